@@ -1,0 +1,191 @@
+"""The two ways a command fails, and how each is shown.
+
+A `SpecError` is a fault in the spec, the data or the call (exit status 2). It holds one or more
+`Fault`s, each with a stable code, a place, a cause and a hint. A `ComputationError` means that valid
+input could not be computed (exit status 1). docs/errors.md explains every code.
+"""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from enum import Enum
+
+
+class Code(Enum):
+    """Stable error codes. A code keeps its number for good; new ones are added at the end of a group."""
+
+    UNREADABLE_FILE = "E101"
+    YAML_SYNTAX = "E102"
+    REPEATED_KEY = "E103"
+    UNKNOWN_KEY = "E104"
+    WRONG_VALUE = "E105"
+    FORMAT_VERSION = "E106"
+    EXTENDS_CYCLE = "E107"
+    SPLIT_AT_COMMA = "E108"
+    PAST_LIMIT = "E109"
+    GRID = "E110"
+
+    FORMULA_SYNTAX = "E201"
+    UNKNOWN_FUNCTION = "E202"
+    WRONG_ARGUMENTS = "E203"
+    UNKNOWN_NAME = "E204"
+    CYCLE = "E205"
+    UNKNOWN_AXIS = "E206"
+    UNKNOWN_LABEL = "E207"
+    WRONG_AXES = "E208"
+    NAME_TAKEN = "E209"
+    DISTRIBUTION = "E210"
+    NOT_FINITE = "E211"
+
+    AXIS = "E301"
+    TIME = "E302"
+    PARAMETER = "E303"
+    STATE = "E304"
+    TRANSITION = "E305"
+    RATE_OUT_OF_RANGE = "E306"
+    MAR = "E307"
+    VARIABILITY = "E308"
+    OBSERVATION = "E309"
+    DIFFERENT_CELLS = "E310"
+
+    UNREADABLE_TABLE = "E401"
+    UNKNOWN_COLUMN = "E402"
+    NOT_A_NUMBER = "E403"
+    UNKNOWN_DATA_LABEL = "E404"
+    REPEATED_ROW = "E405"
+    AMBIGUOUS = "E406"
+    MISSING_VALUE = "E407"
+    IMPOSSIBLE_VALUE = "E408"
+    MATRIX_FILE = "E409"
+    UNINFORMATIVE_COLUMN = "E410"
+
+    OPTION = "E501"
+    METHOD = "E502"
+    FOLDER_IN_USE = "E503"
+    UNREADABLE_RESULTS = "E504"
+    NOT_COMPARABLE = "E505"
+    SCHEDULER = "E506"
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where something is written. `line` counts from 1; `column` is an offset into `text`."""
+
+    file: str
+    line: int | None = None
+    text: str = ""
+    column: int = 0
+    width: int = 0
+
+    def __str__(self) -> str:
+        return self.file if self.line is None else f"{self.file}:{self.line}"
+
+
+@dataclass(frozen=True)
+class Fault:
+    code: Code
+    cause: str
+    place: Place | None = None
+    hint: str = ""
+
+    def __str__(self) -> str:
+        lines = [f"{f'{self.place}: ' if self.place else ''}{self.code.value} {self.cause}"]
+        if self.place and self.place.text.strip():
+            lines += _excerpt(self.place)
+        if self.hint:
+            lines.append(self.hint)
+        return printable("\n".join(lines))
+
+
+def _excerpt(place: Place) -> list[str]:
+    indent = len(place.text) - len(place.text.lstrip())
+    start = max(indent, place.column - 60)
+    shown = ["    " + place.text[start : start + 160].rstrip()]
+    if place.width and place.column >= start:
+        shown.append("    " + " " * (place.column - start) + "^" * min(place.width, 100))
+    return shown
+
+
+def printable(text: str) -> str:
+    """Replace control characters, so that a user's text cannot drive the terminal."""
+    return "".join(c if c == "\n" or c.isprintable() else " " if c.isspace() else "?" for c in text)
+
+
+class ModelspecError(Exception):
+    """Any error that modelspec raises on purpose."""
+
+
+class SpecError(ModelspecError):
+    """One or more faults in the spec, the data or the call."""
+
+    def __init__(self, *faults: Fault) -> None:
+        super().__init__(*faults)
+        self.faults = tuple(dict.fromkeys(faults))
+
+    @property
+    def codes(self) -> list[str]:
+        return [fault.code.value for fault in self.faults]
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self.faults))
+
+
+class ComputationError(ModelspecError):
+    """Valid input that could not be computed, such as a likelihood that is nowhere finite."""
+
+
+def fault(code: Code, cause: str, place: Place | None = None, hint: str = "") -> SpecError:
+    """An error of one fault, to be raised."""
+    return SpecError(Fault(code, cause, place, hint))
+
+
+@contextmanager
+def located(place: Place | None) -> Iterator[None]:
+    """Give `place` to faults that were raised without one."""
+    try:
+        yield
+    except SpecError as error:
+        if all(f.place for f in error.faults):
+            raise
+        raise SpecError(*(replace(f, place=f.place or place) for f in error.faults)) from None
+
+
+class Faults:
+    """Gathers faults, so that one pass reports all that it can find."""
+
+    def __init__(self) -> None:
+        self.found: list[Fault] = []
+
+    @contextmanager
+    def gather(self, place: Place | None = None) -> Iterator[None]:
+        try:
+            with located(place):
+                yield
+        except SpecError as error:
+            self.found += error.faults
+
+    def add(self, code: Code, cause: str, place: Place | None = None, hint: str = "") -> None:
+        self.found.append(Fault(code, cause, place, hint))
+
+    def raise_any(self) -> None:
+        if self.found:
+            in_order = sorted(self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0))
+            raise SpecError(*in_order)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    shown = [str(item) for item in items]
+    more = f", and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggest(word: str, choices: Iterable[object], what: str = "choices") -> str:
+    """A hint that names the nearest of `choices`, or lists them if none is near."""
+    by_case = {str(choice).casefold(): str(choice) for choice in choices}
+    near = difflib.get_close_matches(word.casefold()[:200], by_case, n=1, cutoff=0.6)
+    if near:
+        return f"Did you mean `{by_case[near[0]]}`?"
+    return f"The {what} are: {listing(by_case.values())}." if by_case else f"There are no {what}."

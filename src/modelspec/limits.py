@@ -1,0 +1,25 @@
+"""Limits on input, each far above real use. They are checked before anything large is allocated."""
+
+from modelspec.errors import Code, Place, fault
+
+SPEC_BYTES = 2_000_000
+YAML_DEPTH = 40
+YAML_NODES = 200_000  # counted with aliases expanded
+EXTENDS_DEPTH = 20
+FORMULA_LENGTH = 10_000
+FORMULA_DEPTH = 60
+RATE_DEPTH = 100  # a chain of rates, each using the next
+TABLE_BYTES = 1_000_000_000
+TABLE_COLUMNS = 10_000
+AXIS_LENGTH = 5_000_000
+ARRAY_CELLS = 200_000_000
+TIME_STEPS = 1_000_000
+PARAMETERS = 100_000
+VARIANTS = 1_000_000
+
+
+def enforce(amount: float, limit: int, what: str, place: Place | None = None, hint: str = "") -> None:
+    """Refuse an `amount` above `limit`. `what` is a plural, such as "cells in one array"."""
+    if amount > limit:
+        cause = f"{min(amount, 10**30):,.0f} {what} is past the limit of {limit:,}"
+        raise fault(Code.PAST_LIMIT, cause, place, hint or "docs/limits.md lists the limits.")
