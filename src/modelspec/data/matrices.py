@@ -1,0 +1,164 @@
+"""Read a square projection matrix, whose rows are the stages moved to and columns those moved from.
+
+The file may name its columns, its rows, both or neither. Names that are the axis's labels give the
+order; names that are all different (V1, V2, ...) leave it to position; a mixture is an error.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modelspec import limits
+from modelspec.data.cells import BadCell, ReadOptions, Row, Sheet, column_of, quoted
+from modelspec.data.header import filled, is_word
+from modelspec.data.numbers import is_number, label_key, parse_numbers
+from modelspec.data.sheets import open_sheet
+from modelspec.errors import Code, Place, SpecError, fault, listing
+
+_NO_OPTIONS = ReadOptions()
+
+
+def read_matrix(
+    path: Path, labels: Sequence[str], options: ReadOptions = _NO_OPTIONS, place: Place | None = None
+) -> NDArray[np.float64]:
+    """The matrix, with rows and columns in the order of `labels`."""
+    size = len(labels)
+    limits.enforce(size * size, limits.ARRAY_CELLS, "cells in one matrix", place)
+    sheet = open_sheet(path, options, place)
+    header, rows = _split_header(sheet, _block(sheet, size), labels)
+    row_names, rows = _split_row_names(sheet, header, rows, labels)
+    column_names = header and _column_names(sheet, header, size)
+    values = _values(sheet, rows, row_names or labels, column_names or labels, options)
+    to = _order(row_names, labels, Place(sheet.file, rows[0][0]), "rows")
+    source = _order(column_names, labels, Place(sheet.file, header and header[0]), "columns")
+    # Names on one side alone order both, since a projection matrix lists its stages in one order.
+    by_position = list(range(size))
+    return values[np.ix_(to or source or by_position, source or to or by_position)]
+
+
+def _block(sheet: Sheet, size: int) -> list[Row]:
+    """The rows, without comments, titles, footers, and empty rows and columns."""
+    cleaned = ((line, [sheet.clean(cell) for cell in cells]) for line, cells in sheet.rows)
+    wanted = (row for row in cleaned if any(row[1]) and not row[1][0].startswith("# "))
+    rows: list[Row] = list(islice(wanted, size + 1000))
+    while len(rows) > size and _is_remark(rows[0], size):
+        rows.pop(0)
+    while len(rows) > size and _is_remark(rows[-1], size):
+        rows.pop()
+    used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+    if len(used) < size:  # then an empty column is part of the matrix, and is reported as such
+        return rows
+    return [(line, [cell for i, cell in enumerate(cells) if i in used]) for line, cells in rows]
+
+
+def _is_remark(row: Row, size: int) -> bool:
+    cells = filled(row[1])
+    narrow = len(cells) < size or (len(cells) <= size and len(cells[0].split()) > 2)
+    return narrow and is_word(cells[0]) and (" " in cells[0] or not any(map(is_number, cells)))
+
+
+def _split_header(sheet: Sheet, rows: list[Row], labels: Sequence[str]) -> tuple[Row | None, list[Row]]:
+    size = len(labels)
+    if not rows:
+        raise _wrong_shape("the file is empty", size, Place(sheet.file))
+    cells = rows[0][1]
+    names = cells[-size:]
+    no_numbers = any(map(is_word, names)) and not any(map(is_number, names))
+    if no_numbers or (len(rows) == size + 1 and (_are_names(names, labels) or not cells[0])):
+        header, rows = rows[0], rows[1:]
+    else:
+        header = None
+    if len(rows) != size:
+        line = rows[min(size, len(rows) - 1)][0] if rows else None
+        count = len(rows) if len(rows) < size + 999 else "too many"
+        raise _wrong_shape(f"the matrix has {count} rows", size, Place(sheet.file, line))
+    return header, rows
+
+
+def _are_names(texts: Sequence[str], labels: Sequence[str]) -> bool:
+    """Numbers are names only if they are the labels, or count from 0 or 1. Otherwise they are rates."""
+    keys = [label_key(text) for text in texts]
+    counts = ([str(i + start) for i in range(len(labels))] for start in (0, 1))
+    return any(map(is_word, texts)) or keys in counts or sorted(keys) == sorted(map(label_key, labels))
+
+
+def _split_row_names(
+    sheet: Sheet, header: Row | None, rows: list[Row], labels: Sequence[str]
+) -> tuple[list[str] | None, list[Row]]:
+    size = len(labels)
+    first = [cells[0] for _, cells in rows]
+    wide = any(len(cells) > size for _, cells in rows)
+    has_corner = header is not None and len(header[1]) > size and not header[1][0]
+    named = all(map(is_word, first)) or (wide and (has_corner or _are_names(first, labels)))
+    if named:
+        rows = [(line, cells[1:]) for line, cells in rows]
+    for number, (line, cells) in enumerate(rows, 1):
+        if len(cells) > size or all(len(other) < size for _, other in rows):
+            cause = f"row {number} of the matrix has {len(cells)} columns"
+            raise _wrong_shape(cause, size, Place(sheet.file, line))
+    return first if named else None, [(line, [*cells, *[""] * (size - len(cells))]) for line, cells in rows]
+
+
+def _column_names(sheet: Sheet, header: Row, size: int) -> Sequence[str]:
+    line, cells = header
+    if len(cells) not in (size, size + 1):
+        raise _wrong_shape(f"the header names {len(filled(cells))} columns", size, Place(sheet.file, line))
+    return cells[-size:]
+
+
+def _values(
+    sheet: Sheet, rows: list[Row], to: Sequence[str], source: Sequence[str], options: ReadOptions
+) -> NDArray[np.float64]:
+    cells = [cell for _, row in rows for cell in row]
+    codes, texts = column_of(cells)
+
+    def at(index: int, code: Code, problem: str, hint: str) -> SpecError:
+        i, j = divmod(index, len(rows))
+        cause = f"row {i + 1} ({quoted(to[i])}), column {j + 1} ({quoted(source[j])}) of the matrix {problem}"
+        return fault(code, cause, Place(sheet.file, rows[i][0]), hint)
+
+    try:
+        values = parse_numbers(texts, options, sheet.delimiter, set)[codes]
+    except BadCell as bad:
+        code, hint = (bad.code, bad.hint) if bad.code is Code.AMBIGUOUS else (Code.MATRIX_FILE, "")
+        raise at(
+            cells.index(bad.text), code, f"holds {quoted(bad.text)}, which {bad.problem}", hint
+        ) from None
+    if np.isnan(values).any():
+        index = int(np.isnan(values).argmax())
+        problem = f"holds {quoted(cells[index])}, a missing value" if cells[index] else "is empty"
+        raise at(index, Code.MATRIX_FILE, problem, "Write 0 where there is no transition.")
+    return values.reshape(len(rows), len(rows))
+
+
+def _order(names: Sequence[str] | None, labels: Sequence[str], place: Place, what: str) -> list[int] | None:
+    """The position of each label among `names`, or None if they say nothing of the order."""
+    if names is None:
+        return None
+    wanted = [label_key(label) for label in labels]
+    keys = [label_key(name) for name in names]
+    for spell in (str, _as_r_name):
+        spelt, known = list(map(spell, keys)), list(map(spell, wanted))
+        if sorted(spelt) == sorted(known) and len(set(known)) == len(known):
+            return [spelt.index(key) for key in known]
+    counted = any(keys == [str(i + start) for i in range(len(keys))] for start in (0, 1))
+    if counted or not set(keys) & set(wanted):  # R numbers rows from 1 and pandas from 0, whatever the ages
+        return None
+    cause = f"the {what} of the matrix are {listing(names)}, which only partly match {listing(labels)}"
+    raise fault(Code.MATRIX_FILE, cause, place, "Give the file and the axis the same labels, each once.")
+
+
+def _as_r_name(key: str) -> str:
+    """R's read.csv makes `2YO` into `X2YO`, and `small juv` into `small.juv`."""
+    return re.sub(r"[\W_]", ".", "x" + key if key[:1].isdigit() else key)
+
+
+def _wrong_shape(cause: str, size: int, place: Place) -> SpecError:
+    hint = f"The file needs {size} rows of {size} numbers, with or without a header and row names."
+    return fault(Code.MATRIX_FILE, f"{cause}, but the axis has {size} labels", place, hint)
