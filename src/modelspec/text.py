@@ -66,6 +66,9 @@ def decode(
         try:
             text = data.decode("utf-8")
         except UnicodeDecodeError as error:
+            if _is_mostly_utf8(data):
+                reason = f"it is UTF-8 in part, but line {_line_at(data, error.start)} is not"
+                raise _unreadable(path, reason, place, _ENCODING_HINT) from None
             text = _decode_as(data, "cp1252", path, place)
             notes.append(
                 f"{path}:{_line_at(data, error.start)}: this is not UTF-8, so the file was read as "
@@ -90,6 +93,12 @@ def _wide_encoding(start: bytes) -> str | None:
     if max(even, odd) < 0.4 or min(even, odd) > 0.2 * max(even, odd):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Whether a code page would garble more letters than it mends."""
+    text = data.decode("utf-8", errors="replace")
+    return len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * text.count("\ufffd")
 
 
 def _decode_as(data: bytes, encoding: str, path: Path, place: Place | None) -> str:

@@ -167,7 +167,7 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
     if not is_word(text) or (column.codes[above] == column.codes[row]).any():
         return None
     among_numbers = not any(is_word(column.cell(r)) for r in above[: min(20, len(above) // 2 + 1)].tolist())
-    if _TOTAL.fullmatch(text) and (among_numbers or "total" not in text.lower() or _is_plain_total(text)):
+    if _TOTAL.fullmatch(text) and (among_numbers or _is_plain_total(text)):
         return "a row of totals"
     if among_numbers and _SUMMARY.fullmatch(text):
         return "a summary row"
@@ -184,7 +184,7 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
 
 
 def _is_plain_total(text: str) -> bool:
-    """Among labels, `Total nitrogen` is one more label."""
+    """Among labels, `Total nitrogen` is one more label, and `Sum` may be a season."""
     return text.lower().rstrip(":s") in ("total", "grand total")
 
 

@@ -31,7 +31,7 @@ def read_matrix(
     size = len(labels)
     limits.enforce(size * size, limits.ARRAY_CELLS, "cells in one matrix", place)
     sheet = open_sheet(path, options, place)
-    header, rows = _split_header(sheet, _block(sheet, size), labels)
+    header, rows = _split_header(sheet, _block(sheet, labels), labels)
     row_names, rows = _split_row_names(sheet, header, rows, labels)
     column_names = header and _column_names(sheet, header, size)
     values = _values(sheet, rows, row_names or labels, column_names or labels, options)
@@ -42,14 +42,15 @@ def read_matrix(
     return values[np.ix_(to or source or by_position, source or to or by_position)]
 
 
-def _block(sheet: Sheet, size: int) -> list[Row]:
+def _block(sheet: Sheet, labels: Sequence[str]) -> list[Row]:
     """The rows, without comments, titles, footers, and empty rows and columns."""
-    cleaned = ((line, [sheet.clean(cell) for cell in cells]) for line, cells in sheet.rows)
-    wanted = (row for row in cleaned if any(row[1]) and not row[1][0].startswith("# "))
+    size = len(labels)
+    cleaned = ((line, _uncommented(list(map(sheet.clean, cells)), labels)) for line, cells in sheet.rows)
+    wanted = (row for row in cleaned if any(row[1]))
     rows: list[Row] = list(islice(wanted, size + 1000))
-    while len(rows) > size and _is_remark(rows[0], size):
+    while len(rows) > size and _is_remark(rows[0], size, is_spare=len(rows) > size + 1):
         rows.pop(0)
-    while len(rows) > size and _is_remark(rows[-1], size):
+    while len(rows) > size and _is_remark(rows[-1], size, is_spare=len(rows) > size + 1):
         rows.pop()
     used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
     if len(used) < size:  # then an empty column is part of the matrix, and is reported as such
@@ -57,10 +58,19 @@ def _block(sheet: Sheet, size: int) -> list[Row]:
     return [(line, [cell for i, cell in enumerate(cells) if i in used]) for line, cells in rows]
 
 
-def _is_remark(row: Row, size: int) -> bool:
+def _uncommented(cells: list[str], labels: Sequence[str]) -> list[str]:
+    """No cells for a comment, unless it lists the labels, as the header that NumPy writes does."""
+    if not cells or not (cells[0] == "#" or cells[0].startswith("# ")):
+        return cells
+    names = filled([cells[0][1:], *cells[1:]])
+    return names if sorted(map(label_key, names)) == sorted(map(label_key, labels)) else []
+
+
+def _is_remark(row: Row, size: int, is_spare: bool) -> bool:
+    """A word with numbers after it is a named row with gaps, unless there are rows to spare."""
     cells = filled(row[1])
     narrow = len(cells) < size or (len(cells) <= size and len(cells[0].split()) > 2)
-    return narrow and is_word(cells[0]) and (" " in cells[0] or not any(map(is_number, cells)))
+    return narrow and is_word(cells[0]) and (is_spare or " " in cells[0] or not any(map(is_number, cells)))
 
 
 def _split_header(sheet: Sheet, rows: list[Row], labels: Sequence[str]) -> tuple[Row | None, list[Row]]:

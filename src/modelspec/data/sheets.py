@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from modelspec import limits
@@ -37,6 +38,8 @@ def open_sheet(path: Path, options: ReadOptions, place: Place | None) -> Sheet:
         if data.startswith(start):
             raise fault(Code.UNREADABLE_TABLE, f"`{path}` is {kind}", place, "Save it as CSV or xlsx.")
     text, notes = decode(data, path, options.encoding, place)
+    if text.startswith("```"):  # pasted from Markdown
+        text = re.sub(r"(?m)^```.*", "", text)
     if options.sheet is not None:
         notes.append(f"{path}: `sheet` has no effect, because this is a text file.")
     return read_delimited(text, str(path), notes, options.delimiter, first, place)

@@ -19,9 +19,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelspec.data.body import read_body
-from modelspec.data.cells import BadCell, Column, Content, Mark, ReadOptions, is_missing, quoted
+from modelspec.data.cells import BadCell, Column, Content, Mark, ReadOptions, add_key, is_missing, quoted
 from modelspec.data.dates import has_short_year, parse_dates
-from modelspec.data.header import take_header
+from modelspec.data.header import is_word, take_header
 from modelspec.data.numbers import is_value, label_key, marks_shown, parse_numbers
 from modelspec.data.sheets import open_sheet
 from modelspec.errors import Code, Place, fault, listing, suggest
@@ -191,7 +191,17 @@ class Table:
             yield
         except BadCell as bad:
             cause = f"{quoted(bad.text)} in column {quoted(self.find(column) or column)} {bad.problem}"
-            raise fault(bad.code, cause, self.place(_first_row(cells, bad.text)), bad.hint) from None
+            row = _first_row(cells, bad.text)
+            hint = bad.hint
+            if row == 0 and self._opens_with_words():
+                hint = "If this row gives units, delete it. Is it the header? "
+                hint += add_key(f"header: {self.place(0).line}")
+            raise fault(bad.code, cause, self.place(row), hint) from None
+
+    def _opens_with_words(self) -> bool:
+        """Whether the first row is a second line of the header, by the look of it."""
+        first = [cells.cell(0) for cells in self._content.columns if cells.cell(0)]
+        return len(first) > 1 and all(map(is_word, first))
 
 
 def _first_row(cells: Column, text: str) -> int:

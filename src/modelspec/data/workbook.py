@@ -12,14 +12,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 import openpyxl
 
 from modelspec import limits
 from modelspec.data.cells import Row, Sheet, add_key, cell_text, quoted
-from modelspec.data.numbers import label_key
+from modelspec.data.numbers import is_number, label_key
 from modelspec.errors import Code, Place, SpecError, fault, listing, suggest
 
 _MOST_ROWS = 1_048_576  # of the xlsx format
@@ -96,9 +96,10 @@ def _choose(book: Any, wanted: str | int | None, file: str, place: Place | None)
         filled = [p for p in pages if p.sheet_state == "visible" and next(_rows(p, None, Place(file)), None)]
         if len(filled) < 2:
             return (filled or pages)[0], []
-        others = listing(quoted(page.title) for page in filled[1:])
-        note = f"{file}: read the sheet {quoted(filled[0].title)}, not {others}. Is that the wrong one? "
-        return filled[0], [note + add_key("sheet: NAME")]
+        chosen = next((page for page in filled if _has_numbers(page, file)), filled[0])
+        others = listing(quoted(page.title) for page in filled if page is not chosen)
+        note = f"{file}: read the sheet {quoted(chosen.title)}, not {others}. Is that the wrong one? "
+        return chosen, [note + add_key("sheet: NAME")]
     named = [page for page in pages if page.title == str(wanted)]
     named += [page for page in pages if label_key(page.title) == label_key(str(wanted))]
     if named:
@@ -107,6 +108,11 @@ def _choose(book: Any, wanted: str | int | None, file: str, place: Place | None)
         return pages[wanted - 1], []
     hint = suggest(str(wanted), [page.title for page in pages], "sheets")
     raise fault(Code.UNREADABLE_TABLE, f"`{file}` has no sheet {quoted(str(wanted))}", place, hint)
+
+
+def _has_numbers(page: Any, file: str) -> bool:
+    """A sheet of notes often comes before the data."""
+    return any(is_number(cell) for _, cells in islice(_rows(page, None, Place(file)), 100) for cell in cells)
 
 
 def _rows(page: Any, formulas: Any, place: Place) -> Iterator[Row]:
