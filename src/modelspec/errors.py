@@ -61,6 +61,7 @@ class Code(Enum):
     IMPOSSIBLE_VALUE = "E408"
     MATRIX_FILE = "E409"
     UNINFORMATIVE_COLUMN = "E410"
+    NOT_A_DATE = "E411"
 
     OPTION = "E501"
     METHOD = "E502"
@@ -172,7 +173,9 @@ class Faults:
 
     def raise_any(self) -> None:
         if self.found:
-            in_order = sorted(self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0))
+            in_order = sorted(
+                self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0)
+            )
             raise SpecError(*in_order)
 
 

@@ -134,4 +134,4 @@ def _not_a_date(text: str, order: Order | None, settled_by: str) -> BadCell:
         hint = "Does the year come first? " + add_key("dates: ymd")
     elif re.fullmatch(r"\d{5}(?:[.,]\d+)?", text):
         hint = "If it is a spreadsheet's count of days, format the column as dates and save the file again."
-    return BadCell(text, Code.WRONG_VALUE, problem, hint)
+    return BadCell(text, Code.NOT_A_DATE, problem, hint)

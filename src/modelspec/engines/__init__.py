@@ -1,0 +1,56 @@
+"""Engines translate a field's vocabulary into each state's predicted next value.
+
+To add one, write a function of a scope that returns `Dynamics`, enter it in ENGINES with the keys that
+it reads, and add its name to `schema.Spec.engine`.
+"""
+
+from __future__ import annotations
+
+from modelspec.data.library import Library
+from modelspec.engines.age import age_dynamics
+from modelspec.engines.mar import mar_dynamics
+from modelspec.engines.transitions import transition_dynamics
+from modelspec.errors import Code, Faults, Place
+from modelspec.model.build import Dynamics, Engine, build_model
+from modelspec.model.parts import Model
+from modelspec.model.scope import Options, Scope
+from modelspec.spec.schema import Spec
+from modelspec.spec.tree import place_of
+
+ENGINES: dict[str, tuple[Engine, set[str]]] = {
+    "ipm": (transition_dynamics, {"transitions"}),
+    "matrix": (transition_dynamics, {"transitions"}),
+    "mar": (mar_dynamics, {"mar"}),
+    "age": (age_dynamics, {"newborn", "plus_group"}),
+}
+
+
+def build(spec: Spec, library: Library, options: Options) -> Model:
+    return build_model(spec, _dynamics, library, options)
+
+
+def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    spec = scope.spec
+    written: dict[str, Place | None] = {"transitions": place_of(spec.transitions)} if spec.transitions else {}
+    if spec.mar:
+        written["mar"] = place_of([spec.mar.growth, spec.mar.density, spec.mar.covariates, spec.states])
+    for name, state in spec.states.items():
+        written |= dict.fromkeys(state.model_fields_set & {"newborn", "plus_group"}, name.place)
+    if spec.engine is None and spec.states:
+        faults.add(
+            Code.WRONG_VALUE,
+            "a spec with states needs an `engine`",
+            place_of(spec.states),
+            f"Add one of: {', '.join(ENGINES)}.",
+        )
+        return Dynamics()
+    engine, keys = ENGINES[spec.engine or "matrix"]
+    for key in sorted(written.keys() - keys):
+        others = " or ".join(f"`engine: {name}`" for name, (_, own) in ENGINES.items() if key in own)
+        faults.add(
+            Code.UNKNOWN_KEY,
+            f"the {spec.engine} engine has no `{key}`",
+            written[key],
+            f"It belongs to {others}.",
+        )
+    return engine(scope, faults)

@@ -1,0 +1,1 @@
+"""Formulas: their syntax, and the tables of functions and distributions."""

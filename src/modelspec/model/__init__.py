@@ -1,0 +1,1 @@
+"""A spec made explicit: its quantities as equation graphs, checked; and the forms that methods need."""

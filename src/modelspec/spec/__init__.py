@@ -1,0 +1,1 @@
+"""Spec files: YAML with line numbers, `extends`, the grid, and the schema."""

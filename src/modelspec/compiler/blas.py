@@ -1,0 +1,76 @@
+"""Matrix products as calls into SciPy's BLAS."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from typing import Any, NamedTuple
+
+from modelspec.compiler.kernels import Handwritten
+
+_MODULE = "modelspec.compiler.native.vectors"
+_PRODUCT = Handwritten(_MODULE, "matrix_product", "i" * 10 + "ppp")
+_VECTOR = Handwritten(_MODULE, "matrix_vector", "i" * 8 + "ppp")
+
+
+class Matrix(NamedTuple):
+    """`operand` is whatever the caller knows this matrix by."""
+
+    operand: Any
+    rows: int
+    columns: int
+    row_stride: int
+    column_stride: int
+
+    @property
+    def T(self) -> Matrix:
+        return Matrix(self.operand, self.columns, self.rows, self.column_stride, self.row_stride)
+
+    @property
+    def column_major(self) -> bool:
+        return (self.row_stride == 1 or self.rows == 1) and (
+            self.column_stride >= self.rows or self.columns == 1
+        )
+
+    @property
+    def usable(self) -> bool:
+        return self.column_major or self.T.column_major
+
+    @property
+    def fortran(self) -> tuple[int, int]:
+        """Its transposition flag and leading dimension."""
+        stored = self if self.column_major else self.T
+        return ord("N" if self.column_major else "T"), max(stored.column_stride, stored.rows)
+
+
+@cache
+def _address(name: str) -> int:
+    from scipy.linalg import cython_blas
+    from threadpoolctl import threadpool_limits
+
+    # Variants and chains are what run in parallel; these products are far too small to share out.
+    threadpool_limits(1, "blas")
+    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    return int(get_pointer(capsule, get_name(capsule)))
+
+
+def product(c: Matrix, a: Matrix, b: Matrix, adds: bool) -> tuple[Handwritten, list[int], list[Any]]:
+    """The call for c = a b, or c += a b: its function, its integers and its operands."""
+    if (c.rows == 1 and c.columns > 1) or not c.column_major:
+        c, a, b = c.T, b.T, a.T
+    (flip_a, lda), operands = a.fortran, [c.operand, a.operand, b.operand]
+    if c.columns == 1:
+        stored = a if a.column_major else a.T
+        steps = [max(b.row_stride, 1), max(c.row_stride, 1)]
+        return (
+            _VECTOR,
+            [_address("dgemv"), flip_a, stored.rows, stored.columns, lda, *steps, int(adds)],
+            operands,
+        )
+    flip_b, ldb = b.fortran
+    sizes = [c.rows, c.columns, a.columns, lda, ldb, c.fortran[1]]
+    return _PRODUCT, [_address("dgemm"), flip_a, flip_b, *sizes, int(adds)], operands

@@ -1,0 +1,95 @@
+"""The kernel cache: object code on disk, named by a hash of everything that it depends on.
+
+A file that is damaged is compiled again. If the folder cannot be written, kernels last for the process.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import importlib.util
+import os
+import threading
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import platformdirs
+
+from modelspec.compiler.kernels import Handwritten, Native
+from modelspec.data.writing import write_atomically
+
+_addresses: dict[Native, int] = {}
+_lock = threading.RLock()
+compiled_here: list[Native] = []  # what this process has had to compile
+
+
+def folder() -> Path:
+    return Path(os.environ.get("MODELSPEC_CACHE") or platformdirs.user_cache_dir("modelspec")) / "kernels"
+
+
+@cache
+def _target() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def _machine() -> Any:
+    triple, cpu, features = _target()
+    target = llvm.Target.from_triple(triple)
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(
+        cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+@cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+
+
+@cache
+def _fingerprint(module: str | None) -> bytes:
+    """The processor, the code that generates kernels, and the module of a handwritten function."""
+    here = Path(__file__).parent
+    files = [here / "source.py", here / "machine.py", *sorted((here / "native").glob("*.py"))]
+    if module and not module.startswith("modelspec.compiler"):
+        found = importlib.util.find_spec(module)
+        assert found and found.origin
+        files.append(Path(found.origin))
+    return hashlib.sha256(repr(_target()).encode() + b"".join(file.read_bytes() for file in files)).digest()
+
+
+def address(native: Native) -> int:
+    """The address of a function's machine code, compiling it if no process has before."""
+    if native not in _addresses:
+        with _lock:
+            module = native.module if isinstance(native, Handwritten) else None
+            symbol = "k" + hashlib.sha256(_fingerprint(module) + repr(native).encode()).hexdigest()[:32]
+            engine = _engine()
+            engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(native, symbol)))
+            engine.finalize_object()
+            _addresses[native] = engine.get_function_address(symbol)
+    return _addresses[native]
+
+
+def _seal(symbol: str, code: bytes) -> bytes:
+    return hashlib.sha256(symbol.encode() + code).digest()
+
+
+def _object_code(native: Native, symbol: str) -> bytes:
+    path = folder() / f"{symbol}.o"
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[-32:] == _seal(symbol, stored[:-32]):
+            return stored[:-32]
+    from modelspec.compiler.machine import compile_native  # numba and SymPy take seconds to import
+
+    code = compile_native(native, symbol, _machine())
+    compiled_here.append(native)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, code + _seal(symbol, code))
+    return code

@@ -1,0 +1,99 @@
+"""The few machine-level operations that numba has no word for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Raw memory, indexed without bounds or wraparound, or an array view of it.
+Pointer = Any
+
+# No wrappers and no allocator: the object code then needs nothing from Python or numba to run.
+BARE = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def inlined(function: F) -> F:
+    """Compiles a function into its callers, so that their loops can be vectorised."""
+    return cast(F, njit(forceinline=True, fastmath={"contract"}, **BARE)(function))
+
+
+def native(function: F) -> F:
+    """Compiles a function that is called, not inlined. Its sums may be reordered."""
+    return cast(F, njit(fastmath={"contract", "reassoc"}, **BARE)(function))
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(typer))
+
+
+@_intrinsic
+def select(context: Any, test: Any, yes: Any, no: Any) -> Any:
+    """`yes if test else no`, without a branch."""
+    signature = types.float64(types.boolean, types.float64, types.float64)
+    return signature, lambda context, builder, signature, args: builder.select(*args)
+
+
+@_intrinsic
+def to_bits(context: Any, x: Any) -> Any:
+    return types.uint64(types.float64), lambda c, builder, s, args: builder.bitcast(args[0], ir.IntType(64))
+
+
+@_intrinsic
+def from_bits(context: Any, x: Any) -> Any:
+    return types.float64(types.uint64), lambda c, builder, s, args: builder.bitcast(args[0], ir.DoubleType())
+
+
+def llvm_function(name: str) -> Callable[[float], float]:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic(f"llvm.{name}", [ir.DoubleType()]), args)
+
+    return _intrinsic(lambda context, x: (types.float64(types.float64), emit))
+
+
+def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
+    """c[0] + c[1] x + ..., by Estrin's scheme, whose products do not wait for one another."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        terms, power = [ir.Constant(ir.DoubleType(), float(c)) for c in coefficients], args[0]
+        while len(terms) > 1:
+            paired = [fused(high, power, low) for low, high in zip(terms[::2], terms[1::2])]
+            terms, power = paired + terms[2 * len(paired) :], builder.fmul(power, power)
+        return terms[0]
+
+    return _intrinsic(lambda context, x: (types.float64(types.float64), emit))
+
+
+@_intrinsic
+def offset(context: Any, pointer: Any, by: Any) -> Any:
+    """The pointer `by` elements further on."""
+    return pointer(pointer, types.int64), lambda c, builder, s, args: builder.gep(args[0], [args[1]])
+
+
+@_intrinsic
+def call(context: Any, address: Any, arguments: Any) -> Any:
+    """Calls the C function at `address` with a tuple of arguments."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, args[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arguments), emit
+
+
+@_intrinsic
+def reference(context: Any, value: Any) -> Any:
+    """A pointer to a copy of `value`, as Fortran takes its arguments."""
+    return types.CPointer(value)(value), lambda c, builder, s, args: cgutils.alloca_once_value(
+        builder, args[0]
+    )

@@ -1,0 +1,232 @@
+"""The Kalman filter, its exact gradient, and the smoother.
+
+    x[t+1] = A[t] x[t] + c[t] + N(0, Q[t])        y[t, j] = H[t, j] x[t] + N(0, r[t, j])
+
+Observations are taken one at a time, so any pattern of gaps works and no matrix is inverted. The
+gradient runs the filter backwards. The smoother needs nothing more: with a and P the predicted mean and
+variance of a state, and da and dP the log-likelihood's gradients in them, its smoothed mean is a + P da
+and its smoothed variance is P + P (2 dP - da da') P.
+
+`layout` holds whether the state is observed after each step, and whether A, Q and H change with time.
+"""
+
+from __future__ import annotations
+
+import math
+
+from modelspec.compiler.native.elementary import absolute, inf, log
+from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset
+
+
+@inlined
+def _copy(n: int, to: Pointer, source: Pointer) -> None:
+    for i in range(n):
+        to[i] = source[i]
+
+
+@inlined
+def _clear(n: int, to: Pointer) -> None:
+    for i in range(n):
+        to[i] = 0.0
+
+
+@inlined
+def _add_scaled(n: int, to: Pointer, scale: float, source: Pointer) -> None:
+    for i in range(n):
+        to[i] += scale * source[i]
+
+
+@native
+def _dot(n: int, a: Pointer, b: Pointer) -> float:
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@native
+def _product(
+    d: int, to: Pointer, a: Pointer, row: int, column: int, b: Pointer, b_row: int, b_column: int
+) -> None:
+    """to += a b, skipping the zeros of a. The strides let either be transposed."""
+    for i in range(d):
+        for k in range(d):
+            scale = a[i * row + k * column]
+            if scale != 0.0:
+                if b_column == 1:
+                    _add_scaled(d, offset(to, i * d), scale, offset(b, k * b_row))
+                else:
+                    for j in range(d):
+                        to[i * d + j] += scale * b[k * b_row + j * b_column]
+
+
+@inlined
+def _record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
+    """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series."""
+    return offset(scratch, 4 * (d + d * d) + t * (2 * (d + d * d) + m * (d + 2)))
+
+
+@native
+def _predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Pointer, work: Pointer) -> None:
+    for i in range(d):
+        to[i] = c[i] + _dot(d, offset(a, i * d), source)
+    _clear(d * d, work)
+    _product(d, work, a, d, 1, offset(source, d), d, 1)
+    _copy(d * d, offset(to, d), q)
+    _product(d, offset(to, d), a, d, 1, work, 1, d)
+
+
+@native
+def _predict_backward(
+    d: int,
+    adjoint: Pointer,
+    source: Pointer,
+    a: Pointer,
+    d_a: Pointer,
+    d_c: Pointer,
+    d_q: Pointer,
+    work: Pointer,
+) -> None:
+    """Turns `adjoint`, of the predicted (a, P), into that of `source`."""
+    d_p, left, right = offset(adjoint, d), work, offset(work, d * d)
+    _add_scaled(d, d_c, 1.0, adjoint)
+    _add_scaled(d * d, d_q, 1.0, d_p)
+    _clear(2 * d * d, work)
+    _product(d, left, a, 1, d, d_p, d, 1)  # A' dP
+    _product(d, right, left, 1, d, offset(source, d), d, 1)  # dP A P
+    _add_scaled(d * d, d_a, 2.0, right)
+    _clear(d * d, d_p)
+    _product(d, d_p, a, 1, d, left, 1, d)  # A' dP A
+    _clear(d, right)
+    for i in range(d):
+        _add_scaled(d, offset(d_a, i * d), adjoint[i], source)
+        _add_scaled(d, right, adjoint[i], offset(a, i * d))
+    _copy(d, adjoint, right)
+
+
+@native
+def _update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
+    """Conditions (a, P) on one observation, and returns its log predictive density."""
+    p = offset(state, d)
+    _clear(d, saved)
+    for k in range(d):
+        if h[k] != 0.0:
+            _add_scaled(d, saved, h[k], offset(p, k * d))
+    error, variance = y - _dot(d, h, state), _dot(d, h, saved) + r
+    saved[d], saved[d + 1] = error, variance
+    if variance <= 0.0:  # a value that is known exactly says nothing, unless it is contradicted
+        return 0.0 if absolute(error) <= 1e-9 * absolute(y) else -inf
+    _add_scaled(d, state, error / variance, saved)
+    for i in range(d):
+        _add_scaled(d, offset(p, i * d), -saved[i] / variance, saved)
+    return -0.5 * (math.log(2 * math.pi) + log(variance) + error * error / variance)
+
+
+@native
+def _update_backward(
+    d: int,
+    adjoint: Pointer,
+    state: Pointer,
+    saved: Pointer,
+    h: Pointer,
+    weight: float,
+    d_h: Pointer,
+    d_gain: Pointer,
+) -> tuple[float, float]:
+    """Undoes one update in `state` and `adjoint`; returns the adjoints of y and r."""
+    p, d_p, error, variance = offset(state, d), offset(adjoint, d), saved[d], saved[d + 1]
+    if variance <= 0.0:
+        return 0.0, 0.0
+    _add_scaled(d, state, -error / variance, saved)
+    for i in range(d):
+        _add_scaled(d, offset(p, i * d), saved[i] / variance, saved)
+        d_gain[i] = _dot(d, offset(d_p, i * d), saved)
+    along = _dot(d, adjoint, saved)
+    d_error = (along - weight * error) / variance
+    d_variance = (
+        _dot(d, d_gain, saved) - along * error + 0.5 * weight * (error * error - variance)
+    ) / variance**2
+    for i in range(d):
+        d_gain[i] = (adjoint[i] * error - 2.0 * d_gain[i]) / variance + d_variance * h[i]
+    for i in range(d):
+        d_h[i] += d_variance * saved[i] - d_error * state[i] + _dot(d, offset(p, i * d), d_gain)
+        if h[i] != 0.0:
+            adjoint[i] -= d_error * h[i]
+            for j in range(d):
+                d_p[i * d + j] += 0.5 * h[i] * d_gain[j]
+                d_p[j * d + i] += 0.5 * h[i] * d_gain[j]
+    return d_error, d_variance
+
+
+@native
+def kalman(
+    steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
+    layout: Pointer, a0: Pointer, p0: Pointer, a: Pointer, c: Pointer, q: Pointer,
+    h: Pointer, y: Pointer, r: Pointer, present: Pointer,
+) -> None:  # fmt: skip
+    """`terms` gets each step's log predictive density."""
+    size, previous = d + d * d, scratch
+    lag = 0 if layout[0] else 1
+    _copy(d, scratch, a0)
+    _copy(d * d, offset(scratch, d), p0)
+    for t in range(steps):
+        record, s = _record(scratch, t, d, m), t - lag
+        if s < 0:
+            _copy(size, record, previous)
+        else:
+            a_now, q_now = offset(a, int(layout[1]) * s * d * d), offset(q, int(layout[2]) * s * d * d)
+            _predict(d, record, previous, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
+        previous = offset(record, size)
+        _copy(size, previous, record)
+        terms[t] = 0.0
+        for j in range(m):
+            if present[t * m + j]:
+                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[3]) * t * m + j) * d
+                terms[t] += _update(d, previous, saved, offset(h, row), y[t * m + j], r[t * m + j])
+
+
+@native
+def kalman_backward(
+    steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
+    layout: Pointer, a0: Pointer, p0: Pointer, a: Pointer, c: Pointer, q: Pointer,
+    h: Pointer, y: Pointer, r: Pointer, present: Pointer,
+    d_terms: Pointer, d_layout: Pointer, d_a0: Pointer, d_p0: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer,
+    d_h: Pointer, d_y: Pointer, d_r: Pointer, d_present: Pointer,
+) -> None:  # fmt: skip
+    """Leaves in each record, in place of the filtered (a, P), the adjoint of the predicted."""
+    size = d + d * d
+    lag, adjoint, work = (0 if layout[0] else 1), offset(scratch, size), offset(scratch, 2 * size)
+    _clear(size, adjoint)
+    for t in range(steps - 1, -1, -1):
+        record, s = _record(scratch, t, d, m), t - lag
+        for j in range(m - 1, -1, -1):
+            if present[t * m + j]:
+                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[3]) * t * m + j) * d
+                by_y, by_r = _update_backward(
+                    d,
+                    adjoint,
+                    offset(record, size),
+                    saved,
+                    offset(h, row),
+                    d_terms[t],
+                    offset(d_h, row),
+                    work,
+                )
+                d_y[t * m + j] += by_y
+                d_r[t * m + j] += by_r
+        _copy(size, offset(record, size), adjoint)
+        if s >= 0:
+            source = offset(_record(scratch, t - 1, d, m), size) if t else scratch
+            at_a, at_q = int(layout[1]) * s * d * d, int(layout[2]) * s * d * d
+            _predict_backward(
+                d,
+                adjoint,
+                source,
+                offset(a, at_a),
+                offset(d_a, at_a),
+                offset(d_c, s * d),
+                offset(d_q, at_q),
+                work,
+            )
+    _add_scaled(d, d_a0, 1.0, adjoint)
+    _add_scaled(d * d, d_p0, 1.0, offset(adjoint, d))

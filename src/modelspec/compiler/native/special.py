@@ -1,0 +1,199 @@
+"""Incomplete gamma and beta functions with their derivatives, and quantiles. These are rarely in a hot loop."""
+
+from __future__ import annotations
+
+from modelspec.compiler.native.elementary import (
+    absolute,
+    digamma,
+    exp,
+    floor,
+    inf,
+    lgamma,
+    log,
+    log1p,
+    nan,
+    normal_cdf,
+    sqrt,
+)
+from modelspec.compiler.native.intrinsics import native
+
+_MOST_TERMS = 2_000_000
+
+
+@native
+def _gamma_series(x: float, a: float) -> tuple[float, float]:
+    """P(a, x) = sum of x^(a+n) exp(-x) / Gamma(a+n+1), and its derivative in a, term by term."""
+    if not (a > 0.0 and x >= 0.0):
+        return nan, nan
+    if x == 0.0 or x > a + 12.0 * sqrt(a) + 40.0:
+        return (1.0 if x else 0.0), 0.0
+    term, slope = exp(a * log(x) - x - lgamma(a + 1.0)), log(x) - digamma(a + 1.0)
+    value = derivative = 0.0
+    for n in range(1, _MOST_TERMS):
+        value += term
+        derivative += term * slope
+        term *= x / (a + n)
+        slope -= 1.0 / (a + n)
+        if term <= 1e-17 * value:
+            return min(value, 1.0), derivative
+    return nan, nan
+
+
+@native
+def _beta_series(x: float, a: float, b: float) -> tuple[float, float, float]:
+    """I(x; a, b) = x^a (1-x)^b / (a B(a, b)) sum of (a+b)_n / (a+1)_n x^n, and its derivatives in a and b."""
+    if not (a > 0.0 and b > 0.0 and 0.0 <= x <= 1.0):
+        return nan, nan, nan
+    if x == 0.0 or x == 1.0:
+        return x, 0.0, 0.0
+    mirrored = x > (a + 1.0) / (a + b + 2.0)
+    if mirrored:
+        x, a, b = 1.0 - x, b, a
+    term = exp(a * log(x) + b * log1p(-x) + lgamma(a + b) - lgamma(a + 1.0) - lgamma(b))
+    slope_a = log(x) + digamma(a + b) - digamma(a + 1.0)
+    slope_b = log1p(-x) + digamma(a + b) - digamma(b)
+    value = by_a = by_b = 0.0
+    for n in range(_MOST_TERMS):
+        value, by_a, by_b = value + term, by_a + term * slope_a, by_b + term * slope_b
+        term *= x * (a + b + n) / (a + 1.0 + n)
+        slope_a += 1.0 / (a + b + n) - 1.0 / (a + 1.0 + n)
+        slope_b += 1.0 / (a + b + n)
+        if term <= 1e-18 * value:
+            return (1.0 - value, -by_b, -by_a) if mirrored else (value, by_a, by_b)
+    return nan, nan, nan
+
+
+@native
+def gamma_cdf(x: float, shape: float) -> float:
+    return _gamma_series(x, shape)[0]
+
+
+@native
+def gamma_cdf_by_shape(x: float, shape: float) -> float:
+    return _gamma_series(x, shape)[1]
+
+
+@native
+def beta_cdf(x: float, a: float, b: float) -> float:
+    return _beta_series(x, a, b)[0]
+
+
+@native
+def beta_cdf_by_a(x: float, a: float, b: float) -> float:
+    return _beta_series(x, a, b)[1]
+
+
+@native
+def beta_cdf_by_b(x: float, a: float, b: float) -> float:
+    return _beta_series(x, a, b)[2]
+
+
+@native
+def normal_quantile(p: float) -> float:
+    """Newton's method on the log of the nearer tail, which is concave, so it cannot overshoot for long."""
+    if not 0.0 < p < 1.0:
+        return -inf if p == 0.0 else inf if p == 1.0 else nan
+    target = log(max(min(p, 1.0 - p), 1e-305))
+    z = -sqrt(-2.0 * target)
+    for _ in range(6):
+        tail = normal_cdf(z)
+        z -= (log(tail) - target) * tail * 2.5066282746310002 * exp(0.5 * z * z)
+    return z if p < 0.5 else -z
+
+
+@native
+def gamma_quantile(p: float, shape: float) -> float:
+    """Newton's method on log P against log x, which is concave."""
+    if not (0.0 < p < 1.0 and shape > 0.0):
+        return 0.0 if p == 0.0 else inf if p == 1.0 else nan
+    cube = 1.0 - 1.0 / (9.0 * shape) + normal_quantile(p) / (3.0 * sqrt(shape))
+    lowest = (log(p) + lgamma(shape + 1.0)) / shape  # since P(a, x) <= x^a / Gamma(a + 1)
+    if lowest < -700.0:
+        return 0.0
+    log_x = max(log(shape * cube**3), lowest) if cube > 0.0 else lowest
+    for _ in range(200):
+        below = gamma_cdf(exp(log_x), shape)
+        change = (log(below) - log(p)) * below / exp(shape * log_x - exp(log_x) - lgamma(shape))
+        log_x = max(log_x - max(min(change, 1.0), -1.0), lowest)
+        if absolute(change) < 1e-12:
+            break
+    return exp(log_x)
+
+
+@native
+def beta_quantile(p: float, a: float, b: float) -> float:
+    if not (0.0 < p < 1.0 and a > 0.0 and b > 0.0):
+        return p if p == 0.0 or p == 1.0 else nan
+    low, high = -700.0, 40.0  # on the logit scale
+    for _ in range(60):
+        middle = 0.5 * (low + high)
+        low, high = (middle, high) if beta_cdf(1.0 / (1.0 + exp(-middle)), a, b) < p else (low, middle)
+    return 1.0 / (1.0 + exp(-high))
+
+
+@native
+def _search(p: float, k: float, mass: float, below: float, c: float, d: float, most: float) -> float:
+    """Walks from k, which has this mass and CDF, to the quantile. mass(k + 1) / mass(k) = (c + d k) / (k + 1)."""
+    while k > 0.0 and below - mass >= p and mass > 0.0:
+        below -= mass
+        mass *= k / (c + d * (k - 1.0))
+        k -= 1.0
+    while below < p and k < most and mass > 1e-300:
+        mass *= (c + d * k) / (k + 1.0)
+        below += mass
+        k += 1.0
+    return k
+
+
+@native
+def _near(p: float, mean: float, variance: float, skew: float) -> float:
+    """The Cornish-Fisher approximation, where `skew` is the third moment over the variance."""
+    z = normal_quantile(min(max(p, 1e-300), 1.0 - 1e-16))
+    return max(floor(mean + sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 + 0.5), 0.0)
+
+
+# Past this variance the approximation is off by less than one part in a million of a standard deviation's mass.
+_VAST = 1e6
+
+
+@native
+def poisson_quantile(p: float, mean: float) -> float:
+    if not 0.0 <= mean < inf:
+        return nan
+    if mean < 60.0:
+        return _search(p, 0.0, exp(-mean), exp(-mean), mean, 0.0, inf)
+    k = _near(p, mean, mean, 1.0)
+    if mean > _VAST:
+        return k
+    return _search(
+        p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), 1.0 - gamma_cdf(mean, k + 1.0), mean, 0.0, inf
+    )
+
+
+@native
+def binomial_quantile(p: float, n: float, chance: float) -> float:
+    if not (0.0 <= chance <= 1.0 and 0.0 <= n < inf and n == floor(n)):
+        return nan
+    if chance == 0.0 or chance == 1.0 or n == 0.0:
+        return n * chance
+    variance, odds = n * chance * (1.0 - chance), chance / (1.0 - chance)
+    k = min(_near(p, n * chance, variance, 1.0 - 2.0 * chance), n)
+    if variance > _VAST:
+        return k
+    mass = exp(
+        lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance)
+    )
+    return _search(p, k, mass, 1.0 if k == n else beta_cdf(1.0 - chance, n - k, k + 1.0), n * odds, -odds, n)
+
+
+@native
+def negative_binomial_quantile(p: float, size: float, chance: float) -> float:
+    if not (0.0 < chance <= 1.0 and 0.0 < size < inf):
+        return nan
+    if chance == 1.0:
+        return 0.0
+    if size * (1.0 - chance) / chance > 1e7:  # the counts' own scatter is then negligible beside the gamma's
+        return floor(gamma_quantile(p, size * (1.0 - chance)) / chance + 0.5)
+    k = floor(gamma_quantile(min(p, 1.0 - 1e-16), size * (1.0 - chance)) / chance)
+    mass = exp(lgamma(k + size) - lgamma(size) - lgamma(k + 1.0) + size * log(chance) + k * log1p(-chance))
+    return _search(p, k, mass, beta_cdf(chance, size, k + 1.0), size * (1.0 - chance), 1.0 - chance, inf)

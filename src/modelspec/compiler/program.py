@@ -1,0 +1,174 @@
+"""A compiled graph: its workspace, and the tapes that fill it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.compiler.addressing import Storage
+from modelspec.compiler.lowering import Call, Context, Lowered, lower, set_to
+from modelspec.compiler.schedule import Schedule
+from modelspec.compiler.tape import Instruction, Tape
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import Array, Axes, Integers, Loop, Node, Variable, cells, shape
+
+_LINE = 8  # doubles in a cache line
+
+
+class Program:
+    """Computes `outputs` from `inputs`. Write inputs and read outputs through `value`, which gives views.
+
+    If it is `differentiable`, every step of every loop is kept, for the backward pass.
+    """
+
+    def __init__(
+        self,
+        outputs: Iterable[Node],
+        inputs: Iterable[Variable],
+        loops: Sequence[Loop] = (),
+        differentiable: bool = False,
+    ) -> None:
+        self.schedule = schedule = Schedule(outputs, loops)
+        self._storage: dict[Node, Storage] = {}
+        self._spares: list[Storage] = []
+        for node in [*inputs, *schedule.outputs]:
+            self._place(node)
+        self._blocks: list[tuple[Integers | None, list[Lowered]]] = []
+        for block in schedule.blocks:
+            loop = block.loop
+            steps = None if loop is None else np.arange(loop.axis.size if loop.steps is None else loop.steps)
+            context = Context(schedule.stored, self._place, self._spare, loop and loop.axis, steps)
+            self._blocks.append((steps, [lower(step, context) for step in block.steps]))
+        self._choose_frames(differentiable)
+        self._allocate(differentiable)
+
+    def _place(self, node: Node) -> tuple[Storage, int]:
+        owner = self.schedule.in_place.get(node, node)
+        if owner not in self._storage:
+            self._storage[owner] = Storage(owner.axes)
+        return self._storage[owner], int(owner is not node)
+
+    def _spare(self, axes: Axes) -> Storage:
+        self._spares.append(Storage(axes))
+        return self._spares[-1]
+
+    def _choose_frames(self, differentiable: bool) -> None:
+        """What only its own loop reads need not be kept for every step."""
+        schedule = self.schedule
+        outlive = {self._place(node)[0] for node in schedule.outputs}
+        for (_, lowered), block in zip(self._blocks, schedule.blocks):
+            own = {self._storage.get(node) for node, loop in schedule.loop_of.items() if loop is block.loop}
+            outlive.update(read.storage for step in lowered for read in step.reads if read.storage not in own)
+        for node, storage in self._storage.items():
+            passing = node in schedule.loop_of and storage not in outlive
+            if node in schedule.carries:
+                storage.frames = storage.adjoint_frames = (
+                    2 if passing and not differentiable else node.axes[0].size + 1
+                )
+            elif passing:
+                storage.frames, storage.adjoint_frames = None if differentiable else 1, 1
+
+    def _allocate(self, differentiable: bool) -> None:
+        end = 0
+        for storage in [*self._storage.values(), *self._spares]:
+            storage.start, end = end, end + _whole_lines(storage.size())
+        if differentiable:
+            varying = [storage for node, storage in self._storage.items() if not node.constant]
+            for storage in sorted(varying, key=lambda storage: storage.adjoint_frames == 1):
+                storage.adjoint_start, end = end, end + _whole_lines(storage.size(adjoint=True))
+        limits.enforce(
+            end,
+            4 * limits.ARRAY_CELLS,
+            "numbers in memory at once",
+            hint="Use fewer bins, steps or particles.",
+        )
+        self.workspace = _aligned(end)
+        for node in self._storage:
+            if node.constant:
+                self.value(node)[...] = evaluate(node)
+
+    def start(self, node: Node, adjoint: bool = False) -> int:
+        storage, frame = self._place(node)
+        return (storage.adjoint_start if adjoint else storage.start) + frame * storage.frame_size
+
+    def value(self, node: Node) -> Array:
+        return self.workspace[self.start(node) :][: cells(node.axes)].reshape(shape(node.axes))
+
+    def adjoint(self, node: Node) -> Array:
+        return self.workspace[self.start(node, adjoint=True) :][: cells(node.axes)].reshape(shape(node.axes))
+
+    def scratch(self, routine: Node) -> Array:
+        """What a routine has left in its scratch space, with a row for each cell outside its core."""
+        found = next(
+            s.scratch for _, steps in self._blocks for s in steps if isinstance(s, Call) and s.node is routine
+        )
+        return self.workspace[found.start :][: found.size()].reshape(shape(found.axes))
+
+    def forward(self, outputs: Iterable[Node] | None = None, changed: Iterable[Node] | None = None) -> Tape:
+        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs."""
+        needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
+        if changed is not None:
+            needed = needed & self.schedule.affected(changed)
+        return Tape.join(
+            *(
+                Tape.of([i for step in lowered if step.step.target in needed for i in step.forward()], steps)
+                for steps, lowered in self._blocks
+            )
+        )
+
+    def backward(self, output: Node, inputs: Iterable[Variable]) -> Tape:
+        """After `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
+        inputs = list(inputs)
+        active = self.schedule.reached([output]) & self.schedule.affected(inputs)
+        arrays = {
+            self._place(n)[0] for n in [*active, *inputs] if n in self._storage or n in self.schedule.in_place
+        }
+        seed = [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))] if output in active else []
+        tapes = [Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1) + seed)]
+        for steps, lowered in reversed(self._blocks):
+            used = [step for step in reversed(lowered) if step.step.target in active]
+            passing = _clear(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
+            tapes.append(
+                Tape.of(passing + [i for step in used for i in step.backward(active)], steps, reverse=True)
+            )
+        return Tape.join(*tapes)
+
+    def runner(self, *tapes: Tape) -> Callable[[], None]:
+        """A function that runs `tapes`, or else the whole forward pass."""
+        return (Tape.join(*tapes) if tapes else self.forward()).bound(self.workspace)
+
+    def copy(self) -> Self:
+        """The same program with a workspace of its own, for another thread."""
+        twin = copy.copy(self)
+        twin.workspace = _aligned(len(self.workspace))
+        twin.workspace[:] = self.workspace
+        return twin
+
+    def lowered(self) -> list[tuple[bool, Lowered]]:
+        """Each step in order, with whether it runs inside a loop."""
+        return [(steps is not None, step) for steps, lowered in self._blocks for step in lowered]
+
+
+def _whole_lines(size: int) -> int:
+    return -(-size // _LINE) * _LINE
+
+
+def _aligned(size: int) -> Array:
+    block = np.zeros(size + _LINE)
+    return block[-block.ctypes.data // 8 % _LINE :][:size]
+
+
+def _clear(arrays: Iterable[Storage]) -> list[Instruction]:
+    """Zeroes adjoints, neighbours together."""
+    spans: list[list[int]] = []
+    for array in sorted(set(arrays), key=lambda array: array.adjoint_start):
+        end = array.adjoint_start + _whole_lines(array.size(adjoint=True))
+        if spans and spans[-1][1] == array.adjoint_start:
+            spans[-1][1] = end
+        else:
+            spans.append([array.adjoint_start, end])
+    return [set_to(0.0, start, end - start) for start, end in spans]

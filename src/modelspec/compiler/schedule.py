@@ -1,0 +1,214 @@
+"""Deciding which nodes are stored, which are fused into their users, and when each is computed.
+
+Everything is computed at the outermost level that it can be. A node that depends on data alone is a
+constant. One that feeds a carried variable and depends on one runs inside that loop, step by step. All
+others run once, before or after the loop, over all steps together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from modelspec.graph.algebra import core_of, is_operation
+from modelspec.graph.nodes import (
+    RUN,
+    Apply,
+    Axes,
+    Axis,
+    Carry,
+    Literal,
+    Loop,
+    Node,
+    Routine,
+    Sum,
+    Take,
+    Variable,
+    dependents,
+    in_order,
+    is_constant,
+)
+
+_MOST_FUSED = 48  # operations in one kernel; more would gain little and compile slowly
+_LEAST_FOR_BLAS = 400  # multiplications in one product
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Computes `node` over `ranges` into the array of `target`. `frame` shifts it along its loop's axis."""
+
+    node: Node
+    target: Node
+    ranges: Axes
+    frame: int = 0
+
+
+@dataclass
+class Block:
+    """Steps that run once or, with a loop, once for each of its steps."""
+
+    loop: Loop | None
+    steps: list[Step] = field(default_factory=list)
+
+
+def product_axes(node: Node, skip: Axis | None) -> tuple[Axis | None, Axis, Axis | None] | None:
+    """If `node` is a matrix product worth a call to BLAS: its row, summed and column axes."""
+    if not (isinstance(node, Sum) and not node.into and is_operation(node.args[0], "multiply")):
+        return None
+    a, b = node.args[0].args
+
+    def largest(axes: Iterable[Axis]) -> Axis | None:
+        return max((axis for axis in axes if axis != skip), key=lambda axis: axis.size, default=None)
+
+    inner = largest(axis for axis in node.over if axis in a.axes and axis in b.axes)
+    rows = largest(axis for axis in node.axes if axis not in b.axes)
+    columns = largest(axis for axis in node.axes if axis not in a.axes)
+    if not inner or not (rows or columns) or inner.size < 8:
+        return None
+    work = inner.size * (rows.size if rows else 1) * (columns.size if columns else 1)
+    return (rows, inner, columns) if work >= _LEAST_FOR_BLAS else None
+
+
+class Schedule:
+    """`loops` come in the order that they run in."""
+
+    def __init__(self, outputs: Iterable[Node], loops: Sequence[Loop]) -> None:
+        self.outputs = list(outputs)
+        self.carries = {carry.variable: carry for loop in loops for carry in loop.carries}
+        self.nodes = self.reached(self.outputs)
+        self.loops = [
+            (loop, used) for loop in loops if (used := [c for c in loop.carries if c.variable in self.nodes])
+        ]
+        self.loop_of: dict[Node, Loop] = {}
+        for loop, carries in self.loops:
+            inside = dependents([c.next for c in carries], [c.variable for c in carries])
+            self.loop_of |= dict.fromkeys(inside, loop)
+        ends = [node for _, carries in self.loops for c in carries for node in (c.initial, c.next)]
+        self.order = in_order([*ends, *self.outputs], is_constant)
+        self.stored = self._stored(ends)
+        # A variable's next value is computed straight into its next frame, where it can be.
+        self.in_place: dict[Node, Variable] = {}
+        for loop, carries in self.loops:
+            for carry in carries:
+                node = carry.next
+                if (
+                    node in self.stored
+                    and self.loop_of.get(node) is loop
+                    and node.axes == carry.variable.axes
+                ):
+                    self.in_place.setdefault(node, carry.variable)
+        self.blocks = self._blocks()
+
+    def reached(self, roots: Iterable[Node]) -> set[Node]:
+        """All that `roots` depend on, through carried variables too."""
+        found: set[Node] = set()
+        pending = list(roots)
+        while pending:
+            new = [
+                node for node in in_order(pending, lambda n: n.constant or n in found) if node not in found
+            ]
+            found.update(new)
+            carries = [
+                self.carries[node] for node in new if isinstance(node, Variable) and node in self.carries
+            ]
+            pending = [node for carry in carries for node in (carry.initial, carry.next)]
+        return found
+
+    def affected(self, sources: Iterable[Node]) -> set[Node]:
+        """All that depends on `sources`, through carried variables too."""
+        found = set(sources)
+        while True:
+            for node in self.order:
+                if not found.isdisjoint(node.args):
+                    found.add(node)
+            new = {
+                v
+                for v, c in self.carries.items()
+                if v not in found and (c.initial in found or c.next in found)
+            }
+            if not new:
+                return found
+            found |= new
+
+    def _stored(self, ends: Sequence[Node]) -> set[Node]:
+        stored = {node for node in [*self.outputs] if not isinstance(node, Variable)}
+        stored |= {node for node in ends if isinstance(node, Apply)}
+        users: dict[Node, set[Node]] = {}
+        for node in reversed(self.order):
+            if node.constant or isinstance(node, Variable):
+                continue
+            if isinstance(node, Sum | Routine) or (
+                isinstance(node, Apply) and not self._fuses(node, users.get(node))
+            ):
+                stored.add(node)
+            loop = self.loop_of.get(node)
+            if isinstance(node, Routine):
+                stored.update(arg for arg in node.args if not _is_contiguous_view(arg))
+            elif isinstance(node, Take):
+                stored.add(node.args[0])
+            elif product_axes(node, loop.axis if loop else None):
+                stored.update(arg for arg in node.args[0].args if not isinstance(arg, Take))
+            for arg in node.args:
+                users.setdefault(arg, set()).update([node] if node in stored else users.get(node, ()))
+        self._limit_fusion(stored)
+        return {node for node in stored if not (node.constant or isinstance(node, Variable))}
+
+    def _fuses(self, node: Node, users: set[Node] | None) -> bool:
+        if not users or any(self.loop_of.get(user) is not self.loop_of.get(node) for user in users):
+            return False
+        if is_operation(node, "negate") or (
+            is_operation(node, "add", "subtract", "multiply", "power") and isinstance(node.args[-1], Literal)
+        ):
+            return True  # cheaper to repeat than to store
+        user = next(iter(users))
+        return len(users) == 1 and node.axes == (user.ranges if isinstance(user, Sum) else user.axes)
+
+    def _limit_fusion(self, stored: set[Node]) -> None:
+        sizes: dict[Node, int] = {}
+        for node in self.order:
+            if isinstance(node, Apply) and not node.constant:
+                sizes[node] = 1 + sum(sizes.get(arg, 0) for arg in node.args if arg not in stored)
+                if sizes[node] > _MOST_FUSED:
+                    stored.update(arg for arg in node.args if arg in sizes)
+                    sizes[node] = 1
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = []
+        done: set[Node] = set()
+
+        def steps(roots: Iterable[Node], loop: Loop | None) -> list[Step]:
+            nodes = [
+                n for n in in_order(roots, is_constant) if n in self.stored and self.loop_of.get(n) is loop
+            ]
+            fresh = [node for node in nodes if node not in done]
+            done.update(fresh)
+            return [Step(node, node, node.ranges if isinstance(node, Sum) else node.axes) for node in fresh]
+
+        for loop, carries in self.loops:
+            ends = [node for carry in carries for node in (carry.initial, carry.next)]
+            starts = [Step(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
+            copies = [
+                _copy(carry) for carry in carries if self.in_place.get(carry.next) is not carry.variable
+            ]
+            blocks += [Block(None, steps(ends, None) + starts), Block(loop, steps(ends, loop) + copies)]
+        return [*blocks, Block(None, steps(self.outputs, None))]
+
+
+def _copy(carry: Carry) -> Step:
+    return Step(carry.next, carry.variable, carry.variable.axes, frame=1)
+
+
+def _is_contiguous_view(node: Node) -> bool:
+    """Whether a routine's argument is a stored array whose last axes have only been renamed."""
+    if not isinstance(node, Take):
+        return False
+    core, index = core_of(node), dict(node.index)
+    trailing = node.args[0].axes[len(node.args[0].axes) - len(core) :]
+    renamed = [
+        index[a].axes if a in index and index[a].name == RUN and index[a].axes[0].size == a.size else ()
+        for a in trailing
+    ]
+    elsewhere = any(
+        axis in core for a, positions in node.index if a not in trailing for axis in positions.axes
+    )
+    return renamed == [(axis,) for axis in core] and not elsewhere

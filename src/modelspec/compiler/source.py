@@ -1,0 +1,180 @@
+"""A kernel's equation in SymPy, its derivatives, and the numba source of both."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+
+from modelspec.compiler.kernels import LISTED, RUN, SAME, Argument, Kernel
+
+Expr = Any
+_functions: dict[str, Any] = {}
+
+
+def f(name: str, *args: Expr) -> Expr:
+    """A call that SymPy can differentiate by `SLOPES` but will not rewrite: log(exp(x)) is not x at 1000."""
+    if name == "where" and args[1] == args[2] == 0:
+        return sympy.S.Zero
+    if name not in _functions:
+        _functions[name] = type(name, (sympy.Function,), {"_eval_derivative": _derivative})
+    return _functions[name](*args)
+
+
+def _derivative(call: Expr, x: Expr) -> Expr:
+    name, args = type(call).__name__, call.args
+    inner = [arg.diff(x) for arg in args]
+    # These choose between derivatives and do not mix them, so an infinity in the other branch does no harm.
+    if name == "where":
+        return f("where", args[0], inner[1], inner[2])
+    if name in ("minimum", "maximum"):
+        return f("where", f("less", *args), *(inner if name == "minimum" else inner[::-1]))
+    slopes = SLOPES[name](call, *args) if name in SLOPES else [0] * len(args)
+    return sympy.Add(*(slope * change for slope, change in zip(slopes, inner) if change != 0))
+
+
+def _normal_density(z: Expr) -> Expr:
+    return f("exp", -(z**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def _gamma_density(x: Expr, a: Expr) -> Expr:
+    return f("where", x, f("exp", (a - 1) * f("log", x) - x - f("lgamma", a)), 0)
+
+
+def _beta_density(x: Expr, a: Expr, b: Expr) -> Expr:
+    scale = f("lgamma", a + b) - f("lgamma", a) - f("lgamma", b)
+    return f("where", x * (1 - x), f("exp", (a - 1) * f("log", x) + (b - 1) * f("log1p", -x) + scale), 0)
+
+
+def _beta_slopes(x: Expr, a: Expr, b: Expr) -> list[Expr]:
+    return [f("beta_cdf_by_a", x, a, b), f("beta_cdf_by_b", x, a, b)]
+
+
+# For each operation, its slope in each argument, given its value y. Those not listed are step functions.
+SLOPES: dict[str, Callable[..., list[Expr]]] = {
+    "exp": lambda y, x: [y],
+    "log": lambda y, x: [1 / x],
+    "log1p": lambda y, x: [1 / (1 + x)],
+    "sqrt": lambda y, x: [1 / (2 * y)],
+    "absolute": lambda y, x: [f("sign", x)],
+    "sin": lambda y, x: [f("cos", x)],
+    "cos": lambda y, x: [-f("sin", x)],
+    "invlogit": lambda y, x: [y * (1 - y)],
+    "softplus": lambda y, x: [f("invlogit", x)],
+    "power": lambda y, x, p: [
+        f("where", x, p * y / x, f("where", p, p * f("power", x, p - 1), 0)),
+        f("where", y, y * f("log", x), 0),
+    ],
+    "lgamma": lambda y, x: [f("digamma", x)],
+    "normal_cdf": lambda y, x: [_normal_density(x)],
+    "normal_quantile": lambda y, p: [1 / _normal_density(y)],
+    "gamma_cdf": lambda y, x, a: [_gamma_density(x, a), f("gamma_cdf_by_shape", x, a)],
+    "gamma_quantile": lambda y, p, a: [s / _gamma_density(y, a) for s in (1, -f("gamma_cdf_by_shape", y, a))],
+    "beta_cdf": lambda y, x, a, b: [_beta_density(x, a, b), *_beta_slopes(x, a, b)],
+    "beta_quantile": lambda y, p, a, b: [-s / _beta_density(y, a, b) for s in (-1, *_beta_slopes(y, a, b))],
+}
+
+_ARITHMETIC: dict[str, Callable[..., Expr]] = {
+    "add": lambda a, b: a + b,
+    "subtract": lambda a, b: a - b,
+    "multiply": lambda a, b: a * b,
+    "divide": lambda a, b: a / b if b != 0 else a * sympy.Symbol("inf"),
+    "negate": lambda a: -a,
+    "power": lambda a, b: a**b if b.is_Integer and abs(b) <= 8 and a != 0 else f("power", a, b),
+}
+
+
+def equation(kernel: Kernel) -> tuple[Expr, list[Expr]]:
+    """The kernel's right-hand side, and the symbols of its operands."""
+    symbols = [sympy.Symbol(f"x{i}") for i in range(len(kernel.operands))]
+    values: list[Expr] = []
+
+    def value(argument: Argument) -> Expr:
+        kind, which = argument
+        if kind != "literal":
+            return (symbols if kind == "operand" else values)[int(which)]
+        if not math.isfinite(which):
+            return sympy.Symbol(repr(which).lstrip("-")) * (-1 if which < 0 else 1)
+        return sympy.Integer(int(which)) if which % 1 == 0 and abs(which) < 1e9 else sympy.Float(which, 17)
+
+    for operation, arguments in kernel.statements:
+        args = list(map(value, arguments))
+        values.append(_ARITHMETIC[operation](*args) if operation in _ARITHMETIC else f(operation, *args))
+    return value(kernel.result), symbols
+
+
+def code(expr: Expr) -> str:
+    if expr.is_Symbol:
+        return str(expr.name)
+    if expr.is_number and not expr.has(sympy.Function):
+        return repr(float(expr)) if expr.is_finite else "nan"
+    if expr.is_Add:
+        return " + ".join(map(code, expr.as_ordered_terms())).replace("+ -", "- ")
+    if expr.is_Mul or expr.is_Pow:
+        return _product(expr)
+    return f"{type(expr).__name__}({', '.join(map(code, expr.args))})"
+
+
+def _product(expr: Expr) -> str:
+    number, rest = expr.as_coeff_Mul()
+    above, below = [code(abs(number))] * (abs(float(number)) != 1), []
+    for factor in sympy.Mul.make_args(rest):
+        base, exponent = factor.as_base_exp()
+        text = f"({code(base)})" if base.is_Add or base.is_Mul or base.is_Pow else code(base)
+        (above if exponent > 0 else below).append(text if abs(exponent) == 1 else f"{text}**{abs(exponent)}")
+    return "-" * bool(number < 0) + " / ".join([" * ".join(above) or "1.0", *below])
+
+
+def _shared(expressions: list[Expr]) -> tuple[list[str], list[str]]:
+    """Assignments of common subexpressions, and the code of each expression."""
+    common, reduced = sympy.cse(expressions, symbols=sympy.numbered_symbols("c"))
+    return [f"{symbol} = {code(value)}" for symbol, value in common], [code(value) for value in reduced]
+
+
+def source(kernel: Kernel) -> str:
+    """A Python function named `kernel`. It holds nothing that a user wrote."""
+    expr, symbols = equation(kernel)
+    access = {"y": kernel.target} | {f"x{i}": how for i, how in enumerate(kernel.operands)}
+
+    def cell(name: str, prefix: str = "") -> str:
+        return f"{prefix}{name}_[{ {SAME: '0', RUN: 'i', LISTED: f'{name}_at[i]'}[access[name]] }]"
+
+    body: list[str] = []
+    before: list[str] = []
+    after: list[str] = []
+
+    def add_to(name: str, prefix: str, value: str, operator: str = "+=") -> None:
+        if access[name] == SAME and kernel.looped:  # summed in a register
+            before.append(f"sum_{name} = 0.0")
+            body.append(f"sum_{name} += {value}")
+            after.append(f"{cell(name, prefix)} {operator} sum_{name}")
+        else:
+            body.append(f"{cell(name, prefix)} {operator} {value}")
+
+    if kernel.wanted:
+        # The value that the forward kernel stored stands in for recomputing it.
+        stored = (
+            {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
+        )
+        results = [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted]
+    else:
+        results = [expr]
+    for name in access:
+        if any(sympy.Symbol(name) in result.free_symbols for result in results):
+            (before if access[name] == SAME else body).append(f"{name} = {cell(name)}")
+    common, values = _shared(results)
+    body += common
+    if kernel.wanted:
+        (before if kernel.target == SAME else body).append(f"d_y = {cell('y', 'd_')}")
+        for i, slope in zip(kernel.wanted, values):
+            add_to(f"x{i}", "d_", "d_y" if slope == "1.0" else f"chain(d_y, {slope})")
+    else:
+        add_to("y", "", values[0], "+=" if kernel.adds else "=")
+
+    adjoints = ["d_y_", *(f"d_x{i}_" for i in kernel.wanted)] if kernel.wanted else []
+    lists = [f"{name}_at" for name, how in access.items() if how == LISTED]
+    loop = ["for i in range(n):", *(f"    {line}" for line in body)] if kernel.looped else body
+    head = f"def kernel({', '.join(['n', *(f'{name}_' for name in access), *adjoints, *lists])}):"
+    return "\n    ".join([head, *before, *loop, *after]) + "\n"

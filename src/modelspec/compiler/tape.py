@@ -1,0 +1,83 @@
+"""A tape: the calls that compute something, in order, as integers that one native loop runs through."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from modelspec.compiler.cache import address
+from modelspec.compiler.kernels import Handwritten, Native
+from modelspec.graph.nodes import Array, Integers
+
+EXECUTE = Handwritten("modelspec.compiler.native.vectors", "execute", "pli", direct=True)
+
+
+@cache
+def function(native: Handwritten) -> Callable[..., None]:
+    """A direct function, callable with integers and addresses. It runs without the GIL."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(native.signature))(address(native))
+
+
+@dataclass
+class Instruction:
+    """One call for each row. On the tape: address, length, rows, the table's address, then `arguments`.
+
+    A pointer argument is a start, in units of 8 bytes, to which its column of `table` is added. An argument
+    that is an array has a value for each step of the loop. If `rows_per_step` is set, so has the table.
+    """
+
+    native: Native
+    arguments: Sequence[int | Integers]
+    table: Integers
+    rows_per_step: int | None = None
+    lists: Sequence[Integers] = ()
+
+    def words(self, steps: Integers | None) -> list[int | Integers]:
+        table: int | Integers = self.table.ctypes.data
+        if self.rows_per_step and steps is not None:
+            table = table + steps * self.rows_per_step * self.table.strides[0]
+        rows = self.rows_per_step or len(self.table)
+        return [address(self.native), 4 + len(self.arguments), rows, table, *self.arguments]
+
+
+@dataclass
+class Tape:
+    """It holds only offsets, so one tape serves any copy of its workspace."""
+
+    words: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    instructions: Sequence[Instruction] = ()  # kept alive: the words point into their tables
+
+    @classmethod
+    def of(
+        cls, instructions: Sequence[Instruction], steps: Integers | None = None, reverse: bool = False
+    ) -> Tape:
+        columns = [word for instruction in instructions for word in instruction.words(steps)]
+        words = np.empty((1 if steps is None else len(steps), len(columns)), dtype=np.int64)
+        words[:] = [0 if isinstance(word, np.ndarray) else word for word in columns]
+        for i, word in enumerate(columns):
+            if isinstance(word, np.ndarray):
+                words[:, i] = word
+        return cls(np.ascontiguousarray(words[::-1] if reverse else words).reshape(-1), instructions)
+
+    @classmethod
+    def join(cls, *tapes: Tape) -> Tape:
+        return cls(
+            np.concatenate([tape.words for tape in tapes]), [i for tape in tapes for i in tape.instructions]
+        )
+
+    def bound(self, workspace: Array) -> Callable[[], None]:
+        """A function that runs this tape in `workspace`."""
+        execute, arguments = (
+            function(EXECUTE),
+            (workspace.ctypes.data, self.words.ctypes.data, len(self.words)),
+        )
+
+        def run(_alive: Any = (self, workspace)) -> None:
+            execute(*arguments)
+
+        return run

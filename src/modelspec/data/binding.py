@@ -1,0 +1,238 @@
+"""A table bound to a model's axes, so that each column is an array on them."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.clock import Clock
+from modelspec.data.covariates import filled, standardized
+from modelspec.data.dimensions import Dimension
+from modelspec.data.indexing import BLANK, OUTSIDE, Indexer, indexers, positions_on, require_column
+from modelspec.data.tables import Table
+from modelspec.errors import Code, Place, fault, located, suggest
+from modelspec.graph.nodes import Array, Axis, Constant, Integers, cells, constant, shape
+from modelspec.spec.schema import TableSpec
+from modelspec.spec.tree import Text
+
+_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+
+
+@dataclass(frozen=True)
+class Column:
+    """`headers` are the file's columns behind it: one, or one for each cell of `across`."""
+
+    node: Constant
+    headers: tuple[str, ...]
+    across: tuple[Dimension, ...] = ()
+
+
+class BoundTable:
+    """`imputation` seeds the draws of `fill: draw` and `se`; without it, their means are used."""
+
+    def __init__(
+        self,
+        name: str,
+        entry: TableSpec,
+        table: Table,
+        dimensions: Mapping[str, Dimension],
+        clock: Clock,
+        imputation: tuple[int, ...] | None = None,
+    ) -> None:
+        self.name, self.entry, self.table, self.imputation = name, entry, table, imputation
+        self._dimensions, self._clock = dimensions, clock
+        self.columns: dict[str, Column] = {}
+        self._notes: list[str] = []
+        if entry.rows:
+            self.indexers = [Indexer(dimensions[entry.rows], (), np.arange(len(table)))]
+        else:
+            self.indexers = indexers(table, entry, dimensions, clock)
+        self.axes = tuple(indexer.dimension.axis for indexer in self.indexers)
+        limits.enforce(cells(self.axes), limits.ARRAY_CELLS, "cells in one array", entry.file.place)
+        self.cell_of_row = self._cells()
+        self.labels_used = {header for indexer in self.indexers for header in indexer.columns}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self.table.notes + self._notes))
+
+    def _cells(self) -> Integers:
+        """The flat cell of each row, or -1 for a row that is left out."""
+        table, tally = self.table, self.entry.tally is not None
+        outside = np.zeros(len(table), dtype=bool)
+        for indexer in self.indexers:
+            outside |= indexer.positions == OUTSIDE
+            if indexer.dimension.axis in self._clock.axes and (
+                count := int((indexer.positions == OUTSIDE).sum())
+            ):
+                rows = "1 row lies" if count == 1 else f"{count} rows lie"
+                self._notes.append(f"{table.file}: {rows} outside the time range, and left out.")
+        cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
+        for indexer in self.indexers:
+            blank, dimension = (indexer.positions == BLANK) & ~outside, indexer.dimension
+            may_be_blank = tally and (dimension.edges is not None or indexer is self.indexers[-1])
+            if blank.any() and (not may_be_blank or dimension.axis in self._clock.axes):
+                cause = f"this row has no `{indexer.columns[0]}`"
+                raise fault(
+                    Code.MISSING_VALUE,
+                    cause,
+                    table.place(int(blank.argmax())),
+                    "Fill it in, or remove the row.",
+                )
+            dropped |= blank
+            cell = cell * len(dimension) + indexer.positions
+        cell[dropped] = -1
+        if not tally:
+            self._refuse_repeats(cell)
+        return cell
+
+    def _refuse_repeats(self, cell: Integers) -> None:
+        order = np.argsort(cell, kind="stable")
+        repeats = np.flatnonzero((np.diff(cell[order]) == 0) & (cell[order][1:] >= 0))
+        if repeats.size:
+            first, second = order[(i := repeats[order[repeats + 1].argmin()])], order[i + 1]
+            where = ", ".join(
+                f"{x.dimension.name} {x.dimension.labels[x.positions[first]]}" for x in self.indexers
+            )
+            lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
+            cause = f"{lines} are both for {where}" if where else f"no column says how {lines} differ"
+            hint = (
+                "If another column tells them apart, declare it as an axis, or map it with `axes`. "
+                "If rows are individuals, use `tally` or `rows`."
+            )
+            raise fault(Code.REPEATED_ROW, cause, self.table.place(second), hint)
+
+    @property
+    def names(self) -> list[str]:
+        """What may follow the dot in a formula."""
+        return [str(self.entry.tally)] if self.entry.tally else [*self.entry.wide, *self.table.columns]
+
+    def column(self, name: str) -> Constant:
+        if name not in self.columns:
+            self.columns[name] = self._read(name)
+        return self.columns[name].node
+
+    def _read(self, name: str) -> Column:
+        label = f"{self.name}.{name}"
+        if name == self.entry.tally:
+            counts = np.bincount(self.cell_of_row[self.cell_of_row >= 0], minlength=cells(self.axes))
+            return Column(constant(counts.reshape(shape(self.axes)), self.axes, label), ())
+        if self.entry.tally or (name not in self.entry.wide and self.table.find(name) is None):
+            cause = f"the table `{self.name}` ({self.table.file}) has no column `{name}`"
+            raise fault(Code.UNKNOWN_COLUMN, cause, hint=suggest(name, self.names, "columns"))
+        headers, across = self._headers(name)
+        errors = next(
+            (self._headers(se)[0] for key, se in self.entry.se.items() if key == name), [None] * len(headers)
+        )
+        values = np.stack([self._prepared(*pair) for pair in zip(headers, errors)], axis=-1)
+        axes = (*self.axes, *(dimension.axis for dimension in across))
+        return Column(constant(values.reshape(shape(axes)), axes, label), tuple(headers), across)
+
+    def _headers(self, name: str) -> tuple[list[str], tuple[Dimension, ...]]:
+        pattern = self.entry.wide.get(Text(name))
+        if pattern is None:
+            return [require_column(self.table, name)], ()
+        names = list(dict.fromkeys(_PLACEHOLDER.findall(pattern)))
+        for axis in names or [""]:
+            if axis not in self._dimensions or self._dimensions[axis].axis in self.axes:
+                cause = f"`{pattern}` should hold, in braces, an axis that no column indexes"
+                raise fault(Code.UNKNOWN_AXIS, cause, pattern.place, suggest(axis, self._dimensions, "axes"))
+        across = tuple(self._dimensions[axis] for axis in names)
+        limits.enforce(
+            cells(d.axis for d in across), limits.TABLE_COLUMNS, "columns in a table", pattern.place
+        )
+        headers = []
+        for labels in itertools.product(*(dimension.labels for dimension in across)):
+            header = "".join(
+                labels[names.index(part)] if i % 2 else part
+                for i, part in enumerate(_PLACEHOLDER.split(pattern))
+            )
+            headers.append(require_column(self.table, Text(header, pattern.place)))
+        return headers, across
+
+    def _on_axes(self, by_row: Array) -> Array:
+        values, kept = np.full(cells(self.axes), np.nan), self.cell_of_row >= 0
+        values[self.cell_of_row[kept]] = by_row[kept]
+        return values.reshape(shape(self.axes))
+
+    def _prepared(self, header: str, error_header: str | None) -> Array:
+        values, entry, name = self._on_axes(self.table.numbers(header)), self.entry, f"{self.name}.{header}"
+        if header in self.labels_used or any(header in self._headers(se)[0] for se in entry.se.values()):
+            return values
+        random = (
+            np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
+        )
+        sd, gaps = 1.0, np.isnan(values)
+        with located(Place(self.table.file)):
+            if entry.standardize:
+                values, sd = standardized(values, name)
+            if entry.fill == "interpolate" and (not self.axes or self.axes[0] not in self._clock.axes):
+                cause = f"the table `{self.name}` has no time to interpolate along"
+                raise fault(Code.WRONG_VALUE, cause, entry.file.place, "Use `fill: mean`.")
+            if entry.fill:
+                values = filled(values, name, entry.fill, random)
+        if error_header:
+            errors = self._standard_errors(error_header)
+            if unknown := int((np.isnan(errors) & ~gaps).sum()):
+                self._notes.append(
+                    f"{unknown} values of `{name}` have no standard error, and are taken as exact."
+                )
+            if random:
+                values = values + np.where(
+                    gaps, 0, np.nan_to_num(errors) / sd * random.standard_normal(values.shape)
+                )
+        return values
+
+    def _standard_errors(self, header: str) -> Array:
+        errors = self.table.numbers(header)
+        for row in np.flatnonzero(errors < 0)[:1]:
+            cause = f"the standard error in column `{header}` is negative"
+            raise fault(Code.IMPOSSIBLE_VALUE, cause, self.table.place(row), "Correct it, or leave it empty.")
+        return self._on_axes(errors)
+
+    def check_errors(self) -> None:
+        for column, error in self.entry.se.items():
+            if len(self._headers(column)[0]) != len(self._headers(error)[0]):
+                raise fault(Code.WRONG_AXES, f"`{column}` and `{error}` are not of one shape", column.place)
+
+    def positions(self, name: str, dimension: Dimension) -> Constant:
+        """A column of labels, as positions on `dimension`; missing where there is no label."""
+        header = require_column(self.table, name)
+        self.labels_used.add(header)
+        found = positions_on(self.table, header, dimension)
+        return constant(self._on_axes(np.where(found < 0, np.nan, found)), self.axes, f"{self.name}.{name}")
+
+    def equals(self, name: str, label: str) -> Constant:
+        """1 where a column of labels holds `label`."""
+        header = require_column(self.table, name)
+        self.labels_used.add(header)
+        codes, texts = self.table.labels(header, keep=[label])
+        matches = np.array([text.casefold() == label.strip().casefold() for text in texts])
+        if not matches.any():
+            raise fault(
+                Code.UNKNOWN_LABEL,
+                f"no row of `{header}` holds `{label}`",
+                hint=suggest(label, texts, "labels"),
+            )
+        return constant(self._on_axes(np.append(matches, np.nan)[codes]), self.axes, f"{self.name}.{name}")
+
+    def place(self, cell: Mapping[Axis, int]) -> Place:
+        """The row that holds a cell; or the file, if no row does."""
+        if all(axis in cell for axis in self.axes):
+            flat = (
+                np.ravel_multi_index([cell[axis] for axis in self.axes], shape(self.axes)) if self.axes else 0
+            )
+            for row in np.flatnonzero(self.cell_of_row == flat)[:1]:
+                return self.table.place(int(row))
+        return Place(self.table.file)
+
+    def unused(self) -> list[str]:
+        used = self.labels_used.union(*(column.headers for column in self.columns.values()))
+        used.update(header for se in self.entry.se.values() for header in self._headers(se)[0])
+        return [header for header in self.table.columns if header not in used]

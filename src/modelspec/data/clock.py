@@ -1,0 +1,201 @@
+"""The one clock of a model, and the axes that are look-ups from it.
+
+A quantity on `year`, `month` or `season` stays on that axis, which is cheaper, until it meets one on
+`time`; then it is looked up at each step. With yearly steps, `year` and `time` are the same axis.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.dates import month_number
+from modelspec.data.dimensions import AXIS_VALUES, Dimension
+from modelspec.errors import Code, fault, located
+from modelspec.graph.algebra import take
+from modelspec.graph.nodes import STEPS, Array, Axis, Constant, Integers, Node, constant
+from modelspec.graph.structure import total_present
+from modelspec.spec.schema import TimeSpec
+from modelspec.spec.tree import Text, place_of
+
+SEASONS = ("winter", "spring", "summer", "autumn")
+_PER_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
+_DATE = re.compile(r"([0-9]{4})(?:-([0-9]{1,2}))?(?:-([0-9]{1,2}))?")
+_WHOLE = re.compile(r"-?[0-9]{1,9}")
+
+
+class Clock:
+    """Without `from` and `to`, a clock is not `dated`: it runs for one nominal year, for analysis only."""
+
+    def __init__(self, spec: TimeSpec) -> None:
+        self.unit, self.every, self.census, self.spin_up = spec.step, spec.every, spec.census, spec.spin_up
+        self.place = place_of([spec.start, spec.end])
+        self.dated = spec.start is not None and spec.end is not None
+        self.lookups: dict[Axis, Constant] = {}
+        with located(self.place):
+            if not self.dated and (spec.start or spec.end):
+                raise fault(Code.TIME, "`time` needs both `from` and `to`, or neither", hint="Add the other.")
+            if self.every > 1 and self.unit in ("year", "month") and self._has_calendar(spec):
+                raise fault(
+                    Code.TIME, "`every` is for numbered, weekly and daily steps", hint="Leave out `step`."
+                )
+            limits.enforce(self.spin_up, limits.TIME_STEPS, "steps of spin-up")
+            self.calendar = self.unit not in (None, "year") and self._has_calendar(spec)
+            self.dimensions = self._calendar(spec) if self.calendar else self._numbered(spec)
+        self.time = self.dimensions["time"]
+        self.axis, self.steps = self.time.axis, len(self.time)
+        self.t = constant(np.arange(self.steps), [self.axis], AXIS_VALUES)
+        self.axes = {dimension.axis for dimension in self.dimensions.values()}
+
+    @staticmethod
+    def _has_calendar(spec: TimeSpec) -> bool:
+        return spec.step == "year" or spec.start is None or _DATE.fullmatch(spec.start) is not None
+
+    @property
+    def years_per_step(self) -> float | None:
+        return self.every / _PER_YEAR[self.unit] if self.unit else None
+
+    def _count(self, span: int, per_step: int) -> int:
+        if span < 0:
+            raise fault(Code.TIME, "`time` ends before it starts", hint="Make `to` the later.")
+        limits.enforce(span // per_step + 1, limits.TIME_STEPS, "time steps")
+        return span // per_step + 1
+
+    def _numbered(self, spec: TimeSpec) -> dict[str, Dimension]:
+        for end in filter(None, (spec.start, spec.end)):
+            if not _WHOLE.fullmatch(end):
+                hint = "For dates, set `step` to month, week or day."
+                raise fault(Code.TIME, f"`{end}` should be a whole number", end.place, hint)
+        first, last = int(spec.start or 0), int(spec.end or 0)
+        values = first + self.every * np.arange(self._count(last - first, self.every), dtype=float)
+        axis = Axis(STEPS, "year" if self.unit == "year" else "time", len(values))
+        return dict.fromkeys(["time", axis.name], Dimension(axis.name, axis, values))
+
+    def _calendar(self, spec: TimeSpec) -> dict[str, Dimension]:
+        first, last = _day(spec.start or Text("2001")), _day(spec.end or Text("2001"), last=True)
+        if self.unit == "month":
+            start = first.astype("M8[M]")
+            moments = start + np.arange(self._count(int((last.astype("M8[M]") - start).astype(int)), 1))
+        else:
+            days = self.every * (7 if self.unit == "week" else 1)
+            moments = first + days * np.arange(self._count(int((last - first).astype(int)), days))
+        self._moments = moments
+        years, months = np.divmod(moments.astype("M8[M]").astype(int) + 1970 * 12, 12)
+        within = (
+            months / 12 if self.unit == "month" else (moments - moments.astype("M8[Y]")).astype(int) / 365.25
+        )
+        span = np.arange(years[0], years[-1] + 1, dtype=float)
+        time = Dimension(
+            "time", Axis(STEPS, "time", len(moments)), years + within, moments.astype(str).tolist()
+        )
+        year = Dimension("year", Axis(STEPS + 1, "year", len(span)), span)
+        season = Dimension("season", Axis(STEPS + 2, "season", 4), None, SEASONS, respell=_season)
+        month = Dimension("month", Axis(STEPS + 3, "month", 12), np.arange(1.0, 13), respell=_month)
+        for dimension, positions in (
+            (year, years - years[0]),
+            (month, months),
+            (season, (months + 1) // 3 % 4),
+        ):
+            self.lookups[dimension.axis] = constant(positions, [time.axis])
+        self._season_of_month = {season.axis: constant(np.arange(1, 13) // 3 % 4, [month.axis])}
+        return {d.name: d for d in (time, year, season, month)}
+
+    def require_dates(self, purpose: str) -> None:
+        if not self.dated:
+            hint = "Add them, such as `time: {from: 2000, to: 2020, step: year}`."
+            raise fault(Code.TIME, f"{purpose} needs `from` and `to` under `time`", hint=hint)
+
+    def varies(self, node: Node) -> bool:
+        return not self.axes.isdisjoint(node.axes)
+
+    def stepwise(self, node: Node) -> Node:
+        """`node` looked up at each step, if it varies in time."""
+        return take(node, self.lookups) if self.lookups and self.varies(node) else node
+
+    def at_step(self, node: Node, step: int) -> Node:
+        return take(self.stepwise(node), {self.axis: step})
+
+    def align(self, nodes: Sequence[Node]) -> Sequence[Node]:
+        """`nodes` on the coarsest clock axes that serve them all."""
+        if self.lookups:
+            if any(self.axis in node.axes for node in nodes):
+                return [self.stepwise(node) for node in nodes]
+            if any(self.dimensions["month"].axis in node.axes for node in nodes):
+                return [take(node, self._season_of_month) for node in nodes]
+        return nodes
+
+    def reduce(self, node: Node, over: Sequence[Axis], mean: bool) -> Node:
+        """A sum or mean that skips missing data. A series summed over `month` gives a value for each year."""
+        if not (self.lookups and self.varies(node)) or self.axes.isdisjoint(over):
+            return total_present(node, over, mean=mean)
+        if self.axis not in over and self.axis not in node.axes:
+            return total_present(node, over, mean=mean)
+        year, month = self.dimensions["year"].axis, self.dimensions["month"].axis
+        groups = [] if self.axis in over else [month] if year in over else [year]
+        if groups == [month] and len(self.axes.intersection(over)) > 1:
+            groups = []
+        others = [axis for axis in over if axis not in self.axes]
+        into = {axis: self.lookups[axis] for axis in groups}
+        return total_present(self.stepwise(node), [self.axis, *others], into, mean)
+
+    def steps_of(self, dates: Integers) -> Integers:
+        """The step that holds each (year, month, day), counted from the first even if outside the range."""
+        months = ((dates[:, 0] - 1970) * 12 + np.maximum(dates[:, 1], 1) - 1).astype("M8[M]")
+        if self.unit == "month":
+            return np.asarray((months - self._moments[0]).astype(np.int64))
+        days = months.astype("M8[D]") + np.maximum(dates[:, 2], 1) - 1
+        return np.asarray(
+            (days - self._moments[0]).astype(np.int64) // (self.every * (7 if self.unit == "week" else 1))
+        )
+
+    def from_on(self, moment: Text) -> Constant:
+        """1 from `moment` on, and 0 before."""
+        with located(moment.place):
+            self.require_dates("a change in time")
+            if self.calendar:
+                after = self._moments >= _day(moment).astype(self._moments.dtype)
+            elif _WHOLE.fullmatch(moment):
+                after = self.time.node.values >= int(moment)
+            else:
+                raise fault(Code.TIME, f"`{moment}` should be a whole number", hint=self.time.hint(moment))
+            if after.all() or not after.any():
+                raise fault(
+                    Code.TIME, f"`{moment}` does not fall after the first step", hint=self.time.hint(moment)
+                )
+        return constant(after, [self.axis], AXIS_VALUES)
+
+    def later(self, steps: int) -> str:
+        """The `to` of a clock that runs `steps` longer."""
+        if not self.calendar:
+            return str(int(self.time.node.values[-1]) + steps * self.every)
+        return str(self._moments[-1] + steps * self.every * (7 if self.unit == "week" else 1))
+
+    @property
+    def moments(self) -> Array:
+        return self.time.node.values
+
+
+def _day(text: Text, last: bool = False) -> np.datetime64:
+    """The first, or the last, day of a year, a month or a date."""
+    try:
+        year, month, day = (match := _DATE.fullmatch(text)).groups()  # type: ignore[union-attr]
+        date = np.datetime64(datetime.date(int(year), int(month or 1), int(day or 1)))
+    except (AttributeError, ValueError):
+        raise fault(
+            Code.TIME, f"`{text}` is not a date", text.place, "Write 1982, 1982-03 or 1982-03-15."
+        ) from None
+    if last and match and not day:
+        return np.datetime64((date.astype("M8[M]" if month else "M8[Y]") + 1).astype("M8[D]") - 1)
+    return date
+
+
+def _month(label: str) -> str:
+    return str(month_number(label) or label)
+
+
+def _season(label: str) -> str:
+    return "autumn" if label.strip().casefold() == "fall" else label

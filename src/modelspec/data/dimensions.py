@@ -1,0 +1,182 @@
+"""An axis as the user sees it: its labels, its values, and for a continuous one its bins."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.numbers import label_key
+from modelspec.errors import Code, fault, listing, located, suggest
+from modelspec.formula.syntax import NAME
+from modelspec.graph.nodes import CONTINUOUS, DISCRETE, Array, Axis, Constant, Integers, Mask, constant
+from modelspec.spec.schema import AxisSpec
+from modelspec.spec.tree import Text, is_number, place_of
+
+AXIS_VALUES = "<axis>"
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """`values` are what its name means in a formula; they are None where the labels are text."""
+
+    name: str
+    axis: Axis
+    values: Array | None = None
+    given_labels: Sequence[str] = ()
+    edges: Array | None = None
+    unit: str = ""
+    plus_group: bool = False
+    integration: str = "cdf"
+    eviction: str = "edge"
+    respell: Callable[[str], str] = field(
+        default=str, repr=False
+    )  # other spellings of a label, such as `Mar`
+
+    def __len__(self) -> int:
+        return self.axis.size
+
+    @cached_property
+    def labels(self) -> list[str]:
+        if self.given_labels or self.values is None:
+            return list(self.given_labels)
+        labels = [f"{value:.10g}" for value in self.values]
+        if self.edges is not None and self.eviction == "overflow":
+            labels[-1] = f">{self.edges[-1]:.10g}"
+        return labels
+
+    @cached_property
+    def node(self) -> Constant:
+        """Its values; or, for text labels, the positions counted from 1."""
+        values = np.arange(1, len(self) + 1) if self.values is None else self.values
+        return constant(values, [self.axis], AXIS_VALUES)
+
+    @cached_property
+    def _by_key(self) -> dict[str, int]:
+        return {label_key(label): i for i, label in enumerate(self.labels)}
+
+    def find(self, label: str) -> int | None:
+        """The position of a label, whatever its letter case and stray spaces."""
+        if (
+            self.values is not None
+            and not self.given_labels
+            and is_number(key := label_key(self.respell(label)))
+        ):
+            position = int(self.positions(np.array(float(key))))
+            return position if position >= 0 else None
+        return self._by_key.get(label_key(self.respell(label)))
+
+    def position(self, label: str) -> int:
+        found = self.find(label)
+        if found is None:
+            cause = f"`{label}` is not a label of `{self.name}`"
+            raise fault(Code.UNKNOWN_LABEL, cause, place_of(label), self.hint(label))
+        return found
+
+    def hint(self, label: str) -> str:
+        if self.edges is not None:
+            return f"`{self.name}` runs from {self.edges[0]:g} to {self.edges[-1]:g}."
+        if self.values is not None and len(self) > 12:
+            return f"`{self.name}` runs from {self.labels[0]} to {self.labels[-1]}."
+        near = suggest(label, self.labels, "labels")
+        return near if near.startswith("The") else f"{near} The labels are: {listing(self.labels)}."
+
+    def positions(self, values: Array) -> Integers:
+        """The cell that holds each value, or -1. Bins are [lo, hi)."""
+        if self.edges is not None:
+            nudge = 1e-9 * (self.edges[1] - self.edges[0])  # so that 0.3 falls in [0.3, 0.4)
+            found = np.searchsorted(self.edges, values + nudge, side="right") - 1
+            return np.where((found < len(self)) & ~np.isnan(values), found, -1)
+        known = self.node.values
+        order = np.argsort(known)
+        slack = 1e-9 * np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+        nearest = order[np.searchsorted(known[order], values - slack).clip(0, len(self) - 1)]
+        return np.where(np.abs(known[nearest] - values) <= slack, nearest, -1)
+
+    def select(self, key: str) -> Mask:
+        """The cells that a key of a mapping stands for: a label, or a range such as `1..4` or `5..`."""
+        cells = np.arange(len(self))
+        if ".." not in key or label_key(key) in self._by_key:
+            return np.asarray(cells == self.position(key))
+        first, last = (Text(part.strip(), place_of(key)) for part in key.split("..", 1))
+        if self.values is not None and all(is_number(part) or not part for part in (first, last)):
+            chosen = (self.values >= float(first or "-inf")) & (self.values <= float(last or "inf"))
+        else:
+            chosen = (cells >= (self.position(first) if first else 0)) & (
+                cells <= (self.position(last) if last else len(self))
+            )
+        if not chosen.any():
+            cause = f"the range `{key}` holds no label of `{self.name}`"
+            raise fault(Code.UNKNOWN_LABEL, cause, place_of(key), self.hint(key))
+        return chosen
+
+
+def check_name(name: Text, what: str) -> None:
+    if not re.fullmatch(NAME, name) or name in ("and", "or", "not"):
+        hint = "A name has letters, digits and `_`, does not start with a digit, and is not `and`, `or` or `not`."
+        raise fault(Code.FORMULA_SYNTAX, f"`{name}` cannot be the name of {what}", name.place, hint)
+
+
+def declare(name: Text, spec: AxisSpec, rank: int) -> Dimension:
+    """The dimension that an entry of `axes` describes. `rank` is its place among them."""
+    check_name(name, "an axis")
+    with located(name.place):
+        only_continuous = spec.model_fields_set & {"integration", "eviction"}
+        if only_continuous and spec.bins is None:
+            raise fault(Code.AXIS, f"`{min(only_continuous)}` needs a continuous axis", hint="Add `bins`.")
+        if spec.labels is not None:
+            return _labelled(name, spec, spec.labels, rank)
+        if spec.start is None or spec.end is None:
+            raise fault(
+                Code.AXIS, f"the axis `{name}` needs `from` and `to`", hint="Or list its labels: [a, b, c]."
+            )
+        if spec.end < spec.start or (spec.bins and spec.end == spec.start):
+            raise fault(
+                Code.AXIS, f"the axis `{name}` does not end after it starts", hint="Make `to` the larger."
+            )
+        limits.enforce(spec.bins or spec.end - spec.start + 1, limits.AXIS_LENGTH, "cells on one axis")
+        if spec.bins:
+            return _continuous(name, spec, spec.start, spec.end, spec.bins, rank)
+        if spec.start % 1 or spec.end % 1 or max(abs(spec.start), abs(spec.end)) > 1e9:
+            raise fault(
+                Code.AXIS, f"the axis `{name}` counts whole numbers", hint="Add `bins` to make it continuous."
+            )
+        values = np.arange(spec.start, spec.end + 1)
+        axis = Axis(DISCRETE + rank, str(name), len(values))
+        return Dimension(axis.name, axis, values, unit=str(spec.unit or ""), plus_group=spec.plus_group)
+
+
+def _labelled(name: str, spec: AxisSpec, labels: list[Text], rank: int) -> Dimension:
+    if not labels or spec.model_fields_set & {"start", "end", "bins"}:
+        raise fault(Code.AXIS, f"the axis `{name}` needs either some labels, or `from` and `to`")
+    seen: set[str] = set()
+    for label in labels:
+        if label_key(label) in seen:
+            hint = "Labels are matched whatever their letter case, so they must differ by more."
+            raise fault(Code.AXIS, f"the label `{label}` is repeated", label.place, hint)
+        seen.add(label_key(label))
+    values = np.array([float(label) for label in labels]) if all(map(is_number, labels)) else None
+    axis = Axis(DISCRETE + rank, str(name), len(labels))
+    unit = str(spec.unit or "")
+    return Dimension(axis.name, axis, values, list(map(str, labels)), unit=unit, plus_group=spec.plus_group)
+
+
+def _continuous(name: str, spec: AxisSpec, start: float, end: float, bins: int, rank: int) -> Dimension:
+    if spec.plus_group:
+        raise fault(Code.AXIS, "a continuous axis has no plus group", hint="Write `eviction: overflow`.")
+    if not 1e-12 * max(abs(start), abs(end)) < (end - start) / bins < 1e300:
+        raise fault(
+            Code.AXIS, f"the bins of `{name}` are too narrow or too wide to compute with", hint="Rescale it."
+        )
+    edges = np.linspace(start, end, bins + 1)
+    values = edges[:-1] + np.diff(edges) / 2
+    if spec.eviction == "overflow":
+        values = np.append(values, values[-1])
+    axis = Axis(CONTINUOUS + rank, str(name), len(values))
+    return Dimension(
+        axis.name, axis, values, (), edges, str(spec.unit or ""), False, spec.integration, spec.eviction
+    )

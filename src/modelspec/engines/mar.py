@@ -1,0 +1,177 @@
+"""The `mar` engine: multivariate autoregressive dynamics.
+
+x(t) = x(t-1) + growth + sum over lags of density g(x(t-lag)) + interactions x(t-1) + covariates,
+where g is the identity (Gompertz) or exp (Ricker). Earlier values of x are kept in a hidden state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, Faults, fault
+from modelspec.formula.functions import first_cell, previous
+from modelspec.graph.algebra import ZERO, add_up, exp, rename, take, total, where
+from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.nodes import DISCRETE, Axis, Node, constant, run, variable
+from modelspec.model.build import Dynamics, state_specs
+from modelspec.model.cells import UNSET, Cells
+from modelspec.model.parameters import square
+from modelspec.model.parts import State
+from modelspec.model.scope import Scope
+from modelspec.spec.schema import MarSpec
+from modelspec.spec.tree import Text, Tree, is_number, place_of
+
+_LAGS, _COVARIATES = DISCRETE + 50_000, DISCRETE + 50_002  # these sort after the user's discrete axes
+
+
+def mar_dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    specs = state_specs(scope)
+    driven = [name for name, spec in specs.items() if spec.next is None]
+    if len(specs) < len(scope.spec.states) or (not driven and not scope.spec.mar):
+        return Dynamics()
+    if len(driven) != 1 or len(scope.declared_dimensions(driven[0])) > 1:
+        hint = "Put the species on one axis, as in `x[species]`. Further states need their own `next`."
+        raise fault(
+            Code.MAR, "`mar` drives one state, with at most one axis", place_of(scope.spec.states), hint
+        )
+    web = _Web(scope, driven[0], scope.spec.mar or MarSpec.model_construct())
+    terms = []
+    for term in (web.growth, web.covariates, web.density, web.interactions):
+        with faults.gather(driven[0].place):
+            terms.append(scope.clock.stepwise(term()))
+    # Grouped so that whatever does not depend on the state is added up before the steps begin.
+    return Dynamics({str(driven[0]): add_up(terms[:2]) + (web.x + add_up(terms[2:]))}, hidden=web.hidden)
+
+
+class _Web:
+    def __init__(self, scope: Scope, name: Text, spec: MarSpec) -> None:
+        self.scope, self.name, self.spec = scope, name, spec
+        self.x = scope.states[name]
+        self.species = scope.declared_dimensions(name)
+        self.hidden: list[State] = []
+
+    def coefficients(self, name: str, cells: Cells) -> Node:
+        """A parameter array, in which what is left out is zero."""
+        scope, change = self.scope, self.spec.change
+        label = Text(name, place_of(cells.texts) or self.name.place)
+        if scope.defines(name) and any(
+            not is_number(text) and scope.is_distribution(text) for text in cells.texts
+        ):
+            cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
+            raise fault(Code.NAME_TAKEN, cause, label.place, "Rename yours.")
+        node = scope.parameter(
+            Text(f"mar.{name}", label.place) if scope.defines(name) else label, cells, sparse=True
+        )
+        estimated = [
+            mask for text, mask in cells.in_use() if not is_number(text) and scope.is_distribution(text)
+        ]
+        if not (change and estimated):
+            return scope.clock.stepwise(node)
+        shifts = Cells.empty(cells.dimensions)
+        shifts.assign(np.any(estimated, axis=0), change.by)
+        shift = scope.parameter(Text(f"{name}.change", change.by.place), shifts, sparse=True)
+        return scope.clock.stepwise(node) + shift * scope.clock.from_on(change.at)
+
+    def growth(self) -> Node:
+        written = self.spec.growth
+        if written is None:
+            return ZERO
+        if isinstance(written, Text) and not self.scope.is_distribution(written):
+            return self.scope.node(written)
+        return self.coefficients("growth", Cells.read(self.species, written))
+
+    def lags(self) -> np.ndarray:
+        written = Cells.read(self.species, self.spec.lags or Text("1"))
+        lags = np.ones(written.choice.shape, dtype=int)
+        for text, mask in written.in_use():
+            node = self.scope.node(text)
+            value = float(evaluate(node)) if node.constant and not node.axes else 0.0
+            if not (value >= 1 and value % 1 == 0):
+                raise fault(
+                    Code.MAR,
+                    f"`{text}` cannot be a number of lags",
+                    text.place,
+                    "Give a whole number, 1 or more.",
+                )
+            limits.enforce(value, limits.LAGS, "lags", text.place)
+            lags[mask] = value
+        return lags
+
+    def density(self) -> Node:
+        if self.spec.density is None:
+            return ZERO
+        lags = self.lags()
+        lag = Dimension("lag", Axis(_LAGS, "lag", int(lags.max())), np.arange(1.0, lags.max() + 1))
+        cells = Cells.read([*self.species, lag], self.spec.density)
+        cells.choice[lag.node.values > lags[..., None]] = UNSET
+        density = self.coefficients("density", cells)
+        effect = exp if self.spec.form == "ricker" else lambda x: x
+        latest = take(density, {lag.axis: 0}) * effect(self.x)
+        if len(lag) == 1:
+            return latest
+        back = Axis(_LAGS + 1, "<earlier lags>", len(lag) - 1)
+        past = variable(f"<past of {self.name}>", [*self.x.axes, back])
+        shifted = where(first_cell(back), self.x, previous(past, back))
+        self.hidden.append(State(past.name, past, initial=self.x, predicted=shifted, hidden=True))
+        used = constant(
+            np.arange(2, len(lag) + 1) <= lags[..., None], [*(d.axis for d in self.species), back]
+        )
+        earlier = where(used, effect(past), 0) if self.spec.form == "ricker" else past
+        return latest + total(take(density, {lag.axis: run(back, 1)}) * earlier, [back])
+
+    def interactions(self) -> Node:
+        if not self.spec.interactions:
+            return ZERO
+        if not self.species:
+            raise fault(Code.MAR, "`interactions` need a state on an axis", place_of(self.spec.interactions))
+        response, source = square(self.species[0])
+        cells = Cells.read([response, source], self.spec.interactions)
+        for i in np.flatnonzero(np.diagonal(cells.choice) != UNSET):
+            row = next(
+                r for key, r in self.spec.interactions.items() if key == "else" or response.select(key)[i]
+            )
+            if isinstance(row, dict) and any(source.find(key) == i for key in row):
+                cause = f"`{response.labels[i]}` interacts with itself"
+                raise fault(Code.MAR, cause, place_of(row), "Its effect on itself belongs under `density`.")
+            cells.choice[i, i] = UNSET
+        others = rename(self.x, {response.axis: source.axis})
+        return total(self.coefficients("interactions", cells) * others, [source.axis])
+
+    def covariates(self) -> Node:
+        written: Tree = self.spec.covariates
+        if not written:
+            return ZERO
+        rows = list(written.values()) if self.species else [written]
+        for key, row in zip(written, rows):
+            if not isinstance(row, dict) or any(not isinstance(value, Text) for value in row.values()):
+                hint = "Write `response: {table.column: prior}`; for a state with no axis, just `table.column: prior`."
+                raise fault(Code.MAR, f"cannot read the covariates of `{key}`", key.place, hint)
+        texts = list({str(text): text for row in rows for text in row}.values())
+        axis = Axis(_COVARIATES, "covariate", len(texts))
+        covariate = Dimension("covariate", axis, None, list(map(str, texts)))
+        cells = Cells.read([*self.species, covariate], written)
+        stacked = self.stack(texts, axis)
+        used = constant(cells.choice != UNSET, cells.axes)
+        values = where(used, stacked, 0) if set(stacked.axes) & set(self.x.axes[1:]) else stacked
+        return total(self.coefficients("covariates", cells) * values, [axis])
+
+    def stack(self, texts: Sequence[Text], axis: Axis) -> Node:
+        """The covariates side by side on `axis`."""
+        stacked: Node = ZERO
+        faults = Faults()
+        for i, text in enumerate(texts):
+            with faults.gather(text.place):
+                node = self.scope.clock.stepwise(self.scope.node(text))
+                if node.constant and self.scope.clock.axis in node.axes:
+                    values = evaluate_on(node, node.axes)
+                    if not np.isnan(values).all() and np.nanmin(values) == np.nanmax(values):
+                        self.scope.notes.append(
+                            f"The covariate `{text}` is constant, so it acts only as more growth."
+                        )
+                stacked = where(constant(np.arange(axis.size) == i, [axis]), node, stacked)
+        faults.raise_any()
+        return stacked

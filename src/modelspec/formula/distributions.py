@@ -1,0 +1,315 @@
+"""A distribution as a formula gives it: a family with its arguments, perhaps truncated, scaled and shifted."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from modelspec.formula.families import (
+    FAMILIES,
+    IMPOSSIBLE,
+    LOG_ROOT_TWO_PI,
+    Bounds,
+    Family,
+    lgamma,
+    times_log,
+)
+from modelspec.graph.algebra import (
+    ONE,
+    ZERO,
+    apply,
+    cholesky,
+    diagonal,
+    equal,
+    identity,
+    less,
+    log,
+    recurrence,
+    rename,
+    solve_lower,
+    total,
+    where,
+)
+from modelspec.graph.nodes import Axes, Axis, Node, constant, union
+
+
+@dataclass(frozen=True)
+class Distribution(ABC):
+    name: str
+    args: tuple[Node, ...]
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return self.args
+
+    @property
+    def axes(self) -> Axes:
+        """The axes of a draw."""
+        return union(*(node.axes for node in self.nodes))
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    def map(self, change: Callable[[Node], Node]) -> Self:
+        return replace(self, args=tuple(map(change, self.args)))
+
+    @abstractmethod
+    def log_density(self, x: Node) -> Node: ...
+
+    @abstractmethod
+    def quantile(self, z: Node) -> Node:
+        """The value whose standard normal score is z: a draw, if z is one."""
+
+    @abstractmethod
+    def mean(self) -> Node: ...
+
+
+@dataclass(frozen=True)
+class Univariate(Distribution):
+    """shift + scale * X, where X is of the family `name`, truncated to [lower, upper]."""
+
+    shift: Node = ZERO
+    scale: Node = ONE
+    lower: Node | None = None
+    upper: Node | None = None
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return (*self.args, self.shift, self.scale, *filter(None, (self.lower, self.upper)))
+
+    @property
+    def discrete(self) -> bool:
+        return self.family.discrete
+
+    @property
+    def proper(self) -> bool:
+        return self.family.cdf is not None
+
+    @property
+    def truncated(self) -> bool:
+        return bool(self.lower or self.upper)
+
+    @property
+    def base(self) -> Univariate:
+        """The distribution of X."""
+        return replace(self, shift=ZERO, scale=ONE)
+
+    def map(self, change: Callable[[Node], Node]) -> Self:
+        return replace(
+            self,
+            args=tuple(map(change, self.args)),
+            shift=change(self.shift),
+            scale=change(self.scale),
+            lower=self.lower and change(self.lower),
+            upper=self.upper and change(self.upper),
+        )
+
+    def base_support(self) -> Bounds:
+        lo, hi = self.family.support(*self.args)
+        if self.lower:
+            lo = apply("maximum", lo, self.lower) if lo else self.lower
+        if self.upper:
+            hi = apply("minimum", hi, self.upper) if hi else self.upper
+        return lo, hi
+
+    def _kept(self) -> tuple[Node, Node]:
+        """The probabilities below the lower bound and up to the upper one."""
+        cdf = self.family.cdf
+        assert cdf
+        lower = self.lower and (-apply("floor", -self.lower) - 1 if self.discrete else self.lower)
+        return cdf(lower, *self.args) if lower else ZERO, cdf(self.upper, *self.args) if self.upper else ONE
+
+    def base_log_density(self, x: Node) -> Node:
+        """The log density of X, for an x that is known to lie in its support."""
+        value = self.family.log_density(x, *self.args)
+        if self.truncated and self.proper:
+            below, through = self._kept()
+            value = value - log(through - below)
+        return value
+
+    def log_density(self, x: Node) -> Node:
+        x = (x - self.shift) / self.scale
+        value = self.base_log_density(x)
+        if not self.discrete:
+            value = value - log(apply("absolute", self.scale))
+        lo, hi = self.base_support()
+        if lo:
+            at_bound = self.family.open_at_zero and not self.lower
+            value = where(apply("less_equal" if at_bound else "less", x, lo), IMPOSSIBLE, value)
+        return where(less(hi, x), IMPOSSIBLE, value) if hi else value
+
+    def cdf(self, x: Node) -> Node:
+        assert self.family.cdf
+        p = self.family.cdf((x - self.shift) / self.scale, *self.args)
+        if self.truncated:
+            below, through = self._kept()
+            p = apply("minimum", apply("maximum", (p - below) / (through - below), 0), 1)
+        return where(less(self.scale, 0), 1 - p, p)
+
+    def quantile(self, z: Node) -> Node:
+        if self.truncated and not self.proper:
+            lo, hi = self.base_support()
+            inside = lo + (hi - lo) * apply("invlogit", z) if lo and hi else None
+            x = inside or (lo + apply("exp", z) if lo else (hi or ZERO) - apply("exp", -z))
+            return self.shift + self.scale * x
+        if self.truncated:
+            below, through = self._kept()
+            z = apply("normal_quantile", below + (through - below) * apply("normal_cdf", z))
+        return self.shift + self.scale * self.family.quantile(z, *self.args)
+
+    def mean(self) -> Node:
+        if not self.truncated:
+            return self.shift + self.scale * self.family.mean(*self.args)
+        scores, weights = np.polynomial.hermite_e.hermegauss(15)
+        points = Axis(max((axis.order for axis in self.axes), default=0) + 0.5, "<quadrature>", len(scores))
+        return total(
+            self.quantile(constant(scores, [points])) * constant(weights / weights.sum(), [points]), [points]
+        )
+
+    def gaussian(self) -> tuple[bool, Node, Node] | None:
+        """If this is normal on the plain or the log scale: (whether log, mean, sd) on that scale."""
+        if self.truncated or self.name not in ("normal", "lognormal"):
+            return None
+        mean, sd = self.args
+        if self.name == "normal":
+            return False, self.shift + self.scale * mean, sd * apply("absolute", self.scale)
+        return (True, mean + log(self.scale), sd) if self.shift is ZERO else None
+
+
+@dataclass(frozen=True)
+class Multivariate(Distribution):
+    """A distribution of a vector along `axis`. Where that is None, its use decides it."""
+
+    axis: Axis | None = None
+
+    @property
+    def along(self) -> Axis:
+        assert self.axis
+        return self.axis
+
+    @property
+    def axes(self) -> Axes:
+        twin = self.axis and self.axis.twin
+        return union((axis for axis in super().axes if axis != twin), filter(None, [self.axis]))
+
+
+@dataclass(frozen=True)
+class MultivariateNormal(Multivariate):
+    """mvnormal(mean, cov). A `cov` that lacks the twin of the axis holds variances."""
+
+    def covariance(self, present: Node = ONE) -> Node:
+        """The matrix, with the rows and columns of absent values replaced by those of the identity."""
+        axis, cov = self.along, self.args[1]
+        matrix = cov if axis.twin in cov.axes else where(identity(axis), cov, 0)
+        return where(present * rename(present, {axis: axis.twin}), matrix, identity(axis))
+
+    def log_terms(self, x: Node, present: Node = ONE) -> Node:
+        """The log density of each value given those before it; 0 for absent values."""
+        factor = cholesky(self.covariance(present), self.along)
+        scores = solve_lower(factor, where(present, x - self.args[0], 0), self.along)
+        return where(present, -0.5 * scores**2 - log(diagonal(factor, self.along)) - LOG_ROOT_TWO_PI, 0)
+
+    def log_density(self, x: Node) -> Node:
+        return total(self.log_terms(x), [self.along])
+
+    def quantile(self, z: Node) -> Node:
+        axis = self.along
+        return self.args[0] + total(
+            cholesky(self.covariance(), axis) * rename(z, {axis: axis.twin}), [axis.twin]
+        )
+
+    def mean(self) -> Node:
+        return self.args[0]
+
+
+@dataclass(frozen=True)
+class Dirichlet(Multivariate):
+    """The arguments are one concentration for each cell, or one array of them."""
+
+    @property
+    def concentration(self) -> Node:
+        result = self.args[-1]
+        for i, arg in enumerate(self.args[:-1]):
+            result = where(constant(np.arange(self.along.size) == i, [self.along]), arg, result)
+        return result
+
+    def log_density_from_logs(self, log_x: Node) -> Node:
+        a, over = self.concentration, [self.along]
+        return total((a - 1) * log_x, over) + (lgamma(total(a, over)) - total(lgamma(a), over))
+
+    def log_density(self, x: Node) -> Node:
+        return self.log_density_from_logs(log(x))
+
+    def quantile(self, z: Node) -> Node:
+        draws = apply("gamma_quantile", apply("normal_cdf", z), self.concentration)
+        return draws / total(draws, [self.along])
+
+    def mean(self) -> Node:
+        return self.concentration / total(self.concentration, [self.along])
+
+
+@dataclass(frozen=True)
+class Multinomial(Multivariate):
+    """multinomial(n, p). The shares p need not sum to 1, and the observed values are rescaled to sum to n."""
+
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    @property
+    def shares(self) -> Node:
+        return self.args[-1] / total(self.args[-1], [self.along])
+
+    def log_density(self, x: Node) -> Node:
+        over = [self.along]
+        n = total(x, over)
+        if len(self.args) == 2:
+            x, n = x * self.args[0] / n, self.args[0]
+        return total(times_log(x, log(self.shares)), over) + (lgamma(n + 1) - total(lgamma(x + 1), over))
+
+    def quantile(self, z: Node) -> Node:
+        """Each count is binomial, given those before it."""
+        axis, shares = self.along, self.shares
+        before = recurrence(1, shares, axis) - shares
+        chance = apply(
+            "minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1
+        )
+        left, counts = apply("floor", self.args[0] + 0.5), ZERO
+        for i in range(axis.size):
+            cell = constant(np.arange(axis.size) == i, [axis])
+            p, score = (total(where(cell, x, 0), [axis]) for x in (chance, z))
+            drawn = (
+                left
+                if i == axis.size - 1
+                else apply("binomial_quantile", apply("normal_cdf", score), left, p)
+            )
+            left, counts = left - drawn, where(cell, drawn, counts)
+        return counts
+
+    def mean(self) -> Node:
+        return self.args[0] * self.shares
+
+
+@dataclass(frozen=True)
+class Covariance(Multivariate):
+    """A covariance matrix, with no density. If `equal`, it has one variance and one covariance."""
+
+    equal: bool = False
+
+    def log_density(self, x: Node) -> Node:
+        return ZERO
+
+    def quantile(self, z: Node) -> Node:
+        return self.mean()
+
+    def mean(self) -> Node:
+        return identity(self.along)

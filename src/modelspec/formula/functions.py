@@ -1,0 +1,98 @@
+"""The functions and operators of the formula language. To add one, add an entry here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from modelspec.graph.algebra import ONE, ZERO, apply, equal, exp, less, log, recurrence, take, where
+from modelspec.graph.nodes import Axis, Node, constant
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function applied cell by cell. It takes the first `fewest` of `arguments`, or more of them."""
+
+    arguments: tuple[str, ...]
+    build: Callable[..., Node]
+    fewest: int = 1
+    repeats: bool = False  # takes any number of further arguments
+
+
+def _plain(operation: str) -> Function:
+    return Function(("x",), partial(apply, operation))
+
+
+def _extreme(operation: str) -> Function:
+    return Function(("a", "b"), lambda *args: reduce(partial(apply, operation), args), 2, repeats=True)
+
+
+def _truth(x: Node) -> Node:
+    return 1 - equal(x, 0)
+
+
+def logit(p: Node) -> Node:
+    return log(p) - apply("log1p", -p)
+
+
+_normal_cdf = Function(("x", "mean", "sd"), lambda x, mean=ZERO, sd=ONE: apply("normal_cdf", (x - mean) / sd))
+_where = Function(("test", "yes", "no"), where, 3)
+
+FUNCTIONS: dict[str, Function] = {
+    **{name: _plain(name) for name in ("exp", "log1p", "sqrt", "sign", "floor", "sin", "cos", "invlogit")},
+    "log": Function(("x", "base"), lambda x, base=None: log(x) if base is None else log(x) / log(base)),
+    "log10": Function(("x",), lambda x: log(x) / math.log(10)),
+    "abs": _plain("absolute"),
+    "ceiling": Function(("x",), lambda x: -apply("floor", -x)),
+    "tanh": Function(("x",), lambda x: 1 - 2 / (1 + exp(2 * x))),
+    "logit": Function(("p",), logit),
+    "min": _extreme("minimum"),
+    "max": _extreme("maximum"),
+    "clip": Function(("x", "lo", "hi"), lambda x, lo, hi: apply("minimum", apply("maximum", x, lo), hi), 3),
+    "where": _where,
+    "normal_cdf": _normal_cdf,
+    # R's names
+    "plogis": _plain("invlogit"),
+    "qlogis": Function(("p",), logit),
+    "pnorm": _normal_cdf,
+    "ifelse": _where,
+    "pmin": _extreme("minimum"),
+    "pmax": _extreme("maximum"),
+}
+
+OPERATORS: dict[str, Callable[..., Node]] = {
+    "+": partial(apply, "add"),
+    "-": partial(apply, "subtract"),
+    "*": partial(apply, "multiply"),
+    "/": partial(apply, "divide"),
+    "<": less,
+    ">": lambda a, b: less(b, a),
+    "<=": partial(apply, "less_equal"),
+    ">=": lambda a, b: apply("less_equal", b, a),
+    "==": equal,
+    "!=": lambda a, b: 1 - equal(a, b),
+    "and": lambda a, b: _truth(a) * _truth(b),
+    "or": lambda a, b: 1 - equal(a, 0) * equal(b, 0),
+}
+
+
+def first_cell(axis: Axis) -> Node:
+    return constant(np.arange(axis.size) == 0, [axis])
+
+
+def previous(x: Node, axis: Axis) -> Node:
+    """x[i - 1] along `axis`; the first cell keeps its own value."""
+    return take(x, {axis: constant(np.maximum(np.arange(axis.size) - 1, 0), [axis])})
+
+
+ALONG_AN_AXIS: dict[str, Callable[[Node, Axis], Node]] = {
+    "cumsum": lambda x, axis: recurrence(1, x, axis),
+    "cumprod": lambda x, axis: recurrence(x, where(first_cell(axis), x, 0), axis),
+    "survivorship": lambda s, axis: recurrence(previous(s, axis), first_cell(axis), axis),
+}
+
+OVER_AXES = ("sum", "mean", "sd", "standardize")

@@ -1,0 +1,96 @@
+"""What each cell-by-cell operation means, in NumPy.
+
+These definitions evaluate everything that depends on data alone, and are the standard that the compiled
+kernels are tested against. NaN passes through every operation, comparisons included.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Function = Callable[..., Any]
+
+
+def _special(name: str) -> Function:
+    # SciPy is slow to import, and many commands never need it.
+    return lambda *args: getattr(importlib.import_module("scipy.special"), name)(*args)
+
+
+def _count_quantile(family: str) -> Function:
+    def quantile(p: Any, *args: Any) -> Any:
+        counts = getattr(importlib.import_module("scipy.stats"), family).ppf(p, *args)
+        return np.maximum(counts, 0.0)
+
+    return quantile
+
+
+def _comparison(test: Function) -> Function:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+OPERATIONS: dict[str, Function] = {
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "negate": np.negative,
+    "power": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "absolute": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "sin": np.sin,
+    "cos": np.cos,
+    "invlogit": lambda x: 1 / (1 + np.exp(-x)),
+    "softplus": lambda x: np.logaddexp(0.0, x),
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "less": _comparison(np.less),
+    "less_equal": _comparison(np.less_equal),
+    "equal": _comparison(np.equal),
+    "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
+    "lgamma": lambda x: np.where(x < 0, np.nan, _special("gammaln")(x)),
+    "normal_cdf": _special("ndtr"),
+    "normal_quantile": _special("ndtri"),
+    "gamma_cdf": lambda x, shape: _special("gammainc")(shape, x),
+    "gamma_quantile": lambda p, shape: _special("gammaincinv")(shape, p),
+    "beta_cdf": lambda x, a, b: _special("betainc")(a, b, x),
+    "beta_quantile": lambda p, a, b: _special("betaincinv")(a, b, p),
+    "poisson_quantile": _count_quantile("poisson"),
+    "binomial_quantile": _count_quantile("binom"),
+    "negative_binomial_quantile": _count_quantile("nbinom"),
+}
+
+
+def _recurrence(factor: Any, term: Any) -> Any:
+    factor, result = np.broadcast_arrays(factor, term)
+    result = result.copy()
+    for i in range(1, result.shape[-1]):
+        result[..., i] += factor[..., i] * result[..., i - 1]
+    return result
+
+
+def _cholesky(matrix: Any) -> Any:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _solve_lower(lower: Any, vector: Any) -> Any:
+    return np.linalg.solve(np.tril(lower), vector[..., None])[..., 0]
+
+
+# Routines that are not listed here run only when compiled.
+ROUTINES: dict[str, Function] = {
+    "recurrence": _recurrence,
+    "cholesky": _cholesky,
+    "solve_lower": _solve_lower,
+}

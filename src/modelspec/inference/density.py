@@ -1,0 +1,70 @@
+"""A compiled log density of one flat vector, with its gradient."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from modelspec.compiler.program import Program
+from modelspec.compiler.tape import Tape
+from modelspec.graph.nodes import Array, Integers, Loop, Node, Variable, cells
+
+
+class Density:
+    """The vector is `inputs` end to end. `extras` can be read after any evaluation. Undefined counts as -inf."""
+
+    def __init__(
+        self,
+        node: Node,
+        inputs: Sequence[Variable],
+        loops: Sequence[Loop],
+        extras: Sequence[Node] = (),
+        gradient: bool = True,
+    ) -> None:
+        self.node, self.inputs = node, list(inputs)
+        self.program = Program([node, *extras], inputs, loops, differentiable=gradient)
+        self.cells, self.adjoints = self._spots(adjoint=False), self._spots(adjoint=True)
+        self.size, self.result = len(self.cells), self.program.start(node)
+        self.forward = self.program.forward()
+        self._runners: dict[bool, Callable[[], None]] = {}
+        self.evaluations = 0
+
+    def _spots(self, adjoint: bool) -> Integers:
+        spans = [self.program.start(each, adjoint) + np.arange(cells(each.axes)) for each in self.inputs]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *spans])
+
+    @cached_property
+    def both_ways(self) -> Tape:
+        return Tape.join(self.forward, self.program.backward(self.node, self.inputs))
+
+    def _run(self, position: Array, gradient: bool) -> float:
+        if gradient not in self._runners:
+            self._runners[gradient] = (self.both_ways if gradient else self.forward).bound(
+                self.program.workspace
+            )
+        self.program.workspace[self.cells] = position
+        self._runners[gradient]()
+        self.evaluations += 1
+        value = float(self.program.workspace[self.result])
+        return value if math.isfinite(value) else -math.inf
+
+    def value(self, position: Array) -> float:
+        return self._run(position, gradient=False)
+
+    def value_and_gradient(self, position: Array) -> tuple[float, Array]:
+        value, gradient = self._run(position, gradient=True), self.program.workspace[self.adjoints]
+        return (value if math.isfinite(gradient.sum()) else -math.inf), gradient
+
+    def read(self, node: Node) -> Array:
+        return self.program.value(node)
+
+    def copy(self) -> Self:
+        """The same density, for another thread."""
+        twin = copy.copy(self)
+        twin.both_ways, twin.program, twin._runners = self.both_ways, self.program.copy(), {}
+        return twin

@@ -1,0 +1,75 @@
+"""What a fitting method is asked, and what it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+
+Elements = Mapping[str, float]
+CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves a number to the method. `progress` is told what is going on, and the share done."""
+
+    seed: tuple[int, ...] = (1,)
+    starts: int | None = None
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    max_draws: int | None = None
+    target_accept: float = 0.8
+    particles: int | None = None
+    proposal: str = "block"
+    imputations: int = 10
+    jobs: int = 1
+    progress: Callable[[str, float], None] = field(
+        default=lambda stage, done: None, compare=False, repr=False
+    )
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([*self.seed, *purpose])
+
+
+@dataclass
+class Estimate:
+    """`table` has a column for each summary and a row for each of `names`; `draws` is (chain, draw, name).
+
+    `problems` are reasons not to trust it. `paths` holds, for some of the draws (`path_draws`, counted
+    through all chains), each latent state entering each step and leaving the last.
+    """
+
+    method: str
+    k: int
+    names: Sequence[str]
+    table: dict[str, Array]
+    draws: Array
+    loglik: float
+    logpost: float = math.nan
+    criteria: dict[str, float] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    sample_stats: dict[str, Array] = field(default_factory=dict)
+    pointwise: dict[str, Array] = field(default_factory=dict)
+    paths: dict[str, Array] = field(default_factory=dict)
+    path_draws: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def status(self) -> str:
+        return "; ".join(self.problems) or "ok"
+
+    @property
+    def point(self) -> dict[str, float]:
+        return dict(zip(self.names, map(float, self.table["estimate"])))
+
+    @property
+    def flat_draws(self) -> Array:
+        return self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], len(self.names))

@@ -1,0 +1,109 @@
+"""The table of fitting methods, what each applies to, and how `auto` chooses. To add one, add an entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from modelspec.errors import Code, fault, listing, suggest
+from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.laplace import laplace, mle
+from modelspec.inference.modes import Modes
+from modelspec.inference.nuts import nuts
+from modelspec.inference.pmcmc import pmcmc
+from modelspec.inference.posterior import Posterior, is_proper
+from modelspec.model.forms.joint import has_smooth_noise
+from modelspec.model.forms.trajectory import looks_across_time
+
+
+@dataclass(frozen=True)
+class Method:
+    """`obstacle` says why it cannot apply, if it cannot. One that `climbs` starts from a search for modes."""
+
+    run: Callable[[Posterior, Settings, Modes | None], Estimate]
+    obstacle: Callable[[Posterior], str]
+    criteria: tuple[str, ...]
+    climbs: bool = False
+
+
+def _needs_exact(posterior: Posterior) -> str:
+    return (
+        ""
+        if posterior.exact
+        else "its latent states are not linear and Gaussian, so it has no exact likelihood"
+    )
+
+
+def _mle_obstacle(posterior: Posterior) -> str:
+    effects = dict.fromkeys(
+        unknown.parameter for unknown in posterior.model.unknowns if unknown.random_effect
+    )
+    return f"it has random effects ({listing(effects)})" if effects else _needs_exact(posterior)
+
+
+def _nuts_obstacle(posterior: Posterior) -> str:
+    if not (posterior.coordinates.size or posterior.model.latent):
+        return "it has nothing to estimate"
+    return "" if has_smooth_noise(posterior.model) else "its process noise is discrete, so it has no gradient"
+
+
+def _pmcmc_obstacle(posterior: Posterior) -> str:
+    if not (posterior.model.latent and posterior.coordinates.size):
+        return (
+            "it has no parameters to estimate"
+            if posterior.model.latent
+            else "it has no latent states to filter"
+        )
+    return "an observation spans several steps" if looks_across_time(posterior.model) else ""
+
+
+_OF_MAXIMUM, _OF_DRAWS = ("aicc", "aic", "bic"), ("dic", "waic", "looic")
+METHODS = {
+    "mle": Method(mle, _mle_obstacle, _OF_MAXIMUM, climbs=True),
+    "laplace": Method(laplace, _needs_exact, (*_OF_DRAWS, *_OF_MAXIMUM, "log_evidence"), climbs=True),
+    "nuts": Method(nuts, _nuts_obstacle, _OF_DRAWS),
+    "pmcmc": Method(pmcmc, _pmcmc_obstacle, _OF_DRAWS),
+}
+
+
+def check_name(method: str) -> None:
+    if method != "auto" and method not in METHODS:
+        raise fault(
+            Code.OPTION, f"unknown method `{method}`", hint=suggest(method, ["auto", *METHODS], "methods")
+        )
+
+
+def require(method: str, posterior: Posterior) -> Method:
+    check_name(method)
+    if not posterior.model.n:
+        hint = "Add an `observe` section, and check that its data fall within `time`."
+        raise fault(Code.METHOD, "there are no observations to fit", hint=hint)
+    if obstacle := METHODS[method].obstacle(posterior):
+        others = [f"`{name}`" for name, other in METHODS.items() if not other.obstacle(posterior)]
+        hint = (
+            f"Use {' or '.join(others)}."
+            if others
+            else "No method applies; `modelspec loglik` gives its likelihood."
+        )
+        raise fault(Code.METHOD, f"`{method}` cannot fit this model: {obstacle}", hint=hint)
+    return METHODS[method]
+
+
+def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, str]:
+    """The method that suits a model, and why."""
+    model = posterior.model
+    if posterior.exact:
+        why = "the Kalman filter gives its exact likelihood" if model.latent else "it has no latent states"
+        if allow_mle and not any(map(is_proper, model.unknowns)):
+            return "mle", f"{why}, and no parameter has a proper prior"
+        return "laplace", why
+    if not has_smooth_noise(model):
+        return "pmcmc", "its process noise is discrete"
+    if any(state.floor and state.noise for state in model.states) and not _pmcmc_obstacle(posterior):
+        return "pmcmc", "a `floor` puts kinks in the density of its latent states"
+    return "nuts", "its latent states are continuous, but not linear and Gaussian"
+
+
+def is_doubtful(estimate: Estimate) -> bool:
+    """Whether sampling could mend what is wrong with a Laplace fit."""
+    return estimate.method == "laplace" and bool(estimate.problems) and estimate.k > 0

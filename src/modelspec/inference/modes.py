@@ -1,0 +1,99 @@
+"""The search for a posterior's highest mode, where it may have several.
+
+It climbs from the spec's values and from starts dispersed like the priors. If they do not all agree, it
+goes on from the best so far, each time redrawing a few of the parameters, until that has stopped helping.
+In a grid, a variant also climbs from its neighbours' modes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+from modelspec.inference.estimate import Elements, Settings
+from modelspec.inference.explain import no_finite_likelihood
+from modelspec.inference.optimize import Summit, bfgs
+from modelspec.inference.posterior import Posterior
+
+STARTS = 6
+SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one mode
+_KEPT = 8
+
+
+@dataclass
+class Modes:
+    """The highest distinct ends of the climbs so far, best first: each as (log density, times reached, position)."""
+
+    found: list[tuple[float, int, list[float]]] = field(default_factory=list)
+    climbs: int = 0
+
+    @property
+    def height(self) -> float:
+        return self.found[0][0] if self.found else -math.inf
+
+    @property
+    def position(self) -> Array:
+        return np.array(self.found[0][2])
+
+    def add(self, summit: Summit) -> None:
+        if summit.value == -math.inf:
+            return
+        self.climbs += 1
+        same = [mode for mode in self.found if abs(mode[0] - summit.value) < SAME_HEIGHT]
+        height, _, position = max([*same, (summit.value, 1, summit.position.tolist())])
+        merged = (height, 1 + sum(mode[1] for mode in same), position)
+        self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[
+            :_KEPT
+        ]
+
+
+class Search:
+    def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
+        self.posterior, self.density = posterior, posterior.density(with_prior)
+        self.modes, self.covariance = modes or Modes(), None
+
+    def climb(self, start: Array) -> None:
+        summit = bfgs(self.density, start, self.covariance, tolerance=2e-3)
+        if summit.value > self.modes.height + SAME_HEIGHT or self.covariance is None:
+            self.covariance = summit.covariance if summit.value > -math.inf else None
+        self.modes.add(summit)
+
+    def from_own_starts(self, settings: Settings) -> Modes:
+        posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
+        self.climb(posterior.start)
+        starts = posterior.dispersed(random)
+        for _ in range(count - 1 if self.density.size else 0):
+            self.climb(self._tamed(next(starts), posterior.start))
+        if not self.modes.found:
+            raise no_finite_likelihood(posterior.model, posterior.first_point)
+        idle = 0
+        while len(self.modes.found) > 1 and idle < count and self.modes.climbs < 6 * count:
+            before = self.modes.height
+            self.climb(self._hop(next(starts), random))
+            idle = 0 if self.modes.height > before + SAME_HEIGHT else idle + 1
+        return self.modes
+
+    def from_neighbours(self, points: Iterable[Elements]) -> Modes:
+        for point in points:
+            self.climb(self.posterior.position_of(point))
+        return self.modes
+
+    def _tamed(self, start: Array, anchor: Array) -> Array:
+        """`start`, drawn back towards `anchor` while the fit there is absurd."""
+        floor = self.density.value(anchor)
+        floor -= 3 * abs(floor) + 100
+        for shrink in (1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01):
+            if self.density.value(trial := anchor + shrink * (start - anchor)) > floor:
+                break
+        return trial
+
+    def _hop(self, fresh: Array, random: np.random.Generator) -> Array:
+        """The best mode, with some of its parameters, each as a whole, started afresh."""
+        owners = [label.partition("[")[0] for label in self.posterior.coordinates.labels]
+        chosen = {name for name in dict.fromkeys(owners) if random.random() < 0.4} or {random.choice(owners)}
+        best = self.modes.position
+        return self._tamed(np.where([owner in chosen for owner in owners], fresh, best), best)

@@ -1,0 +1,144 @@
+"""Climbing a log density: BFGS to get near a maximum, and Newton's method to settle on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+
+
+class Differentiable(Protocol):
+    def value_and_gradient(self, position: Array) -> tuple[float, Array]: ...
+
+
+@dataclass(frozen=True)
+class Summit:
+    """`covariance` approximates the inverse of minus the Hessian."""
+
+    position: Array
+    value: float
+    covariance: Array
+    converged: bool
+
+
+def _line_search(
+    density: Differentiable, x: Array, value: float, slope: float, direction: Array, step: float
+) -> tuple[float, float, Array] | None:
+    """A step that meets Wolfe's conditions, or failing that one that gains; with its value and gradient."""
+    low, low_value, low_slope, high, best = 0.0, value, slope, math.inf, None
+    for _ in range(40):
+        new, gradient = density.value_and_gradient(x + step * direction)
+        width = step - low
+        if new < value + 1e-4 * step * slope or new <= low_value:
+            high, shortfall = step, low_value + low_slope * width - new
+            step = low + width * min(
+                max(0.5 * low_slope * width / shortfall if shortfall > 0 else 0.5, 0.1), 0.5
+            )
+        else:
+            best, new_slope = (step, new, gradient), float(gradient @ direction)
+            if new_slope <= 0.9 * slope:
+                return best
+            low, low_value, low_slope = step, new, new_slope
+            step = 4 * step if high == math.inf else (low + high) / 2
+        if (high - low) * slope < 1e-13 * (1 + abs(value)):
+            break
+    return best
+
+
+def bfgs(
+    density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4
+) -> Summit:
+    """Stops when the gain still expected has been below `tolerance` for a few steps running."""
+    value, gradient = density.value_and_gradient(x)
+    size = len(x)
+    inverse = np.eye(size) if covariance is None else covariance.copy()
+    if value == -math.inf or not size:
+        return Summit(x, value, inverse, value > -math.inf)
+    unscaled, calm, reach, restarted = covariance is None, 0, 1.0, False
+    with np.errstate(all="ignore"):
+        for _ in range(500 + 50 * size):
+            direction = inverse @ gradient
+            slope = float(gradient @ direction)
+            calm = calm + 1 if slope < 2 * tolerance else 0
+            if calm > 2 or not gradient.any():
+                return Summit(x, value, inverse, True)
+            # No first trial goes much further than any step has yet gone.
+            longest = float(np.abs(direction).max())
+            found = (
+                _line_search(density, x, value, slope, direction, min(1, reach / longest))
+                if 0 < slope < math.inf
+                else None
+            )
+            if found is None:
+                if restarted or calm:
+                    return Summit(x, value, inverse, bool(calm))
+                inverse, unscaled, restarted = np.eye(size), True, True
+                continue
+            step, value, new_gradient = found
+            moved, change = step * direction, gradient - new_gradient
+            x, gradient, reach, restarted = x + moved, new_gradient, max(reach, 2 * step * longest), False
+            if (bend := float(moved @ change)) > 0:
+                if unscaled:
+                    inverse, unscaled = inverse * max(bend / float(change @ change), 1e-3), False
+                pulled = inverse @ change
+                half = np.outer(moved, (0.5 * (1 + float(change @ pulled) / bend) * moved - pulled) / bend)
+                inverse += half + half.T
+    return Summit(x, value, inverse, False)
+
+
+def curvature(density: Differentiable, x: Array, scales: Array) -> Array:
+    """Minus the Hessian, by central differences of the gradient, each step suited to its own curvature."""
+    rows = np.zeros((len(x), len(x)))
+    for i in range(len(x)):
+        step = np.zeros(len(x))
+        step[i] = 1e-3 * min(scales[i], 1 + abs(x[i]))
+        for _ in range(6):
+            (ahead, above), (behind, below) = (
+                density.value_and_gradient(x + step),
+                density.value_and_gradient(x - step),
+            )
+            if min(ahead, behind) == -math.inf:
+                step /= 30
+                continue
+            rows[i] = (below - above) / (2 * step[i])
+            if (reach := step[i] * math.sqrt(abs(rows[i, i]))) < 1e-2:
+                break
+            step *= max(1e-3 / reach, 1e-4)
+    return (rows + rows.T) / 2
+
+
+def correlation_form(information: Array) -> tuple[Array, Array, Array]:
+    """Scales that give `information` a unit diagonal, and then its eigenvalues and eigenvectors."""
+    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
+    values, vectors = np.linalg.eigh(np.clip(information * np.outer(scales, scales), -1e6, 1e6))
+    return scales, values, vectors
+
+
+def polish(density: Differentiable, summit: Summit) -> tuple[Summit, Array]:
+    """The maximum to full precision, and minus the Hessian there. A saddle is left along its rising direction."""
+    information = np.zeros((0, 0))
+    for _ in range(8 if len(summit.position) else 0):
+        x = summit.position
+        information = curvature(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
+        scales, values, vectors = correlation_form(information)
+        root = (
+            np.minimum(scales, 1e4 * (1 + np.abs(x)))[:, None]
+            * vectors
+            / np.sqrt(np.maximum(np.abs(values), 1e-8))
+        )
+        value, gradient = density.value_and_gradient(x)
+        if values[0] < -1e-5:
+            away = (x + sign * size * root[:, 0] for size in (1, 0.1) for sign in (1, -1))
+            x = max([x, *away], key=lambda trial: density.value_and_gradient(trial)[0])
+        if x is summit.position and np.sum((gradient @ root) ** 2) < 1e-7:
+            return Summit(x, value, root @ root.T, True), information
+        summit = bfgs(density, x, root @ root.T, tolerance=1e-11)
+        if summit.value - value < 1e-7:
+            return Summit(
+                summit.position, summit.value, root @ root.T, np.sum((gradient @ root) ** 2) < 1e-2
+            ), information
+    return Summit(summit.position, summit.value, summit.covariance, not len(summit.position)), information

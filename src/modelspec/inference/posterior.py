@@ -1,0 +1,122 @@
+"""A model as fitting methods see it. Each operation is compiled when it is first asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from modelspec.formula.distributions import Covariance, Univariate
+from modelspec.graph.algebra import ONE
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, cells
+from modelspec.inference.density import Density
+from modelspec.inference.estimate import Elements
+from modelspec.model.forms.coordinates import Coordinates
+from modelspec.model.forms.likelihood import Likelihood, deterministic
+from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
+from modelspec.model.parts import Model, Unknown
+from modelspec.model.point import Point, point_of, starting_point
+
+
+def is_proper(unknown: Unknown) -> bool:
+    prior = unknown.prior
+    if isinstance(prior, Univariate):
+        return prior.proper
+    return not isinstance(prior, Covariance)
+
+
+class Posterior:
+    def __init__(self, model: Model) -> None:
+        self.model, self.coordinates = model, Coordinates(model)
+        self._densities: dict[bool, Density] = {}
+
+    @cached_property
+    def linear_gaussian(self) -> bool:
+        return is_linear_gaussian(self.model)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the likelihood, with any latent states integrated out, can be computed exactly."""
+        return not self.model.latent or self.linear_gaussian
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The exact likelihood; or, where there is none, that of the noise-free path."""
+        bind = self.coordinates.bind
+        return (
+            LinearGaussian(self.model, bind).likelihood()
+            if self.linear_gaussian
+            else deterministic(self.model, bind)
+        )
+
+    def density(self, with_prior: bool = True) -> Density:
+        if with_prior not in self._densities:
+            likelihood, coordinates = self.likelihood, self.coordinates
+            node = likelihood.total + coordinates.log_prior if with_prior else likelihood.total
+            extras = [likelihood.total, *likelihood.pointwise]
+            self._densities[with_prior] = Density(node, coordinates.variables, likelihood.loops, extras)
+        return self._densities[with_prior]
+
+    def pointwise(self, density: Density) -> Array:
+        """The log-likelihood's terms at the position that `density` last saw."""
+        return np.concatenate(
+            [np.zeros(0), *(density.read(node).ravel() for node in self.likelihood.pointwise)]
+        )
+
+    @cached_property
+    def first_point(self) -> Point:
+        return starting_point(self.model)
+
+    @cached_property
+    def start(self) -> Array:
+        return self.coordinates.of(self.first_point)
+
+    def position_of(self, elements: Elements) -> Array:
+        """The nearest thing here to a point of a related model, such as a neighbour in a grid.
+
+        An array is filled from a number of its name, and a number from an array's mean.
+        """
+        by_parameter: dict[str, list[float]] = {}
+        for name, value in elements.items():
+            by_parameter.setdefault(name.partition("[")[0], []).append(value)
+        point = point_of(self.model, elements)
+        for unknown in self.model.unknowns:
+            related = by_parameter.get(unknown.parameter) if isinstance(unknown.prior, Univariate) else None
+            default = np.mean(related) if related else self.first_point[unknown.variable]
+            point[unknown.variable] = np.where(
+                np.isnan(point[unknown.variable]), default, point[unknown.variable]
+            )
+        return self.coordinates.of(point)
+
+    def elements_of(self, position: Array) -> dict[str, float]:
+        return dict(zip(self.coordinates.names, map(float, self.coordinates.elements(position[None])[0])))
+
+    @cached_property
+    def prior_spread(self) -> Array:
+        """Each coordinate's prior sd, roughly; without a proper prior, 1."""
+        spread = np.ones(self.coordinates.size)
+        start = 0
+        for unknown, block in zip(self.model.unknowns, self.coordinates.blocks):
+            count = cells(block.free.axes)
+            if isinstance(unknown.prior, Univariate) and unknown.prior.proper:
+                ends = [
+                    evaluate_on(unknown.prior.quantile(z), block.free.axes, self.first_point)
+                    for z in (ONE, -ONE)
+                ]
+                high, low = (
+                    evaluate_on(block.inverse, block.free.axes, {**self.first_point, unknown.variable: end})
+                    for end in ends
+                )
+                spread[start : start + count] = np.nan_to_num(np.abs(high - low).ravel() / 2, nan=1, posinf=1)
+            start += count
+        return spread
+
+    def dispersed(self, random: np.random.Generator, widest: float = 2.0) -> Iterator[Array]:
+        """Starts scattered about the first as the priors are, but no more widely than `widest`."""
+        scale = np.minimum(
+            self.prior_spread, widest * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded)
+        )
+        while True:
+            yield self.start + scale * random.standard_normal(len(scale))

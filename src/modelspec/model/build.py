@@ -1,0 +1,216 @@
+"""Building a model from one variant's spec, as a list of passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+
+from modelspec.data.library import Library
+from modelspec.errors import Code, Faults, fault, listing, located, suggest
+from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
+from modelspec.graph.nodes import Named, Node, Variable, in_order
+from modelspec.model.cells import split_key
+from modelspec.model.checks import check_model
+from modelspec.model.observations import observation
+from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown
+from modelspec.model.scope import Options, Scope
+from modelspec.spec.schema import Spec, StateSpec
+from modelspec.spec.tree import Text
+
+
+@dataclass
+class Dynamics:
+    """What an engine makes of a spec. States that it leaves out of `predicted` use their own `next`."""
+
+    predicted: dict[str, Node] = field(default_factory=dict)
+    flows: list[Flow] = field(default_factory=list)
+    hidden: list[State] = field(default_factory=list)
+
+
+Engine = Callable[[Scope, Faults], Dynamics]
+
+
+def build_model(spec: Spec, engine: Engine, library: Library, options: Options) -> Model:
+    scope, faults = Scope(spec, library, options), Faults()
+    scope.declare_quantities(faults)
+    dynamics = Dynamics()
+    with faults.gather():
+        dynamics = engine(scope, faults)
+    states = _states(scope, dynamics, faults)
+    observations = _observations(scope, faults)
+    outputs = _outputs(scope, faults)
+    faults.raise_any()
+
+    roots = [node for state in states for node in state_nodes(state)]
+    roots += [node for found in observations for node in (found.observed, *found.distribution.nodes)]
+    roots += [quantity.node for quantity in outputs.values()] + _harvest_nodes(scope)
+    unknowns, used = _in_use(scope, roots)
+    model = Model(
+        spec,
+        scope.clock,
+        scope.dimensions,
+        scope.tables,
+        {name: quantity for name, quantity in scope.parameters.items() if name in used},
+        {name: quantity for name, quantity in scope.rates.items() if name in used},
+        unknowns,
+        states,
+        tuple(dynamics.flows),
+        observations,
+        outputs,
+        unused=frozenset({*scope.parameters, *scope.rates} - used),
+        settings_used=frozenset(scope.settings_used),
+    )
+    warnings = check_model(model)
+    notes = [note for table in scope.tables.values() for note in table.notes] + scope.notes + warnings
+    return replace(model, notes=tuple(dict.fromkeys(notes)))
+
+
+def state_nodes(state: State) -> list[Node]:
+    initial = state.initial.nodes if isinstance(state.initial, Distribution) else [state.initial]
+    return [
+        *initial,
+        state.predicted,
+        *(state.noise.nodes if state.noise else ()),
+        *filter(None, [state.floor]),
+    ]
+
+
+def state_specs(scope: Scope) -> dict[Text, StateSpec]:
+    """The states that were declared without fault, by name."""
+    named = ((split_key(key)[0], spec) for key, spec in scope.spec.states.items())
+    return {name: spec for name, spec in named if name in scope.states}
+
+
+def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
+    """`node` at each step, checked to have no axis that the state lacks."""
+    node = scope.clock.stepwise(node)
+    if extra := [axis.name for axis in node.axes if axis not in scope.states[name].axes]:
+        cause = f"the {what} of `{name}` varies by {listing(extra)}, and `{name}` does not"
+        hint = f"Add the axis to the state, or sum over it with `sum(..., {extra[0]})`."
+        raise fault(Code.WRONG_AXES, cause, name.place, hint)
+    return node
+
+
+def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ...]:
+    states = []
+    incomplete = bool(faults.found)
+    for name, spec in state_specs(scope).items():
+        initial: Node | Distribution | None = None
+        with faults.gather(name.place):
+            initial = _initial(scope, name, spec)
+        with faults.gather(name.place):
+            predicted = dynamics.predicted.get(name)
+            if predicted is None and spec.next is not None:
+                predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
+            if predicted is None and not incomplete:
+                hint = "Give it a `next` formula, or a transition."
+                raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
+            predicted = within_state(scope, name, "next value", predicted or scope.states[name])
+            predicted = scope.amended(name, predicted)
+            noise = spec.noise and _of_state(
+                scope, name, "noise", scope.distribution(spec.noise, {"predicted": predicted})
+            )
+            floor = spec.floor and within_state(scope, name, "floor", scope.node(spec.floor))
+            if initial:
+                states.append(
+                    State(
+                        str(name),
+                        scope.states[name],
+                        initial,
+                        predicted,
+                        noise or None,
+                        floor or None,
+                        place=name.place,
+                    )
+                )
+    return (*states, *dynamics.hidden)
+
+
+def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
+    written = spec.initial
+    value = (
+        scope.value(written)
+        if isinstance(written, Text)
+        else scope.array(name, scope.declared_dimensions(name), written)
+    )
+    if isinstance(value, Distribution):
+        return _of_state(scope, name, "initial value", value)
+    return within_state(scope, name, "initial value", value)
+
+
+def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -> Distribution:
+    if isinstance(distribution, Covariance) or (
+        isinstance(distribution, Univariate) and not distribution.proper
+    ):
+        hint = f"To estimate a constant, declare a parameter with the prior `{distribution.name}()` and use its name."
+        raise fault(
+            Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint
+        )
+    twin = None
+    if isinstance(distribution, Multivariate):
+        own = scope.declared_dimensions(name)
+        if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
+            raise fault(
+                Code.WRONG_AXES, f"`{distribution.name}` needs a state on an axis, and all its arguments"
+            )
+        distribution = replace(distribution, axis=distribution.axis or own[-1].axis)
+        twin = distribution.along.twin
+    distribution = distribution.map(scope.clock.stepwise)
+    for node in distribution.nodes:
+        if twin not in node.axes:
+            within_state(scope, name, what, node)
+    if not set(distribution.axes) <= set(scope.states[name].axes):
+        raise fault(Code.WRONG_AXES, f"the {what} of `{name}` lies on an axis that `{name}` lacks")
+    return distribution
+
+
+def _observations(scope: Scope, faults: Faults) -> tuple[Observation, ...]:
+    found = []
+    for key, spec in scope.spec.observe.items():
+        with faults.gather(key.place):
+            found.append(observation(scope, key, spec))
+    return tuple(found)
+
+
+def quantity_named(scope: Scope, name: Text) -> Quantity:
+    with located(name.place):
+        if scope.defines(name):
+            scope.look_up(name)
+        known = scope.rates | scope.parameters
+        if name not in known:
+            raise fault(
+                Code.UNKNOWN_NAME,
+                f"`{name}` is not a rate or a parameter",
+                hint=suggest(name, known, "rates"),
+            )
+    return known[name]
+
+
+def _outputs(scope: Scope, faults: Faults) -> dict[str, Quantity]:
+    outputs = {}
+    for name in scope.spec.outputs:
+        with faults.gather():
+            if name not in scope.states:  # states are always recorded
+                outputs[str(name)] = quantity_named(scope, name)
+    if harvest := scope.spec.harvest:
+        for name in filter(None, (harvest.rate, harvest.catch, harvest.stock, harvest.recruits)):
+            with faults.gather():
+                quantity_named(scope, name)
+    return outputs
+
+
+def _harvest_nodes(scope: Scope) -> list[Node]:
+    harvest = scope.spec.harvest
+    names = (harvest.rate, harvest.catch, harvest.stock, harvest.recruits) if harvest else ()
+    return [quantity_named(scope, name).node for name in names if name]
+
+
+def _in_use(scope: Scope, roots: Iterable[Node]) -> tuple[tuple[Unknown, ...], set[str]]:
+    """The unknowns and names that `roots` reach, directly or through priors."""
+    reached = set(in_order(roots))
+    for unknown in reversed(scope.unknowns):  # a prior uses only earlier unknowns
+        if unknown.variable in reached:
+            reached.update(in_order(unknown.prior.nodes, reached.__contains__))
+    variables = {node for node in reached if isinstance(node, Variable)}
+    names = {node.name for node in reached if isinstance(node, Named)}
+    return tuple(unknown for unknown in scope.unknowns if unknown.variable in variables), names

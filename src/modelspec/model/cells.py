@@ -1,0 +1,132 @@
+"""Values written cell by cell: mappings by label, nested by axis, with ranges and `else`; and lists."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, Faults, Place, fault, listing
+from modelspec.graph.nodes import Axes, Integers, Mask, cells
+from modelspec.spec.tree import Text, Tree, place_of
+
+UNSET = -1
+CELL_MASK = "<cells>"
+_KEY = re.compile(r"\s*([^\[\]]*?)\s*(?:\[(.*)\])?\s*", re.DOTALL)
+
+
+def split_key(key: str) -> tuple[Text, list[Text]]:
+    """`settlement[stage, season]` as its name and what stands in the brackets."""
+    place, match = place_of(key), _KEY.fullmatch(key)
+    if match is None:
+        raise fault(
+            Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`."
+        )
+    inside = [] if match[2] is None else [Text(part.strip(), place) for part in match[2].split(",")]
+    return Text(match[1], place), inside
+
+
+@dataclass
+class Cells:
+    """`choice` holds, for each cell in the order of `dimensions`, the number of its formula in `texts`."""
+
+    dimensions: tuple[Dimension, ...]
+    choice: Integers
+    texts: list[Text] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, dimensions: Sequence[Dimension]) -> Cells:
+        limits.enforce(cells(d.axis for d in dimensions), limits.ARRAY_CELLS // 10, "cells written by label")
+        return cls(tuple(dimensions), np.full([len(d) for d in dimensions], UNSET, dtype=np.int64))
+
+    @classmethod
+    def read(cls, dimensions: Sequence[Dimension], value: Tree) -> Cells:
+        found = cls.empty(dimensions)
+        found.write(value)
+        return found
+
+    @property
+    def axes(self) -> Axes:
+        return tuple(dimension.axis for dimension in self.dimensions)
+
+    def assign(self, cells: Any, text: Text) -> None:
+        # Only the last few are searched for an equal formula, which keeps a long list linear.
+        start = max(0, len(self.texts) - 32)
+        if text not in self.texts[start:]:
+            self.texts.append(text)
+        self.choice[cells] = self.texts.index(text, start)
+
+    def write(self, value: Tree, chosen: tuple[Integers, ...] = ()) -> None:
+        """Write `value` into the cells that have the `chosen` positions on the first dimensions."""
+        if isinstance(value, Text):
+            self.assign(np.ix_(*chosen) if chosen else ..., value)
+        elif value is None:
+            raise fault(
+                Code.WRONG_VALUE, "a value is empty", hint="Give a number, a formula or a distribution."
+            )
+        elif len(chosen) == len(self.dimensions):
+            hint = "Name the axes after the name, as in `rate[site]`, one for each level of nesting."
+            raise fault(Code.WRONG_AXES, "values by label need an axis to lie on", place_of(value), hint)
+        elif isinstance(value, list):
+            self._write_list(value, chosen)
+        else:
+            self._write_mapping(value, chosen)
+
+    def _write_list(self, values: list[Tree], chosen: tuple[Integers, ...]) -> None:
+        dimension = self.dimensions[len(chosen)]
+        if len(values) != len(dimension):
+            cause = f"this list has {len(values)} values, and `{dimension.name}` has {len(dimension)} labels"
+            raise fault(Code.WRONG_AXES, cause, place_of(values), "Give one value for each label.")
+        for i, value in enumerate(values):
+            self.write(value, (*chosen, np.array([i])))
+
+    def _write_mapping(self, values: dict[Text, Tree], chosen: tuple[Integers, ...]) -> None:
+        dimension, faults = self.dimensions[len(chosen)], Faults()
+        given = np.zeros(len(dimension), dtype=bool)
+        for key in sorted(values, key=lambda key: key == "else"):
+            with faults.gather(key.place):
+                mask = ~given if key == "else" else dimension.select(key)
+                if (mask & given).any():
+                    label = dimension.labels[int(np.argmax(mask & given))]
+                    raise fault(
+                        Code.REPEATED_KEY, f"`{label}` is given a value twice", hint="Narrow one range."
+                    )
+                given |= mask
+                self.write(values[key], (*chosen, np.flatnonzero(mask)))
+        faults.raise_any()
+
+    def require_all(self, name: str, place: Place | None) -> None:
+        if (unset := self.choice == UNSET).any():
+            cause = f"`{name}` has no value for {listing(self.names(name, unset), 5)}"
+            raise fault(Code.PARAMETER, cause, place, "Add them, or an `else`.")
+
+    def at(self, labels: Sequence[Text]) -> Mask:
+        """The cells that `name[label, ...]` stands for; later dimensions may be left out."""
+        if len(labels) > len(self.dimensions):
+            cause = f"there are {len(labels)} labels for {len(self.dimensions)} axes"
+            raise fault(
+                Code.WRONG_AXES,
+                cause,
+                place_of(labels),
+                f"The axes are: {listing(d.name for d in self.dimensions) or 'none'}.",
+            )
+        mask = np.zeros(self.choice.shape, dtype=bool)
+        mask[np.ix_(*(d.select(label) for d, label in zip(self.dimensions, labels))) if labels else ...] = (
+            True
+        )
+        return mask
+
+    def names(self, name: str, mask: Mask) -> list[str]:
+        if not self.dimensions:
+            return [name]
+        every = itertools.product(*(dimension.labels for dimension in self.dimensions))
+        return [f"{name}[{','.join(labels)}]" for labels in itertools.compress(every, mask.ravel())]
+
+    def in_use(self) -> list[tuple[Text, Mask]]:
+        return [(self.texts[i], self.choice == i) for i in np.unique(self.choice) if i != UNSET]

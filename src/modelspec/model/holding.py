@@ -1,0 +1,98 @@
+"""The mean environment: every time-varying parameter and datum held at its mean over time.
+
+`t`, `year`, `month` and whatever else is read off the clock stay at their first values. Spin-up runs in
+this environment, and analyses describe it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from modelspec.data.clock import Clock
+from modelspec.data.dimensions import AXIS_VALUES
+from modelspec.graph.algebra import Rewrite, is_operation, take
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import (
+    Apply,
+    Bindings,
+    Constant,
+    Named,
+    Node,
+    Sum,
+    Take,
+    constant,
+    dependents,
+    in_order,
+)
+from modelspec.model.cells import CELL_MASK
+from modelspec.model.parts import PARAMETER
+
+
+class Holding:
+    """Rewrites graphs so that they no longer vary in time. `states` says what stands for each state.
+
+    `hold` gives what stands for a time-varying leaf; by default, its mean.
+    """
+
+    def __init__(self, clock: Clock, states: Bindings, hold: Callable[[Node], Node] | None = None) -> None:
+        self.clock, self.states, self.hold = clock, states, hold or self.mean
+        self._rewrite = Rewrite(states, self._rule)
+
+    def __call__(self, root: Node) -> Node:
+        done, moving = self._rewrite.done, dependents([root], self.states)
+
+        def is_leaf(node: Node) -> bool:
+            return node in done or (node not in moving and not self._is_formula(node))
+
+        for node in in_order([root], is_leaf):
+            if node not in done and is_leaf(node):
+                done[node] = self.hold(node) if self.clock.varies(node) else node
+        return self._rewrite(root)
+
+    def _is_formula(self, node: Node) -> bool:
+        """Whether `node` varies in time only through its arguments."""
+        if not self.clock.varies(node):
+            return False
+        if isinstance(node, Sum):
+            return self.clock.axes.isdisjoint(node.over)
+        if isinstance(node, Named):
+            return node.role != PARAMETER
+        if isinstance(node, Take):
+            return self.clock.varies(node.args[0]) or not node.args[0].axes
+        along_time = not isinstance(node, Apply) and any(
+            isinstance(arg, Take) and self._takes_time(arg) for arg in node.args
+        )
+        return bool(node.args) and not along_time
+
+    def _takes_time(self, node: Take) -> bool:
+        return any(
+            axis in self.clock.axes and not self.clock.varies(positions) for axis, positions in node.index
+        )
+
+    def mean(self, leaf: Node) -> Node:
+        if isinstance(leaf, Constant) and leaf.name == AXIS_VALUES:
+            return self.clock.at_step(leaf, 0)
+        return self.clock.reduce(self.clock.stepwise(leaf), [self.clock.axis], mean=True)
+
+    def _rule(self, node: Node, args: list[Node]) -> Node | None:
+        first = node.args[0] if node.args else node
+        mask = first.args[0] if isinstance(first, Take) else first
+        if (
+            is_operation(node, "where")
+            and isinstance(mask, Constant)
+            and mask.name == CELL_MASK
+            and self.clock.varies(mask)
+        ):
+            # Values given by month, season or year are averaged, by the share of steps that each holds for.
+            return args[0] * args[1] + (1 - args[0]) * args[2]
+        if isinstance(node, Take):
+            held = {
+                axis: self.clock.at_step(positions, 0)
+                for axis, positions in node.index
+                if axis not in self.clock.axes
+            }
+            return take(
+                args[0],
+                {a: p if isinstance(p, Constant) else constant(evaluate(p), p.axes) for a, p in held.items()},
+            )
+        return None

@@ -1,0 +1,195 @@
+"""The `observe` section: which cells count, and whether each observed value is possible at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.binding import BoundTable
+from modelspec.data.clock import Clock
+from modelspec.errors import Code, Place, fault, listing
+from modelspec.formula.distributions import Covariance, Distribution, Multinomial, Multivariate, Univariate
+from modelspec.graph.algebra import ONE, equal, is_operation, less, plain, take, total, where
+from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.nodes import Axes, Axis, Constant, Mask, Node, cells, constant, in_order, union
+from modelspec.graph.structure import presence
+from modelspec.model.parts import Observation, first_cell
+from modelspec.model.scope import Scope
+from modelspec.spec.schema import ObservationSpec
+from modelspec.spec.tree import Text
+
+
+def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
+    datum, distribution = _data_alone(scope, key), scope.distribution(spec.distribution)
+    when = _data_alone(scope, spec.when) if spec.when else ONE
+    zero = equal(bare.args[0] if is_operation(bare := plain()(datum), "log") else datum, 0)
+    usable = presence(datum) * where(presence(datum), 1 - zero, 0) if spec.zeros else presence(datum)
+    observed, present, when, *aligned = scope.clock.align([datum, usable, when, *distribution.nodes])
+    distribution = _checked(
+        distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key
+    )
+    axes = union(observed.axes, when.axes, distribution.axes)
+    limits.enforce(cells(axes), limits.ARRAY_CELLS, "cells in one array")
+    _require_axes(scope, key, spec, datum, axes)
+
+    due = evaluate_on(where(presence(when), when, 0), axes) != 0
+    possible = due & _known(distribution, axes)
+    counted = possible & (evaluate_on(present, axes) > 0)
+    if isinstance(distribution, Multinomial):
+        counted = _whole_compositions(counted, observed, axes, distribution.along)
+    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place)
+    _require_possible_values(scope, found, spec)
+    _account_for_each_value(scope, found, datum, usable, spec)
+    # A column with no values yet is one that a simulation is to fill.
+    return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
+
+
+def _data_alone(scope: Scope, text: Text) -> Node:
+    node = scope.node(text)
+    if not node.constant:
+        hint = "Write `table.column: distribution`, with the model's quantities inside the distribution."
+        raise fault(Code.OBSERVATION, f"`{text}` should be a formula of data alone", text.place, hint)
+    return node
+
+
+def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribution:
+    if isinstance(distribution, Covariance) or (
+        isinstance(distribution, Univariate) and not distribution.proper
+    ):
+        raise fault(Code.DISTRIBUTION, f"`{distribution.name}` has no density, so `{key}` cannot follow it")
+    if isinstance(distribution, Multivariate) and distribution.axis is None:
+        if not observed.axes:
+            raise fault(Code.WRONG_AXES, f"`{distribution.name}` needs `{key}` to lie on an axis")
+        return replace(distribution, axis=observed.axes[-1])
+    return distribution
+
+
+def _require_axes(scope: Scope, key: Text, spec: ObservationSpec, datum: Node, axes: Axes) -> None:
+    clock = scope.clock
+    if extra := [axis.name for axis in axes if axis not in datum.axes and axis not in clock.axes]:
+        cause = f"the distribution varies by {listing(extra)}, and the data `{key}` do not"
+        hint = f"Sum over it, as in `sum(..., {extra[0]})`; pick one label; or give the table a column `{extra[0]}`."
+        raise fault(Code.WRONG_AXES, cause, key.place, hint)
+    if clock.axis in axes:
+        clock.require_dates(f"observing `{key}` through time")
+    if not spec.when and any(axis not in datum.axes for axis in clock.axes.intersection(axes)):
+        hint = "Say which step they were taken at, such as `when: month == 8` or `when: t == 0`, beside `as`."
+        raise fault(Code.OBSERVATION, f"the data `{key}` are coarser than the time step", key.place, hint)
+
+
+def _known(distribution: Distribution, axes: Axes) -> Mask:
+    """Where the data that the distribution uses are present."""
+    known = np.ones([axis.size for axis in axes], dtype=bool)
+    for node in distribution.nodes:
+        present = presence(node)
+        known &= evaluate_on(equal(total(1 - present, set(present.axes) - set(axes)), 0), axes) > 0
+    return known
+
+
+def _whole_compositions(counted: Mask, observed: Node, axes: Axes, along: Axis) -> Mask:
+    """A composition counts if all its classes are present and it holds something."""
+    values, i = np.where(counted, evaluate_on(observed, axes), 0), axes.index(along)
+    return counted & counted.all(axis=i, keepdims=True) & values.any(axis=i, keepdims=True)
+
+
+def _require_possible_values(scope: Scope, found: Observation, spec: ObservationSpec) -> None:
+    values = evaluate_on(found.observed, found.axes)
+    for wrong, problem, hint in _impossible(found, spec):
+        bad = found.counted & (evaluate_on(wrong, found.axes) != 0)
+        if bad.any():
+            cell = first_cell(bad, found.axes)
+            where_it_is = ", ".join(f"{axis.name} {_label(scope, axis, i)}" for axis, i in cell.items())
+            others = f" ({bad.sum() - 1} more are too)" if bad.sum() > 1 else ""
+            cause = f"`{found.name}` is {values[tuple(cell.values())]:g} at {where_it_is}, {problem}{others}"
+            place = source_place(scope.tables, scope.clock, found.observed, cell)
+            raise fault(Code.IMPOSSIBLE_VALUE, cause, place or found.place, hint)
+
+
+def _label(scope: Scope, axis: Axis, position: int) -> str:
+    return scope.dimensions[axis.name].labels[position]
+
+
+def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Node, str, str]]:
+    distribution, y = found.distribution, found.observed
+    zeros = (
+        "Add `zeros: missing` to leave zeros out, or use a distribution that allows them, such as `poisson`."
+    )
+    finite = constant(np.isfinite(evaluate(y)), y.axes)
+    yield 1 - finite, "which is not a finite number", "Check the data behind it. " + zeros
+    which = f"which `{distribution.name}` cannot give"
+    if not isinstance(distribution, Univariate):
+        if distribution.name != "mvnormal":
+            yield less(y, 0), which, "Correct the value."
+        return
+    if not (distribution.shift.constant and distribution.scale.constant):
+        return
+    x = (y - distribution.shift) / distribution.scale
+    lo, hi = distribution.base_support()
+    if distribution.family.open_at_zero:
+        yield equal(x, 0), which, zeros
+    for outside in (lo and less(x, lo), hi and less(hi, x)):
+        if outside and outside.constant:
+            yield outside, which, "Correct the value, or choose another distribution."
+    if distribution.discrete:
+        whole = np.isclose(evaluate(x), np.round(evaluate(x)), rtol=1e-9, atol=1e-9)
+        yield (
+            constant(~whole, x.axes),
+            which,
+            "It gives whole numbers. Observe the counts, or use `lognormal`.",
+        )
+
+
+def _account_for_each_value(
+    scope: Scope, found: Observation, datum: Node, usable: Node, spec: ObservationSpec
+) -> None:
+    """Each value is used at most once, and any that is not used is mentioned."""
+    numbering = constant(np.arange(cells(datum.axes)).reshape([a.size for a in datum.axes]), datum.axes)
+    numbered = scope.clock.align([numbering, constant(0, found.axes)])[0]
+    uses = np.bincount(
+        evaluate_on(numbered, found.axes)[found.counted].astype(int), minlength=cells(datum.axes)
+    )
+    if uses.max() > 1:
+        cause = f"`when` holds at {uses.max()} steps for a single value of `{found.name}`"
+        raise fault(
+            Code.OBSERVATION, cause, (spec.when or Text("")).place, "Let it pick one step for each value."
+        )
+    values, present = evaluate(datum).ravel(), evaluate_on(presence(datum), datum.axes).ravel() > 0
+    kept = evaluate_on(usable, datum.axes).ravel() > 0
+    tallied = any(table.entry.tally for table, _ in sources(scope.tables, datum))
+    if zeros := int((present & ~kept).sum()):
+        scope.notes.append(f"{zeros} zeros of `{found.name}` are treated as missing.")
+    if idle := int((kept & (uses == 0) & ~(tallied & (values == 0))).sum()):
+        reason = "`when` does not hold, or " if spec.when else ""
+        scope.notes.append(
+            f"{idle} values of `{found.name}` are left out: {reason}data that their distribution needs are missing."
+        )
+    if any(table.entry.fill for table, _ in sources(scope.tables, datum)):
+        scope.notes.append(
+            f"`{found.name}` comes from a table with `fill`, so filled values count as observed."
+        )
+
+
+def sources(tables: Mapping[str, BoundTable], *nodes: Node) -> list[tuple[BoundTable, Constant]]:
+    """The columns that `nodes` use."""
+    columns = [node for node in in_order(nodes) if isinstance(node, Constant) and "." in node.name]
+    return [(tables[name], node) for node in columns if (name := node.name.partition(".")[0]) in tables]
+
+
+def on_every_clock_axis(clock: Clock, cell: Mapping[Axis, int]) -> dict[Axis, int]:
+    """`cell`, with its year, month and season too."""
+    if clock.axis not in cell:
+        return dict(cell)
+    looked_up = {
+        axis: take(positions, {clock.axis: cell[clock.axis]}) for axis, positions in clock.lookups.items()
+    }
+    return {**{axis: int(evaluate(position)) for axis, position in looked_up.items()}, **cell}
+
+
+def source_place(
+    tables: Mapping[str, BoundTable], clock: Clock, node: Node, cell: Mapping[Axis, int]
+) -> Place | None:
+    """The row of the first table behind one cell of `node`."""
+    return next((table.place(on_every_clock_axis(clock, cell)) for table, _ in sources(tables, node)), None)

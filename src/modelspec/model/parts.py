@@ -1,0 +1,174 @@
+"""What a model is made of. Every part is immutable."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from modelspec.data.binding import BoundTable
+from modelspec.data.clock import Clock
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Place
+from modelspec.formula.distributions import Covariance, Distribution, Univariate
+from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable, cells, shape, union
+from modelspec.spec.schema import Spec
+
+# The roles of named nodes.
+PARAMETER, RATE, SOURCE, PER_CAPITA = "parameter", "rate", "source", "per capita"
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """Cells of one parameter that share a prior. `start` is NaN where `values` is silent."""
+
+    parameter: str
+    variable: Variable
+    prior: Distribution
+    prior_text: str
+    names: tuple[str, ...]
+    start: Array
+    random_effect: bool
+    place: Place | None
+
+    @property
+    def symmetric(self) -> bool:
+        return isinstance(self.prior, Covariance)
+
+    @property
+    def reported(self) -> Mask:
+        """Which of `names` are shown: of a symmetric matrix, the upper triangle."""
+        every = np.ones(shape(self.variable.axes), dtype=bool)
+        return (np.triu(every) if self.symmetric else every).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A parameter or a rate. `dimensions` are the axes written after its name."""
+
+    node: Named
+    dimensions: tuple[Dimension, ...]
+    place: Place | None
+
+    @property
+    def axes(self) -> Axes:
+        return union(self.node.axes, (dimension.axis for dimension in self.dimensions))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`variable` has the time axis, and holds the state that enters each step."""
+
+    name: str
+    variable: Variable
+    initial: Node | Distribution
+    predicted: Node
+    noise: Distribution | None = None
+    floor: Node | None = None
+    hidden: bool = False  # kept by an engine for its own use, such as lagged values
+    place: Place | None = None
+
+    @property
+    def axes(self) -> Axes:
+        return self.variable.axes[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How a transition spreads `moving` over a continuous axis."""
+
+    dimension: Dimension
+    distribution: Univariate
+    moving: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A transition. `origin` is the state that it starts from, or None for an input from outside."""
+
+    name: str
+    reproduction: bool
+    origin: str | None
+    into: str
+    rate: Named
+    delivered: Node
+    arrives: bool
+    direct: bool  # it starts from a state, not from another transition
+    spreads: tuple[Spread, ...]
+    place: Place | None
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`counted` marks, on `axes`, the cells that enter the likelihood; `planned`, those to simulate."""
+
+    name: str
+    observed: Node
+    distribution: Distribution
+    axes: Axes
+    counted: Mask
+    planned: Mask
+    place: Place | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    spec: Spec
+    clock: Clock
+    dimensions: Mapping[str, Dimension]
+    tables: Mapping[str, BoundTable]
+    parameters: Mapping[str, Quantity]
+    rates: Mapping[str, Quantity]
+    unknowns: tuple[Unknown, ...]
+    states: tuple[State, ...]
+    flows: tuple[Flow, ...]
+    observations: tuple[Observation, ...]
+    outputs: Mapping[str, Quantity]
+    notes: tuple[str, ...] = ()
+    unused: frozenset[str] = frozenset()  # parameters and rates that are declared and play no part
+    settings_used: frozenset[str] = frozenset()
+
+    @property
+    def latent(self) -> bool:
+        """Whether the states are uncertain even when the parameters are known."""
+        return any(state.noise or isinstance(state.initial, Distribution) for state in self.states)
+
+    @property
+    def imputed(self) -> bool:
+        return any(table.entry.se or table.entry.fill == "draw" for table in self.tables.values())
+
+    @property
+    def n(self) -> int:
+        return sum(int(observation.counted.sum()) for observation in self.observations)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [state.variable for state in self.states]
+
+    @property
+    def visible_states(self) -> list[State]:
+        return [state for state in self.states if not state.hidden]
+
+    @cached_property
+    def _by_axis(self) -> dict[Axis, Dimension]:
+        everywhere = [*(d for q in self.parameters.values() for d in q.dimensions), *self.dimensions.values()]
+        return {axis: d for d in everywhere for axis in (d.axis, d.axis.twin)}
+
+    def dimension(self, axis: Axis) -> Dimension:
+        return self._by_axis[axis]
+
+    def describe(self, cell: Mapping[Axis, int]) -> str:
+        """A cell in words: `year 2004, site E1`."""
+        known = [(axis, self._by_axis[axis], i) for axis, i in cell.items() if axis in self._by_axis]
+        timeless = () if self.clock.dated else (self.clock.axis,)
+        return ", ".join(
+            f"{'' if a == d.axis else 'to '}{d.name} {d.labels[i]}" for a, d, i in known if a not in timeless
+        )
+
+
+def first_cell(mask: Mask, axes: Sequence[Axis]) -> dict[Axis, int]:
+    """The first cell where `mask`, which lies on `axes`, holds."""
+    flat = int(np.argmax(mask)) if cells(axes) else 0
+    return {axis: int(i) for axis, i in zip(axes, np.unravel_index(flat, shape(axes)))}

@@ -1,0 +1,129 @@
+"""Points in parameter space: the starting values, draws from the prior, and the initial state at a point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from modelspec.errors import Code, Faults, fault
+from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Univariate
+from modelspec.graph.algebra import ZERO, substitute
+from modelspec.graph.evaluate import Values, evaluate_on
+from modelspec.graph.nodes import Array, Node, Variable, constant, shape, variables_in
+from modelspec.model.holding import Holding
+from modelspec.model.parts import Model, State, Unknown
+
+Point = dict[Variable, Array]
+
+
+def central(distribution: Distribution) -> Node:
+    """The median; or, for a vector, the mean."""
+    return distribution.quantile(ZERO) if isinstance(distribution, Univariate) else distribution.mean()
+
+
+def starting_point(model: Model) -> Point:
+    """`values`, and for the rest the priors' medians."""
+    point: Point = {}
+    faults = Faults()
+    for unknown in model.unknowns:
+        given = ~np.isnan(unknown.start)
+        default = evaluate_on(central(unknown.prior), unknown.variable.axes, point)
+        point[unknown.variable] = np.where(given, unknown.start, default)
+        with faults.gather(unknown.place):
+            _require_support(unknown, point, given.any())
+    faults.raise_any()
+    return point
+
+
+def _require_support(unknown: Unknown, point: Point, given: bool) -> None:
+    prior, value = unknown.prior, point[unknown.variable]
+    wrong = ~np.isfinite(value)
+    if given and isinstance(prior, Univariate):
+        x = evaluate_on((unknown.variable - prior.shift) / prior.scale, unknown.variable.axes, point)
+        lo, hi = (evaluate_on(b, unknown.variable.axes, point) if b else np.nan for b in prior.base_support())
+        wrong = wrong | (x < lo) | (x > hi)
+    elif isinstance(prior, Dirichlet):
+        wrong = wrong | (value < 0) | (np.abs(value.sum(axis=-1, keepdims=True) - 1) > 1e-6)
+    elif isinstance(prior, Covariance) and not wrong.any():
+        wrong = wrong | (value != value.T) | (np.linalg.eigvalsh(value)[0] <= 0)
+    if wrong.any():
+        i = int(np.argmax(wrong))
+        cause = f"`{unknown.names[i]}` is {value.flat[i]:g} at the start, which `{unknown.prior_text}` does not allow"
+        hint = (
+            "Shares must sum to 1."
+            if isinstance(prior, Dirichlet)
+            else "Change its entry in `values`, or its prior."
+        )
+        raise fault(Code.PARAMETER, cause, hint=hint)
+
+
+def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknown], Array | None]) -> Point:
+    """Draws each unknown from its prior, given those before it. `keep` gives values to keep, with NaN for none."""
+    point: Point = {}
+    for unknown in model.unknowns:
+        axes, kept = unknown.variable.axes, keep(unknown)
+        if kept is None or np.isnan(kept).any():
+            if isinstance(unknown.prior, Covariance) or not getattr(unknown.prior, "proper", True):
+                cause = (
+                    f"`{unknown.parameter}` cannot be drawn from `{unknown.prior_text}`, which has no density"
+                )
+                raise fault(
+                    Code.DISTRIBUTION, cause, unknown.place, "Give it a proper prior, or fix it with --set."
+                )
+            drawn = evaluate_on(
+                unknown.prior.quantile(constant(random.standard_normal(shape(axes)), axes)), axes, point
+            )
+            kept = drawn if kept is None else np.where(np.isnan(kept), drawn, kept)
+        point[unknown.variable] = kept
+    return point
+
+
+def point_of(model: Model, elements: Mapping[str, float]) -> Point:
+    """A point from the values of its elements, by name. Elements that are not given are NaN."""
+    point: Point = {}
+    for unknown in model.unknowns:
+        values = np.reshape(
+            [elements.get(name, np.nan) for name in unknown.names], shape(unknown.variable.axes)
+        )
+        point[unknown.variable] = (
+            np.where(np.isnan(values), values.T, values) if unknown.symmetric else values
+        )
+    return point
+
+
+def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> dict[str, Node]:
+    """Each state's initial value, with no time axis. One that uses another state uses its initial value."""
+    clock, found = model.clock, dict[str, Node]()
+    pending = list(model.states)
+    while pending:
+        settled = {state.variable: found[state.name] for state in model.states if state.name in found}
+        waiting = {state.variable for state in pending}
+        ready = [state for state in pending if waiting.isdisjoint(variables_in(*_nodes(state.initial)))]
+        if not ready:
+            cause = f"the initial value of `{pending[0].name}` depends on itself"
+            raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
+        timeless: Callable[[Node], Node] = (
+            Holding(clock, settled) if clock.spin_up else _at_first_step(model, settled)
+        )
+        for state in ready:
+            initial = state.initial
+            found[state.name] = (
+                draw(state, initial.map(timeless)) if isinstance(initial, Distribution) else timeless(initial)
+            )
+            pending.remove(state)
+    return found
+
+
+def _at_first_step(model: Model, settled: Mapping[Variable, Node]) -> Callable[[Node], Node]:
+    return lambda node: model.clock.at_step(substitute(node, settled), 0)
+
+
+def _nodes(initial: Node | Distribution) -> tuple[Node, ...]:
+    return initial.nodes if isinstance(initial, Distribution) else (initial,)
+
+
+def initial_values(model: Model, point: Values) -> dict[str, Array]:
+    """The initial states at `point`; a random one is at its median."""
+    nodes = initial_nodes(model, lambda state, distribution: central(distribution))
+    return {state.name: evaluate_on(nodes[state.name], state.axes, point) for state in model.states}

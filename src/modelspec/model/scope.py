@@ -1,0 +1,337 @@
+"""The names of one variant, each resolved into a graph when it is first needed."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.binding import BoundTable
+from modelspec.data.clock import Clock
+from modelspec.data.dimensions import Dimension, check_name, declare
+from modelspec.data.library import Library
+from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
+from modelspec.formula.distributions import Distribution
+from modelspec.formula.syntax import parse
+from modelspec.graph.algebra import named
+from modelspec.graph.nodes import CELLS, Axis, Node, Variable, cells, literal, variable
+from modelspec.model.cells import Cells, split_key
+from modelspec.model.parameters import apply_settings, assemble, is_matrix, square
+from modelspec.model.parts import PARAMETER, RATE, Quantity, Unknown
+from modelspec.model.translate import Translator, Value
+from modelspec.model.variability import Form, rate_from_form
+from modelspec.spec.schema import FormSpec, Spec
+from modelspec.spec.tree import Text, Tree, scalars
+
+# Changes a quantity or a column as it is defined, given its name. Scenarios use it.
+Amend = Callable[["Scope", str, Node], Node]
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a call changes about a spec. `settings` maps `name` or `name[label]` to a formula."""
+
+    settings: Mapping[Text, Text] = field(default_factory=dict)
+    imputation: tuple[int, ...] | None = None
+    amend: Amend | None = None
+
+
+def _by_name(entries: Mapping[Text, Tree]) -> dict[str, list[tuple[Text, Tree]]]:
+    grouped: dict[str, list[tuple[Text, Tree]]] = {}
+    for key, value in entries.items():
+        grouped.setdefault(split_key(key)[0], []).append((key, value))
+    return grouped
+
+
+class Scope:
+    def __init__(self, spec: Spec, library: Library, options: Options) -> None:
+        self.spec, self.library, self.options = spec, library, options
+        self.clock = Clock(spec.time)
+        self.dimensions: dict[str, Dimension] = dict(self.clock.dimensions)
+        self.states: dict[str, Variable] = {}
+        self.tables: dict[str, BoundTable] = {}
+        self.parameters: dict[str, Quantity] = {}
+        self.rates: dict[str, Quantity] = {}
+        self.unknowns: list[Unknown] = []
+        self.notes: list[str] = []
+        self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
+        self.settings_used: set[str] = set()
+        self.values_used: set[str] = set()
+        self.keys: dict[str, Text] = {}
+        self._declared: dict[str, tuple[Dimension, ...]] = {}
+        self._makers: dict[str, Callable[[], Value]] = {}
+        self._mentions: dict[str, set[str]] = {}
+        self._known: dict[str, Value] = {}
+        self._failed: set[str] = set()
+        self._resolving: list[str] = []
+        self._declare_axes()
+
+    def _declare_axes(self) -> None:
+        faults = Faults()
+        for rank, (name, axis) in enumerate(self.spec.axes.items()):
+            with faults.gather():
+                self._add_dimension(name, declare(name, axis, rank))
+        for rank, (name, entry) in enumerate(self.spec.data.items()):
+            with faults.gather(name.place):
+                check_name(name, "a table")
+                if entry.rows:
+                    check_name(entry.rows, "an axis")
+                    count = len(self.library.table(name, entry))
+                    if entry.tally or entry.axes or not count:
+                        cause = (
+                            f"with `rows`, the table `{name}` needs some rows, and takes no `tally` or `axes`"
+                        )
+                        raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
+                    records = Axis(CELLS + 10 + rank, str(entry.rows), count)
+                    self._add_dimension(
+                        entry.rows, Dimension(records.name, records, np.arange(1.0, count + 1))
+                    )
+        faults.raise_any()
+
+    def _add_dimension(self, name: Text, dimension: Dimension) -> None:
+        if name in self.dimensions:
+            owner = "the clock" if name in self.clock.dimensions else "another axis"
+            raise fault(Code.NAME_TAKEN, f"`{name}` is already the name of {owner}", name.place, "Rename it.")
+        self.dimensions[name] = dimension
+
+    def declare_quantities(self, faults: Faults) -> None:
+        spec = self.spec
+        for key, text in spec.priors.items():
+            self._declare(key, text, partial(self._prior, text), faults)
+        for key, value in spec.parameters.items():
+            self._declare(key, value, partial(self._parameter, key, value), faults)
+        for key, value in spec.rates.items():
+            formulas = list(value.__dict__.values()) if isinstance(value, FormSpec) else value
+            self._declare(key, formulas, partial(self._rate, key, value), faults)
+        for key in spec.states:
+            self._declare(key, None, partial(self._state, key), faults)
+        for name in [*(split_key(key)[0] for key in spec.states), *self._in_order()]:
+            if name in self._makers:
+                with faults.gather(self.keys[name].place):
+                    self.look_up(name)
+
+    def _declare(self, key: Text, formulas: Tree, make: Callable[[], Value], faults: Faults) -> None:
+        with faults.gather(key.place):
+            name, axes = split_key(key)
+            check_name(name, "a quantity")
+            if name in self._makers or (name in self.dimensions and name not in self.clock.dimensions):
+                other = f"at {self.keys[name].place}" if name in self.keys else "as an axis"
+                raise fault(
+                    Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them."
+                )
+            self.keys[name], self._makers[name] = key, make
+            self._failed.add(name)
+            self._declared[name] = tuple(map(self.dimension, axes))
+            if len({dimension.axis for dimension in self._declared[name]}) < len(axes):
+                raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
+            limits.enforce(
+                cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array"
+            )
+            self._failed.remove(name)
+            self._mentions[name] = {word for text in scalars(formulas) for word in re.findall(r"\w+", text)}
+
+    def _in_order(self) -> list[str]:
+        """Names, each after those that it mentions, so that resolving a long chain needs no deep recursion."""
+        ordered: dict[str, None] = {}
+        seen: set[str] = set()
+        rank = {name: i for i, name in enumerate(self._mentions)}
+        pending = [(name, False) for name in reversed(self._mentions)]
+        while pending:
+            name, opened = pending.pop()
+            if opened:
+                ordered[name] = None
+            elif name not in seen:
+                seen.add(name)
+                mentioned = sorted(self._mentions[name] & rank.keys(), key=rank.__getitem__, reverse=True)
+                pending += [(name, True), *((other, False) for other in mentioned)]
+        return list(ordered)
+
+    def dimension(self, name: str) -> Dimension:
+        if name not in self.dimensions:
+            hint = suggest(name, self.dimensions, "axes")
+            if name in ("year", "month", "season"):
+                hint = f"The axis `{name}` comes with a suitable `step` under `time`."
+            raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{name}`", getattr(name, "place", None), hint)
+        if name in ("time", "year") and name in self.clock.dimensions:
+            self.clock.require_dates(f"the axis `{name}`")
+        return self.dimensions[name]
+
+    def declared_dimensions(self, name: str) -> tuple[Dimension, ...]:
+        return self._declared.get(name, ())
+
+    def defines(self, name: str) -> bool:
+        head = name.partition(".")[0]
+        return (
+            head in self._makers
+            or name in self.dimensions
+            or name in ("t", "pi")
+            or bool(self.column_named(name))
+        )
+
+    def column_named(self, name: str) -> tuple[BoundTable, str] | None:
+        table, _, column = name.partition(".")
+        return (
+            (self.table(table), column)
+            if column and table in self.spec.data and name not in self._known
+            else None
+        )
+
+    def table(self, name: str) -> BoundTable:
+        if name not in self.tables:
+            entry = self.spec.data[Text(name)]
+            with located(entry.file.place):
+                self.tables[name] = self.library.bind(
+                    name, entry, self.dimensions, self.clock, self.options.imputation
+                )
+        return self.tables[name]
+
+    def look_up(self, name: str) -> Value:
+        head = name.partition(".")[0]
+        if name not in self._known and head in self._makers and (head == name or head not in self.spec.data):
+            self._resolve(head)
+        if name in self._known:
+            return self._known[name]
+        if column := self.column_named(name):
+            return self.amended(name, column[0].column(column[1]))
+        if name in self.dimensions:
+            if (dimension := self.dimension(name)).values is None:
+                hint = f"Compare it, as in `{name} == {dimension.labels[0]}`, or give values by label."
+                raise fault(Code.WRONG_AXES, f"the labels of `{name}` are not numbers", hint=hint)
+            return dimension.node
+        if name in ("t", "pi"):
+            return self.clock.t if name == "t" else literal(math.pi)
+        raise fault(Code.UNKNOWN_NAME, f"unknown name `{name}`", hint=self._hint_for(name))
+
+    def _hint_for(self, name: str) -> str:
+        head, dot, column = name.partition(".")
+        if name == "predicted":
+            return "`predicted` exists only in a state's `noise`."
+        if name in self.spec.data:
+            return f"`{name}` is a table; write `{name}.column`."
+        if dot and head not in self._makers:
+            return suggest(name, (f"{table}.{column}" for table in self.spec.data), "tables' columns")
+        for table in self.spec.data:
+            with Faults().gather():
+                if self.table(table).table.find(name):
+                    return f"Did you mean `{table}.{name}`?"
+        return suggest(name, [*self._makers, *self.parameters, *self.dimensions], "names")
+
+    def _resolve(self, name: str) -> None:
+        if name in self._failed:
+            raise SpecError  # its own fault has been reported
+        if name in self._resolving or len(self._resolving) > 30:
+            cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
+            cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*cycle[:8], *['...'] * (len(cycle) > 8), cycle[0]])}"
+            raise fault(
+                Code.CYCLE, cause, hint="To carry a value from one step to the next, make it a state."
+            )
+        if name not in self._known:
+            self._resolving.append(name)
+            try:
+                with located(self.keys[name].place):
+                    self._known[name] = self._makers[name]()
+            except SpecError:
+                self._failed.add(name)
+                raise
+            finally:
+                self._resolving.pop()
+
+    def value(self, text: str, local: Mapping[str, Node] | None = None) -> Value:
+        """What a formula means: an array, or a distribution."""
+        if not isinstance(text, str):
+            raise fault(
+                Code.WRONG_VALUE, "a single formula is needed here", next(scalars(text), Text("")).place
+            )
+        formula = parse(text)
+        with located(formula.place):
+            try:
+                return Translator(self, formula, local).value(formula.tree)
+            except RecursionError:
+                raise fault(
+                    Code.PAST_LIMIT, "this formula is nested too deeply", hint="Split it into rates."
+                ) from None
+
+    def node(self, text: str, local: Mapping[str, Node] | None = None) -> Node:
+        value, formula = self.value(text, local), parse(text)
+        return Translator(self, formula).as_node(value, formula.tree)
+
+    def distribution(self, text: Text, local: Mapping[str, Node] | None = None) -> Distribution:
+        value = self.value(text, local)
+        if not isinstance(value, Distribution):
+            hint = "Write one, such as `normal(mean, sd)`."
+            raise fault(Code.DISTRIBUTION, f"`{text}` is not a distribution", text.place, hint)
+        return value
+
+    def is_distribution(self, text: Text) -> bool:
+        return isinstance(self.value(text, {"sd": literal(1)}), Distribution)
+
+    def array(self, name: Text, dimensions: Iterable[Dimension], value: Tree) -> Node:
+        """A formula, or formulas by label, with no distribution among them."""
+        if isinstance(value, Text):
+            return self.node(value)
+        with located(name.place):
+            written = Cells.read(tuple(dimensions), value)
+            written.require_all(name, name.place)
+            return assemble(self, name, written, estimate=False)
+
+    def amended(self, name: str, node: Node) -> Node:
+        return self.options.amend(self, name, node) if self.options.amend else node
+
+    def parameter(
+        self, name: Text, written: Cells, local: Mapping[str, Node] | None = None, sparse: bool = False
+    ) -> Node:
+        """Define a parameter. If it is `sparse`, cells that are left out are zero."""
+        apply_settings(self, name, written)
+        if not sparse:
+            written.require_all(name, name.place)
+        node = named(PARAMETER, str(name), assemble(self, name, written, estimate=True, local=local))
+        self.parameters[name] = Quantity(node, written.dimensions, name.place)
+        self._known[name] = result = self.amended(name, node)
+        return result
+
+    def _parameter(self, key: Text, value: Tree) -> Node:
+        name = split_key(key)[0]
+        dimensions: Sequence[Dimension] = self._declared[name]
+        return self.parameter(
+            name, Cells.read(square(dimensions[0]) if is_matrix(dimensions, value) else dimensions, value)
+        )
+
+    def _rate(self, key: Text, value: Tree) -> Node:
+        name = split_key(key)[0]
+        dimensions = self._declared[name]
+        if isinstance(value, FormSpec) and name not in self.settings:
+            node = rate_from_form(Form(self, name, dimensions, value))
+        elif name in self.settings:
+            written = (
+                Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
+            )
+            for setting, text in self.settings[name]:
+                written.assign(written.at(split_key(setting)[1]), text)
+                self.settings_used.add(setting)
+            written.require_all(name, name.place)
+            node = assemble(self, name, written, estimate=False)
+        else:
+            node = self.array(name, dimensions, value)
+        self.rates[name] = Quantity(named(RATE, str(name), self.amended(name, node)), dimensions, name.place)
+        return self.rates[name].node
+
+    def _prior(self, text: Text) -> Distribution:
+        return self.distribution(text)
+
+    def _state(self, key: Text) -> Variable:
+        name = split_key(key)[0]
+        axes = [dimension.axis for dimension in self._declared[name]]
+        if not self.clock.axes.isdisjoint(axes):
+            raise fault(
+                Code.STATE, f"`{key}` names an axis of the clock", hint="Every state changes in time already."
+            )
+        limits.enforce(
+            cells(axes) * (self.clock.steps + self.clock.spin_up), limits.ARRAY_CELLS, "cells in one array"
+        )
+        self.states[name] = variable(str(name), [self.clock.axis, *axes])
+        return self.states[name]

@@ -1,0 +1,234 @@
+"""A spec as written: a file, the files that it extends, and the variants that they resolve into."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from modelspec import limits
+from modelspec.errors import Code, Faults, Place, fault, suggest
+from modelspec.spec.grid import NOTHING, Grid, Variant, check_choices, choose, factors_named
+from modelspec.spec.schema import FORMAT, GridSpec, Spec
+from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, read_tree, scalars
+from modelspec.spec.validation import validate
+
+_PROSE = ("name", "title", "source", "notes")
+_QUANTITIES = ("parameters", "rates")
+_NOT_BY_FACTOR = ("engine", "axes", "time")
+
+
+def bundled(folder: str) -> Path:
+    """The bundled `specs` or `catalogue` folder, in a wheel or in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "bundled" / folder
+    return installed if installed.is_dir() else package.parents[1] / folder
+
+
+def bundled_specs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled("specs").glob("*.yaml"))}
+
+
+def locate(name: str | Path, folder: Path = Path(), place: Place | None = None) -> Path:
+    """The file of a spec, given its path or the name of a bundled spec."""
+    known = bundled_specs()
+    if is_file(folder / name):
+        return folder / name
+    if str(name) in known:
+        return known[str(name)]
+    hint = "Check the path." if "." in str(name) else suggest(str(name), known, "bundled specs")
+    raise fault(Code.UNREADABLE_FILE, f"there is no spec file `{folder / name}`", place, hint)
+
+
+def is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except (OSError, ValueError):
+        return False
+
+
+def path_of(text: Text) -> Path:
+    """The file that `text` names, relative to the file that states it."""
+    return (Path(text.place.file).parent if text.place else Path()) / text.replace("\\", "/")
+
+
+def base_name(key: str) -> str:
+    """`n` for `n[site, size]`."""
+    return key.partition("[")[0].strip()
+
+
+@dataclass(frozen=True)
+class Layer:
+    file: str
+    tree: dict[Text, Tree]
+
+
+class Document:
+    """`layers` runs from the furthest ancestor to the spec itself."""
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.layers = tuple(layers)
+        self.place = Place(layers[-1].file, 1)
+        self.name = str(layers[-1].tree.get("name") or Path(layers[-1].file).stem)
+        self.grid = Grid(validate(GridSpec, self._grid_tree(), self.place))
+        self._check_choices()
+
+    @classmethod
+    def read(cls, source: str | Path | Mapping[str, Any]) -> Document:
+        file = "<spec>" if isinstance(source, Mapping) else str(locate(source))
+        tree = from_python(source, file) if isinstance(source, Mapping) else read_tree(Path(file))
+        layers = [_layer(file, tree)]
+        while (parent := layers[0].tree.get("extends")) is not None:
+            if not isinstance(parent, Text):
+                raise fault(
+                    Code.WRONG_VALUE, "`extends` should name one spec", place_of(parent), "Give a file."
+                )
+            path = locate(parent.replace("\\", "/"), Path(layers[0].file).parent, parent.place)
+            if any(path.resolve() == Path(layer.file).resolve() for layer in layers):
+                raise fault(
+                    Code.EXTENDS_CYCLE, f"`{parent}` extends itself", parent.place, "Remove one `extends`."
+                )
+            limits.enforce(len(layers), limits.EXTENDS_DEPTH, "specs that extend one another", parent.place)
+            layers.insert(0, _layer(str(path), read_tree(path, parent.place)))
+        return cls(layers)
+
+    def _grid_tree(self) -> Tree:
+        grid: dict[Text, Tree] = {}
+        for layer in self.layers:
+            own = layer.tree.get(Text("grid")) or {}
+            if not isinstance(own, dict):
+                return own
+            if isinstance(own.get("factors"), dict) and own["factors"] != grid.get(Text("factors")):
+                grid = _still_applying(grid, own["factors"])
+            grid |= own
+        return {key: value for key, value in grid.items() if value is not None}
+
+    def _check_choices(self) -> None:
+        faults = Faults()
+        # An ancestor may rightly choose by levels that a descendant's grid has dropped.
+        last = max(
+            (i for i, layer in enumerate(self.layers) if "factors" in (layer.tree.get("grid") or {})),
+            default=0,
+        )
+        for layer in self.layers[last:]:
+            check_choices(layer.tree, self.grid, faults)
+        faults.raise_any()
+
+    def tree(self, variant: Variant) -> dict[Text, Tree]:
+        """One variant as a single tree, with no `$`, `extends` or `grid` left."""
+        merged: dict[Text, Tree] = {}
+        for layer in self.layers:
+            prose = {key: value for key, value in layer.tree.items() if key in _PROSE}
+            rest = {
+                key: value for key, value in layer.tree.items() if key not in (*_PROSE, "grid", "extends")
+            }
+            chosen = choose(rest, variant.levels)
+            merged = _extended(merged, prose | (chosen if chosen is not NOTHING else {}))
+        merged[Text("name")] = Text(self.name)
+        self._check_resolved(merged)
+        return merged
+
+    def _check_resolved(self, tree: dict[Text, Tree]) -> None:
+        faults = Faults()
+        for text in scalars({key: value for key, value in tree.items() if key not in _PROSE}):
+            if text.startswith("$"):
+                for factor in factors_named(text)[:1]:
+                    hint = suggest(factor, self.grid.factors, "factors")
+                    faults.add(Code.GRID, f"`${factor}` is not a factor of the grid", text.place, hint)
+        faults.raise_any()
+
+    def spec(self, variant: Variant) -> Spec:
+        return validate(Spec, self.tree(variant), self.place)
+
+    def unused_factors(self) -> list[str]:
+        used = {name for layer in self.layers for text in scalars(layer.tree) for name in factors_named(text)}
+        return [factor for factor in self.grid.factors if factor not in used]
+
+
+def _layer(file: str, tree: Tree) -> Layer:
+    if not isinstance(tree, dict):
+        hint = "A spec starts with `modelspec: 1`. `modelspec new` writes a starter."
+        raise fault(
+            Code.WRONG_VALUE, "this is not a spec: it has no `key: value` entries", Place(file, 1), hint
+        )
+    version = tree.get("modelspec")
+    if version is None and "extends" not in tree:
+        hint = f"Add `modelspec: {FORMAT}` at the top."
+        raise fault(Code.FORMAT_VERSION, "the spec does not state its format version", Place(file, 1), hint)
+    if version is not None and version not in (str(FORMAT), f"{FORMAT}.0"):
+        cause = f"this modelspec reads format {FORMAT}, and the spec asks for `{version}`"
+        raise fault(Code.FORMAT_VERSION, cause, key_in(tree, "modelspec").place, "Upgrade modelspec.")
+    _refuse_fixed_choices(tree)
+    return Layer(file, tree)
+
+
+def _refuse_fixed_choices(tree: dict[Text, Tree]) -> None:
+    for key, value in tree.items():
+        switched = [text for text in scalars(value) if text.startswith("$")] if key in _NOT_BY_FACTOR else []
+        if key.startswith("$") and isinstance(value, dict):
+            options = [option for option in value.values() if isinstance(option, dict)]
+            switched = [
+                key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option
+            ]
+            if any(not isinstance(option, dict | None) for option in value.values()):
+                raise fault(Code.GRID, f"each choice of `{key}` should hold sections", key.place)
+        if switched:
+            cause = "a factor cannot switch the engine, the axes or the time"
+            raise fault(Code.GRID, cause, switched[0].place, "Write a second spec that `extends` this one.")
+
+
+def _still_applying(grid: dict[Text, Tree], factors: dict[Text, Tree]) -> dict[Text, Tree]:
+    """Those of a parent's exclusions and names that still mean something among a child's factors."""
+
+    def applies(choice: Tree) -> bool:
+        return isinstance(choice, dict) and all(
+            isinstance(factors.get(f), list) and all(x in factors[f] for x in scalars(level))
+            for f, level in choice.items()
+        )
+
+    exclude, names = grid.get(Text("exclude")), grid.get(Text("names"))
+    kept = {Text("exclude"): list(filter(applies, exclude))} if isinstance(exclude, list) else {}
+    if not isinstance(names, dict):
+        return kept
+    return kept | {
+        Text("names"): {n: c for n, c in names.items() if applies(c) and factors.keys() <= c.keys()}
+    }
+
+
+def _extended(parent: dict[Text, Tree], child: dict[Text, Tree]) -> dict[Text, Tree]:
+    """An entry of a section replaces the parent's of that name, whole; an empty entry removes it."""
+    quantities = {
+        base_name(key) for s in _QUANTITIES if isinstance(e := child.get(Text(s)), dict) for key in e
+    }
+    merged = dict(parent)
+    for section, inherited in parent.items():
+        if isinstance(inherited, dict):
+            own = child.get(section)
+            name = (lambda key: "".join(key.split())) if section in ("observe", "values") else base_name
+            replaced = {name(key) for key in own} if isinstance(own, dict) else set()
+            merged[section] = _without(
+                inherited, replaced | (quantities if section in _QUANTITIES else set()), name
+            )
+    for section, own in child.items():
+        inherited = merged.pop(section, None)
+        if isinstance(own, dict) and isinstance(inherited, dict):
+            known = {base_name(key) for key in scalars(parent[section])}
+            own = inherited | {
+                key: v for key, v in own.items() if v is not None or base_name(key) not in known
+            }
+        if own is not None:
+            merged[section] = own
+    return merged
+
+
+def _without(entries: dict[Text, Tree], names: set[str], name: Any) -> dict[Text, Tree]:
+    kept: dict[Text, Tree] = {}
+    for key, value in entries.items():
+        if key.startswith("$") and isinstance(value, dict):
+            # A choice by a factor that the grid has dropped is fine, if all that it offers is replaced.
+            if any(_without(o, names, name) if isinstance(o, dict) else o for o in value.values()):
+                kept[key] = value
+        elif name(key) not in names:
+            kept[key] = value
+    return kept

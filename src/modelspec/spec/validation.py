@@ -1,0 +1,78 @@
+"""Turning Pydantic's findings into faults with a line and a hint."""
+
+from __future__ import annotations
+
+import re
+import typing
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from modelspec.errors import Code, Fault, Place, SpecError, suggest
+from modelspec.spec.tree import Tree, key_in, place_of
+
+_M = TypeVar("_M", bound=BaseModel)
+_PLAIN_WORDS = {
+    "dict_type": "should be a mapping of `key: value` entries",
+    "model_type": "should be a mapping of `key: value` entries",
+    "list_type": "should be a list",
+    "int_parsing": "should be a whole number",
+    "int_type": "should be a whole number",
+    "float_parsing": "should be a number",
+    "float_type": "should be a number",
+    "bool_parsing": "should be true or false",
+    "bool_type": "should be true or false",
+    "too_short": "should not be empty",
+}
+
+
+def validate(schema: type[_M], tree: Tree, file: Place) -> _M:
+    try:
+        return schema.model_validate(tree)
+    except ValidationError as error:
+        raise SpecError(*(_fault(schema, tree, problem, file) for problem in error.errors())) from None
+
+
+def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fault:
+    path = [part for part in problem["loc"] if not str(part).startswith("<")]
+    place, value = _locate(tree, path, file)
+    key, within = str(path[-1]) if path else "", ".".join(map(str, path[:-1]))
+    if problem["type"] == "extra_forbidden":
+        cause = f"unknown key `{key}`" + (f" in `{within}`" if within else "")
+        return Fault(Code.UNKNOWN_KEY, cause, place, suggest(key, _keys_at(schema, path[:-1]), "keys"))
+    if problem["type"] == "missing":
+        return Fault(
+            Code.WRONG_VALUE, f"`{within or 'the file'}` needs the key `{key}`", place, f"Add `{key}:`."
+        )
+    place = getattr(value, "place", None) or place
+    name = ".".join(map(str, path)) or "the file"
+    if problem["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", problem["ctx"]["expected"])
+        shown = f"`{value}`" if isinstance(value, str) else "this"
+        return Fault(Code.WRONG_VALUE, f"`{name}` cannot be {shown}", place, suggest(str(value), choices))
+    words = _PLAIN_WORDS.get(problem["type"]) or re.sub("^(Input|Value error,) ", "", problem["msg"])
+    return Fault(Code.WRONG_VALUE, f"`{name}` {words}", place, "docs/spec.md describes every key.")
+
+
+def _locate(tree: Tree, path: list[Any], place: Place) -> tuple[Place, Tree]:
+    for part in path:
+        if isinstance(tree, dict) and part in tree:
+            place, tree = getattr(key_in(tree, part), "place", None) or place, tree[part]
+        elif isinstance(tree, list) and isinstance(part, int):
+            tree = tree[part]
+            place = place_of(tree) or place
+    return place, tree
+
+
+def _keys_at(schema: type[BaseModel], path: list[Any]) -> list[str]:
+    for part in path:
+        fields = {field.alias or name: field for name, field in schema.model_fields.items()}
+        if part in fields and (inner := _model_in(fields[part].annotation)):
+            schema = inner
+    return [field.alias or name for name, field in schema.model_fields.items()]
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and not typing.get_args(annotation) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)
