@@ -81,12 +81,12 @@ def address_of(storage: Storage, frame: int, index: Index, ranges: Axes, loop: A
         elif positions is None:
             if axis in ranges:
                 found.strides[axis] = found.strides.get(axis, 0) + stride
-        elif positions.name == nodes.RUN or not positions.axes:
+        elif not positions.axes or (positions.name == nodes.RUN and (positions.values[0] >= 0 or stride == 1)):
             found.offset += stride * int(positions.values.flat[0])
             for along in positions.axes:
                 found.strides[along] = found.strides.get(along, 0) + stride
         else:
-            found.tables.append((positions.axes, positions.values.astype(np.int64) * stride))
+            found.tables.append((positions.axes, np.maximum(positions.values, 0).astype(np.int64) * stride))
         stride *= axis.size
     return found
 

@@ -30,6 +30,7 @@ ROUTINES = {
     **dict.fromkeys(["recurrence", "cholesky", "solve_lower"], "vectors"),
     **dict.fromkeys(["normals", "resample", "inherit"], "particles"),
     "kalman": "kalman",
+    "low_rank_path": "low_rank",
 }
 
 

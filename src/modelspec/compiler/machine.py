@@ -12,31 +12,23 @@ from numba.core.compiler import Compiler
 
 from modelspec.compiler.kernels import Handwritten, Kernel, Native
 from modelspec.compiler.native import elementary, special
-from modelspec.compiler.native.intrinsics import BARE
+from modelspec.compiler.native.intrinsics import BARE, Unaliased, use_masked_vectors
 
 _TYPES = {"i": types.int64, "p": types.CPointer(types.float64), "l": types.CPointer(types.int64)}
 _FROM_THE_C_LIBRARY = re.compile(r"llvm\..*|mem(set|cpy|move)")
 
 
-class _Unaliased(Compiler):  # type: ignore[misc]
-    """Promises that a kernel's arrays do not overlap, so that its loop is vectorised without checks."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
 def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     """Object code that defines the C function `symbol`."""
     if isinstance(native, Kernel):
-        function, pipeline = _generated(native), Compiler if native.overlapping else _Unaliased
+        function, pipeline = _generated(native), Compiler if native.overlapping else Unaliased
     else:
         function, pipeline = (
             getattr(importlib.import_module(native.module), native.function).py_func,
             Compiler,
         )
     signature = types.void(*(_TYPES[letter] for letter in native.signature))
-    compiled = njit(signature, pipeline_class=pipeline, fastmath={"contract", "reassoc"}, **BARE)(function)
+    compiled = njit(signature, pipeline_class=pipeline, fastmath=_liberties(native), **BARE)(function)
     inner = compiled.overloads[signature.args].fndesc.mangled_name
     entry = _direct_entry if isinstance(native, Handwritten) and native.direct else _tape_entry
     module = llvm.parse_assembly(
@@ -50,10 +42,17 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     return bytes(machine.emit_object(module))
 
 
+def _liberties(native: Native) -> set[str]:
+    """Full fastmath would drop the tests for NaN and infinity. Where a last digit can decide a branch, less still."""
+    operations = {operation for operation, _ in native.statements} if isinstance(native, Kernel) else {"floor"}
+    exact = operations & {"floor", "equal", "less", "less_equal", "sign"}
+    return {"contract", "reassoc"} if exact else {"contract", "reassoc", "arcp"}
+
+
 def _generated(kernel: Kernel) -> Any:
     from modelspec.compiler.source import source
 
-    namespace = {**vars(special), **vars(elementary)}
+    namespace = {**vars(special), **vars(elementary), "use_masked_vectors": use_masked_vectors}
     exec(source(kernel), namespace)  # generated from operation names and numbers alone
     return namespace["kernel"]
 

@@ -73,7 +73,7 @@ class Program:
                 storage.frames, storage.adjoint_frames = None if differentiable else 1, 1
 
     def _allocate(self, differentiable: bool) -> None:
-        end = 0
+        end = _LINE
         for storage in [*self._storage.values(), *self._spares]:
             storage.start, end = end, end + _whole_lines(storage.size())
         if differentiable:
@@ -154,7 +154,8 @@ class Program:
 
 
 def _whole_lines(size: int) -> int:
-    return -(-size // _LINE) * _LINE
+    """At least one cell is left spare, for a run that starts one cell before the next array."""
+    return (size // _LINE + 1) * _LINE
 
 
 def _aligned(size: int) -> Array:

@@ -175,6 +175,6 @@ def source(kernel: Kernel) -> str:
 
     adjoints = ["d_y_", *(f"d_x{i}_" for i in kernel.wanted)] if kernel.wanted else []
     lists = [f"{name}_at" for name, how in access.items() if how == LISTED]
-    loop = ["for i in range(n):", *(f"    {line}" for line in body)] if kernel.looped else body
+    loop = ["use_masked_vectors()", "for i in range(n):", *(f"    {line}" for line in body)] if kernel.looped else body
     head = f"def kernel({', '.join(['n', *(f'{name}_' for name in access), *adjoints, *lists])}):"
     return "\n    ".join([head, *before, *loop, *after]) + "\n"

@@ -10,7 +10,7 @@ from functools import partial, reduce
 import numpy as np
 
 from modelspec.graph.algebra import ONE, ZERO, apply, equal, exp, less, log, recurrence, take, where
-from modelspec.graph.nodes import Axis, Node, constant
+from modelspec.graph.nodes import Axis, Node, constant, run
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,8 @@ def first_cell(axis: Axis) -> Node:
 
 
 def previous(x: Node, axis: Axis) -> Node:
-    """x[i - 1] along `axis`; the first cell keeps its own value."""
-    return take(x, {axis: constant(np.maximum(np.arange(axis.size) - 1, 0), [axis])})
+    """x[i - 1] along `axis`. The first cell is arbitrary, and must not be used."""
+    return take(x, {axis: run(axis, -1)})
 
 
 ALONG_AN_AXIS: dict[str, Callable[[Node, Axis], Node]] = {

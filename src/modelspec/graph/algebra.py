@@ -210,8 +210,9 @@ def _compose(inner: Constant, outer: Mapping[Axis, Constant]) -> Constant:
     if not used:
         return inner
     axes = _taken_axes(inner.axes, outer)
-    is_run = inner.name == RUN and used[0].name == RUN
-    return constant(look_up(inner.values, inner.axes, outer, axes), axes, RUN if is_run else "")
+    if inner.name == RUN and used[0].name == RUN and min(start := inner.values[0] + used[0].values[0], 0) >= -1:
+        return run(axes[0], int(start))
+    return constant(np.maximum(look_up(inner.values, inner.axes, outer, axes), 0), axes)
 
 
 def rename(source: Node, names: Mapping[Axis, Axis]) -> Node:

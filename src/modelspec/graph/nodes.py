@@ -232,7 +232,10 @@ RUN = "<run>"
 
 
 def run(axis: Axis, start: int = 0) -> Constant:
-    """Consecutive positions along `axis`. The compiler reads these without a table of positions."""
+    """Consecutive positions along `axis`. The compiler reads these without a table of positions.
+
+    A run may start at -1, provided that what is read there is never used.
+    """
     return constant(np.arange(start, start + axis.size), [axis], RUN)
 
 

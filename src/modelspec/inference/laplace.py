@@ -12,7 +12,7 @@ from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import criteria, psis
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.modes import SAME_HEIGHT, Modes, Search
+from modelspec.inference.modes import SAME_HEIGHT, Modes, confirmed_modes
 from modelspec.inference.optimize import Summit, correlation_form, polish
 from modelspec.inference.posterior import Posterior, is_proper
 
@@ -134,14 +134,14 @@ def _mention_modes(estimate: Estimate, modes: Modes) -> None:
 
 
 def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
-    modes = modes or Search(posterior, with_prior=False).from_own_starts(settings)
+    modes = confirmed_modes(posterior, False, settings, modes)
     gaussian = gaussian_at(posterior, modes, with_prior=False)
     scores = settings.random(2).standard_normal((settings.draws or DRAWS, len(gaussian.mode)))
     return _at_maximum("mle", posterior, modes, gaussian, gaussian.mode + scores @ gaussian.root.T)
 
 
 def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
-    modes = modes or Search(posterior, with_prior=True).from_own_starts(settings)
+    modes = confirmed_modes(posterior, True, settings, modes)
     gaussian, density, random = (
         gaussian_at(posterior, modes, with_prior=True),
         posterior.density(),

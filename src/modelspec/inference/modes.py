@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from modelspec.graph.nodes import Array
+from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements, Settings
 from modelspec.inference.explain import no_finite_likelihood
 from modelspec.inference.optimize import Summit, bfgs
@@ -53,8 +54,12 @@ class Modes:
 
 class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
-        self.posterior, self.density = posterior, posterior.density(with_prior)
-        self.modes, self.covariance = modes or Modes(), None
+        self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
+        self.covariance: Array | None = None
+
+    @property
+    def density(self) -> Density:
+        return self.posterior.density(self.with_prior)
 
     def climb(self, start: Array) -> None:
         summit = bfgs(self.density, start, self.covariance, tolerance=2e-3)
@@ -64,6 +69,8 @@ class Search:
 
     def from_own_starts(self, settings: Settings) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
+        if self.density.value(posterior.start) == -math.inf:
+            posterior.confirm(posterior.start)
         self.climb(posterior.start)
         starts = posterior.dispersed(random)
         for _ in range(count - 1 if self.density.size else 0):
@@ -97,3 +104,14 @@ class Search:
         chosen = {name for name in dict.fromkeys(owners) if random.random() < 0.4} or {random.choice(owners)}
         best = self.modes.position
         return self._tamed(np.where([owner in chosen for owner in owners], fresh, best), best)
+
+
+def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, modes: Modes | None) -> Modes:
+    """`modes`, or else those of a new search; searched again if they rest on a likelihood that was too rough."""
+    posterior.density(with_prior)
+    modes = modes or Search(posterior, with_prior).from_own_starts(settings)
+    if posterior.confirm(modes.position):
+        return modes
+    search = Search(posterior, with_prior)
+    search.climb(modes.position)
+    return search.from_own_starts(settings)

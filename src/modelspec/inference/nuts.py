@@ -17,7 +17,7 @@ from modelspec.inference.explain import no_finite_likelihood
 from modelspec.inference.hamiltonian import MAX_DEPTH, Chain, Stretch
 from modelspec.inference.laplace import gaussian_at
 from modelspec.inference.marginal import add_criteria
-from modelspec.inference.modes import Modes, Search
+from modelspec.inference.modes import Modes, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import Diagnosis, Tick, evenly, in_parallel, sample_until_converged
 from modelspec.model.forms.joint import joint
@@ -167,8 +167,9 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
     if target.ends:
         chains = _dispersed_chains(posterior, target.density, settings)
     else:
+        modes = confirmed_modes(posterior, True, settings, modes)
         chains = _chains_from_modes(
-            posterior, settings, modes or Search(posterior, with_prior=True).from_own_starts(settings)
+            posterior, settings, modes
         )
     first, warmup = settings.draws or DRAWS, settings.warmup or WARMUP
     most = max(settings.max_draws or settings.draws or MAX_DRAWS, first)

@@ -31,6 +31,7 @@ class Posterior:
     def __init__(self, model: Model) -> None:
         self.model, self.coordinates = model, Coordinates(model)
         self._densities: dict[bool, Density] = {}
+        self._may_approximate = True
 
     @cached_property
     def linear_gaussian(self) -> bool:
@@ -44,12 +45,22 @@ class Posterior:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The exact likelihood; or, where there is none, that of the noise-free path."""
-        bind = self.coordinates.bind
-        return (
-            LinearGaussian(self.model, bind).likelihood()
-            if self.linear_gaussian
-            else deterministic(self.model, bind)
-        )
+        if self.linear_gaussian:
+            return LinearGaussian(self.model, self.coordinates.bind).likelihood()
+        return deterministic(self.model, self.coordinates.bind, self._may_approximate)
+
+    def confirm(self, position: Array) -> bool:
+        """Checks a quick likelihood against the exact one. If they differ, it is exact from now on."""
+        if not self.likelihood.approximate:
+            return True
+        density = next(iter(self._densities.values()))
+        density.value(position)
+        exact = deterministic(self.model, self.coordinates.bind)
+        value = Density(exact.total, self.coordinates.variables, exact.loops, gradient=False).value(position)
+        if abs(value - float(density.read(self.likelihood.total))) < 1e-6:
+            return True
+        self._may_approximate, self._densities, self.likelihood = False, {}, exact
+        return False
 
     def density(self, with_prior: bool = True) -> Density:
         if with_prior not in self._densities:

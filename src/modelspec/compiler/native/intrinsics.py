@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,6 +28,19 @@ def inlined(function: F) -> F:
 def native(function: F) -> F:
     """Compiles a function that is called, not inlined. Its sums may be reordered."""
     return cast(F, njit(fastmath={"contract", "reassoc"}, **BARE)(function))
+
+
+class Unaliased(Compiler):  # type: ignore[misc]
+    """Promises that a function's arrays do not overlap, so that its loops are vectorised without checks."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+def unaliased(function: F) -> F:
+    """Like `native`, for a function that never writes to what another of its arguments points at."""
+    return cast(F, njit(pipeline_class=Unaliased, fastmath={"contract", "reassoc"}, **BARE)(function))
 
 
 def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,6 +85,22 @@ def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
         return terms[0]
 
     return _intrinsic(lambda context, x: (types.float64(types.float64), emit))
+
+
+@_intrinsic
+def use_masked_vectors(context: Any) -> Any:
+    """Asks for the widest vectors, with a loop's last one masked, where the processor can do that.
+
+    Ecological arrays are short: 6 stages, 36 ages. Left alone, LLVM would run most of such a loop as its
+    scalar remainder. When optimising for size it has no remainder, and less code to compile.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if llvm.get_host_cpu_features().get("avx2"):
+            set.update(builder.function.attributes, ["optsize", '"prefer-vector-width"="512"'])
+        return context.get_dummy_value()
+
+    return types.void(), emit
 
 
 @_intrinsic

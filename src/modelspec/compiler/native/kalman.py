@@ -60,6 +60,14 @@ def _product(
                         to[i * d + j] += scale * b[k * b_row + j * b_column]
 
 
+@native
+def _symmetrise(d: int, matrix: Pointer) -> None:
+    """No observation damps an asymmetry left by rounding, so under unstable dynamics it would grow."""
+    for i in range(d):
+        for j in range(i):
+            matrix[i * d + j] = matrix[j * d + i] = 0.5 * (matrix[i * d + j] + matrix[j * d + i])
+
+
 @inlined
 def _record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
     """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series."""
@@ -74,6 +82,7 @@ def _predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Po
     _product(d, work, a, d, 1, offset(source, d), d, 1)
     _copy(d * d, offset(to, d), q)
     _product(d, offset(to, d), a, d, 1, work, 1, d)
+    _symmetrise(d, offset(to, d))
 
 
 @native
@@ -97,6 +106,7 @@ def _predict_backward(
     _add_scaled(d * d, d_a, 2.0, right)
     _clear(d * d, d_p)
     _product(d, d_p, a, 1, d, left, 1, d)  # A' dP A
+    _symmetrise(d, d_p)
     _clear(d, right)
     for i in range(d):
         _add_scaled(d, offset(d_a, i * d), adjoint[i], source)

@@ -8,36 +8,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.formula.distributions import Multivariate, MultivariateNormal
-from modelspec.graph.algebra import add_up, take, total, where
+from modelspec.formula.distributions import Multivariate, MultivariateNormal, Univariate
+from modelspec.graph.algebra import add_up, fill, take, total, where
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CELLS, Axis, Constant, Loop, Node, constant
 from modelspec.graph.structure import gather
+from modelspec.model.forms.low_rank import low_rank_trajectory
 from modelspec.model.forms.trajectory import Bind, steps_observed, trajectory
 from modelspec.model.parts import Model, Observation
 
 
-@dataclass(frozen=True)
-class Terms:
-    """One observation's log densities along `axis`; `positions` says which cell each is."""
-
-    observation: Observation
-    axis: Axis
-    positions: dict[Axis, Constant]
-    node: Node
-
-    def cell(self, i: int) -> dict[Axis, int]:
-        return {axis: int(positions.values[i]) for axis, positions in self.positions.items()}
+_LONG = 16
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """`pointwise` are graphs on one axis each, whose cells add up to `total`."""
+    """The cells of the graphs in `pointwise` add up to `total`. If it is `approximate`, see `low_rank`."""
 
     total: Node
     pointwise: Sequence[Node]
     loops: tuple[Loop, ...]
-    terms: Sequence[Terms] = ()
+    approximate: bool = False
 
 
 def _safe(observation: Observation) -> Constant:
@@ -47,26 +38,26 @@ def _safe(observation: Observation) -> Constant:
     )
 
 
-def observed_terms(observations: Iterable[Observation], seen: Bind) -> list[Terms]:
-    found = []
-    for observation in observations:
-        distribution, counted, axes = observation.distribution, observation.counted, observation.axes
-        if isinstance(distribution, Multivariate):
-            counted = counted.any(axis=axes.index(distribution.along))
-            axes = tuple(axis for axis in axes if axis != distribution.along)
-        if not counted.any():
-            continue
-        axis = Axis(CELLS + 5, "<observed>", int(counted.sum()))
-        positions = {a: constant(p, [axis]) for a, p in zip(axes, np.nonzero(counted) if axes else ())}
-        distribution = distribution.map(lambda node: gather(seen(node), positions))  # noqa: B023
-        y = take(_safe(observation), positions)
-        if isinstance(distribution, MultivariateNormal):
-            present = take(constant(observation.counted, observation.axes), positions)
-            node = total(distribution.log_terms(y, present), [distribution.along])
-        else:
-            node = distribution.log_density(y)
-        found.append(Terms(observation, axis, positions, node))
-    return found
+def observed_terms(observations: Iterable[Observation], seen: Bind) -> list[Node]:
+    """For each observation, the log densities of the cells that count."""
+    return [_terms(observation, seen) for observation in observations if observation.counted.any()]
+
+
+def _terms(observation: Observation, seen: Bind) -> Node:
+    distribution, counted, axes = observation.distribution, observation.counted, observation.axes
+    # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
+    whole = [distribution.along] if isinstance(distribution, Multivariate) else []
+    if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
+        whole = [axes[-1]]
+    counted = counted.any(axis=tuple(map(axes.index, whole)))
+    rows, outer = Axis(CELLS + 5, "<observed>", int(counted.sum())), [axis for axis in axes if axis not in whole]
+    positions = {axis: constant(p, [rows]) for axis, p in zip(outer, np.nonzero(counted) if outer else ())}
+    distribution = distribution.map(lambda node: gather(seen(node), positions))
+    y = take(_safe(observation), positions)
+    if isinstance(distribution, MultivariateNormal):
+        present = take(constant(observation.counted, axes), positions)
+        return total(distribution.log_terms(y, present), whole)
+    return fill(distribution.log_density(y), y.axes) if isinstance(distribution, Univariate) else distribution.log_density(y)
 
 
 def masked_density(observation: Observation, seen: Bind) -> Node:
@@ -82,15 +73,17 @@ def masked_density(observation: Observation, seen: Bind) -> Node:
     return where(counted, distribution.log_density(_safe(observation)), 0)
 
 
-def summed(terms: Iterable[Terms]) -> Node:
-    return add_up(total(each.node, [each.axis]) for each in terms)
+def summed(terms: Iterable[Node]) -> Node:
+    return add_up(total(node, node.axes) for node in terms)
 
 
-def deterministic(model: Model, bind: Bind) -> Likelihood:
+def deterministic(model: Model, bind: Bind, approximate: bool = False) -> Likelihood:
     """The likelihood along the noise-free path."""
-    path = trajectory(model, bind, steps=steps_observed(model))
+    steps = steps_observed(model)
+    quick = low_rank_trajectory(model, bind, steps) if approximate else None
+    path = quick or trajectory(model, bind, steps=steps)
     terms = observed_terms(model.observations, path.seen)
-    return Likelihood(summed(terms), [each.node for each in terms], path.loops, terms)
+    return Likelihood(summed(terms), terms, path.loops, quick is not None)
 
 
 def fingerprint(model: Model) -> str:

@@ -229,9 +229,9 @@ class LinearGaussian:
 
     def likelihood(self) -> Likelihood:
         by_time = total(self.filter(), self.apart) + self._jacobian
-        pointwise = [by_time, *(terms.node for terms in self._static)]
+        pointwise = [by_time, *self._static]
         return Likelihood(
-            total(by_time, [self.time]) + summed(self._static), pointwise, self.loops, self._static
+            total(by_time, [self.time]) + summed(self._static), pointwise, self.loops
         )
 
     def unstack(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
