@@ -124,9 +124,7 @@ def test_a_damaged_workbook(path, workbook, start, damage):
 @quick
 @given(
     rows=st.lists(
-        st.tuples(
-            st.floats(allow_nan=False, allow_infinity=False), st.text("ab1 ,;|\t\n\"'=+-@é", max_size=6)
-        ),
+        st.tuples(st.floats(allow_nan=False, allow_infinity=False), st.text("ab1 ,;|\t\n\"'=+-@é", max_size=6)),
         min_size=1,
         max_size=6,
     )

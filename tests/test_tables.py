@@ -247,9 +247,7 @@ def test_a_number_with_two_readings_names_the_key(read, content):
     assert "`decimal: ','`" in refusal(Code.AMBIGUOUS, read(content).numbers, "x")
 
 
-@pytest.mark.parametrize(
-    "cell", ["few", "Inf", "1e999", "#DIV/0!", "#N/A", "12%", "1_000", "<5", "1,5", "1 2"]
-)
+@pytest.mark.parametrize("cell", ["few", "Inf", "1e999", "#DIV/0!", "#N/A", "12%", "1_000", "<5", "1,5", "1 2"])
 def test_a_non_number_names_its_line_column_and_value(read, cell):
     table = read(f"year;mass\n2004;0.5\n2005;{cell}\n")
     assert f"t.csv:3: E403 `{cell}` in column `mass`" in refusal(Code.NOT_A_NUMBER, table.numbers, "mass")
@@ -305,7 +303,7 @@ def test_the_order_of_a_date_is_settled_by_its_column_or_the_key(read):
 
 @pytest.mark.parametrize("cell", ["04/13/2005", "2005-02-29", "38432", "1982.5", "spring"])
 def test_a_non_date_names_its_line(read, cell):
-    assert "t.csv:3:" in refusal(Code.WRONG_VALUE, read(f"date,n\n13/04/2005,1\n{cell},2\n").dates, "date")
+    assert "t.csv:3:" in refusal(Code.NOT_A_DATE, read(f"date,n\n13/04/2005,1\n{cell},2\n").dates, "date")
 
 
 def test_an_assumed_century_is_noted(read):
@@ -369,9 +367,7 @@ def test_text_tables_need_no_slow_imports(save):
 
 
 def test_memory_is_proportional_to_size(save):
-    path = save(
-        "year,site,size\n" + "".join(f"{2000 + i % 20},E{i % 7},{i % 900}.5\n" for i in range(50_000))
-    )
+    path = save("year,site,size\n" + "".join(f"{2000 + i % 20},E{i % 7},{i % 900}.5\n" for i in range(50_000)))
     tracemalloc.start()
     try:
         table = read_table(path)
@@ -388,9 +384,7 @@ def test_files_that_cannot_be_read(tmp_path, save):
         os.mkfifo(tmp_path / "pipe")
         paths.append(tmp_path / "pipe")
     for path in paths:
-        assert "spec.yaml:7:" in refusal(
-            Code.UNREADABLE_FILE, read_text, path, 99, place=Place("spec.yaml", 7)
-        )
+        assert "spec.yaml:7:" in refusal(Code.UNREADABLE_FILE, read_text, path, 99, place=Place("spec.yaml", 7))
     refusal(Code.PAST_LIMIT, read_text, save("x" * 11), 10)
     refusal(Code.UNREADABLE_FILE, read_text, save(b"some text\0 and more"), 99)
     assert "line 2" in refusal(Code.UNREADABLE_FILE, read_text, save("éè\n".encode() + b"\xe9"), 99)

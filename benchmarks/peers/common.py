@@ -19,8 +19,7 @@ os.environ["JAX_CPU_ENABLE_ASYNC_DISPATCH"] = "0"
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"
 # The second flag lets XLA compile a whole scan as one kernel, where it would dispatch step by step.
 os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_multi_thread_eigen=false "
-    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+    "--xla_cpu_multi_thread_eigen=false --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 )
 
 
@@ -29,9 +28,7 @@ def run(description: str, cases: dict[str, Callable[..., dict]], **options: tupl
 
     Each of `options` is a whole-number option, as (default, help). A case receives the parsed arguments.
     """
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("case", choices=cases)
     parser.add_argument("--shared", type=Path, required=True, help="holds data/, specs/ and paper-tables/")
     for name, (default, text) in {"seed": (1, "seed of the random numbers"), **options}.items():

@@ -62,9 +62,7 @@ def particle_filter(arguments) -> dict:
 
     def loglik():
         sites = range(len(tomales.SITES))
-        return survey.constant + sum(
-            filter_site(s, survey, kernels, arguments.particles, random) for s in sites
-        )
+        return survey.constant + sum(filter_site(s, survey, kernels, arguments.particles, random) for s in sites)
 
     logliks = np.array([loglik() for _ in range(arguments.runs)])
     return {

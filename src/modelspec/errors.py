@@ -173,9 +173,7 @@ class Faults:
 
     def raise_any(self) -> None:
         if self.found:
-            in_order = sorted(
-                self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0)
-            )
+            in_order = sorted(self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0))
             raise SpecError(*in_order)
 
 

@@ -54,9 +54,7 @@ def read_bytes(path: Path, most_bytes: int, place: Place | None = None) -> bytes
     return data
 
 
-def decode(
-    data: bytes, path: Path, encoding: str | None = None, place: Place | None = None
-) -> tuple[str, list[str]]:
+def decode(data: bytes, path: Path, encoding: str | None = None, place: Place | None = None) -> tuple[str, list[str]]:
     """What `read_text` gives, for bytes that have been read from `path` already."""
     notes = []
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -1,0 +1,1 @@
+"""What a model implies at one point: growth, life history, equilibria, stability and harvest."""

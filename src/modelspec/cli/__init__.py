@@ -1,0 +1,1 @@
+"""The command line: arguments in, tables out. Heavy imports wait until a command needs them."""

@@ -61,15 +61,11 @@ class Address:
     def starts(self, steps: Integers | None, adjoint: bool) -> Integers | int:
         """The start of the array at each step of the running loop."""
         storage = self.storage
-        start, frames = (
-            (storage.adjoint_start, storage.adjoint_frames) if adjoint else (storage.start, storage.frames)
-        )
+        start, frames = (storage.adjoint_start, storage.adjoint_frames) if adjoint else (storage.start, storage.frames)
         if not self.framed:
             return start + self.offset + self.frame * storage.frame_size
         assert steps is not None
-        return (
-            start + self.offset + (steps + self.frame) % (frames or storage.axes[0].size) * storage.frame_size
-        )
+        return start + self.offset + (steps + self.frame) % (frames or storage.axes[0].size) * storage.frame_size
 
 
 def address_of(storage: Storage, frame: int, index: Index, ranges: Axes, loop: Axis | None) -> Address:

@@ -28,9 +28,7 @@ class Matrix(NamedTuple):
 
     @property
     def column_major(self) -> bool:
-        return (self.row_stride == 1 or self.rows == 1) and (
-            self.column_stride >= self.rows or self.columns == 1
-        )
+        return (self.row_stride == 1 or self.rows == 1) and (self.column_stride >= self.rows or self.columns == 1)
 
     @property
     def usable(self) -> bool:
@@ -52,9 +50,7 @@ def _address(name: str) -> int:
     threadpool_limits(1, "blas")
     capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", api)
-    )
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     return int(get_pointer(capsule, get_name(capsule)))
 
 

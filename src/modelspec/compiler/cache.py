@@ -40,9 +40,7 @@ def _machine() -> Any:
     triple, cpu, features = _target()
     target = llvm.Target.from_triple(triple)
     relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(
-        cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
-    )
+    return target.create_target_machine(cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
 @cache
@@ -81,15 +79,27 @@ def _seal(symbol: str, code: bytes) -> bytes:
 
 def _object_code(native: Native, symbol: str) -> bytes:
     path = folder() / f"{symbol}.o"
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if stored[-32:] == _seal(symbol, stored[:-32]):
-            return stored[:-32]
+    if code := _stored(path):
+        return code
+    from filelock import FileLock
+
     from modelspec.compiler.machine import compile_native  # numba and SymPy take seconds to import
 
-    code = compile_native(native, symbol, _machine())
-    compiled_here.append(native)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, code + _seal(symbol, code))
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):  # so that workers who need one kernel at once compile it once
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(FileLock(path.parent / f".lock-{symbol[1]}", timeout=60))
+        if not (code := _stored(path)):
+            code = compile_native(native, symbol, _machine())
+            compiled_here.append(native)
+            with contextlib.suppress(OSError):
+                write_atomically(path, code + _seal(symbol, code))
     return code
+
+
+def _stored(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if content[-32:] == _seal(path.stem, content[:-32]):
+            return content[:-32]
+    return None

@@ -46,9 +46,7 @@ class Context:
 
 
 def set_to(value: float, start: int | Integers, length: int) -> Instruction:
-    return Instruction(
-        Kernel((), ("literal", value), (), RUN), [length, start], np.zeros((1, 1), dtype=np.int64)
-    )
+    return Instruction(Kernel((), ("literal", value), (), RUN), [length, start], np.zeros((1, 1), dtype=np.int64))
 
 
 class Lowered(ABC):
@@ -67,14 +65,10 @@ class Lowered(ABC):
 
     def read(self, node: Node) -> Address:
         is_view = (
-            isinstance(node, Take)
-            and not node.constant
-            and (node not in self.context.stored or self.is_root(node))
+            isinstance(node, Take) and not node.constant and (node not in self.context.stored or self.is_root(node))
         )
         self.reads.append(
-            self.address(node.args[0], node.index)
-            if isinstance(node, Take) and is_view
-            else self.address(node)
+            self.address(node.args[0], node.index) if isinstance(node, Take) and is_view else self.address(node)
         )
         return self.reads[-1]
 
@@ -84,9 +78,7 @@ class Lowered(ABC):
     def lay_out(self, addresses: Sequence[Address], inner: Axes, listed: Sequence[bool] = ()) -> list[Rows]:
         loop = self.context.loop
         self.outer = row_axes(addresses, tuple(axis for axis in self.ranges if axis not in inner), loop)
-        return [
-            rows_of(a, self.outer, inner, loop, bool(listed and listed[i])) for i, a in enumerate(addresses)
-        ]
+        return [rows_of(a, self.outer, inner, loop, bool(listed and listed[i])) for i, a in enumerate(addresses)]
 
     def call(
         self,
@@ -97,22 +89,16 @@ class Lowered(ABC):
     ) -> Instruction:
         """Each pointer is an operand's rows, and whether its adjoint is meant."""
         steps = self.context.steps
-        starts = [
-            rows.address.starts(steps, adjoint) + _at(rows.by_step, steps) for rows, adjoint in pointers
-        ]
+        starts = [rows.address.starts(steps, adjoint) + _at(rows.by_step, steps) for rows, adjoint in pointers]
         held = [rows.lists for rows in lists if rows.lists is not None]
-        columns = [rows.by_row for rows, _ in pointers] + [
-            r.list_by_row for r in lists if r.list_by_row is not None
-        ]
+        columns = [rows.by_row for rows, _ in pointers] + [r.list_by_row for r in lists if r.list_by_row is not None]
         per_step = cells(self.outer[1:]) if self.context.loop in self.outer else None
         arguments = [*numbers, *starts, *(offsets.ctypes.data // 8 for offsets in held)]
         return Instruction(native, arguments, np.stack(columns, axis=1), per_step, held)
 
     def cleared(self) -> Instruction:
         storage = self.target.storage
-        start = Address(storage, self.target.frame, framed=self.target.framed).starts(
-            self.context.steps, False
-        )
+        start = Address(storage, self.target.frame, framed=self.target.framed).starts(self.context.steps, False)
         return set_to(0.0, start, storage.frame_size if self.target.framed else cells(storage.axes))
 
     @abstractmethod
@@ -152,11 +138,7 @@ class Equation(Lowered):
             return ("literal", node.value)
         if node in self._seen:
             return self._seen[node]
-        if (
-            isinstance(node, Apply)
-            and not node.constant
-            and (node not in self.context.stored or self.is_root(node))
-        ):
+        if isinstance(node, Apply) and not node.constant and (node not in self.context.stored or self.is_root(node)):
             self._statements.append((node.operation, tuple(map(self._argument, node.args))))
             argument = ("statement", len(self._statements) - 1)
         else:
@@ -198,9 +180,7 @@ class Product(Lowered):
                 *(axis.size if axis else 1 for axis in pair),
                 *(laid.address.strides.get(axis, 0) if axis else 0 for axis in pair),
             )
-            for laid, pair in zip(
-                self.lay_out(addresses, core), [(rows, columns), (rows, inner), (inner, columns)]
-            )
+            for laid, pair in zip(self.lay_out(addresses, core), [(rows, columns), (rows, inner), (inner, columns)])
         ]
         tabled = any(axis in core for address in addresses for on, _ in address.tables for axis in on)
         self.usable = not tabled and all(matrix.usable for matrix in matrices)

@@ -31,9 +31,7 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     compiled = njit(signature, pipeline_class=pipeline, fastmath=_liberties(native), **BARE)(function)
     inner = compiled.overloads[signature.args].fndesc.mangled_name
     entry = _direct_entry if isinstance(native, Handwritten) and native.direct else _tape_entry
-    module = llvm.parse_assembly(
-        compiled.inspect_llvm(signature.args) + entry(symbol, inner, native.signature)
-    )
+    module = llvm.parse_assembly(compiled.inspect_llvm(signature.args) + entry(symbol, inner, native.signature))
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != symbol:
             value.linkage = llvm.Linkage.internal if value.is_function else llvm.Linkage.weak_odr

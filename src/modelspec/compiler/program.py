@@ -66,9 +66,7 @@ class Program:
         for node, storage in self._storage.items():
             passing = node in schedule.loop_of and storage not in outlive
             if node in schedule.carries:
-                storage.frames = storage.adjoint_frames = (
-                    2 if passing and not differentiable else node.axes[0].size + 1
-                )
+                storage.frames = storage.adjoint_frames = 2 if passing and not differentiable else node.axes[0].size + 1
             elif passing:
                 storage.frames, storage.adjoint_frames = None if differentiable else 1, 1
 
@@ -103,9 +101,7 @@ class Program:
 
     def scratch(self, routine: Node) -> Array:
         """What a routine has left in its scratch space, with a row for each cell outside its core."""
-        found = next(
-            s.scratch for _, steps in self._blocks for s in steps if isinstance(s, Call) and s.node is routine
-        )
+        found = next(s.scratch for _, steps in self._blocks for s in steps if isinstance(s, Call) and s.node is routine)
         return self.workspace[found.start :][: found.size()].reshape(shape(found.axes))
 
     def forward(self, outputs: Iterable[Node] | None = None, changed: Iterable[Node] | None = None) -> Tape:
@@ -124,17 +120,13 @@ class Program:
         """After `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
         inputs = list(inputs)
         active = self.schedule.reached([output]) & self.schedule.affected(inputs)
-        arrays = {
-            self._place(n)[0] for n in [*active, *inputs] if n in self._storage or n in self.schedule.in_place
-        }
+        arrays = {self._place(n)[0] for n in [*active, *inputs] if n in self._storage or n in self.schedule.in_place}
         seed = [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))] if output in active else []
         tapes = [Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1) + seed)]
         for steps, lowered in reversed(self._blocks):
             used = [step for step in reversed(lowered) if step.step.target in active]
             passing = _clear(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
-            tapes.append(
-                Tape.of(passing + [i for step in used for i in step.backward(active)], steps, reverse=True)
-            )
+            tapes.append(Tape.of(passing + [i for step in used for i in step.backward(active)], steps, reverse=True))
         return Tape.join(*tapes)
 
     def runner(self, *tapes: Tape) -> Callable[[], None]:

@@ -76,9 +76,7 @@ class Schedule:
         self.outputs = list(outputs)
         self.carries = {carry.variable: carry for loop in loops for carry in loop.carries}
         self.nodes = self.reached(self.outputs)
-        self.loops = [
-            (loop, used) for loop in loops if (used := [c for c in loop.carries if c.variable in self.nodes])
-        ]
+        self.loops = [(loop, used) for loop in loops if (used := [c for c in loop.carries if c.variable in self.nodes])]
         self.loop_of: dict[Node, Loop] = {}
         for loop, carries in self.loops:
             inside = dependents([c.next for c in carries], [c.variable for c in carries])
@@ -91,11 +89,7 @@ class Schedule:
         for loop, carries in self.loops:
             for carry in carries:
                 node = carry.next
-                if (
-                    node in self.stored
-                    and self.loop_of.get(node) is loop
-                    and node.axes == carry.variable.axes
-                ):
+                if node in self.stored and self.loop_of.get(node) is loop and node.axes == carry.variable.axes:
                     self.in_place.setdefault(node, carry.variable)
         self.blocks = self._blocks()
 
@@ -104,13 +98,9 @@ class Schedule:
         found: set[Node] = set()
         pending = list(roots)
         while pending:
-            new = [
-                node for node in in_order(pending, lambda n: n.constant or n in found) if node not in found
-            ]
+            new = [node for node in in_order(pending, lambda n: n.constant or n in found) if node not in found]
             found.update(new)
-            carries = [
-                self.carries[node] for node in new if isinstance(node, Variable) and node in self.carries
-            ]
+            carries = [self.carries[node] for node in new if isinstance(node, Variable) and node in self.carries]
             pending = [node for carry in carries for node in (carry.initial, carry.next)]
         return found
 
@@ -121,11 +111,7 @@ class Schedule:
             for node in self.order:
                 if not found.isdisjoint(node.args):
                     found.add(node)
-            new = {
-                v
-                for v, c in self.carries.items()
-                if v not in found and (c.initial in found or c.next in found)
-            }
+            new = {v for v, c in self.carries.items() if v not in found and (c.initial in found or c.next in found)}
             if not new:
                 return found
             found |= new
@@ -137,9 +123,7 @@ class Schedule:
         for node in reversed(self.order):
             if node.constant or isinstance(node, Variable):
                 continue
-            if isinstance(node, Sum | Routine) or (
-                isinstance(node, Apply) and not self._fuses(node, users.get(node))
-            ):
+            if isinstance(node, Sum | Routine) or (isinstance(node, Apply) and not self._fuses(node, users.get(node))):
                 stored.add(node)
             loop = self.loop_of.get(node)
             if isinstance(node, Routine):
@@ -177,9 +161,7 @@ class Schedule:
         done: set[Node] = set()
 
         def steps(roots: Iterable[Node], loop: Loop | None) -> list[Step]:
-            nodes = [
-                n for n in in_order(roots, is_constant) if n in self.stored and self.loop_of.get(n) is loop
-            ]
+            nodes = [n for n in in_order(roots, is_constant) if n in self.stored and self.loop_of.get(n) is loop]
             fresh = [node for node in nodes if node not in done]
             done.update(fresh)
             return [Step(node, node, node.ranges if isinstance(node, Sum) else node.axes) for node in fresh]
@@ -187,9 +169,7 @@ class Schedule:
         for loop, carries in self.loops:
             ends = [node for carry in carries for node in (carry.initial, carry.next)]
             starts = [Step(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
-            copies = [
-                _copy(carry) for carry in carries if self.in_place.get(carry.next) is not carry.variable
-            ]
+            copies = [_copy(carry) for carry in carries if self.in_place.get(carry.next) is not carry.variable]
             blocks += [Block(None, steps(ends, None) + starts), Block(loop, steps(ends, loop) + copies)]
         return [*blocks, Block(None, steps(self.outputs, None))]
 
@@ -208,7 +188,5 @@ def _is_contiguous_view(node: Node) -> bool:
         index[a].axes if a in index and index[a].name == RUN and index[a].axes[0].size == a.size else ()
         for a in trailing
     ]
-    elsewhere = any(
-        axis in core for a, positions in node.index if a not in trailing for axis in positions.axes
-    )
+    elsewhere = any(axis in core for a, positions in node.index if a not in trailing for axis in positions.axes)
     return renamed == [(axis,) for axis in core] and not elsewhere

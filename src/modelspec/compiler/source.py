@@ -155,9 +155,7 @@ def source(kernel: Kernel) -> str:
 
     if kernel.wanted:
         # The value that the forward kernel stored stands in for recomputing it.
-        stored = (
-            {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
-        )
+        stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
         results = [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted]
     else:
         results = [expr]

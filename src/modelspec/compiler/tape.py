@@ -53,9 +53,7 @@ class Tape:
     instructions: Sequence[Instruction] = ()  # kept alive: the words point into their tables
 
     @classmethod
-    def of(
-        cls, instructions: Sequence[Instruction], steps: Integers | None = None, reverse: bool = False
-    ) -> Tape:
+    def of(cls, instructions: Sequence[Instruction], steps: Integers | None = None, reverse: bool = False) -> Tape:
         columns = [word for instruction in instructions for word in instruction.words(steps)]
         words = np.empty((1 if steps is None else len(steps), len(columns)), dtype=np.int64)
         words[:] = [0 if isinstance(word, np.ndarray) else word for word in columns]
@@ -66,9 +64,7 @@ class Tape:
 
     @classmethod
     def join(cls, *tapes: Tape) -> Tape:
-        return cls(
-            np.concatenate([tape.words for tape in tapes]), [i for tape in tapes for i in tape.instructions]
-        )
+        return cls(np.concatenate([tape.words for tape in tapes]), [i for tape in tapes for i in tape.instructions])
 
     def bound(self, workspace: Array) -> Callable[[], None]:
         """A function that runs this tape in `workspace`."""

@@ -68,9 +68,7 @@ class BoundTable:
         outside = np.zeros(len(table), dtype=bool)
         for indexer in self.indexers:
             outside |= indexer.positions == OUTSIDE
-            if indexer.dimension.axis in self._clock.axes and (
-                count := int((indexer.positions == OUTSIDE).sum())
-            ):
+            if indexer.dimension.axis in self._clock.axes and (count := int((indexer.positions == OUTSIDE).sum())):
                 rows = "1 row lies" if count == 1 else f"{count} rows lie"
                 self._notes.append(f"{table.file}: {rows} outside the time range, and left out.")
         cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
@@ -97,9 +95,7 @@ class BoundTable:
         repeats = np.flatnonzero((np.diff(cell[order]) == 0) & (cell[order][1:] >= 0))
         if repeats.size:
             first, second = order[(i := repeats[order[repeats + 1].argmin()])], order[i + 1]
-            where = ", ".join(
-                f"{x.dimension.name} {x.dimension.labels[x.positions[first]]}" for x in self.indexers
-            )
+            where = ", ".join(f"{x.dimension.name} {x.dimension.labels[x.positions[first]]}" for x in self.indexers)
             lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
             cause = f"{lines} are both for {where}" if where else f"no column says how {lines} differ"
             hint = (
@@ -127,9 +123,7 @@ class BoundTable:
             cause = f"the table `{self.name}` ({self.table.file}) has no column `{name}`"
             raise fault(Code.UNKNOWN_COLUMN, cause, hint=suggest(name, self.names, "columns"))
         headers, across = self._headers(name)
-        errors = next(
-            (self._headers(se)[0] for key, se in self.entry.se.items() if key == name), [None] * len(headers)
-        )
+        errors = next((self._headers(se)[0] for key, se in self.entry.se.items() if key == name), [None] * len(headers))
         values = np.stack([self._prepared(*pair) for pair in zip(headers, errors)], axis=-1)
         axes = (*self.axes, *(dimension.axis for dimension in across))
         return Column(constant(values.reshape(shape(axes)), axes, label), tuple(headers), across)
@@ -144,14 +138,11 @@ class BoundTable:
                 cause = f"`{pattern}` should hold, in braces, an axis that no column indexes"
                 raise fault(Code.UNKNOWN_AXIS, cause, pattern.place, suggest(axis, self._dimensions, "axes"))
         across = tuple(self._dimensions[axis] for axis in names)
-        limits.enforce(
-            cells(d.axis for d in across), limits.TABLE_COLUMNS, "columns in a table", pattern.place
-        )
+        limits.enforce(cells(d.axis for d in across), limits.TABLE_COLUMNS, "columns in a table", pattern.place)
         headers = []
         for labels in itertools.product(*(dimension.labels for dimension in across)):
             header = "".join(
-                labels[names.index(part)] if i % 2 else part
-                for i, part in enumerate(_PLACEHOLDER.split(pattern))
+                labels[names.index(part)] if i % 2 else part for i, part in enumerate(_PLACEHOLDER.split(pattern))
             )
             headers.append(require_column(self.table, Text(header, pattern.place)))
         return headers, across
@@ -165,28 +156,22 @@ class BoundTable:
         values, entry, name = self._on_axes(self.table.numbers(header)), self.entry, f"{self.name}.{header}"
         if header in self.labels_used or any(header in self._headers(se)[0] for se in entry.se.values()):
             return values
-        random = (
-            np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
-        )
-        sd, gaps = 1.0, np.isnan(values)
+        random = np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
+        sd, gaps, fitted = 1.0, np.isnan(values), self._clock.fitted(self.axes[0]) if self.axes else ...
         with located(Place(self.table.file)):
             if entry.standardize:
-                values, sd = standardized(values, name)
+                values, sd = standardized(values, values[fitted], name)
             if entry.fill == "interpolate" and (not self.axes or self.axes[0] not in self._clock.axes):
                 cause = f"the table `{self.name}` has no time to interpolate along"
                 raise fault(Code.WRONG_VALUE, cause, entry.file.place, "Use `fill: mean`.")
             if entry.fill:
-                values = filled(values, name, entry.fill, random)
+                values = filled(values, values[fitted], name, entry.fill, random)
         if error_header:
             errors = self._standard_errors(error_header)
             if unknown := int((np.isnan(errors) & ~gaps).sum()):
-                self._notes.append(
-                    f"{unknown} values of `{name}` have no standard error, and are taken as exact."
-                )
+                self._notes.append(f"{unknown} values of `{name}` have no standard error, and are taken as exact.")
             if random:
-                values = values + np.where(
-                    gaps, 0, np.nan_to_num(errors) / sd * random.standard_normal(values.shape)
-                )
+                values = values + np.where(gaps, 0, np.nan_to_num(errors) / sd * random.standard_normal(values.shape))
         return values
 
     def _standard_errors(self, header: str) -> Array:
@@ -225,9 +210,7 @@ class BoundTable:
     def place(self, cell: Mapping[Axis, int]) -> Place:
         """The row that holds a cell; or the file, if no row does."""
         if all(axis in cell for axis in self.axes):
-            flat = (
-                np.ravel_multi_index([cell[axis] for axis in self.axes], shape(self.axes)) if self.axes else 0
-            )
+            flat = np.ravel_multi_index([cell[axis] for axis in self.axes], shape(self.axes)) if self.axes else 0
             for row in np.flatnonzero(self.cell_of_row == flat)[:1]:
                 return self.table.place(int(row))
         return Place(self.table.file)

@@ -84,11 +84,7 @@ def _header_omits_row_names(sheet: Sheet, width: int, sample: list[Row]) -> bool
 
 
 def _count_rows(names: Sequence[str]) -> bool:
-    return (
-        bool(names)
-        and names[0] in ("0", "1")
-        and all(n == str(i) for i, n in enumerate(names, int(names[0])))
-    )
+    return bool(names) and names[0] in ("0", "1") and all(n == str(i) for i, n in enumerate(names, int(names[0])))
 
 
 def _gather(sheet: Sheet, headers: list[str]) -> _Body:
@@ -107,9 +103,7 @@ def _gather(sheet: Sheet, headers: list[str]) -> _Body:
         for cells, known, parts in zip(zip(*padded), seen, codes):
             parts.append(encode(cells, known))
     columns = [Column(np.concatenate(c), list(known)).cleaned(sheet.clean) for c, known in zip(codes, seen)]
-    return _Body(
-        sheet, headers, columns, np.concatenate(lines), np.concatenate(lengths), np.ones(count, bool)
-    )
+    return _Body(sheet, headers, columns, np.concatenate(lines), np.concatenate(lengths), np.ones(count, bool))
 
 
 def _length(cells: Sequence[str], width: int) -> int:

@@ -87,9 +87,7 @@ class Column(NamedTuple):
         """Only these rows, with only their texts, in order of first appearance."""
         used, first, codes = np.unique(self.codes[rows], return_index=True, return_inverse=True)
         order = np.argsort(first)
-        return Column(
-            np.argsort(order).astype(np.int32)[codes], [self.texts[i] for i in used[order].tolist()]
-        )
+        return Column(np.argsort(order).astype(np.int32)[codes], [self.texts[i] for i in used[order].tolist()])
 
     def cleaned(self, clean: Callable[[str], str]) -> Column:
         """With `clean` applied to every text, merging those that become the same."""

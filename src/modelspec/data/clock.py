@@ -16,9 +16,9 @@ from modelspec import limits
 from modelspec.data.dates import month_number
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
 from modelspec.errors import Code, fault, located
-from modelspec.graph.algebra import take
-from modelspec.graph.nodes import STEPS, Array, Axis, Constant, Integers, Node, constant
-from modelspec.graph.structure import total_present
+from modelspec.graph.algebra import take, where
+from modelspec.graph.nodes import STEPS, Axis, Constant, Integers, Mask, Node, constant
+from modelspec.graph.structure import MISSING, total_present
 from modelspec.spec.schema import TimeSpec
 from modelspec.spec.tree import Text, place_of
 
@@ -29,9 +29,13 @@ _WHOLE = re.compile(r"-?[0-9]{1,9}")
 
 
 class Clock:
-    """Without `from` and `to`, a clock is not `dated`: it runs for one nominal year, for analysis only."""
+    """Without `from` and `to`, a clock is not `dated`: it runs for one nominal year, for analysis only.
 
-    def __init__(self, spec: TimeSpec) -> None:
+    In a forecast, only the first `fitted_steps` count towards sums and means over the years.
+    """
+
+    def __init__(self, spec: TimeSpec, fitted_steps: int | None = None) -> None:
+        self.fitted_steps = fitted_steps
         self.unit, self.every, self.census, self.spin_up = spec.step, spec.every, spec.census, spec.spin_up
         self.place = place_of([spec.start, spec.end])
         self.dated = spec.start is not None and spec.end is not None
@@ -40,9 +44,7 @@ class Clock:
             if not self.dated and (spec.start or spec.end):
                 raise fault(Code.TIME, "`time` needs both `from` and `to`, or neither", hint="Add the other.")
             if self.every > 1 and self.unit in ("year", "month") and self._has_calendar(spec):
-                raise fault(
-                    Code.TIME, "`every` is for numbered, weekly and daily steps", hint="Leave out `step`."
-                )
+                raise fault(Code.TIME, "`every` is for numbered, weekly and daily steps", hint="Leave out `step`.")
             limits.enforce(self.spin_up, limits.TIME_STEPS, "steps of spin-up")
             self.calendar = self.unit not in (None, "year") and self._has_calendar(spec)
             self.dimensions = self._calendar(spec) if self.calendar else self._numbered(spec)
@@ -85,13 +87,9 @@ class Clock:
             moments = first + days * np.arange(self._count(int((last - first).astype(int)), days))
         self._moments = moments
         years, months = np.divmod(moments.astype("M8[M]").astype(int) + 1970 * 12, 12)
-        within = (
-            months / 12 if self.unit == "month" else (moments - moments.astype("M8[Y]")).astype(int) / 365.25
-        )
+        within = months / 12 if self.unit == "month" else (moments - moments.astype("M8[Y]")).astype(int) / 365.25
         span = np.arange(years[0], years[-1] + 1, dtype=float)
-        time = Dimension(
-            "time", Axis(STEPS, "time", len(moments)), years + within, moments.astype(str).tolist()
-        )
+        time = Dimension("time", Axis(STEPS, "time", len(moments)), years + within, moments.astype(str).tolist())
         year = Dimension("year", Axis(STEPS + 1, "year", len(span)), span)
         season = Dimension("season", Axis(STEPS + 2, "season", 4), None, SEASONS, respell=_season)
         month = Dimension("month", Axis(STEPS + 3, "month", 12), np.arange(1.0, 13), respell=_month)
@@ -128,8 +126,18 @@ class Clock:
                 return [take(node, self._season_of_month) for node in nodes]
         return nodes
 
+    def fitted(self, axis: Axis) -> Mask:
+        """The cells of `axis` that the fitted period touches."""
+        cells, last = np.arange(axis.size), (self.fitted_steps or self.steps) - 1
+        if axis.name not in ("time", "year") or axis not in self.axes:
+            return cells >= 0
+        return np.asarray(cells <= (last if axis == self.axis else self.lookups[axis].values[last]))
+
     def reduce(self, node: Node, over: Sequence[Axis], mean: bool) -> Node:
         """A sum or mean that skips missing data. A series summed over `month` gives a value for each year."""
+        if self.fitted_steps and any(axis.name in ("time", "year") for axis in self.axes.intersection(over)):
+            for axis in self.axes.intersection(node.axes):
+                node = where(constant(self.fitted(axis), [axis]), node, MISSING)
         if not (self.lookups and self.varies(node)) or self.axes.isdisjoint(over):
             return total_present(node, over, mean=mean)
         if self.axis not in over and self.axis not in node.axes:
@@ -141,6 +149,12 @@ class Clock:
         others = [axis for axis in over if axis not in self.axes]
         into = {axis: self.lookups[axis] for axis in groups}
         return total_present(self.stepwise(node), [self.axis, *others], into, mean)
+
+    def by_month(self, node: Node) -> Node:
+        """`node` averaged over the years, month by month."""
+        if self.axis in node.axes or self.dimensions["year"].axis in node.axes:
+            return self.reduce(self.stepwise(node), [self.dimensions["year"].axis], mean=True)
+        return take(node, self._season_of_month)
 
     def steps_of(self, dates: Integers) -> Integers:
         """The step that holds each (year, month, day), counted from the first even if outside the range."""
@@ -163,9 +177,7 @@ class Clock:
             else:
                 raise fault(Code.TIME, f"`{moment}` should be a whole number", hint=self.time.hint(moment))
             if after.all() or not after.any():
-                raise fault(
-                    Code.TIME, f"`{moment}` does not fall after the first step", hint=self.time.hint(moment)
-                )
+                raise fault(Code.TIME, f"`{moment}` does not fall after the first step", hint=self.time.hint(moment))
         return constant(after, [self.axis], AXIS_VALUES)
 
     def later(self, steps: int) -> str:
@@ -174,10 +186,6 @@ class Clock:
             return str(int(self.time.node.values[-1]) + steps * self.every)
         return str(self._moments[-1] + steps * self.every * (7 if self.unit == "week" else 1))
 
-    @property
-    def moments(self) -> Array:
-        return self.time.node.values
-
 
 def _day(text: Text, last: bool = False) -> np.datetime64:
     """The first, or the last, day of a year, a month or a date."""
@@ -185,9 +193,7 @@ def _day(text: Text, last: bool = False) -> np.datetime64:
         year, month, day = (match := _DATE.fullmatch(text)).groups()  # type: ignore[union-attr]
         date = np.datetime64(datetime.date(int(year), int(month or 1), int(day or 1)))
     except (AttributeError, ValueError):
-        raise fault(
-            Code.TIME, f"`{text}` is not a date", text.place, "Write 1982, 1982-03 or 1982-03-15."
-        ) from None
+        raise fault(Code.TIME, f"`{text}` is not a date", text.place, "Write 1982, 1982-03 or 1982-03-15.") from None
     if last and match and not day:
         return np.datetime64((date.astype("M8[M]" if month else "M8[Y]") + 1).astype("M8[D]") - 1)
     return date

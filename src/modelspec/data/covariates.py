@@ -17,23 +17,21 @@ def moments(values: Array, name: str) -> tuple[float, float]:
     return float(present.mean()), float(present.std(ddof=1)) if np.ptp(present) else 0.0
 
 
-def standardized(values: Array, name: str) -> tuple[Array, float]:
-    """The z-scores, and the sd that they were divided by."""
-    mean, sd = moments(values, name)
+def standardized(values: Array, reference: Array, name: str) -> tuple[Array, float]:
+    """The z-scores by the mean and sd of `reference`, and that sd."""
+    mean, sd = moments(reference, name)
     if not sd:
         cause = f"`{name}` is constant, at {mean:g}, so it cannot be standardised"
-        raise fault(
-            Code.UNINFORMATIVE_COLUMN, cause, hint="A constant covariate explains nothing; leave it out."
-        )
+        raise fault(Code.UNINFORMATIVE_COLUMN, cause, hint="A constant covariate explains nothing; leave it out.")
     return (values - mean) / sd, sd
 
 
-def filled(values: Array, name: str, how: str, random: np.random.Generator | None) -> Array:
+def filled(values: Array, reference: Array, name: str, how: str, random: np.random.Generator | None) -> Array:
     """`values`, whose first axis is time, with no gaps. Without `random`, a draw is its mean."""
     gaps = np.isnan(values)
     if not gaps.any():
         return values
-    mean, sd = moments(values, name)
+    mean, sd = moments(reference, name)
     if how == "interpolate":
         return np.asarray(np.apply_along_axis(_interpolated, 0, values))
     return np.where(gaps, random.normal(mean, sd, values.shape) if how == "draw" and random else mean, values)

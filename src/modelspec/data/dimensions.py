@@ -33,9 +33,7 @@ class Dimension:
     plus_group: bool = False
     integration: str = "cdf"
     eviction: str = "edge"
-    respell: Callable[[str], str] = field(
-        default=str, repr=False
-    )  # other spellings of a label, such as `Mar`
+    respell: Callable[[str], str] = field(default=str, repr=False)  # other spellings of a label, such as `Mar`
 
     def __len__(self) -> int:
         return self.axis.size
@@ -61,11 +59,7 @@ class Dimension:
 
     def find(self, label: str) -> int | None:
         """The position of a label, whatever its letter case and stray spaces."""
-        if (
-            self.values is not None
-            and not self.given_labels
-            and is_number(key := label_key(self.respell(label)))
-        ):
+        if self.values is not None and not self.given_labels and is_number(key := label_key(self.respell(label))):
             position = int(self.positions(np.array(float(key))))
             return position if position >= 0 else None
         return self._by_key.get(label_key(self.respell(label)))
@@ -131,20 +125,14 @@ def declare(name: Text, spec: AxisSpec, rank: int) -> Dimension:
         if spec.labels is not None:
             return _labelled(name, spec, spec.labels, rank)
         if spec.start is None or spec.end is None:
-            raise fault(
-                Code.AXIS, f"the axis `{name}` needs `from` and `to`", hint="Or list its labels: [a, b, c]."
-            )
+            raise fault(Code.AXIS, f"the axis `{name}` needs `from` and `to`", hint="Or list its labels: [a, b, c].")
         if spec.end < spec.start or (spec.bins and spec.end == spec.start):
-            raise fault(
-                Code.AXIS, f"the axis `{name}` does not end after it starts", hint="Make `to` the larger."
-            )
+            raise fault(Code.AXIS, f"the axis `{name}` does not end after it starts", hint="Make `to` the larger.")
         limits.enforce(spec.bins or spec.end - spec.start + 1, limits.AXIS_LENGTH, "cells on one axis")
         if spec.bins:
             return _continuous(name, spec, spec.start, spec.end, spec.bins, rank)
         if spec.start % 1 or spec.end % 1 or max(abs(spec.start), abs(spec.end)) > 1e9:
-            raise fault(
-                Code.AXIS, f"the axis `{name}` counts whole numbers", hint="Add `bins` to make it continuous."
-            )
+            raise fault(Code.AXIS, f"the axis `{name}` counts whole numbers", hint="Add `bins` to make it continuous.")
         values = np.arange(spec.start, spec.end + 1)
         axis = Axis(DISCRETE + rank, str(name), len(values))
         return Dimension(axis.name, axis, values, unit=str(spec.unit or ""), plus_group=spec.plus_group)
@@ -169,14 +157,10 @@ def _continuous(name: str, spec: AxisSpec, start: float, end: float, bins: int, 
     if spec.plus_group:
         raise fault(Code.AXIS, "a continuous axis has no plus group", hint="Write `eviction: overflow`.")
     if not 1e-12 * max(abs(start), abs(end)) < (end - start) / bins < 1e300:
-        raise fault(
-            Code.AXIS, f"the bins of `{name}` are too narrow or too wide to compute with", hint="Rescale it."
-        )
+        raise fault(Code.AXIS, f"the bins of `{name}` are too narrow or too wide to compute with", hint="Rescale it.")
     edges = np.linspace(start, end, bins + 1)
     values = edges[:-1] + np.diff(edges) / 2
     if spec.eviction == "overflow":
         values = np.append(values, values[-1])
     axis = Axis(CONTINUOUS + rank, str(name), len(values))
-    return Dimension(
-        axis.name, axis, values, (), edges, str(spec.unit or ""), False, spec.integration, spec.eviction
-    )
+    return Dimension(axis.name, axis, values, (), edges, str(spec.unit or ""), False, spec.integration, spec.eviction)

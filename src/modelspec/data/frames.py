@@ -44,6 +44,4 @@ def _header(name: object) -> str:
 
 def _column(values: Any) -> Column:
     cells = values.to_numpy() if values.dtype == np.float32 else values.tolist()  # float32 0.1 stays 0.1
-    return column_of(["" if absent else cell_text(v) for v, absent in zip(cells, values.isna())]).cleaned(
-        trim
-    )
+    return column_of(["" if absent else cell_text(v) for v, absent in zip(cells, values.isna())]).cleaned(trim)

@@ -31,21 +31,15 @@ def require_column(table: Table, name: str) -> str:
     header = table.find(name)
     if header is None:
         hint = suggest(name, table.columns, "columns")
-        raise fault(
-            Code.UNKNOWN_COLUMN, f"{table.file} has no column `{name}`", getattr(name, "place", None), hint
-        )
+        raise fault(Code.UNKNOWN_COLUMN, f"{table.file} has no column `{name}`", getattr(name, "place", None), hint)
     return header
 
 
-def indexers(
-    table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension], clock: Clock
-) -> list[Indexer]:
+def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension], clock: Clock) -> list[Indexer]:
     """One for each axis that has a column, outermost first."""
     for name in entry.axes:
         if name not in dimensions:
-            raise fault(
-                Code.UNKNOWN_AXIS, f"unknown axis `{name}`", name.place, suggest(name, dimensions, "axes")
-            )
+            raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{name}`", name.place, suggest(name, dimensions, "axes"))
     mapped = {str(axis): require_column(table, column) for axis, column in entry.axes.items()}
 
     def column(name: str) -> str | None:
@@ -78,11 +72,7 @@ def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock) -> li
         dates = np.ones((len(table), 3), dtype=np.int64)
         for i, part in enumerate(parts):
             month = clock.dimensions["month"]
-            values = (
-                positions_on(table, columns[part], month) + 1
-                if part == "month"
-                else _whole(table, columns[part])
-            )
+            values = positions_on(table, columns[part], month) + 1 if part == "month" else _whole(table, columns[part])
             dates[:, i] = np.where(values > 0, values, -1)
         return [_dated_steps(table, tuple(columns[part] for part in parts), dates, clock)]
     header = columns.get(clock.unit or "")
@@ -112,9 +102,7 @@ def _numbered_steps(table: Table, column: str, clock: Clock, name: str = "time")
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{column}`")
     texts = table.labels(column)[1]
-    if dimension.name == "year" and any(
-        sum(map(text.count, "-/. ")) > 1 or "-" in text[1:] for text in texts
-    ):
+    if dimension.name == "year" and any(sum(map(text.count, "-/. ")) > 1 or "-" in text[1:] for text in texts):
         values = table.dates(column)[:, 0]
         blank = values < 0
     else:
@@ -125,9 +113,7 @@ def _numbered_steps(table: Table, column: str, clock: Clock, name: str = "time")
     outside = (values < known[0]) | (values > known[-1])
     for row in np.flatnonzero((positions < 0) & ~outside & ~blank)[:1]:
         cause = f"`{values[row]}` in column `{column}` falls between two steps"
-        raise fault(
-            Code.UNKNOWN_DATA_LABEL, cause, table.place(row), "Check `from` and `every` under `time`."
-        )
+        raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(row), "Check `from` and `every` under `time`.")
     return Indexer(dimension, (column,), np.where(blank, BLANK, np.where(outside, OUTSIDE, positions)))
 
 

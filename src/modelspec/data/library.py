@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import csv
+import hashlib
+import io
+import json
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,15 +21,66 @@ from modelspec.spec.document import path_of
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
 
+SIMULATION_RECORD = "simulation.json"  # marks the files that `simulate` wrote beside it
+_MADE_UP = re.compile("simulated|stand-in|invented", re.IGNORECASE)
+
+
+def _written_by_simulate(source: object) -> bool:
+    try:
+        return (
+            isinstance(source, Path)
+            and source.name in json.loads((source.parent / SIMULATION_RECORD).read_text())["files"]
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _is_simulated(source: object) -> bool:
+    return (isinstance(source, Path) and bool(_MADE_UP.search(source.name))) or _written_by_simulate(source)
+
 
 class Library:
     """`replaced` maps a table's name to the file or DataFrame that stands in for its `file`."""
 
     def __init__(self, replaced: Mapping[str, Any] | None = None) -> None:
         self.replaced = dict(replaced or {})
-        self._tables: dict[Hashable, Table] = {}
+        self._tables: dict[tuple[Path | str, ReadOptions], Table] = {}
         self._bound: dict[Hashable, BoundTable] = {}
+        self._origins: dict[Path, tuple[bool, bool]] = {}
         self.matrices: dict[tuple[Path, tuple[str, ...]], Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What has been read travels to a worker, which then needs no files."""
+        return vars(self) | {"_bound": {}}
+
+    def is_simulated(self, name: str, entry: TableSpec) -> bool:
+        return self._remembered(self.source(name, entry))[0]
+
+    def _remembered(self, source: object) -> tuple[bool, bool]:
+        """Whether a file is simulated, and whether `simulate` wrote it."""
+        if not isinstance(source, Path):
+            return False, False
+        if source not in self._origins:
+            self._origins[source] = (_is_simulated(source), _written_by_simulate(source))
+        return self._origins[source]
+
+    def sources_read(self) -> dict[Path | str, tuple[str, bool]]:
+        """Each file read, or the name of each DataFrame: a hash of its content, and whether it is simulated."""
+        digests: dict[Path | str, str] = {}
+        for (source, _), table in self._tables.items():
+            digests[source] = (
+                hashlib.sha256((digests[source] + table.digest).encode()).hexdigest()
+                if source in digests
+                else table.digest
+            )
+        digests |= {path: hashlib.sha256(values.tobytes()).hexdigest() for (path, _), values in self.matrices.items()}
+        return {source: (digest, self._remembered(source)[0]) for source, digest in digests.items()}
+
+    def as_csv(self, name: str) -> bytes:
+        table = next(table for (source, _), table in self._tables.items() if source == name)
+        text = io.StringIO()
+        csv.writer(text).writerows([table.columns, *zip(*map(table.text, table.columns))])
+        return text.getvalue().encode()
 
     def source(self, name: str, entry: TableSpec) -> Any:
         source = self.replaced.get(name, path_of(entry.file))
@@ -33,9 +89,7 @@ class Library:
     def table(self, name: str, entry: TableSpec) -> Table:
         source = self.source(name, entry)
         same_kind = isinstance(source, Path) and source.suffix.lower() == path_of(entry.file).suffix.lower()
-        sheet = (
-            None if entry.sheet is None else int(entry.sheet) if entry.sheet.isdecimal() else str(entry.sheet)
-        )
+        sheet = None if entry.sheet is None else int(entry.sheet) if entry.sheet.isdecimal() else str(entry.sheet)
         options = ReadOptions(
             sheet=sheet if same_kind else None,
             header=entry.header if same_kind else None,
@@ -45,6 +99,8 @@ class Library:
             dates=entry.dates,
             missing=tuple(entry.missing),
         )
+        if self._remembered(source)[1] or not isinstance(source, Path):  # not in the dialect of the spec's own file
+            options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
         key = (source if isinstance(source, Path) else name, options)
         if key not in self._tables:
             place = None if name in self.replaced else entry.file.place
@@ -61,7 +117,14 @@ class Library:
     ) -> BoundTable:
         imputation = imputation if entry.se or entry.fill == "draw" else None
         table = self.table(name, entry)
-        key = (name, repr(entry), id(table), tuple(d.axis for d in dimensions.values()), imputation)
+        key = (
+            name,
+            repr(entry),
+            id(table),
+            tuple(d.axis for d in dimensions.values()),
+            clock.fitted_steps,
+            imputation,
+        )
         if key not in self._bound:
             bound = BoundTable(name, entry, table, dimensions, clock, imputation)
             bound.check_errors()

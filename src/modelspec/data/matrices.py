@@ -137,9 +137,7 @@ def _values(
         values = parse_numbers(texts, options, sheet.delimiter, set)[codes]
     except BadCell as bad:
         code, hint = (bad.code, bad.hint) if bad.code is Code.AMBIGUOUS else (Code.MATRIX_FILE, "")
-        raise at(
-            cells.index(bad.text), code, f"holds {quoted(bad.text)}, which {bad.problem}", hint
-        ) from None
+        raise at(cells.index(bad.text), code, f"holds {quoted(bad.text)}, which {bad.problem}", hint) from None
     if np.isnan(values).any():
         index = int(np.isnan(values).argmax())
         problem = f"holds {quoted(cells[index])}, a missing value" if cells[index] else "is empty"

@@ -32,9 +32,7 @@ _TRUTH = dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero"], 1.0) | dict
 
 def _spelling(mark: str, other: str) -> re.Pattern[str]:
     # The last form is the Indian one, 12,34,567.
-    whole = (
-        rf"\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
-    )
+    whole = rf"\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 

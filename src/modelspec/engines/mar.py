@@ -35,9 +35,7 @@ def mar_dynamics(scope: Scope, faults: Faults) -> Dynamics:
         return Dynamics()
     if len(driven) != 1 or len(scope.declared_dimensions(driven[0])) > 1:
         hint = "Put the species on one axis, as in `x[species]`. Further states need their own `next`."
-        raise fault(
-            Code.MAR, "`mar` drives one state, with at most one axis", place_of(scope.spec.states), hint
-        )
+        raise fault(Code.MAR, "`mar` drives one state, with at most one axis", place_of(scope.spec.states), hint)
     web = _Web(scope, driven[0], scope.spec.mar or MarSpec.model_construct())
     terms = []
     for term in (web.growth, web.covariates, web.density, web.interactions):
@@ -58,17 +56,11 @@ class _Web:
         """A parameter array, in which what is left out is zero."""
         scope, change = self.scope, self.spec.change
         label = Text(name, place_of(cells.texts) or self.name.place)
-        if scope.defines(name) and any(
-            not is_number(text) and scope.is_distribution(text) for text in cells.texts
-        ):
+        if scope.defines(name) and any(not is_number(text) and scope.is_distribution(text) for text in cells.texts):
             cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
             raise fault(Code.NAME_TAKEN, cause, label.place, "Rename yours.")
-        node = scope.parameter(
-            Text(f"mar.{name}", label.place) if scope.defines(name) else label, cells, sparse=True
-        )
-        estimated = [
-            mask for text, mask in cells.in_use() if not is_number(text) and scope.is_distribution(text)
-        ]
+        node = scope.parameter(Text(f"mar.{name}", label.place) if scope.defines(name) else label, cells, sparse=True)
+        estimated = [mask for text, mask in cells.in_use() if not is_number(text) and scope.is_distribution(text)]
         if not (change and estimated):
             return scope.clock.stepwise(node)
         shifts = Cells.empty(cells.dimensions)
@@ -117,9 +109,7 @@ class _Web:
         past = variable(f"<past of {self.name}>", [*self.x.axes, back])
         shifted = where(first_cell(back), self.x, previous(past, back))
         self.hidden.append(State(past.name, past, initial=self.x, predicted=shifted, hidden=True))
-        used = constant(
-            np.arange(2, len(lag) + 1) <= lags[..., None], [*(d.axis for d in self.species), back]
-        )
+        used = constant(np.arange(2, len(lag) + 1) <= lags[..., None], [*(d.axis for d in self.species), back])
         earlier = where(used, effect(past), 0) if self.spec.form == "ricker" else past
         return latest + total(take(density, {lag.axis: run(back, 1)}) * earlier, [back])
 
@@ -131,9 +121,7 @@ class _Web:
         response, source = square(self.species[0])
         cells = Cells.read([response, source], self.spec.interactions)
         for i in np.flatnonzero(np.diagonal(cells.choice) != UNSET):
-            row = next(
-                r for key, r in self.spec.interactions.items() if key == "else" or response.select(key)[i]
-            )
+            row = next(r for key, r in self.spec.interactions.items() if key == "else" or response.select(key)[i])
             if isinstance(row, dict) and any(source.find(key) == i for key in row):
                 cause = f"`{response.labels[i]}` interacts with itself"
                 raise fault(Code.MAR, cause, place_of(row), "Its effect on itself belongs under `density`.")
@@ -169,9 +157,7 @@ class _Web:
                 if node.constant and self.scope.clock.axis in node.axes:
                     values = evaluate_on(node, node.axes)
                     if not np.isnan(values).all() and np.nanmin(values) == np.nanmax(values):
-                        self.scope.notes.append(
-                            f"The covariate `{text}` is constant, so it acts only as more growth."
-                        )
+                        self.scope.notes.append(f"The covariate `{text}` is constant, so it acts only as more growth.")
                 stacked = where(constant(np.arange(axis.size) == i, [axis]), node, stacked)
         faults.raise_any()
         return stacked

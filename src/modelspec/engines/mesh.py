@@ -19,9 +19,7 @@ NEGLIGIBLE = 1e-150
 def shares(distribution: Univariate, dimension: Dimension) -> Node:
     """The share that lands in each cell of `dimension`, on the twin of its axis."""
     if not distribution.proper:
-        raise fault(
-            Code.DISTRIBUTION, f"`{distribution.name}` cannot be a destination", hint="It has no density."
-        )
+        raise fault(Code.DISTRIBUTION, f"`{distribution.name}` cannot be a destination", hint="It has no density.")
     if dimension.edges is None:
         return _on_whole_numbers(distribution, dimension)
     share = (
@@ -73,9 +71,7 @@ def _by_cdf(distribution: Univariate, dimension: Dimension) -> Node:
     edges, to = dimension.edges.copy(), dimension.axis.twin
     if dimension.eviction == "truncate":
         edge_axis = Axis(to.order + 0.125, f"<edges of {to.name}>", len(edges))
-        return _differences(
-            _precise_cdf(distribution, dimension, constant(edges, [edge_axis])), edge_axis, to
-        )
+        return _differences(_precise_cdf(distribution, dimension, constant(edges, [edge_axis])), edge_axis, to)
     if dimension.eviction != "lose":
         edges = np.concatenate([[-np.inf], edges[1 : len(dimension)], [np.inf]])
     return _between(distribution, edges, to)
@@ -97,11 +93,7 @@ def _by_midpoint(distribution: Univariate, dimension: Dimension) -> Node:
     first, last = (constant(np.arange(to.size) == i, [to]) for i in (0, to.size - 1))
     if dimension.eviction == "overflow":
         share = where(last, 0, share)
-    return (
-        share
-        + first * distribution.cdf(constant(edges[0]))
-        + last * (1 - distribution.cdf(constant(edges[-1])))
-    )
+    return share + first * distribution.cdf(constant(edges[0])) + last * (1 - distribution.cdf(constant(edges[-1])))
 
 
 def _on_whole_numbers(distribution: Univariate, dimension: Dimension) -> Node:
@@ -109,15 +101,9 @@ def _on_whole_numbers(distribution: Univariate, dimension: Dimension) -> Node:
     values, to = dimension.node.values, dimension.axis.twin
     if not (np.diff(values) > 0).all():
         raise fault(Code.TRANSITION, f"a distribution needs the labels of `{dimension.name}` to increase")
-    reach = (
-        np.diff(values) / 2
-        if len(values) > 1 and not distribution.discrete
-        else np.full(len(values), 0.5)[:-1]
-    )
+    reach = np.diff(values) / 2 if len(values) > 1 and not distribution.discrete else np.full(len(values), 0.5)[:-1]
     lower = constant(values - np.concatenate([reach[:1] if reach.size else [0.5], reach]), [to])
-    upper = distribution.cdf(
-        constant(values + np.concatenate([reach, reach[-1:] if reach.size else [0.5]]), [to])
-    )
+    upper = distribution.cdf(constant(values + np.concatenate([reach, reach[-1:] if reach.size else [0.5]]), [to]))
     if dimension.plus_group:
         upper = where(constant(values == values[-1], [to]), 1, upper)
     return apply("maximum", upper - distribution.cdf(lower), 0)

@@ -15,7 +15,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.engines.mesh import shares
 from modelspec.errors import Code, Faults, SpecError, fault, listing, located, suggest
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import ONE, ZERO, add_up, equal, less, named, rename, total, where
+from modelspec.graph.algebra import ONE, ZERO, add_up, equal, less, named, rename, total
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Axes, Axis, Constant, Node, constant
 from modelspec.model.build import Dynamics, state_specs
@@ -64,9 +64,7 @@ def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flo
     into = _receiver(scope, name, spec, parent.into if parent else spec.source)
     dimensions = scope.declared_dimensions(into)
     source_dimensions = scope.declared_dimensions(parent.into if parent else spec.source or into)
-    source = (
-        parent.delivered if parent else named(SOURCE, str(origin), scope.states[origin]) if origin else ONE
-    )
+    source = parent.delivered if parent else named(SOURCE, str(origin), scope.states[origin]) if origin else ONE
 
     rate = ONE if spec.rate is None else scope.clock.stepwise(scope.array(name, source_dimensions, spec.rate))
     moves, distributions = _moves(scope, name, spec, dimensions)
@@ -100,9 +98,7 @@ def _parent(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, F
     source = spec.source
     if source is None:
         if spec.rate is None or (spec.into is None and len(scope.states) != 1):
-            raise fault(
-                Code.TRANSITION, f"`{name}` has no `from`, so it is an input, and needs `into` and `rate`"
-            )
+            raise fault(Code.TRANSITION, f"`{name}` has no `from`, so it is an input, and needs `into` and `rate`")
         return None
     if source in scope.states:
         return None
@@ -118,9 +114,7 @@ def _parent(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, F
 def _receiver(scope: Scope, name: Text, spec: TransitionSpec, default: str | None) -> str:
     into = spec.into or default or next(iter(scope.states))
     if into not in scope.states:
-        raise fault(
-            Code.TRANSITION, f"`{into}` is not a state", place_of(into), suggest(into, scope.states, "states")
-        )
+        raise fault(Code.TRANSITION, f"`{into}` is not a state", place_of(into), suggest(into, scope.states, "states"))
     if spec.matrix is not None and (spec.to or spec.source is None):
         raise fault(
             Code.TRANSITION,
@@ -171,9 +165,7 @@ def _destination(scope: Scope, dimension: Dimension, text: Text) -> Node | Univa
 
 def _shares_by_label(scope: Scope, name: Text, dimension: Dimension, written: Tree) -> Node:
     """`to: {stage: {small: 0.7, large: 0.3}}`; labels that are left out get none."""
-    return scope.clock.stepwise(
-        assemble(scope, name, Cells.read(square(dimension)[1:], written), estimate=False)
-    )
+    return scope.clock.stepwise(assemble(scope, name, Cells.read(square(dimension)[1:], written), estimate=False))
 
 
 def _to_one_cell(scope: Scope, dimension: Dimension, destination: Node, text: Text) -> Move:
@@ -197,12 +189,8 @@ def _to_one_cell(scope: Scope, dimension: Dimension, destination: Node, text: Te
         )
     keeps_both = dimension.edges is not None and dimension.eviction != "lose"
     lost = (positions < 0) & ~(keeps_both | (above & dimension.plus_group))
-    positions = np.where(
-        positions < 0, np.where(above, axis.size - 1 if keeps_both else known.argmax(), 0), positions
-    )
-    return Move(
-        axis, constant(~lost, destination.axes) if lost.any() else ONE, constant(positions, destination.axes)
-    )
+    positions = np.where(positions < 0, np.where(above, axis.size - 1 if keeps_both else known.argmax(), 0), positions)
+    return Move(axis, constant(~lost, destination.axes) if lost.any() else ONE, constant(positions, destination.axes))
 
 
 def _matrix(
@@ -214,9 +202,7 @@ def _matrix(
 ) -> Move:
     written = spec.matrix
     shared = [dimension for dimension in dimensions if dimension in sources]
-    sized = [
-        dimension for dimension in shared if isinstance(written, list) and len(dimension) == len(written)
-    ]
+    sized = [dimension for dimension in shared if isinstance(written, list) and len(dimension) == len(written)]
     if not shared:
         raise fault(Code.TRANSITION, f"the `matrix` of `{name}` needs an axis that both its states have")
     dimension = (sized or shared)[-1]
@@ -261,7 +247,5 @@ def _deliver(moving: Node, source_axes: Axes, moves: list[Move], receiving: Axes
     flow = total(moving, finished())
     while pending:
         move = pending.pop(0)
-        flow = total(
-            flow * move.factor, finished(), {move.axis.twin: move.positions} if move.positions else None
-        )
+        flow = total(flow * move.factor, finished(), {move.axis.twin: move.positions} if move.positions else None)
     return rename(flow, {move.axis.twin: move.axis for move in moves})

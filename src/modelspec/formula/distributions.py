@@ -171,9 +171,7 @@ class Univariate(Distribution):
             return self.shift + self.scale * self.family.mean(*self.args)
         scores, weights = np.polynomial.hermite_e.hermegauss(15)
         points = Axis(max((axis.order for axis in self.axes), default=0) + 0.5, "<quadrature>", len(scores))
-        return total(
-            self.quantile(constant(scores, [points])) * constant(weights / weights.sum(), [points]), [points]
-        )
+        return total(self.quantile(constant(scores, [points])) * constant(weights / weights.sum(), [points]), [points])
 
     def gaussian(self) -> tuple[bool, Node, Node] | None:
         """If this is normal on the plain or the log scale: (whether log, mean, sd) on that scale."""
@@ -223,9 +221,7 @@ class MultivariateNormal(Multivariate):
 
     def quantile(self, z: Node) -> Node:
         axis = self.along
-        return self.args[0] + total(
-            cholesky(self.covariance(), axis) * rename(z, {axis: axis.twin}), [axis.twin]
-        )
+        return self.args[0] + total(cholesky(self.covariance(), axis) * rename(z, {axis: axis.twin}), [axis.twin])
 
     def mean(self) -> Node:
         return self.args[0]
@@ -280,18 +276,12 @@ class Multinomial(Multivariate):
         """Each count is binomial, given those before it."""
         axis, shares = self.along, self.shares
         before = recurrence(1, shares, axis) - shares
-        chance = apply(
-            "minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1
-        )
+        chance = apply("minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1)
         left, counts = apply("floor", self.args[0] + 0.5), ZERO
         for i in range(axis.size):
             cell = constant(np.arange(axis.size) == i, [axis])
             p, score = (total(where(cell, x, 0), [axis]) for x in (chance, z))
-            drawn = (
-                left
-                if i == axis.size - 1
-                else apply("binomial_quantile", apply("normal_cdf", score), left, p)
-            )
+            drawn = left if i == axis.size - 1 else apply("binomial_quantile", apply("normal_cdf", score), left, p)
             left, counts = left - drawn, where(cell, drawn, counts)
         return counts
 

@@ -176,9 +176,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "gamma": Family(
         {"shape": "positive", "rate": "positive"},
-        log_density=lambda x, shape, rate: (
-            (shape - 1) * log(x) - rate * x + (shape * log(rate) - lgamma(shape))
-        ),
+        log_density=lambda x, shape, rate: (shape - 1) * log(x) - rate * x + (shape * log(rate) - lgamma(shape)),
         cdf=lambda x, shape, rate: _above_zero(x, lambda x: apply("gamma_cdf", rate * x, shape)),
         quantile=lambda z, shape, rate: apply("gamma_quantile", _phi(z), shape) / rate,
         mean=lambda shape, rate: shape / rate,
@@ -187,9 +185,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "inverse_gamma": Family(
         {"shape": "positive", "scale": "positive"},
-        log_density=lambda x, shape, scale: (
-            -(shape + 1) * log(x) - scale / x + (shape * log(scale) - lgamma(shape))
-        ),
+        log_density=lambda x, shape, scale: -(shape + 1) * log(x) - scale / x + (shape * log(scale) - lgamma(shape)),
         cdf=lambda x, shape, scale: _above_zero(x, lambda x: 1 - apply("gamma_cdf", scale / x, shape)),
         quantile=lambda z, shape, scale: scale / apply("gamma_quantile", _phi(-z), shape),
         mean=lambda shape, scale: where(less(1, shape), scale / (shape - 1), math.inf),
@@ -217,9 +213,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "poisson": Family(
         {"mean": "zero or more"},
-        log_density=lambda x, mean: where(
-            less(mean, 0), IMPOSSIBLE, times_log(x, log(mean)) - mean - lgamma(x + 1)
-        ),
+        log_density=lambda x, mean: where(less(mean, 0), IMPOSSIBLE, times_log(x, log(mean)) - mean - lgamma(x + 1)),
         cdf=lambda x, mean: _count_cdf(x, lambda k: 1 - apply("gamma_cdf", mean, k + 1)),
         quantile=lambda z, mean: apply("poisson_quantile", _phi(z), mean),
         mean=lambda mean: mean,
@@ -229,21 +223,15 @@ FAMILIES: dict[str, Family] = {
     "negative_binomial": Family(
         {"mean": "zero or more", "size": "positive"},
         log_density=_negative_binomial_log_density,
-        cdf=lambda x, mean, size: _count_cdf(
-            x, lambda k: apply("beta_cdf", size / (size + mean), size, k + 1)
-        ),
-        quantile=lambda z, mean, size: apply(
-            "negative_binomial_quantile", _phi(z), size, size / (size + mean)
-        ),
+        cdf=lambda x, mean, size: _count_cdf(x, lambda k: apply("beta_cdf", size / (size + mean), size, k + 1)),
+        quantile=lambda z, mean, size: apply("negative_binomial_quantile", _phi(z), size, size / (size + mean)),
         mean=lambda mean, size: mean,
         support=_positive,
         discrete=True,
     ),
     "bernoulli": Family(
         {"p": "from 0 to 1"},
-        log_density=lambda x, p: where(
-            RANGES["from 0 to 1"](p), where(x, log(p), _log_complement(p)), IMPOSSIBLE
-        ),
+        log_density=lambda x, p: where(RANGES["from 0 to 1"](p), where(x, log(p), _log_complement(p)), IMPOSSIBLE),
         cdf=lambda x, p: _count_cdf(x, lambda k: where(k, 1, 1 - p)),
         quantile=lambda z, p: less(1 - p, _phi(z)),
         mean=lambda p: p,
@@ -261,7 +249,5 @@ FAMILIES: dict[str, Family] = {
     ),
     # These two have no density: they only say where a parameter may lie.
     "flat": Family({}, log_density=lambda x: ZERO, cdf=None, quantile=lambda z: z, mean=lambda: ZERO),
-    "positive": Family(
-        {}, log_density=lambda x: ZERO, cdf=None, quantile=exp, mean=lambda: ONE, support=_positive
-    ),
+    "positive": Family({}, log_density=lambda x: ZERO, cdf=None, quantile=exp, mean=lambda: ONE, support=_positive),
 }

@@ -254,9 +254,7 @@ class _Parser:
             return Label(span, text[1:-1] if text[0] in "'\"" else text)
         if kind == "number":
             if not math.isfinite(float(text)):
-                raise _Unexpected(
-                    "this number is too large", span, "The largest is 1.8e308.", Code.NOT_FINITE
-                )
+                raise _Unexpected("this number is too large", span, "The largest is 1.8e308.", Code.NOT_FINITE)
             return Number(span, float(text))
         if not self.accept("("):
             return Name(span, text.replace("`", ""))

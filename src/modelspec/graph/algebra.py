@@ -240,9 +240,7 @@ def fill(source: Node, axes: Iterable[Axis]) -> Node:
     return source + constant(0.0, absent) if absent else source
 
 
-def routine(
-    name: str, sizes: Axes, args: Sequence[tuple[Node, Axes]], result: Axes, scratch: int = 0
-) -> Node:
+def routine(name: str, sizes: Axes, args: Sequence[tuple[Node, Axes]], result: Axes, scratch: int = 0) -> Node:
     """Call a routine on arguments, each given with its core axes. It repeats over all other axes."""
 
     def cores(axes: Axes) -> dict[Axis, Axis]:

@@ -93,11 +93,7 @@ def gather(root: Node, index: Mapping[Axis, Constant]) -> Node:
     """`take(root, index)`, computing only the cells that are taken wherever that is less work."""
 
     def whole(node: Node) -> bool:
-        if (
-            node.constant
-            or not isinstance(node, (Apply, Named, Sum))
-            or (isinstance(node, Sum) and node.into)
-        ):
+        if node.constant or not isinstance(node, (Apply, Named, Sum)) or (isinstance(node, Sum) and node.into):
             return True
         if isinstance(node, Sum) and any(axis in index for axis in node.over):
             return True

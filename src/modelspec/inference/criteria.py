@@ -10,9 +10,7 @@ import numpy as np
 from modelspec.graph.nodes import Array
 from modelspec.inference import psis
 
-_STEADY = (
-    0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
-)
+_STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
 
 
 def from_maximum(loglik: float, k: int, n: int) -> dict[str, float]:
@@ -31,9 +29,7 @@ class Predictive:
     doubtful_terms: int = 0
 
 
-def _summary(
-    mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0
-) -> Predictive:
+def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0) -> Predictive:
     pointwise = {
         "dic": -2 * (2 * mean - at_mean),
         "waic": -2 * waic,
@@ -45,9 +41,7 @@ def _summary(
     return Predictive(float(mean.sum()), criteria, pointwise, doubtful)
 
 
-def from_draws(
-    terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None
-) -> Predictive:
+def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None) -> Predictive:
     """`terms` is (draw, term), and `at_mean` the terms at the posterior mean.
 
     `noise` is the variance that a particle filter adds to each term. The log of an unbiased estimate is too
@@ -76,9 +70,7 @@ def from_draws(
             )
             doubtful += int((k > psis.DOUBTFUL).sum())
     penalty = np.maximum(spread - noise, 0)
-    return _summary(
-        mean + noise / 2, at_mean + noise / 2, lppd - penalty, loo + noise, float(penalty.sum()), doubtful
-    )
+    return _summary(mean + noise / 2, at_mean + noise / 2, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
 
 
 def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:

@@ -44,9 +44,7 @@ class Density:
 
     def _run(self, position: Array, gradient: bool) -> float:
         if gradient not in self._runners:
-            self._runners[gradient] = (self.both_ways if gradient else self.forward).bound(
-                self.program.workspace
-            )
+            self._runners[gradient] = (self.both_ways if gradient else self.forward).bound(self.program.workspace)
         self.program.workspace[self.cells] = position
         self._runners[gradient]()
         self.evaluations += 1

@@ -30,9 +30,7 @@ class Settings:
     proposal: str = "block"
     imputations: int = 10
     jobs: int = 1
-    progress: Callable[[str, float], None] = field(
-        default=lambda stage, done: None, compare=False, repr=False
-    )
+    progress: Callable[[str, float], None] = field(default=lambda stage, done: None, compare=False, repr=False)
 
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([*self.seed, *purpose])

@@ -35,11 +35,7 @@ class Filter:
         self.form = form = ParticleFilter(model, bind, particles, whole_path=paths)
         outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
         self._drawn = [
-            {
-                s.name: fill(generation.drawn[s.name], [*lead, *s.axes, form.particle])
-                for s in model.states
-                if paths
-            }
+            {s.name: fill(generation.drawn[s.name], [*lead, *s.axes, form.particle]) for s in model.states if paths}
             for generation, lead in ((form.first, ()), (form.later, (model.clock.axis,)))
         ]
         self.program = Program(
@@ -106,9 +102,7 @@ class Filter:
     def path(self, random: np.random.Generator) -> Paths:
         """One particle of the last run, for each population, traced back through its ancestors."""
         form, steps = self.form, self.model.clock.steps
-        ancestors = np.concatenate([self._summary(form.first), self._summary(form.later)])[..., :-2].astype(
-            int
-        )
+        ancestors = np.concatenate([self._summary(form.first), self._summary(form.later)])[..., :-2].astype(int)
         populations = np.arange(ancestors.shape[1])
         chosen, lineage = (
             random.integers(self.particles, size=len(populations)),
@@ -121,9 +115,7 @@ class Filter:
             first, later = (self.program.value(drawn[state.name]) for drawn in self._drawn)
             sizes = [axis.size if axis in form.apart else 1 for axis in state.axes]
             picks = lineage.reshape(steps + 1, *sizes, 1)
-            paths[state.name] = np.take_along_axis(np.concatenate([first[None], later]), picks, axis=-1)[
-                ..., 0
-            ]
+            paths[state.name] = np.take_along_axis(np.concatenate([first[None], later]), picks, axis=-1)[..., 0]
         return paths
 
 
@@ -134,6 +126,4 @@ def log_mean(estimates: Array) -> tuple[float, float]:
     # One estimate that dwarfs the rest hides the true spread, which their logs still show.
     finite = estimates[np.isfinite(estimates)]
     by_logs = float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
-    return float(estimates.max() + np.log(relative.mean())), max(by_spread, by_logs) / math.sqrt(
-        len(estimates)
-    )
+    return float(estimates.max() + np.log(relative.mean())), max(by_spread, by_logs) / math.sqrt(len(estimates))

@@ -64,9 +64,7 @@ class Chain:
 
     def set_metric(self, scale: Array, root: Array | None = None) -> None:
         self.scale = scale
-        self.root = np.ascontiguousarray(
-            np.diag(scale[: self.dense]) if root is None or not self.dense else root
-        )
+        self.root = np.ascontiguousarray(np.diag(scale[: self.dense]) if root is None or not self.dense else root)
         self._q = self.position / scale
         self._q[: self.dense] = np.linalg.solve(self.root, self.position[: self.dense])
         self.tuning[[at.SHRINK_TO, at.TUNED, at.MEAN_SHORTFALL]] = math.log(2 * self.tuning[at.STEP]), 0, 0
@@ -82,9 +80,7 @@ class Chain:
             ridge = np.eye(k) * (1e-5 if len(draws) > 3 * k else 1e-2)
             half = _power(g + ridge, 0.5)
             inverse_half = np.linalg.inv(half)
-            root = scale[:k, None] * _power(
-                inverse_half @ _power(half @ (x + ridge) @ half, 0.5) @ inverse_half, 0.5
-            )
+            root = scale[:k, None] * _power(inverse_half @ _power(half @ (x + ridge) @ half, 0.5) @ inverse_half, 0.5)
         self.set_metric(scale, root)
 
     def fix_step(self) -> None:
@@ -100,9 +96,7 @@ class Chain:
     ) -> Stretch:
         """Works in short batches, so that it can be stopped. Their length has no effect on the draws."""
         density = self.density
-        out = Stretch(
-            np.empty((count, density.size)), np.empty((count, density.size)), np.empty((count, at.STATS))
-        )
+        out = Stretch(np.empty((count, density.size)), np.empty((count, density.size)), np.empty((count, at.STATS)))
         self.plan[[at.ADAPTING, at.MAX_DEPTH]] = adapting, depth
         model = (
             density.program.workspace,
@@ -128,9 +122,7 @@ class Chain:
                 self._work,
             )
             self._sample(batch, *(array.ctypes.data for array in arrays))
-            self._batch = max(
-                1, min(2 * self._batch, 64, int(0.1 * batch / max(time.monotonic() - began, 1e-6)))
-            )
+            self._batch = max(1, min(2 * self._batch, 64, int(0.1 * batch / max(time.monotonic() - began, 1e-6))))
             done += batch
             tick(batch)
         self.position = out.draws[-1].copy() if count else self.position
@@ -142,14 +134,10 @@ class Chain:
         done, earlier = 0, None
         for share in ends:
             early = share <= 0.3
-            stretch = self.run(
-                max(int(share * count) - done, 0), True, stop, tick, depth=7 if early else MAX_DEPTH
-            )
+            stretch = self.run(max(int(share * count) - done, 0), True, stop, tick, depth=7 if early else MAX_DEPTH)
             done += len(stretch.draws)
             both = [stretch] if early or earlier is None else [earlier, stretch]
-            draws, gradients = (
-                np.concatenate([getattr(s, part) for s in both]) for part in ("draws", "gradients")
-            )
+            draws, gradients = (np.concatenate([getattr(s, part) for s in both]) for part in ("draws", "gradients"))
             if len(draws) >= 5:
                 self.fix_step()
                 self.adapt(draws, gradients, dense=share >= 0.23)

@@ -55,20 +55,13 @@ def gaussian_at(posterior: Posterior, modes: Modes, with_prior: bool) -> Gaussia
         tangled[free] = (vectors[:, flat] ** 2).sum(axis=1) > 1e-4
         if values[0] < -1e-3:
             problems.append("the optimum is not a maximum")
-    vague = (
-        posterior.coordinates.bounded
-        & ~tangled
-        & (np.sqrt((root**2).sum(axis=1)) > _VAGUE)
-        & (not with_prior)
-    )
+    vague = posterior.coordinates.bounded & ~tangled & (np.sqrt((root**2).sum(axis=1)) > _VAGUE) & (not with_prior)
     if tangled.any():
         problems.append(
             f"not identified, as the data cannot separate or do not inform them: {listing(dict.fromkeys(labels[tangled]))}"
         )
     if (at_bound | vague).any():
-        problems.append(
-            f"at its bound, or not identified: {listing(dict.fromkeys(labels[at_bound | vague]))}"
-        )
+        problems.append(f"at its bound, or not identified: {listing(dict.fromkeys(labels[at_bound | vague]))}")
     return Gaussian(summit, root, at_bound | tangled | vague, problems)
 
 
@@ -80,30 +73,19 @@ def _wald(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, A
     rows = np.concatenate(
         [[mode, mode - _Z95 * sd, mode + _Z95 * sd], mode + 1e-4 * root.T, mode - 1e-4 * root.T, nudged]
     )
-    (estimate, low, high), ahead, behind, moved = np.split(
-        coordinates.elements(rows), [3, 3 + size, 3 + 2 * size]
-    )
+    (estimate, low, high), ahead, behind, moved = np.split(coordinates.elements(rows), [3, 3 + size, 3 + 2 * size])
     own = coordinates.own_coordinate()
     monotone = np.array([i is not None for i in own], dtype=bool)
-    lower, upper = np.where(
-        monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
-    )
+    lower, upper = np.where(monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0))
     unknown = np.array(
-        [
-            (moved[:, j] != estimate[j]).any() if i is None else gaussian.unsettled[i]
-            for j, i in enumerate(own)
-        ],
+        [(moved[:, j] != estimate[j]).any() if i is None else gaussian.unsettled[i] for j, i in enumerate(own)],
         dtype=bool,
     )
     table = {"sd": np.sqrt((((ahead - behind) / 2e-4) ** 2).sum(axis=0)), "lower": lower, "upper": upper}
-    return {"estimate": estimate} | {
-        name: np.where(unknown, np.nan, column) for name, column in table.items()
-    }
+    return {"estimate": estimate} | {name: np.where(unknown, np.nan, column) for name, column in table.items()}
 
 
-def _at_maximum(
-    method: str, posterior: Posterior, modes: Modes, gaussian: Gaussian, positions: Array
-) -> Estimate:
+def _at_maximum(method: str, posterior: Posterior, modes: Modes, gaussian: Gaussian, positions: Array) -> Estimate:
     coordinates, density = posterior.coordinates, posterior.density(method != "mle")
     value = density.value(gaussian.mode)
     loglik, draws = float(density.read(posterior.likelihood.total)), coordinates.elements(positions)
@@ -162,9 +144,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         predictive = criteria.from_draws(
             terms if kept.all() else terms[kept], posterior.pointwise(density), weights[kept]
         )
-        picks = np.searchsorted(
-            np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights)
-        )
+        picks = np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights))
         estimate.draws = estimate.draws[:, random.permutation(np.minimum(picks, len(weights) - 1))]
     else:
         predictive = _gaussian_criteria(posterior, density, gaussian)
@@ -188,12 +168,9 @@ def _gaussian_criteria(posterior: Posterior, density: Density, gaussian: Gaussia
 
     step, centre = 0.01, terms(gaussian.mode)
     ahead, behind = (
-        np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T])
-        for sign in (1, -1)
+        np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T]) for sign in (1, -1)
     )
-    return criteria.from_gaussian(
-        centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
-    )
+    return criteria.from_gaussian(centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2)
 
 
 def add_predictive(estimate: Estimate, predictive: criteria.Predictive) -> None:

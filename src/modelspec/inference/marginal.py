@@ -23,9 +23,7 @@ _MOST_WORK = 4e6  # particles x cells x steps in one filter
 
 def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> Filter:
     coordinates = posterior.coordinates
-    return Filter(
-        posterior.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths
-    )
+    return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths)
 
 
 def work_per_particle(posterior: Posterior) -> int:
@@ -52,9 +50,7 @@ def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, set
     if posterior.exact:
         _exactly(estimate, posterior, positions)
     elif looks_across_time(posterior.model):
-        estimate.notes.append(
-            "There are no criteria: an observation spans several steps, so it cannot be filtered."
-        )
+        estimate.notes.append("There are no criteria: an observation spans several steps, so it cannot be filtered.")
     else:
         _by_filter(estimate, posterior, positions, settings)
 
@@ -91,9 +87,7 @@ def _by_filter(estimate: Estimate, posterior: Posterior, positions: Array, setti
     terms, at_centre = np.split(np.array([terms for terms, _ in rows]), [len(chosen)])
     if not (np.isfinite(terms).all() and np.isfinite(at_centre).all()):
         worst = next(row for row in np.concatenate([terms, at_centre]) if not np.isfinite(row).all())
-        estimate.problems.append(
-            f"there are no criteria, because {shared.collapse(worst)}".partition(": none")[0]
-        )
+        estimate.problems.append(f"there are no criteria, because {shared.collapse(worst)}".partition(": none")[0])
         return
     predictive = criteria.from_draws(terms, at_centre.mean(axis=0), noise=at_centre.var(axis=0, ddof=1))
     add_predictive(estimate, predictive)

@@ -27,17 +27,11 @@ class Method:
 
 
 def _needs_exact(posterior: Posterior) -> str:
-    return (
-        ""
-        if posterior.exact
-        else "its latent states are not linear and Gaussian, so it has no exact likelihood"
-    )
+    return "" if posterior.exact else "its latent states are not linear and Gaussian, so it has no exact likelihood"
 
 
 def _mle_obstacle(posterior: Posterior) -> str:
-    effects = dict.fromkeys(
-        unknown.parameter for unknown in posterior.model.unknowns if unknown.random_effect
-    )
+    effects = dict.fromkeys(unknown.parameter for unknown in posterior.model.unknowns if unknown.random_effect)
     return f"it has random effects ({listing(effects)})" if effects else _needs_exact(posterior)
 
 
@@ -49,11 +43,7 @@ def _nuts_obstacle(posterior: Posterior) -> str:
 
 def _pmcmc_obstacle(posterior: Posterior) -> str:
     if not (posterior.model.latent and posterior.coordinates.size):
-        return (
-            "it has no parameters to estimate"
-            if posterior.model.latent
-            else "it has no latent states to filter"
-        )
+        return "it has no parameters to estimate" if posterior.model.latent else "it has no latent states to filter"
     return "an observation spans several steps" if looks_across_time(posterior.model) else ""
 
 
@@ -68,9 +58,7 @@ METHODS = {
 
 def check_name(method: str) -> None:
     if method != "auto" and method not in METHODS:
-        raise fault(
-            Code.OPTION, f"unknown method `{method}`", hint=suggest(method, ["auto", *METHODS], "methods")
-        )
+        raise fault(Code.OPTION, f"unknown method `{method}`", hint=suggest(method, ["auto", *METHODS], "methods"))
 
 
 def require(method: str, posterior: Posterior) -> Method:
@@ -81,9 +69,7 @@ def require(method: str, posterior: Posterior) -> Method:
     if obstacle := METHODS[method].obstacle(posterior):
         others = [f"`{name}`" for name, other in METHODS.items() if not other.obstacle(posterior)]
         hint = (
-            f"Use {' or '.join(others)}."
-            if others
-            else "No method applies; `modelspec loglik` gives its likelihood."
+            f"Use {' or '.join(others)}." if others else "No method applies; `modelspec loglik` gives its likelihood."
         )
         raise fault(Code.METHOD, f"`{method}` cannot fit this model: {obstacle}", hint=hint)
     return METHODS[method]

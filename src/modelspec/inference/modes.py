@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class Modes:
     found: list[tuple[float, int, list[float]]] = field(default_factory=list)
     climbs: int = 0
 
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Modes:
+        return cls([(height, count, position) for height, count, position in stored["found"]], stored["climbs"])
+
     @property
     def height(self) -> float:
         return self.found[0][0] if self.found else -math.inf
@@ -47,9 +52,7 @@ class Modes:
         same = [mode for mode in self.found if abs(mode[0] - summit.value) < SAME_HEIGHT]
         height, _, position = max([*same, (summit.value, 1, summit.position.tolist())])
         merged = (height, 1 + sum(mode[1] for mode in same), position)
-        self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[
-            :_KEPT
-        ]
+        self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[:_KEPT]
 
 
 class Search:

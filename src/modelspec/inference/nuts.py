@@ -46,9 +46,7 @@ def _target(posterior: Posterior) -> Target:
     all_guided = all(state.name in form.guided for state in model.states if state.noise)
     small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
     if posterior.linear_gaussian and coordinates.size and (small or not all_guided):
-        return Target(
-            posterior.density(), "the parameters, with the states integrated out by the Kalman filter", {}
-        )
+        return Target(posterior.density(), "the parameters, with the states integrated out by the Kalman filter", {})
     ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
     extras = [node for pair in ends.values() for node in pair]
     density = Density(
@@ -57,9 +55,7 @@ def _target(posterior: Posterior) -> Target:
         form.path.loops,
         extras,
     )
-    return Target(
-        density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends
-    )
+    return Target(density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends)
 
 
 def _chains_from_modes(posterior: Posterior, settings: Settings, modes: Modes) -> list[Chain]:
@@ -70,19 +66,13 @@ def _chains_from_modes(posterior: Posterior, settings: Settings, modes: Modes) -
         settings.random(3),
     )
     usable = not gaussian.unsettled.any()
-    centres = [
-        np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN
-    ]
+    centres = [np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN]
     chains = []
     for i in range(settings.chains):
         centre, step = centres[i % len(centres)], 1.5 * gaussian.root @ random.standard_normal(density.size)
-        while (
-            density.value_and_gradient(centre + step)[0] < modes.height - 20 - 3 * density.size and step.any()
-        ):
+        while density.value_and_gradient(centre + step)[0] < modes.height - 20 - 3 * density.size and step.any():
             step = np.where(np.abs(step) > 1e-12, step / 2, 0)
-        chains.append(
-            Chain(density, centre + step, density.size, int(random.integers(2**62)), settings.target_accept)
-        )
+        chains.append(Chain(density, centre + step, density.size, int(random.integers(2**62)), settings.target_accept))
         if usable:
             chains[-1].set_metric(np.sqrt((gaussian.root**2).sum(axis=1)), gaussian.root)
     return chains
@@ -168,9 +158,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
         chains = _dispersed_chains(posterior, target.density, settings)
     else:
         modes = confirmed_modes(posterior, True, settings, modes)
-        chains = _chains_from_modes(
-            posterior, settings, modes
-        )
+        chains = _chains_from_modes(posterior, settings, modes)
     first, warmup = settings.draws or DRAWS, settings.warmup or WARMUP
     most = max(settings.max_draws or settings.draws or MAX_DRAWS, first)
     sampler = _Sampler(posterior, chains, settings)
@@ -186,9 +174,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
         coordinates.names, lambda n: pending.pop() if pending else sampler.more(n), first, most
     )
 
-    estimate = Estimate(
-        "nuts", coordinates.size, coordinates.names, diagnosis.table(), diagnosis.draws, math.nan
-    )
+    estimate = Estimate("nuts", coordinates.size, coordinates.names, diagnosis.table(), diagnosis.draws, math.nan)
     estimate.sample_stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
     _report(estimate, diagnosis, target, most, float(chains[0].tuning[at.TARGET]))
     _add_paths(estimate, sampler, target)
@@ -202,9 +188,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
     return estimate
 
 
-def _report(
-    estimate: Estimate, diagnosis: Diagnosis, target: Target, most: int, target_accept: float
-) -> None:
+def _report(estimate: Estimate, diagnosis: Diagnosis, target: Target, most: int, target_accept: float) -> None:
     stats = estimate.sample_stats
     divergences, total = int(stats["diverging"].sum()), stats["diverging"].size
     estimate.problems = diagnosis.problems
@@ -235,8 +219,6 @@ def _add_paths(estimate: Estimate, sampler: _Sampler, target: Target) -> None:
     for key in kept:
         target.density.value(sampler.whole[key])
         for name, (entering, leaving) in target.ends.items():
-            paths[name].append(
-                np.concatenate([target.density.read(entering)[:1], target.density.read(leaving)])
-            )
+            paths[name].append(np.concatenate([target.density.read(entering)[:1], target.density.read(leaving)]))
     estimate.paths = {name: np.array(drawn) for name, drawn in paths.items()}
     estimate.path_draws = np.array([chain * estimate.draws.shape[1] + draw for chain, draw in kept])

@@ -140,9 +140,7 @@ def _transition(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, step: flo
         for leaf in range(1 << depth):
             height += 1
             top = offset(tree, height * span)
-            gain = energy - _leapfrog(
-                plan, model, offset(work, 3 * n * forwards), step if forwards else -step, top
-            )
+            gain = energy - _leapfrog(plan, model, offset(work, 3 * n * forwards), step if forwards else -step, top)
             top[4 * n] = gain
             leaves, accepted = leaves + 1, accepted + exp(min(gain, 0.0))
             stopped = divergent = gain < -DIVERGENT

@@ -35,9 +35,7 @@ def _line_search(
         width = step - low
         if new < value + 1e-4 * step * slope or new <= low_value:
             high, shortfall = step, low_value + low_slope * width - new
-            step = low + width * min(
-                max(0.5 * low_slope * width / shortfall if shortfall > 0 else 0.5, 0.1), 0.5
-            )
+            step = low + width * min(max(0.5 * low_slope * width / shortfall if shortfall > 0 else 0.5, 0.1), 0.5)
         else:
             best, new_slope = (step, new, gradient), float(gradient @ direction)
             if new_slope <= 0.9 * slope:
@@ -49,9 +47,7 @@ def _line_search(
     return best
 
 
-def bfgs(
-    density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4
-) -> Summit:
+def bfgs(density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4) -> Summit:
     """Stops when the gain still expected has been below `tolerance` for a few steps running."""
     value, gradient = density.value_and_gradient(x)
     size = len(x)
@@ -125,11 +121,7 @@ def polish(density: Differentiable, summit: Summit) -> tuple[Summit, Array]:
         x = summit.position
         information = curvature(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
         scales, values, vectors = correlation_form(information)
-        root = (
-            np.minimum(scales, 1e4 * (1 + np.abs(x)))[:, None]
-            * vectors
-            / np.sqrt(np.maximum(np.abs(values), 1e-8))
-        )
+        root = np.minimum(scales, 1e4 * (1 + np.abs(x)))[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
         value, gradient = density.value_and_gradient(x)
         if values[0] < -1e-5:
             away = (x + sign * size * root[:, 0] for size in (1, 0.1) for sign in (1, -1))

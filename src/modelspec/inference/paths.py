@@ -62,9 +62,7 @@ class Replay:
             self._overridden(state, carry) if noise and model.latent else carry
             for state, carry in zip(model.states, main.carries)
         )
-        self._ends = {
-            s.name: (s.variable, fill(c.next, s.variable.axes)) for s, c in zip(model.states, carries)
-        }
+        self._ends = {s.name: (s.variable, fill(c.next, s.variable.axes)) for s, c in zip(model.states, carries)}
         inputs = [
             *(u.variable for u in model.unknowns),
             *self.scores,
@@ -92,9 +90,7 @@ class Replay:
         )
         has_first, has_later = variable("<has first>"), variable("<has later>", [self.model.clock.axis])
         self._given[state.name] = (has_first, first, has_later, later)
-        return Carry(
-            carry.variable, where(has_first, first, carry.initial), where(has_later, later, carry.next)
-        )
+        return Carry(carry.variable, where(has_first, first, carry.initial), where(has_later, later, carry.next))
 
     def run(self, point: Point, random: np.random.Generator | None = None, along: Paths | None = None) -> Run:
         """`along` may cover fewer steps than the model has; the rest are then drawn."""

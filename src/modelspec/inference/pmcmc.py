@@ -67,12 +67,8 @@ class Walker:
             trial = proposal.centre + step * math.sqrt(_DF / random.chisquare(_DF))
             correction = proposal.log_fit(self.position) - proposal.log_fit(trial)
             return self._try(trial, lambda height: height - self.height + correction)[0]
-        accepted, _ = self._try(
-            self.position + math.exp(self.log_step) * step, lambda height: height - self.height
-        )
-        if (
-            adapting
-        ):  # a noisy likelihood rejects even the smallest steps, so they are not let shrink for ever
+        accepted, _ = self._try(self.position + math.exp(self.log_step) * step, lambda height: height - self.height)
+        if adapting:  # a noisy likelihood rejects even the smallest steps, so they are not let shrink for ever
             self.log_step = max(self.log_step + 0.1 * (accepted - 0.15), math.log(0.5 / math.sqrt(len(step))))
         return accepted
 
@@ -82,9 +78,7 @@ class Walker:
         for i, unit in enumerate(np.eye(len(self.position))):
             width = 2.4 * conditional_sd[i] * math.exp(self.log_widths[i])
             first, second = self.random.standard_normal(2) * [1, 1 / 3]
-            accepted, refused = self._try(
-                self.position + width * first * unit, lambda height: height - self.height
-            )
+            accepted, refused = self._try(self.position + width * first * unit, lambda height: height - self.height)
             if adapting:
                 self.log_widths[i] = max(self.log_widths[i] + 0.1 * (accepted - 0.25), -1.5)
 
@@ -94,9 +88,7 @@ class Walker:
                 if height <= refused:
                     return -math.inf
                 proposals = (first**2 - (first - second) ** 2) / 2
-                refusals = math.log(-math.expm1(refused - height)) - math.log(
-                    -math.expm1(refused - self.height)
-                )
+                refusals = math.log(-math.expm1(refused - height)) - math.log(-math.expm1(refused - self.height))
                 return height - self.height + proposals + refusals
 
             if not accepted and self.height > -math.inf:
@@ -109,9 +101,7 @@ def _first_guess(posterior: Posterior, pilot: Filter, settings: Settings) -> Pro
     """The best, by the filter, of the spec's values, the mode without process noise, and some dispersed starts."""
     random, density = settings.random(3), posterior.density()
     starts, narrow = posterior.dispersed(random), np.diag(0.2 * np.minimum(posterior.prior_spread, 1))
-    guesses = [
-        Proposal(position, narrow) for position in (posterior.start, *(next(starts) for _ in range(20)))
-    ]
+    guesses = [Proposal(position, narrow) for position in (posterior.start, *(next(starts) for _ in range(20)))]
     if (summit := bfgs(density, posterior.start)).value > -math.inf:
         summit, _ = polish(density, summit)
         values, vectors = np.linalg.eigh(summit.covariance)
@@ -133,9 +123,7 @@ def _learnt(positions: Array, earlier: Proposal, independent: float) -> Proposal
     trust = moves / (moves + 5 * size)
     flat = positions.reshape(-1, size)
     spread = np.atleast_2d(
-        np.cov(
-            (flat if independent else (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, size)).T
-        )
+        np.cov((flat if independent else (positions - positions.mean(axis=1, keepdims=True)).reshape(-1, size)).T)
     )
     covariance = trust * spread + (1 - trust) * earlier.root @ earlier.root.T * (1 if moves > size else 0.3)
     return Proposal(flat.mean(axis=0), np.linalg.cholesky(covariance), independent)
@@ -148,9 +136,7 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
     shared = filter_of(posterior, particles)
     proposal = _first_guess(posterior, shared, settings)
     randoms = [settings.random(4, i) for i in range(settings.chains)]
-    walkers = [
-        Walker(proposal.centre + proposal.root @ r.standard_normal(coordinates.size), r) for r in randoms
-    ]
+    walkers = [Walker(proposal.centre + proposal.root @ r.standard_normal(coordinates.size), r) for r in randoms]
 
     def run(count: int, stage: str, adapting: bool) -> Array:
         def work(walker: Walker, stop: threading.Event, tick: Tick) -> list[list[float]]:
@@ -172,9 +158,7 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
         for walker in walkers:
             walker.use(shared)
         positions = run(max(int(share * warmup), 4), f"warm-up {stage + 1} of 6", adapting=True)[..., :-2]
-        proposal = _learnt(
-            positions[:, positions.shape[1] // (2 if stage < 3 else 10) :], proposal, 0.5 * (stage >= 3)
-        )
+        proposal = _learnt(positions[:, positions.shape[1] // (2 if stage < 3 else 10) :], proposal, 0.5 * (stage >= 3))
     for walker in walkers:
         if walker.height == -math.inf:
             raise shared.collapse(shared.terms(walker.position, walker.random))
@@ -197,9 +181,7 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
         coordinates.names, more, settings.draws or min(max(DRAWS // sweeps, 500), most), most
     )
     kept = np.concatenate(rows, axis=1)
-    estimate = Estimate(
-        "pmcmc", coordinates.size, coordinates.names, diagnosis.table(), diagnosis.draws, math.nan
-    )
+    estimate = Estimate("pmcmc", coordinates.size, coordinates.names, diagnosis.table(), diagnosis.draws, math.nan)
     estimate.problems, estimate.sample_stats = (
         diagnosis.problems,
         {"lp": kept[..., -2], "acceptance_rate": kept[..., -1]},

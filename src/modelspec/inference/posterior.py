@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.formula.distributions import Covariance, Univariate
-from modelspec.graph.algebra import ONE
-from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.algebra import ONE, plain
+from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Array, cells
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements
+from modelspec.inference.paths import Replay
 from modelspec.model.forms.coordinates import Coordinates
-from modelspec.model.forms.likelihood import Likelihood, deterministic
+from modelspec.model.forms.likelihood import Likelihood, deterministic, masked_density
 from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
@@ -31,7 +32,6 @@ class Posterior:
     def __init__(self, model: Model) -> None:
         self.model, self.coordinates = model, Coordinates(model)
         self._densities: dict[bool, Density] = {}
-        self._may_approximate = True
 
     @cached_property
     def linear_gaussian(self) -> bool:
@@ -47,7 +47,17 @@ class Posterior:
         """The exact likelihood; or, where there is none, that of the noise-free path."""
         if self.linear_gaussian:
             return LinearGaussian(self.model, self.coordinates.bind).likelihood()
-        return deterministic(self.model, self.coordinates.bind, self._may_approximate)
+        return deterministic(self.model, self.coordinates.bind, approximate=True)
+
+    @cached_property
+    def replay(self) -> Replay:
+        return Replay(self.model, noise=False)
+
+    @property
+    def bytes(self) -> int:
+        return sum(
+            density.program.workspace.nbytes + density.forward.words.nbytes for density in self._densities.values()
+        )
 
     def confirm(self, position: Array) -> bool:
         """Checks a quick likelihood against the exact one. If they differ, it is exact from now on."""
@@ -55,11 +65,11 @@ class Posterior:
             return True
         density = next(iter(self._densities.values()))
         density.value(position)
-        exact = deterministic(self.model, self.coordinates.bind)
-        value = Density(exact.total, self.coordinates.variables, exact.loops, gradient=False).value(position)
-        if abs(value - float(density.read(self.likelihood.total))) < 1e-6:
+        known = self.replay.run(self.coordinates.point(position)).known
+        exact = sum(evaluate(masked_density(each, plain()), known).sum() for each in self.model.observations)
+        if abs(exact - float(density.read(self.likelihood.total))) < 1e-6:
             return True
-        self._may_approximate, self._densities, self.likelihood = False, {}, exact
+        self._densities, self.likelihood = {}, deterministic(self.model, self.coordinates.bind)
         return False
 
     def density(self, with_prior: bool = True) -> Density:
@@ -72,9 +82,7 @@ class Posterior:
 
     def pointwise(self, density: Density) -> Array:
         """The log-likelihood's terms at the position that `density` last saw."""
-        return np.concatenate(
-            [np.zeros(0), *(density.read(node).ravel() for node in self.likelihood.pointwise)]
-        )
+        return np.concatenate([np.zeros(0), *(density.read(node).ravel() for node in self.likelihood.pointwise)])
 
     @cached_property
     def first_point(self) -> Point:
@@ -96,9 +104,7 @@ class Posterior:
         for unknown in self.model.unknowns:
             related = by_parameter.get(unknown.parameter) if isinstance(unknown.prior, Univariate) else None
             default = np.mean(related) if related else self.first_point[unknown.variable]
-            point[unknown.variable] = np.where(
-                np.isnan(point[unknown.variable]), default, point[unknown.variable]
-            )
+            point[unknown.variable] = np.where(np.isnan(point[unknown.variable]), default, point[unknown.variable])
         return self.coordinates.of(point)
 
     def elements_of(self, position: Array) -> dict[str, float]:
@@ -112,10 +118,7 @@ class Posterior:
         for unknown, block in zip(self.model.unknowns, self.coordinates.blocks):
             count = cells(block.free.axes)
             if isinstance(unknown.prior, Univariate) and unknown.prior.proper:
-                ends = [
-                    evaluate_on(unknown.prior.quantile(z), block.free.axes, self.first_point)
-                    for z in (ONE, -ONE)
-                ]
+                ends = [evaluate_on(unknown.prior.quantile(z), block.free.axes, self.first_point) for z in (ONE, -ONE)]
                 high, low = (
                     evaluate_on(block.inverse, block.free.axes, {**self.first_point, unknown.variable: end})
                     for end in ends
@@ -126,8 +129,6 @@ class Posterior:
 
     def dispersed(self, random: np.random.Generator, widest: float = 2.0) -> Iterator[Array]:
         """Starts scattered about the first as the priors are, but no more widely than `widest`."""
-        scale = np.minimum(
-            self.prior_spread, widest * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded)
-        )
+        scale = np.minimum(self.prior_spread, widest * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded))
         while True:
             yield self.start + scale * random.standard_normal(len(scale))

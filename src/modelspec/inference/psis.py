@@ -27,9 +27,7 @@ def smooth(log_weights: Array) -> tuple[Array, Array]:
         cutoff, tail = np.split(np.take_along_axis(weights, top, 1), [1], axis=1)
         k, scale = _fit_pareto(tail - cutoff)
         quantiles = cutoff + scale * np.expm1(-k * np.log1p(-(np.arange(count) + 0.5) / count)) / k
-        np.put_along_axis(
-            weights, top[:, 1:], np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), tail), 1
-        )
+        np.put_along_axis(weights, top[:, 1:], np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), tail), 1)
         level = cutoff[:, 0] > 1 - 1e-6  # equal weights have no tail to fit
         return weights / weights.sum(axis=1, keepdims=True), np.where(
             level, 0.0, np.nan_to_num(k[:, 0], nan=np.inf, posinf=np.inf)

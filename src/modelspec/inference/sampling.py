@@ -89,9 +89,7 @@ class Diagnosis:
             return [f"not converged: the chains sit in different modes of {listing(self.apart, 8)}"]
         problems, least = [], np.minimum(self.bulk, self.tail)
         if (self.rhat >= RHAT).any():
-            problems.append(
-                f"R-hat up to {self.rhat.max():.3f} ({self._worst(-self.rhat, self.rhat >= RHAT)})"
-            )
+            problems.append(f"R-hat up to {self.rhat.max():.3f} ({self._worst(-self.rhat, self.rhat >= RHAT)})")
         if (least <= ESS).any():
             problems.append(f"ESS down to {least.min():.0f} ({self._worst(least, least <= ESS)})")
         return ["not converged: " + ", and ".join(problems)]
@@ -121,26 +119,16 @@ def highest_density(draws: Array, mass: float = 0.95) -> tuple[Array, Array]:
     ordered = np.sort(draws, axis=0)
     inside = int(mass * len(ordered))
     with np.errstate(invalid="ignore"):
-        first = np.nan_to_num(ordered[inside:] - ordered[: len(ordered) - inside], nan=np.inf).argmin(axis=0)[
-            None
-        ]
+        first = np.nan_to_num(ordered[inside:] - ordered[: len(ordered) - inside], nan=np.inf).argmin(axis=0)[None]
     return np.take_along_axis(ordered, first, 0)[0], np.take_along_axis(ordered, first + inside, 0)[0]
 
 
-def sample_until_converged(
-    names: Sequence[str], more: Callable[[int], Array], first: int, most: int
-) -> Diagnosis:
+def sample_until_converged(names: Sequence[str], more: Callable[[int], Array], first: int, most: int) -> Diagnosis:
     """`more(n)` extends each chain by n draws. Chains that stay in different modes are not worth extending."""
     diagnosis, was_apart = Diagnosis.of(names, more(first)), False
-    while (
-        not diagnosis.converged
-        and (have := diagnosis.draws.shape[1]) < most
-        and not (was_apart and diagnosis.apart)
-    ):
+    while not diagnosis.converged and (have := diagnosis.draws.shape[1]) < most and not (was_apart and diagnosis.apart):
         was_apart = bool(diagnosis.apart)
-        diagnosis = Diagnosis.of(
-            names, np.concatenate([diagnosis.draws, more(min(have, most - have))], axis=1)
-        )
+        diagnosis = Diagnosis.of(names, np.concatenate([diagnosis.draws, more(min(have, most - have))], axis=1))
     return diagnosis
 
 

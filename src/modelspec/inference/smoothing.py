@@ -55,9 +55,7 @@ class Smoother:
             *shape(self.form.apart), steps, -1
         )
         pairs = (records[..., i * d * (d + 1) : (i + 1) * d * (d + 1)].copy() for i in (0, 1))
-        first, second = (
-            Moments(pair[..., :d], pair[..., d:].reshape(*pair.shape[:-1], d, d)) for pair in pairs
-        )
+        first, second = (Moments(pair[..., :d], pair[..., d:].reshape(*pair.shape[:-1], d, d)) for pair in pairs)
         return first, second
 
     def _filter(self, point: Point) -> tuple[Moments, Moments]:
@@ -73,12 +71,22 @@ class Smoother:
         p, outer = predicted.covariance, slope.mean[..., :, None] * slope.mean[..., None, :]
         return Moments(predicted.mean + _times(p, slope.mean), p + p @ (2 * slope.covariance - outer) @ p)
 
+    def mean_path(self, point: Point) -> Paths:
+        """The smoothed means, with the one state that no census sees: the first, or the last."""
+        form, means = self.form, self.smoothed(point).mean
+        state, time = form.states.axis, form.time
+        a = self._array(form.a, time, state, state.twin)
+        if self.model.clock.census == "end":
+            slope = _times(a[..., 0, :, :].mT, self._records()[1].mean[..., 0, :])
+            first = self._array(form.a0, state) + _times(self._array(form.p0, state, state.twin), slope)
+            return self.natural(np.concatenate([first[..., None, :], means], axis=-2))
+        last = _times(a[..., -1, :, :], means[..., -1, :]) + self._array(form.c, time, state)[..., -1, :]
+        return self.natural(np.concatenate([means, last[..., None, :]], axis=-2))
+
     def natural(self, values: Array) -> dict[str, Array]:
         """From the stacked state on its Gaussian scale to each state on its own."""
         on_log = dict(zip((state.name for state in self.model.states), self.form.on_log))
-        return {
-            name: np.exp(part) if on_log[name] else part for name, part in self.form.unstack(values).items()
-        }
+        return {name: np.exp(part) if on_log[name] else part for name, part in self.form.unstack(values).items()}
 
     def residuals(self, point: Point) -> Mapping[str, Array]:
         """For each observation, on its axes: (observed - predicted from earlier steps) / its sd."""
@@ -108,14 +116,10 @@ class Smoother:
         links = len(means) - 1
         pulled = covariances[:-1] @ a[:links].mT
         gains = pulled @ np.linalg.pinv(a[:links] @ pulled + q[:links], rtol=1e-11, hermitian=True)
-        scatter = _scatter(
-            np.concatenate([covariances[:-1] - gains @ pulled.mT, covariances[-1:], q[-1:]]), random
-        )
+        scatter = _scatter(np.concatenate([covariances[:-1] - gains @ pulled.mT, covariances[-1:], q[-1:]]), random)
         draws = [means[-1] + scatter[-2]]
         for t in range(links - 1, -1, -1):
-            draws.insert(
-                0, means[t] + _times(gains[t], draws[0] - _times(a[t], means[t]) - c[t]) + scatter[t]
-            )
+            draws.insert(0, means[t] + _times(gains[t], draws[0] - _times(a[t], means[t]) - c[t]) + scatter[t])
         if links < time.size:
             draws.append(_times(a[-1], draws[-1]) + c[-1] + scatter[-1])
         return self.natural(np.moveaxis(np.array(draws), 0, -2))

@@ -25,6 +25,7 @@ class Dynamics:
     predicted: dict[str, Node] = field(default_factory=dict)
     flows: list[Flow] = field(default_factory=list)
     hidden: list[State] = field(default_factory=list)
+    counts: tuple[str, ...] = ()
 
 
 Engine = Callable[[Scope, Faults], Dynamics]
@@ -57,6 +58,7 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
         tuple(dynamics.flows),
         observations,
         outputs,
+        dynamics.counts,
         unused=frozenset({*scope.parameters, *scope.rates} - used),
         settings_used=frozenset(scope.settings_used),
     )
@@ -139,20 +141,14 @@ def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
 
 
 def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -> Distribution:
-    if isinstance(distribution, Covariance) or (
-        isinstance(distribution, Univariate) and not distribution.proper
-    ):
+    if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
         hint = f"To estimate a constant, declare a parameter with the prior `{distribution.name}()` and use its name."
-        raise fault(
-            Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint
-        )
+        raise fault(Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint)
     twin = None
     if isinstance(distribution, Multivariate):
         own = scope.declared_dimensions(name)
         if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
-            raise fault(
-                Code.WRONG_AXES, f"`{distribution.name}` needs a state on an axis, and all its arguments"
-            )
+            raise fault(Code.WRONG_AXES, f"`{distribution.name}` needs a state on an axis, and all its arguments")
         distribution = replace(distribution, axis=distribution.axis or own[-1].axis)
         twin = distribution.along.twin
     distribution = distribution.map(scope.clock.stepwise)

@@ -25,9 +25,7 @@ def split_key(key: str) -> tuple[Text, list[Text]]:
     """`settlement[stage, season]` as its name and what stands in the brackets."""
     place, match = place_of(key), _KEY.fullmatch(key)
     if match is None:
-        raise fault(
-            Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`."
-        )
+        raise fault(Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`.")
     inside = [] if match[2] is None else [Text(part.strip(), place) for part in match[2].split(",")]
     return Text(match[1], place), inside
 
@@ -67,9 +65,7 @@ class Cells:
         if isinstance(value, Text):
             self.assign(np.ix_(*chosen) if chosen else ..., value)
         elif value is None:
-            raise fault(
-                Code.WRONG_VALUE, "a value is empty", hint="Give a number, a formula or a distribution."
-            )
+            raise fault(Code.WRONG_VALUE, "a value is empty", hint="Give a number, a formula or a distribution.")
         elif len(chosen) == len(self.dimensions):
             hint = "Name the axes after the name, as in `rate[site]`, one for each level of nesting."
             raise fault(Code.WRONG_AXES, "values by label need an axis to lie on", place_of(value), hint)
@@ -94,9 +90,7 @@ class Cells:
                 mask = ~given if key == "else" else dimension.select(key)
                 if (mask & given).any():
                     label = dimension.labels[int(np.argmax(mask & given))]
-                    raise fault(
-                        Code.REPEATED_KEY, f"`{label}` is given a value twice", hint="Narrow one range."
-                    )
+                    raise fault(Code.REPEATED_KEY, f"`{label}` is given a value twice", hint="Narrow one range.")
                 given |= mask
                 self.write(values[key], (*chosen, np.flatnonzero(mask)))
         faults.raise_any()
@@ -117,9 +111,7 @@ class Cells:
                 f"The axes are: {listing(d.name for d in self.dimensions) or 'none'}.",
             )
         mask = np.zeros(self.choice.shape, dtype=bool)
-        mask[np.ix_(*(d.select(label) for d, label in zip(self.dimensions, labels))) if labels else ...] = (
-            True
-        )
+        mask[np.ix_(*(d.select(label) for d, label in zip(self.dimensions, labels))) if labels else ...] = True
         return mask
 
     def names(self, name: str, mask: Mask) -> list[str]:

@@ -30,9 +30,7 @@ def check_model(model: Model) -> list[str]:
     faults.raise_any()
     point = starting_point(model)
     first = initial_values(model, point)
-    entering = {
-        s.variable: np.broadcast_to(first[s.name], [a.size for a in s.variable.axes]) for s in model.states
-    }
+    entering = {s.variable: np.broadcast_to(first[s.name], [a.size for a in s.variable.axes]) for s in model.states}
     return _check_flows(model, {**point, **entering})
 
 
@@ -43,9 +41,7 @@ def _check_state(model: Model, state: State) -> None:
     limits.enforce(largest, limits.ARRAY_CELLS, "cells in one array", hint="Use fewer bins.")
     if clock.axis in mixed_axes(dynamics, model.variables):
         cause = f"the next value of `{state.name}` uses a state at another time"
-        raise fault(
-            Code.STATE, cause, hint="Keep what must be remembered, such as a running total, in a state."
-        )
+        raise fault(Code.STATE, cause, hint="Keep what must be remembered, such as a running total, in a state.")
     # With the census at the start, nothing observes what the last step makes.
     _require_data(model, dynamics, f"the dynamics of `{state.name}`", skip_last=clock.census == "start")
     initial = state.initial.nodes if isinstance(state.initial, Distribution) else [state.initial]
@@ -62,9 +58,7 @@ def _require_data(model: Model, nodes: Iterable[Node], user: str, skip_last: boo
                 -1, *[1] * (absent.ndim - 1)
             )
         if absent.any():
-            raise _missing(
-                model, node, on_every_clock_axis(model.clock, first_cell(absent, present.axes)), user
-            )
+            raise _missing(model, node, on_every_clock_axis(model.clock, first_cell(absent, present.axes)), user)
 
 
 def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Exception:
@@ -88,9 +82,7 @@ def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Exce
                 gap = first_cell(gaps, column.axes)
                 cause = f"`{column.name}` is missing at {model.describe(gap)}, and is needed for {user}"
                 return fault(Code.MISSING_VALUE, cause, table.place(gap), hint)
-    return fault(
-        Code.MISSING_VALUE, f"data are missing at {model.describe(cell)}, and needed for {user}", hint=hint
-    )
+    return fault(Code.MISSING_VALUE, f"data are missing at {model.describe(cell)}, and needed for {user}", hint=hint)
 
 
 def _check_flows(model: Model, known: Values) -> list[str]:
@@ -106,9 +98,7 @@ def _check_flows(model: Model, known: Values) -> list[str]:
             cell = first_cell(wrong, rate.axes)
             where = f" at {model.describe(cell)}" if model.describe(cell) else ""
             cause = f"the rate of `{flow.name}` is {values[tuple(cell.values())]:.4g}{where}"
-            hint = (
-                "A rate must be a number, zero or more. Check its formula and the `values` of its parameters."
-            )
+            hint = "A rate must be a number, zero or more. Check its formula and the `values` of its parameters."
             faults.add(Code.RATE_OUT_OF_RANGE, cause, flow.place, hint)
         elif flow.origin and flow.arrives and not flow.reproduction and flow.direct:
             leaving.setdefault(flow.origin, []).append((flow.name, rate))
@@ -116,9 +106,7 @@ def _check_flows(model: Model, known: Values) -> list[str]:
     warnings = []
     for state in model.states:
         names = " + ".join(f"`{name}`" for name, _ in leaving.get(state.name, []))
-        shares = [
-            total(rate, set(rate.axes) - set(state.variable.axes)) for _, rate in leaving.get(state.name, [])
-        ]
+        shares = [total(rate, set(rate.axes) - set(state.variable.axes)) for _, rate in leaving.get(state.name, [])]
         survival = add_up(shares)
         values = evaluate(survival, known)
         if (values > 1 + 1e-9).any():

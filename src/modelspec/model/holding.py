@@ -65,9 +65,7 @@ class Holding:
         return bool(node.args) and not along_time
 
     def _takes_time(self, node: Take) -> bool:
-        return any(
-            axis in self.clock.axes and not self.clock.varies(positions) for axis, positions in node.index
-        )
+        return any(axis in self.clock.axes and not self.clock.varies(positions) for axis, positions in node.index)
 
     def mean(self, leaf: Node) -> Node:
         if isinstance(leaf, Constant) and leaf.name == AXIS_VALUES:
@@ -87,9 +85,7 @@ class Holding:
             return args[0] * args[1] + (1 - args[0]) * args[2]
         if isinstance(node, Take):
             held = {
-                axis: self.clock.at_step(positions, 0)
-                for axis, positions in node.index
-                if axis not in self.clock.axes
+                axis: self.clock.at_step(positions, 0) for axis, positions in node.index if axis not in self.clock.axes
             }
             return take(
                 args[0],

@@ -28,9 +28,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     zero = equal(bare.args[0] if is_operation(bare := plain()(datum), "log") else datum, 0)
     usable = presence(datum) * where(presence(datum), 1 - zero, 0) if spec.zeros else presence(datum)
     observed, present, when, *aligned = scope.clock.align([datum, usable, when, *distribution.nodes])
-    distribution = _checked(
-        distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key
-    )
+    distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
     axes = union(observed.axes, when.axes, distribution.axes)
     limits.enforce(cells(axes), limits.ARRAY_CELLS, "cells in one array")
     _require_axes(scope, key, spec, datum, axes)
@@ -56,9 +54,7 @@ def _data_alone(scope: Scope, text: Text) -> Node:
 
 
 def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribution:
-    if isinstance(distribution, Covariance) or (
-        isinstance(distribution, Univariate) and not distribution.proper
-    ):
+    if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
         raise fault(Code.DISTRIBUTION, f"`{distribution.name}` has no density, so `{key}` cannot follow it")
     if isinstance(distribution, Multivariate) and distribution.axis is None:
         if not observed.axes:
@@ -114,9 +110,7 @@ def _label(scope: Scope, axis: Axis, position: int) -> str:
 
 def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Node, str, str]]:
     distribution, y = found.distribution, found.observed
-    zeros = (
-        "Add `zeros: missing` to leave zeros out, or use a distribution that allows them, such as `poisson`."
-    )
+    zeros = "Add `zeros: missing` to leave zeros out, or use a distribution that allows them, such as `poisson`."
     finite = constant(np.isfinite(evaluate(y)), y.axes)
     yield 1 - finite, "which is not a finite number", "Check the data behind it. " + zeros
     which = f"which `{distribution.name}` cannot give"
@@ -142,20 +136,14 @@ def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Nod
         )
 
 
-def _account_for_each_value(
-    scope: Scope, found: Observation, datum: Node, usable: Node, spec: ObservationSpec
-) -> None:
+def _account_for_each_value(scope: Scope, found: Observation, datum: Node, usable: Node, spec: ObservationSpec) -> None:
     """Each value is used at most once, and any that is not used is mentioned."""
     numbering = constant(np.arange(cells(datum.axes)).reshape([a.size for a in datum.axes]), datum.axes)
     numbered = scope.clock.align([numbering, constant(0, found.axes)])[0]
-    uses = np.bincount(
-        evaluate_on(numbered, found.axes)[found.counted].astype(int), minlength=cells(datum.axes)
-    )
+    uses = np.bincount(evaluate_on(numbered, found.axes)[found.counted].astype(int), minlength=cells(datum.axes))
     if uses.max() > 1:
         cause = f"`when` holds at {uses.max()} steps for a single value of `{found.name}`"
-        raise fault(
-            Code.OBSERVATION, cause, (spec.when or Text("")).place, "Let it pick one step for each value."
-        )
+        raise fault(Code.OBSERVATION, cause, (spec.when or Text("")).place, "Let it pick one step for each value.")
     values, present = evaluate(datum).ravel(), evaluate_on(presence(datum), datum.axes).ravel() > 0
     kept = evaluate_on(usable, datum.axes).ravel() > 0
     tallied = any(table.entry.tally for table, _ in sources(scope.tables, datum))
@@ -167,9 +155,7 @@ def _account_for_each_value(
             f"{idle} values of `{found.name}` are left out: {reason}data that their distribution needs are missing."
         )
     if any(table.entry.fill for table, _ in sources(scope.tables, datum)):
-        scope.notes.append(
-            f"`{found.name}` comes from a table with `fill`, so filled values count as observed."
-        )
+        scope.notes.append(f"`{found.name}` comes from a table with `fill`, so filled values count as observed.")
 
 
 def sources(tables: Mapping[str, BoundTable], *nodes: Node) -> list[tuple[BoundTable, Constant]]:
@@ -182,14 +168,10 @@ def on_every_clock_axis(clock: Clock, cell: Mapping[Axis, int]) -> dict[Axis, in
     """`cell`, with its year, month and season too."""
     if clock.axis not in cell:
         return dict(cell)
-    looked_up = {
-        axis: take(positions, {clock.axis: cell[clock.axis]}) for axis, positions in clock.lookups.items()
-    }
+    looked_up = {axis: take(positions, {clock.axis: cell[clock.axis]}) for axis, positions in clock.lookups.items()}
     return {**{axis: int(evaluate(position)) for axis, position in looked_up.items()}, **cell}
 
 
-def source_place(
-    tables: Mapping[str, BoundTable], clock: Clock, node: Node, cell: Mapping[Axis, int]
-) -> Place | None:
+def source_place(tables: Mapping[str, BoundTable], clock: Clock, node: Node, cell: Mapping[Axis, int]) -> Place | None:
     """The row of the first table behind one cell of `node`."""
     return next((table.place(on_every_clock_axis(clock, cell)) for table, _ in sources(tables, node)), None)

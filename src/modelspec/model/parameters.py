@@ -41,15 +41,11 @@ if TYPE_CHECKING:
     from modelspec.model.scope import Scope
 
 
-def assemble(
-    scope: Scope, name: str, cells: Cells, estimate: bool, local: Mapping[str, Node] | None = None
-) -> Node:
+def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mapping[str, Node] | None = None) -> Node:
     """One array from its cells' formulas. If `estimate`, a distribution among them is a prior."""
     numbers = np.array([float(text) if is_number(text) else np.inf for text in cells.texts] + [0.0])
     plain = np.isfinite(numbers)[cells.choice]
-    node: Node | None = (
-        constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
-    )
+    node: Node | None = constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
     for text, mask in replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use():
         value = scope.value(text, local) if estimate else scope.node(text, local)
         if isinstance(value, Distribution):
@@ -85,8 +81,7 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     # The variable lists the chosen cells along an axis of its own.
     own = Axis(CELLS, f"<cells of {name}>", int(outer_mask.sum()))
     inward = {
-        axis: constant(positions, [own])
-        for axis, positions in zip(outer, np.nonzero(outer_mask) if outer else ())
+        axis: constant(positions, [own]) for axis, positions in zip(outer, np.nonzero(outer_mask) if outer else ())
     }
     numbering = np.maximum(np.cumsum(outer_mask).reshape(outer_mask.shape) - 1, 0)
     outward: dict[Axis, Constant] = {own: constant(numbering, outer)} if outer else {}
@@ -108,28 +103,18 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
 
 def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution) -> Distribution:
     if prior.discrete or isinstance(prior, Multinomial):
-        hint = (
-            "Parameters are continuous. Try `gamma` or `lognormal`, or make its values a factor of the grid."
-        )
+        hint = "Parameters are continuous. Try `gamma` or `lognormal`, or make its values a factor of the grid."
         raise fault(Code.DISTRIBUTION, f"`{prior.name}` cannot be the prior of `{name}`", hint=hint)
     if not set(variables_in(*prior.nodes)).isdisjoint(scope.states.values()):
-        raise fault(
-            Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state."
-        )
+        raise fault(Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state.")
     if isinstance(prior, Multivariate):
         if not cells.dimensions or (mask.any(axis=-1) != mask.all(axis=-1)).any():
             hint = f"Write `{name}[axis]`, and give or fix all the cells of its last axis together."
-            raise fault(
-                Code.WRONG_AXES, f"`{prior.name}` covers the whole of an array's last axis", hint=hint
-            )
+            raise fault(Code.WRONG_AXES, f"`{prior.name}` covers the whole of an array's last axis", hint=hint)
         prior = replace(prior, axis=cells.axes[-1])
-        if isinstance(prior, Dirichlet) and (
-            len(prior.args) not in (1, prior.along.size) or prior.along.size < 2
-        ):
+        if isinstance(prior, Dirichlet) and (len(prior.args) not in (1, prior.along.size) or prior.along.size < 2):
             cause = f"`dirichlet` has {len(prior.args)} concentrations for {prior.along.size} cells"
-            raise fault(
-                Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{prior.along.name}`, of two or more."
-            )
+            raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{prior.along.name}`, of two or more.")
     if scope.clock.axis in cells.axes:
         prior = prior.map(scope.clock.stepwise)
     if extra := [axis.name for axis in prior.axes if axis not in cells.axes]:
@@ -139,14 +124,8 @@ def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribut
             f"the prior of `{name}` varies by {listing(extra)}, and `{name}` does not",
             hint=hint,
         )
-    if (
-        isinstance(prior, Univariate)
-        and prior.scale.constant
-        and not evaluate_on(prior.scale, prior.axes).all()
-    ):
-        raise fault(
-            Code.DISTRIBUTION, f"the prior of `{name}` is scaled by 0", hint="Fix the parameter at a number."
-        )
+    if isinstance(prior, Univariate) and prior.scale.constant and not evaluate_on(prior.scale, prior.axes).all():
+        raise fault(Code.DISTRIBUTION, f"the prior of `{name}` is scaled by 0", hint="Fix the parameter at a number.")
     return prior
 
 
@@ -177,9 +156,7 @@ def is_matrix(dimensions: Sequence[Dimension], value: Tree) -> bool:
 def _covariance_start(scope: Scope, name: str, dimension: Dimension) -> Array:
     given = scope.spec.values.get(Text(name))
     if isinstance(given, dict) and given.keys() == {"variance", "covariance"}:
-        matrix = where(
-            identity(dimension.axis), scope.node(given["variance"]), scope.node(given["covariance"])
-        )
+        matrix = where(identity(dimension.axis), scope.node(given["variance"]), scope.node(given["covariance"]))
         scope.values_used.add(name)
         return np.array(evaluate_on(matrix, matrix.axes))
     start = _start(scope, name, square(dimension))
@@ -203,8 +180,6 @@ def _start(scope: Scope, name: str, dimensions: Sequence[Dimension]) -> Array:
         node = scope.node(text)
         if not node.constant or not set(node.axes) <= set(cells.axes):
             cause = f"the value of `{name}` should be a number"
-            raise fault(
-                Code.PARAMETER, cause, text.place, "It may use data and fixed parameters on its own axes."
-            )
+            raise fault(Code.PARAMETER, cause, text.place, "It may use data and fixed parameters on its own axes.")
         start = np.where(mask, evaluate_on(node, cells.axes), start)
     return start

@@ -17,7 +17,7 @@ from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable
 from modelspec.spec.schema import Spec
 
 # The roles of named nodes.
-PARAMETER, RATE, SOURCE, PER_CAPITA = "parameter", "rate", "source", "per capita"
+PARAMETER, RATE, SOURCE, PER_CAPITA, NEWBORN = "parameter", "rate", "source", "per capita", "newborn"
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +126,7 @@ class Model:
     flows: tuple[Flow, ...]
     observations: tuple[Observation, ...]
     outputs: Mapping[str, Quantity]
+    counts: tuple[str, ...] = ()  # if only some states are numbers of individuals, those
     notes: tuple[str, ...] = ()
     unused: frozenset[str] = frozenset()  # parameters and rates that are declared and play no part
     settings_used: frozenset[str] = frozenset()

@@ -51,15 +51,11 @@ def _look_up(array: Node, dimension: Dimension, values: Node) -> Node:
             cause = f"an array on `{dimension.name}` cannot be read at a value that is estimated or changes"
             raise fault(Code.WRONG_AXES, cause, hint="Only a formula in the axis can be evaluated there.")
         twin = {dimension.axis: dimension.axis.twin}
-        return total(
-            where(equal(rename(dimension.node, twin), values), rename(array, twin), 0), twin.values()
-        )
+        return total(where(equal(rename(dimension.node, twin), values), rename(array, twin), 0), twin.values())
     wanted = evaluate(values)
     positions = dimension.positions(wanted)
     strays = (positions < 0) & (evaluate_on(presence(values), values.axes) > 0)
     if strays.any():
         stray = f"{np.extract(strays, wanted)[0]:g}"
-        raise fault(
-            Code.UNKNOWN_LABEL, f"`{stray}` is not on the axis `{dimension.name}`", hint=dimension.hint(stray)
-        )
+        raise fault(Code.UNKNOWN_LABEL, f"`{stray}` is not on the axis `{dimension.name}`", hint=dimension.hint(stray))
     return at_positions(array, dimension, constant(np.where(positions < 0, np.nan, positions), values.axes))

@@ -51,9 +51,7 @@ def _require_support(unknown: Unknown, point: Point, given: bool) -> None:
         i = int(np.argmax(wrong))
         cause = f"`{unknown.names[i]}` is {value.flat[i]:g} at the start, which `{unknown.prior_text}` does not allow"
         hint = (
-            "Shares must sum to 1."
-            if isinstance(prior, Dirichlet)
-            else "Change its entry in `values`, or its prior."
+            "Shares must sum to 1." if isinstance(prior, Dirichlet) else "Change its entry in `values`, or its prior."
         )
         raise fault(Code.PARAMETER, cause, hint=hint)
 
@@ -65,12 +63,8 @@ def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknow
         axes, kept = unknown.variable.axes, keep(unknown)
         if kept is None or np.isnan(kept).any():
             if isinstance(unknown.prior, Covariance) or not getattr(unknown.prior, "proper", True):
-                cause = (
-                    f"`{unknown.parameter}` cannot be drawn from `{unknown.prior_text}`, which has no density"
-                )
-                raise fault(
-                    Code.DISTRIBUTION, cause, unknown.place, "Give it a proper prior, or fix it with --set."
-                )
+                cause = f"`{unknown.parameter}` cannot be drawn from `{unknown.prior_text}`, which has no density"
+                raise fault(Code.DISTRIBUTION, cause, unknown.place, "Give it a proper prior, or fix it with --set.")
             drawn = evaluate_on(
                 unknown.prior.quantile(constant(random.standard_normal(shape(axes)), axes)), axes, point
             )
@@ -83,12 +77,8 @@ def point_of(model: Model, elements: Mapping[str, float]) -> Point:
     """A point from the values of its elements, by name. Elements that are not given are NaN."""
     point: Point = {}
     for unknown in model.unknowns:
-        values = np.reshape(
-            [elements.get(name, np.nan) for name in unknown.names], shape(unknown.variable.axes)
-        )
-        point[unknown.variable] = (
-            np.where(np.isnan(values), values.T, values) if unknown.symmetric else values
-        )
+        values = np.reshape([elements.get(name, np.nan) for name in unknown.names], shape(unknown.variable.axes))
+        point[unknown.variable] = np.where(np.isnan(values), values.T, values) if unknown.symmetric else values
     return point
 
 
@@ -103,9 +93,7 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
         if not ready:
             cause = f"the initial value of `{pending[0].name}` depends on itself"
             raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
-        timeless: Callable[[Node], Node] = (
-            Holding(clock, settled) if clock.spin_up else _at_first_step(model, settled)
-        )
+        timeless: Callable[[Node], Node] = Holding(clock, settled) if clock.spin_up else _at_first_step(model, settled)
         for state in ready:
             initial = state.initial
             found[state.name] = (

@@ -39,6 +39,7 @@ class Options:
     settings: Mapping[Text, Text] = field(default_factory=dict)
     imputation: tuple[int, ...] | None = None
     amend: Amend | None = None
+    fitted_steps: int | None = None  # in a forecast, how many of the steps were fitted
 
 
 def _by_name(entries: Mapping[Text, Tree]) -> dict[str, list[tuple[Text, Tree]]]:
@@ -51,7 +52,7 @@ def _by_name(entries: Mapping[Text, Tree]) -> dict[str, list[tuple[Text, Tree]]]
 class Scope:
     def __init__(self, spec: Spec, library: Library, options: Options) -> None:
         self.spec, self.library, self.options = spec, library, options
-        self.clock = Clock(spec.time)
+        self.clock = Clock(spec.time, options.fitted_steps)
         self.dimensions: dict[str, Dimension] = dict(self.clock.dimensions)
         self.states: dict[str, Variable] = {}
         self.tables: dict[str, BoundTable] = {}
@@ -83,14 +84,10 @@ class Scope:
                     check_name(entry.rows, "an axis")
                     count = len(self.library.table(name, entry))
                     if entry.tally or entry.axes or not count:
-                        cause = (
-                            f"with `rows`, the table `{name}` needs some rows, and takes no `tally` or `axes`"
-                        )
+                        cause = f"with `rows`, the table `{name}` needs some rows, and takes no `tally` or `axes`"
                         raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
                     records = Axis(CELLS + 10 + rank, str(entry.rows), count)
-                    self._add_dimension(
-                        entry.rows, Dimension(records.name, records, np.arange(1.0, count + 1))
-                    )
+                    self._add_dimension(entry.rows, Dimension(records.name, records, np.arange(1.0, count + 1)))
         faults.raise_any()
 
     def _add_dimension(self, name: Text, dimension: Dimension) -> None:
@@ -121,17 +118,13 @@ class Scope:
             check_name(name, "a quantity")
             if name in self._makers or (name in self.dimensions and name not in self.clock.dimensions):
                 other = f"at {self.keys[name].place}" if name in self.keys else "as an axis"
-                raise fault(
-                    Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them."
-                )
+                raise fault(Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them.")
             self.keys[name], self._makers[name] = key, make
             self._failed.add(name)
             self._declared[name] = tuple(map(self.dimension, axes))
             if len({dimension.axis for dimension in self._declared[name]}) < len(axes):
                 raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
-            limits.enforce(
-                cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array"
-            )
+            limits.enforce(cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array")
             self._failed.remove(name)
             self._mentions[name] = {word for text in scalars(formulas) for word in re.findall(r"\w+", text)}
 
@@ -166,28 +159,17 @@ class Scope:
 
     def defines(self, name: str) -> bool:
         head = name.partition(".")[0]
-        return (
-            head in self._makers
-            or name in self.dimensions
-            or name in ("t", "pi")
-            or bool(self.column_named(name))
-        )
+        return head in self._makers or name in self.dimensions or name in ("t", "pi") or bool(self.column_named(name))
 
     def column_named(self, name: str) -> tuple[BoundTable, str] | None:
         table, _, column = name.partition(".")
-        return (
-            (self.table(table), column)
-            if column and table in self.spec.data and name not in self._known
-            else None
-        )
+        return (self.table(table), column) if column and table in self.spec.data and name not in self._known else None
 
     def table(self, name: str) -> BoundTable:
         if name not in self.tables:
             entry = self.spec.data[Text(name)]
             with located(entry.file.place):
-                self.tables[name] = self.library.bind(
-                    name, entry, self.dimensions, self.clock, self.options.imputation
-                )
+                self.tables[name] = self.library.bind(name, entry, self.dimensions, self.clock, self.options.imputation)
         return self.tables[name]
 
     def look_up(self, name: str) -> Value:
@@ -226,10 +208,10 @@ class Scope:
             raise SpecError  # its own fault has been reported
         if name in self._resolving or len(self._resolving) > 30:
             cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
-            cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*cycle[:8], *['...'] * (len(cycle) > 8), cycle[0]])}"
-            raise fault(
-                Code.CYCLE, cause, hint="To carry a value from one step to the next, make it a state."
+            cause = (
+                f"`{cycle[0]}` depends on itself: {' -> '.join([*cycle[:8], *['...'] * (len(cycle) > 8), cycle[0]])}"
             )
+            raise fault(Code.CYCLE, cause, hint="To carry a value from one step to the next, make it a state.")
         if name not in self._known:
             self._resolving.append(name)
             try:
@@ -244,17 +226,13 @@ class Scope:
     def value(self, text: str, local: Mapping[str, Node] | None = None) -> Value:
         """What a formula means: an array, or a distribution."""
         if not isinstance(text, str):
-            raise fault(
-                Code.WRONG_VALUE, "a single formula is needed here", next(scalars(text), Text("")).place
-            )
+            raise fault(Code.WRONG_VALUE, "a single formula is needed here", next(scalars(text), Text("")).place)
         formula = parse(text)
         with located(formula.place):
             try:
                 return Translator(self, formula, local).value(formula.tree)
             except RecursionError:
-                raise fault(
-                    Code.PAST_LIMIT, "this formula is nested too deeply", hint="Split it into rates."
-                ) from None
+                raise fault(Code.PAST_LIMIT, "this formula is nested too deeply", hint="Split it into rates.") from None
 
     def node(self, text: str, local: Mapping[str, Node] | None = None) -> Node:
         value, formula = self.value(text, local), parse(text)
@@ -307,9 +285,7 @@ class Scope:
         if isinstance(value, FormSpec) and name not in self.settings:
             node = rate_from_form(Form(self, name, dimensions, value))
         elif name in self.settings:
-            written = (
-                Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
-            )
+            written = Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
             for setting, text in self.settings[name]:
                 written.assign(written.at(split_key(setting)[1]), text)
                 self.settings_used.add(setting)
@@ -327,11 +303,7 @@ class Scope:
         name = split_key(key)[0]
         axes = [dimension.axis for dimension in self._declared[name]]
         if not self.clock.axes.isdisjoint(axes):
-            raise fault(
-                Code.STATE, f"`{key}` names an axis of the clock", hint="Every state changes in time already."
-            )
-        limits.enforce(
-            cells(axes) * (self.clock.steps + self.clock.spin_up), limits.ARRAY_CELLS, "cells in one array"
-        )
+            raise fault(Code.STATE, f"`{key}` names an axis of the clock", hint="Every state changes in time already.")
+        limits.enforce(cells(axes) * (self.clock.steps + self.clock.spin_up), limits.ARRAY_CELLS, "cells in one array")
         self.states[name] = variable(str(name), [self.clock.axis, *axes])
         return self.states[name]

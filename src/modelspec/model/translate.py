@@ -66,9 +66,7 @@ class Translator:
         if isinstance(tree, Call):
             return self.finite(self.call(tree), tree)
         hint = "A label belongs in `x[label]` or `axis == label`. Write `*` to multiply."
-        raise self.error(
-            Code.FORMULA_SYNTAX, f"{self.text(tree)} is text, where a number is needed", tree, hint
-        )
+        raise self.error(Code.FORMULA_SYNTAX, f"{self.text(tree)} is text, where a number is needed", tree, hint)
 
     def values(self, trees: Sequence[Expression]) -> list[Value]:
         """Translates them all, even if one fails, so that every fault is reported."""
@@ -89,19 +87,12 @@ class Translator:
     def as_node(self, value: Value, tree: Expression) -> Node:
         if isinstance(value, Distribution):
             hint = "Declare a parameter with this prior, and use its name here."
-            raise self.error(
-                Code.DISTRIBUTION, f"`{self.text(tree)}` is a distribution, not a number", tree, hint
-            )
+            raise self.error(Code.DISTRIBUTION, f"`{self.text(tree)}` is a distribution, not a number", tree, hint)
         return value
 
     def finite(self, value: Value, tree: Expression) -> Value:
         """Refuses arithmetic on plain numbers that overflows or is undefined."""
-        if (
-            isinstance(value, Node)
-            and not value.axes
-            and all(_is_number(arg) for arg in value.args)
-            and value.args
-        ):
+        if isinstance(value, Node) and not value.axes and all(_is_number(arg) for arg in value.args) and value.args:
             number = float(evaluate(value))
             if not np.isfinite(number):
                 cause = f"`{self.text(tree)}` is {'undefined' if np.isnan(number) else 'infinite'}"
@@ -126,16 +117,12 @@ class Translator:
         allowed = operator in ("+", "-", "*") or (operator == "/" and on_left)
         if not (allowed and isinstance(dist, Univariate) and isinstance(other, Node)):
             hint = "A distribution can be shifted and scaled, as in `a + b * normal(0, 1)`, and no more."
-            raise self.error(
-                Code.DISTRIBUTION, "this arithmetic on a distribution is not supported", tree, hint
-            )
+            raise self.error(Code.DISTRIBUTION, "this arithmetic on a distribution is not supported", tree, hint)
         shift, scale, other = self.align([dist.shift, dist.scale, other])
         shift = OPERATORS[operator](*((shift, other) if on_left else (other, shift)))
         if operator in "*/":
             scale = OPERATORS[operator](scale, other)
-        return self.aligned(
-            replace(dist, shift=shift, scale=-scale if operator == "-" and not on_left else scale)
-        )
+        return self.aligned(replace(dist, shift=shift, scale=-scale if operator == "-" and not on_left else scale))
 
     def aligned(self, dist: Distribution) -> Distribution:
         return dist.map(dict(zip(dist.nodes, self.align(dist.nodes))).__getitem__)
@@ -148,9 +135,7 @@ class Translator:
             is_label = isinstance(label, Label) or not self.scope.defines(label.text)
             with located(self.formula.at(label)):
                 dimension = self.scope.dimensions.get(subject.text)
-                if dimension and (
-                    is_label or (dimension.values is None and dimension.find(label.text) is not None)
-                ):
+                if dimension and (is_label or (dimension.values is None and dimension.find(label.text) is not None)):
                     cell = np.arange(len(dimension)) == dimension.position(label.text)
                     return constant(cell, [dimension.axis], AXIS_VALUES)
                 if is_label and (column := self.scope.column_named(subject.text)):
@@ -177,17 +162,11 @@ class Translator:
         if name in DISTRIBUTIONS:
             return self.distribution(tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *DISTRIBUTIONS]
-        hint = (
-            "Write `*` to multiply."
-            if self.scope.defines(name)
-            else suggest(_R_SPELLINGS.get(name, name), known)
-        )
+        hint = "Write `*` to multiply." if self.scope.defines(name) else suggest(_R_SPELLINGS.get(name, name), known)
         where_named = Expression((tree.span[0], tree.span[0] + len(name)))
         raise self.error(Code.UNKNOWN_FUNCTION, f"unknown function `{name}`", where_named, hint)
 
-    def count(
-        self, tree: Call, names: Sequence[str], fewest: int | None = None, repeats: bool = False
-    ) -> None:
+    def count(self, tree: Call, names: Sequence[str], fewest: int | None = None, repeats: bool = False) -> None:
         given, fewest = len(tree.arguments), len(names) if fewest is None else fewest
         if given < fewest or (given > len(names) and not repeats):
             hint = f"Write {tree.function}({', '.join([*names, '...'] if repeats else names)})."
@@ -225,9 +204,7 @@ class Translator:
                 node = self.scope.clock.stepwise(node)
             elif dimension.axis in self.scope.clock.axes and self.scope.clock.axis in node.axes:
                 cause = f"`{self.text(tree.array)}` changes at every step, so no one `{dimension.name}` can be picked"
-                raise self.error(
-                    Code.WRONG_AXES, cause, choice, f"Use `where({dimension.name} == ..., ..., 0)`."
-                )
+                raise self.error(Code.WRONG_AXES, cause, choice, f"Use `where({dimension.name} == ..., ..., 0)`.")
             with located(self.formula.at(choice)):
                 node = self.picked(node, dimension, choice)
         return node
@@ -268,16 +245,12 @@ class Translator:
         label = choice.text if isinstance(choice, Label | Name) else self.text(choice)
         holding = [dimension for dimension in own if dimension.find(label) is not None]
         if not own:  # as when a variant has made the quantity the same everywhere
-            holding = [
-                d for d in self.scope.dimensions.values() if d.values is None and d.find(label) is not None
-            ]
+            holding = [d for d in self.scope.dimensions.values() if d.values is None and d.find(label) is not None]
         if len(holding) == 1 or len(own) == 1:
             return (holding or own)[0]
         if holding:
             cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in holding)}"
-            raise self.error(
-                Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`."
-            )
+            raise self.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`.")
         hint = suggest(label, [text for dimension in own for text in dimension.labels[:50]], "labels")
         raise self.error(
             Code.UNKNOWN_LABEL, f"no axis of `{self.text(tree.array)}` has the label `{label}`", choice, hint
@@ -330,10 +303,7 @@ class Translator:
                 Code.DISTRIBUTION, "`truncate` needs a distribution of one number", tree.arguments[0], hint
             )
         open_ends = [self.text(part).lstrip("+-. ").lower() == "inf" for part in tree.arguments[1:]]
-        lo, hi = (
-            None if open_end else self.nodes([part])[0]
-            for open_end, part in zip(open_ends, tree.arguments[1:])
-        )
+        lo, hi = (None if open_end else self.nodes([part])[0] for open_end, part in zip(open_ends, tree.arguments[1:]))
         if lo and hi:
             self.require(less(*self.align([lo, hi])), "`truncate` must end above where it starts", tree)
         if dist.scale.constant and (evaluate(dist.scale) < 0).all():
@@ -344,9 +314,7 @@ class Translator:
     def require(self, condition: Node, cause: str, part: Expression) -> None:
         """Checks what can be checked now: conditions on data and fixed numbers."""
         if condition.constant and (evaluate(condition) == 0).any():
-            raise self.error(
-                Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments."
-            )
+            raise self.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")
 
 
 def _is_number(node: Node) -> bool:

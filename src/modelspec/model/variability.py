@@ -57,9 +57,7 @@ class Form:
         node = self.scope.parameter(name, cells, {"sd": self.parameter(sd)})
         # Even with a fixed sd these are random effects, not parameters with a prior.
         self.scope.unknowns[count:] = [
-            replace(u, random_effect=True, prior_text=f"normal(0, {self.name}.{sd})")
-            if u.parameter == name
-            else u
+            replace(u, random_effect=True, prior_text=f"normal(0, {self.name}.{sd})") if u.parameter == name else u
             for u in self.scope.unknowns[count:]
         ]
         return node
@@ -83,11 +81,7 @@ class Form:
         scope, along = self.scope, self.spec.along or "site"
         if along in scope.dimensions:
             return [scope.dimensions[along]]
-        found = [
-            d
-            for d in scope.dimensions.values()
-            if d.axis in self.along.axes and d.axis not in scope.clock.axes
-        ]
+        found = [d for d in scope.dimensions.values() if d.axis in self.along.axes and d.axis not in scope.clock.axes]
         if not found:
             cause = f"`{along}` does not vary from site to site"
             raise fault(Code.VARIABILITY, cause, self.name.place, "Let `along` name the axis of the sites.")

@@ -81,14 +81,10 @@ class Document:
         layers = [_layer(file, tree)]
         while (parent := layers[0].tree.get("extends")) is not None:
             if not isinstance(parent, Text):
-                raise fault(
-                    Code.WRONG_VALUE, "`extends` should name one spec", place_of(parent), "Give a file."
-                )
+                raise fault(Code.WRONG_VALUE, "`extends` should name one spec", place_of(parent), "Give a file.")
             path = locate(parent.replace("\\", "/"), Path(layers[0].file).parent, parent.place)
             if any(path.resolve() == Path(layer.file).resolve() for layer in layers):
-                raise fault(
-                    Code.EXTENDS_CYCLE, f"`{parent}` extends itself", parent.place, "Remove one `extends`."
-                )
+                raise fault(Code.EXTENDS_CYCLE, f"`{parent}` extends itself", parent.place, "Remove one `extends`.")
             limits.enforce(len(layers), limits.EXTENDS_DEPTH, "specs that extend one another", parent.place)
             layers.insert(0, _layer(str(path), read_tree(path, parent.place)))
         return cls(layers)
@@ -120,9 +116,7 @@ class Document:
         merged: dict[Text, Tree] = {}
         for layer in self.layers:
             prose = {key: value for key, value in layer.tree.items() if key in _PROSE}
-            rest = {
-                key: value for key, value in layer.tree.items() if key not in (*_PROSE, "grid", "extends")
-            }
+            rest = {key: value for key, value in layer.tree.items() if key not in (*_PROSE, "grid", "extends")}
             chosen = choose(rest, variant.levels)
             merged = _extended(merged, prose | (chosen if chosen is not NOTHING else {}))
         merged[Text("name")] = Text(self.name)
@@ -149,9 +143,7 @@ class Document:
 def _layer(file: str, tree: Tree) -> Layer:
     if not isinstance(tree, dict):
         hint = "A spec starts with `modelspec: 1`. `modelspec new` writes a starter."
-        raise fault(
-            Code.WRONG_VALUE, "this is not a spec: it has no `key: value` entries", Place(file, 1), hint
-        )
+        raise fault(Code.WRONG_VALUE, "this is not a spec: it has no `key: value` entries", Place(file, 1), hint)
     version = tree.get("modelspec")
     if version is None and "extends" not in tree:
         hint = f"Add `modelspec: {FORMAT}` at the top."
@@ -168,9 +160,7 @@ def _refuse_fixed_choices(tree: dict[Text, Tree]) -> None:
         switched = [text for text in scalars(value) if text.startswith("$")] if key in _NOT_BY_FACTOR else []
         if key.startswith("$") and isinstance(value, dict):
             options = [option for option in value.values() if isinstance(option, dict)]
-            switched = [
-                key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option
-            ]
+            switched = [key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option]
             if any(not isinstance(option, dict | None) for option in value.values()):
                 raise fault(Code.GRID, f"each choice of `{key}` should hold sections", key.place)
         if switched:
@@ -191,32 +181,24 @@ def _still_applying(grid: dict[Text, Tree], factors: dict[Text, Tree]) -> dict[T
     kept = {Text("exclude"): list(filter(applies, exclude))} if isinstance(exclude, list) else {}
     if not isinstance(names, dict):
         return kept
-    return kept | {
-        Text("names"): {n: c for n, c in names.items() if applies(c) and factors.keys() <= c.keys()}
-    }
+    return kept | {Text("names"): {n: c for n, c in names.items() if applies(c) and factors.keys() <= c.keys()}}
 
 
 def _extended(parent: dict[Text, Tree], child: dict[Text, Tree]) -> dict[Text, Tree]:
     """An entry of a section replaces the parent's of that name, whole; an empty entry removes it."""
-    quantities = {
-        base_name(key) for s in _QUANTITIES if isinstance(e := child.get(Text(s)), dict) for key in e
-    }
+    quantities = {base_name(key) for s in _QUANTITIES if isinstance(e := child.get(Text(s)), dict) for key in e}
     merged = dict(parent)
     for section, inherited in parent.items():
         if isinstance(inherited, dict):
             own = child.get(section)
             name = (lambda key: "".join(key.split())) if section in ("observe", "values") else base_name
             replaced = {name(key) for key in own} if isinstance(own, dict) else set()
-            merged[section] = _without(
-                inherited, replaced | (quantities if section in _QUANTITIES else set()), name
-            )
+            merged[section] = _without(inherited, replaced | (quantities if section in _QUANTITIES else set()), name)
     for section, own in child.items():
         inherited = merged.pop(section, None)
         if isinstance(own, dict) and isinstance(inherited, dict):
             known = {base_name(key) for key in scalars(parent[section])}
-            own = inherited | {
-                key: v for key, v in own.items() if v is not None or base_name(key) not in known
-            }
+            own = inherited | {key: v for key, v in own.items() if v is not None or base_name(key) not in known}
         if own is not None:
             merged[section] = own
     return merged

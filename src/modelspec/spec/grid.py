@@ -43,14 +43,10 @@ class Grid:
         faults = Faults()
         for name, levels in spec.factors.items():
             if not re.fullmatch(r"\w+", name):
-                faults.add(
-                    Code.GRID, f"`{name}` cannot name a factor", name.place, "Use letters, digits and `_`."
-                )
+                faults.add(Code.GRID, f"`{name}` cannot name a factor", name.place, "Use letters, digits and `_`.")
             keys = [float(level) if is_number(level) else level for level in levels]
             if len(set(keys)) < len(keys):
-                faults.add(
-                    Code.GRID, f"the factor `{name}` repeats a level", name.place, "List each level once."
-                )
+                faults.add(Code.GRID, f"the factor `{name}` repeats a level", name.place, "List each level once.")
         self._excluded: list[dict[str, set[str]]] = []
         self._names: list[tuple[Text, dict[str, str]]] = []
         for partial in spec.exclude:
@@ -92,9 +88,7 @@ class Grid:
         wanted = {f: {self.level(f, x, Code.OPTION) for x in levels} for f, levels in picks.items()}
         found = [v for v in self.variants if all(v.levels[f] in levels for f, levels in wanted.items())]
         if not found:
-            raise fault(
-                Code.OPTION, "the grid excludes those levels", hint="`modelspec grid` lists the variants."
-            )
+            raise fault(Code.OPTION, "the grid excludes those levels", hint="`modelspec grid` lists the variants.")
         return found
 
     def find(self, which: int | str | None, picks: Mapping[str, Collection[str]] | None = None) -> Variant:
@@ -110,11 +104,7 @@ class Grid:
                 f", or one of {listing(named)}." if named else "."
             )
             raise fault(Code.OPTION, f"there is no variant `{which}`", hint=hint)
-        return (
-            self.select({f: [level] for f, level in found.levels.items()} | dict(picks))[0]
-            if picks
-            else found
-        )
+        return self.select({f: [level] for f, level in found.levels.items()} | dict(picks))[0] if picks else found
 
     def neighbours(self, variant: Variant) -> list[Variant]:
         """The variants that differ from this one in one factor."""
@@ -169,12 +159,8 @@ def _with_levels(text: Text, levels: Mapping[str, str]) -> Text:
 
 def _option(key: Text, options: Tree, level: str) -> Tree:
     if not isinstance(options, dict):
-        raise fault(
-            Code.GRID, f"`{key}` should map levels to choices", key.place, "Write `level: value` beneath it."
-        )
-    return next(
-        (value for name, value in options.items() if same_level(name, level)), options.get("else", NOTHING)
-    )
+        raise fault(Code.GRID, f"`{key}` should map levels to choices", key.place, "Write `level: value` beneath it.")
+    return next((value for name, value in options.items() if same_level(name, level)), options.get("else", NOTHING))
 
 
 def _merged(under: Tree, over: Tree) -> Tree:

@@ -39,9 +39,7 @@ _SCALAR = {"type": ["string", "number", "boolean"]}
 Scalar = Annotated[Text, PlainValidator(_text), WithJsonSchema(_SCALAR)]
 Key = Annotated[Text, PlainValidator(_text), WithJsonSchema({"type": "string"})]
 # A formula, or formulas by label: a mapping or a list, nested by axis.
-Cells = Annotated[
-    Any, PlainValidator(_cells), WithJsonSchema({"type": ["string", "number", "array", "object"]})
-]
+Cells = Annotated[Any, PlainValidator(_cells), WithJsonSchema({"type": ["string", "number", "array", "object"]})]
 Names = Annotated[list[Scalar], BeforeValidator(lambda value: [value] if isinstance(value, Text) else value)]
 
 
@@ -58,9 +56,7 @@ class TimeSpec(Section):
     end: Scalar | None = about("The last step.", alias="to")
     step: Literal["year", "month", "week", "day"] | None = about("Leave out for plain numbered steps.")
     every: int = about("Units in one step, for numbered, weekly or daily steps.", 1, ge=1, le=1_000_000)
-    census: Literal["start", "end"] = about(
-        "Observations see the state entering a step, or leaving it.", "start"
-    )
+    census: Literal["start", "end"] = about("Observations see the state entering a step, or leaving it.", "start")
     spin_up: int = about("Steps run first, without noise, in the mean environment.", 0, ge=0)
 
 
@@ -71,9 +67,7 @@ class AxisSpec(Section):
     bins: int | None = about("Makes the axis continuous, with this many bins.", ge=1)
     plus_group: bool = about("The last class keeps what would pass the end.", False)
     integration: Literal["cdf", "midpoint"] = about("How a distribution is spread over bins.", "cdf")
-    eviction: Literal["edge", "truncate", "overflow", "lose"] = about(
-        "What becomes of mass that leaves.", "edge"
-    )
+    eviction: Literal["edge", "truncate", "overflow", "lose"] = about("What becomes of mass that leaves.", "edge")
     unit: Scalar | None = about("Labels tables and plots.")
 
 
@@ -95,9 +89,7 @@ class TableSpec(Section):
     missing: Names = about("Further spellings of a missing value, such as -999.", [])
 
 
-TimeForm = Literal[
-    "constant", "yearly", "monthly", "seasonal", "trend", "step", "random", "random_walk", "ar1"
-]
+TimeForm = Literal["constant", "yearly", "monthly", "seasonal", "trend", "step", "random", "random_walk", "ar1"]
 
 
 class FormSpec(Section):
@@ -106,9 +98,7 @@ class FormSpec(Section):
     link: Literal["log", "logit", "identity"] = about("The scale on which the parts add.", ...)
     intercept: Cells = about("A number or a prior.", ...)
     time: TimeForm = about("How the rate varies in time.", "constant")
-    space: Literal["constant", "gradient", "unimodal", "by_site", "random"] = about(
-        "And in space.", "constant"
-    )
+    space: Literal["constant", "gradient", "unimodal", "by_site", "random"] = about("And in space.", "constant")
     along: Scalar | None = about("The covariate of a gradient, or the axis of the sites.")
     per: Scalar | None = about("The axis of random deviations in time; by default, each step.")
     at: Scalar | None = about("When a `step` happens.")
@@ -127,9 +117,7 @@ def _is_form(value: Any) -> str:
     return "<form>" if isinstance(value, dict) and ("link" in value or "intercept" in value) else "<cells>"
 
 
-Rate = Annotated[
-    Annotated[FormSpec, Tag("<form>")] | Annotated[Cells, Tag("<cells>")], Discriminator(_is_form)
-]
+Rate = Annotated[Annotated[FormSpec, Tag("<form>")] | Annotated[Cells, Tag("<cells>")], Discriminator(_is_form)]
 
 
 class StateSpec(Section):
@@ -147,9 +135,7 @@ class TransitionSpec(Section):
     rate: Cells = about("Per capita; without `from`, a number per step.")
     to: dict[Key, Cells] = about("For each axis that changes: a label, a formula or a distribution.", {})
     matrix: Cells = about("Rows are to, columns are from: numbers, formulas, or a file's name.")
-    kind: Literal["survival", "reproduction"] = about(
-        "Splits the kernel for R0 and elasticities.", "survival"
-    )
+    kind: Literal["survival", "reproduction"] = about("Splits the kernel for R0 and elasticities.", "survival")
     intermediate: bool = about("What this delivers only feeds later transitions.", False)
 
 
@@ -159,9 +145,7 @@ class ChangeSpec(Section):
 
 
 class MarSpec(Section):
-    form: Literal["gompertz", "ricker"] = about(
-        "Density acts on the state, or on its exponential.", "gompertz"
-    )
+    form: Literal["gompertz", "ricker"] = about("Density acts on the state, or on its exponential.", "gompertz")
     growth: Cells = about("The intercept: a formula, or a prior.")
     lags: Cells = about("The number of lags: one for all, or by label.")
     density: Cells = about("A number, a prior, or a mapping by label and then lag.")
@@ -212,9 +196,7 @@ class Spec(Section):
     extends: Scalar | None = about("A spec to start from.")
     engine: Literal["ipm", "matrix", "mar", "age"] | None = about("Needed if the spec has states.")
     time: TimeSpec = about("The clock.", TimeSpec.model_construct())
-    axes: dict[Key, Annotated[AxisSpec, _long("labels", list)]] = about(
-        "What individuals are classed by.", {}
-    )
+    axes: dict[Key, Annotated[AxisSpec, _long("labels", list)]] = about("What individuals are classed by.", {})
     data: dict[Key, Annotated[TableSpec, _long("file", Text)]] = about("Tables, used as `table.column`.", {})
     priors: dict[Key, Scalar] = about("Named distributions, for reuse.", {})
     parameters: dict[Key, Cells] = about("A number is fixed; a distribution is estimated.", {})
@@ -223,9 +205,7 @@ class Spec(Section):
     states: dict[Key, StateSpec] = about("What is carried from step to step.", {})
     transitions: dict[Key, TransitionSpec] = about("Flows, for the ipm and matrix engines.", {})
     mar: MarSpec | None = about("The dynamics of the mar engine.")
-    observe: dict[Key, Annotated[ObservationSpec, _long("as", Text)]] = about(
-        "Data and their distributions.", {}
-    )
+    observe: dict[Key, Annotated[ObservationSpec, _long("as", Text)]] = about("Data and their distributions.", {})
     outputs: Names = about("Rates to record beside the states.", [])
     harvest: HarvestSpec | None = about("Names what a harvest analysis needs.")
     scenarios: dict[Key, Annotated[ScenarioSpec, BeforeValidator(lambda v: v or {})]] = about("Futures.", {})

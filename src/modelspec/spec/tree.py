@@ -99,9 +99,7 @@ class _Builder:
                 documents.append(self.node(next(self.events), 0))
                 if len(documents) > 1 and documents[-1] is not None:
                     hint = "Keep one spec in a file, and remove the `---`."
-                    raise fault(
-                        Code.YAML_SYNTAX, "a second document starts here", self.place(event.start_mark), hint
-                    )
+                    raise fault(Code.YAML_SYNTAX, "a second document starts here", self.place(event.start_mark), hint)
         return documents[0] if documents else None
 
     def node(self, event: Any, depth: int, is_key: bool = False) -> Tree:
@@ -110,9 +108,7 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 cause = f"`*{event.anchor}` refers to no finished anchor"
-                raise fault(
-                    Code.YAML_SYNTAX, cause, self.place(event.start_mark), "Quote text that starts with `*`."
-                )
+                raise fault(Code.YAML_SYNTAX, cause, self.place(event.start_mark), "Quote text that starts with `*`.")
             tree, nodes, height = self.anchors[str(event.anchor)]
         self.nodes, self.deepest = self.nodes + nodes, depth + height
         if self.nodes > limits.YAML_NODES or self.deepest > limits.YAML_DEPTH:
@@ -129,9 +125,7 @@ class _Builder:
     def content(self, event: Any, depth: int, is_key: bool) -> Tree:
         if event.tag and event.tag.rpartition(":")[2] not in ("str", "int", "float", "!"):
             hint = "Specs hold plain text, numbers, lists and mappings. Quote text that starts with `!`."
-            raise fault(
-                Code.YAML_SYNTAX, f"the tag `{event.tag}` is not allowed", self.place(event.start_mark), hint
-            )
+            raise fault(Code.YAML_SYNTAX, f"the tag `{event.tag}` is not allowed", self.place(event.start_mark), hint)
         if isinstance(event, yaml.ScalarEvent):
             if not event.style and event.value in _NULLS and not is_key:
                 return None
@@ -177,21 +171,15 @@ class _Builder:
     def syntax_error(self, error: yaml.YAMLError) -> SpecError:
         mark = getattr(error, "problem_mark", None)
         if mark is None:
-            odd = next(
-                (i for i, line in enumerate(self.lines) if not line.replace("\t", " ").isprintable()), 0
-            )
+            odd = next((i for i, line in enumerate(self.lines) if not line.replace("\t", " ").isprintable()), 0)
             return fault(Code.YAML_SYNTAX, "the file holds a control character", Place(self.file, odd + 1))
         place = self.place(mark, 1)
-        hint = (
-            "Check the indentation, and quote text that holds `: ` or ` #`, or starts with `[`, `{` or `*`."
-        )
+        hint = "Check the indentation, and quote text that holds `: ` or ` #`, or starts with `[`, `{` or `*`."
         if "\t" in place.text:
             hint = "YAML is indented with spaces, not tabs."
         elif "flow" in str(getattr(error, "context", "")):
             hint = "Inside {...} or [...], quote formulas and names that hold brackets, or write one entry a line."
-        return fault(
-            Code.YAML_SYNTAX, f"this is not valid YAML: {getattr(error, 'problem', '')}", place, hint
-        )
+        return fault(Code.YAML_SYNTAX, f"this is not valid YAML: {getattr(error, 'problem', '')}", place, hint)
 
 
 def _followed_by_comma(value: Text) -> bool:

@@ -41,9 +41,7 @@ def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fa
         cause = f"unknown key `{key}`" + (f" in `{within}`" if within else "")
         return Fault(Code.UNKNOWN_KEY, cause, place, suggest(key, _keys_at(schema, path[:-1]), "keys"))
     if problem["type"] == "missing":
-        return Fault(
-            Code.WRONG_VALUE, f"`{within or 'the file'}` needs the key `{key}`", place, f"Add `{key}:`."
-        )
+        return Fault(Code.WRONG_VALUE, f"`{within or 'the file'}` needs the key `{key}`", place, f"Add `{key}:`.")
     place = getattr(value, "place", None) or place
     name = ".".join(map(str, path)) or "the file"
     if problem["type"] == "literal_error":

@@ -51,9 +51,7 @@ def log(x: float) -> float:
     """k ln 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^k m and m is within a factor sqrt(2) of 1."""
     tiny = x < 1e-300
     bits = to_bits(x * select(tiny, 2.0**100, 1.0)) + uint64(0x3FF0000000000000 - 0x3FE6A09E667F3BCD)
-    k = from_bits((bits >> uint64(52)) | uint64(0x4330000000000000)) - select(
-        tiny, _TWO_52 + 1123, _TWO_52 + 1023
-    )
+    k = from_bits((bits >> uint64(52)) | uint64(0x4330000000000000)) - select(tiny, _TWO_52 + 1123, _TWO_52 + 1023)
     m = from_bits((bits & uint64(0x000FFFFFFFFFFFFF)) + uint64(0x3FE6A09E667F3BCD))
     s = (m - 1.0) / (m + 1.0)
     value = k * _LN2_HIGH + (2.0 * s + (s * s * s * _atanh_series(s * s) + k * _LN2_LOW))

@@ -125,6 +125,4 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
 @_intrinsic
 def reference(context: Any, value: Any) -> Any:
     """A pointer to a copy of `value`, as Fortran takes its arguments."""
-    return types.CPointer(value)(value), lambda c, builder, s, args: cgutils.alloca_once_value(
-        builder, args[0]
-    )
+    return types.CPointer(value)(value), lambda c, builder, s, args: cgutils.alloca_once_value(builder, args[0])

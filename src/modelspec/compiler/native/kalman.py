@@ -45,9 +45,7 @@ def _dot(n: int, a: Pointer, b: Pointer) -> float:
 
 
 @native
-def _product(
-    d: int, to: Pointer, a: Pointer, row: int, column: int, b: Pointer, b_row: int, b_column: int
-) -> None:
+def _product(d: int, to: Pointer, a: Pointer, row: int, column: int, b: Pointer, b_row: int, b_column: int) -> None:
     """to += a b, skipping the zeros of a. The strides let either be transposed."""
     for i in range(d):
         for k in range(d):
@@ -153,9 +151,7 @@ def _update_backward(
         d_gain[i] = _dot(d, offset(d_p, i * d), saved)
     along = _dot(d, adjoint, saved)
     d_error = (along - weight * error) / variance
-    d_variance = (
-        _dot(d, d_gain, saved) - along * error + 0.5 * weight * (error * error - variance)
-    ) / variance**2
+    d_variance = (_dot(d, d_gain, saved) - along * error + 0.5 * weight * (error * error - variance)) / variance**2
     for i in range(d):
         d_gain[i] = (adjoint[i] * error - 2.0 * d_gain[i]) / variance + d_variance * h[i]
     for i in range(d):

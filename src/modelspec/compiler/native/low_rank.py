@@ -18,7 +18,12 @@ def _dots(rows: int, n: int, out: Pointer, matrix: Pointer, x: Pointer) -> None:
         a = b = c = d = 0.0
         at = offset(matrix, row * n)
         for i in range(n):
-            a, b, c, d = a + at[i] * x[i], b + at[n + i] * x[i], c + at[2 * n + i] * x[i], d + at[3 * n + i] * x[i]
+            a, b, c, d = (
+                a + at[i] * x[i],
+                b + at[n + i] * x[i],
+                c + at[2 * n + i] * x[i],
+                d + at[3 * n + i] * x[i],
+            )
         out[row], out[row + 1], out[row + 2], out[row + 3] = a, b, c, d
 
 
@@ -71,7 +76,14 @@ def _clear(n: int, out: Pointer) -> None:
 def _parts(scratch: Pointer, n: int, r: int, spins: int) -> tuple[Pointer, ...]:
     """A vector on each axis, c, M', and each y of the spin-up and its adjoint, with room to round up to four."""
     ys = offset(scratch, n + 2 * r + r * r)
-    return scratch, offset(scratch, n), offset(scratch, n + r), offset(scratch, n + 2 * r), ys, offset(ys, (spins + 4) * r)
+    return (
+        scratch,
+        offset(scratch, n),
+        offset(scratch, n + r),
+        offset(scratch, n + 2 * r),
+        ys,
+        offset(ys, (spins + 4) * r),
+    )
 
 
 @native
@@ -102,7 +114,17 @@ def low_rank_path(
 
 
 @native
-def _back_through_v(r: int, n: int, long: Pointer, v: Pointer, d_y: Pointer, s: Pointer, x: Pointer, d_s: Pointer, d_x: Pointer) -> None:
+def _back_through_v(
+    r: int,
+    n: int,
+    long: Pointer,
+    v: Pointer,
+    d_y: Pointer,
+    s: Pointer,
+    x: Pointer,
+    d_s: Pointer,
+    d_x: Pointer,
+) -> None:
     """The adjoint of y = V (s x)."""
     _clear(n, long)
     _combine(r, n, long, v, d_y, 1)
@@ -122,7 +144,17 @@ def low_rank_path_backward(
     for t in range(steps - 1, -1, -1):
         _add(n, offset(d_b, t * b_step), offset(d_x, (t + 1) * n))
         _dots(r, n, short, u, offset(d_x, (t + 1) * n))
-        _back_through_v(r, n, long, v, short, offset(s, t * s_step), offset(x, t * n), offset(d_s, t * s_step), offset(d_x, t * n))
+        _back_through_v(
+            r,
+            n,
+            long,
+            v,
+            short,
+            offset(s, t * s_step),
+            offset(x, t * n),
+            offset(d_s, t * s_step),
+            offset(d_x, t * n),
+        )
     _add(n, d_b0 if spins else d_x0, d_x)
     if not spins:
         return

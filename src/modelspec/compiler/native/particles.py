@@ -68,9 +68,7 @@ def normals(n: int, draws: Pointer, scratch: Pointer, seed: Pointer, stream: Poi
 
 
 @native
-def resample(
-    n: int, result: Pointer, weights: Pointer, log_weights: Pointer, seed: Pointer, stream: Pointer
-) -> None:
+def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, seed: Pointer, stream: Pointer) -> None:
     """Systematic resampling. The result is each particle's ancestor, the log mean weight, and the ESS."""
     top = -inf
     for i in range(n):

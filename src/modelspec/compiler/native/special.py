@@ -165,9 +165,7 @@ def poisson_quantile(p: float, mean: float) -> float:
     k = _near(p, mean, mean, 1.0)
     if mean > _VAST:
         return k
-    return _search(
-        p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), 1.0 - gamma_cdf(mean, k + 1.0), mean, 0.0, inf
-    )
+    return _search(p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), 1.0 - gamma_cdf(mean, k + 1.0), mean, 0.0, inf)
 
 
 @native
@@ -180,9 +178,7 @@ def binomial_quantile(p: float, n: float, chance: float) -> float:
     k = min(_near(p, n * chance, variance, 1.0 - 2.0 * chance), n)
     if variance > _VAST:
         return k
-    mass = exp(
-        lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance)
-    )
+    mass = exp(lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance))
     return _search(p, k, mass, 1.0 if k == n else beta_cdf(1.0 - chance, n - k, k + 1.0), n * odds, -odds, n)
 
 

@@ -102,17 +102,11 @@ class Coordinates:
         """Each block's coordinates. Earlier dimensions of `position` are kept."""
         ends = np.cumsum([0, *(cells(free.axes) for free in self.variables)])
         lead = position.shape[:-1]
-        return {
-            f: position[..., a:b].reshape(*lead, *shape(f.axes))
-            for f, a, b in zip(self.variables, ends, ends[1:])
-        }
+        return {f: position[..., a:b].reshape(*lead, *shape(f.axes)) for f, a, b in zip(self.variables, ends, ends[1:])}
 
     def point(self, position: Array) -> Point:
         known = self.split(position)
-        return {
-            u.variable: evaluate_on(b.value, u.variable.axes, known)
-            for u, b in zip(self.unknowns, self.blocks)
-        }
+        return {u.variable: evaluate_on(b.value, u.variable.axes, known) for u, b in zip(self.unknowns, self.blocks)}
 
     def elements(self, positions: Array) -> Array:
         """For each row of `positions`, the values that `names` lists."""
@@ -198,9 +192,7 @@ def _simplex(unknown: Unknown, prior: Dirichlet) -> Block:
     k, i = np.indices((breaks.size, parts.size))
     later, same = constant(k < i, [breaks, parts]), constant(k == i, [breaks, parts])
     centre = constant(np.log(np.arange(breaks.size, 0, -1)), [breaks])
-    log_x = -total(
-        where(later, apply("softplus", u - centre), where(same, apply("softplus", centre - u), 0)), [breaks]
-    )
+    log_x = -total(where(later, apply("softplus", u - centre), where(same, apply("softplus", centre - u), 0)), [breaks])
     # The Jacobian is the product of the shares. Divided, so that summing over the breaks restores it.
     log_prior = (prior.log_density_from_logs(log_x) + total(log_x, [parts])) / constant(breaks.size)
     inverse = log(take(x, {parts: run(breaks)})) - log(total(later * x, [parts])) + centre
@@ -232,7 +224,5 @@ def _equal_covariance(unknown: Unknown, axis: Axis) -> Block:
     value = exp(log_variance) * where(identity(axis), 1, lowest + (1 - lowest) * apply("invlogit", v))
     jacobian = 2 * log_variance + log(1 - lowest) - apply("softplus", v) - apply("softplus", -v)
     variance, covariance = (take(unknown.variable, {axis: 0, axis.twin: j}) for j in (0, axis.size - 1))
-    inverse = where(
-        constant([1, 0], [pair]), log(variance), logit((covariance / variance - lowest) / (1 - lowest))
-    )
+    inverse = where(constant([1, 0], [pair]), log(variance), logit((covariance / variance - lowest) / (1 - lowest)))
     return Block(u, value, jacobian / 2, inverse)

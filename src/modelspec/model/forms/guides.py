@@ -97,21 +97,15 @@ def find_guides(model: Model, bind: Bind, approximate: bool) -> tuple[dict[str, 
         if not gaussian:
             continue
         on_log, clock = gaussian[0], model.clock
-        first = (
-            state.initial.gaussian() if isinstance(state.initial, Univariate) and not clock.spin_up else None
-        )
+        first = state.initial.gaussian() if isinstance(state.initial, Univariate) and not clock.spin_up else None
         guides_initial = clock.census == "start" and first is not None and first[0] == on_log
         skip_first = clock.census == "start" and not guides_initial
         readings = list(_readings(model, state, on_log, remaining, bind, skip_first))
         exact = bool(readings)
         if approximate and not exact:
-            readings = list(
-                _readings(model, state, on_log, _as_gaussian(remaining, on_log), bind, skip_first)
-            )
+            readings = list(_readings(model, state, on_log, _as_gaussian(remaining, on_log), bind, skip_first))
         if readings:
-            guides[state.name] = replace(
-                _combined(state, readings, on_log), exact=exact, guides_initial=guides_initial
-            )
+            guides[state.name] = replace(_combined(state, readings, on_log), exact=exact, guides_initial=guides_initial)
         for reading in readings if exact else ():
             i = next(i for i, each in enumerate(remaining) if each.name == reading.observation.name)
             remaining[i] = replace(remaining[i], counted=remaining[i].counted & ~reading.observation.counted)
@@ -122,11 +116,7 @@ def _as_gaussian(observations: Sequence[Observation], on_log: bool) -> Iterator[
     """Rough Gaussian stand-ins for counts. They only shape the coordinates; the weights undo them."""
     for observation in observations:
         counts = observation.distribution
-        if (
-            isinstance(counts, Univariate)
-            and counts.name in ("poisson", "negative_binomial")
-            and not counts.truncated
-        ):
+        if isinstance(counts, Univariate) and counts.name in ("poisson", "negative_binomial") and not counts.truncated:
             y, (mean, *size) = observation.observed + 0.5, counts.args
             variance = 1 / y + (1 / size[0] if size else ZERO)
             guess = (
@@ -154,11 +144,7 @@ def _readings(
         if not gaussian or model.clock.axis not in observation.axes:
             continue
         mean, sd = on_scale(bind(gaussian[1])), bind(gaussian[2])
-        if (
-            depends_on(mean, model.variables)
-            or depends_on(sd, model.variables)
-            or not (line := _line(mean, z))
-        ):
+        if depends_on(mean, model.variables) or depends_on(sd, model.variables) or not (line := _line(mean, z)):
             continue
         counted = observation.counted.copy()
         counted[0] &= not skip_first
@@ -178,9 +164,7 @@ def _line(mean: Node, z: Node) -> tuple[Node, Node, dict[Axis, Constant]] | None
         slope = linear_part(mean, {u: ONE})
     except NotLinear:
         return None
-    return (
-        None if slope.constant and not evaluate(slope).all() else (slope, substitute(mean, {u: ZERO}), index)
-    )
+    return None if slope.constant and not evaluate(slope).all() else (slope, substitute(mean, {u: ZERO}), index)
 
 
 def _combined(state: State, readings: Sequence[_Reading], on_log: bool) -> Guide:

@@ -47,9 +47,7 @@ def joint(model: Model, bind: Bind) -> Joint:
 
     def initial(state: State, distribution: Distribution) -> Node:
         guide = guides.get(state.name)
-        first = (
-            guide.map(lambda node: take(node, {clock.axis: 0})) if guide and guide.guides_initial else None
-        )
+        first = guide.map(lambda node: take(node, {clock.axis: 0})) if guide and guide.guides_initial else None
         return draw(variable(f"<initial noise of {state.name}>", state.axes), distribution, first)
 
     def noise(state: State, distribution: Distribution) -> Node:
@@ -62,7 +60,5 @@ def joint(model: Model, bind: Bind) -> Joint:
         return draw(variable(f"<noise of {state.name}>", state.variable.axes), distribution, guide)
 
     path = trajectory(model, bind, initial, noise)
-    density = add_up(total(weight, weight.axes) for weight in weights) + summed(
-        observed_terms(remaining, path.seen)
-    )
+    density = add_up(total(weight, weight.axes) for weight in weights) + summed(observed_terms(remaining, path.seen))
     return Joint(density, tuple(noises), path, tuple(guides))

@@ -17,7 +17,6 @@ from modelspec.model.forms.low_rank import low_rank_trajectory
 from modelspec.model.forms.trajectory import Bind, steps_observed, trajectory
 from modelspec.model.parts import Model, Observation
 
-
 _LONG = 16
 
 
@@ -50,14 +49,21 @@ def _terms(observation: Observation, seen: Bind) -> Node:
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
         whole = [axes[-1]]
     counted = counted.any(axis=tuple(map(axes.index, whole)))
-    rows, outer = Axis(CELLS + 5, "<observed>", int(counted.sum())), [axis for axis in axes if axis not in whole]
+    rows, outer = (
+        Axis(CELLS + 5, "<observed>", int(counted.sum())),
+        [axis for axis in axes if axis not in whole],
+    )
     positions = {axis: constant(p, [rows]) for axis, p in zip(outer, np.nonzero(counted) if outer else ())}
     distribution = distribution.map(lambda node: gather(seen(node), positions))
     y = take(_safe(observation), positions)
     if isinstance(distribution, MultivariateNormal):
         present = take(constant(observation.counted, axes), positions)
         return total(distribution.log_terms(y, present), whole)
-    return fill(distribution.log_density(y), y.axes) if isinstance(distribution, Univariate) else distribution.log_density(y)
+    return (
+        fill(distribution.log_density(y), y.axes)
+        if isinstance(distribution, Univariate)
+        else distribution.log_density(y)
+    )
 
 
 def masked_density(observation: Observation, seen: Bind) -> Node:

@@ -77,10 +77,7 @@ class Stack:
 
     def basis(self, onto: Axis) -> list[Node]:
         """For each array, 1 where its cell is that position of `onto`."""
-        return [
-            constant(positions[..., None] == np.arange(onto.size), [*axes, onto])
-            for axes, positions in self.parts
-        ]
+        return [constant(positions[..., None] == np.arange(onto.size), [*axes, onto]) for axes, positions in self.parts]
 
 
 def _on_log_scale(*distributions: Node | Distribution | None) -> bool:
@@ -93,33 +90,25 @@ class LinearGaussian:
     def __init__(self, model: Model, bind: Bind, nudge: Node = ZERO) -> None:
         self.model, self.time, self.apart = model, model.clock.axis, independent_axes(model)
         self.own = [tuple(axis for axis in state.axes if axis not in self.apart) for state in model.states]
-        random_spin_up = model.clock.spin_up and any(
-            isinstance(s.initial, Distribution) for s in model.states
-        )
+        random_spin_up = model.clock.spin_up and any(isinstance(s.initial, Distribution) for s in model.states)
         if looks_across_time(model) or random_spin_up or sum(map(cells, self.own)) > MOST_CELLS:
             raise NotLinear
         self.on_log = [_on_log_scale(state.noise, state.initial) for state in model.states]
         self.z = [variable(f"<scaled {state.name}>", state.variable.axes) for state in model.states]
-        scaled = plain(
-            {s.variable: exp(z) if on_log else z for s, z, on_log in zip(model.states, self.z, self.on_log)}
-        )
+        scaled = plain({s.variable: exp(z) if on_log else z for s, z, on_log in zip(model.states, self.z, self.on_log)})
         self.bind: Bind = lambda node: scaled(bind(node))
         self.scores = [variable(f"<score of {state.name}>", state.axes) for state in model.states]
         self._zeroed = dict.fromkeys([*self.z, *self.scores], ZERO)
 
         self.states = Stack.of("<state>", BASIS + 1, self.own)
-        following = [
-            self._scaled(i, self._next(state, self.scores[i])) for i, state in enumerate(model.states)
-        ]
+        following = [self._scaled(i, self._next(state, self.scores[i])) for i, state in enumerate(model.states)]
         self._drop_idle_cells(following)
         self.a, self.c, self.q = self._moments(following)
         score_of = dict(zip(model.states, self.scores))
         first, self.loops = first_states(
             model, bind, lambda state, distribution: distribution.quantile(score_of[state])
         )
-        _, a0, self.p0 = self._moments(
-            [self._scaled(i, first[state.name]) for i, state in enumerate(model.states)]
-        )
+        _, a0, self.p0 = self._moments([self._scaled(i, first[state.name]) for i, state in enumerate(model.states)])
         self.a0 = a0 + nudge
         self._observe(bind)
 
@@ -170,19 +159,12 @@ class LinearGaussian:
             o for o in model.observations if any(depends_on(n, model.variables) for n in o.distribution.nodes)
         ]
         self._static = observed_terms([o for o in model.observations if o not in self.observations], bind)
-        across = [
-            tuple(axis for axis in o.axes if axis != time and axis not in self.apart)
-            for o in self.observations
-        ]
+        across = [tuple(axis for axis in o.axes if axis != time and axis not in self.apart) for o in self.observations]
         self.series = Stack.of("<series>", BASIS, across)
         equations = [self._equation(observation) for observation in self.observations]
-        self.h, self.y, self.r = (
-            self.series.stacked([equation[i] for equation in equations]) for i in range(3)
-        )
+        self.h, self.y, self.r = (self.series.stacked([equation[i] for equation in equations]) for i in range(3))
         self.present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
-        self._jacobian = add_up(
-            total(e[3], set(o.axes) - {time}) for e, o in zip(equations, self.observations)
-        )
+        self._jacobian = add_up(total(e[3], set(o.axes) - {time}) for e, o in zip(equations, self.observations))
 
     def _equation(self, observation: Observation) -> tuple[Node, Node, Node, Node]:
         """H, y less its offset, the variance, and the log Jacobian of whatever made it Gaussian."""
@@ -230,9 +212,7 @@ class LinearGaussian:
     def likelihood(self) -> Likelihood:
         by_time = total(self.filter(), self.apart) + self._jacobian
         pointwise = [by_time, *self._static]
-        return Likelihood(
-            total(by_time, [self.time]) + summed(self._static), pointwise, self.loops
-        )
+        return Likelihood(total(by_time, [self.time]) + summed(self._static), pointwise, self.loops)
 
     def unstack(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
         """From (populations apart..., time, state) to each state's array on time and its own axes, on its scale."""

@@ -14,7 +14,19 @@ import numpy as np
 
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operation, routine, substitute, take
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CORE, Axes, Axis, Node, Sum, Take, constant, dependents, depends_on, run, variable
+from modelspec.graph.nodes import (
+    CORE,
+    Axes,
+    Axis,
+    Node,
+    Sum,
+    Take,
+    constant,
+    dependents,
+    depends_on,
+    run,
+    variable,
+)
 from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
 from modelspec.model.forms.trajectory import Bind, Trajectory
 from modelspec.model.holding import Holding
@@ -85,13 +97,24 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
         core = tuple(Axis(CORE + i, f"core{i}", each.size) for i, each in enumerate(own))
         return gather(fill(node, own), {old: run(new) for old, new in zip(own, core)}), core
 
-    layout = ranks * constant([1, 0, 0], [flags]) + constant([0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags])
+    layout = ranks * constant([1, 0, 0], [flags]) + constant(
+        [0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags]
+    )
     initial = bind(initial_nodes(model, lambda _, distribution: central(distribution))[state.name])
     arguments = [(layout, (flags,)), (u, (rank, axis)), (v, (rank, axis))]
     arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
-    sizes, censuses = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up)), Axis(clock.axis.order, "<censuses>", clock.steps + 1)
+    sizes, censuses = (
+        (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up)),
+        Axis(clock.axis.order, "<censuses>", clock.steps + 1),
+    )
     scratch = axis.size + rank.size * (rank.size + 2 * clock.spin_up + 10)
-    path = routine("low_rank_path", sizes, [*arguments, by_step(step.survival), by_step(step.arrivals)], (censuses, axis), scratch)
+    path = routine(
+        "low_rank_path",
+        sizes,
+        [*arguments, by_step(step.survival), by_step(step.arrivals)],
+        (censuses, axis),
+        scratch,
+    )
     entering, leaving = (apply("maximum", take(path, {censuses: run(clock.axis, start)}), 0) for start in (0, 1))
     at_census = Rewrite({state.variable: leaving if clock.census == "end" else entering})
     return Trajectory((), {state.name: leaving}, lambda node: at_census(bind(node)))

@@ -64,9 +64,7 @@ class ParticleFilter:
         self.steps = clock.steps if whole_path else steps_observed(model)
         self._streams = itertools.count()
         self._guides, remaining = find_guides(model, bind, approximate=False)
-        self._observed = [
-            o for o in remaining if any(depends_on(n, model.variables) for n in o.distribution.nodes)
-        ]
+        self._observed = [o for o in remaining if any(depends_on(n, model.variables) for n in o.distribution.nodes)]
         self.static = summed(observed_terms([o for o in remaining if o not in self._observed], bind))
         rest = [node for guide in self._guides.values() for node in guide.rest]
         self.by_time = fill(add_up(total(node, set(node.axes) - {clock.axis}) for node in rest), [clock.axis])
@@ -78,14 +76,10 @@ class ParticleFilter:
         return take(generation.summary, {self.summary_axis: self.particle.size})
 
     def _key(self, seed: Node, apart: Axes = ()) -> list[tuple[Node, Axes]]:
-        streams = np.reshape(
-            [next(self._streams) for _ in range(cells(apart))], [axis.size for axis in apart]
-        )
+        streams = np.reshape([next(self._streams) for _ in range(cells(apart))], [axis.size for axis in apart])
         return [(seed, (_ONE_CELL,)), (constant(streams, apart), (_ONE_CELL,))]
 
-    def _draw(
-        self, state: State, distribution: Distribution, guide: Guide | None, seed: Node
-    ) -> tuple[Node, Node]:
+    def _draw(self, state: State, distribution: Distribution, guide: Guide | None, seed: Node) -> tuple[Node, Node]:
         axes = (*state.axes, self.particle)
         e = routine("normals", (Axis(0, "", cells(axes)),), self._key(seed), axes)
         return guide.draw(distribution, e) if guide else (distribution.quantile(e), ZERO)
@@ -108,8 +102,7 @@ class ParticleFilter:
     def _later(self) -> tuple[Generation, Loop]:
         model, axis = self.model, self.model.clock.axis
         carried = {
-            s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle])
-            for s in model.states
+            s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle]) for s in model.states
         }
         with_particles, seed = Rewrite(carried), variable("<seeds>", [axis])
 
@@ -134,16 +127,13 @@ class ParticleFilter:
         weights += self._densities(census, drawn, times[times < axis.size])
         if self.steps + self.lead > axis.size:  # the last step ends after the last census
             unseen = {
-                s.name: floored(s, self._unguided(s, bind, seed), bind)
-                for s in model.states
-                if s.name in self._guides
+                s.name: floored(s, self._unguided(s, bind, seed), bind) for s in model.states if s.name in self._guides
             }
             drawn |= {name: where(within, drawn[name], value) for name, value in unseen.items()}
             weights = [where(within, weight, 0) for weight in weights]
         generation = self._generation(drawn, weights, seed)
         carries = [
-            Carry(carried[s.variable], self.first.resampled[s.name], generation.resampled[s.name])
-            for s in model.states
+            Carry(carried[s.variable], self.first.resampled[s.name], generation.resampled[s.name]) for s in model.states
         ]
         return generation, Loop(axis, (*carries, Carry(seed, self.seed + 1, seed + 1)), self.steps)
 
@@ -159,18 +149,12 @@ class ParticleFilter:
         def rewrite(root: Node) -> Node:
             moving = dependents([root], replaced)
             fixed = [node for node in in_order([root], lambda node: node not in moving) if node not in moving]
-            shifted = (
-                {}
-                if not self.lead and census.axes
-                else {n: take(n, {model.clock.axis: census}) for n in fixed}
-            )
+            shifted = {} if not self.lead and census.axes else {n: take(n, {model.clock.axis: census}) for n in fixed}
             return Rewrite(shifted | replaced)(root)
 
         return rewrite
 
-    def _densities(
-        self, census: Constant, states: Mapping[str, Node], times: Sequence[int] | np.ndarray
-    ) -> list[Node]:
+    def _densities(self, census: Constant, states: Mapping[str, Node], times: Sequence[int] | np.ndarray) -> list[Node]:
         at = self._at(census, states)
         return [at(masked_density(o, self.bind)) for o in self._observed if o.counted[times].any()]
 
@@ -183,8 +167,6 @@ class ParticleFilter:
         def inherited(value: Node) -> Node:
             if particle not in value.axes or weight is ZERO:
                 return value
-            return routine(
-                "inherit", (particle,), [(value, (particle,)), (summary, (self.summary_axis,))], (particle,)
-            )
+            return routine("inherit", (particle,), [(value, (particle,)), (summary, (self.summary_axis,))], (particle,))
 
         return Generation(drawn, {name: inherited(value) for name, value in drawn.items()}, summary)

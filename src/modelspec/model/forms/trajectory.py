@@ -42,8 +42,7 @@ def first_states(model: Model, bind: Bind, draw: Draw) -> tuple[dict[str, Node],
     axis = Axis(STEPS, "<spin-up>", model.clock.spin_up)
     extra = union(*(set(initial[state.name].axes) - set(state.axes) for state in model.states))
     spinning = {
-        state.variable: variable(f"<spinning {state.name}>", [axis, *state.axes, *extra])
-        for state in model.states
+        state.variable: variable(f"<spinning {state.name}>", [axis, *state.axes, *extra]) for state in model.states
     }
     held = Holding(model.clock, spinning)
     carries = [
@@ -54,9 +53,7 @@ def first_states(model: Model, bind: Bind, draw: Draw) -> tuple[dict[str, Node],
         )
         for s in model.states
     ]
-    last = {
-        state.name: take(carry.next, {axis: axis.size - 1}) for state, carry in zip(model.states, carries)
-    }
+    last = {state.name: take(carry.next, {axis: axis.size - 1}) for state, carry in zip(model.states, carries)}
     return last, (Loop(axis, tuple(carries)),)
 
 
@@ -74,12 +71,8 @@ def trajectory(
         for state in model.states
     }
     carries = tuple(Carry(state.variable, first[state.name], leaving[state.name]) for state in model.states)
-    at_census = Rewrite(
-        {s.variable: leaving[s.name] for s in model.states} if model.clock.census == "end" else {}
-    )
-    return Trajectory(
-        (*loops, Loop(model.clock.axis, carries, steps)), leaving, lambda node: at_census(bind(node))
-    )
+    at_census = Rewrite({s.variable: leaving[s.name] for s in model.states} if model.clock.census == "end" else {})
+    return Trajectory((*loops, Loop(model.clock.axis, carries, steps)), leaving, lambda node: at_census(bind(node)))
 
 
 def observed_nodes(model: Model) -> list[Node]:
@@ -96,9 +89,7 @@ def steps_observed(model: Model) -> int:
     clock = model.clock
     if looks_across_time(model):
         return clock.steps
-    timed = [
-        o.counted.reshape(clock.steps, -1).any(axis=1) for o in model.observations if clock.axis in o.axes
-    ]
+    timed = [o.counted.reshape(clock.steps, -1).any(axis=1) for o in model.observations if clock.axis in o.axes]
     last = max((int(np.flatnonzero(steps)[-1]) for steps in timed if steps.any()), default=-1)
     return max(last + (clock.census == "end"), 0)
 

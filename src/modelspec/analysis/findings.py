@@ -1,0 +1,32 @@
+"""What an analysis has found."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from modelspec.graph.nodes import Array
+
+
+@dataclass
+class Findings:
+    """`measures` are single numbers, NaN if undefined; `undefined` then says why. `by_class` are flat state vectors."""
+
+    measures: dict[str, float] = field(default_factory=dict)
+    undefined: dict[str, str] = field(default_factory=dict)
+    by_class: dict[str, Array] = field(default_factory=dict)
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    matrices: dict[str, Array] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def lacks(self, reason: str, *names: str, warn: bool = False) -> None:
+        self.measures |= dict.fromkeys(names, math.nan)
+        self.undefined |= dict.fromkeys(names, reason)
+        if warn:
+            spoken = [name.replace("_", " ") for name in names]
+            subject = " and ".join(filter(None, [", ".join(spoken[:-1]), spoken[-1]]))
+            self.warnings.append(
+                f"{subject[0].upper()}{subject[1:]} {'are' if len(names) > 1 else 'is'} undefined: {reason}."
+            )

@@ -1,0 +1,66 @@
+"""All of a model's states as one flat vector of classes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from modelspec.compiler.program import Program
+from modelspec.graph.algebra import add_up, total
+from modelspec.graph.nodes import Array, Axis, Integers, Node, Variable, cells, shape, variable
+from modelspec.model.parts import Model
+
+
+class Layout:
+    def __init__(self, model: Model) -> None:
+        self.model, self.states = model, model.states
+        ends = np.cumsum([0, *(cells(state.axes) for state in self.states)])
+        self.size = int(ends[-1])
+        self.slices = {state.name: slice(a, b) for state, a, b in zip(self.states, ends, ends[1:])}
+        self.visible = np.repeat([not state.hidden for state in self.states], np.diff(ends))
+
+    def variables(self, role: str, lead: Sequence[Axis] = ()) -> list[Variable]:
+        return [variable(f"<{role} {state.name}>", [*lead, *state.axes]) for state in self.states]
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        return {state.name: vector[self.slices[state.name]].reshape(shape(state.axes)) for state in self.states}
+
+    def join(self, parts: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.broadcast_to(parts[state.name], shape(state.axes)).ravel() for state in self.states])
+
+    def spots(self, program: Program, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
+        """Where in a program's workspace the vector lies, given a node for each state."""
+        return np.concatenate(
+            [program.start(node, adjoint) + np.arange(cells(state.axes)) for state, node in zip(self.states, nodes)]
+        )
+
+    def inner(self, weights: Sequence[Node], nodes: Sequence[Node]) -> Node:
+        return add_up(total(weight * node, state.axes) for state, weight, node in zip(self.states, weights, nodes))
+
+    def positions_on(self, axis: Axis) -> Integers:
+        """Each class's position on `axis`, or -1 if its state lacks it."""
+        parts = {
+            s.name: np.indices(shape(s.axes))[s.axes.index(axis)] if axis in s.axes else np.array(-1)
+            for s in self.states
+        }
+        return self.join(parts).astype(np.int64)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        alone = len(self.model.visible_states) == 1
+        return [
+            ",".join(labels)
+            if alone and labels and not state.hidden
+            else f"{state.name}[{','.join(labels)}]"
+            if labels
+            else state.name
+            for state in self.states
+            for labels in itertools.product(*(self._labels(axis) for axis in state.axes))
+        ]
+
+    def _labels(self, axis: Axis) -> list[str]:
+        known = self.model.dimensions.get(axis.name)
+        return known.labels if known else [str(i + 1) for i in range(axis.size)]

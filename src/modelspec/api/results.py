@@ -1,0 +1,159 @@
+"""`Fit` and `Results`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec.errors import Code, fault, suggest
+from modelspec.study import analyses, forecasts
+from modelspec.study.folder import REPORT
+from modelspec.study.plain import number, plain
+from modelspec.study.results import StoredFit, StoredResults
+from modelspec.study.simulation import Simulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def positive(**counts: float | None) -> None:
+    for name, count in counts.items():
+        if count is not None and not 0 < count < 1e9:
+            raise fault(
+                Code.OPTION,
+                f"`{name}` cannot be {count}",
+                hint="Give a number above zero, and below a billion.",
+            )
+
+
+class Fit:
+    """One variant's fit. `fit["dic"]` reads any key of `to_dict`, which is the JSON of `modelspec fit`."""
+
+    def __init__(self, stored: StoredFit) -> None:
+        self._stored = stored
+        summary = stored.summary
+        self.variant: int = summary["variant"]
+        self.method: str = summary["method"]
+        self.status: str = summary["status"]
+        self.k: int | None = summary["k"]
+        self.n: int | None = summary["n"]
+        self.loglik, self.logpost = number(summary["loglik"]), number(summary["logpost"])
+        self.notes: list[str] = summary["notes"]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._stored.variant} by {self.method}: {self.status}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._stored.summary)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """A row for each estimated element."""
+        return self._stored.parameters()
+
+    @property
+    def draws(self) -> xr.DataTree:
+        """The draws, in ArviZ's layout. Under `mle` they are from the normal approximation."""
+        return self._stored.tree()
+
+    def states(self) -> pd.DataFrame:
+        """The states given all the data, with 95% intervals."""
+        return self._stored.prediction.states()
+
+    def outputs(self) -> pd.DataFrame:
+        return self._stored.prediction.outputs()
+
+    def fitted(self) -> pd.DataFrame:
+        """Each observed value beside what the fit expects; for a linear Gaussian model, its one-step residual too."""
+        return self._stored.prediction.fitted()
+
+    def simulate(self, replicates: int = 100, *, seed: int = 1) -> Simulation:
+        """Posterior predictive draws: new observations of the states as they were fitted."""
+        positive(replicates=replicates)
+        runs = list(self._stored.prediction.runs(replicates))
+        return Simulation.of(
+            (runs[i % len(runs)] for i in range(replicates)), np.random.default_rng(seed), seed, tolerant=True
+        )
+
+    def analyze(self, *, draws: int | None = None) -> analyses.Analysis:
+        """The demography at the estimates, with intervals."""
+        positive(draws=draws)
+        return analyses.analyze(self._stored.subject, self._stored.variant, analyses.Request(draws=draws), self._stored)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        scenarios: Mapping[str, Mapping[str, Any]] | list[str] | None = None,
+        below: Mapping[str, float] | None = None,
+        draws: int | None = None,
+        seed: int = 1,
+    ) -> forecasts.Forecast:
+        """Projects past the data. `scenarios` are names from the spec (by default, all), or changes by name."""
+        positive(steps=steps, draws=draws)
+        known = self._stored.model.spec.scenarios
+        if isinstance(scenarios, Mapping):
+            chosen = {name: forecasts.scenario_from(changes) for name, changes in scenarios.items()}
+        else:
+            for name in set(scenarios or ()) - set(known):
+                raise fault(Code.OPTION, f"the spec has no scenario `{name}`", hint=suggest(name, known, "scenarios"))
+            chosen = {str(name): each for name, each in known.items() if scenarios is None or name in scenarios}
+        return forecasts.forecast(self._stored, steps, chosen, below or {}, draws, seed)
+
+
+class Results:
+    """A results folder: the fits of one or more variants, ranked by `criterion`."""
+
+    def __init__(self, stored: StoredResults, keep_alive: object = None) -> None:
+        self._stored, self._keep_alive = stored, keep_alive
+        self.folder, self.name, self.criterion = stored.folder, stored.name, stored.criterion
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.name}: {len(self._stored.rows)} variants by {self.criterion}, in {self.folder}>"
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """A row for each variant, best first, as in ranking.csv."""
+        import pandas as pd
+
+        return pd.DataFrame(self._stored.rows)
+
+    @property
+    def factor_support(self) -> pd.DataFrame:
+        """The summed weight of each level of each factor."""
+        import pandas as pd
+
+        return pd.DataFrame(self._stored.support())
+
+    @property
+    def r_squared_partition(self) -> pd.DataFrame:
+        """Each with/without factor's independent and joint share of r-squared."""
+        import pandas as pd
+
+        return pd.DataFrame(self._stored.partition())
+
+    def fit(self, variant: int | str | None = None, *, pick: Mapping[str, Any] | None = None) -> Fit:
+        """By default, the best."""
+        return Fit(self._stored.fit(variant, pick))
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain(self._stored.to_dict()))
+
+    def report(self, file: str | Path | None = None, *, variant: int | str | None = None) -> Path:
+        """Writes one self-contained HTML page; by default, report.html in the folder."""
+        from modelspec.report.page import write_report
+
+        return write_report(self._stored, Path(file or self.folder / REPORT), variant)
+
+
+def open_results(folder: str | Path) -> Results:
+    """Opens a folder that `fit` or `sweep` has made."""
+    return Results(StoredResults(Path(folder)))

@@ -1,0 +1,106 @@
+"""Sweeping a catalogue: every run of every entry, with the published figures beside ours."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from modelspec.api.specs import ModelSpec
+from modelspec.data.writing import write_atomically
+from modelspec.errors import Code, ModelspecError, fault, suggest
+from modelspec.study import catalogue as catalogues
+from modelspec.study.catalogue import Entry, RunSpec
+from modelspec.study.folder import writable_folder
+from modelspec.study.plain import plain, to_json
+
+Record = dict[str, Any]
+INDEX, ANALYSES = "index.html", "analyses.json"
+
+
+def sweep_catalogue(
+    out: str | Path, catalogue: str | Path | None = None, *, only: Sequence[str] | None = None, **options: Any
+) -> list[Record]:
+    """Runs each entry of a catalogue folder (by default, the bundled one), or `only` some, and writes an index page.
+
+    `options` are those of `ModelSpec.sweep`. Returns a record of each run; one that fails has an `error`.
+    """
+    from modelspec.report.index import write_index
+
+    entries, folder = catalogues.entries(Path(catalogue) if catalogue else None), writable_folder(Path(out))
+    for name in set(only or ()) - entries.keys():
+        raise fault(Code.OPTION, f"the catalogue has no entry `{name}`", hint=suggest(name, entries, "entries"))
+    records = []
+    for entry in (entry for name, entry in entries.items() if only is None or name in only):
+        for run in entry.spec.runs:
+            began = time.monotonic()
+            record = {
+                "entry": entry.name,
+                "title": entry.spec.title,
+                "source": entry.spec.source,
+                "data": entry.spec.data,
+            }
+            name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
+            record |= {"run": name, "folder": f"{entry.name}/{name}", "error": None}
+            say: Callable[[str], None] = options.get("say") or (lambda note: None)
+            say(f"== {record['folder']}")
+            try:
+                record |= run_entry(entry, run, folder / entry.name / name, options)
+            except ModelspecError as error:
+                record["error"] = str(error)
+                say(str(error))
+            records.append(plain(record | {"seconds": time.monotonic() - began}))
+    write_atomically(folder / "index.json", to_json(records, 1).encode())
+    write_index(records, folder / INDEX)
+    return records
+
+
+def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
+    """An entry's own options, under those that were given."""
+    own = {
+        "method": run.method,
+        "by": run.criterion,
+        "pick": {str(f): list(levels) for f, levels in run.pick.items()},
+        **run.options,
+    }
+    given = {key: value for key, value in options.items() if value is not None and value != {}}
+    return own | ({"by": None} if "method" in given and given["method"] != run.method else {}) | given
+
+
+def run_entry(entry: Entry, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    subject = entry.subject(run)
+    spec, chosen = ModelSpec(subject), run_options(run, options)
+    if run.method == "analyze":
+        analyses = {v.number: spec.analyze(v.number).to_dict() for v in subject.variants(chosen["pick"])}
+        write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
+        published = [
+            catalogues.beside(
+                each,
+                analyses.get(subject.variant(each.variant).number) or spec.analyze(each.variant).to_dict(),
+            )
+            for each in run.published
+        ]
+        keys = ("variant", "lambda", "damping_ratio", "R0", "generation_time", "warnings")
+        return {
+            "kind": "analysis",
+            "analyses": [{key: each[key] for key in keys} for each in analyses.values()],
+            "published": published,
+        }
+    results = spec.sweep(out=folder, **chosen)
+    rows, leader = results.to_dict()["ranking"], results.fit()
+    published = []
+    for each in run.published:
+        if (number := subject.variant(each.variant).number) in {row["variant"] for row in rows}:
+            fit = results.fit(number)
+            found = fit.to_dict()
+            known = each.quantity in found or each.quantity in found["parameters"] or fit.k is None
+            published.append(catalogues.beside(each, found if known else fit.analyze(draws=2).to_dict()))
+    record = {
+        "kind": "sweep",
+        "criterion": results.criterion,
+        "variants": len(rows),
+        "ok": sum(row["status"] == "ok" for row in rows),
+    }
+    return record | {"leader": rows[0], "notes": leader.notes, "published": published}

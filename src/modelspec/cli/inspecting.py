@@ -1,0 +1,77 @@
+"""`list`, `check` and `grid`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from modelspec.cli import options as o
+from modelspec.cli import screen
+
+
+def list_bundled(
+    catalogue: Annotated[
+        Path | None, Option("--catalogue", metavar="DIR", help="List a catalogue of your own.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """List the bundled specs and the catalogue's entries."""
+    from modelspec.spec.document import Document, bundled_specs
+    from modelspec.study.catalogue import entries
+
+    specs = []
+    for name, path in bundled_specs().items():
+        document = Document.read(path)
+        tree = document.tree(document.grid.variants[0])
+        specs.append(
+            {
+                "spec": name,
+                "engine": tree.get("engine"),
+                "variants": len(document.grid.variants),
+                "title": tree.get("title"),
+            }
+        )  # type: ignore[call-overload]
+    systems = [
+        {"entry": name, "runs": len(entry.spec.runs), "title": entry.spec.title}
+        for name, entry in entries(catalogue).items()
+    ]
+    if json:
+        screen.as_json({"specs": specs, "catalogue": systems})
+        return
+    screen.table(specs)
+    screen.say("")
+    screen.table(systems)
+
+
+def check(
+    spec: o.Spec,
+    variant: o.Variant = None,
+    pick: o.Pick = None,
+    set_: o.Set = None,
+    data: o.Data = None,
+    json: o.Json = False,
+) -> None:
+    """Validate a spec, all its variants and its data, without compiling."""
+    checked = o.load(spec, set_, data).check(variant, pick=o.picks(pick))
+    screen.notes(checked.notes)
+    screen.notes(checked.warnings, "warning")
+    screen.as_json(checked.to_dict()) if json else screen.say(str(checked).splitlines()[-1])
+
+
+def grid(spec: o.Spec, pick: o.Pick = None, json: o.Json = False) -> None:
+    """List a spec's variants."""
+    from modelspec.study.ranking import factor_column
+    from modelspec.study.subject import Subject
+
+    subject = Subject.open(spec)
+    rows = [
+        {"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()}
+        for v in subject.variants(o.picks(pick))
+    ]
+    screen.as_json({"factors": subject.document.grid.factors, "variants": rows}) if json else screen.table(rows)
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"list": list_bundled, "check": check, "grid": grid}

@@ -1,0 +1,84 @@
+"""The `modelspec` command, and how its errors end."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from modelspec import __version__
+from modelspec.cli import fitting, inspecting, running
+from modelspec.errors import ComputationError, SpecError, printable
+
+app = typer.Typer(
+    help="Population models written in YAML: check, analyse, simulate, fit, rank and compare them.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (inspecting, running, fitting):
+    for name, command in module.COMMANDS.items():
+        app.command(name)(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"modelspec {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    return None
+
+
+def _fail(message: str, status: int, errors: list[dict[str, object]], arguments: list[str]) -> int:
+    print(printable(message), file=sys.stderr)
+    if "--json" in arguments:
+        import json
+
+        print(json.dumps({"ok": False, "errors": errors or [{"code": None, "cause": message}]}))
+    return status
+
+
+def run(arguments: list[str]) -> int:
+    """Runs one command, and returns its exit status."""
+    try:
+        app(arguments, prog_name="modelspec")
+    except SystemExit as ended:
+        if ended.code == 130:
+            print("Stopped. If this was a sweep with --out, the same command resumes it.", file=sys.stderr)
+        return int(ended.code or 0)
+    except SpecError as error:
+        places = [(f, {"file": f.place.file, "line": f.place.line} if f.place else {}) for f in error.faults]
+        return _fail(
+            str(error),
+            2,
+            [{"code": f.code.value, **place, "cause": f.cause, "hint": f.hint} for f, place in places],
+            arguments,
+        )
+    except ComputationError as error:
+        return _fail(f"Failed: {error}", 1, [], arguments)
+    except MemoryError:
+        return _fail("Failed: out of memory. Use fewer bins, particles or --jobs.", 1, [], arguments)
+    except OSError as error:
+        what = f"{error.strerror or error}" + (f": {error.filename}" if error.filename else "")
+        return _fail(f"Failed: {what}. Whatever was finished is kept, and the same command resumes.", 1, [], arguments)
+    return 0
+
+
+def main() -> None:
+    # Variants and chains run in parallel; threads inside BLAS would only compete with them.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Writing specs from other tools' databases."""

@@ -1,0 +1,83 @@
+"""`loglik`: the marginal log-likelihood at one point, exactly where that is possible."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modelspec.errors import Code, fault
+from modelspec.graph.algebra import plain
+from modelspec.inference.density import Density
+from modelspec.inference.explain import no_finite_likelihood, require_valid_run
+from modelspec.inference.filtering import Filter, log_mean
+from modelspec.model.forms.likelihood import deterministic
+from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
+from modelspec.model.forms.trajectory import looks_across_time
+from modelspec.model.parts import Model
+from modelspec.model.point import starting_point
+
+PARTICLES, FILTERS = 1_000, 10
+
+
+@dataclass(frozen=True)
+class LogLikelihood:
+    """`se` is the Monte Carlo error, where a particle filter gave the estimate. `float()` gives the value."""
+
+    loglik: float
+    se: float | None
+    n: int
+    method: str
+    notes: list[str]
+
+    def __float__(self) -> float:
+        return self.loglik
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
+    if not model.n:
+        raise fault(
+            Code.METHOD,
+            "there are no observations",
+            hint="Add an `observe` section, with data inside `time`.",
+        )
+    point, notes = starting_point(model), list(model.notes)
+    position = np.concatenate([[], *(values.ravel() for values in point.values())])
+    require_valid_run(model, point)
+    if model.imputed:
+        notes.append("Covariates that a fit would draw are held at their means.")
+    if not model.latent or (particles is None and is_linear_gaussian(model)):
+        likelihood = LinearGaussian(model, plain()).likelihood() if model.latent else deterministic(model, plain())
+        value = Density(likelihood.total, list(point), likelihood.loops, gradient=False).value(position)
+        if value == -math.inf:
+            raise no_finite_likelihood(model, point)
+        notes += ["The model has no latent states, so no particles were needed."] * bool(particles)
+        return LogLikelihood(value, None, model.n, "Kalman filter" if model.latent else "exact", notes)
+    if looks_across_time(model):
+        raise fault(
+            Code.METHOD,
+            "an observation spans several steps, so the model cannot be filtered",
+            hint="Keep the running total in a state.",
+        )
+    runs = Filter(model, plain(), list(point), particles or PARTICLES)
+    terms = runs.replicates(position, np.random.default_rng(seed), FILTERS)
+    totals = terms.sum(axis=1)
+    if not np.isfinite(totals).any():
+        raise runs.collapse(terms[0])
+    value, se = log_mean(totals)
+    if collapsed := int((~np.isfinite(totals)).sum()):
+        notes.append(f"In {collapsed} of {FILTERS} runs {runs.collapse(terms[int(np.argmin(totals))])}")
+    elif se > 0.6:
+        step, size = runs.thinnest_step()
+        notes.append(
+            f"The estimate is rough, and probably too low: at {model.describe({model.clock.axis: step})} the "
+            f"filter rests on {size:.1f} effective particles. Use more `--particles`."
+        )
+    return LogLikelihood(
+        value, se, model.n, f"mean of {FILTERS} particle filters of {runs.particles:,} particles", notes
+    )

@@ -1,0 +1,247 @@
+"""Simulating states, outputs and observations, and writing them out as data that a spec can read."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.clock import Clock
+from modelspec.data.library import SIMULATION_RECORD
+from modelspec.data.writing import write_atomically, write_csv
+from modelspec.errors import Code, ComputationError, fault, listing
+from modelspec.formula.distributions import Multinomial
+from modelspec.graph.algebra import total
+from modelspec.graph.nodes import Array, Axes, cells, constant, shape
+from modelspec.inference.paths import Replay, Run
+from modelspec.model.parts import Model, Observation, first_cell
+from modelspec.model.point import Point, draw_point, starting_point
+from modelspec.model.trial import check_run, suspect_datum
+from modelspec.spec.grid import Variant
+from modelspec.spec.tree import Text
+from modelspec.study import frames
+from modelspec.study.folder import writable_folder
+from modelspec.study.plain import to_json
+from modelspec.study.simulated_tables import simulated_tables
+from modelspec.study.subject import Subject
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+Recorded = Mapping[str, tuple[Axes, Array]]
+
+
+def states_of(run: Run) -> Recorded:
+    known = run.known
+    return {state.name: (state.variable.axes, known[state.variable]) for state in run.model.visible_states}
+
+
+def outputs_of(run: Run) -> Recorded:
+    model, found = run.model, {}
+    for name, quantity in model.outputs.items():
+        axes = (
+            quantity.axes
+            if model.clock.axis not in quantity.axes
+            else tuple(a for a in quantity.axes if a not in model.clock.lookups)
+        )
+        found[name] = (axes, run.value(quantity.node, axes))
+    return found
+
+
+def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:
+    """New values of an observation, in the cells where it is made."""
+    distribution, axes = observation.distribution, observation.axes
+    if isinstance(distribution, Multinomial) and len(distribution.args) == 1:
+        distribution = Multinomial(
+            distribution.name,
+            (total(observation.observed, [distribution.along]), *distribution.args),
+            distribution.axis,
+        )
+    values = run.value(distribution.quantile(constant(random.standard_normal(shape(axes)), axes)), axes)
+    return np.where(observation.planned, values, np.nan)
+
+
+@dataclass
+class Simulation:
+    """Simulated states, outputs and observations. With several replicates, each has a `draw` dimension."""
+
+    _model: Model = field(repr=False)
+    _parts: dict[str, list[Recorded]] = field(repr=False)
+    _points: list[dict[str, float]] = field(repr=False)
+    seed: int
+    notes: list[str]
+
+    @classmethod
+    def of(cls, runs: Iterable[Run], random: np.random.Generator, seed: int, tolerant: bool) -> Simulation:
+        """If `tolerant`, as for draws from a prior, a path that is not finite is only counted."""
+        parts: dict[str, list[Recorded]] = {"states": [], "outputs": [], "observations": []}
+        points, broken = [], []
+        for run in runs:
+            model = run.model
+            parts["states"].append(states_of(run))
+            parts["outputs"].append(outputs_of(run))
+            parts["observations"].append({o.name: (o.axes, drawn(run, o, random)) for o in model.observations})
+            points.append(
+                {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
+            )
+            planned = {o.name: o.planned for o in model.observations}
+            for name, (axes, values) in (*parts["states"][-1].items(), *parts["observations"][-1].items()):
+                if (bad := ~np.isfinite(values) & planned.get(name, True)).any():
+                    broken.append(f"`{name}` is not finite at {model.describe(cell := first_cell(bad, axes))}")
+                    suspect, place = suspect_datum(model, [state.predicted for state in model.states], cell)
+                    if suspect and not tolerant:
+                        raise fault(Code.IMPOSSIBLE_VALUE, broken[0], place, suspect)
+                    break
+        if broken and not tolerant:
+            raise ComputationError(
+                f"the simulation broke down: {broken[0]}. Check the values of the parameters and the data."
+            )
+        notes = [
+            *model.notes,
+            *[f"{len(broken)} of {len(points)} draws broke down; in the first, {each}." for each in broken[:1]],
+        ]
+        return cls(model, parts, points, seed, notes)
+
+    def _dataset(self, part: str) -> xr.Dataset:
+        import xarray as xr
+
+        draws, several = self._parts[part], len(self._points) > 1
+        arrays = {
+            name: frames.data_array(
+                self._model,
+                axes,
+                np.array([d[name][1] for d in draws]) if several else values,
+                ["draw"] * several,
+            )
+            for name, (axes, values) in draws[0].items()
+        }
+        return xr.Dataset(arrays, attrs={"simulated": "yes", "seed": self.seed})
+
+    @property
+    def states(self) -> xr.Dataset:
+        return self._dataset("states")
+
+    @property
+    def outputs(self) -> xr.Dataset:
+        return self._dataset("outputs")
+
+    @property
+    def observations(self) -> xr.Dataset:
+        return self._dataset("observations")
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._points, index=pd.RangeIndex(1, len(self._points) + 1, name="draw"))
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The data tables with the first replicate's observations in place of the real ones."""
+        import pandas as pd
+
+        observations = {name: values for name, (_, values) in self._parts["observations"][0].items()}
+        return {
+            name: pd.DataFrame(columns)
+            for name, columns in simulated_tables(self._model, observations, self.notes).items()
+        }
+
+    def _frame(self, part: str) -> pd.DataFrame:
+        blocks = []
+        for draw, recorded in enumerate(self._parts[part], 1):
+            for axes in dict.fromkeys(axes for axes, _ in recorded.values()):
+                columns = {name: values for name, (own, values) in recorded.items() if own == axes}
+                present = (
+                    np.any([~np.isnan(values) for values in columns.values()], axis=0)
+                    if part == "observations"
+                    else None
+                )
+                blocks.append(frames.table(self._model, axes, columns, present))
+                if len(self._points) > 1:
+                    blocks[-1].insert(0, "draw", draw)
+        return frames.stacked(blocks, list(self._parts[part][0]))
+
+    def save(self, out: str | Path, overwrite: bool = False) -> list[Path]:
+        """Writes the CSV files. Files that are not this very simulation's are kept, unless `overwrite`."""
+        files = {part: self._frame(part) for part in self._parts}
+        if len(self._points) > 1:
+            files["parameters"] = self.parameters.reset_index()
+        tables = self.tables
+        files |= {f"{name}-table" if name in files else name: frame for name, frame in tables.items()}
+        identity = hashlib.sha256("".join(frame.to_csv() for frame in files.values()).encode()).hexdigest()
+        folder, names = writable_folder(Path(out)), [f"{name}.csv" for name in files]
+        taken = [name for name in (*names, "manifest.json") if (folder / name).exists()]
+        if taken and not overwrite and _recorded_identity(folder) != identity:
+            hint = "Choose another folder, or add --overwrite."
+            raise fault(Code.FOLDER_IN_USE, f"{folder} holds another run's files ({listing(taken)})", hint=hint)
+        record = {
+            "simulated": True,
+            "spec": self._model.spec.name,
+            "seed": self.seed,
+            "files": names,
+            "identity": identity,
+        }
+        write_atomically(folder / SIMULATION_RECORD, to_json(record | {"parameters": self._points[0]}, 1).encode())
+        for name, frame in zip(names, files.values()):
+            write_csv(folder / name, frames.columns_of(frame))
+        return [folder / name for name in names]
+
+
+def _recorded_identity(folder: Path) -> Any:
+    try:
+        return json.loads((folder / SIMULATION_RECORD).read_text())["identity"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def simulate(
+    subject: Subject, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
+) -> Simulation:
+    spec = subject.document.spec(variant)
+    if steps:
+        first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
+        clock = Clock(spec.time.model_copy(update={"start": first, "end": first}))
+        spec = spec.model_copy(
+            update={
+                "time": spec.time.model_copy(update={"start": first, "end": Text(clock.later(steps - clock.steps))})
+            }
+        )
+    model = subject.model(variant, spec=spec)
+    if model.states and not model.clock.dated:
+        raise fault(
+            Code.TIME,
+            "a simulation needs `from` and `to` under `time`",
+            subject.document.place,
+            "Add them, or give `--steps N`.",
+        )
+    limits.enforce(
+        replicates * sum(cells(s.variable.axes) for s in model.states),
+        limits.ARRAY_CELLS // 10,
+        "simulated values",
+    )
+    random, replay, start = np.random.default_rng(seed), Replay(model), starting_point(model)
+
+    def run() -> Run:
+        found = replay.run(
+            draw_point(model, random, lambda unknown: None) if prior else _with_effects(model, start, random),
+            random,
+        )
+        if not prior:
+            check_run(model, found.known)
+        return found
+
+    return Simulation.of((run() for _ in range(replicates)), random, seed, tolerant=prior)
+
+
+def _with_effects(model: Model, start: Point, random: np.random.Generator) -> Point:
+    """`start`, with those random effects drawn that `values` does not give."""
+    return draw_point(
+        model, random, lambda unknown: unknown.start if unknown.random_effect else start[unknown.variable]
+    )
