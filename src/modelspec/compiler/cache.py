@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import importlib.util
 import os
+import re
 import threading
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,7 @@ import platformdirs
 from modelspec.compiler.kernels import Handwritten, Native
 from modelspec.data.writing import write_atomically
 
+_IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
 compiled_here: list[Native] = []  # what this process has had to compile
@@ -50,14 +51,14 @@ def _engine() -> Any:
 
 @cache
 def _fingerprint(module: str | None) -> bytes:
-    """The processor, the code that generates kernels, and the module of a handwritten function."""
-    here = Path(__file__).parent
-    files = [here / "source.py", here / "machine.py", *sorted((here / "native").glob("*.py"))]
-    if module and not module.startswith("modelspec.compiler"):
-        found = importlib.util.find_spec(module)
-        assert found and found.origin
-        files.append(Path(found.origin))
-    return hashlib.sha256(repr(_target()).encode() + b"".join(file.read_bytes() for file in files)).digest()
+    """The processor, the code that compiles, and a function's module with all the native code that it imports."""
+    package = Path(__file__).parents[1]
+    modules = [module] if module else ["modelspec.compiler.source", "modelspec.compiler.native.special"]
+    texts = [repr(_target()), (package / "compiler" / "machine.py").read_text(encoding="utf-8")]
+    for name in modules:  # it grows as it goes
+        texts.append(package.joinpath(*name.split(".")[1:]).with_suffix(".py").read_text(encoding="utf-8"))
+        modules += [found for found in _IMPORTED.findall(texts[-1]) if found not in modules]
+    return hashlib.sha256("".join(texts).encode()).digest()
 
 
 def address(native: Native) -> int:
