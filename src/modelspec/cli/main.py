@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from modelspec import __version__
-from modelspec.cli import fitting, inspecting, running
+from modelspec.cli import comparing, fitting, importing, inspecting, projecting, reporting, running, writing
 from modelspec.errors import ComputationError, SpecError, printable
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (inspecting, running, fitting):
+for module in (inspecting, writing, running, fitting, projecting, comparing, reporting, importing):
     for name, command in module.COMMANDS.items():
         app.command(name)(command)
 

@@ -1,0 +1,7 @@
+"""`new`, `schema` and `show`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+COMMANDS: dict[str, Callable[..., None]] = {}
