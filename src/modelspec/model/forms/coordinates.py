@@ -102,7 +102,7 @@ class Coordinates:
         """Each block's coordinates. Earlier dimensions of `position` are kept."""
         ends = np.cumsum([0, *(cells(free.axes) for free in self.variables)])
         lead = position.shape[:-1]
-        return {f: position[..., a:b].reshape(*lead, *shape(f.axes)) for f, a, b in zip(self.variables, ends, ends[1:])}
+        return {f: position[..., a:b].reshape(lead + shape(f.axes)) for f, a, b in zip(self.variables, ends, ends[1:])}
 
     def point(self, position: Array) -> Point:
         known = self.split(position)
