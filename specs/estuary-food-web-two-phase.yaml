@@ -1,0 +1,26 @@
+modelspec: 1
+name: estuary-food-web-two-phase
+title: The estuary food web, with every coefficient free to change in 2002
+extends: estuary-food-web.yaml
+
+# The paper does not give the priors of the changes; these are ours.
+parameters:
+  growth_change[species]: normal(0, 1)
+  trend_change[species]: normal(0, 0.1)
+
+mar:
+  $phases:
+    two:
+      growth: growth_1967 + growth_trend * t + (year >= 2002) * (growth_change + trend_change * (year - 2002))
+      change:
+        at: 2002
+        by: normal(0, 1)
+
+grid:
+  factors:
+    phases: [two, one]
+    autoregression: [with]
+    food_web: [with]
+    environment: [with]
+    dynamics: [gompertz]
+  exclude: []
