@@ -58,17 +58,14 @@ class Modes:
 class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
         self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
-        self.covariance: Array | None = None
 
     @property
     def density(self) -> Density:
         return self.posterior.density(self.with_prior)
 
     def climb(self, start: Array) -> None:
-        summit = bfgs(self.density, start, self.covariance, tolerance=2e-3)
-        if summit.value > self.modes.height + SAME_HEIGHT or self.covariance is None:
-            self.covariance = summit.covariance if summit.value > -math.inf else None
-        self.modes.add(summit)
+        guess = np.diag(self.posterior.start_spread**2)
+        self.modes.add(bfgs(self.density, start, guess, tolerance=2e-3, best=self.modes.height))
 
     def from_own_starts(self, settings: Settings) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS

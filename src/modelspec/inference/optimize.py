@@ -10,6 +10,8 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 
+_HOPELESS = 0.003
+
 
 class Differentiable(Protocol):
     def value_and_gradient(self, position: Array) -> tuple[float, Array]: ...
@@ -47,43 +49,53 @@ def _line_search(
     return best
 
 
-def bfgs(density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4) -> Summit:
-    """Stops when the gain still expected has been below `tolerance` for a few steps running."""
+def bfgs(
+    density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4, best: float = -math.inf
+) -> Summit:
+    """Stops when the gain still expected has, for a few steps running, been below `tolerance`.
+
+    It also gives up once that gain is a tiny part of what it would take to reach `best`. The first guess at
+    the `covariance` should err on the large side, as a prior's does: BFGS soon corrects a guess that is too
+    large, and only slowly one that is too small. For that reason too it is scaled up whenever a step finds
+    less curvature than expected (Al-Baali 1998).
+    """
     value, gradient = density.value_and_gradient(x)
-    size = len(x)
-    inverse = np.eye(size) if covariance is None else covariance.copy()
-    if value == -math.inf or not size:
+    first = np.eye(len(x)) if covariance is None else covariance
+    inverse, calm, reach, fresh = first.copy(), 0, 1.0, True
+    if value == -math.inf or not len(x):
         return Summit(x, value, inverse, value > -math.inf)
-    unscaled, calm, reach, restarted = covariance is None, 0, 1.0, False
     with np.errstate(all="ignore"):
-        for _ in range(500 + 50 * size):
+        for _ in range(500 + 50 * len(x)):
             direction = inverse @ gradient
             slope = float(gradient @ direction)
-            calm = calm + 1 if slope < 2 * tolerance else 0
+            calm = calm + 1 if 0 <= slope < 2 * max(tolerance, _HOPELESS * min(best - value, 300)) else 0
             if calm > 2 or not gradient.any():
                 return Summit(x, value, inverse, True)
-            # No first trial goes much further than any step has yet gone.
-            longest = float(np.abs(direction).max())
-            found = (
-                _line_search(density, x, value, slope, direction, min(1, reach / longest))
-                if 0 < slope < math.inf
-                else None
-            )
+            longest = float(np.abs(direction).max())  # no first trial goes much further than any step has yet gone
+            usable = 0 < slope < math.inf
+            found = _line_search(density, x, value, slope, direction, min(1, reach / longest)) if usable else None
             if found is None:
-                if restarted or calm:
+                if fresh:
                     return Summit(x, value, inverse, bool(calm))
-                inverse, unscaled, restarted = np.eye(size), True, True
+                inverse, fresh = first.copy(), True
                 continue
             step, value, new_gradient = found
-            moved, change = step * direction, gradient - new_gradient
-            x, gradient, reach, restarted = x + moved, new_gradient, max(reach, 2 * step * longest), False
-            if (bend := float(moved @ change)) > 0:
-                if unscaled:
-                    inverse, unscaled = inverse * max(bend / float(change @ change), 1e-3), False
-                pulled = inverse @ change
-                half = np.outer(moved, (0.5 * (1 + float(change @ pulled) / bend) * moved - pulled) / bend)
-                inverse += half + half.T
+            _learn(inverse, step * direction, gradient - new_gradient, fresh)
+            x, gradient, reach, fresh = x + step * direction, new_gradient, max(reach, 2 * step * longest), False
     return Summit(x, value, inverse, False)
+
+
+def _learn(inverse: Array, moved: Array, change: Array, fresh: bool) -> None:
+    """The BFGS update, in place, from one step and the change that it made in minus the gradient."""
+    pulled, bend = inverse @ change, float(moved @ change)
+    expected = float(change @ pulled)
+    if not (0 < bend < math.inf and 0 < expected < math.inf):
+        return
+    scale = max(bend / expected, 0.03) if fresh else min(max(bend / expected, 1), 10)
+    half = np.outer(moved, (0.5 * (1 + scale * expected / bend) * moved - scale * pulled) / bend)
+    inverse *= scale
+    inverse += half
+    inverse += half.T
 
 
 def curvature(density: Differentiable, x: Array, scales: Array) -> Array:

@@ -67,7 +67,7 @@ class Posterior:
         density.value(position)
         known = self.replay.run(self.coordinates.point(position)).known
         exact = sum(evaluate(masked_density(each, plain()), known).sum() for each in self.model.observations)
-        if abs(exact - float(density.read(self.likelihood.total))) < 1e-6:
+        if abs(exact - float(density.read(self.likelihood.total))) < 1e-5:
             return True
         self._densities, self.likelihood = {}, deterministic(self.model, self.coordinates.bind)
         return False
@@ -127,8 +127,12 @@ class Posterior:
             start += count
         return spread
 
-    def dispersed(self, random: np.random.Generator, widest: float = 2.0) -> Iterator[Array]:
-        """Starts scattered about the first as the priors are, but no more widely than `widest`."""
-        scale = np.minimum(self.prior_spread, widest * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded))
+    @cached_property
+    def start_spread(self) -> Array:
+        """The priors' spread, but not that of a vague one."""
+        return np.minimum(self.prior_spread, 2 * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded))
+
+    def dispersed(self, random: np.random.Generator) -> Iterator[Array]:
+        """Starts scattered about the first."""
         while True:
-            yield self.start + scale * random.standard_normal(len(scale))
+            yield self.start + self.start_spread * random.standard_normal(len(self.start))

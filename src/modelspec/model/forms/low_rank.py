@@ -1,6 +1,6 @@
 """A quicker path for an open linear population whose growth kernel depends on data alone.
 
-If the step is x' = G (s x) + b, and G is smooth, then G is a product of two thin matrices to twelve
+If the step is x' = G (s x) + b, and G is smooth, then G is a product of two thin matrices to ten
 digits. That error is absolute, so it could matter for an observation in a cell that is all but empty:
 whoever uses this path must check it against the exact one.
 """
@@ -16,16 +16,13 @@ from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operatio
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
     CORE,
-    Axes,
-    Axis,
-    Node,
+    Axes, Axis, Constant, Node,
     Sum,
     Take,
     constant,
     dependents,
     depends_on,
-    run,
-    variable,
+    run, shape, variable,
 )
 from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
 from modelspec.model.forms.trajectory import Bind, Trajectory
@@ -33,8 +30,9 @@ from modelspec.model.holding import Holding
 from modelspec.model.parts import Model
 from modelspec.model.point import central, initial_nodes
 
-_PRECISION = 1e-12
-_FEWEST_BINS = 40
+_PRECISION = 1e-10
+_FEWEST_BINS, _MOST_BINS = 40, 1_000
+_LANES = 8
 
 
 @dataclass(frozen=True)
@@ -65,17 +63,27 @@ def _as_step(predicted: Node, x: Node) -> _Step | None:
         return None
 
 
+def _in_lanes(count: int) -> int:
+    return -(-count // _LANES) * _LANES
+
+
 @lru_cache(maxsize=8)
-def _factors(kernel: Node, axis: Axis) -> tuple[Node, Node, Node, Axis] | None:
-    """U, V and the rank of each kernel of a stack, if they are thin enough to be worth it."""
-    stack: Axes = tuple(each for each in kernel.axes if each not in (axis, axis.twin))
-    sources, values, destinations = np.linalg.svd(evaluate_on(kernel, [*stack, axis, axis.twin]))
-    ranks = -(-(values > _PRECISION * values[..., :1]).sum(axis=-1) // 4) * 4
-    if ranks.mean() > 0.45 * axis.size or not 0 < ranks.max() <= axis.size:
+def _factors(kernel: Node, axis: Axis) -> tuple[Node, Constant] | None:
+    """For each kernel of a stack: its factors as `native.low_rank` reads them, and its rank; if that is low."""
+    stack = tuple(each for each in kernel.axes if each not in (axis, axis.twin))
+    matrices = evaluate_on(kernel, [*stack, axis, axis.twin]).reshape(-1, axis.size, axis.size)
+    if not np.isfinite(matrices).all():
         return None
-    rank = Axis(CORE - 1, "<rank>", int(ranks.max()))
-    u, v = (m[..., : rank.size, :] for m in (destinations * values[..., None], sources.mT))
-    return constant(u, [*stack, rank, axis]), constant(v, [*stack, rank, axis]), constant(ranks, stack), rank
+    sources, values, destinations = np.linalg.svd(matrices)
+    ranks = [_in_lanes(max(int((each > _PRECISION * each[0]).sum()), 1)) for each in values]
+    if np.mean(ranks) > 0.45 * axis.size or max(ranks) > axis.size:
+        return None
+    packed = np.zeros((len(ranks), 4 * max(ranks) * _in_lanes(axis.size)))
+    for row, rank, u, v in zip(packed, ranks, destinations * values[..., None], sources.mT):
+        u, v = (np.pad(each[:rank], [(0, 0), (0, -axis.size % _LANES)]) for each in (u, v))
+        row[: 4 * u.size] = np.concatenate([u, v, u.T, v.T], axis=None)
+    numbers = Axis(CORE, "core0", packed.shape[1])
+    return constant(packed.reshape(*shape(stack), -1), [*stack, numbers]), constant(np.reshape(ranks, shape(stack)), stack)
 
 
 def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | None:
@@ -84,12 +92,12 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
         return None
     (state,), clock = model.states, model.clock
     step = _as_step(bind(state.predicted), state.variable)
-    if not step or clock.axis in step.kernel.axes or step.axis.size < _FEWEST_BINS:
+    if not step or clock.axis in step.kernel.axes or not _FEWEST_BINS <= step.axis.size <= _MOST_BINS:
         return None
     held = _as_step(bind(Holding(clock, {state.variable: state.variable})(state.predicted)), state.variable)
     if not held or not (factors := _factors(step.kernel, step.axis)):
         return None
-    (u, v, ranks, rank), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)
+    (packed, ranks), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)
 
     def by_step(node: Node) -> tuple[Node, Axes]:
         """Computed straight into the order that the routine reads."""
@@ -101,13 +109,14 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
         [0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags]
     )
     initial = bind(initial_nodes(model, lambda _, distribution: central(distribution))[state.name])
-    arguments = [(layout, (flags,)), (u, (rank, axis)), (v, (rank, axis))]
+    arguments = [(layout, (flags,)), (packed, packed.axes[-1:])]
     arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
     sizes, censuses = (
         (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up)),
         Axis(clock.axis.order, "<censuses>", clock.steps + 1),
     )
-    scratch = axis.size + rank.size * (rank.size + 2 * clock.spin_up + 10)
+    rank, bins = int(ranks.values.max()), _in_lanes(axis.size)
+    scratch = 2 * bins + rank * (1 + bins + 2 * rank + 2 * clock.spin_up)
     path = routine(
         "low_rank_path",
         sizes,
