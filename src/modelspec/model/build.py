@@ -44,7 +44,8 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
 
     roots = [node for state in states for node in state_nodes(state)]
     roots += [node for found in observations for node in (found.observed, *found.distribution.nodes)]
-    roots += [quantity.node for quantity in outputs.values()] + _harvest_nodes(scope)
+    roots += [quantity.node for quantity in outputs.values()]
+    roots += [quantity_named(scope, name).node for name in _harvest_names(scope)]
     unknowns, used = _in_use(scope, roots)
     model = Model(
         spec,
@@ -188,17 +189,15 @@ def _outputs(scope: Scope, faults: Faults) -> dict[str, Quantity]:
         with faults.gather():
             if name not in scope.states:  # states are always recorded
                 outputs[str(name)] = quantity_named(scope, name)
-    if harvest := scope.spec.harvest:
-        for name in filter(None, (harvest.rate, harvest.catch, harvest.stock, harvest.recruits)):
-            with faults.gather():
-                quantity_named(scope, name)
+    for name in (*_harvest_names(scope), *scope.spec.scaling):
+        with faults.gather():
+            quantity_named(scope, name)
     return outputs
 
 
-def _harvest_nodes(scope: Scope) -> list[Node]:
+def _harvest_names(scope: Scope) -> list[Text]:
     harvest = scope.spec.harvest
-    names = (harvest.rate, harvest.catch, harvest.stock, harvest.recruits) if harvest else ()
-    return [quantity_named(scope, name).node for name in names if name]
+    return list(filter(None, (harvest.rate, harvest.catch, harvest.stock, harvest.recruits))) if harvest else []
 
 
 def _in_use(scope: Scope, roots: Iterable[Node]) -> tuple[tuple[Unknown, ...], set[str]]:

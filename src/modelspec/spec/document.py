@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from modelspec.spec.validation import validate
 _PROSE = ("name", "title", "source", "notes")
 _QUANTITIES = ("parameters", "rates")
 _NOT_BY_FACTOR = ("engine", "axes", "time")
+_Naming = Callable[[str], str]
 
 
 def bundled(folder: str) -> Path:
@@ -185,26 +186,33 @@ def _still_applying(grid: dict[Text, Tree], factors: dict[Text, Tree]) -> dict[T
 
 
 def _extended(parent: dict[Text, Tree], child: dict[Text, Tree]) -> dict[Text, Tree]:
-    """An entry of a section replaces the parent's of that name, whole; an empty entry removes it."""
+    """An entry of a section replaces the parent's of that name, whole and in its place; an empty entry removes it."""
     quantities = {base_name(key) for s in _QUANTITIES if isinstance(e := child.get(Text(s)), dict) for key in e}
-    merged = dict(parent)
-    for section, inherited in parent.items():
-        if isinstance(inherited, dict):
-            own = child.get(section)
-            name = (lambda key: "".join(key.split())) if section in ("observe", "values") else base_name
-            replaced = {name(key) for key in own} if isinstance(own, dict) else set()
-            merged[section] = _without(inherited, replaced | (quantities if section in _QUANTITIES else set()), name)
-    for section, own in child.items():
-        inherited = merged.pop(section, None)
-        if isinstance(own, dict) and isinstance(inherited, dict):
-            known = {base_name(key) for key in scalars(parent[section])}
-            own = inherited | {key: v for key, v in own.items() if v is not None or base_name(key) not in known}
-        if own is not None:
-            merged[section] = own
+    merged = {}
+    for section in dict.fromkeys([*child, *parent]):
+        inherited, own = parent.get(section), child.get(section, {})
+        if isinstance(inherited, dict) and isinstance(own, dict):
+            name = _without_spaces if section in ("observe", "values") else base_name
+            merged[section] = _entries(inherited, own, quantities if section in _QUANTITIES else set(), name)
+        elif (value := child.get(section, inherited)) is not None:
+            merged[section] = value
     return merged
 
 
-def _without(entries: dict[Text, Tree], names: set[str], name: Any) -> dict[Text, Tree]:
+def _without_spaces(key: str) -> str:
+    return "".join(key.split())
+
+
+def _entries(inherited: dict[Text, Tree], own: dict[Text, Tree], moved: set[str], name: _Naming) -> dict[Text, Tree]:
+    """One section. The names in `moved` may have gone from `parameters` to `rates`, or back."""
+    known = {base_name(key) for key in scalars(inherited)}
+    entries = _without(inherited, {*map(name, own), *moved}, name)
+    entries |= {key: value for key, value in own.items() if value is not None or base_name(key) not in known}
+    rank = {name(key): i for i, key in enumerate(inherited)}
+    return dict(sorted(entries.items(), key=lambda entry: rank.get(name(entry[0]), len(rank))))
+
+
+def _without(entries: dict[Text, Tree], names: set[str], name: _Naming) -> dict[Text, Tree]:
     kept: dict[Text, Tree] = {}
     for key, value in entries.items():
         if key.startswith("$") and isinstance(value, dict):

@@ -172,6 +172,7 @@ class ScenarioSpec(Section):
     title: Scalar | None = about("A description.")
     changes: dict[Key, Scalar] = about("New formulas for parameters, rates or columns.", {}, alias="set")
     add: dict[Key, Scalar] = about("Amounts added to states in each step.", {})
+    hold: Names = about("Rates that keep their fitted values, whatever this scenario changes.", [])
 
 
 class GridSpec(Section):
@@ -209,4 +210,5 @@ class Spec(Section):
     outputs: Names = about("Rates to record beside the states.", [])
     harvest: HarvestSpec | None = about("Names what a harvest analysis needs.")
     scenarios: dict[Key, Annotated[ScenarioSpec, BeforeValidator(lambda v: v or {})]] = about("Futures.", {})
+    scaling: Names = about("Rates that are scales of the fit, which no scenario changes in passing.", [])
     grid: GridSpec = about("A family of variants.", GridSpec.model_construct())
