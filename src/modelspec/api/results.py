@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from modelspec.api.figures import Illustrated
 from modelspec.errors import Code, fault, suggest
 from modelspec.study import analyses, forecasts
 from modelspec.study.folder import REPORT
@@ -19,6 +21,8 @@ from modelspec.study.simulation import Simulation
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from modelspec.report.case import Case
 
 
 def positive(**counts: float | None) -> None:
@@ -31,7 +35,7 @@ def positive(**counts: float | None) -> None:
             )
 
 
-class Fit:
+class Fit(Illustrated):
     """One variant's fit. `fit["dic"]` reads any key of `to_dict`, which is the JSON of `modelspec fit`."""
 
     def __init__(self, stored: StoredFit) -> None:
@@ -50,6 +54,24 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._stored.variant} by {self.method}: {self.status}>"
+
+    def _repr_html_(self) -> str:
+        from modelspec.report.notebook import of_fit
+
+        return of_fit(self._case)
+
+    @cached_property
+    def _case(self) -> Case:
+        from modelspec.report.case import Case
+
+        return Case.of_fit(self._stored)
+
+    def report(self, file: str | Path) -> Path:
+        """Writes one self-contained HTML page."""
+        from modelspec.report.page import Report
+
+        Report.write(self._case, Path(file))
+        return Path(file)
 
     def to_dict(self) -> dict[str, Any]:
         return copy.deepcopy(self._stored.summary)
@@ -109,7 +131,7 @@ class Fit:
         return forecasts.forecast(self._stored, steps, chosen, below or {}, draws, seed)
 
 
-class Results:
+class Results(Illustrated):
     """A results folder: the fits of one or more variants, ranked by `criterion`."""
 
     def __init__(self, stored: StoredResults, keep_alive: object = None) -> None:
@@ -118,6 +140,17 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Results of {self.name}: {len(self._stored.rows)} variants by {self.criterion}, in {self.folder}>"
+
+    def _repr_html_(self) -> str:
+        from modelspec.report.notebook import of_results
+
+        return of_results(self._case)
+
+    @cached_property
+    def _case(self) -> Case:
+        from modelspec.report.case import Case
+
+        return Case.of_fit(self._stored.fit(), self._stored)
 
     @property
     def ranking(self) -> pd.DataFrame:

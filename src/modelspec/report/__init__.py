@@ -1,0 +1,1 @@
+"""Pages and figures: what a fit, a sweep or an analysis found, for people to read."""

@@ -1,5 +1,133 @@
+"""The report: one HTML file that needs nothing else.
+
+It is written at the end of every fit, so nothing in it may fail that fit: a part that cannot be made becomes a
+line on the page.
+"""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, TypeVar
+
+from modelspec.report import conclusion, sheet, tables
+from modelspec.report.case import Case
+from modelspec.report.gallery import KINDS, Gallery, reason
+from modelspec.report.rendering import require_page_name, write_page
+from modelspec.study.description import describe
+from modelspec.study.results import StoredResults
+
+_T = TypeVar("_T")
 
 
-def write_report(results, file: Path, variant=None) -> Path:
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    title: str
+    caption: str
+    source: str
+
+
+@dataclass
+class Report:
+    """What goes on a page. `problems` are, by section, the parts that could not be made."""
+
+    case: Case
+    pictures: dict[str, list[Picture]] = field(default_factory=lambda: {section: [] for section in KINDS})
+    problems: dict[str, list[str]] = field(default_factory=lambda: {section: [] for section in (*KINDS, "model")})
+    conclusion: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def write(cls, case: Case, file: Path) -> Report:
+        require_page_name(file)
+        report = cls(case)
+        report.warnings = conclusion.warnings(case)
+        report.conclusion = [*filter(None, conclusion.of_ranking(case)), *conclusion.of_fit(case)]
+        population = report._attempt("population", "The analysis", report._population)
+        report._draw()
+        equations = None if case.failed else report._attempt("model", "The equations", report._equations)
+        document = case.subject.document
+        write_page(
+            "report.html",
+            file,
+            report=report,
+            case=case,
+            name=document.name,
+            spec=document.spec(case.variant),
+            ranking=_ranking(case),
+            estimates=_estimates(case),
+            population=population,
+            equations=equations,
+            manifest=case.results.manifest if case.results else None,
+        )
+        return report
+
+    def _attempt(self, section: str, what: str, make: Callable[..., _T], *arguments: Any) -> _T | None:
+        try:
+            return make(*arguments)
+        except Exception as error:
+            self.problems[section].append(f"{what} could not be made: {reason(error)}.")
+            return None
+
+    def _draw(self) -> None:
+        gallery = Gallery(self.case)
+
+        def source(name: str) -> str:
+            return "data:image/svg+xml;base64," + base64.b64encode(sheet.encoded(gallery.draw(name), "svg")).decode()
+
+        for name, plot in gallery.plots.items():
+            section = gallery.sections[name]
+            if drawn := self._attempt(section, f"The figure `{name}`", source, name):
+                self.pictures[section].append(Picture(name, plot.title, plot.caption, drawn))
+
+    def _equations(self) -> list[tuple[str, list[str]]]:
+        sections = describe(self.case.subject, self.case.variant).sections
+        return [(title, [line.text for line in lines]) for title, lines in sections]
+
+    def _population(self) -> dict[str, Any] | None:
+        case = self.case
+        if case.failed or not case.model.states:
+            return None
+        self.conclusion += conclusion.of_population(case)
+        facts = case.findings.facts
+        return {
+            "measures": tables.measures(case),
+            "elasticities": tables.elasticities(case),
+            "warnings": list(dict.fromkeys(case.findings.warnings)),
+            "lambda_at": facts.get("lambda_at"),
+            "lambda_of": facts.get("lambda_of"),
+            "open": case.analyzer.open and case.model.spec.engine in ("ipm", "matrix"),
+        }
+
+
+def _ranking(case: Case) -> dict[str, Any] | None:
+    if not (results := case.ranked):
+        return None
+    return {
+        "criterion": tables.CRITERION_NAMES[results.criterion],
+        "table": tables.ranking(results),
+        "remarks": tables.remarks(results),
+        "support": tables.support(case),
+        "partition": tables.partition(results),
+    }
+
+
+def _estimates(case: Case) -> dict[str, Any] | None:
+    if not case.fit:
+        return None
+    summary = case.fit.summary
+    return {
+        "criteria": tables.criteria(summary),
+        "parameters": tables.parameters(summary),
+        "sampled": summary["method"] in ("nuts", "pmcmc"),
+        "signed": tables.has_signed_priors(summary),
+    }
+
+
+def write_report(results: StoredResults, file: Path, variant: int | str | None = None) -> Path:
+    """The ranking, and one variant in detail; by default, the best."""
+    Report.write(Case.of_fit(results.fit(variant), results), file)
     return file

@@ -1,0 +1,119 @@
+"""What a report is about: one variant, perhaps with its fit, perhaps within a ranking."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from modelspec.analysis.analyzer import Analyzer
+from modelspec.analysis.findings import Findings
+from modelspec.graph.nodes import Array
+from modelspec.inference.paths import Run
+from modelspec.model.parts import Model
+from modelspec.model.point import Point, starting_point
+from modelspec.spec.grid import Variant
+from modelspec.study.analyses import analyzer_of, fitted_point
+from modelspec.study.fitting import has_failed
+from modelspec.study.ranking import Row
+from modelspec.study.results import StoredFit, StoredResults
+from modelspec.study.subject import Subject
+
+
+@dataclass(frozen=True)
+class Band:
+    """An estimate with its 95% interval, cell by cell."""
+
+    centre: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, draws: Array, centre: Array | None = None) -> Band:
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        return cls(draws.mean(axis=0) if centre is None else centre, lower, upper)
+
+    def map(self, change: Callable[[Array], Array]) -> Band:
+        return Band(change(self.centre), change(self.lower), change(self.upper))
+
+
+@dataclass
+class Case:
+    """Without a fit, everything is at the spec's `values`. Nothing is computed until it is asked for."""
+
+    subject: Subject
+    variant: Variant
+    stored: StoredFit | None = None
+    results: StoredResults | None = None
+
+    @classmethod
+    def of_fit(cls, stored: StoredFit, results: StoredResults | None = None) -> Case:
+        return cls(stored.subject, stored.variant, stored, results)
+
+    @classmethod
+    def of_spec(cls, subject: Subject, variant: Variant) -> Case:
+        """A fault in the spec is raised here, and is not left to become a line on a page."""
+        case = cls(subject, variant)
+        case.point = starting_point(case.model)
+        return case
+
+    @property
+    def failed(self) -> bool:
+        return self.stored is not None and has_failed(self.stored.summary)
+
+    @property
+    def fit(self) -> StoredFit | None:
+        return None if self.failed else self.stored
+
+    @property
+    def ranked(self) -> StoredResults | None:
+        """The results, if they hold more than one variant."""
+        return self.results if self.results and len(self.results.rows) > 1 else None
+
+    @cached_property
+    def support(self) -> list[Row]:
+        """The support for each level of those factors of which several levels were ranked."""
+        rows = self.ranked.support() if self.ranked else []
+        levels = Counter(row["factor"] for row in rows)
+        return [row for row in rows if levels[row["factor"]] > 1]
+
+    @cached_property
+    def model(self) -> Model:
+        return self.stored.model if self.stored else self.subject.model(self.variant)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        return list(self.stored.summary["notes"] if self.stored else self.model.notes)
+
+    @property
+    def simulated(self) -> list[str]:
+        """The notes that say which tables are not real data."""
+        return [note for note in self.notes if "SIMULATED" in note]
+
+    @cached_property
+    def point(self) -> Point:
+        return fitted_point(self.model, self.stored.estimate.point) if self.stored else starting_point(self.model)
+
+    @cached_property
+    def analyzer(self) -> Analyzer:
+        # The check on a finer mesh compiles the model again, which the report of every fit cannot afford.
+        return Analyzer(self.model) if self.stored else analyzer_of(self.subject, self.variant, self.model)
+
+    @cached_property
+    def findings(self) -> Findings:
+        return self.analyzer.analyse(self.point)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Joint draws of the parameters and the states."""
+        assert self.stored
+        return list(self.stored.prediction.runs())
+
+    def band(self, of: Callable[[Run], Array]) -> Band:
+        """As in the folder's tables: the centre is at the optimum, or for a sampler the posterior mean."""
+        assert self.stored
+        best = self.stored.prediction.best
+        return Band.of(np.array([of(run) for run in self.runs]), of(best) if best else None)

@@ -1,0 +1,136 @@
+"""What was found, and what to be wary of, in plain words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from modelspec.errors import listing
+from modelspec.report.case import Case
+from modelspec.report.tables import CRITERION_NAMES
+from modelspec.study.display import figure
+from modelspec.study.ranking import Row
+from modelspec.study.results import StoredResults
+
+_RIVAL = 2.0  # variants within this of the best have much the same support (Burnham & Anderson 2002)
+_CLEAR = 0.9  # the summed weight above which a level is called favoured
+_METHODS = {
+    "mle": "maximum likelihood",
+    "laplace": "a Laplace approximation to the posterior",
+    "nuts": "sampling the posterior with NUTS",
+    "pmcmc": "sampling the posterior with particle MCMC",
+}
+
+
+def _named(row: Row) -> str:
+    return f"variant {row['variant']}" + (f" ({row['name']})" if row["name"] else "")
+
+
+def _share(weight: float) -> str:
+    return "over 99%" if weight >= 0.995 else f"{weight:.0%}"
+
+
+def of_ranking(case: Case) -> list[str]:
+    if not (results := case.ranked):
+        return []
+    ranked = [row for row in results.rows if row["delta"] is not None]
+    if not ranked:
+        return [f"None of the {len(results.rows):,} variants could be ranked."]
+    best, rivals = ranked[0], [row for row in ranked[1:] if row["delta"] <= _RIVAL]
+    if len(ranked) == 1:
+        return [f"Of {len(results.rows):,} variants, only {_named(best)} could be ranked."]
+    lead = f"Of {len(ranked):,} variants ranked by {CRITERION_NAMES[results.criterion]}, {_named(best)} has the most"
+    lead += f" support, with {_share(best['weight'])} of the weight."
+    if rivals:
+        others = f"{_named(rivals[0])} is" if len(rivals) == 1 else f"{len(rivals):,} others are"
+        lead += f" It is no clear winner: {others} within {_RIVAL:g} of it."
+    else:
+        lead += f" The next, {_named(ranked[1])}, is {ranked[1]['delta']:,.1f} behind."
+    return [lead, " ".join(_of_factors(case.support))]
+
+
+def _of_factors(support: list[Row]) -> Iterator[str]:
+    leaders = {row["factor"]: row for row in sorted(support, key=lambda row: row["weight"])}
+    favoured, open_ = [], []
+    for factor in dict.fromkeys(row["factor"] for row in support):
+        # A level can gather weight merely by having more variants, so its best must also lead the other levels' best.
+        leader = leaders[factor]
+        others = min(row["best_delta"] for row in support if row["factor"] == factor and row is not leader)
+        if leader["weight"] >= _CLEAR and others > _RIVAL:
+            favoured.append(f"`{factor}: {leader['level']}` ({_share(leader['weight'])})")
+        else:
+            open_.append(f"`{factor}`")
+    if favoured:
+        yield f"The data favour {listing(favoured)}."
+    if open_:
+        yield f"{'They' if favoured else 'The data'} do not settle {listing(open_)}."
+
+
+def of_fit(case: Case) -> list[str]:
+    if not case.fit:
+        return []
+    summary, several = case.fit.summary, len(case.subject.document.grid.variants) > 1
+    text = f"{_named(summary).replace('v', 'V', 1) if several else 'The model'} was fitted to {summary['n']:,} observed"
+    text += f" values by {_METHODS.get(summary['method'], summary['method'])}, with {summary['k']:,}"
+    text += f" parameter{'s' * (summary['k'] != 1)}"
+    text += ", and passed its checks." if summary["status"] == "ok" else ", but did not pass its checks."
+    if summary["r_squared"] is not None:
+        text += f" Its predictions{', a step ahead,' * case.model.latent} account for {summary['r_squared']:.0%}"
+        text += " of the variation in the data (r²)."
+    return [text]
+
+
+def of_population(case: Case) -> list[str]:
+    """Lambda is put into words only where it is the growth of the population itself."""
+    found, clock = case.findings, case.model.clock
+    step = clock.unit if clock.unit and clock.every == 1 else "step"
+
+    def defined(name: str) -> bool:
+        return math.isfinite(found.measures.get(name, math.nan))
+
+    parts, rate, at = [], found.measures.get("lambda", math.nan), found.facts.get("lambda_at")
+    if defined("lambda") and at in ("any density", "low density") and not case.analyzer.open:
+        change = "grows" if rate > 1 else "declines"
+        trend = "is steady" if abs(rate - 1) < 5e-4 else f"{change} by {100 * abs(rate - 1):,.1f}% a {step}"
+        who = f"the fastest-growing group, {group}," if (group := found.facts.get("lambda_of")) else "the population"
+        parts.append(f"{who} {trend} {'in the long run' if at == 'any density' else 'when rare'} (λ = {figure(rate)})")
+    if defined("generation_time") and parts:
+        parts.append(f"a generation takes {figure(found.measures['generation_time'], '.3g')} {step}s")
+    if defined("return_time") and found.measures["return_time"] > 0 and found.measures.get("equilibrium_total") != 0:
+        halving = figure(math.log(2) * found.measures["return_time"], ".3g")
+        parts.append(f"a small departure from equilibrium halves in about {halving} {step}s")
+    if defined("msy"):
+        best = figure(found.measures["msy_rate"], ".3g")
+        parts.append(f"the largest sustainable yield is {figure(found.measures['msy'])} a {step}, at a rate of {best}")
+    where = "At the estimates" if case.fit else "At the values in the spec"
+    return [f"{where}{', in the mean environment' * bool(case.analyzer.step.varying)}, {'; '.join(parts)}."] * bool(
+        parts
+    )
+
+
+def warnings(case: Case) -> list[str]:
+    """Reasons to doubt the fit or the ranking."""
+    found = []
+    if case.stored and (status := case.stored.summary["status"]) != "ok":
+        found.append(
+            f"There is no fit of {case.variant}. It {status.rstrip('.')}."
+            if case.failed
+            else f"Do not trust this fit: {status}."
+        )
+    if case.results:
+        found += case.results.warnings
+    return found + (_about_rivals(case.ranked) if case.ranked else [])
+
+
+def _about_rivals(results: StoredResults) -> list[str]:
+    unranked = [row for row in results.rows if row["delta"] is None]
+    doubtful = [row for row in results.rows if row["delta"] is not None and row["status"] != "ok"]
+    found, count = [], len(results.rows)
+    if doubtful:
+        weight = sum(row["weight"] for row in doubtful)
+        found.append(
+            f"{len(doubtful):,} of {count:,} fits, with {_share(weight)} of the weight, did not pass their checks."
+        )
+    if unranked:
+        found.append(f"{len(unranked):,} of {count:,} variants could not be ranked; the best model may be among them.")
+    return found

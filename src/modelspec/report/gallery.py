@@ -1,0 +1,97 @@
+"""Choosing, drawing and saving the figures of a case."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modelspec.data.writing import write_atomically
+from modelspec.errors import Code, ModelspecError, fault, listing, suggest
+from modelspec.report import sheet
+from modelspec.report.case import Case
+from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
+from modelspec.report.plots.plot import Plot
+from modelspec.study.folder import writable_folder
+
+FORMATS = ("png", "svg", "pdf")
+# By the section of the page that they stand in.
+KINDS: dict[str, tuple[Callable[[Case], Iterable[Plot]], ...]] = {
+    "ranking": (support.plots,),
+    "data": (observations.plots,),
+    "population": (
+        graphs.life_cycle_plots,
+        graphs.web_plots,
+        harvest.plots,
+        kernels.plots,
+        rates.plots,
+        dynamics.plots,
+    ),
+    "estimates": (posterior.plots,),
+}
+
+
+def reason(error: Exception) -> str:
+    """Why something could not be shown, on one line."""
+    text = str(error) if isinstance(error, ModelspecError) else f"{type(error).__name__}: {error}"
+    return " ".join(text.split()).rstrip(".")
+
+
+def require_format(kind: str) -> None:
+    if kind not in FORMATS:
+        raise fault(Code.OPTION, f"figures cannot be saved as `{kind}`", hint=f"Give one of: {listing(FORMATS)}.")
+
+
+def _raise(error: Exception) -> Figure:
+    raise error
+
+
+class Gallery:
+    """The plots that suit a case, by name. A second of a kind is named like `series-2`."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.plots, self.sections = case, dict[str, Plot](), dict[str, str]()
+        seen = Counter[str]()
+        for section, kinds in KINDS.items():
+            for plot in (plot for kind in kinds if section == "ranking" or not case.failed for plot in self._of(kind)):
+                seen[plot.name] += 1
+                name = plot.name if seen[plot.name] == 1 else f"{plot.name}-{seen[plot.name]}"
+                self.plots[name], self.sections[name] = plot, section
+
+    def _of(self, kind: Callable[[Case], Iterable[Plot]]) -> list[Plot]:
+        try:
+            return list(kind(self.case))
+        except Exception as error:  # one kind's fault must not cost the others; it is raised when drawn
+            name = kind.__module__.rpartition(".")[2]
+            return [Plot(name, name.capitalize(), "", partial(_raise, error))]
+
+    def draw(self, name: str) -> Figure:
+        if name not in self.plots:
+            raise fault(Code.OPTION, f"there is no figure `{name}`", hint=suggest(str(name), self.plots, "figures"))
+        with np.errstate(all="ignore"):
+            figure = self.plots[name].draw()
+        case = self.case
+        doubtful = case.fit is not None and case.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
+        sheet.head(
+            figure, self.plots[name].title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(case.simulated)
+        )
+        return figure
+
+    def save(self, folder: Path, kind: str) -> tuple[list[Path], list[str]]:
+        """Writes each figure as NAME.KIND. Gives the files, and a line for each that could not be drawn."""
+        require_format(kind)
+        files, problems = [], []
+        writable_folder(folder)
+        for name in self.plots:
+            try:
+                content = sheet.encoded(self.draw(name), kind)
+            except Exception as error:
+                problems.append(f"The figure `{name}` could not be made: {reason(error)}.")
+                continue
+            files.append(folder / f"{name}.{kind}")
+            write_atomically(files[-1], content)
+        return files, problems

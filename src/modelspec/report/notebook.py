@@ -1,0 +1,31 @@
+"""A fit and a ranking as a notebook shows them. Nothing is drawn or compiled."""
+
+from __future__ import annotations
+
+from modelspec.report import conclusion, tables
+from modelspec.report.case import Case
+from modelspec.study.display import card
+
+_VARIANTS, _PARAMETERS = 15, 40
+
+
+def of_fit(case: Case) -> str:
+    summary = case.fit.summary if case.fit else None
+    return card(
+        f"{case.subject.document.name}, {case.variant}",
+        *([tables.parameters(summary, _PARAMETERS), tables.criteria(summary)] if summary else []),
+        lines=conclusion.of_fit(case) + [note for note in case.notes if note not in case.simulated],
+        warnings=case.simulated + conclusion.warnings(case),
+    )
+
+
+def of_results(case: Case) -> str:
+    if not case.ranked:
+        return of_fit(case)
+    return card(
+        case.subject.document.name,
+        tables.ranking(case.ranked, _VARIANTS),
+        tables.support(case),
+        lines=filter(None, conclusion.of_ranking(case)),
+        warnings=case.simulated + conclusion.warnings(case),
+    )

@@ -1,0 +1,74 @@
+"""The fitted states and outputs through time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modelspec.graph.nodes import Array, Axes, Node, cells
+from modelspec.inference.paths import Run
+from modelspec.model.parts import Model
+from modelspec.report import sheet as s
+from modelspec.report.case import Case
+from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
+from modelspec.report.sheet import Sheet, literal
+
+
+@dataclass(frozen=True)
+class Series:
+    """A quantity with a panel for each cell of `apart`, summed over `summed`."""
+
+    name: str
+    node: Node
+    apart: Axes
+    summed: Axes
+
+    @classmethod
+    def of(cls, model: Model, name: str, node: Node) -> Series:
+        node = model.clock.stepwise(node)
+        others = [axis for axis in node.axes if axis != model.clock.axis]
+        summed = tuple(axis for axis in others if is_long(model.dimension(axis)))
+        return cls(name, node, tuple(axis for axis in others if axis not in summed), summed)
+
+    def values(self, run: Run) -> Array:
+        """On (panel, time)."""
+        time = run.model.clock.axis
+        laid_out = run.value(self.node, (*self.apart, time, *self.summed))
+        return np.asarray(laid_out.reshape(cells(self.apart), time.size, -1).sum(axis=2))
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    if not case.fit or not case.model.clock.dated or case.model.clock.steps < 2:
+        return
+    model = case.model
+    # Numbers of individuals can be added up over sizes or ages; lengths and rates cannot.
+    counts = model.counts or [state.name for state in model.states if model.spec.engine != "mar"]
+    states = [Series.of(model, state.name, state.variable) for state in model.visible_states]
+    outputs = [Series.of(model, name, q.node) for name, q in model.outputs.items() if model.clock.varies(q.node)]
+    for name, offered, addable in (("states", states, counts), ("outputs", outputs, [])):
+        if shown := [series for series in offered if not series.summed or series.name in addable]:
+            caption = f"The {name} given all the data, with 95% intervals."
+            caption += capped(sum(cells(series.apart) for series in shown), MOST_PANELS, "series")
+            if left_out := [f"`{series.name}`" for series in offered if series not in shown]:
+                caption += f" Left out, since a sum over its classes may mean nothing: {', '.join(left_out)}."
+            yield Plot(name, f"{name.capitalize()} through time", caption, partial(_draw, case, shown))
+
+
+def _draw(case: Case, shown: list[Series]) -> Figure:
+    model, count = case.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
+    sheet = Sheet(count, 2 if count in (2, 4) else 3, 2.2 if count <= 2 else 1.4)
+    panels = iter(sheet.panels)
+    for series in shown:
+        band = case.band(series.values)
+        what = literal(("total " if series.summed else "") + series.name, 24)
+        for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), panels):
+            own = band.map(partial(np.take, indices=i, axis=0))
+            s.curve(panel, sheet.along(panel, model.clock.time), own)
+            if s.spans_decades(ends := np.concatenate([own.lower, own.upper]), 100):
+                s.log_scale(panel, "y", ends)
+            sheet.label(panel, literal(cell or series.name, sheet.letters), y=what)
+    return sheet.figure

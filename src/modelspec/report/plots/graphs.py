@@ -1,0 +1,205 @@
+"""Who leads to whom: the life-cycle graph, and the food web with its covariates."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch
+from matplotlib.path import Path
+
+from modelspec.graph.evaluate import arrange, evaluate_on
+from modelspec.graph.nodes import Array, cells, depends_on
+from modelspec.model.parts import Model, Quantity
+from modelspec.report import sheet as s
+from modelspec.report.case import Band, Case
+from modelspec.report.plots.kernels import bins_of
+from modelspec.report.plots.plot import Plot
+from modelspec.report.sheet import Sheet, literal
+
+_MOST_STAGES, _MOST_SPECIES, _MOST_NUMBERS = 20, 24, 30
+_BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
+
+
+def life_cycle_plots(case: Case) -> Iterator[Plot]:
+    model = case.model
+    continuous = any(model.dimension(axis).edges is not None for s in model.visible_states for axis in s.axes)
+    if model.flows and not continuous and sum(cells(state.axes) for state in model.visible_states) <= _MOST_STAGES:
+        caption = "Arrows give what one individual contributes in a step, in the mean environment"
+        caption += ", and at low density if density matters. Survival is drawn above the classes, reproduction below."
+        yield Plot("life-cycle", "The life cycle", caption, partial(_life_cycle, case))
+
+
+def web_plots(case: Case) -> Iterator[Plot]:
+    model = case.model
+    sure = " A dashed arrow's 95% interval includes zero." if case.fit else ""
+    if (web := _coefficients(model, "interactions")) and len(web.dimensions[0]) <= _MOST_SPECIES:
+        caption = f"An arrow runs from a species to one whose growth it changes; its width is the coefficient.{sure}"
+        yield Plot("food-web", "The food web", caption, partial(_food_web, case, web))
+    if (effects := _coefficients(model, "covariates")) and max(map(len, effects.dimensions)) <= 2 * _MOST_SPECIES:
+        caption = "The change in growth for one unit of each covariate. An empty cell is not in the model."
+        caption += " A star marks a 95% interval that excludes zero." if case.fit else ""
+        yield Plot("covariates", "Effects of the covariates", caption, partial(_covariates, case, effects))
+
+
+def _canvas(height: float) -> tuple[Sheet, Axes]:
+    """One panel without axes, whose units are inches from its centre."""
+    sheet = Sheet(height=height, left=0.1, right=0.1, below=0.05, keyed=True)
+    panel = sheet.panels[0]
+    panel.set(xlim=(-sheet.panel_width / 2, sheet.panel_width / 2), ylim=(-height / 2, height / 2))
+    panel.set_axis_off()
+    return sheet, panel
+
+
+def _arrow(panel: Axes, points: Array, colour: str, width: float = 1.1, dashed: bool = False) -> None:
+    """Along the Bézier curve of two to four control points."""
+    codes = [Path.MOVETO] + [(Path.LINETO, Path.CURVE3, Path.CURVE4)[len(points) - 2]] * (len(points) - 1)
+    line = FancyArrowPatch(path=Path(points, codes), arrowstyle="-", color=colour, linewidth=width)
+    line.set_linestyle((0, (3, 2)) if dashed else "solid")
+    heading = (points[-1] - points[-2]) / np.linalg.norm(points[-1] - points[-2])
+    size, across = 0.07 + 0.018 * width, np.array([-heading[1], heading[0]])
+    base = points[-1] - 0.7 * size * heading
+    panel.add_artist(line)
+    panel.fill(*np.transpose([base + size * heading, base + across * size / 2.4, base - across * size / 2.4]), colour)
+
+
+def _wrapped(label: str, letters: int) -> str:
+    lines = textwrap.wrap(label.replace("_", " ").replace(",", ", "), letters, max_lines=3, placeholder="…")
+    return "\n".join(map(literal, lines))
+
+
+def _inputs(case: Case) -> Array:
+    """What arrives in each class from outside."""
+    layout = case.analyzer.layout
+    arriving = {state.name: np.zeros(()) for state in layout.states}
+    for flow in (flow for flow in case.model.flows if flow.origin is None and flow.arrives):
+        held, values = case.analyzer.step.evaluate(flow.delivered, np.zeros(layout.size))
+        axes = next(state.axes for state in layout.states if state.name == flow.into)
+        arriving[flow.into] = arriving[flow.into] + arrange(values, held.axes, axes)
+    return layout.join(arriving)
+
+
+def _life_cycle(case: Case) -> Figure:
+    bins = bins_of(case, None)
+    kept, count, projection = np.flatnonzero(bins.of_class >= 0), len(bins.labels), case.analyzer.projection(case.point)
+    survival, inputs = projection.survival.matrix[np.ix_(kept, kept)], _inputs(case)[kept]
+    births = projection.reproduction.matrix[np.ix_(kept, kept)] if projection.reproduction else 0 * survival
+    sheet, panel = _canvas(3.4)
+    spacing = min(sheet.panel_width / count, 2.0)
+    x, radius = (np.arange(count) - (count - 1) / 2) * spacing, min(0.31 * spacing, 0.42)
+    numbered = np.count_nonzero(survival) + np.count_nonzero(births) <= _MOST_NUMBERS
+
+    def write(at: Array, value: float, colour: str) -> None:
+        text = f"{value:,.0f}" if 1_000 <= value < 1e7 else f"{value:.3g}"
+        panel.text(at[0], at[1], text, ha="center", va="center", fontsize=7.5, color=colour, bbox=_BEHIND_TEXT)
+
+    for matrix, side, colour in ((survival, 1, s.BLUE), (births, -1, s.ORANGE)):
+        for to, origin in np.argwhere(matrix != 0):
+            points = _route(x[origin], x[to], radius, spacing, side)
+            _arrow(panel, points, colour)
+            middle = [0.5, 0.5] if len(points) == 2 else [0.125, 0.375, 0.375, 0.125]
+            if numbered:
+                write(middle @ points + [0, 0.13 * (len(points) == 2)], matrix[to, origin], colour)
+    for i in np.flatnonzero(inputs > 0):
+        _arrow(panel, np.array([[x[i], -radius - 0.6], [x[i], -radius - 0.04]]), s.GREEN)
+        write(np.array([x[i], -radius - 0.7]), inputs[i], s.GREEN)
+    for centre, label in zip(x, bins.labels):
+        panel.add_artist(Circle((centre, 0), radius, facecolor=s.PALE, edgecolor=s.BLUE, linewidth=0.8))
+        panel.text(centre, 0, _wrapped(label, max(4, int(radius * 29))), ha="center", va="center", fontsize=7.5)
+    kinds = (("survival and growth", s.BLUE, survival), ("reproduction", s.ORANGE, births))
+    kinds_drawn = [*kinds, ("arrivals from outside, in all", s.GREEN, inputs)]
+    sheet.key({name: s.stroke(colour) for name, colour, values in kinds_drawn if values.any() or colour == s.BLUE})
+    return sheet.figure
+
+
+def _route(start: float, end: float, radius: float, spacing: float, side: int) -> Array:
+    """Control points: straight on to the next class, a loop for staying, and otherwise an arch on one `side`."""
+    reach, rim = round((end - start) / spacing), radius + 0.03
+    if reach == 1 and side > 0:
+        return np.array([[start + radius, 0], [end - rim, 0]])
+    if reach == 0:
+        loop = np.array([[-0.35, 0.94], [-1.1, 2.2], [1.1, 2.2], [0.35, 1.0]])
+        return np.asarray(loop * [radius, side * radius] + [start, 0])
+    lean, top = np.sign(reach) * 0.5 * radius, side * (radius + 1.75 * abs(reach) / (abs(reach) + 3.5))
+    foot, inset = side * 0.87 * radius, (end - start) * 0.12
+    # Arches land further round the rim the further they come, so that their heads stay apart.
+    angle = 0.45 + 0.9 * abs(reach) / (abs(reach) + 4)
+    landing = [end - np.sign(reach) * rim * np.cos(angle), side * rim * np.sin(angle)]
+    return np.array([[start + lean, foot], [start + lean + inset, top], [landing[0] - inset, top], landing])
+
+
+def _coefficients(model: Model, name: str) -> Quantity | None:
+    if not (model.spec.mar and getattr(model.spec.mar, name)):
+        return None
+    quantity = model.parameters.get(f"mar.{name}") or model.parameters.get(name)
+    return quantity if quantity and not depends_on(quantity.node, model.variables) else None
+
+
+def coefficient_band(case: Case, quantity: Quantity) -> Band:
+    """On (response, source), averaged over time."""
+    own = [dimension.axis for dimension in quantity.dimensions]
+    axes = (*own, *(axis for axis in quantity.axes if axis not in own))
+
+    def table(values: Array) -> Array:
+        return np.asarray(values.reshape(cells(own[:-1]), own[-1].size, -1).mean(axis=2))
+
+    centre = table(evaluate_on(quantity.node, axes, case.point))
+    if not case.fit:
+        return Band(centre, centre, centre)
+    return Band.of(np.array([table(run.value(quantity.node, axes)) for run in case.runs]), centre)
+
+
+def _food_web(case: Case, web: Quantity) -> Figure:
+    band, labels = coefficient_band(case, web), web.dimensions[0].labels
+    sheet, panel = _canvas(4.8 if len(labels) > 3 else 3.2)
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(len(labels)) + 0.5) / len(labels)
+    reach, radius = (1.9 if len(labels) > 3 else 1.1), min(0.44, 4.4 / len(labels))
+    places, links = np.column_stack([3.2 * np.cos(angles), reach * np.sin(angles)]), np.argwhere(band.centre != 0)
+    for response, source in links:
+        effect, start, end = band.centre[response, source], places[source], places[response]
+        chord = (end - start) / np.linalg.norm(end - start)
+        bend = (start + end) / 2 + 0.3 * np.array([chord[1], -chord[0]])
+        first, last = (p + (radius + 0.05) * (bend - p) / np.linalg.norm(bend - p) for p in (start, end))
+        colour, unsure = (
+            s.BLUE if effect > 0 else s.ORANGE,
+            band.lower[response, source] * band.upper[response, source] < 0,
+        )
+        _arrow(
+            panel, np.array([first, bend, last]), colour, 0.5 + 3.5 * abs(effect) / np.abs(band.centre).max(), unsure
+        )
+        if len(links) <= _MOST_NUMBERS and (not unsure or len(links) <= 8):
+            x, y = 0.09 * first + 0.42 * bend + 0.49 * last
+            panel.text(x, y, f"{effect:+.2g}", ha="center", va="center", fontsize=7.5, color=colour, bbox=_BEHIND_TEXT)
+    for (x, y), label in zip(places, labels):
+        panel.add_artist(Circle((x, y), radius, facecolor=s.PALE, edgecolor=s.GREY, linewidth=0.8, zorder=2.5))
+        panel.text(x, y, _wrapped(label, 11), ha="center", va="center", fontsize=s.SMALL)
+    key = {"raises growth": s.stroke(s.BLUE), "lowers growth": s.stroke(s.ORANGE)}
+    sheet.key(key | ({"sign uncertain": s.stroke(s.GREY, linestyle="--")} if case.fit else {}))
+    return sheet.figure
+
+
+def _covariates(case: Case, effects: Quantity) -> Figure:
+    band = coefficient_band(case, effects).map(np.transpose)
+    covariates = [literal(label, 34) for label in effects.dimensions[-1].labels]
+    responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [case.model.states[0].name]
+    left = s.margin_for(covariates)
+    right = max(0.25, s.WIDTH - left - 1.3 * len(responses))
+    sheet = Sheet(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6)
+    panel, top = sheet.panels[0], np.abs(band.centre).max() or 1
+    shown = np.where(band.centre == 0, np.nan, band.centre)
+    panel.imshow(shown, "RdBu", vmin=-1.8 * top, vmax=1.8 * top, aspect="auto", interpolation="none")
+    for i, j in np.argwhere(band.centre != 0) if len(responses) <= 14 else ():
+        star = (
+            "*" if case.fit and band.lower[i, j] * band.upper[i, j] > 0 and band.lower[i, j] < band.upper[i, j] else ""
+        )
+        panel.text(j, i, f"{shown[i, j]:+.2g}{star}", ha="center", va="center", size=7.5, weight=700 if star else 400)
+    panel.set_yticks(range(len(covariates)), covariates)
+    if len(responses) <= 8:
+        panel.set_xticks(range(len(responses)), [_wrapped(label, 12) for label in responses])
+    else:
+        sheet.name_ticks(panel, responses)
+    return sheet.figure

@@ -1,0 +1,162 @@
+"""The projection and its elasticities as maps, and the stable structure.
+
+A kernel on several axes is collapsed onto one. Those who start in bin j are spread over the other axes as
+in the stable distribution w, which keeps lambda; the elasticity of (i, j) sums v K w / lambda over them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import ComputationError
+from modelspec.graph.nodes import Array, Integers, cells
+from modelspec.report import sheet as s
+from modelspec.report.case import Case
+from modelspec.report.plots.plot import Plot, is_long
+from modelspec.report.sheet import Sheet, literal
+
+_MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The bin of each class of the flat state, or -1 for a class that is left out."""
+
+    of_class: Integers
+    labels: list[str]
+    dimension: Dimension | None = None
+
+    def total(self, values: Array) -> Array:
+        kept = self.of_class >= 0
+        return np.bincount(self.of_class[kept], values[kept], len(self.labels)).astype(float)
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    model = case.model
+    if not model.flows or model.spec.engine not in ("ipm", "matrix"):
+        return
+    axes = [model.dimension(axis) for state in model.visible_states for axis in state.axes]
+    dimension = next((d for d in axes if d.edges is not None), None)
+    if dimension is None and sum(cells(state.axes) for state in model.visible_states) > _MOST_CLASSES:
+        dimension = max(axes, key=len, default=None)
+    if len(dimension or "") > _MOST_BINS or sum(cells(state.axes) for state in model.visible_states) < 2:
+        return
+    where = "In the mean environment, and at low density if density matters."
+    if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
+        where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
+        where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
+    caption = f"What one individual contributes to each class a step later. {where} Colours are on a square-root scale."
+    reproduces = any(flow.reproduction for flow in model.flows)
+    if reproduces:
+        caption += " An elasticity is the share of the growth rate that is owed to that move."
+    title = "The kernel" if dimension and dimension.edges is not None else "The projection matrix"
+    yield Plot("kernel", title + " and its elasticities" * reproduces, caption, partial(_maps, case, dimension))
+    if reproduces:
+        caption = "The shares that the population settles to, and each class's worth to future growth (mean 1)."
+        title = "Stable distribution and reproductive value"
+        yield Plot("stable", title, f"{caption} {where}", partial(_stable, case, dimension))
+
+
+def bins_of(case: Case, dimension: Dimension | None) -> Bins:
+    """Of populations that never meet, only the one that grows fastest, whose lambda is reported."""
+    layout, leading = case.analyzer.layout, case.findings.facts.get("lambda_of")
+    kept = layout.visible.copy()
+    if leading is not None:
+        kept &= np.isin(np.arange(layout.size), case.analyzer.groups[leading])
+    if dimension:
+        return Bins(np.where(kept, layout.positions_on(dimension.axis), -1), dimension.labels, dimension)
+    return Bins(np.where(kept, kept.cumsum() - 1, -1), [layout.labels[i] for i in np.flatnonzero(kept)])
+
+
+def collapsed(case: Case, bins: Bins) -> dict[str, Array]:
+    """Survival and, where there is any, reproduction and elasticity. Rows are to, columns are from."""
+    found = case.findings
+    rate, value = found.measures["lambda"], found.by_class["reproductive_value"]
+    stable = np.nan_to_num(found.by_class["stable_distribution"])
+    projection, columns = case.analyzer.projection(case.point), []
+    for j, share in enumerate(bins.total(stable)):
+        # A bin that the stable distribution leaves empty is filled evenly.
+        start = (bins.of_class == j) * (stable if share > 1e-14 else 1.0)
+        start /= start.sum() or 1
+        survivors = projection.survival.apply(start)
+        born = projection.reproduction.apply(start) if projection.reproduction else 0 * start
+        columns.append([bins.total(each) for each in (survivors, born, value * (survivors + born) * share / rate)])
+    survival, reproduction, elasticity = np.transpose(columns, (1, 2, 0))
+    maps = {"survival and growth": survival}
+    if projection.reproduction:
+        maps |= {"reproduction": reproduction} | ({"elasticity": elasticity} if np.isfinite(elasticity).all() else {})
+    return maps
+
+
+def _of_group(case: Case) -> str:
+    return f" ({leading})" if (leading := case.findings.facts.get("lambda_of")) else ""
+
+
+def _maps(case: Case, dimension: Dimension | None) -> Figure:
+    bins = bins_of(case, dimension)
+    maps = collapsed(case, bins)
+    if continuous := bool(dimension and dimension.edges is not None):
+        sheet = Sheet(
+            len(maps), 3, 2.2 if len(maps) > 1 else 3, left=0.65, gap=1.3, right=0.8 if len(maps) > 1 else 5.5
+        )
+    else:
+        if "reproduction" in maps:
+            maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
+        left = s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
+        sheet = Sheet(len(maps), 2, 3, left=left, below=0.75, gap=left + 0.6, right=0.75 if len(maps) > 1 else 4.8)
+    for panel, (name, matrix) in zip(sheet.panels, maps.items()):
+        _map(sheet, panel, matrix, bins, "Oranges" if name == "elasticity" else "Blues", continuous)
+        sheet.label(panel, literal(name + _of_group(case), sheet.letters + 6))
+    return sheet.figure
+
+
+def _map(sheet: Sheet, panel: Axes, matrix: Array, bins: Bins, colours: str, continuous: bool) -> None:
+    # What gathers in the end bins of a continuous axis would drown the rest.
+    top = (matrix[1:-1, 1:-1].max(initial=0) if continuous else 0) or matrix.max() or 1
+    norm = PowerNorm(0.5, 0, top)
+    if continuous and bins.dimension and bins.dimension.edges is not None:
+        edges, name = bins.dimension.edges, s.titled(bins.dimension)
+        ends = edges[0], edges[0] + (edges[1] - edges[0]) * len(matrix)
+        image = panel.imshow(matrix, colours, norm, aspect="auto", origin="lower", extent=(*ends, *ends))
+        sheet.label(panel, x=f"{name} now", y=f"{name} a step later")
+    else:
+        image = panel.imshow(matrix, colours, norm, aspect="auto", interpolation="none")
+        every = 1 + len(matrix) // 22
+        panel.set_yticks(range(0, len(matrix), every), [literal(label, 12) for label in bins.labels[::every]])
+        sheet.name_ticks(panel, bins.labels)
+        sheet.label(panel, x="from", y="to")
+        for i, j in np.argwhere(matrix > 0) if len(matrix) <= _MOST_WRITTEN else ():
+            text = f"{matrix[i, j]:.3g}" if matrix[i, j] >= 1 else f"{matrix[i, j]:.2g}"
+            colour = "white" if matrix[i, j] > 0.4 * top else s.INK
+            panel.text(j, i, text, ha="center", va="center", fontsize=7, color=colour)
+    bar = sheet.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
+    bar.ax.tick_params(labelsize=7, length=2)
+    s.number_ticks(bar.ax.yaxis, 4)
+
+
+def _stable(case: Case, dimension: Dimension | None) -> Figure:
+    bins, by_class = bins_of(case, dimension), case.findings.by_class
+    stable, value = by_class["stable_distribution"], by_class["reproductive_value"]
+    if not np.isfinite(value[bins.of_class >= 0]).all():
+        raise ComputationError("the population has no long-run growth, and so no stable structure")
+    shares, weights = bins.total(stable), np.maximum(stable, 1e-300)
+    worth = bins.total(value * weights) / bins.total(weights)
+    sheet = Sheet(2, 2, 2.0, below=0.65)
+    for panel, values, title, unit in zip(
+        sheet.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
+    ):
+        if dimension and is_long(dimension):
+            panel.plot(sheet.along(panel, dimension), values, color=s.BLUE, linewidth=1.3)
+        else:
+            panel.bar(range(len(values)), values, color=s.BLUE, width=0.7)
+            sheet.name_ticks(panel, bins.labels)
+        sheet.label(panel, literal(title + _of_group(case), sheet.letters), y=unit)
+    return sheet.figure

@@ -1,0 +1,208 @@
+"""The data beside what the fit expects of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+
+from modelspec.data.dimensions import Dimension
+from modelspec.formula.distributions import Multinomial
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axis
+from modelspec.inference.sampling import evenly
+from modelspec.model.parts import Observation
+from modelspec.report import sheet as s
+from modelspec.report.case import Band, Case
+from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
+from modelspec.report.sheet import Sheet, literal
+from modelspec.study.prediction import expected
+from modelspec.study.simulation import drawn
+
+_MOST_OBSERVATIONS, _MOST_COLUMNS, _MOST_ROWS, _MOST_BARS = 6, 8, 14, 34
+_MOST_POINTS = 5_000
+
+
+class Survey:
+    """One observation, laid out as (group, time, class). An axis that it lacks has one cell."""
+
+    def __init__(self, case: Case, observation: Observation) -> None:
+        self.case, self.observation, model = case, observation, case.model
+        dimensions = [model.dimension(axis) for axis in observation.axes]
+        records = {table.entry.rows for table in model.tables.values()}
+        self.of_records = any(dimension.name in records for dimension in dimensions)
+        self.time = next((d for d in dimensions if d.axis in model.clock.axes), None)
+        self.composition = isinstance(observation.distribution, Multinomial)
+        others = [] if self.of_records else [d for d in dimensions if d is not self.time]
+        if isinstance(observation.distribution, Multinomial):
+            self.classes: Dimension | None = model.dimension(observation.distribution.along)
+        else:
+            self.classes = next((d for d in reversed(others) if is_long(d)), None)
+        last = [d.axis for d in (self.time, self.classes) if d is not None]
+        self._grouping: list[Axis] = [axis for axis in observation.axes if axis not in last]
+        self._order = [observation.axes.index(axis) for axis in (*self._grouping, *last)]
+        self.counted = self._arranged(observation.counted).astype(bool)
+        self.observed = self.laid_out(evaluate_on(observation.observed, observation.axes))
+        self.sampled = self.counted.any(axis=2)
+        self.groups = np.flatnonzero(self.sampled.any(axis=1))
+
+    def _arranged(self, values: np.ndarray) -> Array:
+        return values.transpose(self._order).reshape(-1, len(self.time or "1"), len(self.classes or "1"))
+
+    def laid_out(self, values: Array) -> Array:
+        """With zero in the cells that are not counted."""
+        return np.where(self.counted, self._arranged(values), 0.0)
+
+    @property
+    def group_names(self) -> list[str]:
+        return cell_names(self.case.model, self._grouping)
+
+    def fitted(self, summed: bool = False) -> Band:
+        node, axes = expected(self.observation), self.observation.axes
+        if summed:
+            return self.case.band(lambda run: self.laid_out(run.value(node, axes)).sum(axis=2))
+        return self.case.band(lambda run: self.laid_out(run.value(node, axes)))
+
+    def replicated(self) -> Band:
+        """Where new totals would fall."""
+        random = np.random.default_rng(0)
+        return Band.of(
+            np.array([self.laid_out(drawn(run, self.observation, random)).sum(axis=2) for run in self.case.runs])
+        )
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    if not case.fit:
+        return
+    observations = [each for each in case.model.observations if each.counted.any()]
+    surveys = [Survey(case, each) for each in observations[:_MOST_OBSERVATIONS]]
+    for survey in (survey for survey in surveys if not survey.of_records):
+        if survey.classes:
+            yield _distributions_plot(survey, survey.classes)
+        if survey.time and not survey.composition:
+            yield _series_plot(survey, survey.time)
+    if surveys:
+        caption = "A point for each observed value; on the line, the fit is exact."
+        if any(map(_is_binary, surveys)):
+            caption += " Outcomes of 0 or 1 are averaged in up to ten groups of similar fitted value."
+        if case.model.latent:
+            caption += " The states were estimated from these same data, which flatters the fit."
+        if any(survey.counted.sum() > _MOST_POINTS for survey in surveys):
+            caption += f" At most {_MOST_POINTS:,} evenly spaced values of each are shown."
+        caption += capped(len(observations), _MOST_OBSERVATIONS, "observations")
+        yield Plot("fitted", "Observed against fitted", caption, partial(_against, surveys))
+
+
+def _series_plot(survey: Survey, time: Dimension) -> Plot:
+    name, summed = survey.observation.name, f", summed over {survey.classes.name}" if survey.classes else ""
+    caption = f"`{name}`{summed}, at the times when it was observed. About 19 in 20 points should lie in the pale band."
+    caption += capped(len(survey.groups), MOST_PANELS, "groups")
+    return Plot("series", f"{name} through time", caption, partial(_series, survey, time))
+
+
+def _series(survey: Survey, time: Dimension) -> Figure:
+    groups, names = survey.groups[:MOST_PANELS], survey.group_names
+    sheet = Sheet(len(groups), 2 if len(groups) <= 4 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True)
+    fitted, new, observed = survey.fitted(summed=True), survey.replicated(), survey.observed.sum(axis=2)
+    what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
+    for panel, group in zip(sheet.panels, groups):
+        seen = survey.sampled[group]
+
+        def own(values: Array, cells: tuple[int, np.ndarray] = (group, seen)) -> Array:
+            return values[cells]
+
+        x = sheet.along(panel, time)[seen]
+        s.ribbon(panel, x, new.map(own), s.PALE)
+        s.curve(panel, x, fitted.map(own))
+        panel.plot(x, own(observed), "o", color=s.INK, markersize=3 if len(x) < 60 else 1.8)
+        if s.spans_decades(shown := np.concatenate([own(observed), own(new.lower), own(new.upper)]), 100):
+            s.log_scale(panel, "y", shown)
+        sheet.label(panel, literal(names[group], sheet.letters), y=what)
+    sheet.key(
+        {
+            "observed": s.dot(s.INK),
+            "fitted": s.stroke(s.BLUE),
+            "95% interval of the mean": s.swatch(s.MID),
+            "95% interval of a new observation": s.swatch(s.PALE),
+        }
+    )
+    return sheet.figure
+
+
+def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
+    caption = f"`{survey.observation.name}` by {classes.name}. Each distribution is scaled to its own height"
+    caption += ", and its observed total stands beside it."
+    if (width := math.ceil(len(classes) / _MOST_BARS)) > 1:
+        caption += f" Each bar joins {width} classes."
+    caption += capped(len(survey.groups), _MOST_COLUMNS, "groups")
+    caption += capped(int(survey.sampled.any(axis=0).sum()), _MOST_ROWS, "times", "An evenly spaced")
+    title = f"{classes.name[:1].upper()}{classes.name[1:]} distributions, observed and fitted"
+    return Plot("distributions", title, caption, partial(_distributions, survey, classes))
+
+
+def _distributions(survey: Survey, classes: Dimension) -> Figure:
+    """A column for each group, in which the times are stacked, earliest on top."""
+    groups, names, times = survey.groups[:_MOST_COLUMNS], survey.group_names, np.flatnonzero(survey.sampled.any(axis=0))
+    times = times[evenly(len(times), _MOST_ROWS)]
+    labels = [literal(survey.time.labels[i]) for i in times] if survey.time else [""]
+    height = max(0.46 * len(times), 2.0)
+    sheet = Sheet(len(groups), _MOST_COLUMNS, height, left=s.margin_for(labels), gap=0.2, keyed=True)
+    starts, fitted = np.arange(0, len(classes), math.ceil(len(classes) / _MOST_BARS)), survey.fitted().centre
+    for panel, group in zip(sheet.panels, groups):
+        x = sheet.along(panel, classes)
+        half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
+        edges = np.append(x[starts] - half, x[-1] + half)
+        bars, lines = [], []
+        for row, time in enumerate(times):
+            if not survey.sampled[group, time]:
+                panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=s.GREY)
+                continue
+            seen, hoped = (np.add.reduceat(each[group, time], starts) for each in (survey.observed, fitted))
+            scale = 0.85 / (max(np.abs(seen).max(), np.abs(hoped).max()) or 1)
+            bars.append(np.column_stack([edges.repeat(2), np.pad(seen.repeat(2), 1) * scale - row]))
+            lines.append(np.column_stack([(edges[1:] + edges[:-1]) / 2, hoped * scale - row]))
+            total = f"{seen.sum():,.0f}" if seen.sum() >= 100 else f"{seen.sum():.3g}"
+            panel.text(edges[-1], 0.55 - row, total, ha="right", fontsize=7, color=s.GREY)
+        panel.add_collection(PolyCollection(bars, facecolors="#c4cbd3", edgecolors="#c4cbd3", linewidths=0.4))
+        panel.add_collection(LineCollection(lines, colors=s.BLUE, linewidths=1.1))
+        panel.set(xlim=(edges[0], edges[-1]), ylim=(0.95 - len(times), 1))
+        panel.spines["left"].set_visible(False)
+        panel.tick_params(axis="y", length=0)
+        first = panel is sheet.panels[0]
+        panel.set_yticks(0.3 - np.arange(len(times) * first), labels * first)
+        sheet.label(panel, literal(names[group], sheet.letters - 2))
+    sheet.key({"observed": s.swatch("#c4cbd3"), "fitted": s.stroke(s.BLUE)})
+    return sheet.figure
+
+
+def _is_binary(survey: Survey) -> bool:
+    return survey.observation.distribution.name == "bernoulli"
+
+
+def _against(surveys: list[Survey]) -> Figure:
+    sheet = Sheet(len(surveys), 3, 2.8 if len(surveys) < 3 else 2.2, right=5.2 if len(surveys) == 1 else 0.25)
+    for panel, survey in zip(sheet.panels, surveys):
+        fitted, observed = survey.fitted().centre[survey.counted], survey.observed[survey.counted]
+        if _is_binary(survey):
+            tenths = np.array_split(np.argsort(fitted, kind="stable"), min(10, len(fitted)))
+            fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
+        shown = evenly(len(fitted), _MOST_POINTS)
+        _scatter(panel, fitted[shown], observed[shown])
+        sheet.label(panel, literal(survey.observation.name, sheet.letters), "fitted", "observed")
+    return sheet.figure
+
+
+def _scatter(panel: Axes, fitted: Array, observed: Array) -> None:
+    both, many = np.concatenate([fitted, observed]), len(fitted) > 400
+    ends = [np.nanmin(both), np.nanmax(both)]
+    panel.plot(ends, ends, color=s.GREY, linewidth=0.8)
+    style = {"markersize": 2.5, "alpha": 0.4} if many else {"markersize": 4, "alpha": 0.75}
+    panel.plot(fitted, observed, "o", color=s.BLUE, markeredgewidth=0, rasterized=len(fitted) > 1_000)[0].set(**style)
+    if s.spans_decades(both):
+        s.log_scale(panel, "x", both)
+        s.log_scale(panel, "y", both)

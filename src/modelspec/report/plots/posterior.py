@@ -1,0 +1,109 @@
+"""Priors against posteriors, and the chains' traces."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modelspec.formula.distributions import Dirichlet, Univariate
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import CORE, Array, Axis, constant
+from modelspec.inference.estimate import Estimate
+from modelspec.inference.sampling import evenly
+from modelspec.model.parts import Model, Unknown
+from modelspec.report import sheet as s
+from modelspec.report.case import Case
+from modelspec.report.plots.plot import Plot, capped
+from modelspec.report.sheet import Sheet, literal
+
+_MOST_DENSITIES, _MOST_TRACES, _MOST_CHAINS, _TRACE_POINTS = 16, 6, 4, 300
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    if not case.fit or case.fit.estimate.method == "mle" or not case.fit.estimate.names:
+        return
+    estimate, count = case.fit.estimate, len(case.fit.estimate.names)
+    caption = "Where a posterior looks like its prior, the data have said little. Both are on one scale."
+    caption += " A prior that is improper, or that depends on other parameters, has no line."
+    caption += capped(count, _MOST_DENSITIES, "estimates", "Taking each parameter in turn,")
+    yield Plot("posteriors", "Priors and posteriors", caption, partial(_densities, case.model, estimate))
+    if estimate.method in ("nuts", "pmcmc"):
+        caption = "Chains that have converged overlap, and show no trend."
+        caption += capped(count, _MOST_TRACES, "estimates", "By R-hat, the worst")
+        caption += capped(len(estimate.draws), _MOST_CHAINS, "chains")
+        yield Plot("traces", "Traces of the chains", caption, partial(_traces, estimate))
+
+
+def prior_density(unknown: Unknown, element: int, x: Array) -> Array | None:
+    """The marginal density of one element, if the prior alone settles it."""
+    prior, axes = unknown.prior, unknown.variable.axes
+    if not all(node.constant for node in prior.nodes):
+        return None
+    if isinstance(prior, Dirichlet):  # one share is beta distributed
+        from scipy.special import betaln
+
+        shares = evaluate_on(prior.concentration, axes)
+        a = shares.flat[element]
+        b = (shares.sum(axis=axes.index(prior.along), keepdims=True) - shares).flat[element]
+        return np.where((x > 0) & (x < 1), x ** (a - 1) * (1 - x) ** (b - 1) / np.exp(betaln(a, b)), 0)
+    if not isinstance(prior, Univariate) or not prior.proper:
+        return None
+    grid = Axis(CORE, "<grid>", len(x))
+    log_density = evaluate_on(prior.log_density(constant(x, [grid])), (*axes, grid))
+    return np.asarray(np.exp(log_density.reshape(-1, len(x))[element]))
+
+
+def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
+    """Elements to show: every parameter has one before any has two."""
+    reported, by_parameter = set(estimate.names), dict[str, list[tuple[Unknown, int]]]()
+    for unknown in model.unknowns:
+        own = [(unknown, i) for i, name in enumerate(unknown.names) if name in reported]
+        by_parameter.setdefault(unknown.parameter, []).extend(own)
+    turns = (element for turn in itertools.zip_longest(*by_parameter.values()) for element in turn if element)
+    chosen = list(itertools.islice(turns, _MOST_DENSITIES))
+    return sorted(chosen, key=lambda element: estimate.names.index(element[0].names[element[1]]))
+
+
+def _densities(model: Model, estimate: Estimate) -> Figure:
+    elements = _in_turn(model, estimate)
+    long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
+    sheet = Sheet(len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.35, gap=0.35, keyed=True)
+    for panel, (unknown, i) in zip(sheet.panels, elements):
+        draws = estimate.flat_draws[:, estimate.names.index(unknown.names[i])]
+        ends = np.quantile(draws, [0.002, 0.998])
+        logged = s.spans_decades(ends, 100)
+        forth, back = (np.log, np.exp) if logged else (np.positive, np.positive)
+        low, high = forth(ends)
+        counts, edges = np.histogram(forth(draws), 28, (low, high))
+        heights = counts / len(draws) / np.diff(edges)
+        panel.fill_between(back(edges), np.append(heights, 0), step="post", color=s.MID, linewidth=0)
+        x = back(np.linspace(1.4 * edges[0] - 0.4 * edges[-1], 1.4 * edges[-1] - 0.4 * edges[0], 120))
+        if (density := prior_density(unknown, i, x)) is not None:
+            panel.plot(x, density * x if logged else density, color=s.ORANGE, linewidth=1.3, zorder=3)
+        if logged:
+            s.log_scale(panel, "x", x)
+        panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.15 * heights.max()), yticks=[])
+        panel.spines["left"].set_visible(False)
+        sheet.label(panel, literal(unknown.names[i], sheet.letters))
+    sheet.key({"posterior density": s.swatch(s.MID), "prior density": s.stroke(s.ORANGE)})
+    return sheet.figure
+
+
+def _traces(estimate: Estimate) -> Figure:
+    rhat = estimate.table["rhat"]
+    worst = np.argsort(-np.nan_to_num(rhat, nan=np.inf), kind="stable")[:_MOST_TRACES]
+    sheet, steps = Sheet(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
+    colours = (s.BLUE, s.ORANGE, s.GREEN, s.PINK)[: len(estimate.draws)]
+    for panel, column in zip(sheet.panels, worst):
+        for chain, colour in zip(estimate.draws, colours):
+            panel.plot(steps + 1, chain[steps, column], color=colour, linewidth=0.5, alpha=0.8)
+        if s.spans_decades(shown := estimate.draws[: len(colours), steps, column], 100):
+            s.log_scale(panel, "y", shown)
+        name = literal(estimate.names[column], sheet.letters - 14)
+        sheet.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")
+    sheet.key({f"chain {i}": s.stroke(colour) for i, colour in enumerate(colours, 1)})
+    return sheet.figure

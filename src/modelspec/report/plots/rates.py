@@ -1,0 +1,153 @@
+"""Rates: along a gradient, through time, and by size or age."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from modelspec.data.dimensions import Dimension
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axis, Node, cells, depends_on
+from modelspec.inference.sampling import evenly
+from modelspec.model.parts import Model
+from modelspec.report import sheet as s
+from modelspec.report.case import Band, Case
+from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
+from modelspec.report.sheet import Sheet, literal
+from modelspec.spec.document import base_name
+from modelspec.spec.schema import FormSpec
+
+_MOST_RATES, _MOST_LINES = 9, 7
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A rate along one axis. `covariate` places the cells of that axis on a gradient."""
+
+    name: str
+    node: Node
+    dimension: Dimension
+    covariate: tuple[str, Array] | None = None
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    model = case.model
+    forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
+    forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
+    in_space = [each for name, form in forms.items() if (each := _in_space(model, name, form))]
+    in_time = [
+        Profile(name, node, model.dimension(axis))
+        for name in forms
+        for node in [model.rates[name].node]
+        for axis in [axis for axis in node.axes if axis in model.clock.axes][:1]
+    ]
+    intervals = ", with 95% intervals" if case.fit else ", at the spec's `values`"
+    for name, title, profiles in (
+        ("gradient", "Rates from site to site", in_space),
+        ("rates-in-time", "Rates through time", in_time),
+    ):
+        if profiles := [each for each in profiles if case.fit or not depends_on(each.node, model.variables)]:
+            title = "Rates along the gradient" if any(each.covariate for each in profiles) else title
+            caption = f"Each rate is averaged over its other axes{intervals}."
+            caption += capped(len(profiles), _MOST_RATES, "rates")
+            yield Plot(name, title, caption, partial(_profiles, case, profiles[:_MOST_RATES]))
+    if by_class := list(_by_class(model)):
+        caption = f"At {'the estimates' if case.fit else 'the `values` of the spec'}, averaged over time."
+        caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
+        title = "Rates by " + " and ".join(dict.fromkeys(each.dimension.name for each in by_class))
+        yield Plot("rates-by-class", title, caption, partial(_curves, case, by_class[:_MOST_RATES]))
+
+
+def _in_space(model: Model, name: str, form: FormSpec) -> Profile | None:
+    """A rate that is constant in space is drawn too, if the spec names a gradient for it."""
+    node, along = model.rates[name].node, _named(model, form.along or "")
+    if along is not None and len(along.axes) == 1 and not model.clock.varies(along):
+        return Profile(name, node, model.dimension(along.axes[0]), (str(form.along), evaluate_on(along, along.axes)))
+    sites = [axis for axis in node.axes if axis not in model.clock.axes] if form.space != "constant" else []
+    named = [axis for axis in sites if axis.name == (form.along or "site")]
+    return Profile(name, node, model.dimension((named or sites)[0])) if sites else None
+
+
+def _named(model: Model, text: str) -> Node | None:
+    """The known numbers that a name stands for: a column, an axis, a fixed parameter or a rate."""
+    table, _, column = text.strip().partition(".")
+    if table in model.tables and column in model.tables[table].columns:
+        return model.tables[table].columns[column].node
+    if text in model.dimensions:
+        return model.dimensions[text].node if model.dimensions[text].values is not None else None
+    quantity = {**model.parameters, **model.rates}.get(text)
+    return quantity.node if quantity and quantity.node.constant else None
+
+
+def _profiles(case: Case, profiles: list[Profile]) -> Figure:
+    sheet = Sheet(len(profiles), 3, 2.0)
+    for panel, profile in zip(sheet.panels, profiles):
+        dimension, band = profile.dimension, _averaged(case, profile.node, profile.dimension.axis)
+        if profile.covariate:
+            label, x = profile.covariate
+            order = np.argsort(x)
+            s.curve(panel, x[order], band.map(partial(np.take, indices=order)), marker="o" if len(x) < 30 else "")
+            panel.lines[-1].set_markersize(3)
+            sheet.label(panel, x=literal(label, sheet.letters))
+        elif dimension.values is None:
+            x = sheet.along(panel, dimension)
+            panel.vlines(x, band.lower, band.upper, color=s.MID, linewidth=3)
+            panel.plot(x, band.centre, "o", color=s.BLUE, markersize=4)
+        else:
+            s.curve(panel, sheet.along(panel, dimension), band)
+        if band.lower.min() >= 0:
+            panel.set_ylim(0, 1.08 * max(band.upper.max(), band.centre.max()) or 1)
+        per = f", step of one {case.model.clock.unit}" if case.model.clock.unit and case.model.clock.every == 1 else ""
+        sheet.label(panel, literal(profile.name, sheet.letters), y=f"rate{per}")
+    return sheet.figure
+
+
+def _averaged(case: Case, node: Node, axis: Axis) -> Band:
+    axes = (axis, *(other for other in node.axes if other != axis))
+
+    def mean(values: Array) -> Array:
+        return np.asarray(values.reshape(axis.size, -1).mean(axis=1))
+
+    if case.fit:
+        return case.band(lambda run: mean(run.value(node, axes)))
+    values = mean(evaluate_on(node, axes, case.point))
+    return Band(values, values, values)
+
+
+def _by_class(model: Model) -> Iterator[Profile]:
+    structure = {axis for state in model.visible_states for axis in state.axes}
+    for name, quantity in model.rates.items():
+        node = quantity.node
+        long = [axis for axis in node.axes if axis in structure and is_long(model.dimension(axis))]
+        if long and name not in model.unused and not depends_on(node, model.variables):
+            yield Profile(name, node, model.dimension(long[-1]))
+
+
+def _curves(case: Case, profiles: list[Profile]) -> Figure:
+    """A line for each of a few cells of the other axes."""
+    model, sheet = case.model, Sheet(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
+    keyed = []
+    for panel, profile in zip(sheet.panels, profiles):
+        axis, x = profile.dimension.axis, sheet.along(panel, profile.dimension)
+        times = [other for other in profile.node.axes if other in model.clock.axes]
+        others = [other for other in profile.node.axes if other != axis and other not in times]
+        values = evaluate_on(profile.node, (*others, axis, *times), case.point)
+        values, names = values.reshape(cells(others), axis.size, -1).mean(axis=2), cell_names(model, others)
+        shown = evenly(len(values), _MOST_LINES)
+        for i, shade in zip(shown, np.linspace(0, 0.85, len(shown))):
+            colour = colormaps["viridis"](shade) if others else s.BLUE
+            panel.plot(x, values[i], color=colour, linewidth=1.3, label=" " + literal(names[i], 12))
+        if s.spans_decades(values[shown], 1e4) and values.max() > 1:
+            s.log_scale(panel, "y", values[shown])
+        sheet.label(panel, literal(profile.name, sheet.letters))
+        if others and others not in keyed:  # the first key stands at the side; any other, in its own panel
+            place = sheet.figure if not keyed else panel
+            where = "center right" if not keyed else "best"
+            place.legend(handles=list(panel.lines), loc=where, fontsize=7, frameon=False, handlelength=1.2)
+            keyed.append(others)
+    return sheet.figure

@@ -1,0 +1,39 @@
+"""What a ranking says of each factor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modelspec.report import sheet as s
+from modelspec.report.case import Case
+from modelspec.report.plots.plot import Plot, capped
+from modelspec.report.sheet import Sheet, literal
+from modelspec.study.ranking import Row
+
+_MOST_LEVELS = 48
+
+
+def plots(case: Case) -> Iterator[Plot]:
+    if rows := case.support:
+        caption = "The summed weight of the variants with each level." + capped(len(rows), _MOST_LEVELS, "levels")
+        yield Plot("support", "Support for each factor's levels", caption, partial(_bars, rows[:_MOST_LEVELS]))
+
+
+def _bars(rows: list[Row]) -> Figure:
+    factors = list(dict.fromkeys(row["factor"] for row in rows))
+    y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])
+    labels = [f"{literal(row['factor'], 24)}: {literal(row['level'], 24)}" for row in rows]
+    sheet, weights = (
+        Sheet(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6),
+        [r["weight"] for r in rows],
+    )
+    panel = sheet.panels[0]
+    panel.bar_label(panel.barh(y, weights, 0.75, color=s.BLUE), fmt="%.2f", padding=3, fontsize=s.SMALL)
+    panel.set_yticks(y, labels)
+    panel.set(xlim=(0, 1), ylim=(y[-1] + 0.7, -0.7))
+    sheet.label(panel, x="weight")
+    return sheet.figure

@@ -1,0 +1,43 @@
+"""Filling a template and writing the page."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from modelspec import __version__
+from modelspec.data.writing import write_atomically
+from modelspec.errors import Code, fault
+from modelspec.study.display import prose
+from modelspec.study.folder import writable_folder
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("modelspec.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["prose"] = lambda text: Markup(prose(text))
+    return environment
+
+
+def require_page_name(file: Path) -> None:
+    """A slip such as `--out spec.yaml` must not overwrite somebody's work."""
+    if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
+        cause = f"a report cannot be written to {file}"
+        raise fault(Code.OPTION, cause, hint="Give the name of a file that ends in .html.")
+
+
+def write_page(template: str, file: Path, **content: Any) -> Path:
+    text = _templates().get_template(template).render(version=__version__, **content)
+    writable_folder(file.parent)
+    write_atomically(file, text.encode("utf-8", errors="replace"))
+    return file

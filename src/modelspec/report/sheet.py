@@ -1,0 +1,225 @@
+"""Sheets of panels in one style, without pyplot.
+
+Panels are placed by arithmetic, in inches: a layout engine would draw each figure twice.
+"""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import printable
+from modelspec.graph.nodes import Array
+from modelspec.report.case import Band
+from modelspec.study.frames import coordinate
+
+# Okabe and Ito's colours, which readers with any common kind of colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
+INK, GREY, PALE, MID = "#1f2933", "#7b8794", "#dcebf5", "#9cc7e2"
+SMALL, NORMAL = 8, 9
+WIDTH = 9.6
+_HEADER, _TITLE, _RIGHT = 0.42, 0.28, 0.25
+_LETTER = 0.068  # the usual width of a small letter, in inches
+
+
+def literal(text: object, most: int = 60) -> str:
+    """A user's text on one line, cut to length, and with nothing in it that matplotlib would read as mathematics."""
+    line = " ".join(printable(str(text)).split())
+    if len(line) > most:
+        line = f"{line[: most // 2]}…{line[len(line) - (most - 1) // 2 :]}"
+    return line.replace("$", r"\$")
+
+
+def margin_for(labels: Iterable[str]) -> float:
+    """The inches that the longest of `labels` needs beside a panel."""
+    return 0.3 + _LETTER * max(map(len, labels), default=0)
+
+
+def titled(dimension: Dimension) -> str:
+    return literal(f"{dimension.name} ({dimension.unit})" if dimension.unit else dimension.name)
+
+
+class _Numbers(Formatter):
+    """Each tick in full, with no offset or power of ten set apart from it."""
+
+    def __init__(self, evenly_spaced: bool = True) -> None:
+        self.evenly_spaced = evenly_spaced
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if x and not 1e-3 <= abs(x) < 1e6:
+            return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{x:.5e}").replace("-", "−")
+        return format(x + 0.0, ",.8g" if abs(x) >= 1e4 else ".8g").replace("-", "−")
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        rounding = 1e-10 * max(map(abs, values), default=0) * self.evenly_spaced
+        return [self(value if abs(value) > rounding else 0) for value in values]
+
+
+def number_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole))
+    axis.set_major_formatter(_Numbers())
+
+
+def log_scale(panel: Axes, which: str, values: Array) -> None:
+    """Makes the `x` or the `y` axis logarithmic, with ticks that suit the span of `values`."""
+    (panel.set_xscale if which == "x" else panel.set_yscale)("log")
+    axis, decades = panel.xaxis if which == "x" else panel.yaxis, np.log10(np.nanmax(values) / np.nanmin(values))
+    axis.set_major_locator(LogLocator(subs=(1, 3)) if decades < 2.2 else LogLocator(numticks=5))
+    axis.set_major_formatter(_Numbers(evenly_spaced=False))
+    axis.set_minor_locator(NullLocator())
+    axis.set_minor_formatter(NullFormatter())
+
+
+def spans_decades(values: Array, ratio: float = 30) -> bool:
+    """Whether `values` are better seen on a log scale."""
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Without pyplot, a notebook would not know how to show it."""
+        return encoded(self, "png", dpi=100)
+
+
+class Sheet:
+    """A figure of `count` panels. `left` and `below` are the inches kept for each panel's labels."""
+
+    def __init__(
+        self,
+        count: int = 1,
+        columns: int = 3,
+        height: float = 1.7,
+        *,
+        left: float = 0.85,
+        below: float = 0.55,
+        gap: float | None = None,
+        right: float = _RIGHT,
+        keyed: bool = False,
+    ) -> None:
+        rows = math.ceil(count / columns)
+        columns, gap = math.ceil(count / rows), left if gap is None else gap
+        header, row_height = _HEADER + 0.26 * keyed, _TITLE + height + below
+        self.height = header + rows * row_height
+        self.panel_width = (WIDTH - left - right - gap * (columns - 1)) / columns
+        self.figure: Figure = _Figure(figsize=(WIDTH, self.height), facecolor="white", layout="none")
+        self.panels = [
+            self._panel(left + column * (self.panel_width + gap), (rows - 1 - row) * row_height + below, height)
+            for row, column in (divmod(i, columns) for i in range(count))
+        ]
+
+    def _panel(self, x: float, y: float, height: float) -> Axes:
+        panel = self.figure.add_axes((x / WIDTH, y / self.height, self.panel_width / WIDTH, height / self.height))
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.spines[["left", "bottom"]].set_color(GREY)
+        panel.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
+        number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)))
+        number_ticks(panel.yaxis, max(4, int(height * 2)))
+        return panel
+
+    def label(self, panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
+        """The texts must have been through `literal` if they are a user's."""
+        panel.set_title(title, loc="left", fontsize=NORMAL, color=INK, y=1, pad=5)
+        if x:
+            panel.set_xlabel(x, fontsize=SMALL, color=INK)
+        if y:
+            panel.set_ylabel(y, fontsize=SMALL, color=INK)
+
+    @property
+    def letters(self) -> int:
+        """How many fit in a panel's title."""
+        return int((self.panel_width + 0.3) / (_LETTER * NORMAL / SMALL))
+
+    def key(self, entries: Mapping[str, Artist]) -> None:
+        """A legend under the title of a sheet that is `keyed`."""
+        self.figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="upper left",
+            bbox_to_anchor=(0.006, 1 - 0.33 / self.height),
+            ncols=len(entries),
+            frameon=False,
+            fontsize=SMALL,
+            borderaxespad=0,
+        )
+
+    def along(self, panel: Axes, dimension: Dimension) -> Array:
+        """Lays `dimension` along the foot of a panel, and gives the position of each of its cells."""
+        panel.set_xlabel(titled(dimension), fontsize=SMALL, color=INK)
+        values = dimension.values
+        if values is not None and not dimension.given_labels:
+            number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)), whole=dimension.edges is None)
+            return coordinate(dimension).astype(float)
+        if values is not None and dimension.name == "time" and np.ptp(values) > 4:  # dates, as decimal years
+            number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)), whole=True)
+            return values
+        self.name_ticks(panel, dimension.labels)
+        return np.arange(len(dimension), dtype=float)
+
+    def name_ticks(self, panel: Axes, labels: Sequence[str]) -> None:
+        """Names positions 0, 1, ... along the foot; as many as fit."""
+        names = [literal(label, 12) for label in labels]
+        every = math.ceil(len(names) * _LETTER * (max(map(len, names)) + 0.5) / self.panel_width)
+        if every > 1 and len(names) <= 6 * self.panel_width:
+            panel.set_xticks(range(len(names)), names, rotation=30, ha="right", rotation_mode="anchor")
+            panel.set_xlabel("")
+        else:
+            panel.set_xticks(range(0, len(names), every), names[::every])
+
+
+def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
+    if len(x) > 1:
+        panel.fill_between(x, band.lower, band.upper, color=colour, linewidth=0)
+    else:
+        panel.vlines(x, band.lower, band.upper, color=colour, linewidth=6)
+
+
+def curve(panel: Axes, x: Array, band: Band, **style: Any) -> None:
+    ribbon(panel, x, band)
+    panel.plot(x, band.centre, color=BLUE, linewidth=1.3, **({"marker": "_"} if len(x) == 1 else {}) | style)
+
+
+def stroke(colour: str, **style: Any) -> Line2D:
+    return Line2D([], [], color=colour, **style)
+
+
+def dot(colour: str) -> Line2D:
+    return stroke(colour, marker="o", markersize=3.5, linestyle="none")
+
+
+def swatch(colour: str) -> Patch:
+    return Patch(color=colour, linewidth=0)
+
+
+def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:
+    """A figure travels without its page, so it carries its own title and warnings."""
+    top = 1 - 0.12 / figure.get_figheight()
+    figure.text(0.012, top, literal(title, 64), va="top", fontsize=11, fontweight="bold", color=INK)
+    if stamps:
+        figure.text(0.988, top, " · ".join(stamps), va="top", ha="right", fontsize=SMALL, weight="bold", color=ORANGE)
+
+
+def encoded(figure: Figure, kind: str, dpi: int = 150) -> bytes:
+    """The same bytes each time: there is no date in them. In SVG, text stays text."""
+    buffer, undated = io.BytesIO(), {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+    settings: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "modelspec", "pdf.fonttype": 42}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        if kind == "svg":  # the reader's own fonts draw the letters
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind))
+    return buffer.getvalue()

@@ -1,0 +1,106 @@
+"""The tables of a report, and of a fit or a ranking in a notebook."""
+
+from __future__ import annotations
+
+import math
+
+from modelspec.inference.estimate import CRITERIA
+from modelspec.report.case import Case
+from modelspec.study.display import Table, figure
+from modelspec.study.fitting import Summary
+from modelspec.study.ranking import factor_column
+from modelspec.study.results import StoredResults
+
+CRITERION_NAMES = {name: name.upper() for name in CRITERIA} | {"aicc": "AICc", "log_evidence": "log evidence"}
+MOST_ROWS = 5_000
+_TENTHS = dict.fromkeys(("loglik", "delta", "best_delta", *CRITERIA), ".1f") | {"weight": ".3f", "r_squared": ".3f"}
+_INTERVAL = {"lower": "95% from", "upper": "to"}
+_MEASURE_NAMES = {"lambda": "growth rate, λ", "R0": "net reproductive rate, R₀", "msy": "maximum sustainable yield"}
+_IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
+
+
+def remarks(results: StoredResults) -> dict[str, int]:
+    """A number for each status other than `ok`. They are long, so they stand once, beneath the ranking."""
+    statuses = dict.fromkeys(row["status"] for row in results.rows[:MOST_ROWS] if row["status"] != "ok")
+    return {status: number for number, status in enumerate(statuses, 1)}
+
+
+def ranking(results: StoredResults, most: int = MOST_ROWS) -> Table:
+    rows, criterion, numbers = results.rows, results.criterion, remarks(results)
+    told_apart = {factor_column(factor): factor for factor in results.factors} | {"method": "method"}
+    varying = {key: name for key, name in told_apart.items() if len({row[key] for row in rows}) > 1}
+    headings = {"variant": "variant", "name": "name", **varying, "k": "k", "loglik": "log-lik."}
+    headings |= {criterion: CRITERION_NAMES[criterion], "delta": "Δ", "weight": "weight", "r_squared": "r²"}
+
+    def short(status: str) -> str:
+        kind = status.partition(":")[0] if status.startswith(("failed", "not ranked")) else "doubtful"
+        return f"{kind} [{numbers[status]}]" if status in numbers else status
+
+    shown = [row | {"status": short(row["status"])} for row in rows]
+    return Table(shown, headings | {"status": "checks"}, _TENTHS, most)
+
+
+def support(case: Case) -> Table:
+    headings = {"factor": "factor", "level": "level", "variants": "variants", "weight": "weight"}
+    return Table(case.support, headings | {"best_delta": "best Δ"}, _TENTHS)
+
+
+def partition(results: StoredResults) -> Table:
+    shares = ("independent", "joint", "alone")
+    return Table(results.partition(), {key: key for key in ("factor", *shares)}, dict.fromkeys(shares, ".3f"))
+
+
+def criteria(summary: Summary) -> Table:
+    headings = {"method": "method", "n": "observations", "k": "parameters", "loglik": "log-likelihood"}
+    return Table([summary], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
+
+
+def has_signed_priors(summary: Summary) -> bool:
+    """Whether some prior leans towards a sign without settling it, as an expert's expectation does."""
+    chances = (row.get("prior_p_positive", 0.5) for row in summary["parameters"].values())
+    return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
+
+
+def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
+    rows = [{"parameter": name, **columns} for name, columns in summary["parameters"].items()]
+    headings = {
+        "parameter": "parameter",
+        "estimate": "estimate",
+        "sd": "sd",
+        **_INTERVAL,
+        "rhat": "R-hat",
+        "ess": "ESS",
+    }
+    if has_signed_priors(summary):
+        headings |= {"p_positive": "P(> 0)", "sign": "sign", "odds_ratio": "odds ratio", "evidence": "evidence"}
+        for row in (row for row in rows if "odds_ratio" in row):
+            row["sign"] = "+" if row["favoured_sign"] > 0 else "−"
+            row["evidence"] += " (bound)" * row["odds_ratio_is_bound"]
+    forms = {"rhat": ".3f", "ess": ",.0f", "p_positive": ".3f", "odds_ratio": ",.2f"}
+    return Table(rows, headings, forms, most)
+
+
+def measures(case: Case) -> Table:
+    """Those that are defined."""
+    clock = case.model.clock
+    steps = f"{clock.unit}s" if clock.unit and clock.every == 1 else "steps"
+    rows = [
+        {
+            "measure": _MEASURE_NAMES.get(name, name.replace("_", " ").replace("msy", "MSY")),
+            "value": float(value),
+            "unit": steps if name in _IN_STEPS else f"per {steps[:-1]}" if name in ("lambda", "msy") else "",
+        }
+        for name, value in case.findings.measures.items()
+        if math.isfinite(value)
+    ]
+    return Table(rows)
+
+
+def elasticities(case: Case) -> Table:
+    """Of the growth rate to the parameters, largest first."""
+    rows = [row for row in case.findings.tables.get("parameters", []) if abs(row["elasticity"]) > 1e-12]
+    return Table(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
+
+
+def interval(lower: float | None, upper: float | None) -> str:
+    return "" if lower is None or upper is None else f"{figure(lower)} to {figure(upper)}"
