@@ -43,13 +43,6 @@ transitions:
         to:
           age: age + 1
           size: size + normal(increment, g_sd)
-      spawn:  # as in the parent; it has to come after `grow`
-        kind: reproduction
-        from: grow
-        rate: female * eggs * retention
-        to:
-          age: 1
-          size: normal(30.5750625, 6.38214)
 
 observe:
   census.survived: bernoulli(survival[age=census.age, size=census.size_mm])

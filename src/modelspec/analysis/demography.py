@@ -10,13 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import Operator, accumulate, short_series, spectrum
+from modelspec.analysis.operators import LARGE, Operator, Spectrum, accumulate, ending_sum, spectrum
 from modelspec.errors import listing
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Integers
 
 TRANSIENTS = (
     "reactivity",
@@ -26,6 +27,8 @@ TRANSIENTS = (
     "max_amplification",
     "max_attenuation",
 )
+_MOST_TRANSIENT_STEPS = 2_000
+_ORTHOGONAL = 1e-14
 
 
 @dataclass(frozen=True)
@@ -37,144 +40,206 @@ class Projection:
     reproduction: Operator | None
     labels: Sequence[str]
 
+    def within(self, classes: Integers) -> Projection:
+        if len(classes) == self.kernel.size:
+            return self
+        reproduction = self.reproduction and self.reproduction.within(classes)
+        labels = [self.labels[i] for i in classes]
+        return Projection(self.kernel.within(classes), self.survival.within(classes), reproduction, labels)
+
+    @cached_property
+    def bounded_lifetimes(self) -> Array | None:
+        """Each class's life expectancy, in a model that is not small and has a greatest age."""
+        return None if self.kernel.small else ending_sum(self.survival.T)
+
+    @cached_property
+    def any_births(self) -> Array:
+        """The offspring of one individual of each class."""
+        everyone = np.ones(self.kernel.size)
+        return self.reproduction.apply(everyone) if self.reproduction else 0 * everyone
+
+    @cached_property
+    def fertility(self) -> Array:
+        """The number of offspring of each class."""
+        everyone = np.ones(self.kernel.size)
+        return self.reproduction.apply_transposed(everyone) if self.reproduction else 0 * everyone
+
+    def spectrum(self, left: bool = False, second: bool = False, dense: bool | None = None) -> Spectrum:
+        """With a greatest age, all growth passes through births.
+
+        Iterating from them takes half the products, and avoids U's many zero eigenvalues, which rounding would scatter.
+        """
+        kernel = self.kernel.T if left else self.kernel
+        if self.bounded_lifetimes is None:
+            return spectrum(kernel, second=second, dense=dense)
+        start = self.fertility if left else self.any_births
+        return spectrum(kernel, start, second, dense) if start.any() else Spectrum(0.0, 0.0, start)
+
 
 @dataclass(frozen=True)
 class Growth:
-    """The stable distribution sums to 1, and its mean reproductive value is 1."""
+    """The stable distribution sums to 1, and its mean reproductive value is 1. Either is NaN if undefined."""
 
     rate: float
     stable: Array
     value: Array
 
+    @property
+    def defined(self) -> bool:
+        return bool(np.isfinite(self.value).all())
+
 
 def growth(projection: Projection, found: Findings) -> Growth:
-    right, left = spectrum(projection.kernel), spectrum(projection.kernel.T, second=False)
-    rate, stable, value = right.radius, *(np.maximum(each.vector, 0) for each in (right, left))
-    stable /= stable.sum()
-    overlap = float(value @ stable)
-    value = value / overlap if overlap > 1e-200 and rate > 0 else np.full(len(value), np.nan)
-    found.measures["lambda"] = rate
+    right, left = projection.spectrum(second=True), projection.spectrum(left=True)
+    agree = math.isclose(right.radius, left.radius, rel_tol=1e-7)
+    if not agree and projection.kernel.size <= LARGE:  # iteration can be misled where K is far from symmetric
+        right, left = projection.spectrum(dense=True), projection.spectrum(left=True, dense=True)
+    elif not (agree and right.converged and left.converged):
+        found.warnings.append(
+            "The iteration for lambda did not converge, so it and all that follows from it are rough."
+        )
+    found.measures["lambda"] = rate = right.radius
     if right.second > 1e-10 * rate:
         found.measures["damping_ratio"] = rate / right.second
     else:
         found.lacks("there is no second eigenvalue above zero", "damping_ratio")
-    if not (right.converged and left.converged):
-        found.warnings.append(
-            "The iteration for lambda did not converge, so it and all that follows from it are rough."
-        )
-    return Growth(rate, stable, value)
-
-
-def _endless(projection: Projection) -> str:
-    """Why lifetimes are not finite, if they are not."""
-    survival = projection.survival
-    if not survival.small and short_series(survival, np.ones(survival.size)) is not None:
-        return ""
-    lasting = spectrum(survival, second=False)
-    if lasting.radius < 1 - 1e-9:
-        return ""
-    classes = listing((projection.labels[i] for i in np.flatnonzero(lasting.vector > 1e-6)), 5)
-    return f"nobody dies in the long run in {classes}"
+    undefined = np.full(projection.kernel.size, np.nan)
+    if not rate:
+        return Growth(rate, undefined, undefined)
+    stable, value = (np.maximum(each.vector, 0) for each in (right, left))
+    stable /= stable.sum()
+    # The vectors are orthogonal if lambda is a repeated root, as in a chain of classes that all survive alike.
+    overlap = float(value @ stable)
+    return Growth(rate, stable, value / overlap if overlap > _ORTHOGONAL else undefined)
 
 
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
     """R0 and generation time; if `whole`, life expectancy and age at maturity too."""
-    survival, reproduction = projection.survival, projection.reproduction
+    reproduction, expectancy = projection.reproduction, projection.bounded_lifetimes
     if reproduction is None:
         found.lacks("no transition has `kind: reproduction`", "R0", "generation_time", "age_at_maturity")
-    if endless := _endless(projection):
-        found.lacks(
-            endless,
-            *["R0", "generation_time"] * bool(reproduction),
-            "life_expectancy",
-            warn=bool(reproduction),
+    if expectancy is None and (immortal := _immortal(projection)):
+        reason = f"nobody dies in the long run in {listing(immortal, 5)}"
+        lacking = (
+            ("R0", "generation_time", "life_expectancy", "age_at_maturity") if reproduction else ("life_expectancy",)
         )
-        found.lacks(endless, "age_at_maturity")
+        found.lacks(reason, *lacking, warn=reproduction is not None)
         return
-    births = reproduction.apply(rates.stable) if reproduction else np.zeros(survival.size)
+    newborn = _newborn(projection, rates)
     if reproduction:
-        _net_reproduction(projection, reproduction, rates, births, found)
-    if whole:
-        found.by_class["life_expectancy"] = expectancy = accumulate(survival.T, np.ones(survival.size))
-        newborn = births if births.sum() > 0 else _any_births(projection)
+        _net_reproduction(projection, reproduction, rates, found)
+    if whole and expectancy is None:
+        expectancy = accumulate(projection.survival.T, np.ones(projection.kernel.size))
+    if expectancy is not None:
+        found.by_class["life_expectancy"] = expectancy
         found.measures["life_expectancy"] = float(expectancy @ newborn / newborn.sum())
-        if reproduction:
-            _maturity(projection, reproduction, newborn, found)
+    if whole and reproduction:
+        _maturity(projection, newborn, found)
 
 
-def _any_births(projection: Projection) -> Array:
-    births = projection.reproduction.apply(np.ones(projection.kernel.size)) if projection.reproduction else np.zeros(1)
-    return births if births.sum() > 0 else np.eye(1, projection.kernel.size)[0]
+def _immortal(projection: Projection) -> list[str]:
+    """The classes that keep their members for ever."""
+    survival = projection.survival
+    if survival.apply_transposed(np.ones(survival.size)).max() < 1 - 1e-9:
+        return []
+    lasting = spectrum(survival, second=False)
+    return [] if lasting.radius < 1 - 1e-9 else [projection.labels[i] for i in np.flatnonzero(lasting.vector > 1e-6)]
 
 
-def _net_reproduction(
-    projection: Projection, reproduction: Operator, rates: Growth, births: Array, found: Findings
-) -> None:
-    def next_generation(newborn: Array) -> Array:
-        return reproduction.apply(accumulate(projection.survival, newborn))
+def _newborn(projection: Projection, rates: Growth) -> Array:
+    """Births in the stable population; failing those, any births; failing those, the first class."""
+    if projection.reproduction and rates.rate and (births := projection.reproduction.apply(rates.stable)).sum() > 0:
+        return births
+    return projection.any_births if projection.any_births.any() else np.eye(1, projection.kernel.size)[0]
 
-    generations = Operator(reproduction.size, next_generation, next_generation)
-    start = _any_births(projection)
-    r0 = found.measures["R0"] = spectrum(generations, start, second=False).radius
+
+def _net_reproduction(projection: Projection, reproduction: Operator, rates: Growth, found: Findings) -> None:
+    found.measures["R0"] = r0 = _next_generation(projection, reproduction)
     if r0 <= 0 or rates.rate <= 0:
         found.lacks("no newborn ever reproduces", "generation_time")
     elif abs(math.log(rates.rate)) < 1e-7:  # the limit of log R0 / log lambda
-        found.measures["generation_time"] = rates.rate / float(rates.value @ births)
+        found.measures["generation_time"] = rates.rate / float(rates.value @ reproduction.apply(rates.stable))
     else:
         found.measures["generation_time"] = math.log(r0) / math.log(rates.rate)
 
 
-def _maturity(projection: Projection, reproduction: Operator, newborn: Array, found: Findings) -> None:
+def _next_generation(projection: Projection, reproduction: Operator) -> float:
+    survival = projection.survival
+    if not projection.any_births.any():
+        return 0.0
+    if survival.small:
+        generations = Operator.of(reproduction.matrix @ accumulate(survival, np.eye(survival.size)))
+    else:
+        generations = Operator(
+            survival.size,
+            lambda newborn: reproduction.apply(accumulate(survival, newborn)),
+            lambda worth: accumulate(survival.T, reproduction.apply_transposed(worth)),
+        )
+    return spectrum(generations, projection.any_births, second=False).radius
+
+
+def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
     """The mean age at first entering a class that reproduces, of those who do, counting the first class as 1."""
-    mature, back = reproduction.T.apply(np.ones(reproduction.size)) > 0, projection.survival.T
-
-    def immature(x: Array) -> Array:
-        return np.where(mature, 0, back.apply(x))
-
-    waiting = Operator(back.size, immature, immature)
+    mature, survival = projection.fertility > 0, projection.survival
+    waiting = Operator(
+        survival.size,
+        lambda x: np.where(mature, 0, survival.apply_transposed(x)),
+        lambda x: survival.apply(np.where(mature, 0, x)),
+    )
     chance = accumulate(waiting, mature.astype(float))
     weighted = accumulate(waiting, chance)
-    found.by_class["age_at_maturity"] = np.divide(
-        weighted, chance, out=np.full(back.size, np.nan), where=chance > 1e-300
-    )
-    if chance @ newborn > 1e-300:
+    least = 1e-14 if survival.small else 1e-9  # below this, a chance is rounding error
+    ages = np.divide(weighted, chance, out=np.full(survival.size, np.nan), where=chance > least)
+    found.by_class["age_at_maturity"] = ages
+    if chance @ newborn > least * newborn.sum():
         found.measures["age_at_maturity"] = float(weighted @ newborn / (chance @ newborn))
     else:
         found.lacks("no newborn can reach a class that reproduces", "age_at_maturity", warn=True)
 
 
 def transients(projection: Projection, rates: Growth, found: Findings) -> None:
-    if not np.isfinite(rates.value).all():
+    """The sizes reached from each single class, relative to stable growth, tend to its reproductive value."""
+    if not rates.defined:
         found.lacks("the population has no long-run growth to compare with", *TRANSIENTS)
         return
-    back, sizes = projection.kernel.T, np.ones(projection.kernel.size)
+    back, sizes, limit = projection.kernel.T, np.ones(projection.kernel.size), rates.value
+    tolerance = (1e-7 if back.small else 1e-4) * (limit + 1e-4 * limit.max())
     highest, lowest = [], []
-    while (len(highest) < 2_000 and not np.allclose(sizes, rates.value, rtol=1e-6, atol=1e-9)) or not highest:
+    for _ in range(_MOST_TRANSIENT_STEPS):
         sizes = back.apply(sizes) / rates.rate
         highest.append(sizes.max())
         lowest.append(sizes.min())
-    bounds = (highest[0], lowest[0], rates.value.max(), rates.value.min(), max(highest), min(lowest))
+        if (np.abs(sizes - limit) <= tolerance).all():
+            break
+    most, least = max(*highest, limit.max()), min(*lowest, limit.min())
+    bounds = (highest[0], lowest[0], limit.max(), limit.min(), most, least)
     found.measures |= dict(zip(TRANSIENTS, map(float, bounds)))
-    found.facts |= {
-        "max_amplification_step": int(np.argmax(highest)) + 1,
-        "max_attenuation_step": int(np.argmin(lowest)) + 1,
-    }
+    # A bound that is only approached in the long run has no step.
+    found.facts["max_amplification_step"] = highest.index(most) + 1 if most in highest else None
+    found.facts["max_attenuation_step"] = lowest.index(least) + 1 if least in lowest else None
 
 
 def life_cycle(projection: Projection, found: Findings) -> None:
     """Warns of a life cycle that is reducible or periodic."""
     links = projection.kernel.matrix > 0
-    reaches = links | np.eye(len(links), dtype=bool)
+    stays = np.eye(len(links), dtype=bool)
+    reaches = links | stays
     for _ in range(len(links).bit_length()):
         reaches = reaches @ reaches.astype(float) > 0
     found.facts["reducible"] = reducible = not reaches.all()
-    found.facts["periodic"] = not reducible and found.measures["damping_ratio"] < 1 + 1e-8
+    found.facts["periodic"] = periodic = _is_periodic(projection.kernel.matrix, found.measures["lambda"])
     if reducible:
-        entered = (links & ~np.eye(len(links), dtype=bool)).any(axis=1)
+        entered = (links & ~stays).any(axis=1)
         unreached = [label for label, reached in zip(projection.labels, entered) if not reached]
         why = f"nothing reaches {listing(unreached, 5)}" if unreached else "some classes cannot lead to some others"
         found.warnings.append(f"The life cycle is reducible: {why}. Long-run growth may depend on the starting state.")
-    if found.facts["periodic"]:
+    if periodic:
         found.warnings.append(
             "The life cycle is periodic: the population cycles for ever about the stable distribution."
         )
+
+
+def _is_periodic(kernel: Array, rate: float) -> bool:
+    """Whether an eigenvalue other than lambda has its modulus."""
+    values = np.linalg.eigvals(kernel)
+    return bool(((np.abs(values) > rate * (1 - 1e-8)) & (np.abs(values - rate) > 1e-2 * rate)).any())

@@ -21,6 +21,14 @@ class Findings:
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    def include(self, other: Findings) -> None:
+        """Takes over all of `other` that does not depend on how classes are numbered."""
+        self.measures |= other.measures
+        self.undefined |= other.undefined
+        self.matrices |= other.matrices
+        self.facts |= other.facts
+        self.warnings += other.warnings
+
     def lacks(self, reason: str, *names: str, warn: bool = False) -> None:
         self.measures |= dict.fromkeys(names, math.nan)
         self.undefined |= dict.fromkeys(names, reason)

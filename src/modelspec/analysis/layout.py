@@ -49,17 +49,24 @@ class Layout:
         return self.join(parts).astype(np.int64)
 
     @cached_property
+    def counted(self) -> Integers:
+        """The classes that are numbers of individuals."""
+        names = self.model.counts or [state.name for state in self.model.visible_states]
+        return np.concatenate([np.arange(self.size)[self.slices[name]] for name in names])
+
+    @cached_property
     def labels(self) -> list[str]:
-        alone = len(self.model.visible_states) == 1
-        return [
-            ",".join(labels)
-            if alone and labels and not state.hidden
-            else f"{state.name}[{','.join(labels)}]"
-            if labels
-            else state.name
-            for state in self.states
-            for labels in itertools.product(*(self._labels(axis) for axis in state.axes))
-        ]
+        """`adult`, `3,41.5` or, where there are several states, `plants[41.5]`."""
+        labels: list[str] = []
+        for state in self.states:
+            own = map(",".join, itertools.product(*map(self._labels, state.axes)))
+            if not state.axes:
+                labels.append(state.name)
+            elif len(self.model.visible_states) == 1 and not state.hidden:
+                labels += own
+            else:
+                labels += (f"{state.name}[{label}]" for label in own)
+        return labels
 
     def _labels(self, axis: Axis) -> list[str]:
         known = self.model.dimensions.get(axis.name)

@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
+from modelspec.analysis.demography import Growth
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.step import Step
+from modelspec.engines.mesh import below
 from modelspec.graph.algebra import ONE, apply, less, total
+from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Array, Node, constant
-from modelspec.model.parts import Flow, Spread
+from modelspec.model.parts import Spread
+
+# Lambda with the bins multiplied by a factor, or None if the model cannot be built so.
+Finer = Callable[[int], float | None]
 
 # Shares that are worth a warning. Mass that is lost matters more than mass that is put back.
 _LOST, _PUT_BACK = 0.001, 0.01
@@ -18,56 +27,95 @@ _FATES = {
     "truncate": "spread over the mesh",
     "overflow": "kept in the end bin",
 }
+_COARSE = 0.005  # a relative change in lambda on a finer mesh
+_ALWAYS_REFINED = 600  # classes
 
 
-def _share(step: Step, spread: Spread, part: Node, among: Array) -> float:
-    """The mean of `part` over those who make a transition, when the population is `among`."""
-    weighted = spread.moving * part
-    axes = [axis for axis in weighted.axes if axis not in step.model.clock.axes]
-    some, everyone = (step.evaluate(total(node, axes), among)[1] for node in (weighted, spread.moving))
-    return float(some / everyone) if everyone > 0 else 0.0
+@dataclass(frozen=True)
+class _Traffic:
+    """Those who make one transition in the stable population, by number and weighed by reproductive value."""
+
+    transition: str
+    spread: Spread
+    numbers: Node
+    by_value: Node
+
+    def means(self, part: Node) -> tuple[float, float]:
+        return _mean(part, self.numbers), _mean(part, self.by_value)
 
 
-def _spreads(step: Step) -> list[tuple[Flow, Spread]]:
-    return [(flow, spread) for flow in step.model.flows for spread in flow.spreads]
+def _mean(part: Node, weights: Node) -> float:
+    weighted = weights * part
+    everyone = float(evaluate(total(weights, weighted.axes)))
+    return float(evaluate(total(weighted, weighted.axes))) / everyone if everyone > 0 else 0.0
 
 
-def eviction(step: Step, stable: Array, value: Array, found: Findings) -> None:
-    rows = found.tables.setdefault("eviction", [])
-    for flow, spread in _spreads(step):
-        dimension = spread.dimension
-        assert dimension.edges is not None
-        below, through = (spread.distribution.cdf(constant(edge)) for edge in dimension.edges[[0, -1]])
-        for side, edge, part in (
-            ("below", dimension.edges[0], below),
-            ("above", dimension.edges[-1], 1 - through),
-        ):
-            # A few large individuals can matter more than their numbers say, so value counts as well.
-            share, by_value = (_share(step, spread, part, among) for among in (stable, stable * np.nan_to_num(value)))
-            rows.append(
-                {
-                    "transition": flow.name,
-                    "axis": dimension.name,
-                    "side": side,
-                    "share": share,
-                    "share_by_value": by_value,
-                }
+def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None:
+    model = step.model
+    continuous = {d for state in model.states for d in map(model.dimension, state.axes) if d.edges is not None}
+    if not continuous or not model.flows:
+        return
+    traffic = _traffic(step, rates)
+    if traffic:
+        found.tables["eviction"] = [row for each in traffic for row in _eviction(step, each, found)]
+    narrow = [each.transition for each in traffic if _is_narrow(step, each)]
+    if step.layout.size > _ALWAYS_REFINED and not narrow and min(map(len, continuous)) >= 100:
+        return
+    factor = 4 if 4 * step.layout.size <= _ALWAYS_REFINED else 2
+    if (rate := finer(factor)) is not None:
+        found.facts["lambda_on_finer_mesh"] = rate
+        if abs(rate - rates.rate) > _COARSE * rate:
+            found.warnings.append(
+                f"The mesh is too coarse: lambda is {rates.rate:.4g}, and {rate:.4g} with {factor} times the bins. "
+                "Use more `bins`."
             )
-            intended = dimension.eviction == "overflow" and side == "above"
-            if max(share, by_value / 3) > (_LOST if dimension.eviction == "lose" else _PUT_BACK) and not intended:
-                worst = float(np.nanmax(step.evaluate(part, stable)[1]))
-                found.warnings.append(
-                    f"Eviction: `{flow.name}` sends {100 * share:.2g}% of its mass {side} {dimension.name} {edge:g} "
-                    f"({100 * by_value:.2g}% by reproductive value; up to {100 * worst:.0f}% from one class), where it is "
-                    f"{_FATES[dimension.eviction]}. Widen `{dimension.name}`."
-                )
+    elif narrow:
+        found.warnings.append(
+            f"The mesh may be too coarse: `{narrow[0]}` spreads over less than one bin. Use more `bins`."
+        )
 
 
-def narrowly_spread(step: Step, stable: Array) -> bool:
-    """Whether a good part of some transition has an sd below the width of a bin."""
-    for _, spread in _spreads(step):
-        assert spread.dimension.edges is not None
-        sd = apply("absolute", spread.distribution.quantile(ONE) - spread.distribution.quantile(-ONE)) / 2
-        if _share(step, spread, less(sd, constant(np.diff(spread.dimension.edges)[0])), stable) > 0.05:
-            return True
-    return False
+def _traffic(step: Step, rates: Growth) -> list[_Traffic]:
+    spreads = [(flow.name, spread) for flow in step.model.flows for spread in flow.spreads]
+
+    def moving(population: Array) -> list[Node]:
+        step.apply(population)
+        return [step.current(spread.moving) for _, spread in spreads]
+
+    # A few large individuals can matter more than their numbers say, so value counts as well.
+    both = zip(spreads, moving(rates.stable), moving(rates.stable * rates.value))
+    return [_Traffic(name, spread, numbers, by_value) for (name, spread), numbers, by_value in both]
+
+
+def _eviction(step: Step, traffic: _Traffic, found: Findings) -> Iterator[dict[str, object]]:
+    dimension = traffic.spread.dimension
+    assert dimension.edges is not None
+    for side, edge in (("below", dimension.edges[0]), ("above", dimension.edges[-1])):
+        under = step.current(below(traffic.spread.distribution, constant(edge)))
+        part = under if side == "below" else 1 - under
+        share, by_value = traffic.means(part)
+        where = {"transition": traffic.transition, "axis": dimension.name, "side": side}
+        yield {**where, "share": share, "share_by_value": by_value}
+        intended = dimension.eviction == "overflow" and side == "above"
+        if max(share, by_value / 3) > (_LOST if dimension.eviction == "lose" else _PUT_BACK) and not intended:
+            found.warnings.append(
+                f"Eviction: `{traffic.transition}` sends {_percent(share)} of its mass {side} {dimension.name} "
+                f"{edge:g} ({_percent(by_value)} by reproductive value; up to {_percent(evaluate(part).max())} from "
+                f"one class), where it is {_FATES[dimension.eviction]}. Widen `{dimension.name}`."
+            )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def _is_narrow(step: Step, traffic: _Traffic) -> bool:
+    """Whether a transition's sd is too small for the bins."""
+    distribution, dimension = traffic.spread.distribution, traffic.spread.dimension
+    assert dimension.edges is not None
+    sd = step.current(apply("absolute", distribution.quantile(ONE) - distribution.quantile(-ONE)) / 2)
+    in_bins = sd / constant(np.diff(dimension.edges)[0])
+    if dimension.integration == "cdf":  # it keeps all the mass, and misplaces it by half a bin at most
+        return min(traffic.means(in_bins)) < 1
+    # The midpoint rule makes or loses mass: for a normal, up to 2 exp(-2 pi^2 sd^2) of it.
+    return max(traffic.means(less(in_bins, 0.8))) > 0.005

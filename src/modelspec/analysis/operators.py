@@ -1,4 +1,4 @@
-"""Linear maps that are only ever applied, and their leading eigenvalues.
+"""Linear maps that are only ever applied: their leading eigenvalues, and sums of their powers.
 
 A small map is written out and solved densely. A large one is never formed: Arnoldi's iteration needs
 only its products with vectors, and converges even where power iteration would cycle for ever.
@@ -6,7 +6,7 @@ only its products with vectors, and converges even where power iteration would c
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,9 @@ import numpy as np
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array, Integers
 
-DENSE = 200
+SMALL = 200  # classes; up to here a map is written out
+LARGE = 2_000  # up to here it is written out if iteration fails
+_MOST_VECTORS = 400
 Map = Callable[[Array], Array]
 
 
@@ -37,7 +39,7 @@ class Operator:
 
     @property
     def small(self) -> bool:
-        return self.size <= DENSE
+        return self.size <= SMALL
 
     @property
     def T(self) -> Operator:
@@ -45,6 +47,8 @@ class Operator:
 
     def within(self, cells: Integers) -> Operator:
         """The block on `cells`."""
+        if len(cells) == self.size:
+            return self
 
         def restricted(apply: Map) -> Map:
             def block(x: Array) -> Array:
@@ -54,11 +58,7 @@ class Operator:
 
             return block
 
-        return (
-            self
-            if len(cells) == self.size
-            else Operator(len(cells), restricted(self.apply), restricted(self.apply_transposed))
-        )
+        return Operator(len(cells), restricted(self.apply), restricted(self.apply_transposed))
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,23 @@ class Spectrum:
     converged: bool = True
 
 
-def _ranked(values: Array) -> Integers:
+def spectrum(
+    operator: Operator, start: Array | None = None, second: bool = True, dense: bool | None = None
+) -> Spectrum:
+    """Iteration finds only the eigenvalues that can be reached from `start`, which is by default everywhere."""
+    if not (operator.small if dense is None else dense):
+        found = _iterated(operator, np.ones(operator.size) if start is None else start, 2 if second else 1)
+        if found.converged or operator.size > LARGE:
+            return found
+    values, vectors = _eigen(_finite(operator.matrix))
+    return _spectrum(values, vectors[:, 0])
+
+
+def _eigen(matrix: Array) -> tuple[Array, Array]:
     """Largest first. Among equal moduli, as in a periodic life cycle, the positive root leads."""
-    return np.argsort(-(np.abs(values) + 1e-7 * values.real), kind="stable")
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(-(np.abs(values) + 1e-7 * values.real), kind="stable")
+    return values[order], vectors[:, order]
 
 
 def _spectrum(values: Array, vector: Array, converged: bool = True) -> Spectrum:
@@ -81,70 +95,78 @@ def _spectrum(values: Array, vector: Array, converged: bool = True) -> Spectrum:
     return Spectrum(float(abs(values[0])), float(abs(values[1])) if len(values) > 1 else 0.0, vector, converged)
 
 
-def spectrum(
-    operator: Operator, start: Array | None = None, second: bool = True, dense: bool | None = None
-) -> Spectrum:
-    if not (operator.small if dense is None else dense):
-        return _arnoldi(operator, np.ones(operator.size) if start is None else start, 2 if second else 1)
-    values, vectors = np.linalg.eig(_finite(operator.matrix))
-    order = _ranked(values)
-    return _spectrum(values[order], vectors[:, order[0]])
-
-
 def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
-        raise ComputationError(
-            "the kernel is not finite at these values. Check that every sd is above zero, and that no rate overflows."
-        )
+        advice = "Check that every sd is above zero, and that no rate overflows."
+        raise ComputationError(f"the kernel is not finite at these values. {advice}")
     return values
 
 
-def _arnoldi(operator: Operator, start: Array, wanted: int) -> Spectrum:
-    most = min(operator.size, 400)
+def _arnoldi(operator: Operator, start: Array) -> Iterator[tuple[Array, Array, float]]:
+    """Ever larger orthonormal bases (rows) of start, A start, ..., with A on each and the norm of what escapes it."""
+    most = min(operator.size, _MOST_VECTORS)
     basis, hessenberg = np.empty((most + 1, operator.size)), np.zeros((most + 1, most))
-    basis[0] = start / np.linalg.norm(start)
-    for j in range(most):
-        product = _finite(operator.apply(basis[j]))
+    basis[0], next_shown = start / np.linalg.norm(start), 1
+    for count in range(1, most + 1):
+        product = _finite(operator.apply(basis[count - 1]))
         length = np.linalg.norm(product)
         for _ in range(2):  # once is not enough in floating point
-            overlap = basis[: j + 1] @ product
-            hessenberg[: j + 1, j] += overlap
-            product = product - overlap @ basis[: j + 1]
-        hessenberg[j + 1, j] = rest = np.linalg.norm(product)
-        exhausted = rest <= 1e-13 * length or j + 1 == operator.size
-        if exhausted or j + 1 == most or j % (1 + j // 16) == 0:
-            values, vectors = np.linalg.eig(hessenberg[: j + 1, : j + 1])
-            order = _ranked(values)
-            errors = rest * np.abs(vectors[-1, order[:wanted]]) / max(abs(values[order[0]]), 1e-300)
-            done = exhausted or (j >= wanted and (errors < [1e-12, 1e-8][:wanted]).all())
-            if done or j + 1 == most:
-                return _spectrum(values[order], vectors[:, order[0]] @ basis[: j + 1], done or errors[0] < 1e-8)
-        basis[j + 1] = product / rest
-    raise AssertionError
+            overlap = basis[:count] @ product
+            hessenberg[:count, count - 1] += overlap
+            product = product - overlap @ basis[:count]
+        hessenberg[count, count - 1] = rest = float(np.linalg.norm(product))
+        if rest <= 1e-13 * length or count == operator.size:
+            yield basis[:count], hessenberg[:count, :count], 0.0
+            return
+        if count in (next_shown, most):
+            next_shown += 1 + count // 6
+            yield basis[:count], hessenberg[:count, :count], rest
+        basis[count] = product / rest
+
+
+def _iterated(operator: Operator, start: Array, wanted: int) -> Spectrum:
+    for basis, hessenberg, rest in _arnoldi(operator, start):
+        values, vectors = _eigen(hessenberg)
+        errors = rest * np.abs(vectors[-1, :wanted]) / max(abs(values[0]), 1e-300)
+        if len(basis) > wanted and (errors < [1e-13, 1e-11][:wanted]).all():
+            break
+    return _spectrum(values, vectors[:, 0] @ basis, converged=bool((errors < 1e-8).all()))
 
 
 def accumulate(operator: Operator, start: Array) -> Array:
     """(I - A)^-1 start, the sum of start, A start, A A start, ..., for an A whose spectral radius is below 1."""
-    if operator.small:
-        return np.asarray(np.linalg.solve(np.eye(operator.size) - operator.matrix, start))
-    if (total := short_series(operator, start)) is not None:
-        return total
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    system = LinearOperator((operator.size,) * 2, lambda x: x - operator.apply(x), dtype=float)
-    total, failed = gmres(system, start, rtol=1e-11, restart=min(operator.size, 300), maxiter=10)
-    if failed and np.linalg.norm(total - operator.apply(total) - start) > 1e-7 * np.linalg.norm(total):
-        raise ComputationError("could not sum the life cycle: survival is too close to 1 for too long")
-    return np.asarray(total)
-
-
-def short_series(operator: Operator, start: Array, terms: int = 40) -> Array | None:
-    """That sum, if it ends within a few terms, as it does when there is a greatest age."""
-    total, term = start.copy(), start
-    with np.errstate(all="ignore"):
-        for _ in range(terms):
-            term = operator.apply(term)
-            total += term
-            if np.abs(term).max() <= 1e-15 * np.abs(total).max() < np.inf:
+    if not operator.small:
+        total, remainder = np.zeros(operator.size), start
+        for _ in range(1 if operator.size <= LARGE else 10):
+            part, error = _summed(operator, remainder)
+            total += part
+            if error <= 1e-10 * np.linalg.norm(start):
                 return total
-    return None
+            remainder = start - total + operator.apply(total)
+        if operator.size > LARGE:
+            raise ComputationError("could not sum the life cycle: survival is too close to 1 for too long")
+    return np.asarray(np.linalg.solve(np.eye(operator.size) - operator.matrix, start))
+
+
+def _summed(operator: Operator, start: Array) -> tuple[Array, float]:
+    """That sum within Arnoldi's basis (GMRES), and the norm of its residual."""
+    if not (scale := float(np.linalg.norm(start))):
+        return start, 0.0
+    for basis, hessenberg, rest in _arnoldi(operator, start):
+        count = len(basis)
+        system = np.vstack([np.eye(count) - hessenberg, -rest * np.eye(count)[-1]])
+        rotation, triangle = np.linalg.qr(system, mode="complete")
+        if (error := abs(rotation[0, -1])) < 1e-13:
+            break
+    return scale * np.linalg.solve(triangle[:-1], rotation[0, :-1]) @ basis, scale * error
+
+
+def ending_sum(operator: Operator) -> Array | None:
+    """The sum of 1, A 1, A A 1, ..., if each term is zero in more classes than the last, so that the terms end."""
+    total = term = np.ones(operator.size)
+    while remaining := np.count_nonzero(term):
+        term = operator.apply(term)
+        if np.count_nonzero(term) >= remaining:
+            return None
+        total = total + term
+    return total

@@ -7,7 +7,7 @@ to w and weighed by v.
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from modelspec.analysis.operators import Operator
 from modelspec.analysis.step import Step
 from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import arrange, evaluate_on
-from modelspec.graph.nodes import Array
-from modelspec.model.parts import PARAMETER, PER_CAPITA
+from modelspec.graph.nodes import Array, variables_in
+from modelspec.model.parts import PARAMETER, PER_CAPITA, Flow, Quantity
 from modelspec.model.point import Point
 
 _MOST_CELLS_LISTED = 200
@@ -26,27 +26,25 @@ _MOST_CELLS_LISTED = 200
 
 def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
     """Survival's and reproduction's elasticities, by the class that they start from. Together they sum to 1."""
-    total = rates.stable * rates.value
-    births = (
-        projection.reproduction.apply_transposed(rates.value) * rates.stable / rates.rate
-        if projection.reproduction
-        else 0 * total
-    )
-    found.by_class |= {
-        "elasticity_survival": np.maximum(total - births, 0),
-        "elasticity_reproduction": births,
-        "sensitivity": total,
-    }
-    if projection.reproduction:
-        found.measures |= {
-            "elasticity_survival": float(1 - births.sum()),
-            "elasticity_reproduction": float(births.sum()),
-        }
+    if not rates.defined:
+        reason = "lambda is a repeated root, so it has no derivative" if rates.rate else "lambda is zero"
+        found.lacks(reason, "elasticity_survival", "elasticity_reproduction")
+        return
+    both, reproduction = rates.stable * rates.value, projection.reproduction
+    births = reproduction.apply_transposed(rates.value) * rates.stable / rates.rate if reproduction else 0 * both
+    found.by_class["elasticity_survival"] = np.maximum(both - births, 0)
+    found.by_class["elasticity_reproduction"] = births
+    found.by_class["sensitivity"] = both  # to K[i, i]
+    if reproduction:
+        found.measures["elasticity_survival"] = float(1 - births.sum())
+        found.measures["elasticity_reproduction"] = float(births.sum())
     else:
         found.lacks(found.undefined["R0"], "elasticity_survival", "elasticity_reproduction")
 
 
 def matrices(kernel: Array, rates: Growth) -> dict[str, Array]:
+    if not rates.defined:
+        return {"kernel": kernel}
     sensitivity = np.outer(rates.value, rates.stable)
     return {"kernel": kernel, "sensitivity": sensitivity, "elasticity": sensitivity * kernel / rates.rate}
 
@@ -58,69 +56,67 @@ def by_transition_and_parameter(step: Step, point: Point, rates: Growth, found: 
         {
             "transition": flow.name,
             "kind": "reproduction" if flow.reproduction else "survival",
-            "sensitivity": float(slopes[PER_CAPITA, flow.name]),
-            "elasticity": float(step.apply_transposed(rates.value, flow.name) @ rates.stable / rates.rate)
-            if flow.arrives
-            else np.nan,
+            "sensitivity": np.nan if _is_matrix(flow) else float(slopes[PER_CAPITA, flow.name]),
+            "elasticity": float(rates.value @ step.delivered(flow)) / rates.rate if flow.arrives else np.nan,
         }
         for flow in model.flows
         if flow.origin and (PER_CAPITA, flow.name) in slopes
     ]
-    rows: list[dict[str, Any]] = []
-    for name, quantity in model.parameters.items():
-        if (PARAMETER, name) not in slopes or not set(quantity.axes) <= {d.axis for d in quantity.dimensions}:
-            continue
-        axes = [dimension.axis for dimension in quantity.dimensions]
-        try:
-            values = evaluate_on(quantity.node, axes, point).ravel()
-        except KeyError:  # a formula of the states, written among the parameters
-            continue
-        labels = itertools.product(*(dimension.labels for dimension in quantity.dimensions))
-        for cell, value, slope in zip(labels, values, arrange(slopes[PARAMETER, name], quantity.axes, axes).ravel()):
-            if value or len(values) <= _MOST_CELLS_LISTED:
-                element = f"{name}[{','.join(cell)}]" if cell else name
-                rows.append(
-                    {
-                        "parameter": element,
-                        "value": value,
-                        "sensitivity": slope,
-                        "elasticity": slope * value / rates.rate,
-                    }
-                )
-    found.tables["parameters"] = rows
+    found.tables["parameters"] = [
+        {"parameter": element, "value": value, "sensitivity": slope, "elasticity": slope * value / rates.rate}
+        for name, quantity in model.parameters.items()
+        if (PARAMETER, name) in slopes
+        for element, value, slope in _elements(name, quantity, point, slopes[PARAMETER, name])
+    ]
+
+
+def _is_matrix(flow: Flow) -> bool:
+    return any(axis.twin in flow.rate.axes for axis in flow.rate.axes)
+
+
+def _elements(name: str, quantity: Quantity, point: Point, slopes: Array) -> Iterator[tuple[str, float, float]]:
+    """Each cell's name, value and slope. There are none for a formula of the states or of other axes."""
+    axes = [dimension.axis for dimension in quantity.dimensions]
+    if set(quantity.axes) > set(axes) or not set(variables_in(quantity.node)) <= point.keys():
+        return
+    values = evaluate_on(quantity.node, axes, point).ravel()
+    labels = itertools.product(*(dimension.labels for dimension in quantity.dimensions))
+    for cell, value, slope in zip(labels, values, arrange(slopes, quantity.axes, axes).ravel()):
+        if value or len(values) <= _MOST_CELLS_LISTED:
+            yield f"{name}[{','.join(cell)}]" if cell else name, float(value), float(slope)
+
+
+def _mean(a: Operator, b: Operator) -> Operator:
+    return Operator(
+        a.size,
+        lambda x: (a.apply(x) + b.apply(x)) / 2,
+        lambda x: (a.apply_transposed(x) + b.apply_transposed(x)) / 2,
+    )
 
 
 def life_table_response(reference: Projection, treatment: Projection) -> Findings:
     """Contributions to the difference in lambda: differences in K, times sensitivities at the midpoint."""
     if list(reference.labels) != list(treatment.labels):
         raise fault(
-            Code.NOT_COMPARABLE,
-            "the two variants have different classes",
-            hint="An LTRE needs one life cycle.",
+            Code.NOT_COMPARABLE, "the two variants have different classes", hint="An LTRE needs one life cycle."
         )
     a, b, found = reference.kernel, treatment.kernel, Findings()
-    middle = Operator(
-        a.size,
-        lambda x: (a.apply(x) + b.apply(x)) / 2,
-        lambda x: (a.apply_transposed(x) + b.apply_transposed(x)) / 2,
-    )
-    rates = growth(Projection(middle, middle, None, reference.labels), Findings())
+    births = reference.reproduction and treatment.reproduction and _mean(reference.reproduction, treatment.reproduction)
+    survival = _mean(reference.survival, treatment.survival) if births else _mean(a, b)
+    rates = growth(Projection(_mean(a, b), survival, births, reference.labels), found)
 
     def contributions(before: Operator, after: Operator) -> Array:
         return (after.apply_transposed(rates.value) - before.apply_transposed(rates.value)) * rates.stable
 
     found.by_class["contribution"] = contributions(a, b)
-    difference = growth(treatment, Findings()).rate - growth(reference, Findings()).rate
+    difference = treatment.spectrum().radius - reference.spectrum().radius
     found.measures = {
         "difference": difference,
         "sum_of_contributions": float(found.by_class["contribution"].sum()),
     }
     if reference.reproduction and treatment.reproduction:
-        births = float(contributions(reference.reproduction, treatment.reproduction).sum())
-        found.measures |= {
-            "from_reproduction": births,
-            "from_survival": found.measures["sum_of_contributions"] - births,
-        }
+        found.measures["from_reproduction"] = float(contributions(reference.reproduction, treatment.reproduction).sum())
+        found.measures["from_survival"] = float(contributions(reference.survival, treatment.survival).sum())
     if a.small:
         found.matrices["contributions"] = (b.matrix - a.matrix) * np.outer(rates.value, rates.stable)
     return found

@@ -18,11 +18,22 @@ from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator
 from modelspec.compiler.program import Program
 from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, named, plain, where
-from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Named, Node, Variable, constant, depends_on, variable
+from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.nodes import (
+    Array,
+    Constant,
+    Named,
+    Node,
+    Variable,
+    constant,
+    depends_on,
+    in_order,
+    shape,
+    variable,
+)
 from modelspec.graph.structure import is_linear, linear_part
 from modelspec.model.holding import Holding
-from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Model
+from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model
 from modelspec.model.point import Point
 
 ALL, SURVIVAL, REPRODUCTION = "<all>", "<survival>", "<reproduction>"
@@ -48,15 +59,14 @@ class Step:
 
         self.parts = {name: self._finished(nodes) for name, nodes in self._parts().items()}
         self.objectives = {name: self.layout.inner(self.weights, nodes) for name, nodes in self.parts.items()}
-        outputs = [
-            *self.objectives.values(),
-            *(n for part in (ALL, SURVIVAL, REPRODUCTION) for n in self.parts[part]),
-        ]
+        arriving = [node for nodes in self.parts.values() for node in nodes]
         unknowns = [unknown.variable for unknown in model.unknowns]
-        self._inputs = [*unknowns, *self.nudges.values(), *self.moving, *self.density, *self.weights]
-        self.program = Program(outputs, self._inputs, differentiable=True)
+        inputs = [*unknowns, *self.nudges.values(), *self.moving, *self.density, *self.weights]
+        self.program = Program([*self.objectives.values(), *arriving], inputs, differentiable=True)
+        schedule = self.program.schedule
+        self._kept = {*inputs, *(schedule.stored & schedule.reached(self.parts[ALL]))}
         self._spots = cache(lambda nodes, adjoint=False: self.layout.spots(self.program, nodes, adjoint))
-        self._refresh = self.program.runner(self.program.forward([n for nodes in self.parts.values() for n in nodes]))
+        self._refresh = self.program.runner(self.program.forward(arriving))
         self._forward = cache(
             lambda part: self.program.runner(self.program.forward(self.parts[part], changed=self.moving))
         )
@@ -83,7 +93,7 @@ class Step:
         return lambda node: strip(hold(nudge(node)))
 
     def _parts(self) -> dict[str, list[Node]]:
-        """What arrives in each state: in all, by survival, by reproduction, and by each transition."""
+        """What arrives in each state: in all, by survival and by reproduction."""
         model, flows = self.model, [flow for flow in self.model.flows if flow.arrives]
         parts = {ALL: [state.predicted for state in model.states]}
         parts[REPRODUCTION] = [
@@ -99,14 +109,15 @@ class Step:
             newborn = constant(np.arange(age.size) == 0, [age])
             parts[REPRODUCTION] = [where(newborn, s.predicted, 0) if age in s.axes else ZERO for s in model.states]
             parts[SURVIVAL] = [where(newborn, 0, s.predicted) if age in s.axes else s.predicted for s in model.states]
-        return parts | {
-            flow.name: [flow.delivered if flow.into == s.name else ZERO for s in model.states] for flow in flows
-        }
+        return parts
+
+    def _without_inputs(self, node: Node) -> Node:
+        return linear_part(node, dict(zip(self.moving, self.moving)))
 
     def _finished(self, nodes: list[Node]) -> list[Node]:
-        held = map(self.held, nodes)
+        held = [self.held(node) for node in nodes]
         if self.matrix_free:  # inputs from outside are no part of the map
-            held = (linear_part(node, dict(zip(self.moving, self.moving))) for node in held)  # type: ignore[assignment]
+            held = [self._without_inputs(node) for node in held]
         return [fill(node, state.axes) for node, state in zip(held, self.model.states)]
 
     @property
@@ -147,15 +158,25 @@ class Step:
     def slopes(self, left: Array, right: Array) -> dict[tuple[str, str], Array]:
         """The derivative of left' K right in each nudge."""
         self._write(self.weights, left)
-        self._write(self.moving, right)
-        self._refresh()
+        self.apply(right)
         self._backward(ALL, tuple(self.nudges.values()))()
         return {key: self.program.adjoint(nudge).copy() for key, nudge in self.nudges.items()}
 
-    def evaluate(self, node: Node, moving: Array) -> tuple[Node, Array]:
-        """Any graph of the model in the mean environment, by NumPy, with its value."""
-        held = self.held(node)
-        self._write(self.moving, moving)
-        known = {each: self.program.value(each) for each in self._inputs}
-        known |= {nudge: np.zeros([a.size for a in nudge.axes]) for nudge in self.nudges.values() if nudge not in known}
-        return held, evaluate_on(held, held.axes, known)
+    def delivered(self, flow: Flow) -> Array:
+        """What a transition brought to its state when the whole map was last applied."""
+        arrived = self.current(flow.delivered, linear=True)
+        parts = {state.name: np.zeros(()) for state in self.model.states}
+        receiving = next(state for state in self.model.states if state.name == flow.into)
+        return self.layout.join(parts | {flow.into: evaluate_on(arrived, receiving.axes)})
+
+    def current(self, node: Node, linear: bool = False) -> Constant:
+        """Any graph of the model, as it stood when the whole map was last applied; if `linear`, without inputs.
+
+        NumPy finishes it from the values that the compiled step has kept.
+        """
+        held = self._without_inputs(self.held(node)) if linear else self.held(node)
+        known = {
+            each: self.program.value(each) for each in in_order([held], self._kept.__contains__) if each in self._kept
+        }
+        unused = (nudge for nudge in self.nudges.values() if nudge not in self._kept)
+        return constant(evaluate(held, known | {nudge: np.zeros(shape(nudge.axes)) for nudge in unused}), held.axes)

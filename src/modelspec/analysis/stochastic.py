@@ -9,22 +9,24 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import Map, Operator
 from modelspec.analysis.step import Step
-from modelspec.data.dimensions import AXIS_VALUES
-from modelspec.errors import Code, fault
+from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Constant, Node, Variable, variable
-from modelspec.model.parts import Model
+from modelspec.graph.nodes import Array, Integers, Node, Variable, shape, variable
+from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, draw_point
 
 # An endless sequence of steps, given a source of randomness.
 Environment = Callable[[np.random.Generator], Iterator[Map]]
 _BATCHES = 50
+_EXTINCTION_RUNS = 5_000
+_MOST_CELLS_KEPT = 4_000_000  # in the matrices of all steps together
 
 
 def among(kernels: Sequence[Operator]) -> Environment:
@@ -34,63 +36,79 @@ def among(kernels: Sequence[Operator]) -> Environment:
 
 
 class OwnYears:
-    """A model's own time-varying rates. Random effects are drawn anew; otherwise its years are drawn with equal weight."""
+    """A model's own time-varying rates.
 
-    def __init__(self, model: Model, point: Point) -> None:
+    Random effects are drawn anew for each pass through its clock. So, unless they are `fitted` or have `values`, are
+    yearly parameters with a prior. If there are neither, its years are drawn with equal weight.
+    """
+
+    def __init__(self, model: Model, point: Point, fitted: bool = False) -> None:
         self.model, self.point, self.leaves = model, point, dict[Node, Variable]()
         self.step = Step(model, self._varying)
-        if not self.leaves or not self.step.matrix_free:
-            cause = (
-                "nothing in this model's dynamics varies in time"
-                if self.step.matrix_free
-                else "this model is not a projection"
-            )
-            raise fault(
-                Code.METHOD,
-                cause,
-                hint="Let a rate vary by year, or draw from the grid with `--stochastic variants`.",
-            )
+        if not self.step.matrix_free:
+            hint = "Write its dynamics as transitions, or use `forecast`."
+            raise fault(Code.METHOD, "this model is not a projection, so it has no stochastic growth rate", hint=hint)
+        if not self.leaves:
+            hint = "Let a rate vary by year, or draw from the grid with `--stochastic variants`."
+            raise fault(Code.METHOD, "nothing in this model's dynamics varies in time", hint=hint)
         self.step.set(point)
-        self.redrawn = any(u.random_effect and self._in_time(u.parameter) for u in model.unknowns)
-        self._series = self._values(point)
+        self.redrawn = [unknown for unknown in model.unknowns if self._is_random(unknown, fitted)]
+        self._nudges = {nudge: np.zeros(shape(nudge.axes)) for nudge in self.step.nudges.values()}
+        self._own = [] if self.redrawn else self._own_maps()
+        self._years = self._whole_years()
 
-    def _in_time(self, parameter: str) -> bool:
-        return self.model.clock.varies(self.model.parameters[parameter].node)
+    def __str__(self) -> str:
+        names = ", ".join(dict.fromkeys(f"`{unknown.parameter}`" for unknown in self.redrawn))
+        return f"new draws of {names}" if names else f"its {len(self._years):,} years, drawn with equal weight"
+
+    def _is_random(self, unknown: Unknown, fitted: bool) -> bool:
+        parameter = self.model.parameters[unknown.parameter]
+        if not any(dimension.name in ("year", "time") for dimension in parameter.dimensions):
+            return unknown.random_effect and self.model.clock.varies(parameter.node)
+        return unknown.random_effect or (not fitted and bool(np.isnan(unknown.start).all()))
 
     def _varying(self, leaf: Node) -> Node:
         clock = self.model.clock
-        if isinstance(leaf, Constant) and leaf.name == AXIS_VALUES and leaf is clock.t:
+        if leaf is clock.t:
             return clock.at_step(leaf, 0)  # a trend does not go on for ever
         return self.leaves.setdefault(leaf, variable(f"<environment {len(self.leaves)}>", set(leaf.axes) - clock.axes))
 
-    def _values(self, point: Point) -> list[tuple[Array, Array]]:
-        known = {
-            **{nudge: np.zeros([a.size for a in nudge.axes]) for nudge in self.step.nudges.values()},
-            **point,
-        }
-        return [
-            (self.step.program.value(each), evaluate(self.model.clock.stepwise(leaf), known))
-            for leaf, each in self.leaves.items()
-        ]
-
-    def __call__(self, random: np.random.Generator) -> Iterator[Map]:
+    def _whole_years(self) -> list[Integers]:
+        """The steps of each year. Years of weeks or days differ in length by one."""
         clock = self.model.clock
         years = clock.lookups[clock.dimensions["year"].axis].values if clock.calendar else np.arange(clock.steps)
-        blocks = [np.flatnonzero(years == year) for year in np.unique(years)]
-        blocks = [block for block in blocks if len(block) >= max(map(len, blocks)) - 1]
+        steps = np.split(np.arange(clock.steps), np.flatnonzero(np.diff(years)) + 1)
+        shortest = max(map(len, steps)) - (clock.unit != "month")
+        return [each for each in steps if len(each) >= shortest]
+
+    def _maps(self, point: Point) -> list[Map]:
+        clock, known = self.model.clock, self._nudges | point
+        series = [
+            (self.step.program.value(v), evaluate(clock.stepwise(leaf), known)) for leaf, v in self.leaves.items()
+        ]
+
+        def advance(t: int, state: Array) -> Array:
+            for slot, values in series:
+                slot[...] = values[t]
+            return self.step.apply(state, refresh=True)
+
+        return [partial(advance, t) for t in range(clock.steps)]
+
+    def _own_maps(self) -> list[Map]:
+        """These are used over and over, so they are written out if that is cheap."""
+        maps, size = self._maps(self.point), self.step.layout.size
+        if len(maps) * size**2 > _MOST_CELLS_KEPT or len(maps) * size > 50_000:
+            return maps
+        return [np.stack([advance(unit) for unit in np.eye(size)], axis=1).__matmul__ for advance in maps]
+
+    def __call__(self, random: np.random.Generator) -> Iterator[Map]:
         while True:
-            series, steps = self._series, blocks[random.integers(len(blocks))]
             if self.redrawn:
-                point = draw_point(
-                    self.model,
-                    random,
-                    lambda u: None if u.random_effect and self._in_time(u.parameter) else self.point[u.variable],
-                )
-                series, steps = self._values(point), np.arange(clock.steps)
-            for t in steps:
-                for slot, values in series:
-                    slot[...] = values[t]
-                yield lambda state: self.step.apply(state, refresh=True)
+                drawn = draw_point(self.model, random, lambda u: None if u in self.redrawn else self.point[u.variable])
+                yield from self._maps(drawn)
+            else:
+                years = random.integers(len(self._years), size=64)
+                yield from (self._own[t] for year in years for t in self._years[year])
 
 
 def stochastic_growth(
@@ -99,9 +117,9 @@ def stochastic_growth(
     state, maps, length = start / start.sum(), environment(random), max(steps // _BATCHES, 1)
     means = np.zeros(_BATCHES + 1)
     for batch in range(_BATCHES + 1):  # the first lets the start be forgotten
-        for step in itertools.islice(maps, length):
-            state = step(state)
-            if not (size := float(state.sum())) > 0:
+        for advance in itertools.islice(maps, length):
+            state = advance(state)
+            if not (size := _total(state)):
                 found.lacks("some sequence of environments leaves nobody", "log_stochastic_growth_rate", warn=True)
                 return
             state /= size
@@ -111,27 +129,27 @@ def stochastic_growth(
     found.facts["stochastic_steps"] = length * _BATCHES
 
 
+def _total(state: Array) -> float:
+    if not (total := float(state.sum())) >= 0:
+        raise ComputationError("in some environment a rate is negative or undefined. Bound it, as with a `link`.")
+    return total
+
+
 def quasi_extinction(
-    environment: Environment,
-    start: Array,
-    threshold: float,
-    horizon: int,
-    runs: int,
-    random: np.random.Generator,
-    found: Findings,
+    environment: Environment, start: Array, threshold: float, horizon: int, random: np.random.Generator, found: Findings
 ) -> None:
     """The chance that the total has been below `threshold` by each step."""
     first = np.zeros(horizon)
-    for _ in range(runs):
+    for _ in range(_EXTINCTION_RUNS):
         state = start
-        for t, step in enumerate(itertools.islice(environment(random), horizon)):
-            state = step(state)
-            if state.sum() < threshold:
+        for t, advance in enumerate(itertools.islice(environment(random), horizon)):
+            state = advance(state)
+            if (total := _total(state)) < threshold:
                 first[t] += 1
+            if not threshold <= total < 1e200:
                 break
-    risks = np.cumsum(first) / runs
-    found.tables["quasi_extinction"] = [
-        {"step": t + 1, "risk": risk, "se": math.sqrt(risk * (1 - risk) / runs)} for t, risk in enumerate(risks)
-    ]
+    risks = np.cumsum(first) / _EXTINCTION_RUNS
+    errors = np.sqrt(risks * (1 - risks) / _EXTINCTION_RUNS)
+    found.tables["quasi_extinction"] = [{"step": t + 1, "risk": risks[t], "se": errors[t]} for t in range(horizon)]
     found.measures["quasi_extinction_risk"] = float(risks[-1])
     found.facts |= {"quasi_extinction_threshold": threshold, "quasi_extinction_horizon": horizon}

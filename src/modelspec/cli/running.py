@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from modelspec.cli import options as o
 from modelspec.cli import screen
+from modelspec.cli.analysis_screen import show_analysis
 from modelspec.errors import Code, fault
 
 FitFolder = Annotated[Path | None, Option("--fit", metavar="DIR", help="Use the fit in a results folder.")]
-_MOST_ROWS = 25
 
 
 def analyze(
@@ -47,71 +47,11 @@ def analyze(
     )  # fmt: skip
     found = analysis.to_dict()
     screen.notes(found["notes"])
-    screen.as_json(found) if json else _show_analysis(found, list(analysis.measures))
+    if json:
+        screen.as_json(found)
+    else:
+        show_analysis(found, list(analysis.measures))
     screen.notes(found["warnings"], "warning")
-
-
-def _show_analysis(found: dict[str, Any], measures: list[str]) -> None:
-    per = f", per {found['step']}" if found["step"] else ""
-    screen.say(f"{found['spec']}, variant {found['variant']}: {found['classes']:,} classes{per}")
-    for key, words in (
-        ("lambda_at", "Lambda is at {}."),
-        ("lambda_of", "It is that of {}, the highest."),
-        ("environment", "The {}."),
-    ):
-        if found.get(key) not in (None, "any density"):
-            screen.say(words.format(found[key]))
-    if solved := found.get("solved"):
-        screen.say(f"{solved['parameter']} = {solved['value']:.8g} gives {solved['for']}.")
-    intervals = found["intervals"] or {}
-    rows = [
-        {
-            "measure": name,
-            "value": found[name] if found[name] is not None else "undefined",
-            "why": found["undefined"].get(name),
-        }
-        | {end: intervals.get(name, {}).get(end) for end in ("lower", "upper")}
-        for name in measures
-    ]
-    rows = [row | {"value": screen.shown(row["value"], 7)} for row in rows]
-    tables = [_classes(found), [found["ltre"]] if "ltre" in found else [], found.get("transitions", [])]
-    groups = [
-        {key: row.get(key) for key in ("group", "lambda", "damping_ratio", "life_expectancy")}
-        for row in found.get("groups", [])
-    ]
-    tables += [sorted(found.get("parameters", []), key=lambda row: -abs(row["elasticity"] or 0)), groups]
-    tables += [found.get("harvest", [])[::2], found.get("quasi_extinction", [])[4::5]]
-    screen.say("")
-    screen.table(rows, ["measure", "value", "lower", "upper", "why"])
-    for table in filter(None, tables):
-        screen.say("")
-        screen.table(table[:_MOST_ROWS])
-        if len(table) > _MOST_ROWS:
-            screen.say(f"... and {len(table) - _MOST_ROWS} more, which --json gives.")
-
-
-def _classes(found: dict[str, Any]) -> list[dict[str, Any]]:
-    """A row for each class; with several axes, or a continuous one, totals along the first."""
-    import numpy as np
-
-    rows = []
-    for state, axes in found["states"].items():
-        labels = found["axes"][axes[0]] if axes else [""]
-        columns = {
-            name: np.array(by_state[state], dtype=float).reshape(len(labels), -1)
-            for name, by_state in found["by_class"].items()
-        }
-        columns = {n: c for n, c in columns.items() if n != "sensitivity" and not n.startswith("long_run")}
-        if len(axes) > 1:
-            columns = {
-                n: c for n, c in columns.items() if n.startswith(("stable", "elasticity", "equilibrium", "ltre"))
-            }
-        if len(labels) <= _MOST_ROWS:
-            rows += [
-                {"class": f"{state} {label}"} | {n: float(c[i].sum()) for n, c in columns.items()}
-                for i, label in enumerate(labels)
-            ]
-    return rows
 
 
 def simulate(
@@ -135,11 +75,8 @@ def simulate(
         raise fault(Code.OPTION, "`simulate` needs a folder to write to", hint="Add `--out DIR`.")
     loaded = o.load(spec, set_, data)
     if fit and (prior or steps or set_ or data):
-        raise fault(
-            Code.OPTION,
-            "`--fit` repeats the fit's own survey",
-            hint="Leave out --prior, --steps, --set and --data; or use `forecast`.",
-        )
+        hint = "Leave out --prior, --steps, --set and --data; or use `forecast`."
+        raise fault(Code.OPTION, "`--fit` repeats the fit's own survey", hint=hint)
     if fit:
         from modelspec.api.results import open_results
 
@@ -170,10 +107,11 @@ def loglik(
     """The marginal log-likelihood at `values`."""
     found = o.load(spec, set_, data).loglik(variant, pick=o.picks(pick), particles=particles, seed=seed)
     screen.notes(found.notes)
-    error = "" if found.se is None else f" (se {found.se:.2g})"
-    screen.as_json(found.to_dict()) if json else screen.say(
-        f"loglik {found.loglik:.6f}{error}, for {found.n:,} values; {found.method}"
-    )
+    if json:
+        screen.as_json(found.to_dict())
+    else:
+        error = "" if found.se is None else f" (se {found.se:.2g})"
+        screen.say(f"loglik {found.loglik:.6f}{error}, for {found.n:,} values; {found.method}")
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"analyze": analyze, "simulate": simulate, "loglik": loglik}

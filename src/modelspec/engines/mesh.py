@@ -3,37 +3,49 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import apply, exp, less, rename, take, where
+from modelspec.graph.algebra import apply, equal, exp, less, rename, take, where
+from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Array, Axis, Node, constant, run
 
 # Smaller shares only make subnormal numbers, which processors multiply a hundred times more slowly.
 NEGLIGIBLE = 1e-150
 
 
+@lru_cache(maxsize=64)  # the variants of a grid mostly share their kernels
 def shares(distribution: Univariate, dimension: Dimension) -> Node:
     """The share that lands in each cell of `dimension`, on the twin of its axis."""
     if not distribution.proper:
         raise fault(Code.DISTRIBUTION, f"`{distribution.name}` cannot be a destination", hint="It has no density.")
-    if dimension.edges is None:
-        return _on_whole_numbers(distribution, dimension)
-    share = (
-        _by_midpoint(distribution, dimension)
-        if dimension.integration == "midpoint"
-        else _by_cdf(distribution, dimension)
-    )
+    edges = dimension.edges
+    if edges is None:
+        return _on_labels(distribution, dimension)
+    if dimension.integration == "cdf":
+        share = _by_cdf(distribution, dimension, edges)
+    else:
+        share = _by_midpoint(distribution, dimension, edges)
     if dimension.eviction == "truncate":
-        ends = dimension.edges[[0, -1]]
-        kept = _precise_cdf(distribution, dimension, constant(ends[1])) - _precise_cdf(
-            distribution, dimension, constant(ends[0])
-        )
-        share = where(less(0, kept), share / kept, 0)
+        low, high = (_precise_cdf(distribution, edges[0], constant(end)) for end in edges[[0, -1]])
+        share = where(less(0, high - low), share / (high - low), 0)
     return where(less(share, NEGLIGIBLE), 0, share)
+
+
+def arrivals(dimension: Dimension) -> Node:
+    """The values of an axis as a destination, which is on its twin."""
+    return rename(dimension.node, {dimension.axis: dimension.axis.twin})
+
+
+def times_bin_width(density: Node, dimension: Dimension) -> Node:
+    """The midpoint rule. An overflow class has no width."""
+    assert dimension.edges is not None
+    widths = np.diff(dimension.edges)
+    return density * constant(np.pad(widths, (0, len(dimension) - len(widths))), [dimension.axis.twin])
 
 
 def below(distribution: Univariate, edge: Node) -> Node:
@@ -41,69 +53,56 @@ def below(distribution: Univariate, edge: Node) -> Node:
     return distribution.cdf(edge - 1e-9 if distribution.discrete else edge)
 
 
-def _precise_cdf(distribution: Univariate, dimension: Dimension, edge: Node) -> Node:
+def _precise_cdf(distribution: Univariate, bottom: float, edge: Node) -> Node:
     """The CDF, less 1 where the whole axis lies in a normal upper tail: differences then keep their digits."""
     gaussian = distribution.gaussian()
-    if not gaussian or gaussian[0] or dimension.edges is None:
+    if not gaussian or gaussian[0]:
         return below(distribution, edge)
     _, mean, sd = gaussian
-    side = where(less(mean, constant(dimension.edges[0])), -1, 1)
+    side = where(less(mean, constant(bottom)), -1, 1)
     return side * replace(distribution.base, args=(side * mean, sd)).cdf(side * edge)
 
 
-def _differences(at_edges: Node, edge_axis: Axis, to: Axis) -> Node:
-    return take(at_edges, {edge_axis: run(to, 1)}) - take(at_edges, {edge_axis: run(to)})
-
-
-def _between(distribution: Univariate, edges: Array, to: Axis) -> Node:
-    """Differences of the CDF at `edges`, of which the outer ones may be infinite."""
-    edge_axis = Axis(to.order + 0.125, f"<edges of {to.name}>", len(edges))
-    finite = constant(np.isfinite(edges), [edge_axis])
-    at_edges = below(
-        distribution,
-        constant(np.nan_to_num(edges, posinf=edges[-2], neginf=edges[1]).clip(-1e300, 1e300), [edge_axis]),
-    )
-    return _differences(where(finite, at_edges, constant(edges > 0, [edge_axis])), edge_axis, to)
-
-
-def _by_cdf(distribution: Univariate, dimension: Dimension) -> Node:
-    assert dimension.edges is not None
-    edges, to = dimension.edges.copy(), dimension.axis.twin
+def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
+    to = dimension.axis.twin
+    along = Axis(to.order + 0.125, f"<edges of {to.name}>", to.size + 1)
     if dimension.eviction == "truncate":
-        edge_axis = Axis(to.order + 0.125, f"<edges of {to.name}>", len(edges))
-        return _differences(_precise_cdf(distribution, dimension, constant(edges, [edge_axis])), edge_axis, to)
-    if dimension.eviction != "lose":
-        edges = np.concatenate([[-np.inf], edges[1 : len(dimension)], [np.inf]])
-    return _between(distribution, edges, to)
+        cdf = _precise_cdf(distribution, edges[0], constant(edges, [along]))
+    elif dimension.eviction == "lose":
+        cdf = below(distribution, constant(edges, [along]))
+    else:  # the outer classes reach to infinity, where the CDF is 0 and 1
+        place = np.arange(along.size)
+        inner = below(distribution, constant(edges[place.clip(max=len(edges) - 1)], [along]))
+        cdf = where(constant((place > 0) & (place < to.size), [along]), inner, constant(place > 0, [along]))
+    return take(cdf, {along: run(to, 1)}) - take(cdf, {along: run(to)})
 
 
-def _by_midpoint(distribution: Univariate, dimension: Dimension) -> Node:
-    assert dimension.edges is not None
+def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
     if distribution.discrete:
-        raise fault(
-            Code.DISTRIBUTION,
-            f"`{distribution.name}` has no density at a midpoint",
-            hint="Use `integration: cdf`.",
-        )
-    edges, to = dimension.edges, dimension.axis.twin
-    midpoints = rename(dimension.node, {dimension.axis: to})
-    share = exp(distribution.log_density(midpoints)) * constant(edges[1] - edges[0])
-    if dimension.eviction in ("lose", "truncate"):
-        return share
-    first, last = (constant(np.arange(to.size) == i, [to]) for i in (0, to.size - 1))
-    if dimension.eviction == "overflow":
-        share = where(last, 0, share)
-    return share + first * distribution.cdf(constant(edges[0])) + last * (1 - distribution.cdf(constant(edges[-1])))
+        hint = "Use `integration: cdf`."
+        raise fault(Code.DISTRIBUTION, f"`{distribution.name}` has no density at a midpoint", hint=hint)
+    to = dimension.axis.twin
+    share = times_bin_width(exp(distribution.log_density(arrivals(dimension))), dimension)
+    if dimension.eviction in ("edge", "overflow"):
+        first, last = (constant(np.arange(to.size) == i, [to]) for i in (0, to.size - 1))
+        under, through = (distribution.cdf(constant(end)) for end in edges[[0, -1]])
+        share = share + first * under + last * (1 - through)
+    sd = distribution.args[1] if distribution.name in ("normal", "lognormal") else None
+    if sd and sd.constant and not evaluate(sd).all():  # with no spread there is no density, but there is a CDF
+        return where(equal(sd, 0), _by_cdf(distribution, dimension, edges), share)
+    return share
 
 
-def _on_whole_numbers(distribution: Univariate, dimension: Dimension) -> Node:
+def _on_labels(distribution: Univariate, dimension: Dimension) -> Node:
     """A continuous distribution is rounded to the nearest label. What falls beyond the ends is lost."""
     values, to = dimension.node.values, dimension.axis.twin
     if not (np.diff(values) > 0).all():
-        raise fault(Code.TRANSITION, f"a distribution needs the labels of `{dimension.name}` to increase")
-    reach = np.diff(values) / 2 if len(values) > 1 and not distribution.discrete else np.full(len(values), 0.5)[:-1]
-    lower = constant(values - np.concatenate([reach[:1] if reach.size else [0.5], reach]), [to])
-    upper = distribution.cdf(constant(values + np.concatenate([reach, reach[-1:] if reach.size else [0.5]]), [to]))
+        cause = f"a distribution needs the labels of `{dimension.name}` to increase"
+        raise fault(Code.TRANSITION, cause, hint="List them in order.")
+    reach = np.full(len(values) + 1, 0.5)
+    if len(values) > 1 and not distribution.discrete:
+        reach = np.pad(np.diff(values) / 2, 1, mode="edge")
+    lower, upper = (distribution.cdf(constant(ends, [to])) for ends in (values - reach[:-1], values + reach[1:]))
     if dimension.plus_group:
         upper = where(constant(values == values[-1], [to]), 1, upper)
-    return apply("maximum", upper - distribution.cdf(lower), 0)
+    return apply("maximum", upper - lower, 0)

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from modelspec import limits
 from modelspec.analysis import stochastic
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.perturbation import life_table_response
-from modelspec.analysis.solving import solve
-from modelspec.errors import Code, ComputationError, ModelspecError, fault, listing, suggest
-from modelspec.graph.evaluate import evaluate_on
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, ComputationError, fault, listing, suggest
 from modelspec.graph.nodes import Array
 from modelspec.inference.sampling import evenly, highest_density
-from modelspec.model.cells import Cells, split_key
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, point_of, starting_point
 from modelspec.spec.grid import Variant
@@ -27,12 +26,20 @@ from modelspec.study import frames
 from modelspec.study.plain import plain
 from modelspec.study.results import StoredFit
 from modelspec.study.subject import Subject
+from modelspec.study.targets import value_that_meets
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 _ALWAYS = ("lambda", "damping_ratio", "R0", "generation_time")
+_ADDITIVE = (
+    "equilibrium",
+    "stable_distribution",
+    "elasticity_survival",
+    "elasticity_reproduction",
+    "ltre_contribution",
+)
 _MOST_IN_JSON = 60  # classes, for a matrix to be written out
 
 
@@ -60,7 +67,7 @@ class Analysis:
     _model: Model = field(repr=False)
     _variant: Variant = field(repr=False)
     _found: Findings = field(repr=False)
-    _spread: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
+    _intervals: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
 
     @property
     def measures(self) -> dict[str, float]:
@@ -76,7 +83,7 @@ class Analysis:
         """With a fit: each measure's posterior mean, sd and 95% highest-density interval."""
         import pandas as pd
 
-        return pd.DataFrame.from_dict(self._spread, orient="index")
+        return pd.DataFrame.from_dict(self._intervals, orient="index")
 
     def table(self, name: str) -> pd.DataFrame:
         """One of `transitions`, `parameters`, `groups`, `eviction`, `harvest` and `quasi_extinction`."""
@@ -106,32 +113,54 @@ class Analysis:
             raise fault(Code.OPTION, f"this analysis has no `{name}`", hint=suggest(name, among))
         return name
 
+    def __repr__(self) -> str:
+        measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in _ALWAYS)
+        return f"<Analysis of {self._model.spec.name}, {self._variant}: {measures}>"
+
     def __getitem__(self, key: str) -> Any:
         return self.measures[key] if key in self.measures else self.to_dict()[key]
 
     def to_dict(self) -> dict[str, Any]:
         model, found, layout = self._model, self._found, Layout(self._model)
         shown = {s.name: [model.dimension(axis).name for axis in s.axes] for s in model.visible_states}
-        result: dict[str, Any] = {
+        by_class = {
+            name: {state: part for state, part in layout.split(values).items() if state in shown}
+            for name, values in found.by_class.items()
+        }
+        result = {
             "spec": model.spec.name,
             "variant": self._variant.number,
+            "levels": dict(self._variant.levels),
             **self.measures,
             **found.facts,
-        }
-        result |= {
             "step": model.clock.unit,
             "states": shown,
-            "intervals": self._spread or None,
+            "intervals": self._intervals or None,
             **found.tables,
+            "axes": {axis: frames.coordinate(model.dimensions[axis]) for axes in shown.values() for axis in axes},
+            "by_class": by_class,
+            "by_axis": {
+                axis: _along(layout, found, model.dimensions[axis]) for axes in shown.values() for axis in axes
+            },
+            "matrices": {name: matrix for name, matrix in found.matrices.items() if len(matrix) <= _MOST_IN_JSON},
+            "undefined": found.undefined,
+            "warnings": self.warnings,
+            "notes": list(model.notes),
         }
-        result["axes"] = {name: frames.coordinate(model.dimensions[name]) for names in shown.values() for name in names}
-        result["by_class"] = {
-            name: {s: part for s, part in layout.split(v).items() if s in shown} for name, v in found.by_class.items()
-        }
-        result["matrices"] = {name: matrix for name, matrix in found.matrices.items() if len(matrix) <= _MOST_IN_JSON}
-        return dict(
-            plain(result | {"undefined": found.undefined, "warnings": self.warnings, "notes": list(model.notes)})
-        )
+        return dict(plain(result))
+
+
+def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, Array]:
+    """Totals for each label of one axis, of those values by class that can be added. Shares of separate groups cannot."""
+    positions = layout.positions_on(dimension.axis)
+    inside = (positions >= 0) & layout.visible
+    if layout.model.counts:
+        inside &= np.isin(np.arange(layout.size), layout.counted)
+    return {
+        name: np.bincount(positions[inside], values[inside], len(dimension)).astype(float)
+        for name, values in found.by_class.items()
+        if name in _ADDITIVE and (name == "equilibrium" or "groups" not in found.tables)
+    }
 
 
 def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None) -> Analyzer:
@@ -148,65 +177,75 @@ def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None) 
 def fitted_point(model: Model, elements: dict[str, float]) -> Point:
     point = point_of(model, elements)
     if lacking := [name for u in model.unknowns for name, x in zip(u.names, point[u.variable].ravel()) if np.isnan(x)]:
-        raise fault(
-            Code.NOT_COMPARABLE,
-            f"the fit has no estimate of {listing(lacking, 5)}",
-            hint="It is a fit of another model; check `--variant`.",
-        )
+        hint = "It is a fit of another model; check `--variant`."
+        raise fault(Code.NOT_COMPARABLE, f"the fit has no estimate of {listing(lacking, 5)}", hint=hint)
     return point
 
 
 def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
+    _check(request, fit)
+
+    def point_in(model: Model, given: Mapping[str, float]) -> Point:
+        return fitted_point(model, {**fit.estimate.point, **given}) if fit else starting_point(model)
+
     solved = None
     if request.solve:
-        solved = _solved(subject, variant, request, fit)
+        solved = value_that_meets(request.target, request.solve, subject, variant, point_in)
         subject = subject.changed(settings={request.solve: solved})
     analyzer = analyzer_of(subject, variant)
-    model = analyzer.model
-    point = fitted_point(model, fit.estimate.point) if fit else starting_point(model)
+    point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if solved is not None:
         found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
     if request.against:
-        _ltre(subject, analyzer, point, request.against, found)
+        _life_table_response(subject, analyzer, point, request.against, found)
     if request.stochastic or request.threshold is not None:
-        _stochastic(subject, model, point, request, found)
-    return Analysis(model, variant, found, _over_draws(analyzer, fit, request, found) if fit else {})
+        _stochastic(subject, analyzer, point, request, fit is not None, found)
+    intervals = _over_draws(analyzer, fit, request, found) if fit else {}
+    return Analysis(analyzer.model, variant, found, intervals)
+
+
+def _check(request: Request, fit: StoredFit | None) -> None:
+    if request.stochastic not in ("years", "variants", None):
+        raise fault(Code.OPTION, f"`--stochastic` cannot be `{request.stochastic}`", hint="Give `years` or `variants`.")
+    if request.threshold is not None and not 0 < request.threshold < math.inf:
+        raise fault(Code.OPTION, f"the threshold cannot be {request.threshold}", hint="Give a number above zero.")
+    if request.target != Request.target and not request.solve:
+        raise fault(Code.OPTION, "`--for` needs a parameter to solve for", hint="Add `--solve PARAMETER`.")
+    limits.enforce(request.horizon, limits.TIME_STEPS, "steps to the horizon")
+    if fit and (request.against or request.stochastic == "variants"):
+        cause = "`--fit` gives the values of one variant, and this analysis needs several"
+        raise fault(Code.OPTION, cause, hint="Leave out `--fit`, and put the estimates in `values`.")
 
 
 def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Findings) -> dict[str, dict[str, float]]:
-    estimate, model = fit.estimate, analyzer.model
+    """Each measure's mean, sd and 95% highest-density interval over some of a fit's draws."""
+    estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
     if estimate.problems:
         found.warnings.append(f"The fit behind these intervals is not to be trusted: {estimate.status}.")
-    usual = 60 if model.spec.harvest else 200 if analyzer.layout.size > 500 or not analyzer.step.linear else 400
+    usual = 60 if model.spec.harvest else 200 if layout.size > 500 or not analyzer.step.linear else 400
     rows = []
     for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), request.draws or usual)]:
         try:
             each = analyzer.analyse(fitted_point(model, dict(zip(estimate.names, draw))), detail=0)
         except ComputationError:
             each = Findings()
-        rows.append(each.measures | _small_vectors(analyzer.layout, each))
-    centre, spread = found.measures | _small_vectors(analyzer.layout, found), {}
-    for name in centre:
+        rows.append(each.measures | _small_vectors(layout, each))
+    intervals = {}
+    for name, centre in (found.measures | _small_vectors(layout, found)).items():
         values = np.array([row.get(name, np.nan) for row in rows])
         if len(finite := values[np.isfinite(values)]) > 1:
             lower, upper = highest_density(finite)
-            spread[name] = {
-                "estimate": centre[name],
-                "mean": finite.mean(),
-                "sd": finite.std(ddof=1),
-                "lower": lower,
-                "upper": upper,
-            }
-            spread[name]["share_defined"] = len(finite) / len(values)
-    partial = [name for name in found.measures if name in spread and spread[name]["share_defined"] < 0.975]
-    if partial:
-        least = min(spread[name]["share_defined"] for name in partial)
+            moments = {"estimate": centre, "mean": finite.mean(), "sd": finite.std(ddof=1)}
+            intervals[name] = moments | {"lower": lower, "upper": upper, "share_defined": len(finite) / len(values)}
+    defined = {name: intervals[name]["share_defined"] for name in found.measures if name in intervals}
+    if partial := [name for name, share in defined.items() if share < 0.975]:
         found.warnings.append(
-            f"Intervals for {listing(partial, 6)} leave out up to {1 - least:.0%} of the draws, in which they are undefined."
+            f"Intervals for {listing(partial, 6)} leave out up to {1 - min(defined.values()):.0%} of the draws, "
+            "in which they are undefined."
         )
     found.facts |= {"fit_method": estimate.method, "fit_draws": len(rows)}
-    return dict(plain(spread))
+    return dict(plain(intervals))
 
 
 def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
@@ -220,98 +259,47 @@ def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
     }
 
 
-def _solved(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None) -> float:
-    assert request.solve
-    measure, _, wanted = (part.strip() for part in request.target.partition("="))
-    try:
-        goal = float(wanted)
-    except ValueError:
-        raise fault(
-            Code.OPTION,
-            f"cannot read the target `{request.target}`",
-            hint="Write, for instance, `--for lambda=1`.",
-        ) from None
-    model, (name, labels) = subject.model(variant), split_key(request.solve)
-    if name not in model.parameters:
-        raise fault(
-            Code.OPTION,
-            f"{variant} has no parameter `{name}`",
-            hint=suggest(name, model.parameters, "parameters"),
-        )
-    quantity = model.parameters[name]
-    cells = Cells.empty(quantity.dimensions)
-    if (chosen := cells.at(labels)).sum() != 1:
-        raise fault(
-            Code.OPTION,
-            f"`{name}` is an array",
-            hint=f"Solve for one cell, such as `{cells.names(name, chosen)[0]}`.",
-        )
-
-    def point_in(model: Model) -> Point:
-        return fitted_point(model, fit.estimate.point) if fit else starting_point(model)
-
-    def gap(value: float) -> float:
-        try:
-            trial = Analyzer(subject.changed(settings={request.solve or "": value}).model(variant))
-            point = point_in(trial.model)
-            found = (
-                {"lambda": trial.growth_rate(point)} if measure == "lambda" else trial.analyse(point, detail=0).measures
-            )
-        except ModelspecError:
-            return math.nan
-        if measure not in found:
-            raise fault(
-                Code.OPTION,
-                f"this model has no measure `{measure}`",
-                hint=suggest(measure, found, "measures"),
-            )
-        return found[measure] - goal
-
-    start = float(evaluate_on(quantity.node, cells.axes, point_in(model))[chosen][0])
-    return solve(gap, start, f"`{request.solve}` gives {measure} = {goal:g}")
+def _require_projection(analyzer: Analyzer, what: str) -> None:
+    if analyzer.engine == "mar" or (analyzer.engine == "age" and not analyzer.step.linear):
+        cause = f"{what} needs a projection of numbers, and this model's lambda is that about an equilibrium"
+        raise fault(Code.METHOD, cause, hint="Use `forecast`, or `compare`.")
 
 
-def _ltre(subject: Subject, analyzer: Analyzer, point: Point, against: Variant, found: Findings) -> None:
-    other = analyzer_of(subject, against)
-    response = life_table_response(
-        other.projection(starting_point(other.model)), Analyzer(analyzer.model).projection(point)
-    )
+def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, against: Variant, found: Findings) -> None:
+    _require_projection(analyzer, "an LTRE")
+    other = Analyzer(subject.model(against, strict=False))
+    response = life_table_response(other.projection(starting_point(other.model)), analyzer.projection(point))
     found.facts["ltre"] = {"reference": against.number, **response.measures}
     found.by_class["ltre_contribution"] = response.by_class["contribution"]
     found.matrices |= {f"ltre_{name}": matrix for name, matrix in response.matrices.items()}
 
 
-def _stochastic(subject: Subject, model: Model, point: Point, request: Request, found: Findings) -> None:
+def _stochastic(
+    subject: Subject, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
+) -> None:
+    _require_projection(analyzer, "stochastic growth")
+    model = analyzer.model
     environment: stochastic.Environment
     if request.stochastic == "variants":
-        analyzers = [analyzer_of(subject, variant) for variant in request.among]
-        if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
-            raise fault(
-                Code.OPTION,
-                "`--stochastic variants` needs two or more variants with the same classes",
-                hint="Add a grid.",
-            )
-        environment = stochastic.among(
-            [analyzer.projection(starting_point(analyzer.model)).kernel for analyzer in analyzers]
-        )
-    elif request.stochastic in ("years", None):
-        environment = stochastic.OwnYears(model, point)
+        environment = _among_variants(subject, request.among)
+        found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
     else:
-        raise fault(
-            Code.OPTION,
-            f"`--stochastic` cannot be `{request.stochastic}`",
-            hint="Give `years` or `variants`.",
-        )
-    start: Array = Layout(model).join(initial_values(model, point))
-    random = np.random.default_rng(request.seed)
+        environment = stochastic.OwnYears(model, point, fitted)
+        found.facts["stochastic_over"] = str(environment)
+    start, random = analyzer.layout.join(initial_values(model, point)), np.random.default_rng(request.seed)
     stochastic.stochastic_growth(environment, start if start.all() else start + 1, request.steps, random, found)
     if request.threshold is not None:
-        stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, 5_000, random, found)
-    if (
-        model.latent
-        or any(flow.origin is None for flow in model.flows)
-        or found.facts.get("lambda_at") != "any density"
-    ):
+        stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, random, found)
+    if model.latent or analyzer.open or not analyzer.step.linear:
         found.warnings.append(
-            "Stochastic growth leaves out process noise, inputs from outside and density dependence; `forecast` has them."
+            "Stochastic growth leaves out process noise, inputs from outside and density dependence; "
+            "`forecast` has them."
         )
+
+
+def _among_variants(subject: Subject, variants: Sequence[Variant]) -> stochastic.Environment:
+    analyzers = [Analyzer(subject.model(variant, strict=False)) for variant in variants]
+    if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
+        cause = "`--stochastic variants` needs two or more variants with the same classes"
+        raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")
+    return stochastic.among([analyzer.projection(starting_point(analyzer.model)).kernel for analyzer in analyzers])

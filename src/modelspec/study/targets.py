@@ -1,0 +1,104 @@
+"""`analyze --solve`: the value of one parameter that brings a measure to a target."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from modelspec.analysis.analyzer import Analyzer
+from modelspec.analysis.solving import solve
+from modelspec.errors import Code, ModelspecError, SpecError, fault, suggest
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import variables_in
+from modelspec.model.cells import Cells, split_key
+from modelspec.model.checks import check_model
+from modelspec.model.parts import Model
+from modelspec.model.point import Point
+from modelspec.spec.grid import Variant
+from modelspec.study.subject import Subject
+
+# The point to analyse a model at, given the values of any elements that a fit would lack.
+PointIn = Callable[[Model, Mapping[str, float]], Point]
+Trial = Callable[[float], tuple[Analyzer, Point]]
+
+
+def value_that_meets(target: str, key: str, subject: Subject, variant: Variant, point_in: PointIn) -> float:
+    """`target` is `measure=value`, and `key` names a parameter or one cell of it."""
+    measure, goal = _read_target(target)
+    element, start = _element(subject.model(variant), variant, key, point_in)
+    trial = _with_one_program(subject, variant, element, start, point_in) or _rebuilding(
+        subject, variant, key, point_in
+    )
+
+    def measured(value: float) -> dict[str, float]:
+        analyzer, point = trial(value)
+        if measure == "lambda":
+            return {measure: analyzer.growth_rate(point)}
+        return analyzer.analyse(point, detail=0).measures
+
+    def gap(value: float) -> float:
+        try:
+            return measured(value).get(measure, math.nan) - goal
+        except ModelspecError:
+            return math.nan
+
+    if measure not in (known := measured(start)):
+        raise fault(Code.OPTION, f"`--solve` cannot aim at `{measure}`", hint=suggest(measure, known, "measures"))
+    return solve(gap, start, f"`{key}` gives {measure} = {goal:g}")
+
+
+def _read_target(target: str) -> tuple[str, float]:
+    measure, _, wanted = target.partition("=")
+    try:
+        goal = float(wanted)
+    except ValueError:
+        goal = math.nan
+    if not math.isfinite(goal):
+        raise fault(Code.OPTION, f"cannot read the target `{target}`", hint="Write, for instance, `--for lambda=1`.")
+    return measure.strip(), goal
+
+
+def _element(model: Model, variant: Variant, key: str, point_in: PointIn) -> tuple[str, float]:
+    """The cell that `key` means, as a fit would name it, and its present value."""
+    name, labels = split_key(key)
+    if name not in model.parameters:
+        hint = suggest(name, model.parameters, "parameters")
+        raise fault(Code.OPTION, f"{variant} has no parameter `{name}`", hint=hint)
+    quantity, point = model.parameters[name], point_in(model, {})
+    cells = Cells.empty(quantity.dimensions)
+    if (chosen := cells.at(labels)).sum() != 1:
+        hint = f"Solve for one cell, such as `{cells.names(name, chosen)[0]}`."
+        raise fault(Code.OPTION, f"`{name}` is an array", hint=hint)
+    if set(quantity.axes) > set(cells.axes) or not set(variables_in(quantity.node)) <= point.keys():
+        raise fault(Code.OPTION, f"`{name}` is a formula, not one number", hint="Solve for a parameter within it.")
+    return cells.names(name, chosen)[0], float(evaluate_on(quantity.node, cells.axes, point)[chosen][0])
+
+
+def _with_one_program(
+    subject: Subject, variant: Variant, element: str, start: float, point_in: PointIn
+) -> Trial | None:
+    """Given a prior, the element becomes an input of the compiled model, so that no trial builds anything."""
+    try:
+        model = subject.changed(settings={element: f"normal({start!r}, 1)"}).model(variant)
+    except SpecError:  # it must be known beforehand, as in `to: {age: age + delay}`
+        return None
+    analyzer = Analyzer(model)
+
+    def trial(value: float) -> tuple[Analyzer, Point]:
+        given = (replace(u, start=np.full_like(u.start, value)) if u.names == (element,) else u for u in model.unknowns)
+        changed = replace(model, unknowns=tuple(given))
+        check_model(changed)
+        return analyzer, point_in(changed, {element: value})
+
+    return trial
+
+
+def _rebuilding(subject: Subject, variant: Variant, key: str, point_in: PointIn) -> Trial:
+    def trial(value: float) -> tuple[Analyzer, Point]:
+        model = subject.changed(settings={key: value}).model(variant)
+        return Analyzer(model), point_in(model, {})
+
+    return trial
