@@ -17,7 +17,7 @@ from modelspec.graph import nodes
 from modelspec.graph.algebra import spread
 from modelspec.graph.nodes import Axes, Axis, Index, Integers, cells, shape, union
 
-_SHORT = 8  # a loop shorter than this is not worth a call of its own
+_SHORT = 3  # a loop shorter than this is not worth a call of its own
 
 
 @dataclass(eq=False)

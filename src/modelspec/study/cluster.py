@@ -15,6 +15,7 @@ from modelspec.study.workers import Outcome, Processes
 
 _PATIENCE = 5  # seconds, to reach the scheduler
 _WAIT_FOR_WORKERS = 600
+_RESUME = "Once it is mended, the same command resumes."
 
 
 # On a Dask worker: for each sweep and thread, the process that does its tasks. A process of its own can be
@@ -78,18 +79,14 @@ class Cluster:
                     failed(task, self.method, "its workers kept dying; it may need more memory", transient=True),
                 )
             except Exception as error:
-                raise ComputationError(
-                    f"the cluster at {self.address} failed ({type(error).__name__}: {error}). Run the same command to resume."
-                ) from None
+                raise ComputationError(f"the cluster at {self.address} failed ({error!r}). {_RESUME}") from None
             future.release()
 
     def _require_workers(self) -> None:
         try:
             self.client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
         except Exception:
-            raise ComputationError(
-                f"the cluster at {self.address} has no workers. Start some with `dask worker`, and run the same command to resume."
-            ) from None
+            raise ComputationError(f"the cluster at {self.address} has no workers. {_RESUME}") from None
 
     def close(self) -> None:
         with suppress(Exception):

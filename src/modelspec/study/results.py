@@ -72,8 +72,10 @@ class StoredFit:
 class StoredResults:
     """A results folder. Nothing outside it is read."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, briefs: list[Summary] | None = None) -> None:
         self.folder, self.manifest = folder, folders.read_manifest(folder)
+        if briefs:
+            self.briefs = briefs
         self.name: str = self.manifest["name"]
         self.criterion: str = self.manifest["criterion"]
 

@@ -18,6 +18,7 @@ from modelspec.study import netcdf
 from modelspec.study.fitting import Job, Summary, failure, fit_variant
 from modelspec.study.subject import Subject
 
+STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
 _KEPT_VARIANTS = 128
 _KEPT_BYTES = 250_000_000
 
@@ -27,6 +28,7 @@ class Climb:
     """Search for modes: from its own starts if there are no `modes` yet, and from `points`."""
 
     variant: Variant
+    round: int
     modes: Modes | None = None
     points: Sequence[Elements] = ()
 
@@ -45,10 +47,10 @@ Task = Climb | Finish
 
 @dataclass(frozen=True)
 class Climbed:
-    """`modes` is None for a variant whose method does not climb."""
+    """`modes` is None for a variant whose method does not climb. `points` are for its neighbours to try."""
 
     modes: Modes | None
-    point: Elements
+    points: Sequence[Elements]
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Bench:
         self._kept: OrderedDict[int, Posterior] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        quiet = replace(self.job.settings, progress=_silent)
+        quiet = replace(self.job.settings, progress=silently)
         return Bench, (self.subject, replace(self.job, settings=quiet), self.strict)
 
     def _posterior(self, variant: Variant) -> Posterior:
@@ -100,32 +102,29 @@ class Bench:
             return failed(task, self.job.method, f"{type(error).__name__} in {where.name}: {error}", transient=True)
 
     def do(self, task: Task) -> Climbed | Finished:
+        return self.climb(task) if isinstance(task, Climb) else self.finish(task)
+
+    def climb(self, task: Climb) -> Climbed:
         posterior = self._posterior(task.variant)
-        if isinstance(task, Climb):
-            return self._climb(task, posterior)
+        method, _ = self.job.resolve(posterior)
+        if posterior.model.imputed or (posterior.model.latent and not METHODS[method].climbs):
+            return Climbed(None, [])
+        search, settings = Search(posterior, method != "mle", task.modes), self.job.for_variant(task.variant)
+        if task.modes is None:
+            search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID))
+        modes = search.from_neighbours(task.points)
+        return Climbed(modes, [posterior.elements_of(modes.position)])
+
+    def finish(self, task: Finish) -> Finished:
+        posterior = self._posterior(task.variant)
         del self._kept[task.variant.number]
-        summary, estimate = fit_variant(
-            self.subject,
-            task.variant,
-            posterior,
-            replace(self.job, method="nuts") if task.screened else self.job,
-            task.modes,
-        )
+        job = replace(self.job, method="nuts") if task.screened else self.job
+        summary, estimate = fit_variant(self.subject, task.variant, posterior, job, task.modes)
         if task.screened:
             summary["diagnostics"]["screened"] = task.screened
             summary["notes"].append(f"Refitted by `nuts`, since under `laplace` {task.screened['status']}.")
         return Finished(summary, netcdf.to_bytes(summary, posterior.model, estimate))
 
-    def _climb(self, task: Climb, posterior: Posterior) -> Climbed:
-        method, _ = self.job.resolve(posterior)
-        if posterior.model.imputed or not (METHODS[method].climbs or not posterior.model.latent):
-            return Climbed(None, {})
-        search = Search(posterior, method != "mle", task.modes)
-        if task.modes is None:
-            search.from_own_starts(self.job.for_variant(task.variant))
-        modes = search.from_neighbours(task.points)
-        return Climbed(modes, posterior.elements_of(modes.position))
 
-
-def _silent(stage: str, done: float) -> None:
-    return None
+def silently(stage: str, done: float) -> None:
+    """Reports no progress."""

@@ -16,13 +16,18 @@ from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operatio
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
     CORE,
-    Axes, Axis, Constant, Node,
+    Axes,
+    Axis,
+    Constant,
+    Node,
     Sum,
     Take,
     constant,
     dependents,
     depends_on,
-    run, shape, variable,
+    run,
+    shape,
+    variable,
 )
 from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
 from modelspec.model.forms.trajectory import Bind, Trajectory
@@ -83,7 +88,9 @@ def _factors(kernel: Node, axis: Axis) -> tuple[Node, Constant] | None:
         u, v = (np.pad(each[:rank], [(0, 0), (0, -axis.size % _LANES)]) for each in (u, v))
         row[: 4 * u.size] = np.concatenate([u, v, u.T, v.T], axis=None)
     numbers = Axis(CORE, "core0", packed.shape[1])
-    return constant(packed.reshape(*shape(stack), -1), [*stack, numbers]), constant(np.reshape(ranks, shape(stack)), stack)
+    return constant(packed.reshape(*shape(stack), -1), [*stack, numbers]), constant(
+        np.reshape(ranks, shape(stack)), stack
+    )
 
 
 def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | None:

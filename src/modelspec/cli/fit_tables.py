@@ -1,0 +1,101 @@
+"""Fits, rankings and catalogue runs, as they are shown on the screen."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from modelspec.cli import screen
+
+_CRITERIA = ("loglik", "logpost", "aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
+
+
+def show_fit(name: str, found: dict[str, Any]) -> None:
+    screen.say(f"{name}, variant {found['variant']}, by {found['method']}: {found['status']}", "")
+    rows = [{"parameter": element, **columns} for element, columns in found["parameters"].items()]
+    signed = any(row.get("prior_p_positive", 0.5) != 0.5 and 0.1 < row["prior_p_positive"] < 0.9 for row in rows)
+    columns = [
+        "parameter",
+        "estimate",
+        "sd",
+        "lower",
+        "upper",
+        "rhat",
+        "ess",
+        *(["p_positive", "odds_ratio", "evidence"] * signed),
+    ]
+    screen.table(rows, columns, {"rhat": ".3f", "ess": ".0f", "p_positive": ".3f", "odds_ratio": ".3g"})
+    screen.say("")
+    screen.table([found], ["k", "n", *_CRITERIA, "r_squared"], dict.fromkeys(_CRITERIA, ".2f") | {"r_squared": ".3f"})
+    details = found["diagnostics"]
+    if "criteria_terms" in details:
+        error = details.get("criteria_mc_error", {}).get("dic")
+        screen.say(
+            f"WAIC and LOO use {details['criteria_terms']}."
+            + (f" DIC has a Monte Carlo error of {error:.2g}." if error else "")
+        )
+    if "chains" in details:
+        screen.say(f"{details['chains']} chains of {details['draws']:,} draws; the cap is {details['max_draws']:,}.")
+    if "pareto_k" in details:
+        screen.say(f"The importance-sampling check gives Pareto k {screen.shown(details['pareto_k'], 2)}.")
+
+
+def show_ranking(found: dict[str, Any], top: int, out: Path | None) -> None:
+    rows, criterion = found["ranking"], found["criterion"]
+    columns = list(rows[0])
+    varying = [c for c in columns[2 : columns.index("method") + 1] if len({row[c] for row in rows}) > 1]
+    failed = [row for row in rows if row["delta"] is None]
+    # A long status is given once, beneath the table.
+    remarks = {
+        status: i
+        for i, status in enumerate(
+            dict.fromkeys(r["status"] for r in rows[:top] if r["status"] != "ok" and r not in failed), 1
+        )
+    }
+    shown = [
+        row
+        | {"status": f"see {remarks[row['status']]}" if row["status"] in remarks else row["status"].partition(":")[0]}
+        for row in rows[:top]
+    ]
+    screen.say(f"{found['name']}: {len(rows):,} variants ranked by {criterion}", "")
+    formats = dict.fromkeys(("loglik", criterion, "delta"), ".1f") | {"weight": ".3f"}
+    screen.table(shown, ["variant", "name", *varying, "k", "loglik", criterion, "delta", "weight", "status"], formats)
+    if len(rows) > top:
+        screen.say(f"... and {len(rows) - top:,} more.")
+    screen.say(
+        "",
+        *(f"{i}: {status}" for status, i in remarks.items()),
+        *(f"Variant {row['variant']} {row['status']}" for row in failed[:top]),
+    )
+    screen.table(
+        found["factor_support"],
+        ["factor", "level", "weight", "best_delta"],
+        {"weight": ".3f", "best_delta": ".1f"},
+    )
+    if found["r_squared_partition"]:
+        screen.say("", "Shares of r-squared:")
+        screen.table(
+            found["r_squared_partition"],
+            ["factor", "independent", "joint"],
+            {"independent": ".3f", "joint": ".3f"},
+        )
+    sound = sum(row["status"] == "ok" for row in rows)
+    screen.say(
+        "",
+        f"{sound:,} of {len(rows):,} fits passed their checks."
+        + (f" See {out / 'report.html'} and {out / 'ranking.csv'}." if out else ""),
+    )
+
+
+def show_runs(records: list[dict[str, Any]], out: Path) -> None:
+    rows = [
+        {"run": r["folder"], "variants": r.get("variants") or len(r.get("analyses", [])), "ok": r.get("ok")}
+        | {
+            "best": r.get("leader", {}).get("variant"),
+            "seconds": round(r["seconds"]),
+            "error": r["error"] and r["error"].splitlines()[0],
+        }
+        for r in records
+    ]
+    screen.table(rows)
+    screen.say("", f"See {out / 'index.html'}.")

@@ -1,0 +1,72 @@
+"""The search for modes across a grid, in rounds.
+
+In round 0 each variant climbs from its own starts. In each later round it climbs from the modes that its
+neighbours improved in the round before. A round reads only earlier rounds, and each climb is written as it
+ends, so neither the order of work, nor the workers, nor an interruption can change the result.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from modelspec.data.writing import write_atomically
+from modelspec.inference.modes import SAME_HEIGHT, Modes
+from modelspec.spec.grid import Variant
+from modelspec.study.tasks import Climb, Climbed
+
+ROUNDS = 6
+
+
+class Rounds:
+    """A small file for each variant holds its modes after each round that it climbed in."""
+
+    def __init__(self, folder: Path, neighbours: Callable[[Variant], Sequence[Variant]]) -> None:
+        self.folder, self.neighbours = folder, neighbours
+
+    def _read(self, variant: Variant) -> dict[int, Climbed]:
+        try:
+            stored = json.loads((self.folder / f"{variant.number}.json").read_text())
+            return {
+                int(number): Climbed(each["modes"] and Modes.restored(each["modes"]), each["points"])
+                for number, each in stored.items()
+            }
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return {}
+
+    def record(self, task: Climb, climbed: Climbed) -> None:
+        rounds = self._read(task.variant) | {task.round: climbed}
+        self.folder.mkdir(exist_ok=True)
+        content = json.dumps({number: asdict(each) for number, each in rounds.items()})
+        write_atomically(self.folder / f"{task.variant.number}.json", content.encode())
+
+    def latest(self, variant: Variant) -> Climbed:
+        return _before(self._read(variant), ROUNDS + 1)
+
+    def first_round(self, variants: Sequence[Variant], leader: Variant | None = None) -> list[Climb]:
+        """The climbs of round 0 that are still to do. Each starts from the mode of `leader` too."""
+        points = self.latest(leader).points if leader else []
+        return [Climb(variant, 0, points=points) for variant in variants if 0 not in self._read(variant)]
+
+    def later_round(self, number: int, variants: Sequence[Variant]) -> list[Climb]:
+        """The climbs of one round that are still to do."""
+        improved, waiting = {}, {}
+        for variant in variants:
+            rounds = self._read(variant)
+            last, earlier = _before(rounds, number), _before(rounds, number - 1)
+            if last.modes and (not earlier.modes or last.modes.height > earlier.modes.height + SAME_HEIGHT):
+                improved[variant.number] = last.points
+            if last.modes and number not in rounds:
+                waiting[variant.number] = last.modes
+        climbs = []
+        for variant in (variant for variant in variants if variant.number in waiting):
+            points = [point for other in self.neighbours(variant) for point in improved.get(other.number, [])]
+            if points:
+                climbs.append(Climb(variant, number, waiting[variant.number], points))
+        return climbs
+
+
+def _before(rounds: dict[int, Climbed], number: int) -> Climbed:
+    return next((rounds[i] for i in range(number - 1, -1, -1) if i in rounds), Climbed(None, []))
