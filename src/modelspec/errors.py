@@ -8,6 +8,7 @@ input could not be computed (exit status 1). docs/errors.md explains every code.
 from __future__ import annotations
 
 import difflib
+import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -104,9 +105,11 @@ class Fault:
 def _excerpt(place: Place) -> list[str]:
     indent = len(place.text) - len(place.text.lstrip())
     start = max(indent, place.column - 60)
-    shown = ["    " + place.text[start : start + 160].rstrip()]
+    text = place.text[start : start + 160].rstrip()
+    shown = ["    " + text]
     if place.width and place.column >= start:
-        shown.append("    " + " " * (place.column - start) + "^" * min(place.width, 100))
+        before = place.column - start
+        shown.append("    " + " " * before + "^" * max(1, min(place.width, len(text) - before)))
     return shown
 
 
@@ -154,11 +157,18 @@ def located(place: Place | None) -> Iterator[None]:
         raise SpecError(*(replace(f, place=f.place or place) for f in error.faults)) from None
 
 
+MOST_FAULTS = 100  # more would only bury the first, and each hint costs a search
+
+
 class Faults:
-    """Gathers faults, so that one pass reports all that it can find."""
+    """Gathers faults, so that one pass reports all that it can find.
+
+    A `SpecError` with no faults says that something cannot go on because of a fault reported elsewhere.
+    """
 
     def __init__(self) -> None:
         self.found: list[Fault] = []
+        self.failed = False
 
     @contextmanager
     def gather(self, place: Place | None = None) -> Iterator[None]:
@@ -167,14 +177,19 @@ class Faults:
                 yield
         except SpecError as error:
             self.found += error.faults
+            self.failed = True
+            if len(self.found) >= MOST_FAULTS:
+                self.found = list(dict.fromkeys(self.found))
+            if len(self.found) >= MOST_FAULTS:
+                self.raise_any()
 
     def add(self, code: Code, cause: str, place: Place | None = None, hint: str = "") -> None:
         self.found.append(Fault(code, cause, place, hint))
 
     def raise_any(self) -> None:
-        if self.found:
+        if self.found or self.failed:
             in_order = sorted(self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0))
-            raise SpecError(*in_order)
+            raise SpecError(*in_order[:MOST_FAULTS])
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -183,10 +198,16 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def nearest(word: str, choices: Iterable[object]) -> str | None:
+    """The choice that `word` is probably a misspelling of."""
+    by_case = {str(choice).casefold(): str(choice) for choice in itertools.islice(choices, 2_000)}
+    near = difflib.get_close_matches(word.casefold()[:200], by_case, n=1, cutoff=0.6)
+    return by_case[near[0]] if near else None
+
+
 def suggest(word: str, choices: Iterable[object], what: str = "choices") -> str:
     """A hint that names the nearest of `choices`, or lists them if none is near."""
-    by_case = {str(choice).casefold(): str(choice) for choice in choices}
-    near = difflib.get_close_matches(word.casefold()[:200], by_case, n=1, cutoff=0.6)
-    if near:
-        return f"Did you mean `{by_case[near[0]]}`?"
-    return f"The {what} are: {listing(by_case.values())}." if by_case else f"There are no {what}."
+    choices = list(dict.fromkeys(choices))
+    if near := nearest(word, choices):
+        return f"Did you mean `{near}`?"
+    return f"The {what} are: {listing(choices)}." if choices else f"There are no {what}."

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_PATH_HINT = "A path in a spec is relative to the file that states it, and one in a command to the current folder."
 _ENCODING_HINT = "Save it as UTF-8. A table's entry under `data` can also name one, as in `encoding: cp1250`."
 
 
@@ -45,7 +46,7 @@ def read_bytes(path: Path, most_bytes: int, place: Place | None = None) -> bytes
             if len(data) > status.st_size:  # it is still growing, or its file system gives no sizes
                 data += stream.read(most_bytes + 1 - len(data))
     except FileNotFoundError:
-        raise _unreadable(path, "there is no such file", place) from None
+        raise _unreadable(path, "there is no such file", place, _PATH_HINT) from None
     except OSError as error:
         raise _unreadable(path, (error.strerror or str(error)).lower(), place) from None
     except ValueError:
@@ -114,5 +115,5 @@ def _line_at(data: bytes, offset: int) -> int:
     return 1 + max(data.count(b"\n", 0, offset), data.count(b"\r", 0, offset))
 
 
-def _unreadable(path: Path, reason: str, place: Place | None, hint: str = "") -> SpecError:
+def _unreadable(path: Path, reason: str, place: Place | None, hint: str = "Check the path.") -> SpecError:
     return fault(Code.UNREADABLE_FILE, f"cannot read `{path}`: {reason}", place, hint)

@@ -25,15 +25,9 @@ def list_bundled(
     specs = []
     for name, path in bundled_specs().items():
         document = Document.read(path)
-        tree = document.tree(document.grid.variants[0])
-        specs.append(
-            {
-                "spec": name,
-                "engine": tree.get("engine"),
-                "variants": len(document.grid.variants),
-                "title": tree.get("title"),
-            }
-        )  # type: ignore[call-overload]
+        variants = document.grid.variants
+        spec = document.spec(variants[0])
+        specs.append({"spec": name, "engine": spec.engine, "variants": len(variants), "title": spec.title})
     systems = [
         {"entry": name, "runs": len(entry.spec.runs), "title": entry.spec.title}
         for name, entry in entries(catalogue).items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,12 +25,15 @@ Out = Annotated[Path | None, Option("--out", metavar="DIR", help="The folder to 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace another run in that folder.")]
 Particles = Annotated[int | None, Option("--particles", help="Particles for each independent population.")]
 
+_PAIR = re.compile(r"([^=\[]*(?:\[[^\]]*\]\s*)?)=(.*)", re.DOTALL)  # an `=` within [...] belongs to the name
+
 
 def pairs(items: list[str] | None, option: str) -> list[tuple[str, str]]:
     found = []
     for item in items or []:
-        name, equals, value = (part.strip() for part in item.partition("="))
-        if not (name and equals and value):
+        match = _PAIR.fullmatch(item)
+        name, value = (match[1].strip(), match[2].strip()) if match else ("", "")
+        if not (name and value):
             raise fault(Code.OPTION, f"cannot read `{option} {item}`", hint=f"Write `{option} name=value`.")
         found.append((name, value))
     return found

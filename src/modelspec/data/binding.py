@@ -15,13 +15,14 @@ from modelspec.data.clock import Clock
 from modelspec.data.covariates import filled, standardized
 from modelspec.data.dimensions import Dimension
 from modelspec.data.indexing import BLANK, OUTSIDE, Indexer, indexers, positions_on, require_column
+from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
 from modelspec.errors import Code, Place, fault, located, suggest
 from modelspec.graph.nodes import Array, Axis, Constant, Integers, cells, constant, shape
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
 
-_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,15 @@ class Column:
     node: Constant
     headers: tuple[str, ...]
     across: tuple[Dimension, ...] = ()
+
+
+def spelt_out(pattern: Text, across: Mapping[str, Dimension]) -> list[Text]:
+    """The headers that a pattern of `wide` stands for, given the dimensions that it names."""
+    count = cells(dimension.axis for dimension in across.values())
+    limits.enforce(count, limits.TABLE_COLUMNS, "columns in a table", pattern.place)
+    parts = PLACEHOLDER.split(pattern)
+    choices = (dict(zip(across, labels)) for labels in itertools.product(*(d.labels for d in across.values())))
+    return [Text("".join(cell[x] if i % 2 else x for i, x in enumerate(parts)), pattern.place) for cell in choices]
 
 
 class BoundTable:
@@ -57,6 +67,7 @@ class BoundTable:
         limits.enforce(cells(self.axes), limits.ARRAY_CELLS, "cells in one array", entry.file.place)
         self.cell_of_row = self._cells()
         self.labels_used = {header for indexer in self.indexers for header in indexer.columns}
+        self._errors = self._error_columns()
 
     @property
     def notes(self) -> list[str]:
@@ -69,20 +80,16 @@ class BoundTable:
         for indexer in self.indexers:
             outside |= indexer.positions == OUTSIDE
             if indexer.dimension.axis in self._clock.axes and (count := int((indexer.positions == OUTSIDE).sum())):
-                rows = "1 row lies" if count == 1 else f"{count} rows lie"
-                self._notes.append(f"{table.file}: {rows} outside the time range, and left out.")
+                rows = "1 row" if count == 1 else f"{count} rows"
+                self._notes.append(f"{table.file}: left out {rows} outside the time range.")
         cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
         for indexer in self.indexers:
             blank, dimension = (indexer.positions == BLANK) & ~outside, indexer.dimension
             may_be_blank = tally and (dimension.edges is not None or indexer is self.indexers[-1])
             if blank.any() and (not may_be_blank or dimension.axis in self._clock.axes):
                 cause = f"this row has no `{indexer.columns[0]}`"
-                raise fault(
-                    Code.MISSING_VALUE,
-                    cause,
-                    table.place(int(blank.argmax())),
-                    "Fill it in, or remove the row.",
-                )
+                hint = "Fill it in, or remove the row."
+                raise fault(Code.MISSING_VALUE, cause, table.place(int(blank.argmax())), hint)
             dropped |= blank
             cell = cell * len(dimension) + indexer.positions
         cell[dropped] = -1
@@ -95,7 +102,7 @@ class BoundTable:
         repeats = np.flatnonzero((np.diff(cell[order]) == 0) & (cell[order][1:] >= 0))
         if repeats.size:
             first, second = order[(i := repeats[order[repeats + 1].argmin()])], order[i + 1]
-            where = ", ".join(f"{x.dimension.name} {x.dimension.labels[x.positions[first]]}" for x in self.indexers)
+            where = ", ".join(f"{x.dimension.name} {x.dimension.label(x.positions[first])}" for x in self.indexers)
             lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
             cause = f"{lines} are both for {where}" if where else f"no column says how {lines} differ"
             hint = (
@@ -116,14 +123,15 @@ class BoundTable:
 
     def _read(self, name: str) -> Column:
         label = f"{self.name}.{name}"
-        if name == self.entry.tally:
+        if self.entry.tally and label_key(name) == label_key(self.entry.tally):
             counts = np.bincount(self.cell_of_row[self.cell_of_row >= 0], minlength=cells(self.axes))
             return Column(constant(counts.reshape(shape(self.axes)), self.axes, label), ())
         if self.entry.tally or (name not in self.entry.wide and self.table.find(name) is None):
             cause = f"the table `{self.name}` ({self.table.file}) has no column `{name}`"
             raise fault(Code.UNKNOWN_COLUMN, cause, hint=suggest(name, self.names, "columns"))
         headers, across = self._headers(name)
-        errors = next((self._headers(se)[0] for key, se in self.entry.se.items() if key == name), [None] * len(headers))
+        limits.enforce(cells(self.axes) * len(headers), limits.ARRAY_CELLS, "cells in one array")
+        errors = [self._errors.get(header) for header in headers]
         values = np.stack([self._prepared(*pair) for pair in zip(headers, errors)], axis=-1)
         axes = (*self.axes, *(dimension.axis for dimension in across))
         return Column(constant(values.reshape(shape(axes)), axes, label), tuple(headers), across)
@@ -132,20 +140,14 @@ class BoundTable:
         pattern = self.entry.wide.get(Text(name))
         if pattern is None:
             return [require_column(self.table, name)], ()
-        names = list(dict.fromkeys(_PLACEHOLDER.findall(pattern)))
+        names = PLACEHOLDER.findall(pattern)
         for axis in names or [""]:
             if axis not in self._dimensions or self._dimensions[axis].axis in self.axes:
                 cause = f"`{pattern}` should hold, in braces, an axis that no column indexes"
                 raise fault(Code.UNKNOWN_AXIS, cause, pattern.place, suggest(axis, self._dimensions, "axes"))
-        across = tuple(self._dimensions[axis] for axis in names)
-        limits.enforce(cells(d.axis for d in across), limits.TABLE_COLUMNS, "columns in a table", pattern.place)
-        headers = []
-        for labels in itertools.product(*(dimension.labels for dimension in across)):
-            header = "".join(
-                labels[names.index(part)] if i % 2 else part for i, part in enumerate(_PLACEHOLDER.split(pattern))
-            )
-            headers.append(require_column(self.table, Text(header, pattern.place)))
-        return headers, across
+        across = {axis: self._dimensions[axis] for axis in names}
+        headers = [require_column(self.table, header) for header in spelt_out(pattern, across)]
+        return headers, tuple(across.values())
 
     def _on_axes(self, by_row: Array) -> Array:
         values, kept = np.full(cells(self.axes), np.nan), self.cell_of_row >= 0
@@ -154,7 +156,7 @@ class BoundTable:
 
     def _prepared(self, header: str, error_header: str | None) -> Array:
         values, entry, name = self._on_axes(self.table.numbers(header)), self.entry, f"{self.name}.{header}"
-        if header in self.labels_used or any(header in self._headers(se)[0] for se in entry.se.values()):
+        if any(header in indexer.columns for indexer in self.indexers) or header in self._errors.values():
             return values
         random = np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
         sd, gaps, fitted = 1.0, np.isnan(values), self._clock.fitted(self.axes[0]) if self.axes else ...
@@ -181,10 +183,16 @@ class BoundTable:
             raise fault(Code.IMPOSSIBLE_VALUE, cause, self.table.place(row), "Correct it, or leave it empty.")
         return self._on_axes(errors)
 
-    def check_errors(self) -> None:
+    def _error_columns(self) -> dict[str, str]:
+        """For each of the file's columns that is measured with error, the column of its standard errors."""
+        found: dict[str, str] = {}
         for column, error in self.entry.se.items():
-            if len(self._headers(column)[0]) != len(self._headers(error)[0]):
-                raise fault(Code.WRONG_AXES, f"`{column}` and `{error}` are not of one shape", column.place)
+            measured, errors = self._headers(column)[0], self._headers(error)[0]
+            if len(measured) != len(errors):
+                hint = "Give both under `wide`, or neither."
+                raise fault(Code.WRONG_AXES, f"`{column}` and `{error}` are not of one shape", column.place, hint)
+            found |= zip(measured, errors)
+        return found
 
     def positions(self, name: str, dimension: Dimension) -> Constant:
         """A column of labels, as positions on `dimension`; missing where there is no label."""
@@ -198,13 +206,10 @@ class BoundTable:
         header = require_column(self.table, name)
         self.labels_used.add(header)
         codes, texts = self.table.labels(header, keep=[label])
-        matches = np.array([text.casefold() == label.strip().casefold() for text in texts])
+        matches = np.array([label_key(text) == label_key(label) for text in texts])
         if not matches.any():
-            raise fault(
-                Code.UNKNOWN_LABEL,
-                f"no row of `{header}` holds `{label}`",
-                hint=suggest(label, texts, "labels"),
-            )
+            hint = suggest(label, texts, "labels")
+            raise fault(Code.UNKNOWN_LABEL, f"no row of `{header}` holds `{label}`", hint=hint)
         return constant(self._on_axes(np.append(matches, np.nan)[codes]), self.axes, f"{self.name}.{name}")
 
     def place(self, cell: Mapping[Axis, int]) -> Place:
@@ -217,5 +222,5 @@ class BoundTable:
 
     def unused(self) -> list[str]:
         used = self.labels_used.union(*(column.headers for column in self.columns.values()))
-        used.update(header for se in self.entry.se.values() for header in self._headers(se)[0])
+        used.update(self._errors.values())
         return [header for header in self.table.columns if header not in used]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from modelspec.data.dates import month_number
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
 from modelspec.errors import Code, fault, located
 from modelspec.graph.algebra import take, where
-from modelspec.graph.nodes import STEPS, Axis, Constant, Integers, Mask, Node, constant
+from modelspec.graph.nodes import STEPS, Array, Axis, Constant, Integers, Mask, Node, constant
 from modelspec.graph.structure import MISSING, total_present
 from modelspec.spec.schema import TimeSpec
 from modelspec.spec.tree import Text, place_of
@@ -41,7 +42,7 @@ class Clock:
         self.dated = spec.start is not None and spec.end is not None
         self.lookups: dict[Axis, Constant] = {}
         with located(self.place):
-            if not self.dated and (spec.start or spec.end):
+            if not self.dated and (spec.start, spec.end) != (None, None):
                 raise fault(Code.TIME, "`time` needs both `from` and `to`, or neither", hint="Add the other.")
             if self.every > 1 and self.unit in ("year", "month") and self._has_calendar(spec):
                 raise fault(Code.TIME, "`every` is for numbered, weekly and daily steps", hint="Leave out `step`.")
@@ -68,8 +69,8 @@ class Clock:
         return span // per_step + 1
 
     def _numbered(self, spec: TimeSpec) -> dict[str, Dimension]:
-        for end in filter(None, (spec.start, spec.end)):
-            if not _WHOLE.fullmatch(end):
+        for end in (spec.start, spec.end):
+            if end is not None and not _WHOLE.fullmatch(end):
                 hint = "For dates, set `step` to month, week or day."
                 raise fault(Code.TIME, f"`{end}` should be a whole number", end.place, hint)
         first, last = int(spec.start or 0), int(spec.end or 0)
@@ -83,13 +84,11 @@ class Clock:
             start = first.astype("M8[M]")
             moments = start + np.arange(self._count(int((last.astype("M8[M]") - start).astype(int)), 1))
         else:
-            days = self.every * (7 if self.unit == "week" else 1)
-            moments = first + days * np.arange(self._count(int((last - first).astype(int)), days))
+            moments = first + self._stride * np.arange(self._count(int((last - first).astype(int)), self._stride))
         self._moments = moments
         years, months = np.divmod(moments.astype("M8[M]").astype(int) + 1970 * 12, 12)
-        within = months / 12 if self.unit == "month" else (moments - moments.astype("M8[Y]")).astype(int) / 365.25
         span = np.arange(years[0], years[-1] + 1, dtype=float)
-        time = Dimension("time", Axis(STEPS, "time", len(moments)), years + within, moments.astype(str).tolist())
+        time = Dimension("time", Axis(STEPS, "time", len(moments)), _in_years(moments), moments.astype(str).tolist())
         year = Dimension("year", Axis(STEPS + 1, "year", len(span)), span)
         season = Dimension("season", Axis(STEPS + 2, "season", 4), None, SEASONS, respell=_season)
         month = Dimension("month", Axis(STEPS + 3, "month", 12), np.arange(1.0, 13), respell=_month)
@@ -140,9 +139,11 @@ class Clock:
                 node = where(constant(self.fitted(axis), [axis]), node, MISSING)
         if not (self.lookups and self.varies(node)) or self.axes.isdisjoint(over):
             return total_present(node, over, mean=mean)
+        year, season, month = (self.dimensions[name].axis for name in ("year", "season", "month"))
         if self.axis not in over and self.axis not in node.axes:
-            return total_present(node, over, mean=mean)
-        year, month = self.dimensions["year"].axis, self.dimensions["month"].axis
+            if month in over or (season in over and month in node.axes):  # either runs over the whole of a year
+                node, over = take(node, self._season_of_month), [month if axis == season else axis for axis in over]
+            return total_present(node, set(over), mean=mean)
         groups = [] if self.axis in over else [month] if year in over else [year]
         if groups == [month] and len(self.axes.intersection(over)) > 1:
             groups = []
@@ -162,9 +163,7 @@ class Clock:
         if self.unit == "month":
             return np.asarray((months - self._moments[0]).astype(np.int64))
         days = months.astype("M8[D]") + np.maximum(dates[:, 2], 1) - 1
-        return np.asarray(
-            (days - self._moments[0]).astype(np.int64) // (self.every * (7 if self.unit == "week" else 1))
-        )
+        return np.asarray((days - self._moments[0]).astype(np.int64) // self._stride)
 
     def from_on(self, moment: Text) -> Constant:
         """1 from `moment` on, and 0 before."""
@@ -180,21 +179,41 @@ class Clock:
                 raise fault(Code.TIME, f"`{moment}` does not fall after the first step", hint=self.time.hint(moment))
         return constant(after, [self.axis], AXIS_VALUES)
 
+    def time_of(self, moment: str) -> float | None:
+        """What `time` is at the step that holds a date, which may lie outside the range; None if it is not a date."""
+        if not (self.calendar and "-" in moment and _DATE.fullmatch(moment)):
+            return None
+        step = (_day(Text(moment)).astype(self._moments.dtype) - self._moments[0]).astype(int) // self._stride
+        return float(_in_years(self._moments[0] + step * self._stride))
+
+    @property
+    def _stride(self) -> int:
+        """The months or the days in a step."""
+        return self.every * (7 if self.unit == "week" else 1)
+
     def later(self, steps: int) -> str:
         """The `to` of a clock that runs `steps` longer."""
         if not self.calendar:
             return str(int(self.time.node.values[-1]) + steps * self.every)
-        return str(self._moments[-1] + steps * self.every * (7 if self.unit == "week" else 1))
+        return str(self._moments[-1] + steps * self._stride)
+
+
+def _in_years(moments: Any) -> Array:
+    """Months or days as years with a fraction."""
+    years = moments.astype("M8[Y]")
+    per_year = 12 if moments.dtype == "M8[M]" else 365.25
+    return np.asarray(years.astype(int) + 1970 + (moments - years).astype(int) / per_year)
 
 
 def _day(text: Text, last: bool = False) -> np.datetime64:
     """The first, or the last, day of a year, a month or a date."""
+    match = _DATE.fullmatch(text)
+    year, month, day = match.groups() if match else ("", "", "")
     try:
-        year, month, day = (match := _DATE.fullmatch(text)).groups()  # type: ignore[union-attr]
         date = np.datetime64(datetime.date(int(year), int(month or 1), int(day or 1)))
-    except (AttributeError, ValueError):
+    except ValueError:
         raise fault(Code.TIME, f"`{text}` is not a date", text.place, "Write 1982, 1982-03 or 1982-03-15.") from None
-    if last and match and not day:
+    if last and not day:
         return np.datetime64((date.astype("M8[M]" if month else "M8[Y]") + 1).astype("M8[D]") - 1)
     return date
 

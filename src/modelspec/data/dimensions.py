@@ -40,12 +40,14 @@ class Dimension:
 
     @cached_property
     def labels(self) -> list[str]:
+        return list(self.given_labels or map(self.label, range(len(self))))
+
+    def label(self, position: int) -> str:
         if self.given_labels or self.values is None:
-            return list(self.given_labels)
-        labels = [f"{value:.10g}" for value in self.values]
-        if self.edges is not None and self.eviction == "overflow":
-            labels[-1] = f">{self.edges[-1]:.10g}"
-        return labels
+            return self.given_labels[position]
+        if self.edges is not None and position == len(self.edges) - 1:  # the overflow class
+            return f">{self.edges[-1]:.10g}"
+        return f"{self.values[position]:.10g}"
 
     @cached_property
     def node(self) -> Constant:
@@ -55,7 +57,14 @@ class Dimension:
 
     @cached_property
     def _by_key(self) -> dict[str, int]:
-        return {label_key(label): i for i, label in enumerate(self.labels)}
+        """The labels that are not found by their values."""
+        if not self.given_labels:
+            return {label_key(self.label(len(self) - 1)): len(self) - 1}
+        return {label_key(label): i for i, label in enumerate(self.given_labels)}
+
+    @cached_property
+    def _order(self) -> Integers:
+        return np.argsort(self.node.values, kind="stable")
 
     def find(self, label: str) -> int | None:
         """The position of a label, whatever its letter case and stray spaces."""
@@ -75,7 +84,7 @@ class Dimension:
         if self.edges is not None:
             return f"`{self.name}` runs from {self.edges[0]:g} to {self.edges[-1]:g}."
         if self.values is not None and len(self) > 12:
-            return f"`{self.name}` runs from {self.labels[0]} to {self.labels[-1]}."
+            return f"`{self.name}` runs from {self.label(0)} to {self.label(len(self) - 1)}."
         near = suggest(label, self.labels, "labels")
         return near if near.startswith("The") else f"{near} The labels are: {listing(self.labels)}."
 
@@ -86,9 +95,9 @@ class Dimension:
             found = np.searchsorted(self.edges, values + nudge, side="right") - 1
             return np.where((found < len(self)) & ~np.isnan(values), found, -1)
         known = self.node.values
-        order = np.argsort(known)
+        order = self._order
         slack = 1e-9 * np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-        nearest = order[np.searchsorted(known[order], values - slack).clip(0, len(self) - 1)]
+        nearest = order[np.searchsorted(known, values - slack, sorter=order).clip(0, len(self) - 1)]
         return np.where(np.abs(known[nearest] - values) <= slack, nearest, -1)
 
     def select(self, key: str) -> Mask:
@@ -140,9 +149,11 @@ def declare(name: Text, spec: AxisSpec, rank: int) -> Dimension:
 
 def _labelled(name: str, spec: AxisSpec, labels: list[Text], rank: int) -> Dimension:
     if not labels or spec.model_fields_set & {"start", "end", "bins"}:
-        raise fault(Code.AXIS, f"the axis `{name}` needs either some labels, or `from` and `to`")
+        raise fault(Code.AXIS, f"the axis `{name}` needs either some labels, or `from` and `to`", hint="Give one.")
     seen: set[str] = set()
     for label in labels:
+        if not label.strip() or (is_number(label) and not np.isfinite(float(label))):
+            raise fault(Code.AXIS, f"`{label}` cannot be a label", label.place, "Give a word or a finite number.")
         if label_key(label) in seen:
             hint = "Labels are matched whatever their letter case, so they must differ by more."
             raise fault(Code.AXIS, f"the label `{label}` is repeated", label.place, hint)

@@ -1,4 +1,4 @@
-"""The files of a spec, each read and bound once however many variants use it."""
+"""The files of a spec, each read once however many variants use it."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ import hashlib
 import io
 import json
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from modelspec.data.binding import BoundTable
-from modelspec.data.clock import Clock
-from modelspec.data.dimensions import Dimension
 from modelspec.data.matrices import read_matrix
 from modelspec.data.tables import ReadOptions, Table, read_table
+from modelspec.errors import Place
 from modelspec.graph.nodes import Array
 from modelspec.spec.document import path_of
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
 
 SIMULATION_RECORD = "simulation.json"  # marks the files that `simulate` wrote beside it
+_KEPT = 4
+_T = TypeVar("_T")
 _MADE_UP = re.compile("simulated|stand-in|invented", re.IGNORECASE)
 
 
@@ -45,13 +45,22 @@ class Library:
     def __init__(self, replaced: Mapping[str, Any] | None = None) -> None:
         self.replaced = dict(replaced or {})
         self._tables: dict[tuple[Path | str, ReadOptions], Table] = {}
-        self._bound: dict[Hashable, BoundTable] = {}
         self._origins: dict[Path, tuple[bool, bool]] = {}
+        self._shared: dict[Hashable, Any] = {}
+        self.matrix_notes: list[str] = []
         self.matrices: dict[tuple[Path, tuple[str, ...]], Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been read travels to a worker, which then needs no files."""
-        return vars(self) | {"_bound": {}}
+        return vars(self) | {"_shared": {}}
+
+    def shared(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """What `make` gave for this key, if that was one of the last few."""
+        found: _T = self._shared.pop(key) if key in self._shared else make()
+        self._shared[key] = found
+        if len(self._shared) > _KEPT:
+            del self._shared[next(iter(self._shared))]
+        return found
 
     def is_simulated(self, name: str, entry: TableSpec) -> bool:
         return self._remembered(self.source(name, entry))[0]
@@ -89,7 +98,7 @@ class Library:
     def table(self, name: str, entry: TableSpec) -> Table:
         source = self.source(name, entry)
         same_kind = isinstance(source, Path) and source.suffix.lower() == path_of(entry.file).suffix.lower()
-        sheet = None if entry.sheet is None else int(entry.sheet) if entry.sheet.isdecimal() else str(entry.sheet)
+        sheet = int(entry.sheet) if entry.sheet and re.fullmatch("[0-9]{1,9}", entry.sheet) else entry.sheet
         options = ReadOptions(
             sheet=sheet if same_kind else None,
             header=entry.header if same_kind else None,
@@ -103,36 +112,12 @@ class Library:
             options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
         key = (source if isinstance(source, Path) else name, options)
         if key not in self._tables:
-            place = None if name in self.replaced else entry.file.place
+            place = Place("--data") if name in self.replaced and isinstance(source, Path) else entry.file.place
             self._tables[key] = read_table(source, options, name=name, place=place)
         return self._tables[key]
-
-    def bind(
-        self,
-        name: str,
-        entry: TableSpec,
-        dimensions: Mapping[str, Dimension],
-        clock: Clock,
-        imputation: tuple[int, ...] | None,
-    ) -> BoundTable:
-        imputation = imputation if entry.se or entry.fill == "draw" else None
-        table = self.table(name, entry)
-        key = (
-            name,
-            repr(entry),
-            id(table),
-            tuple(d.axis for d in dimensions.values()),
-            clock.fitted_steps,
-            imputation,
-        )
-        if key not in self._bound:
-            bound = BoundTable(name, entry, table, dimensions, clock, imputation)
-            bound.check_errors()
-            self._bound[key] = bound
-        return self._bound[key]
 
     def matrix(self, file: Text, labels: Sequence[str]) -> Array:
         key = (path_of(file), tuple(labels))
         if key not in self.matrices:
-            self.matrices[key] = read_matrix(key[0], labels, place=file.place)
+            self.matrices[key] = read_matrix(key[0], labels, place=file.place, notes=self.matrix_notes)
         return self.matrices[key]

@@ -25,9 +25,13 @@ _NO_OPTIONS = ReadOptions()
 
 
 def read_matrix(
-    path: Path, labels: Sequence[str], options: ReadOptions = _NO_OPTIONS, place: Place | None = None
+    path: Path,
+    labels: Sequence[str],
+    options: ReadOptions = _NO_OPTIONS,
+    place: Place | None = None,
+    notes: list[str] | None = None,
 ) -> NDArray[np.float64]:
-    """The matrix, with rows and columns in the order of `labels`."""
+    """The matrix, with rows and columns in the order of `labels`. What was assumed is added to `notes`."""
     size = len(labels)
     limits.enforce(size * size, limits.ARRAY_CELLS, "cells in one matrix", place)
     sheet = open_sheet(path, options, place)
@@ -37,6 +41,8 @@ def read_matrix(
     values = _values(sheet, rows, row_names or labels, column_names or labels, options)
     to = _order(row_names, labels, Place(sheet.file, rows[0][0]), "rows")
     source = _order(column_names, labels, Place(sheet.file, header and header[0]), "columns")
+    if notes is not None:
+        notes += sheet.notes
     # Names on one side alone order both, since a projection matrix lists its stages in one order.
     by_position = list(range(size))
     return values[np.ix_(to or source or by_position, source or to or by_position)]
@@ -49,13 +55,17 @@ def _block(sheet: Sheet, labels: Sequence[str]) -> list[Row]:
     wanted = (row for row in cleaned if any(row[1]))
     rows: list[Row] = list(islice(wanted, size + 1000))
     while len(rows) > size and _is_remark(rows[0], size, is_spare=len(rows) > size + 1):
-        rows.pop(0)
+        _note_skipped(sheet, rows.pop(0))
     while len(rows) > size and _is_remark(rows[-1], size, is_spare=len(rows) > size + 1):
-        rows.pop()
+        _note_skipped(sheet, rows.pop())
     used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
     if len(used) < size:  # then an empty column is part of the matrix, and is reported as such
         return rows
     return [(line, [cell for i, cell in enumerate(cells) if i in used]) for line, cells in rows]
+
+
+def _note_skipped(sheet: Sheet, row: Row) -> None:
+    sheet.note(row[0], f"skipped {quoted(filled(row[1])[0])}, which is not a row of the matrix.")
 
 
 def _uncommented(cells: list[str], labels: Sequence[str]) -> list[str]:
@@ -136,7 +146,7 @@ def _values(
     try:
         values = parse_numbers(texts, options, sheet.delimiter, set)[codes]
     except BadCell as bad:
-        code, hint = (bad.code, bad.hint) if bad.code is Code.AMBIGUOUS else (Code.MATRIX_FILE, "")
+        code, hint = (bad.code, bad.hint) if bad.code is Code.AMBIGUOUS else (Code.MATRIX_FILE, "Write a number.")
         raise at(cells.index(bad.text), code, f"holds {quoted(bad.text)}, which {bad.problem}", hint) from None
     if np.isnan(values).any():
         index = int(np.isnan(values).argmax())

@@ -22,7 +22,6 @@ from modelspec.data.cells import Row, Sheet, add_key, cell_text, quoted
 from modelspec.data.numbers import is_number, label_key
 from modelspec.errors import Code, Place, SpecError, fault, listing, suggest
 
-_MOST_ROWS = 1_048_576  # of the xlsx format
 _FEATURES = {
     "entities": re.compile(rb"<!ENTITY"),
     "merged": re.compile(rb"[<:]mergeCell "),
@@ -121,7 +120,7 @@ def _rows(page: Any, formulas: Any, place: Place) -> Iterator[Row]:
     count = 0
     for line, (row, as_written) in enumerate(zip(page.iter_rows(), written), 1):
         count += len(row)
-        limits.enforce(line, _MOST_ROWS, "rows in one sheet", place)
+        limits.enforce(line, limits.SHEET_ROWS, "rows in one sheet", place)
         limits.enforce(count, limits.ARRAY_CELLS, "cells in one table", place)
         cells = [cell_text(cell.value) for cell in row]
         for i, cell in enumerate(as_written):

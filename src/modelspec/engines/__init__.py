@@ -37,20 +37,12 @@ def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
     for name, state in spec.states.items():
         written |= dict.fromkeys(state.model_fields_set & {"newborn", "plus_group"}, name.place)
     if spec.engine is None and spec.states:
-        faults.add(
-            Code.WRONG_VALUE,
-            "a spec with states needs an `engine`",
-            place_of(spec.states),
-            f"Add one of: {', '.join(ENGINES)}.",
-        )
+        hint = f"Add one of: {', '.join(ENGINES)}."
+        faults.add(Code.WRONG_VALUE, "a spec with states needs an `engine`", place_of(spec.states), hint)
         return Dynamics()
     engine, keys = ENGINES[spec.engine or "matrix"]
     for key in sorted(written.keys() - keys):
         others = " or ".join(f"`engine: {name}`" for name, (_, own) in ENGINES.items() if key in own)
-        faults.add(
-            Code.UNKNOWN_KEY,
-            f"the {spec.engine} engine has no `{key}`",
-            written[key],
-            f"It belongs to {others}.",
-        )
+        cause = f"the {spec.engine} engine has no `{key}`" if spec.engine else f"`{key}` needs an engine and a state"
+        faults.add(Code.UNKNOWN_KEY, cause, written[key], f"It belongs to {others}.")
     return engine(scope, faults)

@@ -121,19 +121,25 @@ class Univariate(Distribution):
             hi = apply("minimum", hi, self.upper) if hi else self.upper
         return lo, hi
 
-    def _kept(self) -> tuple[Node, Node]:
-        """The probabilities below the lower bound and up to the upper one."""
-        cdf = self.family.cdf
+    def _outside(self) -> tuple[Node, Node, Node]:
+        """The probabilities below the lower bound, between the bounds, and above the upper one."""
+        cdf, tail = self.family.cdf, self.family.tail
         assert cdf
         lower = self.lower and (-apply("floor", -self.lower) - 1 if self.discrete else self.lower)
-        return cdf(lower, *self.args) if lower else ZERO, cdf(self.upper, *self.args) if self.upper else ONE
+        below = cdf(lower, *self.args) if lower else ZERO
+        through = cdf(self.upper, *self.args) if self.upper else ONE
+        if not (tail and lower):
+            return below, through - below, 1 - through
+        # Far into the upper tail the CDF rounds to 1, so there the mass is a difference of tails.
+        above = tail(self.upper, *self.args) if self.upper else ZERO
+        kept = tail(lower, *self.args) - above
+        return below, where(less(below, 0.5), through - below, kept) if self.upper else kept, above
 
     def base_log_density(self, x: Node) -> Node:
         """The log density of X, for an x that is known to lie in its support."""
         value = self.family.log_density(x, *self.args)
         if self.truncated and self.proper:
-            below, through = self._kept()
-            value = value - log(through - below)
+            value = value - log(self._outside()[1])
         return value
 
     def log_density(self, x: Node) -> Node:
@@ -149,10 +155,14 @@ class Univariate(Distribution):
 
     def cdf(self, x: Node) -> Node:
         assert self.family.cdf
-        p = self.family.cdf((x - self.shift) / self.scale, *self.args)
+        x = (x - self.shift) / self.scale
+        p = self.family.cdf(x, *self.args)
         if self.truncated:
-            below, through = self._kept()
-            p = apply("minimum", apply("maximum", (p - below) / (through - below), 0), 1)
+            below, kept, above = self._outside()
+            p = (p - below) / kept
+            if self.lower and self.family.tail:
+                p = where(less(below, 0.5), p, 1 - (self.family.tail(x, *self.args) - above) / kept)
+            p = apply("minimum", apply("maximum", p, 0), 1)
         return where(less(self.scale, 0), 1 - p, p)
 
     def quantile(self, z: Node) -> Node:
@@ -162,8 +172,9 @@ class Univariate(Distribution):
             x = inside or (lo + apply("exp", z) if lo else (hi or ZERO) - apply("exp", -z))
             return self.shift + self.scale * x
         if self.truncated:
-            below, through = self._kept()
-            z = apply("normal_quantile", below + (through - below) * apply("normal_cdf", z))
+            below, kept, above = self._outside()
+            under, over = below + kept * apply("normal_cdf", z), above + kept * apply("normal_cdf", -z)
+            z = where(less(under, over), 1, -1) * apply("normal_quantile", apply("minimum", under, over))
         return self.shift + self.scale * self.family.quantile(z, *self.args)
 
     def mean(self) -> Node:

@@ -32,6 +32,7 @@ class Family:
     support: Callable[..., Bounds] = lambda *args: (None, None)
     discrete: bool = False
     open_at_zero: bool = False  # a value of exactly 0 has no density
+    tail: Graph | None = None  # 1 - cdf, for a family in which it can be had without loss of digits
 
 
 RANGES: dict[str, Callable[[Node], Node]] = {
@@ -130,6 +131,7 @@ FAMILIES: dict[str, Family] = {
         cdf=_normal_cdf,
         quantile=lambda z, mean, sd: mean + sd * z,
         mean=lambda mean, sd: mean,
+        tail=lambda x, mean, sd: _phi((mean - x) / sd),
     ),
     "lognormal": Family(
         {"meanlog": "any", "sdlog": "zero or more"},
@@ -137,6 +139,7 @@ FAMILIES: dict[str, Family] = {
         cdf=lambda x, mean, sd: _above_zero(x, lambda x: _phi((log(x) - mean) / sd)),
         quantile=lambda z, mean, sd: exp(mean + sd * z),
         mean=lambda mean, sd: exp(mean + sd**2 / 2),
+        tail=lambda x, mean, sd: _phi((mean - log(apply("maximum", x, 1e-300))) / sd),
         support=_positive,
         open_at_zero=True,
     ),
@@ -146,6 +149,7 @@ FAMILIES: dict[str, Family] = {
         cdf=lambda x, sd: _above_zero(x, lambda x: 2 * _phi(x / sd) - 1),
         quantile=lambda z, sd: -sd * apply("normal_quantile", _phi(-z) / 2),
         mean=lambda sd: sd * math.sqrt(2 / math.pi),
+        tail=lambda x, sd: 2 * _phi(-apply("maximum", x, 0) / sd),
         support=_positive,
     ),
     "student_t": Family(
@@ -198,6 +202,7 @@ FAMILIES: dict[str, Family] = {
         cdf=lambda x, rate: _above_zero(x, lambda x: 1 - exp(-rate * x)),
         quantile=lambda z, rate: _unit_exponential(z) / rate,
         mean=lambda rate: 1 / rate,
+        tail=lambda x, rate: exp(-rate * apply("maximum", x, 0)),
         support=_positive,
     ),
     "weibull": Family(

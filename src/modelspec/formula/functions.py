@@ -9,6 +9,8 @@ from functools import partial, reduce
 
 import numpy as np
 
+from modelspec.formula.distributions import Univariate
+from modelspec.formula.families import FAMILIES
 from modelspec.graph.algebra import ONE, ZERO, apply, equal, exp, less, log, recurrence, take, where
 from modelspec.graph.nodes import Axis, Node, constant, run
 
@@ -29,6 +31,11 @@ def _plain(operation: str) -> Function:
 
 def _extreme(operation: str) -> Function:
     return Function(("a", "b"), lambda *args: reduce(partial(apply, operation), args), 2, repeats=True)
+
+
+def _density(family: str) -> Function:
+    names = ("x", *FAMILIES[family].arguments)
+    return Function(names, lambda x, *args: exp(Univariate(family, args).log_density(x)), len(names))
 
 
 def _truth(x: Node) -> Node:
@@ -62,6 +69,11 @@ FUNCTIONS: dict[str, Function] = {
     "ifelse": _where,
     "pmin": _extreme("minimum"),
     "pmax": _extreme("maximum"),
+    "dnorm": _density("normal"),
+    "dlnorm": _density("lognormal"),
+    "dexp": _density("exponential"),
+    "dunif": _density("uniform"),
+    "dgamma": _density("gamma"),
 }
 
 OPERATORS: dict[str, Callable[..., Node]] = {

@@ -118,7 +118,7 @@ class _Token(NamedTuple):
 NAME = r"[^\W\d]\w*"
 _PART = rf"(?:{NAME}|`[^`]+`)"
 _TOKENS = re.compile(
-    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?!\w))
+    rf"""\s*(?:(?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?!\w))
     |(?P<name>{_PART}(?:\.(?:\w+|`[^`]+`))*)
     |(?P<label>"[^"]*"|'[^']*'|[0-9]\w*)
     |(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>()\[\],=])
@@ -136,6 +136,9 @@ _STRAY_HINTS = {
     "~": "Write the distribution alone, such as `normal(0, 1)`.",
     "−": "This is a typographic minus; write `-`.",
     "×": "Write `*`.",
+    "–": "This is a dash; write `-`.",
+    ",": "Decimals are written with a point, and a comma only separates arguments.",
+    ":": "There are no ranges in formulas; write `sum(x * (age >= 2 and age <= 5), age)`.",
 }
 
 
@@ -166,10 +169,18 @@ class _Parser:
     def unexpected(self, wanted: str) -> _Unexpected:
         kind, text, span = self.next
         if kind == "end":
-            return _Unexpected(f"the formula ends where {wanted} should follow", span)
-        hint = _STRAY_HINTS.get(text, "")
+            return _Unexpected(
+                f"the formula ends where {wanted} should follow", span, "Is a bracket or a term missing?"
+            )
+        hint = _STRAY_HINTS.get(text, "docs/formulas.md describes the notation.")
         if text == "=":
             hint = "Compare with `==`. Arguments go by position, without names."
+        elif self.position and self.tokens[self.position - 1].text.endswith(".") and text.startswith("."):
+            hint = _STRAY_HINTS[":"]
+        elif text == "if":
+            hint = "Write `where(test, yes, no)`."
+        elif text in ("and", "or", "not"):
+            hint = f"Put brackets around the test. For a label or a column of this name, write `{text}` in backticks."
         elif kind in ("name", "number") or text == "(":
             hint = "Write `*` to multiply."
         return _Unexpected(f"found `{text}` where {wanted} should be", span, hint)
@@ -234,7 +245,7 @@ class _Parser:
         kind, text, span = self.next
         if kind == "name" and self.tokens[self.position + 1].text == "=":
             self.position += 2
-            return Name(span, text), self.chain()
+            return Name(span, text.replace("`", "")), self.chain()
         return None, self.chain()
 
     def close(self, bracket: str) -> None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+from modelspec import limits
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, fault, listing, located, suggest
 from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
@@ -12,6 +14,7 @@ from modelspec.graph.nodes import Named, Node, Variable, in_order
 from modelspec.model.cells import split_key
 from modelspec.model.checks import check_model
 from modelspec.model.observations import observation
+from modelspec.model.parameters import require_whole
 from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown
 from modelspec.model.scope import Options, Scope
 from modelspec.spec.schema import Spec, StateSpec
@@ -47,11 +50,13 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
     roots += [quantity.node for quantity in outputs.values()]
     roots += [quantity_named(scope, name).node for name in _harvest_names(scope)]
     unknowns, used = _in_use(scope, roots)
+    limits.enforce(sum(len(unknown.names) for unknown in unknowns), limits.PARAMETERS, "estimated parameters")
+    tables = {str(name): scope.tables[name] for name in spec.data if name in scope.tables}
     model = Model(
         spec,
         scope.clock,
         scope.dimensions,
-        scope.tables,
+        tables,
         {name: quantity for name, quantity in scope.parameters.items() if name in used},
         {name: quantity for name, quantity in scope.rates.items() if name in used},
         unknowns,
@@ -64,24 +69,20 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
         settings_used=frozenset(scope.settings_used),
     )
     warnings = check_model(model)
-    notes = [note for table in scope.tables.values() for note in table.notes] + scope.notes + warnings
+    notes = [note for table in tables.values() for note in table.notes]
+    notes += [*library.matrix_notes, *scope.notes, *warnings]
     return replace(model, notes=tuple(dict.fromkeys(notes)))
 
 
 def state_nodes(state: State) -> list[Node]:
     initial = state.initial.nodes if isinstance(state.initial, Distribution) else [state.initial]
-    return [
-        *initial,
-        state.predicted,
-        *(state.noise.nodes if state.noise else ()),
-        *filter(None, [state.floor]),
-    ]
+    return [*initial, state.predicted, *(state.noise.nodes if state.noise else ()), *filter(None, [state.floor])]
 
 
 def state_specs(scope: Scope) -> dict[Text, StateSpec]:
     """The states that were declared without fault, by name."""
-    named = ((split_key(key)[0], spec) for key, spec in scope.spec.states.items())
-    return {name: spec for name, spec in named if name in scope.states}
+    declared = {scope.keys[name] for name in scope.states}
+    return {split_key(key)[0]: spec for key, spec in scope.spec.states.items() if key in declared}
 
 
 def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
@@ -95,47 +96,41 @@ def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
 
 
 def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ...]:
-    states = []
-    incomplete = bool(faults.found)
+    states, incomplete = [], bool(faults.found)
     for name, spec in state_specs(scope).items():
-        initial: Node | Distribution | None = None
         with faults.gather(name.place):
-            initial = _initial(scope, name, spec)
-        with faults.gather(name.place):
-            predicted = dynamics.predicted.get(name)
-            if predicted is None and spec.next is not None:
-                predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
-            if predicted is None and not incomplete:
-                hint = "Give it a `next` formula, or a transition."
-                raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
-            predicted = within_state(scope, name, "next value", predicted or scope.states[name])
-            predicted = scope.amended(name, predicted)
-            noise = spec.noise and _of_state(
-                scope, name, "noise", scope.distribution(spec.noise, {"predicted": predicted})
-            )
-            floor = spec.floor and within_state(scope, name, "floor", scope.node(spec.floor))
-            if initial:
-                states.append(
-                    State(
-                        str(name),
-                        scope.states[name],
-                        initial,
-                        predicted,
-                        noise or None,
-                        floor or None,
-                        place=name.place,
-                    )
-                )
+            states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
     return (*states, *dynamics.hidden)
 
 
+def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, incomplete: bool) -> State:
+    """If the dynamics are `incomplete`, a fault elsewhere may be why nothing is `predicted`."""
+    faults, variable = Faults(), scope.states[name]
+    state = State(str(name), variable, variable, variable, place=name.place)
+    with faults.gather():
+        state = replace(state, initial=_initial(scope, name, spec))
+    with faults.gather():
+        if predicted is None and spec.next is not None:
+            predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
+        if predicted is None and not incomplete:
+            hint = "Give it a `next` formula, or a transition."
+            raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
+        predicted = within_state(scope, name, "next value", predicted or variable)
+        state = replace(state, predicted=scope.amended(name, predicted))
+    with faults.gather():
+        if spec.noise is not None:
+            noise = scope.distribution(spec.noise, {"predicted": state.predicted})
+            state = replace(state, noise=_of_state(scope, name, "noise", noise))
+    with faults.gather():
+        if spec.floor is not None:
+            state = replace(state, floor=within_state(scope, name, "floor", scope.node(spec.floor)))
+    faults.raise_any()
+    return state
+
+
 def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
-    written = spec.initial
-    value = (
-        scope.value(written)
-        if isinstance(written, Text)
-        else scope.array(name, scope.declared_dimensions(name), written)
-    )
+    written, dimensions = spec.initial, scope.declared_dimensions(name)
+    value = scope.value(written) if isinstance(written, Text) else scope.array(name, dimensions, written)
     if isinstance(value, Distribution):
         return _of_state(scope, name, "initial value", value)
     return within_state(scope, name, "initial value", value)
@@ -149,15 +144,18 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
     if isinstance(distribution, Multivariate):
         own = scope.declared_dimensions(name)
         if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
-            raise fault(Code.WRONG_AXES, f"`{distribution.name}` needs a state on an axis, and all its arguments")
+            cause = f"`{distribution.name}` needs a state on an axis, and all its arguments"
+            raise fault(Code.WRONG_AXES, cause, hint="docs/formulas.md lists them.")
         distribution = replace(distribution, axis=distribution.axis or own[-1].axis)
+        require_whole(distribution)
         twin = distribution.along.twin
     distribution = distribution.map(scope.clock.stepwise)
     for node in distribution.nodes:
         if twin not in node.axes:
             within_state(scope, name, what, node)
     if not set(distribution.axes) <= set(scope.states[name].axes):
-        raise fault(Code.WRONG_AXES, f"the {what} of `{name}` lies on an axis that `{name}` lacks")
+        cause = f"the {what} of `{name}` lies on an axis that `{name}` lacks"
+        raise fault(Code.WRONG_AXES, cause, hint="Add the axis to the state.")
     return distribution
 
 
@@ -165,7 +163,7 @@ def _observations(scope: Scope, faults: Faults) -> tuple[Observation, ...]:
     found = []
     for key, spec in scope.spec.observe.items():
         with faults.gather(key.place):
-            found.append(observation(scope, key, spec))
+            found.append(scope.remembered([key, spec], partial(observation, scope, key, spec)))
     return tuple(found)
 
 
@@ -175,11 +173,8 @@ def quantity_named(scope: Scope, name: Text) -> Quantity:
             scope.look_up(name)
         known = scope.rates | scope.parameters
         if name not in known:
-            raise fault(
-                Code.UNKNOWN_NAME,
-                f"`{name}` is not a rate or a parameter",
-                hint=suggest(name, known, "rates"),
-            )
+            hint = suggest(name, known, "rates")
+            raise fault(Code.UNKNOWN_NAME, f"`{name}` is not a rate or a parameter", hint=hint)
     return known[name]
 
 
@@ -197,7 +192,10 @@ def _outputs(scope: Scope, faults: Faults) -> dict[str, Quantity]:
 
 def _harvest_names(scope: Scope) -> list[Text]:
     harvest = scope.spec.harvest
-    return list(filter(None, (harvest.rate, harvest.catch, harvest.stock, harvest.recruits))) if harvest else []
+    if harvest is None:
+        return []
+    measures = (harvest.catch, harvest.stock, harvest.recruits)
+    return [harvest.rate, *(name for name in measures if name is not None and name not in scope.states)]
 
 
 def _in_use(scope: Scope, roots: Iterable[Node]) -> tuple[tuple[Unknown, ...], set[str]]:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,16 +16,21 @@ from modelspec.spec.tree import Text, Tree, place_of
 
 UNSET = -1
 CELL_MASK = "<cells>"
-_KEY = re.compile(r"\s*([^\[\]]*?)\s*(?:\[(.*)\])?\s*", re.DOTALL)
 
 
 def split_key(key: str) -> tuple[Text, list[Text]]:
     """`settlement[stage, season]` as its name and what stands in the brackets."""
-    place, match = place_of(key), _KEY.fullmatch(key)
-    if match is None:
+    place, (name, bracket, rest) = place_of(key), key.rstrip().partition("[")
+    if "]" in name or (bracket and not rest.endswith("]")):
         raise fault(Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`.")
-    inside = [] if match[2] is None else [Text(part.strip(), place) for part in match[2].split(",")]
-    return Text(match[1], place), inside
+    inside = [part.strip() for part in rest[:-1].split(",")] if bracket else []
+    return Text(name.strip(), place), [Text(part, _within(place, key, part, len(name))) for part in inside]
+
+
+def _within(place: Place | None, key: str, part: str, start: int) -> Place | None:
+    if place is None or not place.text.startswith(key, place.column):
+        return place
+    return replace(place, column=place.column + key.index(part, start), width=len(part))
 
 
 @dataclass
@@ -89,7 +92,7 @@ class Cells:
             with faults.gather(key.place):
                 mask = ~given if key == "else" else dimension.select(key)
                 if (mask & given).any():
-                    label = dimension.labels[int(np.argmax(mask & given))]
+                    label = dimension.label(int(np.argmax(mask & given)))
                     raise fault(Code.REPEATED_KEY, f"`{label}` is given a value twice", hint="Narrow one range.")
                 given |= mask
                 self.write(values[key], (*chosen, np.flatnonzero(mask)))
@@ -97,28 +100,34 @@ class Cells:
 
     def require_all(self, name: str, place: Place | None) -> None:
         if (unset := self.choice == UNSET).any():
-            cause = f"`{name}` has no value for {listing(self.names(name, unset), 5)}"
+            first = zip(*np.unravel_index(np.flatnonzero(unset)[:5], unset.shape or 1))
+            shown = [f"{name}[{','.join(d.label(i) for d, i in zip(self.dimensions, cell))}]" for cell in first]
+            more = f", and {unset.sum() - len(shown):,} more" if unset.sum() > len(shown) else ""
+            cause = f"`{name}` has no value for {listing(shown)}{more}"
             raise fault(Code.PARAMETER, cause, place, "Add them, or an `else`.")
 
     def at(self, labels: Sequence[Text]) -> Mask:
         """The cells that `name[label, ...]` stands for; later dimensions may be left out."""
         if len(labels) > len(self.dimensions):
             cause = f"there are {len(labels)} labels for {len(self.dimensions)} axes"
-            raise fault(
-                Code.WRONG_AXES,
-                cause,
-                place_of(labels),
-                f"The axes are: {listing(d.name for d in self.dimensions) or 'none'}.",
-            )
+            hint = f"The axes are: {listing(d.name for d in self.dimensions) or 'none'}."
+            raise fault(Code.WRONG_AXES, cause, place_of(list(labels)), hint)
         mask = np.zeros(self.choice.shape, dtype=bool)
-        mask[np.ix_(*(d.select(label) for d, label in zip(self.dimensions, labels))) if labels else ...] = True
+        mask[np.ix_(*self.positions(labels)) if labels else ...] = True
         return mask
+
+    def positions(self, labels: Sequence[Text]) -> tuple[Integers, ...]:
+        """On each of the first dimensions, those of `label`, or of `axis=label`."""
+        bare = [Text(label.removeprefix(f"{d.name}="), label.place) for d, label in zip(self.dimensions, labels)]
+        return tuple(np.flatnonzero(dimension.select(label)) for dimension, label in zip(self.dimensions, bare))
 
     def names(self, name: str, mask: Mask) -> list[str]:
         if not self.dimensions:
             return [name]
-        every = itertools.product(*(dimension.labels for dimension in self.dimensions))
-        return [f"{name}[{','.join(labels)}]" for labels in itertools.compress(every, mask.ravel())]
+        labels = [map(dimension.label, at.tolist()) for dimension, at in zip(self.dimensions, np.nonzero(mask))]
+        return [f"{name}[{','.join(cell)}]" for cell in zip(*labels)]
 
     def in_use(self) -> list[tuple[Text, Mask]]:
-        return [(self.texts[i], self.choice == i) for i in np.unique(self.choice) if i != UNSET]
+        used = np.flatnonzero(np.bincount(self.choice.ravel() - UNSET)[1:])
+        limits.enforce(len(used) * self.choice.size, limits.ARRAY_CELLS, "formulas times cells in one array")
+        return [(self.texts[i], self.choice == i) for i in used]

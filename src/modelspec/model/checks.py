@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from modelspec import limits
 from modelspec.errors import Code, Faults, fault
 from modelspec.formula.distributions import Distribution
-from modelspec.graph.algebra import ONE, add_up, total
-from modelspec.graph.evaluate import Values, evaluate, evaluate_on
-from modelspec.graph.nodes import Axis, Node, cells, in_order, variables_in
+from modelspec.graph.algebra import add_up, total
+from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.nodes import Array, Axis, Constant, Node, cells, in_order, variables_in
 from modelspec.graph.structure import mixed_axes, presence
 from modelspec.model.observations import on_every_clock_axis, sources
 from modelspec.model.parts import Model, State, first_cell
@@ -37,7 +38,7 @@ def check_model(model: Model) -> list[str]:
 def _check_state(model: Model, state: State) -> None:
     clock = model.clock
     dynamics = [state.predicted, *(state.noise.nodes if state.noise else ())]
-    largest = max(cells(a for a in node.axes if a != clock.axis) for node in in_order(dynamics))
+    largest = max(cells(a for a in axes if a != clock.axis) for axes in {node.axes for node in in_order(dynamics)})
     limits.enforce(largest, limits.ARRAY_CELLS, "cells in one array", hint="Use fewer bins.")
     if clock.axis in mixed_axes(dynamics, model.variables):
         cause = f"the next value of `{state.name}` uses a state at another time"
@@ -48,15 +49,19 @@ def _check_state(model: Model, state: State) -> None:
     _require_data(model, [clock.at_step(node, 0) for node in initial], f"the initial value of `{state.name}`")
 
 
+@lru_cache(maxsize=256)
+def _has_gaps(data: Constant) -> bool:
+    return bool(np.isnan(data.values).any())
+
+
 def _require_data(model: Model, nodes: Iterable[Node], user: str, skip_last: bool = False) -> None:
     for node in nodes:
-        if (present := presence(node)) is ONE:
+        if not any(isinstance(part, Constant) and _has_gaps(part) for part in in_order([node])):
             continue
+        present = presence(node)
         absent = evaluate(present) == 0
         if skip_last and model.clock.axis in present.axes and model.clock.steps > 1:
-            absent = absent & (np.arange(model.clock.steps) < model.clock.steps - 1).reshape(
-                -1, *[1] * (absent.ndim - 1)
-            )
+            absent[-1] = False
         if absent.any():
             raise _missing(model, node, on_every_clock_axis(model.clock, first_cell(absent, present.axes)), user)
 
@@ -72,29 +77,25 @@ def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Exce
                     gaps = gaps & (np.arange(axis.size) == here[axis]).reshape(-1, *[1] * (gaps.ndim - i - 1))
             if gaps.any():
                 if np.isnan(column.values).all():
-                    cause = f"`{column.name}` is missing at every time, and {user} need it"
-                    return fault(
-                        Code.UNINFORMATIVE_COLUMN,
-                        cause,
-                        table.place({}),
-                        "Check the column and the time range.",
-                    )
+                    cause = f"`{column.name}` is missing everywhere, and is needed for {user}"
+                    hint = "Check the column and the time range."
+                    return fault(Code.UNINFORMATIVE_COLUMN, cause, table.place({}), hint)
                 gap = first_cell(gaps, column.axes)
                 cause = f"`{column.name}` is missing at {model.describe(gap)}, and is needed for {user}"
                 return fault(Code.MISSING_VALUE, cause, table.place(gap), hint)
     return fault(Code.MISSING_VALUE, f"data are missing at {model.describe(cell)}, and needed for {user}", hint=hint)
 
 
-def _check_flows(model: Model, known: Values) -> list[str]:
+def _check_flows(model: Model, known: dict[Node, Array]) -> list[str]:
     """A negative or undefined rate is an error. Survival above 1 is only suspect: it may include clonal growth."""
     faults, clock = Faults(), model.clock
     leaving: dict[str, list[tuple[str, Node]]] = {}
     for flow in model.flows:
         depends_on_states = not set(variables_in(flow.rate)).isdisjoint(model.variables)
         rate = clock.at_step(flow.rate, 0) if depends_on_states else flow.rate
-        values = evaluate(rate, known)
-        wrong = ~((values >= 0) & np.isfinite(values)) & (evaluate_on(presence(rate), rate.axes) > 0)
-        if wrong.any():
+        known[rate] = values = evaluate(rate, known)
+        wrong = ~((values >= 0) & np.isfinite(values))
+        if wrong.any() and (wrong := wrong & (evaluate_on(presence(rate), rate.axes) > 0)).any():
             cell = first_cell(wrong, rate.axes)
             where = f" at {model.describe(cell)}" if model.describe(cell) else ""
             cause = f"the rate of `{flow.name}` is {values[tuple(cell.values())]:.4g}{where}"
@@ -104,7 +105,7 @@ def _check_flows(model: Model, known: Values) -> list[str]:
             leaving.setdefault(flow.origin, []).append((flow.name, rate))
     faults.raise_any()
     warnings = []
-    for state in model.states:
+    for state in (state for state in model.states if state.name in leaving):
         names = " + ".join(f"`{name}`" for name, _ in leaving.get(state.name, []))
         shares = [total(rate, set(rate.axes) - set(state.variable.axes)) for _, rate in leaving.get(state.name, [])]
         survival = add_up(shares)

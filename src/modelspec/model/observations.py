@@ -10,12 +10,13 @@ import numpy as np
 from modelspec import limits
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import Clock
-from modelspec.errors import Code, Place, fault, listing
-from modelspec.formula.distributions import Covariance, Distribution, Multinomial, Multivariate, Univariate
-from modelspec.graph.algebra import ONE, equal, is_operation, less, plain, take, total, where
+from modelspec.errors import Code, Faults, Place, fault, listing
+from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
+from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, plain, take, total, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
-from modelspec.graph.nodes import Axes, Axis, Constant, Mask, Node, cells, constant, in_order, union
+from modelspec.graph.nodes import Axes, Axis, Constant, Mask, Node, Take, cells, constant, in_order, union
 from modelspec.graph.structure import presence
+from modelspec.model.parameters import require_whole
 from modelspec.model.parts import Observation, first_cell
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import ObservationSpec
@@ -23,10 +24,15 @@ from modelspec.spec.tree import Text
 
 
 def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
-    datum, distribution = _data_alone(scope, key), scope.distribution(spec.distribution)
-    when = _data_alone(scope, spec.when) if spec.when else ONE
-    zero = equal(bare.args[0] if is_operation(bare := plain()(datum), "log") else datum, 0)
-    usable = presence(datum) * where(presence(datum), 1 - zero, 0) if spec.zeros else presence(datum)
+    faults = Faults()
+    with faults.gather():
+        datum = _data_alone(scope, key)
+    with faults.gather():
+        distribution = scope.distribution(spec.distribution)
+    with faults.gather():
+        when = ONE if spec.when is None else _data_alone(scope, spec.when)
+    faults.raise_any()
+    usable = where(presence(datum), 1 - _zeros(scope, datum), 0) if spec.zeros else presence(datum)
     observed, present, when, *aligned = scope.clock.align([datum, usable, when, *distribution.nodes])
     distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
     axes = union(observed.axes, when.axes, distribution.axes)
@@ -36,13 +42,30 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     due = evaluate_on(where(presence(when), when, 0), axes) != 0
     possible = due & _known(distribution, axes)
     counted = possible & (evaluate_on(present, axes) > 0)
-    if isinstance(distribution, Multinomial):
+    if isinstance(distribution, Multinomial | Dirichlet):
         counted = _whole_compositions(counted, observed, axes, distribution.along)
-    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place)
-    _require_possible_values(scope, found, spec)
+    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place, possible)
+    _require_possible_values(scope, found)
     _account_for_each_value(scope, found, datum, usable, spec)
     # A column with no values yet is one that a simulation is to fill.
     return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
+
+
+def _zeros(scope: Scope, datum: Node) -> Constant:
+    """Where the quantity is zero; or, if it is a logarithm, where the number behind it is."""
+    zero, columns = evaluate(datum) == 0, [column for _, column in sources(scope.tables, datum)]
+    if _is_logarithm(plain()(datum)):
+        zero = np.isinf(evaluate(datum))
+        if len(columns) == 1 and columns[0].axes == datum.axes:  # as in log(y + 1)
+            zero = zero | (columns[0].values == 0)
+    return constant(zero, datum.axes)
+
+
+def _is_logarithm(node: Node) -> bool:
+    """Whether `node` is a log of data, perhaps shifted and scaled."""
+    linear = ("add", "subtract", "multiply", "divide", "negate")
+    terms = in_order([node], lambda term: not (isinstance(term, Take) or is_operation(term, *linear)))
+    return any(is_operation(term, "log", "log1p") and term.axes for term in terms)
 
 
 def _data_alone(scope: Scope, text: Text) -> Node:
@@ -55,11 +78,14 @@ def _data_alone(scope: Scope, text: Text) -> Node:
 
 def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribution:
     if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
-        raise fault(Code.DISTRIBUTION, f"`{distribution.name}` has no density, so `{key}` cannot follow it")
-    if isinstance(distribution, Multivariate) and distribution.axis is None:
+        cause = f"`{distribution.name}` has no density, so `{key}` cannot follow it"
+        raise fault(Code.DISTRIBUTION, cause, hint="Use one that has, such as `normal(mean, sd)`.")
+    if isinstance(distribution, Multivariate):
         if not observed.axes:
-            raise fault(Code.WRONG_AXES, f"`{distribution.name}` needs `{key}` to lie on an axis")
-        return replace(distribution, axis=observed.axes[-1])
+            cause = f"`{distribution.name}` needs `{key}` to lie on an axis"
+            raise fault(Code.WRONG_AXES, cause, hint="Give the table a column for that axis.")
+        distribution = replace(distribution, axis=distribution.axis or observed.axes[-1])
+        require_whole(distribution)
     return distribution
 
 
@@ -71,7 +97,7 @@ def _require_axes(scope: Scope, key: Text, spec: ObservationSpec, datum: Node, a
         raise fault(Code.WRONG_AXES, cause, key.place, hint)
     if clock.axis in axes:
         clock.require_dates(f"observing `{key}` through time")
-    if not spec.when and any(axis not in datum.axes for axis in clock.axes.intersection(axes)):
+    if not spec.when and not clock.axes.intersection(axes).issubset(datum.axes):
         hint = "Say which step they were taken at, such as `when: month == 8` or `when: t == 0`, beside `as`."
         raise fault(Code.OBSERVATION, f"the data `{key}` are coarser than the time step", key.place, hint)
 
@@ -91,24 +117,21 @@ def _whole_compositions(counted: Mask, observed: Node, axes: Axes, along: Axis) 
     return counted & counted.all(axis=i, keepdims=True) & values.any(axis=i, keepdims=True)
 
 
-def _require_possible_values(scope: Scope, found: Observation, spec: ObservationSpec) -> None:
+def _require_possible_values(scope: Scope, found: Observation) -> None:
     values = evaluate_on(found.observed, found.axes)
-    for wrong, problem, hint in _impossible(found, spec):
+    for wrong, problem, hint in _impossible(found):
         bad = found.counted & (evaluate_on(wrong, found.axes) != 0)
         if bad.any():
             cell = first_cell(bad, found.axes)
-            where_it_is = ", ".join(f"{axis.name} {_label(scope, axis, i)}" for axis, i in cell.items())
+            labels = ", ".join(f"{axis.name} {scope.dimensions[axis.name].label(i)}" for axis, i in cell.items())
+            where_it_is = f" at {labels}" if labels else ""
             others = f" ({bad.sum() - 1} more are too)" if bad.sum() > 1 else ""
-            cause = f"`{found.name}` is {values[tuple(cell.values())]:g} at {where_it_is}, {problem}{others}"
+            cause = f"`{found.name}` is {values[tuple(cell.values())]:g}{where_it_is}, {problem}{others}"
             place = source_place(scope.tables, scope.clock, found.observed, cell)
             raise fault(Code.IMPOSSIBLE_VALUE, cause, place or found.place, hint)
 
 
-def _label(scope: Scope, axis: Axis, position: int) -> str:
-    return scope.dimensions[axis.name].labels[position]
-
-
-def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Node, str, str]]:
+def _impossible(found: Observation) -> Iterator[tuple[Node, str, str]]:
     distribution, y = found.distribution, found.observed
     zeros = "Add `zeros: missing` to leave zeros out, or use a distribution that allows them, such as `poisson`."
     finite = constant(np.isfinite(evaluate(y)), y.axes)
@@ -117,6 +140,10 @@ def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Nod
     if not isinstance(distribution, Univariate):
         if distribution.name != "mvnormal":
             yield less(y, 0), which, "Correct the value."
+        if isinstance(distribution, Dirichlet):
+            yield equal(y, 0), which, "Pool the rare classes, or observe counts with `multinomial`."
+            off = apply("absolute", total(y, [distribution.along]) - 1)
+            yield less(0.02, off), "where the shares do not sum to 1", "Divide them by their sum."
         return
     if not (distribution.shift.constant and distribution.scale.constant):
         return
@@ -124,16 +151,14 @@ def _impossible(found: Observation, spec: ObservationSpec) -> Iterator[tuple[Nod
     lo, hi = distribution.base_support()
     if distribution.family.open_at_zero:
         yield equal(x, 0), which, zeros
+    if distribution.name == "beta":
+        yield equal(x, 1), which, "Shares must lie strictly between 0 and 1. For counts, use `binomial`."
     for outside in (lo and less(x, lo), hi and less(hi, x)):
         if outside and outside.constant:
             yield outside, which, "Correct the value, or choose another distribution."
     if distribution.discrete:
         whole = np.isclose(evaluate(x), np.round(evaluate(x)), rtol=1e-9, atol=1e-9)
-        yield (
-            constant(~whole, x.axes),
-            which,
-            "It gives whole numbers. Observe the counts, or use `lognormal`.",
-        )
+        yield constant(~whole, x.axes), which, "It gives whole numbers. Observe the counts, or use `lognormal`."
 
 
 def _account_for_each_value(scope: Scope, found: Observation, datum: Node, usable: Node, spec: ObservationSpec) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, fault, listing, located
+from modelspec.errors import Code, Faults, fault, listing, located
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
@@ -35,7 +35,7 @@ from modelspec.graph.nodes import (
 )
 from modelspec.model.cells import CELL_MASK, UNSET, Cells, split_key
 from modelspec.model.parts import Unknown
-from modelspec.spec.tree import Text, Tree, is_number
+from modelspec.spec.tree import Text, Tree, is_number, place_of
 
 if TYPE_CHECKING:
     from modelspec.model.scope import Scope
@@ -46,13 +46,15 @@ def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mappi
     numbers = np.array([float(text) if is_number(text) else np.inf for text in cells.texts] + [0.0])
     plain = np.isfinite(numbers)[cells.choice]
     node: Node | None = constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
+    faults = Faults()
     for text, mask in replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use():
-        value = scope.value(text, local) if estimate else scope.node(text, local)
-        if isinstance(value, Distribution):
-            with located(text.place):
+        with faults.gather(text.place):
+            value = scope.value(text, local) if estimate else scope.node(text, local)
+            if isinstance(value, Distribution):
                 value = _estimated(scope, name, cells, mask, value, text)
-        chosen = constant(mask, cells.axes, CELL_MASK)
-        node = value if node is None else where(*scope.clock.align([chosen, value, node]))
+            chosen = constant(mask, cells.axes, CELL_MASK)
+            node = value if node is None else where(*scope.clock.align([chosen, value, node]))
+    faults.raise_any()
     assert node is not None
     return node
 
@@ -67,12 +69,12 @@ def apply_settings(scope: Scope, name: str, cells: Cells) -> None:
                 estimated = [m for t, m in cells.in_use() if not is_number(t) and scope.is_distribution(t)]
                 mask = mask & (np.any(estimated, axis=0) if estimated else cells.choice != UNSET)
             cells.assign(mask, text)
-        scope.settings_used.add(key)
+        scope.settings_used.append(key)
 
 
 def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution, text: Text) -> Node:
     """Registers the cells of `mask` as unknown, and returns them as an array on the parameter's axes."""
-    limits.enforce(int(mask.sum()), limits.PARAMETERS, "estimated parameters")
+    limits.enforce(int(mask.sum()) ** (1 + isinstance(prior, Covariance)), limits.PARAMETERS, "estimated parameters")
     prior = _checked(scope, name, cells, mask, prior)
     if isinstance(prior, Covariance):
         return _covariance(scope, name, cells, prior, text)
@@ -92,7 +94,7 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
         inward |= {prior.along: run(part), prior.along.twin: run(part.twin)}
         outward[part] = run(prior.along)
         prior = replace(prior, axis=part)
-    unknown = variable(f"{name}#{len(scope.unknowns)}", outward)
+    unknown = variable(f"{name}#{int(np.argmax(mask))}", outward)
     start = _start(scope, name, cells.dimensions)[mask].reshape([axis.size for axis in unknown.axes])
     random_effect = bool(cells.dimensions) and not all(node.constant for node in prior.nodes)
     prior = prior.map(lambda node: take(node, inward))
@@ -112,21 +114,26 @@ def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribut
             hint = f"Write `{name}[axis]`, and give or fix all the cells of its last axis together."
             raise fault(Code.WRONG_AXES, f"`{prior.name}` covers the whole of an array's last axis", hint=hint)
         prior = replace(prior, axis=cells.axes[-1])
-        if isinstance(prior, Dirichlet) and (len(prior.args) not in (1, prior.along.size) or prior.along.size < 2):
-            cause = f"`dirichlet` has {len(prior.args)} concentrations for {prior.along.size} cells"
-            raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{prior.along.name}`, of two or more.")
+        require_whole(prior)
     if scope.clock.axis in cells.axes:
         prior = prior.map(scope.clock.stepwise)
     if extra := [axis.name for axis in prior.axes if axis not in cells.axes]:
         hint = f"Write `{name}[{', '.join([*(d.name for d in cells.dimensions), *extra])}]`."
-        raise fault(
-            Code.WRONG_AXES,
-            f"the prior of `{name}` varies by {listing(extra)}, and `{name}` does not",
-            hint=hint,
-        )
+        cause = f"the prior of `{name}` varies by {listing(extra)}, and `{name}` does not"
+        raise fault(Code.WRONG_AXES, cause, hint=hint)
     if isinstance(prior, Univariate) and prior.scale.constant and not evaluate_on(prior.scale, prior.axes).all():
         raise fault(Code.DISTRIBUTION, f"the prior of `{name}` is scaled by 0", hint="Fix the parameter at a number.")
     return prior
+
+
+def require_whole(vector: Multivariate) -> None:
+    """Checks a distribution against the axis that its use has given it."""
+    size = vector.along.size
+    if isinstance(vector, Dirichlet) and (len(vector.args) not in (1, size) or size < 2):
+        cause = f"`dirichlet` has {len(vector.args)} concentrations for {size} cells"
+        raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{vector.along.name}`, of two or more.")
+    if vector.name == "mvnormal":
+        limits.enforce(size**2, limits.ARRAY_CELLS, "cells in one array")
 
 
 def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: Text) -> Node:
@@ -134,7 +141,7 @@ def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: 
         raise fault(Code.WRONG_AXES, "a covariance matrix lies on one axis", hint=f"Write `{name}[axis]`.")
     (dimension,), axis = cells.dimensions, prior.along
     part = Axis(CELLS + 1, f"<parts of {name}>", axis.size)
-    unknown = variable(f"{name}#{len(scope.unknowns)}", [part, part.twin])
+    unknown = variable(f"{name}#0", [part, part.twin])
     names = [f"{name}[{row},{column}]" for row in dimension.labels for column in dimension.labels]
     start = _covariance_start(scope, name, dimension)
     scope.unknowns.append(
@@ -157,7 +164,8 @@ def _covariance_start(scope: Scope, name: str, dimension: Dimension) -> Array:
     given = scope.spec.values.get(Text(name))
     if isinstance(given, dict) and given.keys() == {"variance", "covariance"}:
         matrix = where(identity(dimension.axis), scope.node(given["variance"]), scope.node(given["covariance"]))
-        scope.values_used.add(name)
+        if not matrix.constant or matrix.axes != identity(dimension.axis).axes:
+            raise fault(Code.PARAMETER, f"the values of `{name}` should be numbers", place_of(given), "Give two.")
         return np.array(evaluate_on(matrix, matrix.axes))
     start = _start(scope, name, square(dimension))
     return np.where(np.isnan(start), start.T, start)
@@ -171,15 +179,14 @@ def _start(scope: Scope, name: str, dimensions: Sequence[Dimension]) -> Array:
         with located(key.place):
             if labels and labels != [dimension.name for dimension in dimensions]:
                 cells.at(labels)
-                cells.write(value, tuple(np.flatnonzero(d.select(x)) for d, x in zip(dimensions, labels)))
+                cells.write(value, cells.positions(labels))
             else:
                 cells.write(value)
-        scope.values_used.add(name)
-    start = np.full(cells.choice.shape, np.nan)
-    for text, mask in cells.in_use():
+    start = np.array([float(text) if is_number(text) else np.nan for text in cells.texts] + [np.nan])[cells.choice]
+    for text, mask in replace(cells, choice=np.where(np.isnan(start), cells.choice, UNSET)).in_use():
         node = scope.node(text)
         if not node.constant or not set(node.axes) <= set(cells.axes):
             cause = f"the value of `{name}` should be a number"
             raise fault(Code.PARAMETER, cause, text.place, "It may use data and fixed parameters on its own axes.")
         start = np.where(mask, evaluate_on(node, cells.axes), start)
-    return start
+    return np.asarray(start)

@@ -102,7 +102,10 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`counted` marks, on `axes`, the cells that enter the likelihood; `planned`, those to simulate."""
+    """`counted` marks, on `axes`, the cells that enter the likelihood, and `planned` those to simulate.
+
+    `possible` marks those that would count if the data had a value there.
+    """
 
     name: str
     observed: Node
@@ -111,6 +114,7 @@ class Observation:
     counted: Mask
     planned: Mask
     place: Place | None
+    possible: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +169,7 @@ class Model:
         known = [(axis, self._by_axis[axis], i) for axis, i in cell.items() if axis in self._by_axis]
         timeless = () if self.clock.dated else (self.clock.axis,)
         return ", ".join(
-            f"{'' if a == d.axis else 'to '}{d.name} {d.labels[i]}" for a, d, i in known if a not in timeless
+            f"{'' if a == d.axis else 'to '}{d.name} {d.label(i)}" for a, d, i in known if a not in timeless
         )
 
 

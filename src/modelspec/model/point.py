@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,13 +28,23 @@ def starting_point(model: Model) -> Point:
     point: Point = {}
     faults = Faults()
     for unknown in model.unknowns:
-        given = ~np.isnan(unknown.start)
-        default = evaluate_on(central(unknown.prior), unknown.variable.axes, point)
-        point[unknown.variable] = np.where(given, unknown.start, default)
+        alone = all(node.constant for node in unknown.prior.nodes)
+        point[unknown.variable] = _own_start(unknown).copy() if alone else _start(unknown, point)
         with faults.gather(unknown.place):
-            _require_support(unknown, point, given.any())
+            _require_support(unknown, point, not np.isnan(unknown.start).all())
     faults.raise_any()
     return point
+
+
+def _start(unknown: Unknown, earlier: Point) -> Array:
+    default = evaluate_on(central(unknown.prior), unknown.variable.axes, earlier)
+    return np.where(np.isnan(unknown.start), default, unknown.start)
+
+
+@lru_cache(maxsize=256)
+def _own_start(unknown: Unknown) -> Array:
+    """The start of an unknown whose prior uses no other. Variants share their unknowns."""
+    return _start(unknown, {})
 
 
 def _require_support(unknown: Unknown, point: Point, given: bool) -> None:
@@ -50,10 +61,8 @@ def _require_support(unknown: Unknown, point: Point, given: bool) -> None:
     if wrong.any():
         i = int(np.argmax(wrong))
         cause = f"`{unknown.names[i]}` is {value.flat[i]:g} at the start, which `{unknown.prior_text}` does not allow"
-        hint = (
-            "Shares must sum to 1." if isinstance(prior, Dirichlet) else "Change its entry in `values`, or its prior."
-        )
-        raise fault(Code.PARAMETER, cause, hint=hint)
+        hint = "Change its entry in `values`, or its prior."
+        raise fault(Code.PARAMETER, cause, hint="Shares must sum to 1." if isinstance(prior, Dirichlet) else hint)
 
 
 def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknown], Array | None]) -> Point:

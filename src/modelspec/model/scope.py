@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-
-import numpy as np
+from typing import TypeVar
 
 from modelspec import limits
 from modelspec.data.binding import BoundTable
-from modelspec.data.clock import Clock
-from modelspec.data.dimensions import Dimension, check_name, declare
+from modelspec.data.dimensions import Dimension, check_name
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.syntax import parse
 from modelspec.graph.algebra import named
-from modelspec.graph.nodes import CELLS, Axis, Node, Variable, cells, literal, variable
+from modelspec.graph.nodes import Node, Variable, cells, literal, variable
 from modelspec.model.cells import Cells, split_key
+from modelspec.model.frame import Definition, Frame, Register
 from modelspec.model.parameters import apply_settings, assemble, is_matrix, square
-from modelspec.model.parts import PARAMETER, RATE, Quantity, Unknown
+from modelspec.model.parts import PARAMETER, RATE, Quantity
 from modelspec.model.translate import Translator, Value
 from modelspec.model.variability import Form, rate_from_form
 from modelspec.spec.schema import FormSpec, Spec
-from modelspec.spec.tree import Text, Tree, scalars
+from modelspec.spec.tree import Text, Tree, frozen, place_of, words_in
 
+_T = TypeVar("_T")
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
 Amend = Callable[["Scope", str, Node], Node]
 
@@ -49,70 +48,48 @@ def _by_name(entries: Mapping[Text, Tree]) -> dict[str, list[tuple[Text, Tree]]]
     return grouped
 
 
-class Scope:
+def _head(name: str) -> str:
+    """`recruits` for `recruits.slope`."""
+    return name.partition(".")[0]
+
+
+class Scope(Register):
     def __init__(self, spec: Spec, library: Library, options: Options) -> None:
+        super().__init__()
         self.spec, self.library, self.options = spec, library, options
-        self.clock = Clock(spec.time, options.fitted_steps)
-        self.dimensions: dict[str, Dimension] = dict(self.clock.dimensions)
-        self.states: dict[str, Variable] = {}
+        self._frame = Frame.of(spec, library, options.fitted_steps)
+        self.clock, self.dimensions = self._frame.clock, self._frame.dimensions
         self.tables: dict[str, BoundTable] = {}
-        self.parameters: dict[str, Quantity] = {}
-        self.rates: dict[str, Quantity] = {}
-        self.unknowns: list[Unknown] = []
-        self.notes: list[str] = []
         self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
-        self.settings_used: set[str] = set()
-        self.values_used: set[str] = set()
         self.keys: dict[str, Text] = {}
+        self._given: dict[str, list[Tree]] = {}
+        for name, entries in (*self.settings.items(), *self.values.items()):
+            self._given.setdefault(_head(name), []).append(entries)
         self._declared: dict[str, tuple[Dimension, ...]] = {}
         self._makers: dict[str, Callable[[], Value]] = {}
+        self._entries: dict[str, Tree] = {}
         self._mentions: dict[str, set[str]] = {}
-        self._known: dict[str, Value] = {}
+        self._meanings: dict[str, Hashable] = {}  # equal in two variants only if the name means the same in both
         self._failed: set[str] = set()
+        self._unusable: dict[str, SpecError] = {}
         self._resolving: list[str] = []
-        self._declare_axes()
-
-    def _declare_axes(self) -> None:
-        faults = Faults()
-        for rank, (name, axis) in enumerate(self.spec.axes.items()):
-            with faults.gather():
-                self._add_dimension(name, declare(name, axis, rank))
-        for rank, (name, entry) in enumerate(self.spec.data.items()):
-            with faults.gather(name.place):
-                check_name(name, "a table")
-                if entry.rows:
-                    check_name(entry.rows, "an axis")
-                    count = len(self.library.table(name, entry))
-                    if entry.tally or entry.axes or not count:
-                        cause = f"with `rows`, the table `{name}` needs some rows, and takes no `tally` or `axes`"
-                        raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
-                    records = Axis(CELLS + 10 + rank, str(entry.rows), count)
-                    self._add_dimension(entry.rows, Dimension(records.name, records, np.arange(1.0, count + 1)))
-        faults.raise_any()
-
-    def _add_dimension(self, name: Text, dimension: Dimension) -> None:
-        if name in self.dimensions:
-            owner = "the clock" if name in self.clock.dimensions else "another axis"
-            raise fault(Code.NAME_TAKEN, f"`{name}` is already the name of {owner}", name.place, "Rename it.")
-        self.dimensions[name] = dimension
 
     def declare_quantities(self, faults: Faults) -> None:
         spec = self.spec
         for key, text in spec.priors.items():
-            self._declare(key, text, partial(self._prior, text), faults)
+            self._declare("priors", key, text, partial(self.distribution, text), faults)
         for key, value in spec.parameters.items():
-            self._declare(key, value, partial(self._parameter, key, value), faults)
+            self._declare("parameters", key, value, partial(self._parameter, key, value), faults)
         for key, value in spec.rates.items():
-            formulas = list(value.__dict__.values()) if isinstance(value, FormSpec) else value
-            self._declare(key, formulas, partial(self._rate, key, value), faults)
+            self._declare("rates", key, value, partial(self._rate, key, value), faults)
         for key in spec.states:
-            self._declare(key, None, partial(self._state, key), faults)
-        for name in [*(split_key(key)[0] for key in spec.states), *self._in_order()]:
+            self._declare("states", key, None, partial(self._state, key), faults)
+        for name in [*(key.partition("[")[0].strip() for key in spec.states), *self._in_order()]:
             if name in self._makers:
                 with faults.gather(self.keys[name].place):
-                    self.look_up(name)
+                    self._resolve(name)
 
-    def _declare(self, key: Text, formulas: Tree, make: Callable[[], Value], faults: Faults) -> None:
+    def _declare(self, section: str, key: Text, value: Tree, make: Callable[[], Value], faults: Faults) -> None:
         with faults.gather(key.place):
             name, axes = split_key(key)
             check_name(name, "a quantity")
@@ -126,7 +103,31 @@ class Scope:
                 raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
             limits.enforce(cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array")
             self._failed.remove(name)
-            self._mentions[name] = {word for text in scalars(formulas) for word in re.findall(r"\w+", text)}
+            self._entries[name] = [section, key, value, self._given.get(name)]
+            self._mentions[name] = words_in(self._entries[name]) - {name}
+
+    def remembered(self, entry: Tree, make: Callable[[], _T]) -> _T:
+        """The result of `make`, which reads no text but that of `entry`. An earlier variant's is used if it fits."""
+        value: _T = self._definition(entry, words_in(entry), make).value
+        return value
+
+    def _definition(self, entry: Tree, words: set[str], make: Callable[[], object]) -> Definition:
+        names = sorted(word for word in words if word in self._makers or word in self._meanings)
+        tables = {str(name): table for name, table in self.spec.data.items() if name in words}
+        meanings = [(name, self._meanings.get(name)) for name in names]
+        key = (frozen([entry, tables]), self.options.imputation if tables else None, *meanings)
+        reusable = not self.options.amend and all(meaning for _, meaning in meanings)
+        if reusable and (found := self._frame.definitions.get(key)):
+            self.include(found.registered)
+            self.tables |= found.tables
+            return found
+        mark = self.mark()
+        found = Definition(
+            make(), self.since(mark), {name: self.tables[name] for name in tables if name in self.tables}
+        )
+        if reusable:
+            self._frame.keep(key, found)
+        return found
 
     def _in_order(self) -> list[str]:
         """Names, each after those that it mentions, so that resolving a long chain needs no deep recursion."""
@@ -158,32 +159,40 @@ class Scope:
         return self._declared.get(name, ())
 
     def defines(self, name: str) -> bool:
-        head = name.partition(".")[0]
-        return head in self._makers or name in self.dimensions or name in ("t", "pi") or bool(self.column_named(name))
+        return (
+            _head(name) in self._makers
+            or name in self.dimensions
+            or name in ("t", "pi")
+            or bool(self.column_named(name))
+        )
 
     def column_named(self, name: str) -> tuple[BoundTable, str] | None:
         table, _, column = name.partition(".")
-        return (self.table(table), column) if column and table in self.spec.data and name not in self._known else None
+        return (self.table(table), column) if column and table in self.spec.data and name not in self.known else None
 
     def table(self, name: str) -> BoundTable:
         if name not in self.tables:
-            entry = self.spec.data[Text(name)]
-            with located(entry.file.place):
-                self.tables[name] = self.library.bind(name, entry, self.dimensions, self.clock, self.options.imputation)
+            if name in self._unusable:
+                raise SpecError(*self._unusable[name].faults)
+            try:
+                self.tables[name] = self._frame.table(name, self.spec.data[Text(name)], self.options.imputation)
+            except SpecError as error:
+                self._unusable[name] = error
+                raise
         return self.tables[name]
 
     def look_up(self, name: str) -> Value:
-        head = name.partition(".")[0]
-        if name not in self._known and head in self._makers and (head == name or head not in self.spec.data):
+        head = _head(name)
+        if name not in self.known and head in self._makers and (head == name or head not in self.spec.data):
             self._resolve(head)
-        if name in self._known:
-            return self._known[name]
+        if name in self.known:
+            return self.known[name]
         if column := self.column_named(name):
             return self.amended(name, column[0].column(column[1]))
         if name in self.dimensions:
             if (dimension := self.dimension(name)).values is None:
                 hint = f"Compare it, as in `{name} == {dimension.labels[0]}`, or give values by label."
-                raise fault(Code.WRONG_AXES, f"the labels of `{name}` are not numbers", hint=hint)
+                raise fault(Code.WRONG_AXES, f"the labels of `{name}` are not all numbers", hint=hint)
             return dimension.node
         if name in ("t", "pi"):
             return self.clock.t if name == "t" else literal(math.pi)
@@ -193,13 +202,19 @@ class Scope:
         head, dot, column = name.partition(".")
         if name == "predicted":
             return "`predicted` exists only in a state's `noise`."
+        if name.lower() in ("inf", "true", "false"):
+            return "`inf` is only for an open end of `truncate`; true and false are 1 and 0."
+        if name in ("year", "month", "season"):
+            return f"`{name}` comes with a suitable `step` under `time`."
+        if name in self.spec.transitions:
+            return f"`{name}` is a transition. To use its rate elsewhere, declare that under `rates`."
         if name in self.spec.data:
             return f"`{name}` is a table; write `{name}.column`."
         if dot and head not in self._makers:
             return suggest(name, (f"{table}.{column}" for table in self.spec.data), "tables' columns")
-        for table in self.spec.data:
+        for table in (table for table in self.spec.data if table not in self._unusable):
             with Faults().gather():
-                if self.table(table).table.find(name):
+                if self.library.table(table, self.spec.data[table]).find(name):
                     return f"Did you mean `{table}.{name}`?"
         return suggest(name, [*self._makers, *self.parameters, *self.dimensions], "names")
 
@@ -208,15 +223,15 @@ class Scope:
             raise SpecError  # its own fault has been reported
         if name in self._resolving or len(self._resolving) > 30:
             cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
-            cause = (
-                f"`{cycle[0]}` depends on itself: {' -> '.join([*cycle[:8], *['...'] * (len(cycle) > 8), cycle[0]])}"
-            )
+            shown = [*cycle[:8], "..."] if len(cycle) > 8 else cycle
+            cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*shown, cycle[0]])}"
             raise fault(Code.CYCLE, cause, hint="To carry a value from one step to the next, make it a state.")
-        if name not in self._known:
+        if name not in self.known:
             self._resolving.append(name)
             try:
                 with located(self.keys[name].place):
-                    self._known[name] = self._makers[name]()
+                    found = self._definition(self._entries[name], self._mentions[name], self._makers[name])
+                self.known[name], self._meanings[name] = found.value, found
             except SpecError:
                 self._failed.add(name)
                 raise
@@ -226,7 +241,7 @@ class Scope:
     def value(self, text: str, local: Mapping[str, Node] | None = None) -> Value:
         """What a formula means: an array, or a distribution."""
         if not isinstance(text, str):
-            raise fault(Code.WRONG_VALUE, "a single formula is needed here", next(scalars(text), Text("")).place)
+            raise fault(Code.WRONG_VALUE, "a single formula is needed here", place_of(text), "Name it as a rate.")
         formula = parse(text)
         with located(formula.place):
             try:
@@ -269,7 +284,9 @@ class Scope:
             written.require_all(name, name.place)
         node = named(PARAMETER, str(name), assemble(self, name, written, estimate=True, local=local))
         self.parameters[name] = Quantity(node, written.dimensions, name.place)
-        self._known[name] = result = self.amended(name, node)
+        self.known[name] = result = self.amended(name, node)
+        if not self._resolving:  # an engine's own, which is made anew for each variant
+            self._meanings[_head(name)] = self.parameters[name]
         return result
 
     def _parameter(self, key: Text, value: Tree) -> Node:
@@ -287,17 +304,15 @@ class Scope:
         elif name in self.settings:
             written = Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
             for setting, text in self.settings[name]:
-                written.assign(written.at(split_key(setting)[1]), text)
-                self.settings_used.add(setting)
+                with located(setting.place):
+                    written.assign(written.at(split_key(setting)[1]), text)
+                self.settings_used.append(setting)
             written.require_all(name, name.place)
             node = assemble(self, name, written, estimate=False)
         else:
             node = self.array(name, dimensions, value)
         self.rates[name] = Quantity(named(RATE, str(name), self.amended(name, node)), dimensions, name.place)
         return self.rates[name].node
-
-    def _prior(self, text: Text) -> Distribution:
-        return self.distribution(text)
 
     def _state(self, key: Text) -> Variable:
         name = split_key(key)[0]

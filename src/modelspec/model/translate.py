@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modelspec import limits
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
-from modelspec.errors import Code, Faults, SpecError, fault, listing, located, suggest
+from modelspec.errors import Code, Faults, SpecError, fault, listing, located, nearest, suggest
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
@@ -23,16 +24,32 @@ from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVE
 from modelspec.formula.syntax import Call, Chain, Expression, Formula, Label, Name, Number, Pick
 from modelspec.graph.algebra import equal, less, sqrt, take, where
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Constant, Literal, Node, constant, literal
+from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
 from modelspec.model.picking import at_positions, at_values
+from modelspec.spec.tree import is_number
 
 if TYPE_CHECKING:
     from modelspec.model.scope import Scope
 
 Value = Node | Distribution
 DISTRIBUTIONS = (*FAMILIES, "dirichlet", "multinomial", "mvnormal", "covariance", "truncate")
-_R_SPELLINGS = {"dnorm": "normal", "dlnorm": "lognormal", "dpois": "poisson", "dunif": "uniform", "ln": "log"}
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_OTHER_NAMES = {
+    "normal": ("dnorm", "rnorm", "gaussian", "N"),
+    "lognormal": ("dlnorm", "rlnorm"),
+    "student_t": ("dt", "cauchy"),
+    "exponential": ("dexp",),
+    "uniform": ("dunif", "runif"),
+    "gamma": ("dgamma",),
+    "poisson": ("dpois", "rpois"),
+    "binomial": ("dbinom", "rbinom"),
+    "negative_binomial": ("dnbinom", "negbin"),
+    "log": ("ln",),
+    "where": ("if",),
+    "invlogit": ("expit", "logistic", "ilogit"),
+}
+_OTHER_SPELLINGS = {other: name for name, others in _OTHER_NAMES.items() for other in others}
 
 
 class Translator:
@@ -70,15 +87,11 @@ class Translator:
 
     def values(self, trees: Sequence[Expression]) -> list[Value]:
         """Translates them all, even if one fails, so that every fault is reported."""
-        found, faults, failed = [], Faults(), False
+        found, faults = [], Faults()
         for tree in trees:
-            try:
+            with faults.gather():
                 found.append(self.value(tree))
-            except SpecError as error:
-                faults.found += error.faults
-                failed = True
-        if failed:
-            raise SpecError(*faults.found)
+        faults.raise_any()
         return found
 
     def nodes(self, trees: Sequence[Expression]) -> Sequence[Node]:
@@ -91,7 +104,11 @@ class Translator:
         return value
 
     def finite(self, value: Value, tree: Expression) -> Value:
-        """Refuses arithmetic on plain numbers that overflows or is undefined."""
+        """Refuses an array past the limit, and arithmetic on plain numbers that overflows or is undefined."""
+        if isinstance(value, Node):
+            size = cells(axis for axis in value.axes if value.constant or axis != self.scope.clock.axis)
+            if size > limits.ARRAY_CELLS:
+                limits.enforce(size, limits.ARRAY_CELLS, "cells in one array", self.formula.at(tree))
         if isinstance(value, Node) and not value.axes and all(_is_number(arg) for arg in value.args) and value.args:
             number = float(evaluate(value))
             if not np.isfinite(number):
@@ -103,13 +120,27 @@ class Translator:
     def chain(self, tree: Chain) -> Value:
         if tree.operators[0] in ("==", "!=") and (test := self.label_test(*tree.operands)):
             return test if tree.operators[0] == "==" else 1 - test
-        result, *rest = self.values(tree.operands)
+        result, *rest = self.time_and_date(tree) or self.values(tree.operands)
         for operator, operand in zip(tree.operators, rest):
             if isinstance(result, Node) and isinstance(operand, Node):
-                result = self.finite(OPERATORS[operator](*self.align([result, operand])), tree)
+                operands = self.align([result, operand])
+                result = self.finite(_switched_off(operator, *operands) or OPERATORS[operator](*operands), tree)
             else:
                 result = self.shifted(result, operator, operand, tree)
         return result
+
+    def time_and_date(self, tree: Chain) -> list[Value] | None:
+        """The operands of `time >= 1990-03`, in which the date is no subtraction."""
+        is_time = [isinstance(part, Name) and part.text == "time" for part in tree.operands]
+        if tree.operators[0] in _COMPARISONS and is_time.count(True) == 1:
+            date = self.date(tree.operands[is_time.index(False)])
+            return date and [self.value(part) if time else date for part, time in zip(tree.operands, is_time)]
+        return None
+
+    def date(self, tree: Expression) -> Node | None:
+        with located(self.formula.at(tree)):
+            moment = self.scope.clock.time_of(tree.text if isinstance(tree, Label) else self.text(tree))
+        return None if moment is None else constant(moment)
 
     def shifted(self, left: Value, operator: str, right: Value, tree: Expression) -> Distribution:
         on_left = isinstance(left, Distribution)
@@ -130,7 +161,15 @@ class Translator:
     def label_test(self, left: Expression, right: Expression) -> Node | None:
         """`season == winter`, or `records.sex == "F"`."""
         for subject, label in ((left, right), (right, left)):
-            if not (isinstance(subject, Name) and isinstance(label, Name | Label)):
+            if not isinstance(subject, Name) or (subject.text == "time" and self.date(label)):
+                continue
+            if (
+                isinstance(label, Number)
+                and (found := self.scope.dimensions.get(subject.text))
+                and found.values is None
+            ):
+                label = Label(label.span, self.text(label))  # a number among labels of text
+            if not isinstance(label, Name | Label):
                 continue
             is_label = isinstance(label, Label) or not self.scope.defines(label.text)
             with located(self.formula.at(label)):
@@ -156,13 +195,18 @@ class Translator:
             return base ** (float(evaluate(exponent)) if small else exponent)
         if function := FUNCTIONS.get(name):
             self.count(tree, function.arguments, function.fewest, function.repeats)
-            return function.build(*self.nodes(arguments))
+            first, *rest = self.nodes(arguments)
+            if name in ("where", "ifelse") and _is_number(first):  # as when a factor switches a term
+                return rest[0] if evaluate(first) else rest[1]
+            return function.build(first, *rest)
         if name in OVER_AXES or name in ALONG_AN_AXIS:
             return self.over_axes(tree)
         if name in DISTRIBUTIONS:
             return self.distribution(tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *DISTRIBUTIONS]
-        hint = "Write `*` to multiply." if self.scope.defines(name) else suggest(_R_SPELLINGS.get(name, name), known)
+        near = nearest(_OTHER_SPELLINGS.get(name, name), known)
+        hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
+        hint = "Write `*` to multiply." if self.scope.defines(name) else hint
         where_named = Expression((tree.span[0], tree.span[0] + len(name)))
         raise self.error(Code.UNKNOWN_FUNCTION, f"unknown function `{name}`", where_named, hint)
 
@@ -170,6 +214,8 @@ class Translator:
         given, fewest = len(tree.arguments), len(names) if fewest is None else fewest
         if given < fewest or (given > len(names) and not repeats):
             hint = f"Write {tree.function}({', '.join([*names, '...'] if repeats else names)})."
+            if tree.function in _OTHER_SPELLINGS:
+                hint += f" The distribution itself is `{_OTHER_SPELLINGS[tree.function]}`."
             cause = f"`{tree.function}` cannot take {given} argument{'' if given == 1 else 's'}"
             raise self.error(Code.WRONG_ARGUMENTS, cause, tree, hint)
 
@@ -180,10 +226,12 @@ class Translator:
     def over_axes(self, tree: Call) -> Node:
         name, clock = tree.function, self.scope.clock
         self.count(tree, ("x", "axis"), repeats=name in OVER_AXES)
-        (x,), over = (
-            self.nodes(tree.arguments[:1]),
-            [self.dimension(axis).axis for axis in tree.arguments[1:]],
-        )
+        faults = Faults()
+        with faults.gather():
+            (x,) = self.nodes(tree.arguments[:1])
+        with faults.gather():
+            over = [self.dimension(axis).axis for axis in tree.arguments[1:]]
+        faults.raise_any()
         if name in ALONG_AN_AXIS:
             if over[0] in clock.lookups and clock.axis in x.axes:
                 cause = f"this changes at every step, so it cannot be accumulated by `{over[0].name}`"
@@ -210,26 +258,26 @@ class Translator:
         return node
 
     def picked(self, node: Node, dimension: Dimension, choice: Expression) -> Node:
-        if isinstance(choice, Label | Name):
-            is_label = dimension.values is None and dimension.find(choice.text) is not None
-            if (
-                is_label
-                or isinstance(choice, Label)
-                or (dimension.values is None and not self.scope.defines(choice.text))
-            ):
-                return take(node, {dimension.axis: dimension.position(choice.text)})
-            if (column := self.scope.column_named(choice.text)) and dimension.given_labels:
-                return at_positions(node, dimension, column[0].positions(column[1], dimension))
-        if (
-            isinstance(choice, Number)
-            and dimension.given_labels
-            and (found := dimension.find(self.text(choice))) is not None
-        ):
+        if dimension is self.scope.clock.time and (date := self.date(choice)):
+            return at_values(node, dimension, date)
+        label = choice.text if isinstance(choice, Label | Name) else self.text(choice)
+        if isinstance(choice, Label) or (isinstance(choice, Name) and self.is_label(label, dimension)):
+            return take(node, {dimension.axis: dimension.position(label)})
+        if isinstance(choice, Name) and dimension.given_labels and (column := self.scope.column_named(label)):
+            return at_positions(node, dimension, column[0].positions(column[1], dimension))
+        if dimension.given_labels and (found := dimension.find(label)) is not None and not isinstance(choice, Name):
             return take(node, {dimension.axis: found})
+        if isinstance(choice, Number) and dimension.values is None and any(map(is_number, dimension.given_labels)):
+            dimension.position(label)  # among numbers, another number is not a position
         if dimension.axis not in self.scope.clock.axes:
             node, values = self.align([node, *self.nodes([choice])])
             return at_values(node, dimension, values)
         return at_values(node, dimension, self.nodes([choice])[0])
+
+    def is_label(self, name: str, dimension: Dimension) -> bool:
+        """Whether a bare word in a pick is meant as a label, such as `adult` or `Aug`, and not as a quantity."""
+        found, defined = dimension.find(name) is not None, self.scope.defines(name)
+        return (found or not defined) if dimension.values is None else (found and not defined)
 
     def dimension_holding(self, tree: Pick, node: Node, choice: Expression) -> Dimension:
         """The axis that `x[label]` means."""
@@ -251,7 +299,11 @@ class Translator:
         if holding:
             cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in holding)}"
             raise self.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`.")
-        hint = suggest(label, [text for dimension in own for text in dimension.labels[:50]], "labels")
+        hint = suggest(
+            label,
+            [text for dimension in own for text in map(dimension.label, range(min(len(dimension), 50)))],
+            "labels",
+        )
         raise self.error(
             Code.UNKNOWN_LABEL, f"no axis of `{self.text(tree.array)}` has the label `{label}`", choice, hint
         )
@@ -271,12 +323,8 @@ class Translator:
             return self.truncated(tree)
         if name == "covariance":
             if [self.text(argument) for argument in arguments] not in ([], ["equal"]):
-                raise self.error(
-                    Code.WRONG_ARGUMENTS,
-                    "unknown kind of covariance",
-                    tree,
-                    "Write covariance() or covariance(equal).",
-                )
+                hint = "Write covariance() or covariance(equal)."
+                raise self.error(Code.WRONG_ARGUMENTS, "unknown kind of covariance", tree, hint)
             return Covariance(name, (), equal=bool(arguments))
         if name == "dirichlet":
             self.count(tree, ("concentration",), repeats=True)
@@ -306,7 +354,8 @@ class Translator:
         lo, hi = (None if open_end else self.nodes([part])[0] for open_end, part in zip(open_ends, tree.arguments[1:]))
         if lo and hi:
             self.require(less(*self.align([lo, hi])), "`truncate` must end above where it starts", tree)
-        if dist.scale.constant and (evaluate(dist.scale) < 0).all():
+        if dist.scale.constant and (negative := evaluate(dist.scale) < 0).any():
+            self.require(constant(negative.all()), "to be truncated, a distribution's scale must keep one sign", tree)
             lo, hi = hi, lo
         lower, upper = (bound and (bound - dist.shift) / dist.scale for bound in (lo, hi))
         return self.aligned(replace(dist, lower=lower, upper=upper))
@@ -315,6 +364,14 @@ class Translator:
         """Checks what can be checked now: conditions on data and fixed numbers."""
         if condition.constant and (evaluate(condition) == 0).any():
             raise self.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")
+
+
+def _switched_off(operator: str, a: Node, b: Node) -> Node | None:
+    """A product with a written 0, which has no use for its parameters. It is missing wherever its data are."""
+    for zero, other in ((a, b), (b, a)) if operator == "*" else ((a, b),) if operator == "/" else ():
+        if _is_number(zero) and not evaluate(zero) and not other.constant:
+            return where(presence(other), constant(0), MISSING)
+    return None
 
 
 def _is_number(node: Node) -> bool:

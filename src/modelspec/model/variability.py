@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, fault
+from modelspec.errors import Code, Faults, fault
 from modelspec.formula.functions import first_cell
 from modelspec.graph.algebra import ZERO, apply, exp, recurrence, sqrt, where
 from modelspec.graph.nodes import Node
@@ -87,9 +87,6 @@ class Form:
             raise fault(Code.VARIABILITY, cause, self.name.place, "Let `along` name the axis of the sites.")
         return found
 
-    def combine(self, operation: str, a: Node, b: Node) -> Node:
-        return apply(operation, *self.scope.clock.align([a, b]))
-
 
 def _intercept(form: Form, *by: str) -> Node:
     return form.parameter("intercept", [form.clock_dimension(name) for name in by])
@@ -130,5 +127,9 @@ SPACE: dict[str, Callable[[Form], Node]] = {
 
 
 def rate_from_form(form: Form) -> Node:
-    linear = form.combine("add", TIME[form.spec.time](form), SPACE[form.spec.space](form))
-    return _INVERSE_LINKS[form.spec.link](linear)
+    parts, faults = [], Faults()
+    for part in (TIME[form.spec.time], SPACE[form.spec.space]):
+        with faults.gather():
+            parts.append(part(form))
+    faults.raise_any()
+    return _INVERSE_LINKS[form.spec.link](apply("add", *form.scope.clock.align(parts)))

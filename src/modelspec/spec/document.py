@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from modelspec import limits
-from modelspec.errors import Code, Faults, Place, fault, suggest
-from modelspec.spec.grid import NOTHING, Grid, Variant, check_choices, choose, factors_named
-from modelspec.spec.schema import FORMAT, GridSpec, Spec
+from modelspec.errors import MOST_FAULTS, Code, Faults, Place, fault, suggest
+from modelspec.spec.grid import Grid, Variant, check_choices, choose, factors_named
+from modelspec.spec.schema import FORMAT, GridSpec, Section, Spec
 from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, read_tree, scalars
 from modelspec.spec.validation import validate
 
@@ -33,9 +33,9 @@ def bundled_specs() -> dict[str, Path]:
 
 def locate(name: str | Path, folder: Path = Path(), place: Place | None = None) -> Path:
     """The file of a spec, given its path or the name of a bundled spec."""
-    known = bundled_specs()
     if is_file(folder / name):
         return folder / name
+    known = bundled_specs()
     if str(name) in known:
         return known[str(name)]
     hint = "Check the path." if "." in str(name) else suggest(str(name), known, "bundled specs")
@@ -59,6 +59,10 @@ def base_name(key: str) -> str:
     return key.partition("[")[0].strip()
 
 
+class _GridSection(Section):
+    grid: GridSpec
+
+
 @dataclass(frozen=True)
 class Layer:
     file: str
@@ -71,8 +75,9 @@ class Document:
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers = tuple(layers)
         self.place = Place(layers[-1].file, 1)
-        self.name = str(layers[-1].tree.get("name") or Path(layers[-1].file).stem)
-        self.grid = Grid(validate(GridSpec, self._grid_tree(), self.place))
+        name = layers[-1].tree.get(Text("name"))
+        self.name = str(name) if name and isinstance(name, Text) else Path(layers[-1].file).stem
+        self.grid = Grid(validate(_GridSection, {key_in(layers[-1].tree, "grid"): self._grid_tree()}, self.place).grid)
         self._check_choices()
 
     @classmethod
@@ -80,7 +85,7 @@ class Document:
         file = "<spec>" if isinstance(source, Mapping) else str(locate(source))
         tree = from_python(source, file) if isinstance(source, Mapping) else read_tree(Path(file))
         layers = [_layer(file, tree)]
-        while (parent := layers[0].tree.get("extends")) is not None:
+        while (parent := layers[0].tree.get(Text("extends"))) is not None:
             if not isinstance(parent, Text):
                 raise fault(Code.WRONG_VALUE, "`extends` should name one spec", place_of(parent), "Give a file.")
             path = locate(parent.replace("\\", "/"), Path(layers[0].file).parent, parent.place)
@@ -96,8 +101,8 @@ class Document:
             own = layer.tree.get(Text("grid")) or {}
             if not isinstance(own, dict):
                 return own
-            if isinstance(own.get("factors"), dict) and own["factors"] != grid.get(Text("factors")):
-                grid = _still_applying(grid, own["factors"])
+            if isinstance(factors := own.get("factors"), dict) and factors != grid.get(Text("factors")):
+                grid = _still_applying(grid, factors)
             grid |= own
         return {key: value for key, value in grid.items() if value is not None}
 
@@ -105,7 +110,7 @@ class Document:
         faults = Faults()
         # An ancestor may rightly choose by levels that a descendant's grid has dropped.
         last = max(
-            (i for i, layer in enumerate(self.layers) if "factors" in (layer.tree.get("grid") or {})),
+            (i for i, layer in enumerate(self.layers) if "factors" in (layer.tree.get(Text("grid")) or {})),
             default=0,
         )
         for layer in self.layers[last:]:
@@ -119,8 +124,9 @@ class Document:
             prose = {key: value for key, value in layer.tree.items() if key in _PROSE}
             rest = {key: value for key, value in layer.tree.items() if key not in (*_PROSE, "grid", "extends")}
             chosen = choose(rest, variant.levels)
-            merged = _extended(merged, prose | (chosen if chosen is not NOTHING else {}))
-        merged[Text("name")] = Text(self.name)
+            merged = _extended(merged, prose | (chosen if isinstance(chosen, dict) else {}))
+        if not isinstance(merged.get(Text("name")), dict | list):
+            merged[Text("name")] = Text(self.name)
         self._check_resolved(merged)
         return merged
 
@@ -128,7 +134,7 @@ class Document:
         faults = Faults()
         for text in scalars({key: value for key, value in tree.items() if key not in _PROSE}):
             if text.startswith("$"):
-                for factor in factors_named(text)[:1]:
+                for factor in factors_named(text)[:1] if len(faults.found) < MOST_FAULTS else ():
                     hint = suggest(factor, self.grid.factors, "factors")
                     faults.add(Code.GRID, f"`${factor}` is not a factor of the grid", text.place, hint)
         faults.raise_any()
@@ -163,7 +169,7 @@ def _refuse_fixed_choices(tree: dict[Text, Tree]) -> None:
             options = [option for option in value.values() if isinstance(option, dict)]
             switched = [key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option]
             if any(not isinstance(option, dict | None) for option in value.values()):
-                raise fault(Code.GRID, f"each choice of `{key}` should hold sections", key.place)
+                raise fault(Code.GRID, f"each choice of `{key}` should hold sections", key.place, "Such as `rates:`.")
         if switched:
             cause = "a factor cannot switch the engine, the axes or the time"
             raise fault(Code.GRID, cause, switched[0].place, "Write a second spec that `extends` this one.")

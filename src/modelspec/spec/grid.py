@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
 
 from modelspec import limits
 from modelspec.errors import Code, Faults, fault, listing, suggest
+from modelspec.graph.nodes import Integers, Mask
 from modelspec.spec.schema import GridSpec
 from modelspec.spec.tree import Text, Tree, is_number, place_of
 
+_FILE = re.compile(r"\.(csv|tsv|txt|xlsx|dat|tab)$", re.IGNORECASE)
+_OPERATOR = re.compile(r"[-+*/^<>= ]")
 _FACTOR = re.compile(r"\$(\w+)")
 # A factor's name becomes a column of the ranking.
 RESERVED = ("variant", "name", "status", "method", "k", "n", "loglik", "logpost", "delta", "weight")
@@ -30,63 +33,108 @@ class Variant:
 
 
 def same_level(a: str, b: str) -> bool:
-    return a == b or (is_number(a) and is_number(b) and float(a) == float(b))
+    return _level_key(a) == _level_key(b)
+
+
+def _level_key(level: str) -> str | float:
+    return float(level) if is_number(level) else str(level)
+
+
+class Variants(Sequence[Variant]):
+    """Some of a grid's variants, each made when it is asked for, since there may be a million."""
+
+    def __init__(self, grid: Grid, positions: Integers) -> None:
+        self._grid, self._positions = grid, positions
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    @overload
+    def __getitem__(self, i: int) -> Variant: ...
+
+    @overload
+    def __getitem__(self, i: slice) -> list[Variant]: ...
+
+    def __getitem__(self, i: int | slice) -> Variant | list[Variant]:
+        if isinstance(i, slice):
+            return [self._grid.variant_at(position) for position in self._positions[i].tolist()]
+        return self._grid.variant_at(int(self._positions[i]))
 
 
 class Grid:
-    """Variants are numbered from 1, the first factor varying fastest, after exclusions."""
+    """Variants are numbered from 1, the first factor varying fastest, after exclusions.
+
+    A combination of levels is known by its place in the full cross, in which each factor has a stride.
+    """
 
     def __init__(self, spec: GridSpec) -> None:
         self.factors: dict[str, list[Text]] = {str(name): levels for name, levels in spec.factors.items()}
-        size = math.prod(map(len, self.factors.values()))
-        limits.enforce(size, limits.VARIANTS, "variants in a grid", place_of(spec.factors))
+        self._size, self._strides = 1, dict[str, int]()
+        for name, levels in self.factors.items():
+            self._strides[name], self._size = self._size, self._size * len(levels)
+        limits.enforce(self._size, limits.VARIANTS, "variants in a grid", place_of(spec.factors))
+        self._index = {name: {_level_key(x): i for i, x in enumerate(levels)} for name, levels in self.factors.items()}
         faults = Faults()
         for name, levels in spec.factors.items():
             if not re.fullmatch(r"\w+", name):
                 faults.add(Code.GRID, f"`{name}` cannot name a factor", name.place, "Use letters, digits and `_`.")
-            keys = [float(level) if is_number(level) else level for level in levels]
-            if len(set(keys)) < len(keys):
+            if len(self._index[name]) < len(levels):
                 faults.add(Code.GRID, f"the factor `{name}` repeats a level", name.place, "List each level once.")
-        self._excluded: list[dict[str, set[str]]] = []
-        self._names: list[tuple[Text, dict[str, str]]] = []
+        faults.raise_any()
+        self._allowed = np.ones(self._size, dtype=bool)
         for partial in spec.exclude:
             with faults.gather():
-                self._excluded.append({f: {self.level(f, x) for x in some} for f, some in partial.items()})
+                self._allowed &= ~self._having(partial, Code.GRID)
+        self._kept = np.flatnonzero(self._allowed)
+        if not self._kept.size:
+            raise fault(Code.GRID, "every variant is excluded", place_of(spec.exclude), "Exclude fewer.")
+        self._names: dict[int, str] = {}
         for name, choice in spec.names.items():
             with faults.gather():
-                self._names.append((name, {f: self.level(f, level) for f, level in choice.items()}))
+                self._name(name, choice)
         faults.raise_any()
-        if not self.variants:
-            raise fault(Code.GRID, "every variant is excluded", place_of(spec.exclude), "Exclude fewer.")
+        self.variants = Variants(self, np.arange(len(self._kept)))
+
+    def _name(self, name: Text, choice: Mapping[Text, Text]) -> None:
+        matches = self._positions(self._having({factor: [level] for factor, level in choice.items()}, Code.GRID))
+        if len(matches) != 1 or int(matches[0]) in self._names:
+            cause = f"the name `{name}` should fit one variant of its own, and fits {len(matches)}"
+            raise fault(Code.GRID, cause, name.place, "Give a level for every factor.")
+        self._names[int(matches[0])] = str(name)
+
+    def _having(self, picks: Mapping[Any, Collection[str]], code: Code) -> Mask:
+        """The combinations in which each of these factors has one of the given levels."""
+        having = np.ones(self._size, dtype=bool)
+        for factor, levels in picks.items():
+            wanted = [self._place(factor, level, code) for level in levels] or [self._place(factor, "", code)]
+            chosen = np.zeros(len(self.factors[factor]), dtype=bool)
+            chosen[wanted] = True
+            having.reshape(-1, len(chosen), self._strides[factor])[:, ~chosen] = False
+        return having
+
+    def _positions(self, combinations: Mask) -> Integers:
+        return np.searchsorted(self._kept, np.flatnonzero(combinations & self._allowed))
+
+    def _place(self, factor: str, level: str, code: Code) -> int:
+        if factor not in self.factors:
+            raise fault(code, f"unknown factor `{factor}`", place_of(factor), suggest(factor, self.factors, "factors"))
+        if _level_key(level) not in self._index[factor]:
+            hint = suggest(level, self.factors[factor], "levels")
+            raise fault(code, f"`{level}` is not a level of `{factor}`", place_of([level, factor]), hint)
+        return self._index[factor][_level_key(level)]
 
     def level(self, factor: str, level: str, code: Code = Code.GRID) -> str:
         """The level as the grid spells it."""
-        if factor not in self.factors:
-            hint = suggest(factor, self.factors, "factors")
-            raise fault(code, f"unknown factor `{factor}`", place_of(factor), hint)
-        for known in self.factors[factor]:
-            if same_level(known, level):
-                return str(known)
-        hint = suggest(level, self.factors[factor], "levels")
-        raise fault(code, f"`{level}` is not a level of `{factor}`", place_of(level), hint)
+        place = self._place(factor, level, code)
+        return str(self.factors[factor][place])
 
-    @cached_property
-    def variants(self) -> list[Variant]:
-        slowest_first = [[str(level) for level in levels] for levels in reversed(self.factors.values())]
-        combinations = (dict(zip(self.factors, reversed(c))) for c in itertools.product(*slowest_first))
-        kept = [c for c in combinations if not any(all(c[f] in e[f] for f in e) for e in self._excluded)]
-        names: dict[int, str] = {}
-        for name, choice in self._names:
-            matches = [i for i, levels in enumerate(kept) if choice.items() <= levels.items()]
-            if len(matches) != 1 or matches[0] in names:
-                cause = f"the name `{name}` should fit one variant of its own, and fits {len(matches)}"
-                raise fault(Code.GRID, cause, name.place, "Give a level for every factor.")
-            names[matches[0]] = str(name)
-        return [Variant(i + 1, names.get(i, ""), levels) for i, levels in enumerate(kept)]
+    def variant_at(self, position: int) -> Variant:
+        combination = int(self._kept[position])
+        levels = {f: str(levels[combination // self._strides[f] % len(levels)]) for f, levels in self.factors.items()}
+        return Variant(position + 1, self._names.get(position, ""), levels)
 
-    def select(self, picks: Mapping[str, Collection[str]]) -> list[Variant]:
-        wanted = {f: {self.level(f, x, Code.OPTION) for x in levels} for f, levels in picks.items()}
-        found = [v for v in self.variants if all(v.levels[f] in levels for f, levels in wanted.items())]
+    def select(self, picks: Mapping[str, Collection[str]]) -> Variants:
+        found = Variants(self, self._positions(self._having(picks, Code.OPTION)))
         if not found:
             raise fault(Code.OPTION, "the grid excludes those levels", hint="`modelspec grid` lists the variants.")
         return found
@@ -95,30 +143,24 @@ class Grid:
         """One variant: by number or name, with any picked levels changed; or the first with those levels."""
         if which is None:
             return self.select(picks or {})[0]
-        named = {variant.name: variant for variant in self.variants if variant.name}
-        found = named.get(str(which))
-        if not found and re.fullmatch("[0-9]{1,9}", str(which)) and 1 <= int(which) <= len(self.variants):
-            found = self.variants[int(which) - 1]
-        if not found:
-            hint = f"Give a number from 1 to {len(self.variants)}" + (
-                f", or one of {listing(named)}." if named else "."
-            )
+        named = {name: position + 1 for position, name in self._names.items()}
+        number = named.get(str(which)) or (int(which) if re.fullmatch("[0-9]{1,9}", str(which)) else 0)
+        if not 1 <= number <= len(self.variants):
+            names = f", or one of {listing(named)}" if named else ""
+            hint = f"Give a number from 1 to {len(self.variants)}{names}."
             raise fault(Code.OPTION, f"there is no variant `{which}`", hint=hint)
+        found = self.variants[number - 1]
         return self.select({f: [level] for f, level in found.levels.items()} | dict(picks))[0] if picks else found
 
     def neighbours(self, variant: Variant) -> list[Variant]:
         """The variants that differ from this one in one factor."""
-        others = (
-            self._by_levels.get(tuple({**variant.levels, factor: level}.values()))
+        own = int(self._kept[variant.number - 1])
+        others = [
+            own + (i - self._place(factor, variant.levels[factor], Code.GRID)) * self._strides[factor]
             for factor, levels in self.factors.items()
-            for level in levels
-            if level != variant.levels[factor]
-        )
-        return [other for other in others if other]
-
-    @cached_property
-    def _by_levels(self) -> dict[tuple[str, ...], Variant]:
-        return {tuple(variant.levels.values()): variant for variant in self.variants}
+            for i in range(len(levels))
+        ]
+        return list(Variants(self, np.searchsorted(self._kept, [c for c in others if c != own and self._allowed[c]])))
 
 
 NOTHING = object()
@@ -140,6 +182,7 @@ def choose(tree: Tree, levels: Mapping[str, str]) -> Tree:
         if chosen is NOTHING or (is_choice and chosen is None):
             continue
         if not is_choice:
+            key = _with_levels(key, levels) if "$" in key else key
             result[key] = _merged(chosen, result[key]) if key in from_choices else chosen
         elif isinstance(chosen, dict):
             result = _merged(result, chosen)
@@ -150,9 +193,14 @@ def choose(tree: Tree, levels: Mapping[str, str]) -> Tree:
 
 
 def _with_levels(text: Text, levels: Mapping[str, str]) -> Text:
+    """Within a formula, a level such as `-1` or `a + b` is put in brackets."""
+    added = sum(len(levels.get(factor, "")) for factor in factors_named(text))
+    limits.enforce(added, limits.FORMULA_LENGTH, "characters in a formula", text.place)
+
     def level(match: re.Match[str]) -> str:
         found = levels.get(match[1], match[0])
-        return f"({found})" if found.startswith("-") and match[0] != text else found
+        as_it_is = match[0] == text or _FILE.search(text) or text[: match.start()].endswith(("'", '"', "`"))
+        return found if as_it_is or not _OPERATOR.search(found) else f"({found})"
 
     return Text(_FACTOR.sub(level, text), text.place)
 
@@ -177,7 +225,7 @@ def check_choices(tree: Tree, grid: Grid, faults: Faults) -> None:
     elif isinstance(tree, dict):
         for key, value in tree.items():
             if key.startswith("$") and key[1:] in grid.factors and isinstance(value, dict):
-                for level in value.keys() - {"else"}:
+                for level in (level for level in value if level != "else"):
                     with faults.gather():
                         grid.level(key[1:], level)
             check_choices(value, grid, faults)

@@ -18,7 +18,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from modelspec.spec.tree import Text
+from modelspec.spec.tree import Text, is_number
 
 FORMAT = 1
 
@@ -35,6 +35,12 @@ def _cells(value: Any) -> Any:
     return value
 
 
+def _whole(value: Any) -> Any:
+    """`1e3` is a whole number too."""
+    return int(float(value)) if isinstance(value, str) and is_number(value) and float(value).is_integer() else value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
 _SCALAR = {"type": ["string", "number", "boolean"]}
 Scalar = Annotated[Text, PlainValidator(_text), WithJsonSchema(_SCALAR)]
 Key = Annotated[Text, PlainValidator(_text), WithJsonSchema({"type": "string"})]
@@ -55,16 +61,16 @@ class TimeSpec(Section):
     start: Scalar | None = about("The first step: 2000, 1982-03 or 2005-10-03.", alias="from")
     end: Scalar | None = about("The last step.", alias="to")
     step: Literal["year", "month", "week", "day"] | None = about("Leave out for plain numbered steps.")
-    every: int = about("Units in one step, for numbered, weekly or daily steps.", 1, ge=1, le=1_000_000)
+    every: Whole = about("Units in one step, for numbered, weekly or daily steps.", 1, ge=1, le=1_000_000)
     census: Literal["start", "end"] = about("Observations see the state entering a step, or leaving it.", "start")
-    spin_up: int = about("Steps run first, without noise, in the mean environment.", 0, ge=0)
+    spin_up: Whole = about("Steps run first, without noise, in the mean environment.", 0, ge=0)
 
 
 class AxisSpec(Section):
     labels: list[Scalar] | None = about("The labels, in place of `from` and `to`.")
     start: float | None = about("The first integer, or the lower edge.", alias="from", allow_inf_nan=False)
     end: float | None = about("The last integer, or the upper edge.", alias="to", allow_inf_nan=False)
-    bins: int | None = about("Makes the axis continuous, with this many bins.", ge=1)
+    bins: Whole | None = about("Makes the axis continuous, with this many bins.", ge=1)
     plus_group: bool = about("The last class keeps what would pass the end.", False)
     integration: Literal["cdf", "midpoint"] = about("How a distribution is spread over bins.", "cdf")
     eviction: Literal["edge", "truncate", "overflow", "lose"] = about("What becomes of mass that leaves.", "edge")
@@ -85,7 +91,7 @@ class TableSpec(Section):
     delimiter: Scalar | None = about("The character between cells, if it cannot be told.")
     decimal: Literal[".", ","] | None = about("The decimal mark, if it cannot be told.")
     dates: Literal["dmy", "mdy", "ymd"] | None = about("The order within dates, if it cannot be told.")
-    header: int | None = about("The line that holds the column names, if it cannot be told.", ge=1)
+    header: int | None = about("The line that holds the column names, if it cannot be told.", ge=1, le=1_000_000_000)
     missing: Names = about("Further spellings of a missing value, such as -999.", [])
 
 
@@ -133,7 +139,9 @@ class TransitionSpec(Section):
     source: Scalar | None = about("A state, or an earlier transition. Leave out for an input.", alias="from")
     into: Scalar | None = about("The receiving state, if it is not the source's.")
     rate: Cells = about("Per capita; without `from`, a number per step.")
-    to: dict[Key, Cells] = about("For each axis that changes: a label, a formula or a distribution.", {})
+    to: dict[Key, Cells] = about(
+        "For each axis that changes: a label, a formula, a distribution, shares by label, or a `density`.", {}
+    )
     matrix: Cells = about("Rows are to, columns are from: numbers, formulas, or a file's name.")
     kind: Literal["survival", "reproduction"] = about("Splits the kernel for R0 and elasticities.", "survival")
     intermediate: bool = about("What this delivers only feeds later transitions.", False)

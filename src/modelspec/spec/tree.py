@@ -6,15 +6,17 @@ Every scalar is kept as `Text`, exactly as spelt, and the schema decides what is
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import yaml
+from pydantic import BaseModel
 
 from modelspec import limits
-from modelspec.errors import Code, Faults, Place, SpecError, fault
+from modelspec.errors import MOST_FAULTS, Code, Faults, Place, SpecError, fault
 from modelspec.text import read_text
 
 
@@ -33,7 +35,8 @@ class Text(str):
 Tree = Any
 
 _NULLS = ("", "~", "null", "Null", "NULL")
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_WORD = re.compile(r"\w+")
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -59,6 +62,26 @@ def scalars(tree: Tree) -> Iterator[Text]:
         yield tree
 
 
+def frozen(tree: Tree) -> Hashable:
+    """What tells a tree, or a validated part of a spec, from any other: its content and its places."""
+    if isinstance(tree, Text):
+        return tree, tree.place and (tree.place.file, tree.place.line)
+    if isinstance(tree, list | tuple):
+        return tuple(map(frozen, tree))
+    if isinstance(tree, dict):
+        return dict, *map(frozen, tree.items())
+    return frozen(list(vars(tree).values())) if isinstance(tree, BaseModel) else tree
+
+
+def words_in(tree: Tree) -> set[str]:
+    """Every word that may be a name."""
+    if isinstance(tree, BaseModel):
+        tree = list(vars(tree).values())
+    if isinstance(tree, list | tuple | dict):
+        return set().union(*map(words_in, tree.items() if isinstance(tree, dict) else tree))
+    return set(_WORD.findall(tree)) if isinstance(tree, Text) else set()
+
+
 def key_in(mapping: Mapping[Any, Any], name: str) -> Text:
     """The key of `mapping` that equals `name`, with its place."""
     return next((key for key in mapping if key == name), Text(name))
@@ -73,7 +96,7 @@ def parse_tree(source: str, file: str) -> Tree:
     try:
         tree = builder.document()
     except yaml.YAMLError as error:
-        raise builder.syntax_error(error) from None
+        raise SpecError(*builder.faults.found, *builder.syntax_error(error).faults) from None
     builder.faults.raise_any()
     return tree
 
@@ -149,12 +172,15 @@ class _Builder:
             key = self.node(event, depth + 1, is_key=True)
             value = self.node(next(self.events), depth + 1)
             if not isinstance(key, Text):
-                raise fault(Code.YAML_SYNTAX, "a key must be plain text", self.place(event.start_mark))
+                hint = "Quote a key that starts with `[` or `{`."
+                raise fault(Code.YAML_SYNTAX, "a key must be plain text", self.place(event.start_mark, 1), hint)
             if flow:
                 self.check_commas([value])
             if key == "<<" and isinstance(value, dict):
                 merged |= value
-            elif key in entries:
+            elif len(self.faults.found) >= MOST_FAULTS:
+                self.faults.raise_any()
+            elif key in entries and key.count(")") <= key.count("("):  # else it is the tail of a split formula
                 cause = f"the key `{key}` is repeated; it is also at {key_in(entries, key).place}"
                 self.faults.add(Code.REPEATED_KEY, cause, key.place, "Remove one, or join their contents.")
             else:
@@ -166,13 +192,15 @@ class _Builder:
             if isinstance(value, Text) and value.count("(") > value.count(")") and _followed_by_comma(value):
                 cause = f"inside {{...}} or [...], YAML splits `{value}, ...)` at the comma"
                 hint = "Quote the formula, or use the block form, one entry a line:\n    a: normal(0, 1)"
-                raise fault(Code.SPLIT_AT_COMMA, cause, value.place, hint)
+                self.faults.add(Code.SPLIT_AT_COMMA, cause, value.place, hint)
 
     def syntax_error(self, error: yaml.YAMLError) -> SpecError:
         mark = getattr(error, "problem_mark", None)
         if mark is None:
             odd = next((i for i, line in enumerate(self.lines) if not line.replace("\t", " ").isprintable()), 0)
-            return fault(Code.YAML_SYNTAX, "the file holds a control character", Place(self.file, odd + 1))
+            return fault(
+                Code.YAML_SYNTAX, "the file holds a control character", Place(self.file, odd + 1), "Remove it."
+            )
         place = self.place(mark, 1)
         hint = "Check the indentation, and quote text that holds `: ` or ` #`, or starts with `[`, `{` or `*`."
         if "\t" in place.text:
@@ -187,16 +215,22 @@ def _followed_by_comma(value: Text) -> bool:
     return place is not None and place.text[place.column + len(value) :].lstrip().startswith(",")
 
 
-def from_python(value: Any, file: str, depth: int = 0) -> Tree:
+def from_python(source: Any, file: str) -> Tree:
     """A tree from Python's dicts, lists, text and numbers."""
-    limits.enforce(depth, limits.YAML_DEPTH, "levels of nesting", Place(file))
-    if isinstance(value, Mapping):
-        return {Text(str(k), Place(file)): from_python(v, file, depth + 1) for k, v in value.items()}
-    if isinstance(value, (list, tuple, range)) or getattr(value, "ndim", 0):
-        return [from_python(item, file, depth + 1) for item in value]
-    if value is None or isinstance(value, Text):
-        return value
-    return Text(str(value).lower() if isinstance(value, bool) else str(value), Place(file))
+    place, count = Place(file), itertools.count(1)
+
+    def convert(value: Any, depth: int) -> Tree:
+        limits.enforce(depth, limits.YAML_DEPTH, "levels of nesting", place)
+        limits.enforce(next(count), limits.YAML_NODES, "values in a spec", place)
+        if isinstance(value, Mapping):
+            return {Text(str(key), place): convert(each, depth + 1) for key, each in value.items()}
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+            return [convert(item, depth + 1) for item in value]
+        if value is None or isinstance(value, Text):
+            return value
+        return Text(str(value).lower() if isinstance(value, bool) else str(value), place)
+
+    return convert(source, 0)
 
 
 def to_python(tree: Tree) -> Any:

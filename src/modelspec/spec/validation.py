@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from modelspec.errors import Code, Fault, Place, SpecError, suggest
-from modelspec.spec.tree import Tree, key_in, place_of
+from modelspec.errors import MOST_FAULTS, Code, Fault, Place, SpecError, nearest, suggest
+from modelspec.spec.schema import Spec
+from modelspec.spec.tree import Text, Tree, key_in, place_of, words_in
 
 _M = TypeVar("_M", bound=BaseModel)
 _PLAIN_WORDS = {
@@ -17,6 +18,7 @@ _PLAIN_WORDS = {
     "model_type": "should be a mapping of `key: value` entries",
     "list_type": "should be a list",
     "int_parsing": "should be a whole number",
+    "int_parsing_size": "is too large",
     "int_type": "should be a whole number",
     "float_parsing": "should be a number",
     "float_type": "should be a number",
@@ -30,11 +32,61 @@ def validate(schema: type[_M], tree: Tree, file: Place) -> _M:
     try:
         return schema.model_validate(tree)
     except ValidationError as error:
-        raise SpecError(*(_fault(schema, tree, problem, file) for problem in error.errors())) from None
+        problems = error.errors()[:MOST_FAULTS]
+    # A key that is missing because it is misspelt is one fault, not two.
+    meant = [(*p["loc"][:-1], _meant(schema, p)) for p in problems]
+    raise SpecError(
+        *(_fault(schema, tree, p, file) for p in problems if p["type"] != "missing" or p["loc"] not in meant)
+    )
+
+
+def salvage(tree: Tree) -> tuple[Spec, set[str]] | None:
+    """What can be used of a tree that is not valid, so that its other faults can be found.
+
+    Misspelt keys are corrected and faulty entries left out. The set holds the words of what was left out.
+    """
+    tree, lost = _copy(tree), set[str]()
+    for _ in range(4):
+        try:
+            return Spec.model_validate(tree), lost
+        except ValidationError as error:
+            problems = error.errors()[:MOST_FAULTS]
+        if [problem for problem in problems if _respell(tree, problem)]:
+            continue
+        for section, *within in map(_path, problems):
+            whole = not within or section in ("time", "mar", "harvest") or not isinstance(tree.get(section), dict)
+            holder, key = (tree, section) if whole else (tree[section], within[0])
+            removed = holder.pop(key, None)
+            lost |= words_in([Text(key), removed if whole or section == "data" else None])
+            lost |= {"year", "month", "season"} if section == "time" else set()
+    return None
+
+
+def _copy(tree: Tree) -> Tree:
+    return {key: _copy(value) for key, value in tree.items()} if isinstance(tree, dict) else tree
+
+
+def _path(problem: Any) -> list[Any]:
+    return [part for part in problem["loc"] if part not in ("<form>", "<cells>")]
+
+
+def _meant(schema: type[BaseModel], problem: Any) -> str | None:
+    """The key that an unknown key is a misspelling of."""
+    *within, key = _path(problem) or [""]
+    return nearest(str(key), _keys_at(schema, within)) if problem["type"] == "extra_forbidden" else None
+
+
+def _respell(tree: Tree, problem: Any) -> bool:
+    *within, key = _path(problem)
+    holder, meant = _locate(tree, within, Place(""))[1], _meant(Spec, problem)
+    if not meant or meant in holder:
+        return False
+    holder[Text(meant, key_in(holder, key).place)] = holder.pop(key)
+    return True
 
 
 def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fault:
-    path = [part for part in problem["loc"] if not str(part).startswith("<")]
+    path = _path(problem)
     place, value = _locate(tree, path, file)
     key, within = str(path[-1]) if path else "", ".".join(map(str, path[:-1]))
     if problem["type"] == "extra_forbidden":

@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+import random
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from modelspec.data.binding import BoundTable
-from modelspec.errors import Code, Fault, SpecError, fault, listing
+from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, listing
 from modelspec.model.forms.likelihood import fingerprint
 from modelspec.model.parts import Model
 from modelspec.model.point import starting_point
 from modelspec.model.trial import check_run, impossible_observation, trial_run
 from modelspec.spec.grid import Variant
+from modelspec.spec.schema import Spec
+from modelspec.spec.tree import Tree
+from modelspec.spec.validation import salvage, validate
 from modelspec.study.subject import Subject
+
+_MOST_VARIANTS = 2_000
+# Faults that lie within one formula or one file, whatever else the spec holds.
+_SELF_CONTAINED = (
+    *(Code.UNREADABLE_FILE, Code.FORMULA_SYNTAX, Code.UNKNOWN_FUNCTION, Code.WRONG_ARGUMENTS, Code.UNKNOWN_NAME),
+    *(Code.CYCLE, Code.NOT_FINITE, Code.UNREADABLE_TABLE, Code.UNKNOWN_COLUMN, Code.NOT_A_NUMBER),
+)
 
 
 @dataclass(frozen=True)
@@ -31,32 +43,22 @@ class Check:
 
     def __str__(self) -> str:
         counts = f"{self.variants:,} variant{'s' * (self.variants != 1)}, {self.observations:,} observed values"
-        return "\n".join(
-            [
-                *(f"note: {n}" for n in self.notes),
-                *(f"warning: {w}" for w in self.warnings),
-                f"{self.name} is valid: {counts}.",
-            ]
-        )
+        lines = [f"note: {note}" for note in self.notes] + [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, f"{self.name} is valid: {counts}."])
 
     __repr__ = __str__
 
 
 def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model]) -> None:
-    if fingerprint(first[1]) != fingerprint(other[1]):
-        differ = (
-            f"{first[1].n:,} values against {other[1].n:,}"
-            if first[1].n != other[1].n
-            else "other values, or on another scale"
-        )
-        place = next((o.place for o in (*other[1].observations, *first[1].observations)), None)
-        cause = f"{first[0]} and {other[0]} do not observe the same cells ({differ}), so they cannot be ranked"
-        raise fault(
-            Code.DIFFERENT_CELLS,
-            cause,
-            place,
-            "Observe one quantity in all of them, with the same `zeros` and `when`.",
-        )
+    (variant, model), (other_variant, other_model) = first, other
+    if model.observations == other_model.observations or fingerprint(model) == fingerprint(other_model):
+        return
+    differ = f"{model.n:,} values against {other_model.n:,}"
+    differ = "other values, or on another scale" if model.n == other_model.n else differ
+    place = next((each.place for each in (*other_model.observations, *model.observations)), None)
+    cause = f"{variant} and {other_variant} do not observe the same cells ({differ}), so they cannot be ranked"
+    hint = "Observe one quantity in all of them, with the same `zeros` and `when`."
+    raise fault(Code.DIFFERENT_CELLS, cause, place, hint)
 
 
 def check(subject: Subject, variants: Sequence[Variant]) -> Check:
@@ -65,11 +67,12 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
     doubts: list[str] = []
     used: set[str] = set()
     unused: set[str] = set()
-    tables: dict[str, BoundTable] = {}
+    tables: list[BoundTable] = []
     first: tuple[Variant, Model] | None = None
-    for variant in variants:
+    checked = _sample(variants)
+    for tried, variant in enumerate(checked, 1):
         try:
-            model = subject.model(variant, strict=len(variants) == 1)
+            model = _model(subject, variant, strict=len(variants) == 1)
             if first is None:
                 first = (variant, model)
                 doubts += _from_trial(model)
@@ -78,15 +81,63 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
         except SpecError as error:
             for each in error.faults:
                 failures.setdefault(each, []).append(variant)
+            if len(failures) >= MOST_FAULTS or _is_hopeless(error):
+                checked = checked[:tried]
+                break
             continue
         notes |= dict.fromkeys(model.notes)
-        used |= {*model.parameters, *model.rates}
+        used |= {*model.parameters, *model.rates, *model.settings_used}
         unused |= model.unused
-        tables |= model.tables
+        tables += [table for table in model.tables.values() if table not in tables]
     if failures or first is None:
-        raise SpecError(*(_with_variants(each, where, len(variants)) for each, where in failures.items()))
+        raise SpecError(*(_with_variants(each, where, len(checked)) for each, where in failures.items()))
+    if len(checked) < len(variants):
+        doubts.append(
+            f"Only {len(checked):,} variants, spread over the grid, were checked. `--pick` reaches the others."
+        )
+    doubts += [f"No variant has a use for `--set {key}`." for key in subject.settings if key not in used]
     warnings = doubts + _unused(subject, unused - used, tables)
     return Check(subject.document.name, len(variants), first[1].n, warnings, list(notes))
+
+
+def _sample(variants: Sequence[Variant]) -> list[Variant]:
+    """All the variants; or, of a vast grid, the first, the last, and a fixed random choice of the rest."""
+    if len(variants) <= _MOST_VARIANTS:
+        return list(variants)
+    between = random.Random(0).sample(range(1, len(variants) - 1), _MOST_VARIANTS - 2)
+    return [variants[i] for i in (0, *sorted(between), len(variants) - 1)]
+
+
+def _is_hopeless(error: SpecError) -> bool:
+    """Whether other variants would only take long to meet the same faults."""
+    return any(each.code == Code.PAST_LIMIT for each in error.faults)
+
+
+def _model(subject: Subject, variant: Variant, strict: bool) -> Model:
+    """Builds a variant. If it is not well formed, the faults in what can be made of it are reported too."""
+    tree = subject.document.tree(variant)
+    try:
+        spec = validate(Spec, tree, subject.document.place)
+    except SpecError as error:
+        faults = Faults()
+        faults.found += [*error.faults, *_behind(subject, variant, tree)]
+        faults.raise_any()
+    return subject.model(variant, spec=spec, strict=strict)
+
+
+def _behind(subject: Subject, variant: Variant, tree: Tree) -> list[Fault]:
+    """The faults of meaning behind faults of form, without any that leaving out an entry may have caused."""
+    spec, lost = salvage(tree) or (None, set())
+    try:
+        if spec:
+            subject.model(variant, spec=spec, strict=False)
+    except SpecError as error:
+        return [
+            each
+            for each in error.faults
+            if not lost or (each.code in _SELF_CONTAINED and lost.isdisjoint(re.findall(r"`(\w+)", each.cause)))
+        ]
+    return []
 
 
 def _from_trial(model: Model) -> list[str]:
@@ -104,25 +155,21 @@ def _from_trial(model: Model) -> list[str]:
 def _with_variants(each: Fault, where: Sequence[Variant], among: int) -> Fault:
     if len(where) == among or each.code == Code.DIFFERENT_CELLS:
         return each
-    return replace(
-        each,
-        cause=f"{each.cause} (in variant{'s' * (len(where) > 1)} {listing((v.number for v in where), 6)})",
-    )
+    numbers = listing((variant.number for variant in where), 6)
+    return replace(each, cause=f"{each.cause} (in variant{'s' * (len(where) > 1)} {numbers})")
 
 
-def _unused(subject: Subject, quantities: set[str], tables: dict[str, BoundTable]) -> list[str]:
+def _unused(subject: Subject, quantities: set[str], tables: Sequence[BoundTable]) -> list[str]:
     warnings = []
     for kind in ("parameter", "rate"):
         warnings += [f"The {kind} `{name}` is unused." for name in subject.declared(f"{kind}s") if name in quantities]
-    for name in subject.declared("data"):
-        if name not in tables:
-            warnings.append(f"The table `{name}` is unused.")
-            continue
+    read = {table.name for table in tables}
+    warnings += [f"The table `{name}` is unused." for name in subject.declared("data") if name not in read]
+    for table in tables:
         # One file may be bound twice, as responses and as covariates.
-        idle = [set(other.unused()) for other in tables.values() if other.table is tables[name].table]
-        if columns := [column for column in tables[name].unused() if all(column in each for each in idle)]:
-            warnings.append(f"Unused columns of {tables[name].table.file}: {listing(columns)}.")
-    warnings += [
-        f"The factor `{name}` is unused, so its variants are all alike." for name in subject.document.unused_factors()
-    ]
+        idle = [set(other.unused()) for other in tables if other.table is table.table]
+        if columns := [column for column in table.unused() if all(column in each for each in idle)]:
+            warnings.append(f"Unused columns of {table.table.file}: {listing(columns)}.")
+    idle_factors = subject.document.unused_factors()
+    warnings += [f"The factor `{name}` is unused, so its variants are all alike." for name in idle_factors]
     return list(dict.fromkeys(warnings))

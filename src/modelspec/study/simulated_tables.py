@@ -2,72 +2,118 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec import limits
 from modelspec.data.binding import BoundTable, Column
 from modelspec.data.indexing import Indexer
 from modelspec.errors import SpecError
-from modelspec.graph.algebra import plain, rebuild
+from modelspec.formula.functions import logit
+from modelspec.graph.algebra import is_operation, plain, rebuild
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Apply, Array, Constant, Integers, Node, Take, cells, constant, shape
+from modelspec.graph.nodes import Apply, Array, Constant, Integers, Node, Take, cells, constant, in_order, shape
 from modelspec.model.observations import sources
 from modelspec.model.parts import Model, Observation
 from modelspec.study.frames import coordinate
 
 Columns = dict[str, list[object]]
 
-# How to undo an operation for its first argument, given its result and its second argument.
-_UNDO: dict[str, Callable[..., Array]] = {
-    "log": np.exp,
-    "log1p": np.expm1,
-    "sqrt": np.square,
-    "add": np.subtract,
-    "subtract": np.add,
-    "multiply": np.divide,
-    "divide": np.multiply,
+# How to undo an operation for its first or its second argument, given its result and its other argument.
+_UNDO: dict[str, tuple[Callable[..., Array], ...]] = {
+    "log": (np.exp,),
+    "log1p": (np.expm1,),
+    "exp": (np.log,),
+    "sqrt": (np.square,),
+    "negate": (np.negative,),
+    "power": (lambda result, exponent: result ** (1 / exponent),),
+    "add": (np.subtract, np.subtract),
+    "subtract": (np.add, lambda result, first: first - result),
+    "multiply": (np.divide, np.divide),
+    "divide": (np.multiply, lambda result, first: first / result),
 }
 
 
-def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
-    recovered: dict[str, dict[str, Array]] = {}
-    for observation in model.observations:
-        found = _recovered(model, observation, observations[observation.name])
-        if found is None:
-            note = f"No column can be recovered from `{observation.name}`, so it is in observations.csv alone."
-            notes += [note] * (note not in notes)
-            continue
-        table, _, column = found[0].name.partition(".")
-        earlier = recovered.setdefault(table, {}).get(column, found[1])
-        recovered[table][column] = np.where(np.isnan(found[1]), earlier, found[1])
-    return {name: _table(model.tables[name], columns) for name, columns in recovered.items()}
+@dataclass(frozen=True)
+class _Recovery:
+    """The operations that lead from an observed quantity down to one column, each with the argument followed."""
+
+    observation: Observation
+    steps: list[tuple[Node, int]]
+    column: Constant
+
+    @property
+    def others(self) -> list[Node]:
+        """The arguments that must be known."""
+        return [arg for node, i in self.steps if not _is_logit(node) for j, arg in enumerate(node.args) if j != i]
+
+    def values(self, observed: Array, simulated: Mapping[Constant, Array]) -> Array:
+        """The column that gives `observed`, if the columns in `simulated` have those values."""
+        axes, planned, views = self.observation.axes, self.observation.planned, list[Take]()
+
+        def as_seen(inner: Node) -> Array:
+            for view in reversed(views):
+                inner = rebuild(view, [inner])
+            return evaluate_on(inner, axes, simulated)
+
+        with np.errstate(all="ignore"):
+            for node, i in self.steps:
+                if isinstance(node, Take):
+                    views.append(node)
+                elif _is_logit(node):
+                    observed = 1 / (1 + np.exp(-observed))
+                elif isinstance(node, Apply):
+                    observed = _UNDO[node.operation][i](observed, *map(as_seen, node.args[:i] + node.args[i + 1 :]))
+        own = self.column.axes
+        positions = as_seen(constant(np.arange(cells(own)).reshape(shape(own)), own)).astype(int)
+        column = np.full(cells(own), np.nan)
+        column[positions[planned]] = observed[planned]
+        return np.where(np.isfinite(column), column, np.nan).reshape(shape(own))
 
 
-def _recovered(model: Model, observation: Observation, values: Array) -> tuple[Constant, Array] | None:
-    """The observed column, and its simulated values on its own axes."""
-    node, looked_up = plain()(observation.observed), list[Take]()
+def _is_logit(node: Node) -> bool:
+    first = node.args[0]
+    return is_operation(node, "subtract") and is_operation(first, "log") and node is logit(first.args[0])
 
-    def as_seen(inner: Node) -> Array:
-        for view in reversed(looked_up):
-            inner = rebuild(view, [inner])
-        return evaluate_on(inner, observation.axes)
 
+def _recovery(model: Model, observation: Observation) -> _Recovery | None:
+    """The way to the first column of an observed quantity, if each operation on the way can be undone."""
+    node, steps = plain()(observation.observed), []
     while not isinstance(node, Constant):
-        if isinstance(node, Take):
-            looked_up.append(node)
-        elif isinstance(node, Apply) and node.operation in _UNDO:
-            values = _UNDO[node.operation](values, *map(as_seen, node.args[1:]))
-        else:
+        followed = next((i for i, arg in enumerate(node.args) if sources(model.tables, arg)), len(node.args))
+        ways = len(_UNDO.get(node.operation, ())) if isinstance(node, Apply) else isinstance(node, Take)
+        if followed >= ways:
             return None
-        node = node.args[0]
-    table = next((table for table, _ in sources(model.tables, node)), None)
-    if table is None or table.entry.standardize:
-        return None
-    positions = as_seen(constant(np.arange(cells(node.axes)).reshape(shape(node.axes)), node.axes)).astype(int)
-    column = np.full(cells(node.axes), np.nan)
-    column[positions[observation.planned]] = values[observation.planned]
-    return node, column.reshape(shape(node.axes))
+        steps.append((node, followed))
+        node = node.args[0].args[0] if _is_logit(node) else node.args[followed]
+    found, tables = _Recovery(observation, steps, node), [table for table, _ in sources(model.tables, node)]
+    return found if tables and not tables[0].entry.standardize and node not in in_order(found.others) else None
+
+
+def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
+    """The tables that give `observations`, by name. What they cannot hold is added to `notes`."""
+    pending = list(filter(None, (_recovery(model, observation) for observation in model.observations)))
+    simulated: dict[Constant, Array] = {}
+    lost = [observation.name for observation in model.observations]
+    # In `later - earlier`, the earlier column may be simulated too, and must then come first.
+    while ready := [each for each in pending if {p.column for p in pending}.isdisjoint(in_order(each.others))]:
+        for each in ready:
+            values = each.values(observations[each.observation.name], simulated)
+            simulated[each.column] = np.where(np.isnan(values), simulated.get(each.column, np.nan), values)
+            lost.remove(each.observation.name)
+        pending = [each for each in pending if all(each is not done for done in ready)]
+    found = [f"No column can be recovered from `{name}`, so it is in observations.csv alone." for name in lost]
+    by_table: dict[str, dict[str, Array]] = {}
+    for column, values in simulated.items():
+        table, _, name = column.name.partition(".")
+        by_table.setdefault(table, {})[name] = values
+        if model.tables[table].entry.tally and (np.abs(values - np.abs(values).round()) > 1e-6).any():
+            found.append(f"`{column.name}` counts rows, so its simulated values were rounded to counts.")
+    notes += [note for note in found if note not in notes]
+    return {name: _table(model.tables[name], columns) for name, columns in by_table.items()}
 
 
 def _index_columns(indexer: Indexer, positions: Integers) -> Columns:
@@ -79,17 +125,15 @@ def _index_columns(indexer: Indexer, positions: Integers) -> Columns:
 
 def _rows_for(table: BoundTable, flat: Integers) -> Columns:
     positions = np.unravel_index(flat, shape(table.axes)) if table.axes else ()
-    return {
-        header: cells
-        for indexer, p in zip(table.indexers, positions)
-        for header, cells in _index_columns(indexer, p).items()
-    }
+    return {header: x for pair in zip(table.indexers, positions) for header, x in _index_columns(*pair).items()}
 
 
 def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
     if table.entry.tally:
-        (counts,) = columns.values()
-        return _rows_for(table, np.repeat(np.arange(counts.size), np.nan_to_num(counts).round().astype(int).ravel()))
+        counts = np.nan_to_num(next(iter(columns.values()))).round().clip(0).ravel()
+        hint = "A table with `tally` has a row for each individual. Simulate fewer."
+        limits.enforce(counts.sum(), limits.SIMULATED_VALUES, "simulated rows", table.entry.file.place, hint)
+        return _rows_for(table, np.repeat(np.arange(counts.size), counts.astype(int)))
     by_header = {
         header: values
         for name, values in columns.items()
@@ -100,7 +144,7 @@ def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
     new = np.setdiff1d(np.flatnonzero(simulated), table.cell_of_row)
     index, flat = _rows_for(table, new), np.concatenate([table.cell_of_row[rows], new])
     return {
-        header: by_header[header][flat].tolist()
+        header: _tidy(by_header[header][flat])
         if header in by_header
         else _as_given(table, header, rows) + index.get(header, [None] * len(new))
         for header in table.table.columns
@@ -116,10 +160,19 @@ def _by_header(table: BoundTable, column: Column, values: Array) -> dict[str, Ar
 
 def _as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
     texts = np.array(table.table.text(header), dtype=object)[rows]
-    if any(header in indexer.columns and indexer.dimension.values is None for indexer in table.indexers):
+    numeric = [
+        h for x in table.indexers if x.dimension.values is not None and not x.dimension.given_labels for h in x.columns
+    ]
+    if header in table.labels_used and header not in numeric:  # `007` and `yes` are labels here
         return list(texts)
     try:
         numbers = table.table.numbers(header)[rows]
     except SpecError:
         return list(texts)
+    if any(text[:1].isalpha() or re.match("0[0-9]", text) for text in texts[~np.isnan(numbers)]):
+        return list(texts)
+    return _tidy(numbers)
+
+
+def _tidy(numbers: Array) -> list[object]:
     return [int(x) if x % 1 == 0 and abs(x) < 1e15 else x for x in numbers.tolist()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,14 +18,17 @@ from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.formula.distributions import Multinomial
 from modelspec.graph.algebra import total
-from modelspec.graph.nodes import Array, Axes, cells, constant, shape
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axes, Node, cells, constant, shape
 from modelspec.inference.paths import Replay, Run
 from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, starting_point
 from modelspec.model.trial import check_run, suspect_datum
 from modelspec.spec.grid import Variant
+from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.study import frames
+from modelspec.study.blank_tables import blank_tables
 from modelspec.study.folder import writable_folder
 from modelspec.study.plain import to_json
 from modelspec.study.simulated_tables import simulated_tables
@@ -46,11 +49,8 @@ def states_of(run: Run) -> Recorded:
 def outputs_of(run: Run) -> Recorded:
     model, found = run.model, {}
     for name, quantity in model.outputs.items():
-        axes = (
-            quantity.axes
-            if model.clock.axis not in quantity.axes
-            else tuple(a for a in quantity.axes if a not in model.clock.lookups)
-        )
+        stepwise = model.clock.axis in quantity.axes
+        axes = tuple(axis for axis in quantity.axes if not (stepwise and axis in model.clock.lookups))
         found[name] = (axes, run.value(quantity.node, axes))
     return found
 
@@ -59,11 +59,11 @@ def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Ar
     """New values of an observation, in the cells where it is made."""
     distribution, axes = observation.distribution, observation.axes
     if isinstance(distribution, Multinomial) and len(distribution.args) == 1:
-        distribution = Multinomial(
-            distribution.name,
-            (total(observation.observed, [distribution.along]), *distribution.args),
-            distribution.axis,
-        )
+        size = total(observation.observed, [distribution.along])
+        if (observation.planned & np.isnan(evaluate_on(size, axes))).any():
+            cause = f"with no data, nothing says how many individuals a sample of `{observation.name}` holds"
+            raise fault(Code.OBSERVATION, cause, observation.place, "Write `multinomial(n, p)`.")
+        distribution = replace(distribution, args=(size, *distribution.args))
     values = run.value(distribution.quantile(constant(random.standard_normal(shape(axes)), axes)), axes)
     return np.where(observation.planned, values, np.nan)
 
@@ -114,12 +114,9 @@ class Simulation:
 
         draws, several = self._parts[part], len(self._points) > 1
         arrays = {
-            name: frames.data_array(
-                self._model,
-                axes,
-                np.array([d[name][1] for d in draws]) if several else values,
-                ["draw"] * several,
-            )
+            name: frames.data_array(self._model, axes, np.array([d[name][1] for d in draws]), ["draw"])
+            if several
+            else frames.data_array(self._model, axes, values)
             for name, (axes, values) in draws[0].items()
         }
         return xr.Dataset(arrays, attrs={"simulated": "yes", "seed": self.seed})
@@ -148,10 +145,8 @@ class Simulation:
         import pandas as pd
 
         observations = {name: values for name, (_, values) in self._parts["observations"][0].items()}
-        return {
-            name: pd.DataFrame(columns)
-            for name, columns in simulated_tables(self._model, observations, self.notes).items()
-        }
+        tables = simulated_tables(self._model, observations, self.notes)
+        return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
     def _frame(self, part: str) -> pd.DataFrame:
         blocks = []
@@ -181,14 +176,9 @@ class Simulation:
         if taken and not overwrite and _recorded_identity(folder) != identity:
             hint = "Choose another folder, or add --overwrite."
             raise fault(Code.FOLDER_IN_USE, f"{folder} holds another run's files ({listing(taken)})", hint=hint)
-        record = {
-            "simulated": True,
-            "spec": self._model.spec.name,
-            "seed": self.seed,
-            "files": names,
-            "identity": identity,
-        }
-        write_atomically(folder / SIMULATION_RECORD, to_json(record | {"parameters": self._points[0]}, 1).encode())
+        record = {"simulated": True, "spec": self._model.spec.name, "seed": self.seed}
+        record |= {"files": names, "identity": identity, "parameters": self._points[0]}
+        write_atomically(folder / SIMULATION_RECORD, to_json(record, 1).encode())
         for name, frame in zip(names, files.values()):
             write_csv(folder / name, frames.columns_of(frame))
         return [folder / name for name in names]
@@ -204,40 +194,57 @@ def _recorded_identity(folder: Path) -> Any:
 def simulate(
     subject: Subject, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
 ) -> Simulation:
-    spec = subject.document.spec(variant)
-    if steps:
-        first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
-        clock = Clock(spec.time.model_copy(update={"start": first, "end": first}))
-        spec = spec.model_copy(
-            update={
-                "time": spec.time.model_copy(update={"start": first, "end": Text(clock.later(steps - clock.steps))})
-            }
-        )
-    model = subject.model(variant, spec=spec)
-    if model.states and not model.clock.dated:
-        raise fault(
-            Code.TIME,
-            "a simulation needs `from` and `to` under `time`",
-            subject.document.place,
-            "Add them, or give `--steps N`.",
-        )
-    limits.enforce(
-        replicates * sum(cells(s.variable.axes) for s in model.states),
-        limits.ARRAY_CELLS // 10,
-        "simulated values",
-    )
-    random, replay, start = np.random.default_rng(seed), Replay(model), starting_point(model)
+    model = _model(subject, variant, steps)
+    limits.enforce(replicates, limits.REPLICATES, "replicates")
+    recorded = [*(state.variable for state in model.states), *model.observations, *model.outputs.values()]
+    limits.enforce(replicates * sum(cells(each.axes) for each in recorded), limits.SIMULATED_VALUES, "simulated values")
+    random, start = np.random.default_rng(seed), starting_point(model)
+    if prior:
+        draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once
+    replay = Replay(model)
 
     def run() -> Run:
-        found = replay.run(
-            draw_point(model, random, lambda unknown: None) if prior else _with_effects(model, start, random),
-            random,
-        )
-        if not prior:
-            check_run(model, found.known)
+        if prior:
+            return replay.run(draw_point(model, random, lambda unknown: None), random)
+        found = replay.run(_with_effects(model, start, random), random)
+        check_run(model, found.known)
         return found
 
     return Simulation.of((run() for _ in range(replicates)), random, seed, tolerant=prior)
+
+
+def _model(subject: Subject, variant: Variant, steps: int | None) -> Model:
+    """The model to simulate: on a clock of `steps` steps, if given, and with empty tables for absent data."""
+    written = subject.document.spec(variant)
+    spec = _lasting(written, steps) if steps else written
+    if spec.states and spec.time.start is None and spec.time.end is None:
+        cause = "a simulation needs `from` and `to` under `time`"
+        raise fault(Code.TIME, cause, subject.document.place, "Add them, or give `--steps N`.")
+    blank = blank_tables(subject, spec)
+    model = subject.changed(blank).model(variant, spec=spec)
+    notes = [
+        f"`{spec.data[Text(name)].file}` does not exist, so every cell of `{name}` is simulated." for name in blank
+    ]
+    if steps and written.time.start is not None and written.time.end is not None:
+        added = constant(np.arange(steps) >= Clock(written.time).steps, [model.clock.axis])
+        model = replace(model, observations=tuple(_continued(each, added) for each in model.observations))
+    return replace(model, notes=(*model.notes, *notes))
+
+
+def _lasting(spec: Spec, steps: int) -> Spec:
+    limits.enforce(steps, limits.TIME_STEPS, "time steps")
+    first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
+    shortest = spec.time.model_copy(update={"start": first, "end": first})
+    clock = Clock(shortest)
+    return spec.model_copy(update={"time": shortest.model_copy(update={"end": Text(clock.later(steps - clock.steps))})})
+
+
+def _continued(observation: Observation, added: Node) -> Observation:
+    """In the steps that were added to the clock, whatever can be observed is."""
+    if added.axes[0] not in observation.axes:
+        return observation
+    more = observation.possible & (evaluate_on(added, observation.axes) > 0)
+    return replace(observation, planned=observation.planned | more)
 
 
 def _with_effects(model: Model, start: Point, random: np.random.Generator) -> Point:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -46,11 +46,8 @@ class Subject:
             if isinstance(value, float) and not math.isfinite(value):
                 raise fault(Code.OPTION, f"`{name}` cannot be set to {value}", hint="Give a finite number.")
         library = Library(self.library.replaced | dict(data)) if data else self.library
-        return Subject(
-            self.document,
-            library,
-            self.settings | {name: str(value) for name, value in (settings or {}).items()},
-        )
+        fixed = {name: str(value) for name, value in (settings or {}).items()}
+        return Subject(self.document, library, self.settings | fixed)
 
     def like(self, fitted: Subject) -> Subject:
         """With the parameters that were fixed, and the tables that were replaced, for a fit."""
@@ -63,40 +60,31 @@ class Subject:
         def entries(tree: Tree) -> list[tuple[Text, Tree]]:
             """Those of a mapping, and of every choice within it."""
             pairs = tree.items() if isinstance(tree, dict) else ()
-            chosen = [
-                option
-                for key, value in pairs
-                if key.startswith("$") and isinstance(value, dict)
-                for option in value.values()
-            ]
-            return [pair for pair in pairs if not pair[0].startswith("$")] + [
-                pair for option in chosen for pair in entries(option)
-            ]
+            choices = [value for key, value in pairs if key.startswith("$") and isinstance(value, dict)]
+            chosen = [pair for choice in choices for option in choice.values() for pair in entries(option)]
+            return [pair for pair in pairs if not pair[0].startswith("$")] + chosen
 
         found = (value for layer in self.document.layers for key, value in entries(layer.tree) if key in sections)
         return list(dict.fromkeys(base_name(key) for section in found for key, _ in entries(section)))
 
     @cached_property
     def _quantities(self) -> list[str]:
-        return self.declared("parameters", "rates") + [
-            name for name in _ENGINE_NAMES if name in (*self.declared("mar"), "mar")
-        ]
+        of_the_engine = [name for name in _ENGINE_NAMES if name in (*self.declared("mar"), "mar")]
+        return self.declared("parameters", "rates") + of_the_engine
 
     def _require_declared(self, key: Text, code: Code) -> None:
         name = base_name(key)
         head, _, suffix = name.partition(".")
         if head not in self._quantities or (suffix and suffix not in _SUFFIXES):
-            choices = (
-                [f"{head}.{each}" for each in _SUFFIXES]
-                if head in self._quantities
-                else [q for q in self._quantities if q != "mar"]
-            )
+            choices = [quantity for quantity in self._quantities if quantity != "mar"]
+            if head in self._quantities:
+                choices = [f"{head}.{each}" for each in _SUFFIXES]
             raise fault(code, f"the spec has no parameter `{name}`", key.place, suggest(name, choices, "parameters"))
 
     def variant(self, which: int | str | None = None, picks: Picks | None = None) -> Variant:
         return self.document.grid.find(which, _as_lists(picks))
 
-    def variants(self, picks: Picks | None = None) -> list[Variant]:
+    def variants(self, picks: Picks | None = None) -> Sequence[Variant]:
         return self.document.grid.select(_as_lists(picks))
 
     def model(
@@ -112,7 +100,7 @@ class Subject:
         with faults.gather(self.document.place):
             model = engines.build(spec, self.library, replace(options or Options(), settings=settings))
         faults.raise_any()
-        for key in settings.keys() - model.settings_used if strict else ():
+        for key in sorted(settings.keys() - model.settings_used) if strict else ():
             hint = suggest(base_name(key), model.parameters, "parameters")
             raise fault(Code.OPTION, f"{variant} has no parameter `{key}`", hint=hint)
         return replace(model, notes=(*self._provenance(model), *model.notes, *self._idle_values(model)))
@@ -129,7 +117,7 @@ class Subject:
         varied = {*map(base_name, self.settings), *(unknown.parameter for unknown in model.unknowns)}
         own = self.document.layers[-1].file
         names = [split_key(key)[0] for key in model.spec.values if key.place and key.place.file == own]
-        fixed = [name for name in names if name in {**model.parameters, **model.rates} and name not in varied]
+        fixed = [name for name in names if (name in model.parameters or name in model.rates) and name not in varied]
         return [f"`{name}` is fixed, so its entry in `values` has no effect." for name in fixed]
 
 

@@ -1,0 +1,128 @@
+"""What the variants of a grid have in common: the clock, the axes, the bound tables, and many definitions.
+
+Nodes are interned, so an entry that is written alike, and whose names mean the same, gives the same graph.
+It is therefore translated once, and its `Definition` is handed to every later variant that has it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modelspec.data.binding import BoundTable
+from modelspec.data.clock import Clock
+from modelspec.data.dimensions import Dimension, check_name, declare
+from modelspec.data.library import Library
+from modelspec.errors import Code, Faults, fault, located
+from modelspec.formula.distributions import Distribution
+from modelspec.graph.nodes import CELLS, Axis, Node, Variable
+from modelspec.model.parts import Quantity, Unknown
+from modelspec.spec.schema import Spec, TableSpec
+from modelspec.spec.tree import Text, frozen
+
+_KEPT_DEFINITIONS = 1_000
+
+
+@dataclass(eq=False)
+class Register:
+    """What has been defined so far. Entries are only ever added, at the end."""
+
+    known: dict[str, Node | Distribution] = field(default_factory=dict)
+    states: dict[str, Variable] = field(default_factory=dict)
+    parameters: dict[str, Quantity] = field(default_factory=dict)
+    rates: dict[str, Quantity] = field(default_factory=dict)
+    unknowns: list[Unknown] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    settings_used: list[str] = field(default_factory=list)
+
+    def _parts(self) -> list[Any]:
+        return [self.known, self.states, self.parameters, self.rates, self.unknowns, self.notes, self.settings_used]
+
+    def mark(self) -> list[int]:
+        return [len(part) for part in self._parts()]
+
+    def since(self, mark: list[int]) -> Register:
+        return Register(*map(_after, self._parts(), mark))
+
+    def include(self, other: Register) -> None:
+        for part, more in zip(self._parts(), other._parts()):
+            (part.update if isinstance(part, dict) else part.extend)(more)
+
+
+def _after(part: Any, count: int) -> Any:
+    if isinstance(part, list):
+        return part[count:]
+    return dict(reversed(list(itertools.islice(reversed(part.items()), len(part) - count))))
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The value of one entry of a spec, what it registered on the way, and the tables that it read."""
+
+    value: Any
+    registered: Register
+    tables: dict[str, BoundTable]
+
+
+class Frame:
+    """A clock and axes, with the tables and the definitions that have been laid on them."""
+
+    def __init__(self, spec: Spec, library: Library, fitted_steps: int | None) -> None:
+        self._library = library
+        self._tables: dict[Hashable, BoundTable] = {}
+        self.definitions: dict[Hashable, Definition] = {}
+        self.dimensions: dict[str, Dimension] = {}
+        faults = Faults()
+        with faults.gather():
+            self.clock = Clock(spec.time, fitted_steps)
+            self.dimensions |= self.clock.dimensions
+        self._of_the_clock = set(self.dimensions)
+        for rank, (name, axis) in enumerate(spec.axes.items()):
+            with faults.gather():
+                self._add(name, declare(name, axis, rank))
+        for rank, (name, entry) in enumerate(spec.data.items()):
+            with faults.gather(name.place):
+                check_name(name, "a table")
+                if entry.rows is not None:
+                    self._add(entry.rows, self._records(name, entry, entry.rows, rank))
+        faults.raise_any()
+
+    @classmethod
+    def of(cls, spec: Spec, library: Library, fitted_steps: int | None) -> Frame:
+        records = [
+            (rank, name, entry) for rank, (name, entry) in enumerate(spec.data.items()) if entry.rows is not None
+        ]
+        key = frozen([spec.time, spec.axes, list(spec.data), records, fitted_steps])
+        return library.shared(key, lambda: cls(spec, library, fitted_steps))
+
+    def _records(self, table: Text, entry: TableSpec, name: Text, rank: int) -> Dimension:
+        check_name(name, "an axis")
+        count = len(self._library.table(table, entry))
+        if entry.tally or entry.axes or not count:
+            cause = f"with `rows`, the table `{table}` needs some rows, and takes no `tally` or `axes`"
+            raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
+        return Dimension(str(name), Axis(CELLS + 10 + rank, str(name), count), np.arange(1.0, count + 1))
+
+    def _add(self, name: Text, dimension: Dimension) -> None:
+        if name in self.dimensions:
+            owner = "the clock" if name in self._of_the_clock else "another axis"
+            raise fault(Code.NAME_TAKEN, f"`{name}` is already the name of {owner}", name.place, "Rename it.")
+        self.dimensions[name] = dimension
+
+    def table(self, name: str, entry: TableSpec, imputation: tuple[int, ...] | None) -> BoundTable:
+        imputation = imputation if entry.se or entry.fill == "draw" else None
+        key = (name, frozen(entry), imputation)
+        if key not in self._tables:
+            with located(entry.file.place):
+                table = self._library.table(name, entry)
+                self._tables[key] = BoundTable(name, entry, table, self.dimensions, self.clock, imputation)
+        return self._tables[key]
+
+    def keep(self, key: Hashable, definition: Definition) -> None:
+        if len(self.definitions) >= _KEPT_DEFINITIONS:
+            self.definitions.clear()
+        self.definitions[key] = definition
