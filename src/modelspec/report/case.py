@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ from modelspec.study.fitting import has_failed
 from modelspec.study.ranking import Row
 from modelspec.study.results import StoredFit, StoredResults
 from modelspec.study.subject import Subject
+
+
+def is_about_simulation(note: str) -> bool:
+    return "SIMULATED" in note
 
 
 @dataclass(frozen=True)
@@ -90,8 +95,12 @@ class Case:
 
     @property
     def simulated(self) -> list[str]:
-        """The notes that say which tables are not real data."""
-        return [note for note in self.notes if "SIMULATED" in note]
+        """The notes that say which tables are not real data. A page travels, so they name no folder."""
+        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in self.notes if is_about_simulation(note)]
+
+    @property
+    def other_notes(self) -> list[str]:
+        return [note for note in self.notes if not is_about_simulation(note)]
 
     @cached_property
     def point(self) -> Point:
@@ -112,8 +121,13 @@ class Case:
         assert self.stored
         return list(self.stored.prediction.runs())
 
+    def centre(self, of: Callable[[Run], Array]) -> Array:
+        """As in the folder's tables: at the optimum, or for a sampler the posterior mean."""
+        assert self.stored
+        best = self.stored.prediction.best
+        return of(best) if best else np.mean([of(run) for run in self.runs], axis=0)
+
     def band(self, of: Callable[[Run], Array]) -> Band:
-        """As in the folder's tables: the centre is at the optimum, or for a sampler the posterior mean."""
         assert self.stored
         best = self.stored.prediction.best
         return Band.of(np.array([of(run) for run in self.runs]), of(best) if best else None)

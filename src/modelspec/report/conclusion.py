@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from modelspec.errors import listing
 from modelspec.report.case import Case
 from modelspec.report.tables import CRITERION_NAMES
 from modelspec.study.display import figure
@@ -24,6 +23,10 @@ _METHODS = {
 
 def _named(row: Row) -> str:
     return f"variant {row['variant']}" + (f" ({row['name']})" if row["name"] else "")
+
+
+def _joined(items: list[str], word: str) -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def _share(weight: float) -> str:
@@ -61,9 +64,9 @@ def _of_factors(support: list[Row]) -> Iterator[str]:
         else:
             open_.append(f"`{factor}`")
     if favoured:
-        yield f"The data favour {listing(favoured)}."
+        yield f"The data favour {_joined(favoured, 'and')}."
     if open_:
-        yield f"{'They' if favoured else 'The data'} do not settle {listing(open_)}."
+        yield f"{'They' if favoured else 'The data'} do not settle {_joined(open_, 'or')}."
 
 
 def of_fit(case: Case) -> list[str]:
@@ -78,6 +81,23 @@ def of_fit(case: Case) -> list[str]:
         text += f" Its predictions{', a step ahead,' * case.model.latent} account for {summary['r_squared']:.0%}"
         text += " of the variation in the data (r²)."
     return [text]
+
+
+def of_course(case: Case) -> list[str]:
+    """How a lone state, or its total, changed over the period fitted."""
+    model, clock = case.model, case.model.clock
+    if not case.fit or len(model.visible_states) != 1 or not clock.dated or clock.steps < 2 or clock.calendar:
+        return []
+    state = model.visible_states[0]
+    if state.axes and model.spec.engine == "mar":
+        return []
+    totals = case.centre(lambda run: run.value(state.variable).reshape(clock.steps, -1).sum(axis=1))
+    first, last = (f"{figure(float(totals[i]), '.3g')} at {clock.time.name} {clock.time.labels[i]}" for i in (0, -1))
+    return [
+        f"The fitted {'total of ' * bool(state.axes)}`{state.name}` went from {first} to {last}.".replace(
+            "at year", "in"
+        )
+    ]
 
 
 def of_population(case: Case) -> list[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from modelspec.report.case import is_about_simulation
 from modelspec.report.rendering import write_page
 from modelspec.report.tables import CRITERION_NAMES, interval
 from modelspec.study.display import Table
@@ -36,7 +37,7 @@ def _run(record: Record, folder: Path) -> dict[str, Any]:
         "error": record["error"],
         "outcome": _outcome(record, leader) if leader else "",
         "doubt": leader["status"] if leader and leader["status"] != "ok" else "",
-        "simulated": any("SIMULATED" in note for note in record.get("notes", [])),
+        "simulated": any(map(is_about_simulation, record.get("notes", []))),
         "analyses": Table(analyses, {"variant": "variant", **measures}, most=50),
         "published": _published(record.get("published", [])),
         "seconds": record["seconds"],

@@ -14,7 +14,7 @@ def of_fit(case: Case) -> str:
     return card(
         f"{case.subject.document.name}, {case.variant}",
         *([tables.parameters(summary, _PARAMETERS), tables.criteria(summary)] if summary else []),
-        lines=conclusion.of_fit(case) + [note for note in case.notes if note not in case.simulated],
+        lines=conclusion.of_fit(case) + case.other_notes,
         warnings=case.simulated + conclusion.warnings(case),
     )
 

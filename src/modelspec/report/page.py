@@ -28,6 +28,7 @@ class Picture:
     title: str
     caption: str
     source: str
+    share: str  # of the page's width, so that letters have one size in every figure
 
 
 @dataclass
@@ -75,13 +76,14 @@ class Report:
     def _draw(self) -> None:
         gallery = Gallery(self.case)
 
-        def source(name: str) -> str:
-            return "data:image/svg+xml;base64," + base64.b64encode(sheet.encoded(gallery.draw(name), "svg")).decode()
+        def picture(name: str) -> Picture:
+            plot, figure = gallery.plots[name], gallery.draw(name)
+            source = "data:image/svg+xml;base64," + base64.b64encode(sheet.encoded(figure, "svg")).decode()
+            return Picture(name, plot.title, plot.caption, source, f"{figure.get_figwidth() / sheet.WIDTH:.0%}")
 
-        for name, plot in gallery.plots.items():
-            section = gallery.sections[name]
-            if drawn := self._attempt(section, f"The figure `{name}`", source, name):
-                self.pictures[section].append(Picture(name, plot.title, plot.caption, drawn))
+        for name, section in gallery.sections.items():
+            if drawn := self._attempt(section, f"The figure `{name}`", picture, name):
+                self.pictures[section].append(drawn)
 
     def _equations(self) -> list[tuple[str, list[str]]]:
         sections = describe(self.case.subject, self.case.variant).sections
@@ -91,7 +93,7 @@ class Report:
         case = self.case
         if case.failed or not case.model.states:
             return None
-        self.conclusion += conclusion.of_population(case)
+        self.conclusion += conclusion.of_course(case) + conclusion.of_population(case)
         facts = case.findings.facts
         return {
             "measures": tables.measures(case),

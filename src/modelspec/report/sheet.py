@@ -32,7 +32,7 @@ from modelspec.study.frames import coordinate
 BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 INK, GREY, PALE, MID = "#1f2933", "#7b8794", "#dcebf5", "#9cc7e2"
 SMALL, NORMAL = 8, 9
-WIDTH = 9.6
+WIDTH, NARROW = 9.6, 6.4
 _HEADER, _TITLE, _RIGHT = 0.42, 0.28, 0.25
 _LETTER = 0.068  # the usual width of a small letter, in inches
 
@@ -110,26 +110,30 @@ class Sheet:
         below: float = 0.55,
         gap: float | None = None,
         right: float = _RIGHT,
+        width: float = WIDTH,
         keyed: bool = False,
     ) -> None:
         rows = math.ceil(count / columns)
         columns, gap = math.ceil(count / rows), left if gap is None else gap
         header, row_height = _HEADER + 0.26 * keyed, _TITLE + height + below
-        self.height = header + rows * row_height
-        self.panel_width = (WIDTH - left - right - gap * (columns - 1)) / columns
-        self.figure: Figure = _Figure(figsize=(WIDTH, self.height), facecolor="white", layout="none")
+        self.width, self.height = width, header + rows * row_height
+        self.panel_width = (width - left - right - gap * (columns - 1)) / columns
+        self._ticks = max(3, round(self.panel_width * 2.1))
+        self.figure: Figure = _Figure(figsize=(width, self.height), facecolor="white", layout="none")
         self.panels = [
             self._panel(left + column * (self.panel_width + gap), (rows - 1 - row) * row_height + below, height)
             for row, column in (divmod(i, columns) for i in range(count))
         ]
 
     def _panel(self, x: float, y: float, height: float) -> Axes:
-        panel = self.figure.add_axes((x / WIDTH, y / self.height, self.panel_width / WIDTH, height / self.height))
+        panel = self.figure.add_axes(
+            (x / self.width, y / self.height, self.panel_width / self.width, height / self.height)
+        )
         panel.spines[["top", "right"]].set_visible(False)
         panel.spines[["left", "bottom"]].set_color(GREY)
         panel.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
-        number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)))
-        number_ticks(panel.yaxis, max(4, int(height * 2)))
+        number_ticks(panel.xaxis, self._ticks)
+        number_ticks(panel.yaxis, max(5, int(height * 2.5)))
         return panel
 
     def label(self, panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
@@ -163,10 +167,10 @@ class Sheet:
         panel.set_xlabel(titled(dimension), fontsize=SMALL, color=INK)
         values = dimension.values
         if values is not None and not dimension.given_labels:
-            number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)), whole=dimension.edges is None)
+            number_ticks(panel.xaxis, self._ticks, whole=dimension.edges is None)
             return coordinate(dimension).astype(float)
         if values is not None and dimension.name == "time" and np.ptp(values) > 4:  # dates, as decimal years
-            number_ticks(panel.xaxis, max(3, int(self.panel_width * 1.6)), whole=True)
+            number_ticks(panel.xaxis, self._ticks, whole=True)
             return values
         self.name_ticks(panel, dimension.labels)
         return np.arange(len(dimension), dtype=float)
@@ -209,7 +213,15 @@ def swatch(colour: str) -> Patch:
 def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:
     """A figure travels without its page, so it carries its own title and warnings."""
     top = 1 - 0.12 / figure.get_figheight()
-    figure.text(0.012, top, literal(title, 64), va="top", fontsize=11, fontweight="bold", color=INK)
+    figure.text(
+        0.012,
+        top,
+        literal(title, int((figure.get_figwidth() - 1.2 * len(stamps)) * 9.5)),
+        va="top",
+        fontsize=11,
+        fontweight="bold",
+        color=INK,
+    )
     if stamps:
         figure.text(0.988, top, " · ".join(stamps), va="top", ha="right", fontsize=SMALL, weight="bold", color=ORANGE)
 

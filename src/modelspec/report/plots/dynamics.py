@@ -60,7 +60,7 @@ def plots(case: Case) -> Iterator[Plot]:
 
 def _draw(case: Case, shown: list[Series]) -> Figure:
     model, count = case.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
-    sheet = Sheet(count, 2 if count in (2, 4) else 3, 2.2 if count <= 2 else 1.4)
+    sheet = Sheet(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
     panels = iter(sheet.panels)
     for series in shown:
         band = case.band(series.values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from collections.abc import Iterator
 from functools import partial
@@ -20,6 +21,7 @@ from modelspec.report.case import Band, Case
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot
 from modelspec.report.sheet import Sheet, literal
+from modelspec.study.plain import number
 
 _MOST_STAGES, _MOST_SPECIES, _MOST_NUMBERS = 20, 24, 30
 _BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
@@ -98,8 +100,9 @@ def _life_cycle(case: Case) -> Figure:
         panel.text(at[0], at[1], text, ha="center", va="center", fontsize=7.5, color=colour, bbox=_BEHIND_TEXT)
 
     for matrix, side, colour in ((survival, 1, s.BLUE), (births, -1, s.ORANGE)):
+        longest = max(3, np.abs(np.subtract(*np.nonzero(matrix))).max(initial=0))
         for to, origin in np.argwhere(matrix != 0):
-            points = _route(x[origin], x[to], radius, spacing, side)
+            points = _route(x[origin], x[to], radius, spacing, side, longest)
             _arrow(panel, points, colour)
             middle = [0.5, 0.5] if len(points) == 2 else [0.125, 0.375, 0.375, 0.125]
             if numbered:
@@ -116,7 +119,7 @@ def _life_cycle(case: Case) -> Figure:
     return sheet.figure
 
 
-def _route(start: float, end: float, radius: float, spacing: float, side: int) -> Array:
+def _route(start: float, end: float, radius: float, spacing: float, side: int, longest: int) -> Array:
     """Control points: straight on to the next class, a loop for staying, and otherwise an arch on one `side`."""
     reach, rim = round((end - start) / spacing), radius + 0.03
     if reach == 1 and side > 0:
@@ -124,10 +127,10 @@ def _route(start: float, end: float, radius: float, spacing: float, side: int) -
     if reach == 0:
         loop = np.array([[-0.35, 0.94], [-1.1, 2.2], [1.1, 2.2], [0.35, 1.0]])
         return np.asarray(loop * [radius, side * radius] + [start, 0])
-    lean, top = np.sign(reach) * 0.5 * radius, side * (radius + 1.75 * abs(reach) / (abs(reach) + 3.5))
+    lean, top = np.sign(reach) * 0.5 * radius, side * (radius + 1.6 * abs(reach) / longest)
     foot, inset = side * 0.87 * radius, (end - start) * 0.12
     # Arches land further round the rim the further they come, so that their heads stay apart.
-    angle = 0.45 + 0.9 * abs(reach) / (abs(reach) + 4)
+    angle = 0.15 + 1.2 * abs(reach) / longest
     landing = [end - np.sign(reach) * rim * np.cos(angle), side * rim * np.sin(angle)]
     return np.array([[start + lean, foot], [start + lean + inset, top], [landing[0] - inset, top], landing])
 
@@ -150,7 +153,13 @@ def coefficient_band(case: Case, quantity: Quantity) -> Band:
     centre = table(evaluate_on(quantity.node, axes, case.point))
     if not case.fit:
         return Band(centre, centre, centre)
-    return Band.of(np.array([table(run.value(quantity.node, axes)) for run in case.runs]), centre)
+    band = Band.of(np.array([table(run.value(quantity.node, axes)) for run in case.runs]), centre)
+    # A coefficient that is itself estimated gets the interval that the table of estimates gives it.
+    for i, labels in enumerate(itertools.product(*(dimension.labels for dimension in quantity.dimensions))):
+        row = case.fit.summary["parameters"].get(f"{quantity.node.name}[{','.join(labels)}]")
+        if row and len(axes) == len(own):
+            band.lower.flat[i], band.upper.flat[i] = number(row["lower"]), number(row["upper"])
+    return band
 
 
 def _food_web(case: Case, web: Quantity) -> Figure:
@@ -166,7 +175,7 @@ def _food_web(case: Case, web: Quantity) -> Figure:
         first, last = (p + (radius + 0.05) * (bend - p) / np.linalg.norm(bend - p) for p in (start, end))
         colour, unsure = (
             s.BLUE if effect > 0 else s.ORANGE,
-            band.lower[response, source] * band.upper[response, source] < 0,
+            not band.lower[response, source] * band.upper[response, source] > 0,
         )
         _arrow(
             panel, np.array([first, bend, last]), colour, 0.5 + 3.5 * abs(effect) / np.abs(band.centre).max(), unsure
@@ -187,8 +196,9 @@ def _covariates(case: Case, effects: Quantity) -> Figure:
     covariates = [literal(label, 34) for label in effects.dimensions[-1].labels]
     responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [case.model.states[0].name]
     left = s.margin_for(covariates)
-    right = max(0.25, s.WIDTH - left - 1.3 * len(responses))
-    sheet = Sheet(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6)
+    width = s.WIDTH if len(responses) > 3 else s.NARROW
+    right = max(0.25, width - left - 1.3 * len(responses))
+    sheet = Sheet(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
     panel, top = sheet.panels[0], np.abs(band.centre).max() or 1
     shown = np.where(band.centre == 0, np.nan, band.centre)
     panel.imshow(shown, "RdBu", vmin=-1.8 * top, vmax=1.8 * top, aspect="auto", interpolation="none")

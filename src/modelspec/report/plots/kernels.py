@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
@@ -24,6 +24,7 @@ from modelspec.report.plots.plot import Plot, is_long
 from modelspec.report.sheet import Sheet, literal
 
 _MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
+_COOL, _WARM = (s.MID, s.BLUE, "#062c4a"), ("#f5b183", s.ORANGE, "#5c2400")
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ def plots(case: Case) -> Iterator[Plot]:
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
         where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
+        where += " Of populations that never meet, it is the one with the highest λ." * (len(axes) > 1)
     caption = f"What one individual contributes to each class a step later. {where} Colours are on a square-root scale."
     reproduces = any(flow.reproduction for flow in model.flows)
     if reproduces:
@@ -61,6 +63,7 @@ def plots(case: Case) -> Iterator[Plot]:
     yield Plot("kernel", title + " and its elasticities" * reproduces, caption, partial(_maps, case, dimension))
     if reproduces:
         caption = "The shares that the population settles to, and each class's worth to future growth (mean 1)."
+        caption += " The point is the class above the top." if dimension and dimension.eviction == "overflow" else ""
         title = "Stable distribution and reproductive value"
         yield Plot("stable", title, f"{caption} {where}", partial(_stable, case, dimension))
 
@@ -103,32 +106,30 @@ def _of_group(case: Case) -> str:
 def _maps(case: Case, dimension: Dimension | None) -> Figure:
     bins = bins_of(case, dimension)
     maps = collapsed(case, bins)
-    if continuous := bool(dimension and dimension.edges is not None):
-        sheet = Sheet(
-            len(maps), 3, 2.2 if len(maps) > 1 else 3, left=0.65, gap=1.3, right=0.8 if len(maps) > 1 else 5.5
-        )
-    else:
-        if "reproduction" in maps:
-            maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
-        left = s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
-        sheet = Sheet(len(maps), 2, 3, left=left, below=0.75, gap=left + 0.6, right=0.75 if len(maps) > 1 else 4.8)
+    continuous = bool(dimension and dimension.edges is not None)
+    if "reproduction" in maps and not continuous:
+        maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
+    left = 0.65 if continuous else s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
+    width, right = (s.WIDTH, 0.8) if len(maps) > 1 else (s.NARROW, 1.6)
+    height = 2.1 if len(maps) == 3 else 3
+    sheet = Sheet(len(maps), 3, height, left=left, below=0.75, gap=left + 0.6, right=right, width=width)
     for panel, (name, matrix) in zip(sheet.panels, maps.items()):
-        _map(sheet, panel, matrix, bins, "Oranges" if name == "elasticity" else "Blues", continuous)
+        _map(sheet, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
         sheet.label(panel, literal(name + _of_group(case), sheet.letters + 6))
     return sheet.figure
 
 
-def _map(sheet: Sheet, panel: Axes, matrix: Array, bins: Bins, colours: str, continuous: bool) -> None:
+def _map(sheet: Sheet, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
     # What gathers in the end bins of a continuous axis would drown the rest.
     top = (matrix[1:-1, 1:-1].max(initial=0) if continuous else 0) or matrix.max() or 1
-    norm = PowerNorm(0.5, 0, top)
+    norm, shades = PowerNorm(0.5, 0, top), LinearSegmentedColormap.from_list("", ["white", *colours])
     if continuous and bins.dimension and bins.dimension.edges is not None:
         edges, name = bins.dimension.edges, s.titled(bins.dimension)
         ends = edges[0], edges[0] + (edges[1] - edges[0]) * len(matrix)
-        image = panel.imshow(matrix, colours, norm, aspect="auto", origin="lower", extent=(*ends, *ends))
+        image = panel.imshow(matrix, shades, norm, aspect="auto", origin="lower", extent=(*ends, *ends))
         sheet.label(panel, x=f"{name} now", y=f"{name} a step later")
     else:
-        image = panel.imshow(matrix, colours, norm, aspect="auto", interpolation="none")
+        image = panel.imshow(matrix, shades, norm, aspect="auto", interpolation="none")
         every = 1 + len(matrix) // 22
         panel.set_yticks(range(0, len(matrix), every), [literal(label, 12) for label in bins.labels[::every]])
         sheet.name_ticks(panel, bins.labels)
@@ -154,7 +155,9 @@ def _stable(case: Case, dimension: Dimension | None) -> Figure:
         sheet.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
     ):
         if dimension and is_long(dimension):
-            panel.plot(sheet.along(panel, dimension), values, color=s.BLUE, linewidth=1.3)
+            x, regular = sheet.along(panel, dimension), len(values) - (dimension.eviction == "overflow")
+            panel.plot(x[:regular], values[:regular], color=s.BLUE, linewidth=1.3)
+            panel.plot(x[regular:], values[regular:], "o", color=s.BLUE, markersize=3)
         else:
             panel.bar(range(len(values)), values, color=s.BLUE, width=0.7)
             sheet.name_ticks(panel, bins.labels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -15,6 +16,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Multinomial
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis
+from modelspec.inference.paths import Run
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Observation
 from modelspec.report import sheet as s
@@ -46,6 +48,7 @@ class Survey:
         last = [d.axis for d in (self.time, self.classes) if d is not None]
         self._grouping: list[Axis] = [axis for axis in observation.axes if axis not in last]
         self._order = [observation.axes.index(axis) for axis in (*self._grouping, *last)]
+        self._expected = expected(observation)
         self.counted = self._arranged(observation.counted).astype(bool)
         self.observed = self.laid_out(evaluate_on(observation.observed, observation.axes))
         self.sampled = self.counted.any(axis=2)
@@ -62,11 +65,15 @@ class Survey:
     def group_names(self) -> list[str]:
         return cell_names(self.case.model, self._grouping)
 
-    def fitted(self, summed: bool = False) -> Band:
-        node, axes = expected(self.observation), self.observation.axes
-        if summed:
-            return self.case.band(lambda run: self.laid_out(run.value(node, axes)).sum(axis=2))
-        return self.case.band(lambda run: self.laid_out(run.value(node, axes)))
+    def _mean(self, run: Run) -> Array:
+        return self.laid_out(run.value(self._expected, self.observation.axes))
+
+    def centre(self, ahead: bool = False) -> Array:
+        """The fitted means; or, if `ahead`, those predicted from the states one step before."""
+        return self.case.centre(lambda run: self._mean(run.expected() if ahead else run))
+
+    def totals(self) -> Band:
+        return self.case.band(lambda run: self._mean(run).sum(axis=2))
 
     def replicated(self) -> Band:
         """Where new totals would fall."""
@@ -91,7 +98,7 @@ def plots(case: Case) -> Iterator[Plot]:
         if any(map(_is_binary, surveys)):
             caption += " Outcomes of 0 or 1 are averaged in up to ten groups of similar fitted value."
         if case.model.latent:
-            caption += " The states were estimated from these same data, which flatters the fit."
+            caption += " Fitted states have seen these data, so the prediction from the step before is the harder test."
         if any(survey.counted.sum() > _MOST_POINTS for survey in surveys):
             caption += f" At most {_MOST_POINTS:,} evenly spaced values of each are shown."
         caption += capped(len(observations), _MOST_OBSERVATIONS, "observations")
@@ -100,15 +107,17 @@ def plots(case: Case) -> Iterator[Plot]:
 
 def _series_plot(survey: Survey, time: Dimension) -> Plot:
     name, summed = survey.observation.name, f", summed over {survey.classes.name}" if survey.classes else ""
-    caption = f"`{name}`{summed}, at the times when it was observed. About 19 in 20 points should lie in the pale band."
+    caption = f"`{name}`{summed}, at the times when it was observed. Few points should lie outside the pale band."
     caption += capped(len(survey.groups), MOST_PANELS, "groups")
     return Plot("series", f"{name} through time", caption, partial(_series, survey, time))
 
 
 def _series(survey: Survey, time: Dimension) -> Figure:
     groups, names = survey.groups[:MOST_PANELS], survey.group_names
-    sheet = Sheet(len(groups), 2 if len(groups) <= 4 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True)
-    fitted, new, observed = survey.fitted(summed=True), survey.replicated(), survey.observed.sum(axis=2)
+    sheet = Sheet(
+        len(groups), 2 if len(groups) <= 4 or len(time) > 60 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True
+    )
+    fitted, new, observed = survey.totals(), survey.replicated(), survey.observed.sum(axis=2)
     what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
     for panel, group in zip(sheet.panels, groups):
         seen = survey.sampled[group]
@@ -152,7 +161,7 @@ def _distributions(survey: Survey, classes: Dimension) -> Figure:
     labels = [literal(survey.time.labels[i]) for i in times] if survey.time else [""]
     height = max(0.46 * len(times), 2.0)
     sheet = Sheet(len(groups), _MOST_COLUMNS, height, left=s.margin_for(labels), gap=0.2, keyed=True)
-    starts, fitted = np.arange(0, len(classes), math.ceil(len(classes) / _MOST_BARS)), survey.fitted().centre
+    starts, fitted = np.arange(0, len(classes), math.ceil(len(classes) / _MOST_BARS)), survey.centre()
     for panel, group in zip(sheet.panels, groups):
         x = sheet.along(panel, classes)
         half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
@@ -185,15 +194,20 @@ def _is_binary(survey: Survey) -> bool:
 
 
 def _against(surveys: list[Survey]) -> Figure:
-    sheet = Sheet(len(surveys), 3, 2.8 if len(surveys) < 3 else 2.2, right=5.2 if len(surveys) == 1 else 0.25)
-    for panel, survey in zip(sheet.panels, surveys):
-        fitted, observed = survey.fitted().centre[survey.counted], survey.observed[survey.counted]
+    kinds = ("fitted", "predicted a step ahead") if surveys[0].case.model.latent else ("fitted",)
+    count = len(surveys) * len(kinds)
+    columns, alone = 2 if len(kinds) == 2 else 3, count == 1
+    sheet = Sheet(
+        count, columns, 2.6 if count < 3 else 2.1, width=s.NARROW if alone else s.WIDTH, right=0.25 + 1.6 * alone
+    )
+    for panel, (survey, kind) in zip(sheet.panels, itertools.product(surveys, kinds)):
+        fitted, observed = survey.centre(ahead=kind != "fitted")[survey.counted], survey.observed[survey.counted]
         if _is_binary(survey):
             tenths = np.array_split(np.argsort(fitted, kind="stable"), min(10, len(fitted)))
             fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
         shown = evenly(len(fitted), _MOST_POINTS)
         _scatter(panel, fitted[shown], observed[shown])
-        sheet.label(panel, literal(survey.observation.name, sheet.letters), "fitted", "observed")
+        sheet.label(panel, literal(survey.observation.name, sheet.letters), kind, "observed")
     return sheet.figure
 
 

@@ -8,11 +8,13 @@ from functools import partial
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
+from modelspec.graph.algebra import substitute
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Axis, Node, cells, depends_on
+from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depends_on
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.report import sheet as s
@@ -23,16 +25,17 @@ from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec
 
 _MOST_RATES, _MOST_LINES = 9, 7
+_GRADIENT = Axis(CORE, "<gradient>", 50)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A rate along one axis. `covariate` places the cells of that axis on a gradient."""
+    """A rate along one axis. `covariate`, with its name, places the cells of that axis on a gradient."""
 
     name: str
     node: Node
     dimension: Dimension
-    covariate: tuple[str, Array] | None = None
+    covariate: tuple[str, Node] | None = None
 
 
 def plots(case: Case) -> Iterator[Plot]:
@@ -54,6 +57,7 @@ def plots(case: Case) -> Iterator[Plot]:
         if profiles := [each for each in profiles if case.fit or not depends_on(each.node, model.variables)]:
             title = "Rates along the gradient" if any(each.covariate for each in profiles) else title
             caption = f"Each rate is averaged over its other axes{intervals}."
+            caption += " Points are the sites." * any(each.covariate for each in profiles)
             caption += capped(len(profiles), _MOST_RATES, "rates")
             yield Plot(name, title, caption, partial(_profiles, case, profiles[:_MOST_RATES]))
     if by_class := list(_by_class(model)):
@@ -67,7 +71,7 @@ def _in_space(model: Model, name: str, form: FormSpec) -> Profile | None:
     """A rate that is constant in space is drawn too, if the spec names a gradient for it."""
     node, along = model.rates[name].node, _named(model, form.along or "")
     if along is not None and len(along.axes) == 1 and not model.clock.varies(along):
-        return Profile(name, node, model.dimension(along.axes[0]), (str(form.along), evaluate_on(along, along.axes)))
+        return Profile(name, node, model.dimension(along.axes[0]), (str(form.along), along))
     sites = [axis for axis in node.axes if axis not in model.clock.axes] if form.space != "constant" else []
     named = [axis for axis in sites if axis.name == (form.along or "site")]
     return Profile(name, node, model.dimension((named or sites)[0])) if sites else None
@@ -85,26 +89,37 @@ def _named(model: Model, text: str) -> Node | None:
 
 
 def _profiles(case: Case, profiles: list[Profile]) -> Figure:
-    sheet = Sheet(len(profiles), 3, 2.0)
+    sheet, clock = Sheet(len(profiles), 3, 2.0, width=s.WIDTH if len(profiles) > 1 else s.NARROW), case.model.clock
     for panel, profile in zip(sheet.panels, profiles):
         dimension, band = profile.dimension, _averaged(case, profile.node, profile.dimension.axis)
         if profile.covariate:
-            label, x = profile.covariate
-            order = np.argsort(x)
-            s.curve(panel, x[order], band.map(partial(np.take, indices=order)), marker="o" if len(x) < 30 else "")
-            panel.lines[-1].set_markersize(3)
+            label, covariate = profile.covariate
+            _gradient(case, panel, profile, covariate, band)
             sheet.label(panel, x=literal(label, sheet.letters))
         elif dimension.values is None:
-            x = sheet.along(panel, dimension)
-            panel.vlines(x, band.lower, band.upper, color=s.MID, linewidth=3)
-            panel.plot(x, band.centre, "o", color=s.BLUE, markersize=4)
+            _points(panel, sheet.along(panel, dimension), band)
         else:
             s.curve(panel, sheet.along(panel, dimension), band)
         if band.lower.min() >= 0:
-            panel.set_ylim(0, 1.08 * max(band.upper.max(), band.centre.max()) or 1)
-        per = f", step of one {case.model.clock.unit}" if case.model.clock.unit and case.model.clock.every == 1 else ""
-        sheet.label(panel, literal(profile.name, sheet.letters), y=f"rate{per}")
+            panel.set_ylim(0, 1.04 * panel.get_ylim()[1])
+        step = f" (time step: {clock.unit})" if clock.unit and clock.every == 1 else ""
+        sheet.label(panel, literal(profile.name, sheet.letters), y=f"rate{step}")
     return sheet.figure
+
+
+def _points(panel: Axes, x: Array, band: Band) -> None:
+    panel.vlines(x, band.lower, band.upper, color=s.MID, linewidth=3)
+    panel.plot(x, band.centre, "o", color=s.BLUE, markersize=4)
+
+
+def _gradient(case: Case, panel: Axes, profile: Profile, covariate: Node, at_sites: Band) -> None:
+    """Where the sites differ only by the covariate, the rate is drawn between them too."""
+    x = evaluate_on(covariate, covariate.axes)
+    between = np.linspace(np.nanmin(x), np.nanmax(x), _GRADIENT.size)
+    smooth = substitute(profile.node, {covariate: constant(between, [_GRADIENT])})
+    if profile.dimension.axis not in smooth.axes:
+        s.curve(panel, between, _averaged(case, smooth, _GRADIENT))
+    _points(panel, x, at_sites)
 
 
 def _averaged(case: Case, node: Node, axis: Axis) -> Band:
