@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from modelspec.errors import Code, fault, suggest
+from modelspec.errors import Code, SpecError, fault, suggest
 from modelspec.spec.grid import Variant
 from modelspec.study.subject import Picks, Subject
 
@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     from modelspec.inference.estimate import Settings
     from modelspec.study.analyses import Analysis
     from modelspec.study.checking import Check
+    from modelspec.study.description import Description
     from modelspec.study.likelihoods import LogLikelihood
+    from modelspec.study.planning import Plan
     from modelspec.study.profiles import Profile
     from modelspec.study.results import StoredFit
     from modelspec.study.simulation import Simulation
-    from modelspec.study.sweep import Plan
 
 Which = int | str | None
 Changes = Mapping[str, Any] | None
@@ -90,6 +91,13 @@ class ModelSpec:
         count = len(self._subject.document.grid.variants)
         return f"<ModelSpec {self.name}: {count:,} variant{'s' * (count > 1)}>"
 
+    def _repr_latex_(self) -> str | None:
+        """In a notebook, the first variant's equations. A spec with faults shows only its name."""
+        try:
+            return self.show().latex
+        except SpecError:
+            return None
+
     def _one(self, variant: Which, pick: Picks | None, settings: Changes, data: Changes) -> tuple[Subject, Variant]:
         return self._subject.changed(data, settings), self._subject.variant(variant, pick)
 
@@ -104,6 +112,15 @@ class ModelSpec:
             for v in self._subject.variants(pick)
         ]
         return pd.DataFrame(rows).set_index("variant")
+
+    def show(
+        self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
+    ) -> Description:
+        """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
+        from modelspec.study.description import describe
+
+        subject, chosen = self._one(variant, pick, set, data)
+        return describe(subject, chosen, subject.model(chosen))
 
     def check(
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
@@ -192,7 +209,7 @@ class ModelSpec:
         out: str | Path | None = None,
         overwrite: bool = False,
     ) -> Simulation:
-        """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the length of the clock."""
+        """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the clock's length."""
         from modelspec.api.results import positive
         from modelspec.study.simulation import simulate
 
@@ -244,7 +261,8 @@ class ModelSpec:
         """Fits one variant. With `out`, it makes a results folder too."""
         from modelspec.api.results import Fit
         from modelspec.study.fitting import Job
-        from modelspec.study.sweep import Plan, fit_in_memory
+        from modelspec.study.planning import Plan
+        from modelspec.study.sweep import fit_in_memory
 
         subject, chosen = self._one(variant, pick, set, data)
         settings = _settings(seed, jobs, progress, tuning)
@@ -271,10 +289,10 @@ class ModelSpec:
         say: Callable[[str], None] | None = None,
         **tuning: Unpack[Tuning],
     ) -> Results:
-        """Fits and ranks every variant, resuming whatever `out` already holds. Without `out`, the folder is temporary."""
+        """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary."""
         from modelspec.api.results import positive
         from modelspec.study.fitting import Job
-        from modelspec.study.sweep import Plan
+        from modelspec.study.planning import Plan
 
         positive(time_limit=time_limit, refits=refits + 1)
         subject, settings = self._subject.changed(data, set), _settings(seed, jobs, progress, tuning)

@@ -90,8 +90,14 @@ def _chain(tree: Chain) -> tuple[str, int]:
 
 def _product(factors: Sequence[Expression]) -> str:
     first, *rest = factors
-    negated = isinstance(first, Call) and first.function == "-"
-    return r" \cdot ".join([_within(first, _SUM if negated else _PRODUCT), *(_within(x, _PRODUCT) for x in rest)])
+    # A leading minus needs no brackets. A sum's sign does, or it would seem to cover the factors after it.
+    needs = {"-": _SUM, "sum": _POWER}
+    leading = [_within(first, needs.get(_function(first), _PRODUCT))]
+    return r" \cdot ".join(leading + [_within(x, _POWER if _function(x) == "sum" else _PRODUCT) for x in rest])
+
+
+def _function(tree: Expression) -> str:
+    return tree.function if isinstance(tree, Call) else ""
 
 
 def _call(function: str, arguments: Sequence[Expression]) -> tuple[str, int]:

@@ -31,6 +31,7 @@ from modelspec.study.subject import Subject
 
 STRUCTURE, DATA, PRIORS, FIXED, RATES = "Structure", "Data", "Priors", "Fixed parameters", "Rates"
 DYNAMICS, OBSERVATIONS = "Dynamics", "Observations"
+SECTIONS = (STRUCTURE, DATA, PRIORS, FIXED, RATES, DYNAMICS, OBSERVATIONS)
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,13 @@ class Description:
             rows += [rf"& \textbf{{{title}}}", *(rf"& \quad {line.latex}" for line in lines)]
         return "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}"
 
+    @property
+    def code(self) -> str:
+        """The kernels that are generated for it."""
+        from modelspec.study.kernel_listing import kernel_listing  # the compiler is slow to import
+
+        return kernel_listing(self.model)
+
     def _repr_latex_(self) -> str:
         return self.latex
 
@@ -69,6 +77,7 @@ class Description:
             "title": self.title,
             "variant": self.variant.number,
             "levels": dict(self.variant.levels),
+            "latex": self.latex,
             "sections": [
                 {"title": title, "lines": [{"text": line.text, "latex": line.latex} for line in lines]}
                 for title, lines in self.sections
@@ -76,8 +85,8 @@ class Description:
         }
 
 
-def describe(subject: Subject, variant: Variant) -> Description:
-    model = subject.model(variant, strict=False)
+def describe(subject: Subject, variant: Variant, model: Model | None = None) -> Description:
+    model = model or subject.model(variant, strict=False)
     parameters = list(_parameters(model, subject.settings))
     sections = [
         (STRUCTURE, list(_structure(model))),
@@ -153,6 +162,7 @@ def _named_priors(model: Model) -> list[Line]:
 
 def _parameters(model: Model, settings: dict[str, str]) -> Iterator[Line]:
     point, written = starting_point(model), _as_written(model)
+    declared = set(map(base_name, model.spec.parameters))
     for name, quantity in model.parameters.items():
         unknowns = [unknown for unknown in model.unknowns if unknown.parameter == name]
         if unknowns and unknowns[0].symmetric:
@@ -162,6 +172,8 @@ def _parameters(model: Model, settings: dict[str, str]) -> Iterator[Line]:
         else:
             is_set = name in map(base_name, settings)
             cells = _fixed_cells(quantity, None if is_set else written.get(name), point)
+            if name in ("density", "mar.density") and name not in declared:
+                _drop_unused_lags(cells, model)
             elements = np.reshape(cells.names(name, np.ones(cells.choice.shape, dtype=bool)), cells.choice.shape)
             for unknown in unknowns:
                 cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
@@ -181,19 +193,24 @@ def _as_written(model: Model) -> dict[str, Tree]:
 
 
 def _fixed_cells(quantity: Quantity, written: Tree, point: Point) -> Cells:
-    """Each cell's formula as written, or else its value. A zero that the spec did not write is left out."""
-    cells = Cells.read(quantity.dimensions, written) if written else Cells.empty(quantity.dimensions)
-    if not set(quantity.node.axes) <= set(cells.axes):  # a formula of data brings axes of its own
-        return cells
+    """Each cell's formula as written, or else its value. Zeros among other values are left out."""
+    if written:
+        return Cells.read(quantity.dimensions, written)
+    cells = Cells.empty(quantity.dimensions)
     values = evaluate_on(quantity.node, cells.axes, point)
-    if not written:
-        for value in np.unique(values[values != 0] if values.any() else values):
-            cells.assign(values == value, Text(f"{value:.12g}"))
-    for text, mask in cells.in_use():
-        # An engine drops what is written for cells that it has no use for, such as lags beyond a species' last.
-        dropped = float(text) != 0 if is_number(text) else "density" in quantity.node.name and len(cells.axes) > 1
-        cells.choice[mask & (values == 0) & dropped] = UNSET
+    for value in np.unique(values[values != 0] if values.any() else values):
+        cells.assign(values == value, Text(f"{value:.12g}"))
     return cells
+
+
+def _drop_unused_lags(cells: Cells, model: Model) -> None:
+    """`density` is written for all lags at once, and applies only up to each series' own."""
+    *series, lag = cells.dimensions
+    written = Cells.read(series, (model.spec.mar and model.spec.mar.lags) or Text("1"))
+    for text, mask in written.in_use():
+        if is_number(text):
+            cells.choice[mask[..., None] & (lag.node.values > float(text))] = UNSET
+    cells.choice[(written.choice == UNSET)[..., None] & (lag.node.values > 1)] = UNSET
 
 
 def _rates(model: Model, settings: dict[str, str]) -> Iterator[Line]:

@@ -1,0 +1,49 @@
+"""Writing a starter: a spec from the `starters` folder, its sample data, and the JSON Schema for editors.
+
+A starter is ENGINE.yaml with ENGINE-simulated.csv. To add one, add those two files.
+"""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from modelspec.errors import Code, fault, suggest
+from modelspec.spec import json_schema
+
+STARTERS = Path(__file__).parent / "starters"
+
+
+def write_starter(engine: str, file: Path) -> list[Path]:
+    """Returns the files that it wrote, the spec first. It replaces nothing, and writes all or none."""
+    known = sorted(path.stem for path in STARTERS.glob("*.yaml"))
+    if engine not in known:
+        raise fault(Code.OPTION, f"there is no starter for `{engine}`", hint=suggest(engine, known, "engines"))
+    if file.name in ("", "..", json_schema.FILE):
+        raise fault(Code.OPTION, f"`{file}` cannot be the name of a spec", hint="Give one such as model.yaml.")
+    # The data's name stands in the spec, so it keeps only what is plain text to YAML and to the grid.
+    sample, stem = f"{engine}-simulated.csv", re.sub(r"\W+", "-", file.stem).strip("-") or engine
+    table, schema = file.with_name(f"{stem}-simulated.csv"), file.with_name(json_schema.FILE)
+    spec = (STARTERS / f"{engine}.yaml").read_text(encoding="utf-8").replace(sample, table.name)
+    contents = {
+        file: f"# yaml-language-server: $schema={schema.name}\n{spec}",
+        table: (STARTERS / sample).read_text(encoding="utf-8"),
+        schema: json_schema.schema_text(),
+    }
+    written: list[Path] = []
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        for path, text in contents.items():
+            if path != schema or not schema.exists():  # the specs of one folder share it
+                with path.open("x", encoding="utf-8") as stream:
+                    written.append(path)
+                    stream.write(text)
+    except (OSError, ValueError) as error:
+        for path in written:
+            path.unlink()
+        if isinstance(error, FileExistsError):
+            cause, hint = f"{error.filename} exists already", "Choose another name; nothing is overwritten."
+        else:
+            cause, hint = f"cannot write {file}: {getattr(error, 'strerror', error)}", "Choose another place."
+        raise fault(Code.OPTION, cause, hint=hint) from None
+    return written

@@ -1,0 +1,1 @@
+"""Setting things side by side, in three ways: `fits` to the same data, `specs`, and `systems`."""

@@ -1,0 +1,186 @@
+"""One table of the quantities that all engines share, with time in years."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from modelspec.analysis.analyzer import Analyzer
+from modelspec.analysis.findings import Findings
+from modelspec.errors import ModelspecError, listing
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import constant, shape
+from modelspec.inference.sampling import evenly, highest_density
+from modelspec.model.holding import Holding
+from modelspec.model.parts import Model
+from modelspec.model.point import Point, starting_point
+from modelspec.study.analyses import fitted_point
+from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member, Unfitted, in_brief, told_apart
+from modelspec.study.comparison.result import Comparison, Row
+from modelspec.study.comparison.variances import OBSERVATION, PROCESS, Variances
+from modelspec.study.plain import number
+from modelspec.study.results import StoredFit
+
+# Each quantity, with the power of time in its unit.
+_TIME_POWERS = {
+    "return_time": 1,
+    "generation_time": 1,
+    "elasticity_survival": 0,
+    "elasticity_reproduction": 0,
+    "density_dependence": -1,
+    PROCESS: -1,
+    OBSERVATION: 0,
+}
+QUANTITIES = ("growth_rate", *_TIME_POWERS, "variance_ratio")
+DRAWS = 200
+
+
+def compare_systems(
+    members: Sequence[Member], draws: int | None = None, progress: Callable[[str, float], None] | None = None
+) -> Comparison:
+    rows, warnings = [], []
+    for i, (label, member) in enumerate(zip(told_apart([member.label for member in members]), members)):
+        if progress:
+            progress(f"analysing {label}", i / len(members))
+        blank = dict.fromkeys(["variant", "engine", "basis", "status", "time_unit", "years_per_step", "lambda"])
+        row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
+        try:
+            row |= _row(member, draws or DRAWS)
+        except (ModelspecError, np.linalg.LinAlgError) as error:
+            row |= _failure(in_brief(error))
+        warnings += [f"{label}: {text}" for text in row.pop("warnings", ())]
+        rows.append(row)
+    intervals = [{"system": r["system"], "quantity": q} | own for r in rows for q, own in r["intervals"].items()]
+    undefined = [
+        {"system": r["system"], "quantity": q, "reason": why} for r in rows for q, why in r["undefined"].items()
+    ]
+    table = [{key: value for key, value in row.items() if key not in ("intervals", "undefined")} for row in rows]
+    tables = {"systems": table, "intervals": intervals, "undefined": undefined}
+    return Comparison("systems", tables, notes=_notes(rows), warnings=warnings)
+
+
+def _notes(rows: Sequence[Row]) -> list[str]:
+    notes = []
+    if unitless := [row["system"] for row in rows if row["time_unit"] == "step"]:
+        notes.append(f"Time is in steps, not years, for {listing(unitless, 5)}: the spec's `time` has no `step`.")
+    if len({row["years_per_step"] for row in rows if _is_finite(row["elasticity_survival"])} - {None}) > 1:
+        notes.append("Elasticities are shares of one step's growth, so a shorter step gives survival a larger share.")
+    return notes
+
+
+def _is_finite(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def _failure(reason: str) -> Row:
+    return {"status": f"failed: {reason}", "undefined": dict.fromkeys(QUANTITIES, "the model could not be analysed")}
+
+
+def _row(member: Member, draws: int) -> Row:
+    if isinstance(member, Unfitted):
+        system = _System(member.subject.model(member.variant, strict=False))
+        return {"variant": member.variant.number, "basis": "values"} | system.row(starting_point(system.model))
+    if isinstance(member, Fitted):
+        return _fitted_row(member.best, draws)
+    if isinstance(member, Analysed):
+        return _analysed_row(member.analysis)
+    assert isinstance(member, Failed)
+    return _failure(member.reason)
+
+
+def _fitted_row(fit: StoredFit, draws: int) -> Row:
+    estimate = fit.estimate
+    system = _System(
+        fit.model, Variances(fit.model, {name: each.mean(axis=0) for name, each in estimate.paths.items()})
+    )
+    row = system.row(fitted_point(fit.model, estimate.point))
+    row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status, "intervals": {}}
+    if estimate.problems:
+        row["warnings"].append(f"The fit behind this row is not to be trusted: {estimate.status}.")
+    samples = []
+    for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), draws)] if estimate.k else ():
+        try:
+            samples.append(system.row(fitted_point(fit.model, dict(zip(estimate.names, draw)))))
+        except (ModelspecError, np.linalg.LinAlgError):
+            samples.append({})
+    for name in (name for name in QUANTITIES if _is_finite(row[name])):
+        values = np.array([sample[name] for sample in samples if _is_finite(sample.get(name))])
+        if len(values) > 1:
+            lower, upper = map(float, highest_density(values))
+            share = len(values) / len(samples)
+            row["intervals"][name] = {"estimate": row[name], "lower": lower, "upper": upper, "share_defined": share}
+    if partial := [name for name, own in row["intervals"].items() if own["share_defined"] < 0.975]:
+        least = min(own["share_defined"] for own in row["intervals"].values())
+        left_out = f"leave out up to {1 - least:.0%} of the draws, in which they are undefined"
+        row["warnings"].append(f"The intervals of {listing(partial)} {left_out}.")
+    return row
+
+
+def _analysed_row(analysis: dict[str, Any]) -> Row:
+    measures = {name: number(x) for name, x in analysis.items() if x is None or isinstance(x, int | float)}
+    found = Findings(measures, dict(analysis.get("undefined") or {}), facts=analysis)
+    found.lacks("the sweep kept only an analysis; compare the spec itself", PROCESS, OBSERVATION)
+    years = analysis.get("years_per_step")
+    described = {"variant": analysis["variant"], "engine": analysis.get("engine"), "basis": "values"}
+    return described | _on_common_scale(found, years)
+
+
+class _System:
+    def __init__(self, model: Model, variances: Variances | None = None) -> None:
+        self.model, self.variances = model, variances or Variances(model)
+        # A harvest analysis is slow, and adds nothing to this table.
+        self.analyzer = Analyzer(replace(model, spec=model.spec.model_copy(update={"harvest": None})))
+
+    def row(self, point: Point) -> Row:
+        found = self.analyzer.analyse(point, detail=0)
+        try:
+            self.variances.find(point, found)
+        except ModelspecError as error:
+            found.lacks(in_brief(error), PROCESS, OBSERVATION)
+        if self.model.spec.engine == "mar":
+            self._drift(point, found)
+        row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
+        return row | {"warnings": [note for note in self.model.notes if "SIMULATED" in note]}
+
+    def _drift(self, point: Point, found: Findings) -> None:
+        """Log abundance that nothing pulls back rises by its drift in each step. The fastest population leads."""
+        state, *others = self.model.states
+        if others or state.name not in self.variances.logarithms or not self.analyzer.step.linear:
+            return
+        steps = []
+        for level in (np.zeros(shape(state.axes)), np.random.default_rng(0).normal(size=shape(state.axes))):
+            held = Holding(self.model.clock, {state.variable: constant(level, state.axes)})
+            steps.append(evaluate_on(held(state.predicted), state.axes, point) - level)
+        if np.allclose(*steps, rtol=1e-12, atol=1e-12):
+            found.measures["drift"] = float(steps[0].max())
+
+
+def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
+    """A model whose steps have no stated length stays in steps, and its row says so."""
+    years, measures = years_per_step or 1.0, found.measures
+    values = {name: measures.get(name, math.nan) * years**power for name, power in _TIME_POWERS.items()}
+    reasons = {"return_time": "nothing regulates the population, so it has no equilibrium"} | found.undefined
+    if measures.get("equilibrium_total") == 0:
+        values["return_time"], reasons["return_time"] = math.nan, "the population dies out"
+
+    at, per_step = str(found.facts.get("lambda_at", "")), measures.get("lambda", math.nan)
+    reasons["growth_rate"] = reasons.get("lambda", "lambda is undefined")
+    with np.errstate(over="ignore"):
+        if "drift" in measures:
+            at, per_step = "any density", float(np.exp(measures["drift"]))
+            reasons["return_time"] = "nothing regulates the population, so it has no equilibrium"
+        elif at.startswith("the equilibrium"):
+            at, per_step = "", math.nan
+            reasons["growth_rate"] = "growth depends on abundance, and the model is analysed about its equilibrium"
+        values["growth_rate"] = float(np.power(per_step, 1 / years))
+
+    values["variance_ratio"] = values[PROCESS] / values[OBSERVATION] if values[OBSERVATION] else math.nan
+    reasons["variance_ratio"] = reasons.get(PROCESS) or reasons.get(OBSERVATION) or "observations are exact"
+    undefined = {name: reasons.get(name, "it is not finite") for name in QUANTITIES if not math.isfinite(values[name])}
+    clock = {"time_unit": "year" if years_per_step else "step", "years_per_step": years_per_step}
+    shown = {name: math.nan if name in undefined else float(values[name]) for name in QUANTITIES}
+    return {"status": "ok", **clock, "lambda": per_step, **shown, "growth_at": at or None, "undefined": undefined}
