@@ -103,6 +103,9 @@ outputs: [U, catch, biomass, recruits, counted]
 
 harvest: {rate: U, yield: catch, stock: spawners, recruits: recruits}
 
+# These describe the unfished reef and the fishery of 1986, which no scenario rewrites.
+scaling: [L0, unfished, cover0, shell0, q0, k_q]
+
 scenarios:
   less_effort:
     title: Half as many trips

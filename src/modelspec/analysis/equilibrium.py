@@ -12,9 +12,11 @@ from functools import cache
 
 import numpy as np
 
+from modelspec.analysis.fixed_points import SETTLED, fixed_point
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator, accumulate, spectrum
 from modelspec.compiler.program import Program
+from modelspec.data.clock import Clock
 from modelspec.data.dimensions import AXIS_VALUES
 from modelspec.graph.algebra import Rewrite, fill, plain, take
 from modelspec.graph.nodes import (
@@ -36,14 +38,16 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point
 
 MOST_FOR_NEWTON = 1_500
-_SETTLED = 1e-11
+_MOST_FOR_JACOBIAN = 300
+
+
+def _within_year(clock: Clock) -> set[Axis]:
+    return {clock.dimensions[name].axis for name in ("month", "season") if name in clock.dimensions}
 
 
 def is_seasonal(model: Model) -> bool:
-    clock = model.clock
-    if clock.unit != "month" or not clock.calendar:
-        return False
-    within_year = {clock.dimensions["month"].axis, clock.dimensions["season"].axis}
+    """Whether monthly dynamics depend on the month or the season."""
+    within_year = _within_year(model.clock) if model.clock.unit == "month" else set()
     return any(not within_year.isdisjoint(node.axes) for node in in_order(state.predicted for state in model.states))
 
 
@@ -73,18 +77,11 @@ class Cycle:
         self.model, self.layout, self.seasonal = model, Layout(model), is_seasonal(model)
         self.axis = model.clock.dimensions["month"].axis if self.seasonal else Axis(STEPS + 9, "<cycle>", 1)
         self.period, layout = self.axis.size, self.layout
-        self._start, self._weights, self._carried = (
-            layout.variables("start"),
-            layout.variables("weight"),
-            layout.variables("cycling", [self.axis]),
-        )
-        columns = [
-            column
-            for _, column in sources(model.tables, *(s.predicted for s in model.states))
-            if model.clock.varies(column)
-        ]
-        self.shifts = {column.name: variable(f"<shift {column.name}>") for column in columns}
-        self._means = Holding(model.clock, {})
+        self.small = layout.size <= _MOST_FOR_JACOBIAN
+        start, weights = layout.variables("start"), layout.variables("weight")
+        self._carried = layout.variables("cycling", [self.axis])
+        columns = [column for _, column in sources(model.tables, *(state.predicted for state in model.states))]
+        self.shifts = {each.name: variable(f"<shift {each.name}>") for each in columns if model.clock.varies(each)}
         holding = Holding(model.clock, dict(zip(model.variables, self._carried)), self._hold)
         rewrite, strip = Rewrite(replaced), plain()
 
@@ -92,48 +89,29 @@ class Cycle:
             return strip(holding(rewrite(node)))
 
         following = [floored(state, held(state.predicted), held) for state in model.states]
-        loop = Loop(self.axis, tuple(map(Carry, self._carried, self._start, following)))
-        self._ends = [
-            fill(take(node, {self.axis: self.period - 1}), s.axes) for node, s in zip(following, model.states)
-        ]
-        self._objective = layout.inner(self._weights, self._ends)
+        ends = [fill(take(node, {self.axis: self.period - 1}), s.axes) for node, s in zip(following, model.states)]
+        objective = layout.inner(weights, ends)  # its gradient in `start` is J' weights
         self.watched = [held(node) for node in watched]
-        variables = [
-            *(u.variable for u in model.unknowns),
-            *self._start,
-            *self._weights,
-            *self.shifts.values(),
-            *inputs,
-        ]
         self.program = program = Program(
-            [*self._ends, self._objective, *self._carried, *self.watched],
-            variables,
-            [loop],
+            [*ends, objective, *self._carried, *self.watched],
+            [*(unknown.variable for unknown in model.unknowns), *start, *weights, *self.shifts.values(), *inputs],
+            [Loop(self.axis, tuple(map(Carry, self._carried, start, following)))],
             differentiable=True,
         )
-        self._refresh, self._advance = program.runner(), program.runner(program.forward(changed=self._start))
-        self._backward = cache(
-            lambda: program.runner(program.backward(self._objective, [*self._start, *self.shifts.values()]))
-        )
-        self._in, self._out, self._by = (
-            layout.spots(program, nodes) for nodes in (self._start, self._ends, self._weights)
-        )
-        self._slopes = layout.spots(program, self._start, adjoint=True)
+        self._refresh, self._advance = program.runner(), program.runner(program.forward(changed=start))
+        self._backward = cache(lambda: program.runner(program.backward(objective, [*start, *self.shifts.values()])))
+        self._in, self._out, self._by = (layout.spots(program, nodes) for nodes in (start, ends, weights))
+        self._slopes = layout.spots(program, start, adjoint=True)
 
     def _hold(self, leaf: Node) -> Node:
+        """What stands for something that varies in time: its mean, or in a seasonal model its mean by month."""
         clock = self.model.clock
-        if not self.seasonal:
-            held = self._means.mean(leaf)
-        elif (
-            isinstance(leaf, Constant)
-            and leaf.name == AXIS_VALUES
-            and not {clock.axis, clock.dimensions["year"].axis}.isdisjoint(leaf.axes)
-        ):
-            held = clock.at_step(leaf, 0)
-        elif {clock.axis, clock.dimensions["month"].axis, clock.dimensions["season"].axis}.isdisjoint(leaf.axes):
-            held = self._means.mean(leaf)
-        else:
+        counts_up = isinstance(leaf, Constant) and leaf.name == AXIS_VALUES and clock.axis in leaf.axes
+        within_year = {clock.axis, *_within_year(clock)}
+        if self.seasonal and not counts_up and not within_year.isdisjoint(leaf.axes):
             held = clock.by_month(leaf)
+        else:
+            held = Holding(clock, {}).mean(leaf)
         return held + self.shifts[leaf.name] if isinstance(leaf, Constant) and leaf.name in self.shifts else held
 
     def set(self, values: Point) -> None:
@@ -158,10 +136,10 @@ class Cycle:
     def by_shift(self, state: Array) -> dict[str, Array]:
         """How the end of the period moves with a lasting shift in each column of data."""
         self.advance(state)
-        rows = [
-            (self._pull_back(unit), [float(self.program.adjoint(s)) for s in self.shifts.values()])[1]
-            for unit in np.eye(self.layout.size)
-        ]
+        rows = []
+        for unit in np.eye(self.layout.size):
+            self._pull_back(unit)
+            rows.append([float(self.program.adjoint(shift)) for shift in self.shifts.values()])
         return dict(zip(self.shifts, np.array(rows).T))
 
     def transposed(self, state: Array) -> Operator:
@@ -180,11 +158,12 @@ class Cycle:
 
     def scales(self, state: Array) -> Array:
         """A typical size for each class: the largest in its state."""
-        return self.layout.join(
-            {name: np.array(np.abs(part).max() or 1.0) for name, part in self.layout.split(state).items()}
-        )
+        scales = np.empty(len(state))
+        for classes in self.layout.slices.values():
+            scales[classes] = np.abs(state[classes]).max() or 1.0
+        return scales
 
-    def iterate(self, state: Array, periods: int, tolerance: float = _SETTLED) -> tuple[Array, bool]:
+    def iterate(self, state: Array, periods: int, tolerance: float = SETTLED) -> tuple[Array, bool]:
         """Runs on until the state settles; if it never does, gives the mean of the later half."""
         later, negligible = np.zeros(len(state)), 1e-9 * self.scales(state)
         with np.errstate(all="ignore"):
@@ -199,35 +178,23 @@ class Cycle:
                     later += state
         return later / (periods - periods // 2), False
 
-    def newton(self, state: Array) -> Array | None:
-        """The equilibrium near `state`, whether stable or not."""
+    def newton(self, state: Array, inverse: Array | None = None) -> Array | None:
+        """The equilibrium near `state`, whether stable or not. `inverse` is (I - J)^-1 somewhere nearby, if known."""
         scales = self.scales(state)
+        rescale = scales / scales[:, None] if self.small else 1.0
         with np.errstate(all="ignore"):
-            for _ in range(40):
-                gap = (self.advance(state) - state) / scales
-                if not np.isfinite(gap).all():
-                    return None
-                if np.abs(gap).max() < _SETTLED * max(np.abs(state / scales).max(), 1e-3):
-                    return state
-                system = (np.eye(len(state)) - self.jacobian(state)) * scales / scales[:, None]
-                if not np.isfinite(system).all():
-                    return None
-                step = np.linalg.lstsq(system, gap, rcond=1e-13)[0]
-                for shrink in 0.5 ** np.arange(12):
-                    trial = state + shrink * step * scales
-                    if np.linalg.norm((self.advance(trial) - trial) / scales) < np.linalg.norm(gap):
-                        break
-                else:
-                    return None
-                state = trial
-        return None
+            found = fixed_point(
+                lambda x: self.advance(x * scales) / scales,
+                (lambda x: self.jacobian(x * scales) * rescale) if self.small else None,
+                state / scales,
+                None if inverse is None else inverse * rescale,
+            )
+        return None if found is None else found * scales
 
     def settle(self, state: Array, periods: int = 3_000) -> Equilibrium | None:
         """The equilibrium that a population reaches from `state`, or circles."""
-        near, settled = self.iterate(state, periods)
-        if not np.isfinite(near).all():
-            return None
-        found = self.newton(near) if len(near) <= MOST_FOR_NEWTON else near if settled else None
+        near, _ = self.iterate(state, periods)
+        found = self.newton(near) if np.isfinite(near).all() else None
         return None if found is None else self.described(found)
 
     def linear_equilibrium(self, kernel: Operator, radius: float) -> Equilibrium:

@@ -1,6 +1,6 @@
 """Equilibrium yield and stock against a constant harvest rate, for any spec with a `harvest` section.
 
-The stable equilibrium is followed upwards from no harvest. It ends either by fading to nothing, or, under
+The upper equilibrium is followed from no harvest upwards. It ends either by fading to nothing, or, under
 depensation, by meeting an unstable equilibrium: the threshold below which the stock cannot recover.
 Values per recruit come from the same model with recruitment held at its unfished level.
 """
@@ -8,175 +8,263 @@ Values per recruit come from the same model with recruitment held at its unfishe
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import Cycle, Equilibrium
+from modelspec.analysis.equilibrium import Cycle, is_seasonal
 from modelspec.analysis.findings import Findings
+from modelspec.analysis.fixed_points import inverse_of
+from modelspec.analysis.operators import spectrum
+from modelspec.errors import listing
 from modelspec.graph.algebra import substitute, where
 from modelspec.graph.nodes import Array, Named, Node, in_order, variable
 from modelspec.model.parts import NEWBORN, Model
 from modelspec.model.point import Point, initial_values
 
-MEASURES = ("unfished_stock", "msy", "msy_rate", "msy_stock", "collapse_rate")
+MEASURES = ("unfished_stock", "msy", "msy_rate", "msy_stock", "collapse_rate", "msy_threshold")
 _GONE = 1e-7  # of the unfished stock
-_POINTS = 40
+_POINTS = 40  # on the curve, up to the collapse
+_PERIODS = 3_000
+
+
+@dataclass(frozen=True)
+class _Fished:
+    """An equilibrium under harvest. `inverse` is (I - J)^-1 there, which makes its neighbours quick to find."""
+
+    state: Array
+    catch: float
+    stock: float
+    inverse: Array | None
 
 
 class Harvest:
     def __init__(self, model: Model) -> None:
         assert model.spec.harvest
-        self.model, self.spec = model, model.spec.harvest
-        known = {**model.parameters, **model.rates}
+        self.model, self.spec, clock = model, model.spec.harvest, model.clock
+        known: dict[str, Node] = {name: each.node for name, each in {**model.parameters, **model.rates}.items()}
+        known |= {state.name: state.variable for state in model.states}
         self._rate, self._holding = variable("<harvest rate>"), variable("<holding recruits>")
-        newborn = [n for n in in_order(s.predicted for s in model.states) if isinstance(n, Named) and n.role == NEWBORN]
-        recruits = known[self.spec.recruits].node if self.spec.recruits else next(iter(newborn), None)
-        replaced: dict[Node, Node] = {known[self.spec.rate].node: self._rate}
-        watched: list[Node] = [known[name].node for name in (self.spec.catch, self.spec.stock)]
-        self._recruits = variable("<recruits>", set(recruits.axes) - model.clock.axes if recruits else ())
-        if recruits:
-            replaced[recruits] = where(self._holding, self._recruits, substitute(recruits, replaced))
-            watched.append(recruits)
-        self.cycle = Cycle(model, replaced, watched, [self._rate, self._holding, self._recruits])
+        self._flattened = [axis.name for axis in known[self.spec.rate].axes if axis not in clock.axes]
+        replaced: dict[Node, Node] = {known[name]: known[name] for name in model.spec.scaling if name in known}
+        replaced[known[self.spec.rate]] = self._rate
 
-    def _watched(self, state: Array) -> list[Array]:
-        """Yield, stock and recruits, each as its mean over the period."""
-        self.cycle.advance(state)
-        values = [(self.cycle.program.value(node), self.cycle.axis in node.axes) for node in self.cycle.watched]
-        return [value.mean(axis=0) if cycling else value.copy() for value, cycling in values]
-
-    def _totals(self, state: Array) -> list[float]:
-        return [float(value.sum()) for value in self._watched(state)]
-
-    def _at(self, rate: float, near: Array) -> Equilibrium | None:
-        """The upper equilibrium at `rate`, from that at a nearby rate."""
-        cycle = self.cycle
-        cycle.set({self._rate: np.array(rate)})
-        for periods in (0, 40, 1_000):
-            state = cycle.newton(cycle.iterate(near, periods, 1e-6)[0] if periods else near)
-            if state is not None and self._totals(state)[1] > _GONE * self.unfished:
-                equilibrium = cycle.described(state)
-                # An equilibrium that is circled, not approached, is still the upper one.
-                if equilibrium.stable or np.linalg.slogdet(np.eye(len(state)) - cycle.jacobian(state))[0] > 0:
-                    return equilibrium
-        return None
+        births = [known[self.spec.recruits]] if self.spec.recruits else _newborn(model)
+        months = {clock.dimensions["month"].axis} if is_seasonal(model) else set()
+        self._recruits = [variable(f"<recruits {i}>", set(b.axes) - clock.axes | months) for i, b in enumerate(births)]
+        for born, held in zip(births, self._recruits):
+            replaced[born] = where(self._holding, *clock.align([held, substitute(born, replaced)]))
+        watched = [known[self.spec.catch], known[self.spec.stock], *births]
+        self.cycle = Cycle(model, replaced, watched, [self._rate, self._holding, *self._recruits])
+        self._branch: dict[float, _Fished] = {}  # the upper equilibria found so far, by rate
 
     def analyse(self, point: Point, found: Findings, curve: bool) -> None:
-        cycle = self.cycle
-        cycle.set({**point, self._rate: np.array(0.0), self._holding: np.array(0.0)})
-        start = cycle.layout.join(initial_values(self.model, point))
-        virgin = cycle.settle(start if start.any() else start + 1)
-        self.unfished = self._totals(virgin.state)[1] if virgin else 0.0
-        if virgin is None or not self.unfished > 1e-9 * self._totals(start)[1]:
+        self.cycle.set({**point, self._rate: np.array(0.0), self._holding: np.array(0.0)})
+        if self._flattened:
+            found.warnings.append(
+                f"The harvest analysis gives `{self.spec.rate}` one value for every {listing(self._flattened)}. "
+                "To keep a pattern, name the single number that scales it."
+            )
+        if not self._start(self.cycle.layout.join(initial_values(self.model, point))):
             found.lacks("even without harvest the stock has no equilibrium above zero", *MEASURES, warn=True)
             return
-        found.measures["unfished_stock"] = self.unfished
-        collapse, branch = self._follow(virgin)
+        found.measures["unfished_stock"] = self._branch[0.0].stock
+        found.measures["collapse_rate"] = collapse = self._follow()
         if math.isnan(collapse):
             found.lacks(f"the stock persists at every rate up to {self.spec.most:g}", "collapse_rate")
-        else:
-            found.measures["collapse_rate"] = collapse
-        top = max(branch)
-        for rate in np.linspace(0, top, _POINTS + 1 if curve else 9)[1:-1]:
-            if equilibrium := self._at(rate, _nearest(branch, rate)):
-                branch[float(rate)] = equilibrium
-        self._maximum(branch, found)
+        rates = [float(rate) for rate in np.linspace(0, max(self._branch), _POINTS + 1 if curve else 9)]
+        rates = [rate for rate in rates if self._upper(rate, patiently=True)]
+        best = self._most_yielding()
+        found.measures |= {"msy": self._branch[best].catch, "msy_rate": best, "msy_stock": self._branch[best].stock}
+        if best == self.spec.most:
+            found.warnings.append(f"Yield still rises at the highest rate examined, {best:g}, so MSY is given there.")
         if curve:
-            rates = [rate for rate in map(float, np.linspace(0, top, _POINTS + 1)) if rate in branch]
-            beyond = np.linspace(top, min(1.5 * top, self.spec.most), 9)[1:] if top < self.spec.most else []
-            found.tables["harvest"] = self._curve(
-                {rate: branch[rate] for rate in rates} | dict.fromkeys(map(float, beyond)), virgin
-            )
+            thresholds = self._thresholds(sorted({*rates, best}))
+            found.measures["msy_threshold"] = thresholds.get(best, math.nan)
+            if best not in thresholds:
+                found.lacks("at that rate even the smallest stock recovers", "msy_threshold")
+            found.tables["harvest"] = self._curve(rates, thresholds)
 
-    def _follow(self, virgin: Equilibrium) -> tuple[float, dict[float, Equilibrium]]:
-        """Steps upwards, halving the step whenever the equilibrium is lost."""
-        branch, rate, step, ceiling = {0.0: virgin}, 0.0, self.spec.most / 32, math.inf
-        while rate < self.spec.most and ceiling - rate > 1e-5 * max(rate, 1e-3):
-            trial = min(rate + step, (rate + ceiling) / 2, self.spec.most)
-            if equilibrium := self._at(trial, branch[rate].state):
-                rate, branch[trial] = trial, equilibrium
+    def _fish_at(self, rate: float) -> None:
+        self.cycle.set({self._rate: np.array(rate)})
+
+    def _watched(self, state: Array) -> list[Array]:
+        """Yield, stock and recruits, through the period that starts from `state`."""
+        self.cycle.advance(state)
+        return [self.cycle.program.value(node) for node in self.cycle.watched]
+
+    def _totals(self, state: Array) -> list[float]:
+        """The same, each summed over its classes and averaged over the period."""
+        cycle, values = self.cycle, self._watched(state)
+        return [float(x.sum()) / (cycle.period if cycle.axis in n.axes else 1) for n, x in zip(cycle.watched, values)]
+
+    def _stock(self, state: Array) -> float:
+        return self._totals(state)[1]
+
+    def _start(self, initial: Array) -> bool:
+        """Finds the unfished equilibrium. The initial stock may lie below a threshold, so larger ones are tried."""
+        cycle, self._branch = self.cycle, {}
+        initial = initial if self._stock(initial) > 0 else initial + 1
+        for factor in 4.0 ** np.array([0, 1, 2, 3, 4, 6, 8, 11]):
+            state = cycle.newton(cycle.iterate(factor * initial, _PERIODS, 1e-6)[0])
+            if fished := self._if_upper(state, _GONE * self._stock(initial)):
+                self._branch[0.0] = fished
+                return True
+        return False
+
+    def _if_upper(self, state: Array | None, least: float) -> _Fished | None:
+        """An equilibrium is an upper one unless some departure from it grows without changing sign.
+
+        One that is circled rather than approached therefore counts.
+        """
+        cycle = self.cycle
+        if state is None or not self._stock(state) > least:
+            return None
+        catch, stock = self._totals(state)[:2]
+        if not cycle.small:
+            transposed = cycle.transposed(state)
+            leading = spectrum(transposed, second=False)
+            growing = np.allclose(transposed.apply(leading.vector), leading.radius * leading.vector, atol=1e-6)
+            return None if growing and leading.radius > 1 else _Fished(state, catch, stock, None)
+        scales = cycle.scales(state)
+        rescale = scales / scales[:, None]
+        system = np.eye(len(state)) - cycle.jacobian(state) * rescale
+        if (inverse := inverse_of(system)) is None or np.linalg.slogdet(system)[0] < 0:
+            return None
+        return _Fished(state, catch, stock, inverse / rescale)
+
+    def _upper(self, rate: float, patiently: bool) -> _Fished | None:
+        """The upper equilibrium at `rate`, from the nearest one below. `patiently` also lets the stock run there."""
+        if rate not in self._branch:
+            cycle, near = self.cycle, self._branch[max(known for known in self._branch if known < rate)]
+            self._fish_at(rate)
+            for periods in (0, 40, 1_000) if patiently else (0,):
+                start = cycle.iterate(near.state, periods, 1e-6)[0] if periods else near.state
+                if fished := self._if_upper(cycle.newton(start, near.inverse), _GONE * self._branch[0.0].stock):
+                    self._branch[rate] = fished
+                    break
+        return self._branch.get(rate)
+
+    def _follow(self) -> float:
+        """The rate at which the upper equilibrium ends, or NaN. Once it is lost, the rate is bisected."""
+        most, rate, lost = self.spec.most, 0.0, math.inf
+        while rate < most:
+            closed_in = lost - rate < 1e-5 * max(rate, 1e-3)
+            trial = min(lost if closed_in else (rate + lost) / 2, rate + most / 16, most)
+            if self._upper(trial, patiently=closed_in):
+                rate, lost = trial, math.inf if closed_in else lost
+            elif closed_in:
+                return (rate + lost) / 2
             else:
-                ceiling = trial
-        return (rate + ceiling) / 2 if ceiling < math.inf else math.nan, branch
+                lost = trial
+        return math.nan
 
-    def _maximum(self, branch: dict[float, Equilibrium], found: Findings) -> None:
+    def _most_yielding(self) -> float:
         from scipy.optimize import minimize_scalar
 
-        def harvested(rate: float) -> list[float]:
-            equilibrium = self._at(rate, _nearest(branch, rate))
-            return self._totals(equilibrium.state) if equilibrium else [0.0, 0.0]
+        def shortfall(rate: float) -> float:
+            fished = self._upper(float(rate), patiently=True)
+            return -fished.catch if fished else 0.0
 
-        rates = sorted(branch)
-        best = int(np.argmax([harvested(rate)[0] for rate in rates]))
-        bounds = rates[max(best - 1, 0)], rates[min(best + 1, len(rates) - 1)]
-        rate = float(minimize_scalar(lambda rate: -harvested(rate)[0], bounds=bounds, options={"xatol": 1e-8}).x)
-        found.measures |= {"msy": harvested(rate)[0], "msy_rate": rate, "msy_stock": harvested(rate)[1]}
-        if rate > 0.999 * self.spec.most:
-            found.warnings.append(
-                f"Yield still rises at the highest rate examined, {self.spec.most:g}, so MSY is given there."
-            )
+        rates = sorted(self._branch)
+        best = min(rates, key=shortfall)
+        gap = rates[-1] / 8
+        if best < self.spec.most or shortfall(best * (1 - 1e-6)) < shortfall(best):
+            bounds = max(best - gap, 0), min(best + gap, rates[-1])
+            minimize_scalar(shortfall, bounds=bounds, options={"xatol": 1e-6 * gap})
+        return min(self._branch, key=shortfall)
 
-    def _curve(self, branch: dict[float, Equilibrium | None], virgin: Equilibrium) -> list[dict[str, Any]]:
-        rows, threshold = [], None
-        for rate, equilibrium in branch.items():
-            self.cycle.set({self._rate: np.array(rate)})
-            catch, stock = self._totals(equilibrium.state)[:2] if equilibrium else (0.0, 0.0)
-            threshold = self._threshold(equilibrium, threshold) if equilibrium else None
-            row = {
-                "rate": rate,
-                "yield": catch,
-                "stock": stock,
-                "stable": equilibrium.stable if equilibrium else None,
-            }
-            rows.append(row | {"threshold_stock": math.nan if threshold is None else self._totals(threshold)[1]})
-        if len(self.cycle.watched) > 2:
-            self.cycle.set({self._rate: np.array(0.0)})
-            recruits, state = self._watched(virgin.state)[2], virgin.state
-            self.cycle.set({self._holding: np.array(1.0), self._recruits: recruits})
-            for row in rows:
-                self.cycle.set({self._rate: np.array(row["rate"])})
-                settled = self.cycle.newton(self.cycle.iterate(state, 40, 1e-6)[0])
-                catch, stock = self._totals(settled)[:2] if settled is not None else (math.nan, math.nan)
-                row |= {
-                    "yield_per_recruit": catch / recruits.sum(),
-                    "spawners_per_recruit": stock / recruits.sum(),
-                }
+    def _curve(self, rates: Sequence[float], thresholds: dict[float, float]) -> list[dict[str, Any]]:
+        """A row for each rate, and a few more past a collapse."""
+        rows = []
+        for rate in rates:
+            self._fish_at(rate)
+            fished = self._branch[rate]
+            row = {"rate": rate, "yield": fished.catch, "stock": fished.stock}
+            row["stable"] = self.cycle.described(fished.state).stable
+            rows.append(row | {"threshold_stock": thresholds.get(rate, math.nan)})
+        if 0 < rates[-1] < self.spec.most:
+            gone = {"yield": 0.0, "stock": 0.0, "stable": None, "threshold_stock": math.nan}
+            beyond = np.linspace(rates[-1], min(1.5 * rates[-1], self.spec.most), 9)[1:]
+            rows += [{"rate": float(rate)} | gone for rate in beyond]
+        if self._recruits:
+            rows = [row | each for row, each in zip(rows, self._per_recruit([row["rate"] for row in rows]))]
         return rows
 
-    def _threshold(self, upper: Equilibrium, earlier: Array | None) -> Array | None:
-        """The unstable equilibrium between extinction and `upper`, if a small stock dies out."""
-        cycle, stock = self.cycle, self._totals(upper.state)[1]
-        extinct, _ = cycle.iterate(np.zeros(len(upper.state)), 200)
+    def _per_recruit(self, rates: Sequence[float]) -> list[dict[str, float]]:
+        cycle, state, rows = self.cycle, self._branch[0.0].state, []
+        self._fish_at(0.0)
+        unfished = [born.copy() for born in self._watched(state)[2:]]
+        for held, node, born in zip(self._recruits, cycle.watched[2:], unfished):
+            own = node.axes if cycle.seasonal else [axis for axis in node.axes if axis != cycle.axis]
+            cycle.set({held: born.reshape([axis.size if axis in own else 1 for axis in held.axes])})
+        cycle.set({self._holding: np.array(1.0)})
+        for rate in rates:
+            self._fish_at(rate)
+            settled = cycle.newton(cycle.iterate(state, 200)[0])
+            catch, stock, *recruits = [math.nan] * 3 if settled is None else self._totals(settled)
+            born = sum(recruits) or math.nan
+            rows.append({"yield_per_recruit": catch / born, "spawners_per_recruit": stock / born})
+        return rows
+
+    def _thresholds(self, rates: Sequence[float]) -> dict[float, float]:
+        """The threshold stock at each rate that has one. It is followed downwards, since more harvest only raises it."""
+        found, state = {}, None
+        for rate in reversed(rates):
+            self._fish_at(rate)
+            upper = self._branch[rate]
+            state = None if state is None else self.cycle.newton(state)
+            if not self._lies_below(upper, state):
+                state = self._threshold(upper)
+            if state is not None:
+                found[rate] = self._stock(state)
+            elif rate < 0.99 * rates[-1]:  # next to a collapse, the two equilibria may be too close to tell apart
+                break
+        return found
+
+    def _lies_below(self, upper: _Fished, state: Array | None) -> bool:
+        return state is not None and 1e-8 * upper.stock < self._stock(state) < (1 - 1e-4) * upper.stock
+
+    def _threshold(self, upper: _Fished) -> Array | None:
+        """The unstable equilibrium between extinction and `upper`, if a small stock dies out.
+
+        A start on the edge of recovery passes close by it, and that start is found by bisection.
+        """
+        extinct, _ = self.cycle.iterate(np.zeros(len(upper.state)), 200)
         if not np.isfinite(extinct).all():  # the rates are undefined with no stock at all
-            extinct, _ = cycle.iterate(1e-30 * upper.state, 200)
-
-        def recovers(share: float) -> tuple[bool, Array]:
-            state = extinct + share * (upper.state - extinct)
-            lingering, least = state, math.inf
-            for _ in range(3_000):
-                state, before = cycle.advance(state), state
-                now = self._totals(state)[1]
-                change = float(np.linalg.norm((state - before) / cycle.scales(state)))
-                if change < least and 1e-9 * stock < now < 0.98 * stock:
-                    lingering, least = state, change
-                if not 1e-12 * stock < now < 0.98 * stock:
-                    break
-            return now > share * stock, lingering
-
-        def between(state: Array | None) -> bool:
-            return state is not None and 1e-8 * stock < self._totals(state)[1] < (1 - 1e-4) * stock
-
-        if earlier is not None and between(followed := cycle.newton(earlier)):
-            return followed
+            extinct, _ = self.cycle.iterate(1e-30 * upper.state, 200)
         low, high = math.log(1e-7), 0.0
-        if recovers(math.exp(low))[0]:
+        if self._fate(upper, extinct, math.exp(low))[0]:
             return None
-        for _ in range(24):  # a start on the edge of recovery passes close by the threshold
-            survived, lingering = recovers(math.exp(middle := (low + high) / 2))
-            low, high = (low, middle) if survived else (middle, high)
-        return polished if between(polished := cycle.newton(lingering)) else None
+        for i in range(24):
+            middle = (low + high) / 2
+            recovers, lingering = self._fate(upper, extinct, math.exp(middle))
+            low, high = (low, middle) if recovers else (middle, high)
+            if i % 4 == 3 and i > 4 and self._lies_below(upper, state := self.cycle.newton(lingering)):
+                return state
+        return None
+
+    def _fate(self, upper: _Fished, extinct: Array, share: float) -> tuple[bool, Array]:
+        """Whether this share of the upper equilibrium recovers, and the state at which it changes most slowly."""
+        cycle = self.cycle
+        state = extinct + share * (upper.state - extinct)
+        lingering, slowest, stocks = state, math.inf, []
+        with np.errstate(all="ignore"):
+            for _ in range(_PERIODS // 4):
+                before = state
+                for _ in range(4):
+                    state = cycle.advance(state)
+                stocks.append(self._stock(state) / upper.stock)
+                if not 1e-4 * share < stocks[-1] < 0.98:
+                    return stocks[-1] >= 0.98, lingering
+                if (change := float(np.linalg.norm((state - before) / cycle.scales(state)))) < slowest:
+                    lingering, slowest = state, change
+        return stocks[-1] > stocks[len(stocks) // 2] or stocks[-1] > share, lingering
 
 
-def _nearest(branch: dict[float, Equilibrium], rate: float) -> Array:
-    return branch[max(known for known in branch if known <= rate)].state
+def _newborn(model: Model) -> list[Node]:
+    """What the age engine adds at the first age, to each state that counts individuals."""
+    nodes = in_order(state.predicted for state in model.states)
+    return [node for node in nodes if isinstance(node, Named) and node.role == NEWBORN]

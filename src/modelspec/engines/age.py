@@ -1,23 +1,37 @@
 """The `age` engine: cohorts that grow one step older, and pools beside them.
 
-In a plus group, the cohort that arrives meets the one that stays. Numbers add; a trait, such as a
-length, is averaged by those numbers.
+A state on the age axis is either a number of individuals or a trait that they carry, such as a length. In a
+plus group the cohort that arrives meets the one that stays: numbers add, and a trait is averaged by those numbers.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.formula.functions import first_cell, previous
-from modelspec.graph.algebra import ZERO, less, named, plain, take, where
-from modelspec.graph.nodes import Node, constant
+from modelspec.graph.algebra import ZERO, fill, less, named, plain, take, total, where
+from modelspec.graph.nodes import Axis, Node, Variable, constant
 from modelspec.model.build import Dynamics, state_specs, within_state
 from modelspec.model.parts import NEWBORN
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import StateSpec
 from modelspec.spec.tree import Text, place_of
+
+SUM, LAST = "sum", "last"
+
+
+@dataclass(frozen=True)
+class _Cohorts:
+    """One state on the age axis. `older` is each cohort's value a step later, at the age that it has now."""
+
+    variable: Variable
+    older: Node
+    newborn: Node
+    plus_group: Text | None
 
 
 def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
@@ -25,61 +39,75 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
     if age is None or age.edges is not None:
         hint = "Add it under `axes`, such as `age: {from: 1, to: 10}`."
         raise fault(Code.AXIS, "the age engine needs a discrete axis named `age`", place_of(scope.spec.states), hint)
-    older, newborn, specs = {}, {}, state_specs(scope)
-    for name, spec in specs.items():
+    states: dict[str, _Cohorts] = {}
+    for name, spec in state_specs(scope).items():
         with faults.gather(name.place):
             if age.axis in scope.states[name].axes:
-                older[name], newborn[name] = _formulas(scope, name, spec, age)
-            elif spec.newborn is not None:
-                raise fault(Code.STATE, f"`{name}` has no age, so it has no `newborn`", hint=f"Write `{name}[age]`.")
-    predicted, numbers = {}, counts(scope, older)
-    newborn |= {name: named(NEWBORN, str(name), newborn[name]) for name in numbers[:1]}
-    for name in older:
-        with faults.gather(name.place):
-            aged = where(first_cell(age.axis), newborn[name], previous(older[name], age.axis))
-            predicted[str(name)] = _with_plus_group(scope, name, specs, older, aged, age) if age.plus_group else aged
-    return Dynamics(predicted, counts=tuple(map(str, numbers)))
+                states[str(name)] = _read(scope, name, spec, age)
+            elif spec.newborn is not None or spec.plus_group is not None:
+                cause = f"`{name}` has no age, so it takes no `newborn` or `plus_group`"
+                raise fault(Code.STATE, cause, hint=f"Write `{name}[age]`.")
+    counts = _counts(states)
+    aged = {}
+    for key, state in states.items():
+        newborn = named(NEWBORN, key, state.newborn) if key in counts else state.newborn
+        aged[key] = where(first_cell(age.axis), newborn, previous(state.older, age.axis))
+    predicted = dict(aged)
+    for key, state in states.items() if age.plus_group else ():
+        with faults.gather():
+            rule = state.plus_group or _default_rule(scope, key, counts)
+            predicted[key] = _with_plus_group(key, rule, states, aged, age.axis)
+    return Dynamics(predicted, counts=counts)
 
 
-def _formulas(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> tuple[Node, Node]:
+def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> _Cohorts:
     if spec.next is None or spec.newborn is None:
         hint = "`next` is its value one step older, and `newborn` its value at the first age."
         raise fault(Code.STATE, f"`{name}` is on the age axis, and needs both `next` and `newborn`", hint=hint)
     dimensions = scope.declared_dimensions(name)
     older = within_state(scope, name, "next value", scope.array(name, dimensions, spec.next))
-    newborn = scope.array(name, [dimension for dimension in dimensions if dimension is not age], spec.newborn)
-    return older, take(within_state(scope, name, "newborn value", newborn), {age.axis: 0})
+    others = [dimension for dimension in dimensions if dimension is not age]
+    newborn = within_state(scope, name, "newborn value", scope.array(name, others, spec.newborn))
+    return _Cohorts(scope.states[name], older, take(newborn, {age.axis: 0}), spec.plus_group)
 
 
-def counts(scope: Scope, older: dict[Text, Node]) -> list[Text]:
-    """The cohort states that are numbers of individuals: those that nothing turns into something."""
-    emptied = {name: plain({scope.states[name]: ZERO})(node) is ZERO for name, node in older.items()}
-    found = [name for name, node in older.items() if emptied[name] and node is not scope.states[name]]
-    return found or list(older)[:1]
+def _counts(states: dict[str, _Cohorts]) -> tuple[str, ...]:
+    """The states that are numbers of individuals.
+
+    Unless `plus_group` tells, they are the largest set that stays empty once it is all empty. A trait either
+    grows from nothing, as a length does, or never changes.
+    """
+    weights = {state.plus_group for state in states.values()}
+    told = {name for name, state in states.items() if state.plus_group == SUM or name in weights}
+    untold = {name for name, state in states.items() if state.plus_group is None and state.older is not state.variable}
+    found = told | untold
+    while True:
+        emptied = plain({states[name].variable: ZERO for name in found})
+        growing = {name for name in found - told if emptied(states[name].older) is not ZERO}
+        if not growing:
+            return tuple(name for name in states if name in found) or tuple(states)[:1]
+        found -= growing
 
 
-def _with_plus_group(
-    scope: Scope,
-    name: Text,
-    specs: dict[Text, StateSpec],
-    older: dict[Text, Node],
-    aged: Node,
-    age: Dimension,
-) -> Node:
-    numbers, rule = counts(scope, older), specs[name].plus_group
-    if rule is None:
-        rule = Text("sum") if name in numbers else numbers[0]
-        if name != numbers[0]:
-            how = "summed" if rule == "sum" else f"averaged, weighted by `{rule}`"
-            scope.notes.append(f"In the plus group, `{name}` is {how}. Its key `plus_group` can say otherwise.")
-    last = constant(np.arange(len(age)) == len(age) - 1, [age.axis])
-    if rule == "sum":
-        return aged + where(last, older[name], 0)
-    if rule == "last":
-        return aged
-    if rule not in older:
-        hint = suggest(rule, ["sum", "last", *older])
+def _default_rule(scope: Scope, name: str, counts: tuple[str, ...]) -> Text:
+    if name != counts[0]:
+        how = "summed" if name in counts else f"averaged, weighted by `{counts[0]}`"
+        scope.notes.append(f"In the plus group, `{name}` is {how}. Its key `plus_group` can say otherwise.")
+    return Text(SUM if name in counts else counts[0])
+
+
+def _with_plus_group(name: str, rule: Text, states: dict[str, _Cohorts], aged: dict[str, Node], age: Axis) -> Node:
+    state, oldest = states[name], constant(np.arange(age.size) == age.size - 1, [age])
+    if rule == SUM:
+        return aged[name] + where(oldest, state.older, 0)
+    if rule == LAST:
+        return aged[name]
+    if rule not in states:
+        hint = suggest(rule, [SUM, LAST, *states])
         raise fault(Code.STATE, f"`{rule}` is not `sum`, `last` or a state on the age axis", rule.place, hint)
-    staying, arriving = older[rule], previous(older[rule], age.axis)
-    mean = (staying * older[name] + arriving * aged) / (staying + arriving)
-    return where(last * less(0, staying + arriving), mean, aged)
+    # A trait that the sexes share, say, is weighted by the numbers of both.
+    shared = set(states[rule].variable.axes) - set(state.variable.axes)
+    staying, arriving = (total(fill(numbers, shared), shared) for numbers in (states[rule].older, aged[rule]))
+    together = staying + arriving
+    share_staying = staying / where(less(0, together), together, 1)
+    return where(oldest, aged[name] + share_staying * (state.older - aged[name]), aged[name])

@@ -1,0 +1,78 @@
+"""Solving x = f(x), whether or not the solution attracts.
+
+Newton's method steps by (I - J)^-1 (f(x) - x), where J is the Jacobian of f. For a small system that inverse is
+kept, and corrected by Broyden's update for as long as it serves, so that a nearby problem needs no new Jacobian.
+For a large one each step is found by GMRES, from differences of f.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+
+Map = Callable[[Array], Array]
+
+SETTLED = 1e-11
+_MOST_STEPS = 60
+
+
+def inverse_of(system: Array) -> Array | None:
+    """A singular system, as when something is conserved, gets the inverse that moves least."""
+    if not np.isfinite(system).all():
+        return None
+    try:
+        inverse = np.linalg.inv(system)
+        if np.abs(inverse).max() < 1e11:
+            return inverse
+    except np.linalg.LinAlgError:
+        pass
+    return np.linalg.pinv(system, rcond=1e-13)
+
+
+def fixed_point(advance: Map, jacobian: Map | None, x: Array, inverse: Array | None = None) -> Array | None:
+    """`x` should be scaled to about 1. `inverse` is a guess at (I - J)^-1. Without `jacobian`, none is formed."""
+    gap = advance(x) - x
+    for _ in range(_MOST_STEPS):
+        if not np.isfinite(gap).all():
+            return None
+        if np.abs(gap).max() < SETTLED * max(np.abs(x).max(), 1e-3):
+            return x
+        moved = None if inverse is None else _descend(advance, x, gap, inverse @ gap, tries=1, shrinkage=0.9)
+        if moved is None:
+            inverse = inverse_of(np.eye(len(x)) - jacobian(x)) if jacobian else None
+            if jacobian and inverse is None:
+                return None
+            step = _krylov_step(advance, x, gap) if inverse is None else inverse @ gap
+            if (moved := _descend(advance, x, gap, step, tries=10, shrinkage=1.0)) is None:
+                return None
+        if inverse is not None:
+            step, implied = moved[0] - x, inverse @ (gap - moved[1])
+            inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
+        x, gap = moved
+    return None
+
+
+def _descend(
+    advance: Map, x: Array, gap: Array, step: Array, tries: int, shrinkage: float
+) -> tuple[Array, Array] | None:
+    """A point along `step`, halved each try, whose gap is smaller by `shrinkage`; and that gap."""
+    for halvings in range(tries):
+        trial = x + step / 2**halvings
+        left = advance(trial) - trial
+        if np.linalg.norm(left) < shrinkage * np.linalg.norm(gap):
+            return trial, left
+    return None
+
+
+def _krylov_step(advance: Map, x: Array, gap: Array) -> Array:
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    def pull(direction: Array) -> Array:
+        nudge = 1e-7 / (np.abs(direction).max() or 1.0)
+        return np.asarray(direction - (advance(x + nudge * direction) - (x + gap)) / nudge)
+
+    system = LinearOperator((len(x), len(x)), pull, dtype=float)
+    return np.asarray(gmres(system, gap, rtol=1e-4, restart=min(len(x), 150), maxiter=2)[0])
