@@ -2,6 +2,7 @@
 
 The stationary variance solves V = B V B' + S. Interactions amplify the noise S into V, and their share
 of it is (det(V - S) / det V)^(1 / p), which without lags is det(B)^(2 / p). Reactivity is -tr(S) / tr(V).
+With lags, B is the companion matrix, and V and S are the blocks that belong to the present state.
 """
 
 from __future__ import annotations
@@ -11,60 +12,64 @@ import numpy as np
 from modelspec.analysis.equilibrium import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.formula.distributions import MultivariateNormal, Univariate
-from modelspec.graph.algebra import ZERO, plain
+from modelspec.graph.algebra import plain
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, constant
 from modelspec.model.holding import Holding
 from modelspec.model.point import Point
 
-MEASURES = ("variance_return_rate", "interaction_share", "stationary_reactivity", "worst_reactivity")
+_NEED_NOISE = ("interaction_share", "stationary_reactivity")
+MEASURES = ("variance_return_rate", *_NEED_NOISE, "worst_reactivity")
 
 
-def process_covariance(cycle: Cycle, point: Point, state: Array) -> Array | None:
-    """The noise's covariance over the flat state, if it is normal."""
+def _process_covariance(cycle: Cycle, point: Point, at: Array) -> Array | None:
+    """The noise's covariance over the flat state, if there is noise and it is normal."""
     layout = cycle.layout
-    at_state = {s.variable: constant(layout.split(state)[s.name], s.axes) for s in layout.states}
+    states = {state.variable: constant(layout.split(at)[state.name], state.axes) for state in layout.states}
     covariance = np.zeros((layout.size, layout.size))
-    for each in (each for each in layout.states if each.noise):
-        assert each.noise
-        noise, block = (
-            each.noise.map(Holding(cycle.model.clock, at_state)).map(plain()),
-            layout.slices[each.name],
-        )
-        if isinstance(noise, MultivariateNormal) and len(each.axes) == 1:
+    for state in layout.states:
+        noise, block = state.noise, layout.slices[state.name]
+        if noise is None:
+            continue
+        noise = noise.map(Holding(cycle.model.clock, states)).map(plain())
+        if isinstance(noise, MultivariateNormal) and len(state.axes) == 1:
             covariance[block, block] = evaluate_on(noise.covariance(), [noise.along, noise.along.twin], point)
-        elif isinstance(noise, Univariate) and noise.name == "normal":
-            sd = (noise.gaussian() or (False, ZERO, ZERO))[2]
-            covariance[block, block] = np.diag(evaluate_on(sd, each.axes, point).ravel() ** 2)
+        elif isinstance(noise, Univariate) and noise.name == "normal" and (gaussian := noise.gaussian()):
+            covariance[block, block] = np.diag(evaluate_on(gaussian[2], state.axes, point).ravel() ** 2)
         else:
             return None
     return covariance if covariance.any() else None
 
 
-def stationary(cycle: Cycle, point: Point, equilibrium: Equilibrium, found: Findings) -> None:
-    b, visible = cycle.jacobian(equilibrium.state), cycle.layout.visible
+def stationary(cycle: Cycle, point: Point, equilibrium: Equilibrium, found: Findings, b: Array) -> None:
+    """`b` is the Jacobian of one step in the mean environment."""
+    visible = cycle.layout.visible
     found.measures["variance_return_rate"] = equilibrium.return_rate**2
     found.measures["worst_reactivity"] = float(np.linalg.norm(b[visible], 2) ** 2 - 1)
-    noise = None if cycle.seasonal else process_covariance(cycle, point, equilibrium.state)
-    if noise is None or not equilibrium.stable:
-        reason = "the equilibrium is unstable" if noise is not None else "it needs normal process noise and no seasons"
-        found.lacks(reason, "interaction_share", "stationary_reactivity")
-        return
+    noise = _process_covariance(cycle, point, equilibrium.mean)
+    if noise is None:
+        found.lacks("it needs normal process noise", *_NEED_NOISE)
+    elif not equilibrium.stable or np.abs(np.linalg.eigvals(b)).max() >= 1:
+        found.lacks("the equilibrium is unstable", *_NEED_NOISE)
+    else:
+        _stationary_distribution(b, noise, cycle, found)
+
+
+def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findings) -> None:
     from scipy.linalg import solve_discrete_lyapunov
 
-    variance, noise = (
-        solve_discrete_lyapunov(b, noise)[np.ix_(visible, visible)],
-        noise[np.ix_(visible, visible)],
-    )
-    with np.errstate(all="ignore"):
-        log_share = (np.linalg.slogdet(variance - noise)[1] - np.linalg.slogdet(variance)[1]) / len(variance)
-    found.measures |= {
-        "interaction_share": float(np.exp(log_share)),
-        "stationary_reactivity": float(-np.trace(noise) / np.trace(variance)),
-    }
+    visible = cycle.layout.visible
+    whole = solve_discrete_lyapunov(b, noise)
+    variance, carried_over = whole[np.ix_(visible, visible)], b[visible] @ whole @ b[visible].T
     found.matrices["stationary_covariance"] = variance
-    found.by_class["stationary_sd"] = np.zeros(len(b))
-    found.by_class["stationary_sd"][visible] = np.sqrt(np.maximum(np.diag(variance), 0))
+    found.by_class["stationary_sd"] = sd = np.sqrt(np.maximum(np.diag(whole), 0))
+    found.measures["stationary_reactivity"] = float(-np.trace(noise) / np.trace(variance))
+    scales = np.outer(sd[visible], sd[visible])
+    if not scales.all() or np.linalg.matrix_rank(variance / scales) < len(variance):
+        found.lacks("some part of the state does not vary", "interaction_share")
+        return
+    log_ratio = np.linalg.slogdet(carried_over)[1] - np.linalg.slogdet(variance)[1]
+    found.measures["interaction_share"] = float(np.exp(log_ratio / len(variance)))
 
 
 def long_run_effects(cycle: Cycle, equilibrium: Equilibrium, found: Findings) -> None:

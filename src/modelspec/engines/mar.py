@@ -6,7 +6,7 @@ where g is the identity (Gompertz) or exp (Ricker). Earlier values of x are kept
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault
 from modelspec.formula.functions import first_cell, previous
 from modelspec.graph.algebra import ZERO, add_up, exp, rename, take, total, where
-from modelspec.graph.evaluate import evaluate, evaluate_on
-from modelspec.graph.nodes import DISCRETE, Axis, Node, constant, run, variable
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import DISCRETE, Array, Axis, Integers, Mask, Node, constant, run, variable
 from modelspec.model.build import Dynamics, state_specs
 from modelspec.model.cells import UNSET, Cells
 from modelspec.model.parameters import square
@@ -46,6 +46,8 @@ def mar_dynamics(scope: Scope, faults: Faults) -> Dynamics:
 
 
 class _Web:
+    """The terms of the sum, each as a graph. `density` adds the earlier values of x to `hidden`."""
+
     def __init__(self, scope: Scope, name: Text, spec: MarSpec) -> None:
         self.scope, self.name, self.spec = scope, name, spec
         self.x = scope.states[name]
@@ -53,20 +55,32 @@ class _Web:
         self.hidden: list[State] = []
 
     def coefficients(self, name: str, cells: Cells) -> Node:
-        """A parameter array, in which what is left out is zero."""
+        """A parameter array, in which what is left out is zero. Under `change`, its estimated cells shift."""
         scope, change = self.scope, self.spec.change
-        label = Text(name, place_of(cells.texts) or self.name.place)
-        if scope.defines(name) and any(not is_number(text) and scope.is_distribution(text) for text in cells.texts):
-            cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
-            raise fault(Code.NAME_TAKEN, cause, label.place, "Rename yours.")
-        node = scope.parameter(Text(f"mar.{name}", label.place) if scope.defines(name) else label, cells, sparse=True)
+        place = place_of(cells.texts) or self.name.place
         estimated = [mask for text, mask in cells.in_use() if not is_number(text) and scope.is_distribution(text)]
+        if estimated and scope.defines(name):
+            cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
+            raise fault(Code.NAME_TAKEN, cause, place, "Rename yours.")
+        label = Text(f"mar.{name}" if scope.defines(name) else name, place)
+        node = scope.clock.stepwise(scope.parameter(label, cells, sparse=True))
         if not (change and estimated):
-            return scope.clock.stepwise(node)
+            return node
         shifts = Cells.empty(cells.dimensions)
         shifts.assign(np.any(estimated, axis=0), change.by)
         shift = scope.parameter(Text(f"{name}.change", change.by.place), shifts, sparse=True)
-        return scope.clock.stepwise(node) + shift * scope.clock.from_on(change.at)
+        return node + shift * scope.clock.from_on(change.at)
+
+    def by_response(self, written: Tree) -> Iterator[tuple[Mask, Tree]]:
+        """Each entry of a mapping or a list by species, with the species that it is for."""
+        if not self.species or not isinstance(written, dict | list):
+            yield np.ones([len(each) for each in self.species], dtype=bool), written
+            return
+        entries = list(written.values()) if isinstance(written, dict) else written
+        numbers: list[Tree] = [Text(str(i), place_of(entry)) for i, entry in enumerate(entries)]
+        numbered = dict(zip(written, numbers)) if isinstance(written, dict) else numbers
+        for number, mask in Cells.read(self.species, numbered).in_use():
+            yield mask, entries[int(number)]
 
     def growth(self) -> Node:
         written = self.spec.growth
@@ -76,31 +90,41 @@ class _Web:
             return self.scope.node(written)
         return self.coefficients("growth", Cells.read(self.species, written))
 
-    def lags(self) -> np.ndarray:
+    def lags(self) -> Integers:
         written = Cells.read(self.species, self.spec.lags or Text("1"))
         lags = np.ones(written.choice.shape, dtype=int)
         for text, mask in written.in_use():
             node = self.scope.node(text)
             value = float(evaluate(node)) if node.constant and not node.axes else 0.0
             if not (value >= 1 and value % 1 == 0):
-                raise fault(
-                    Code.MAR,
-                    f"`{text}` cannot be a number of lags",
-                    text.place,
-                    "Give a whole number, 1 or more.",
-                )
+                hint = "Give a whole number, 1 or more."
+                raise fault(Code.MAR, f"`{text}` cannot be a number of lags", text.place, hint)
             limits.enforce(value, limits.LAGS, "lags", text.place)
             lags[mask] = value
         return lags
+
+    def density_cells(self, lags: Integers) -> Cells:
+        """By species and lag. A species' own entry is read against its own lags, so none is dropped unseen."""
+        cells = Cells.empty([*self.species, _lag_dimension(int(lags.max()))])
+        within = cells.dimensions[-1].node.values <= lags[..., None]
+        for species, entry in self.by_response(self.spec.density):
+            most = int(lags[species].max())
+            named = entry if isinstance(entry, dict) else ()
+            highest = len(entry) if isinstance(entry, list) else max(map(int, filter(str.isdecimal, named)), default=0)
+            if highest > most:
+                cause = f"`density` has a term for lag {highest}, and `lags` here is {most}"
+                raise fault(Code.MAR, cause, place_of(entry), "Raise `lags`, or remove the term.")
+            for text, at_lags in Cells.read([_lag_dimension(most)], entry).in_use():
+                chosen = species[..., None] & np.pad(at_lags, (0, lags.max() - most)) & within
+                cells.assign(chosen, text)
+        return cells
 
     def density(self) -> Node:
         if self.spec.density is None:
             return ZERO
         lags = self.lags()
-        lag = Dimension("lag", Axis(_LAGS, "lag", int(lags.max())), np.arange(1.0, lags.max() + 1))
-        cells = Cells.read([*self.species, lag], self.spec.density)
-        cells.choice[lag.node.values > lags[..., None]] = UNSET
-        density = self.coefficients("density", cells)
+        cells = self.density_cells(lags)
+        density, lag = self.coefficients("density", cells), cells.dimensions[-1]
         effect = exp if self.spec.form == "ricker" else lambda x: x
         latest = take(density, {lag.axis: 0}) * effect(self.x)
         if len(lag) == 1:
@@ -120,12 +144,12 @@ class _Web:
             raise fault(Code.MAR, "`interactions` need a state on an axis", place_of(self.spec.interactions))
         response, source = square(self.species[0])
         cells = Cells.read([response, source], self.spec.interactions)
-        for i in np.flatnonzero(np.diagonal(cells.choice) != UNSET):
-            row = next(r for key, r in self.spec.interactions.items() if key == "else" or response.select(key)[i])
-            if isinstance(row, dict) and any(source.find(key) == i for key in row):
-                cause = f"`{response.labels[i]}` interacts with itself"
-                raise fault(Code.MAR, cause, place_of(row), "Its effect on itself belongs under `density`.")
-            cells.choice[i, i] = UNSET
+        for species, entry in self.by_response(self.spec.interactions):
+            for key in entry if isinstance(entry, dict) and species.sum() == 1 else ():
+                if source.find(key) == species.argmax():
+                    hint = "Its effect on itself belongs under `density`."
+                    raise fault(Code.MAR, f"`{key}` interacts with itself", key.place, hint)
+        np.fill_diagonal(cells.choice, UNSET)
         others = rename(self.x, {response.axis: source.axis})
         return total(self.coefficients("interactions", cells) * others, [source.axis])
 
@@ -138,7 +162,9 @@ class _Web:
             if not isinstance(row, dict) or any(not isinstance(value, Text) for value in row.values()):
                 hint = "Write `response: {table.column: prior}`; for a state with no axis, just `table.column: prior`."
                 raise fault(Code.MAR, f"cannot read the covariates of `{key}`", key.place, hint)
-        texts = list({str(text): text for row in rows for text in row}.values())
+        texts = list({str(text): text for row in rows for text in row if text != "else"}.values())
+        if not texts:
+            return ZERO
         axis = Axis(_COVARIATES, "covariate", len(texts))
         covariate = Dimension("covariate", axis, None, list(map(str, texts)))
         cells = Cells.read([*self.species, covariate], written)
@@ -155,9 +181,18 @@ class _Web:
             with faults.gather(text.place):
                 node = self.scope.clock.stepwise(self.scope.node(text))
                 if node.constant and self.scope.clock.axis in node.axes:
-                    values = evaluate_on(node, node.axes)
-                    if not np.isnan(values).all() and np.nanmin(values) == np.nanmax(values):
-                        self.scope.notes.append(f"The covariate `{text}` is constant, so it acts only as more growth.")
+                    self.check_covariate(text, evaluate(node))
                 stacked = where(constant(np.arange(axis.size) == i, [axis]), node, stacked)
         faults.raise_any()
         return stacked
+
+    def check_covariate(self, text: Text, by_time: Array) -> None:
+        if np.isnan(by_time).all():
+            hint = "Check the column and the time range, or leave this covariate out."
+            raise fault(Code.UNINFORMATIVE_COLUMN, f"the covariate `{text}` is missing at every time", hint=hint)
+        if self.scope.clock.steps > 1 and (by_time == by_time[0]).all():
+            self.scope.notes.append(f"The covariate `{text}` is constant, so it acts only as more growth.")
+
+
+def _lag_dimension(count: int) -> Dimension:
+    return Dimension("lag", Axis(_LAGS, "lag", count), np.arange(1.0, count + 1))

@@ -1,4 +1,10 @@
-"""The states of a linear Gaussian model given its data, and its one-step-ahead residuals."""
+"""The states of a linear Gaussian model given its data, and its one-step-ahead residuals.
+
+With a and P the predicted mean and covariance of a state, and da and dP the log-likelihood's gradients in them,
+the smoothed mean is a + P da and the smoothed covariance is P + P (2 dP - da da') P. So the filter's backward pass
+is the smoother. Draws follow Durbin & Koopman (2002): simulate states and data from the noise alone, and add to
+those states the smoothed means given the real data less the simulated. Nothing is inverted, so a variance may be zero.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +24,12 @@ from modelspec.model.point import Point
 
 
 @dataclass(frozen=True)
-class Moments:
-    """Means (..., time, state) and covariances (..., time, state, state)."""
+class Marginal:
+    """One state at each census: normal, with this mean and sd, on the plain or the log scale."""
 
     mean: Array
-    covariance: Array
-
-    @property
-    def sd(self) -> Array:
-        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=-2, axis2=-1), 0))
+    sd: Array
+    on_log: bool
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -34,97 +37,105 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 class Smoother:
+    """Arrays here lie on time, then the populations apart, then the stacked state or series."""
+
     def __init__(self, model: Model) -> None:
-        nudge = variable("<nudge>")  # something for the backward pass to be a gradient in
-        self.model, self.form = model, LinearGaussian(model, plain(), nudge)
-        form, self._terms = self.form, self.form.filter()
-        self._routine = self._terms.args[0]
-        system = [form.a, form.c, form.q, form.a0, form.p0, form.h, form.y, form.r]
-        inputs = [nudge, *(unknown.variable for unknown in model.unknowns)]
-        self.program = Program([self._terms, *system], inputs, form.loops, differentiable=True)
-        self._forward = self.program.runner()
-        self._nudge = nudge
+        self.model = model
+        self.form = form = LinearGaussian(model, plain())
+        self._leading, self._state, self._series = (form.time, *form.apart), form.states.axis, form.series.axis
+        self._simulated = variable("<simulated data>", [*self._leading, self._series])
+        self._terms = form.filter(less=self._simulated)
+        system = [form.first.mean, form.first.root, form.step.slopes, form.step.mean, form.step.root]
+        system += [node for each in (form.measured, form.marginal) for node in (each.h, each.y, each.variance)]
+        inputs = [self._simulated, *(unknown.variable for unknown in model.unknowns)]
+        self._program = program = Program([self._terms, *system], inputs, form.loops, differentiable=True)
+        self._forward = program.runner()
+        self._backward = program.runner(program.backward(self._terms, [self._simulated]))
 
     def _array(self, node: Node, *core: Axis) -> Array:
-        return arrange(self.program.value(node), node.axes, [*self.form.apart, *core])
+        return arrange(self._program.value(node), node.axes, [*self._leading, *core])
 
-    def _records(self) -> tuple[Moments, Moments]:
-        """The first two pairs of each step's record; see `native.kalman`."""
-        d, steps = self.form.states.axis.size, self.model.clock.steps
-        records = self.program.scratch(self._routine)[..., 4 * d * (d + 1) :].reshape(
-            *shape(self.form.apart), steps, -1
-        )
-        pairs = (records[..., i * d * (d + 1) : (i + 1) * d * (d + 1)].copy() for i in (0, 1))
-        first, second = (Moments(pair[..., :d], pair[..., d:].reshape(*pair.shape[:-1], d, d)) for pair in pairs)
-        return first, second
+    def _recorded(self, i: int) -> tuple[Array, Array]:
+        """A vector and a matrix from each step's record: 0 is the prediction, and 1 its gradient."""
+        form, d = self.form, self._state.size
+        size = d * (d + 1)
+        records = self._program.scratch(self._terms.args[0])[..., 4 * size :]
+        records = np.moveaxis(records.reshape(*shape(form.apart), form.time.size, -1), -2, 0)
+        pair = records[..., i * size : (i + 1) * size]
+        return pair[..., :d], pair[..., d:].reshape(*pair.shape[:-1], d, d)
 
-    def _filter(self, point: Point) -> tuple[Moments, Moments]:
+    def _filter(self, point: Point, simulated: Array | float = 0.0) -> None:
         for unknown, values in point.items():
-            self.program.value(unknown)[...] = values
+            self._program.value(unknown)[...] = values
+        self._program.value(self._simulated)[...] = simulated
         self._forward()
-        return self._records()
 
-    def smoothed(self, point: Point) -> Moments:
-        self._filter(point)
-        self.program.runner(self.program.backward(self._terms, [self._nudge]))()
-        predicted, slope = self._records()
-        p, outer = predicted.covariance, slope.mean[..., :, None] * slope.mean[..., None, :]
-        return Moments(predicted.mean + _times(p, slope.mean), p + p @ (2 * slope.covariance - outer) @ p)
+    def _smoothed_means(self) -> Array:
+        """After `_filter`: each state entering each step, and leaving the last."""
+        self._backward()
+        (predicted, covariance), (gradient, _) = self._recorded(0), self._recorded(1)
+        form, state = self.form, self._state
+        means, a = predicted + _times(covariance, gradient), self._array(form.step.slopes, state, state.twin)
+        if self.model.clock.census == "start":  # no census sees the last state
+            return np.concatenate([means, [_times(a[-1], means[-1]) + self._array(form.step.mean, state)[-1]]])
+        root = self._array(form.first.root, state, form.scores)[0]
+        first = self._array(form.first.mean, state)[0] + _times(root @ root.mT @ a[0].mT, gradient[0])
+        return np.concatenate([[first], means])
+
+    def _by_state(self, values: Array) -> list[Array]:
+        stack = self.form.states
+        return [stack.part(i, values, self._leading, s.variable.axes) for i, s in enumerate(self.model.states)]
+
+    def _paths(self, values: Array) -> Paths:
+        parts = zip(self.model.states, self._by_state(values), self.form.on_log)
+        return {state.name: np.exp(part) if on_log else part for state, part, on_log in parts}
+
+    def _at_censuses(self, path: Array) -> Array:
+        return path[1:] if self.model.clock.census == "end" else path[:-1]
 
     def mean_path(self, point: Point) -> Paths:
-        """The smoothed means, with the one state that no census sees: the first, or the last."""
-        form, means = self.form, self.smoothed(point).mean
-        state, time = form.states.axis, form.time
-        a = self._array(form.a, time, state, state.twin)
-        if self.model.clock.census == "end":
-            slope = _times(a[..., 0, :, :].mT, self._records()[1].mean[..., 0, :])
-            first = self._array(form.a0, state) + _times(self._array(form.p0, state, state.twin), slope)
-            return self.natural(np.concatenate([first[..., None, :], means], axis=-2))
-        last = _times(a[..., -1, :, :], means[..., -1, :]) + self._array(form.c, time, state)[..., -1, :]
-        return self.natural(np.concatenate([means, last[..., None, :]], axis=-2))
+        """The smoothed means; of a lognormal state, the medians."""
+        self._filter(point)
+        return self._paths(self._smoothed_means())
 
-    def natural(self, values: Array) -> dict[str, Array]:
-        """From the stacked state on its Gaussian scale to each state on its own."""
-        on_log = dict(zip((state.name for state in self.model.states), self.form.on_log))
-        return {name: np.exp(part) if on_log[name] else part for name, part in self.form.unstack(values).items()}
+    def marginals(self, point: Point) -> Mapping[str, Marginal] | None:
+        """None if rounding would swamp the variances, as it can under a very vague initial state."""
+        self._filter(point)
+        means = self._at_censuses(self._smoothed_means())
+        (_, p), (d_a, d_p) = self._recorded(0), self._recorded(1)
+        curvature = 2 * d_p - d_a[..., :, None] * d_a[..., None, :]
+        predicted = np.diagonal(p, axis1=-2, axis2=-1)
+        variances = predicted + (p @ curvature * p).sum(axis=-1)
+        rounding = np.finfo(float).eps * (np.abs(p) @ np.abs(curvature) * np.abs(p)).sum(axis=-1)
+        if (rounding > 1e-3 * np.maximum(variances, 1e-6 * np.median(predicted, axis=0))).any():
+            return None
+        each = map(Marginal, self._by_state(means), self._by_state(np.sqrt(np.maximum(variances, 0))), self.form.on_log)
+        return {state.name: marginal for state, marginal in zip(self.model.states, each)}
+
+    def path(self, point: Point, random: np.random.Generator) -> Paths:
+        """One joint draw of all the states."""
+        form, state, series = self.form, self._state, self._series
+        self._filter(point)
+        a = self._array(form.step.slopes, state, state.twin)
+        first, later = (self._array(draw.root, state, form.scores) for draw in (form.first, form.step))
+        scores = random.standard_normal((len(later) + 1, *later.shape[1:-1]))
+        noise = np.concatenate([_times(first[:1], scores[:1]), _times(later, scores[1:])])
+        for t in range(len(a)):
+            noise[t + 1] += _times(a[t], noise[t])
+        sd = np.sqrt(self._array(form.measured.variance, series))
+        simulated = _times(self._array(form.measured.h, series, state), self._at_censuses(noise))
+        self._filter(point, simulated + sd * random.standard_normal(sd.shape))
+        return self._paths(noise + self._smoothed_means())
 
     def residuals(self, point: Point) -> Mapping[str, Array]:
         """For each observation, on its axes: (observed - predicted from earlier steps) / its sd."""
-        form, (predicted, _) = self.form, self._filter(point)
-        time, series = form.time, form.series.axis
-        h = self._array(form.h, time, series, form.states.axis)
-        variance = ((h @ predicted.covariance) * h).sum(axis=-1) + self._array(form.r, time, series)
+        form, series = self.form, self._series
+        self._filter(point)
+        (predicted, covariance), h = self._recorded(0), self._array(form.marginal.h, series, self._state)
+        variance = (h @ covariance * h).sum(axis=-1) + self._array(form.marginal.variance, series)
         with np.errstate(all="ignore"):
-            scores = (self._array(form.y, time, series) - _times(h, predicted.mean)) / np.sqrt(variance)
-        found = {}
-        for observation, (own, positions) in zip(form.observations, form.series.parts):
-            order = (*form.apart, time, *own)
-            values = scores[..., positions].transpose([order.index(axis) for axis in observation.axes])
-            found[observation.name] = np.where(observation.counted, values, np.nan)
-        return found
-
-    def path(self, point: Point, random: np.random.Generator) -> Paths:
-        """One joint draw, by filtering forwards and sampling backwards."""
-        form, (_, filtered) = self.form, self._filter(point)
-        state, time = form.states.axis, form.time
-        a, q = (np.moveaxis(self._array(node, time, state, state.twin), -3, 0) for node in (form.a, form.q))
-        c = np.moveaxis(self._array(form.c, time, state), -2, 0)
-        means, covariances = np.moveaxis(filtered.mean, -2, 0), np.moveaxis(filtered.covariance, -3, 0)
-        if self.model.clock.census == "end":
-            means = np.concatenate([self._array(form.a0, state)[None], means])
-            covariances = np.concatenate([self._array(form.p0, state, state.twin)[None], covariances])
-        links = len(means) - 1
-        pulled = covariances[:-1] @ a[:links].mT
-        gains = pulled @ np.linalg.pinv(a[:links] @ pulled + q[:links], rtol=1e-11, hermitian=True)
-        scatter = _scatter(np.concatenate([covariances[:-1] - gains @ pulled.mT, covariances[-1:], q[-1:]]), random)
-        draws = [means[-1] + scatter[-2]]
-        for t in range(links - 1, -1, -1):
-            draws.insert(0, means[t] + _times(gains[t], draws[0] - _times(a[t], means[t]) - c[t]) + scatter[t])
-        if links < time.size:
-            draws.append(_times(a[-1], draws[-1]) + c[-1] + scatter[-1])
-        return self.natural(np.moveaxis(np.array(draws), 0, -2))
-
-
-def _scatter(covariances: Array, random: np.random.Generator) -> Array:
-    values, vectors = np.linalg.eigh(covariances)
-    return _times(vectors, np.sqrt(np.maximum(values, 0)) * random.standard_normal(values.shape))
+            scores = (self._array(form.marginal.y, series) - _times(h, predicted)) / np.sqrt(variance)
+        return {
+            each.name: np.where(each.counted, form.series.part(i, scores, self._leading, each.axes), np.nan)
+            for i, each in enumerate(form.observations)
+        }

@@ -1,7 +1,7 @@
 """How far the data have moved the odds on each coefficient's sign (Mac Nally et al. 2010, after Jeffreys).
 
 The odds ratio is the posterior odds over the prior odds of the sign that the prior favours. Under a
-prior with even odds it is that of the sign that the posterior favours, and only above 10 does it count.
+prior with even odds it is that of the sign that the posterior favours, and only from 10 does it count.
 """
 
 from __future__ import annotations
@@ -9,12 +9,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import ZERO
+from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import CELLS, Array, Axis, Node, cells, constant, shape, variables_in
 from modelspec.inference.estimate import Estimate
-from modelspec.model.parts import Model
+from modelspec.inference.posterior import is_proper
+from modelspec.model.parts import Model, Unknown
 
 _CLASSES = (
     (10, "strong support"),
@@ -23,31 +26,31 @@ _CLASSES = (
     (1 / 3.2, "weakly against"),
     (0.1, "against"),
 )
+_EVEN = 0.01  # a prior whose mass above zero is this near one half favours neither sign
+_ONE_SIDED = 1e-3  # and one with less than this on a side allows only one
+_HYPERPRIOR_DRAWS, _MOST_CELLS = 4_000, 2_000_000
 
 
 def sign_evidence(model: Model, estimate: Estimate) -> dict[str, dict[str, Any]]:
     """For each element whose prior allows both signs. `mle` has no posterior, and so none."""
     if estimate.method == "mle":
         return {}
-    draws, found = estimate.flat_draws, {}
-    positive = dict(zip(estimate.names, (draws > 0).mean(axis=0)))
-    for unknown in model.unknowns:
-        prior = unknown.prior
-        if not isinstance(prior, Univariate) or not all(node.constant for node in prior.nodes) or unknown.random_effect:
-            continue
-        even = np.full(len(unknown.names), 0.5 if prior.name == "flat" and not prior.truncated else 0.0)
-        before = 1 - evaluate_on(prior.cdf(ZERO), unknown.variable.axes).ravel() if prior.proper else even
-        for name, p in zip(unknown.names, before):
-            if 1e-3 < p < 1 - 1e-3:
-                found[name] = _evidence(float(p), float(positive[name]), len(draws))
-    return found
+    draws = estimate.flat_draws
+    after = dict(zip(estimate.names, (draws > 0).mean(axis=0)))
+    return {
+        name: weigh(float(before), float(after[name]), len(draws))
+        for unknown in model.unknowns
+        for name, before in zip(unknown.names, _prior_mass_above_zero(model, unknown))
+        if _ONE_SIDED < before < 1 - _ONE_SIDED
+    }
 
 
-def _evidence(before: float, after: float, draws: int) -> dict[str, Any]:
-    even = abs(before - 0.5) < 1e-6
+def weigh(before: float, after: float, draws: int) -> dict[str, Any]:
+    """From the prior's mass above zero, and the share of the posterior's `draws` that lie there."""
+    even = abs(before - 0.5) < _EVEN
     sign = 1 if (after if even else before) >= 0.5 else -1
     bounded = min(max(after, 0.5 / draws), 1 - 0.5 / draws)  # no draw on one side only bounds the odds
-    ratio = (bounded / (1 - bounded) / (before / (1 - before))) ** sign
+    ratio = (_odds(bounded) / _odds(before)) ** sign
     verdict = next((name for least, name in _CLASSES if ratio >= least), "refuted")
     return {
         "p_positive": after,
@@ -57,3 +60,32 @@ def _evidence(before: float, after: float, draws: int) -> dict[str, Any]:
         "odds_ratio_is_bound": bounded != after,
         "evidence": "inconclusive" if even and ratio < 10 else verdict,
     }
+
+
+def _odds(probability: float) -> float:
+    return probability / (1 - probability)
+
+
+def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
+    """For each element; NaN if it has none. A prior that uses other parameters is averaged over their priors."""
+    prior, axes = unknown.prior, unknown.variable.axes
+    if not isinstance(prior, Univariate) or not prior.proper:
+        flat = isinstance(prior, Univariate) and prior.name == "flat" and not prior.truncated
+        return np.full(cells(axes), 0.5 if flat else np.nan)
+    above = 1 - prior.cdf(ZERO)
+    if above.constant:
+        return evaluate_on(above, axes).ravel()
+    draws = Axis(CELLS + 9, "<draws>", min(_HYPERPRIOR_DRAWS, _MOST_CELLS // cells(axes)))
+    random, proper = np.random.default_rng(0), True
+    for parent in reversed(model.unknowns):  # a parameter comes after those that its prior uses
+        if parent.variable in variables_in(above):
+            above = substitute(above, {parent.variable: _stratified_draws(parent, draws, random)})
+            proper &= is_proper(parent)
+    mass = evaluate_on(above, [draws, *axes]).mean(axis=0).ravel()
+    return np.where(np.abs(mass - 0.5) < _EVEN, 0.5, mass if proper else np.nan)
+
+
+def _stratified_draws(unknown: Unknown, draws: Axis, random: np.random.Generator) -> Node:
+    axes = (*unknown.variable.axes, draws)
+    scores = np.broadcast_to(ndtri((np.arange(draws.size) + 0.5) / draws.size), shape(axes))
+    return unknown.prior.quantile(constant(random.permuted(scores, axis=-1), axes))

@@ -7,16 +7,17 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.algebra import log, total
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Node
+from modelspec.graph.nodes import Array, Axes, Node
+from modelspec.graph.structure import NotLinear
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.paths import Replay, Run
 from modelspec.inference.sampling import evenly
-from modelspec.inference.smoothing import Smoother
-from modelspec.model.forms.linear_gaussian import is_linear_gaussian
+from modelspec.inference.smoothing import Marginal, Smoother
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.study import frames
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 DRAWS = 200
 _SUMMARY = ("estimate", "sd", "lower", "upper")
+_FITTED = ("observed", "fitted", "lower", "upper", "new_lower", "new_upper", "one_step_residual")
+_TAILS = (0.025, 0.975)
+
+# By name: the axes, and the columns of `_SUMMARY`.
+Summaries = dict[str, tuple[Axes, list[Array]]]
 
 
 def expected(observation: Observation) -> Node:
@@ -50,7 +56,10 @@ class Prediction:
 
     @cached_property
     def smoother(self) -> Smoother | None:
-        return Smoother(self.model) if is_linear_gaussian(self.model) else None
+        try:
+            return Smoother(self.model) if self.model.latent else None
+        except NotLinear:
+            return None
 
     def point(self, draw: int) -> Point:
         return point_of(self.model, dict(zip(self.estimate.names, self.estimate.flat_draws[draw])))
@@ -60,17 +69,11 @@ class Prediction:
         estimate, random = self.estimate, np.random.default_rng([self.seed, 9])
         if estimate.paths:
             for i in evenly(len(estimate.path_draws), count):
-                yield Run(
-                    self.model,
-                    self.point(int(estimate.path_draws[i])),
-                    {name: paths[i] for name, paths in estimate.paths.items()},
-                )
+                paths = {name: values[i] for name, values in estimate.paths.items()}
+                yield Run(self.model, self.point(int(estimate.path_draws[i])), paths)
             return
-        for draw in evenly(len(estimate.flat_draws), count):
-            point = self.point(draw)
-            yield (
-                Run(self.model, point, self.smoother.path(point, random)) if self.smoother else self.replay.run(point)
-            )
+        for point in map(self.point, evenly(len(estimate.flat_draws), count)):
+            yield Run(self.model, point, self.smoother.path(point, random)) if self.smoother else self.replay.run(point)
 
     @cached_property
     def _draws(self) -> list[Run]:
@@ -84,72 +87,123 @@ class Prediction:
         point = point_of(self.model, self.estimate.point)
         return Run(self.model, point, self.smoother.mean_path(point)) if self.smoother else self.replay.run(point)
 
-    def _summary(self, of: Callable[[Run], Recorded], label: str) -> pd.DataFrame:
-        draws, best, blocks = [of(run) for run in self._draws], self.best and of(self.best), []
-        for name, (axes, _) in draws[0].items():
-            values = np.array([each[name][1] for each in draws])
-            with np.errstate(all="ignore"):
-                columns = (
-                    best[name][1] if best else values.mean(axis=0),
-                    values.std(axis=0),
-                    *np.quantile(values, [0.025, 0.975], axis=0),
-                )
-            blocks.append(frames.table(self.model, axes, dict(zip(_SUMMARY, columns))))
+    def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
+        best, blocks = of(self.best) if self.best else {}, []
+        for name, (axes, (mean, *spread)) in summaries.items():
+            columns = dict(zip(_SUMMARY, (best[name][1] if best else mean, *spread)))
+            blocks.append(frames.table(self.model, axes, columns))
             blocks[-1].insert(0, label, name, allow_duplicates=True)
         return frames.stacked(blocks, _SUMMARY)
 
+    def _from_draws(self, of: Callable[[Run], Recorded]) -> Summaries:
+        draws = [of(run) for run in self._draws]
+        return {name: (axes, _of_draws([each[name][1] for each in draws])) for name, (axes, _) in draws[0].items()}
+
+    def _smoothed_states(self) -> Summaries | None:
+        """Given the parameters the states are normal, so only the parameters need be drawn."""
+        if self.estimate.paths or not self.smoother:
+            return None
+        draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.k else 1)
+        marginals = [each for draw in draws if (each := self.smoother.marginals(self.point(draw)))]
+        if len(marginals) < len(draws):
+            return None
+        return {
+            state.name: (state.variable.axes, _of_mixture([each[state.name] for each in marginals]))
+            for state in self.model.visible_states
+        }
+
     def states(self) -> pd.DataFrame:
-        return self._summary(states_of, "state")
+        return self._table("state", states_of, self._smoothed_states() or self._from_draws(states_of))
 
     def outputs(self) -> pd.DataFrame:
-        return self._summary(outputs_of, "output")
+        return self._table("output", outputs_of, self._from_draws(outputs_of) if self.model.outputs else {})
 
     def fitted(self) -> pd.DataFrame:
         """Each observed value beside its mean, that mean's interval, and the interval of a new observation."""
         random, blocks = np.random.default_rng([self.seed, 10]), []
         residuals = self.smoother.residuals(point_of(self.model, self.estimate.point)) if self.smoother else {}
         for observation in self.model.observations:
-            axes, node = observation.axes, expected(observation)
-            means = np.array([run.value(node, axes) for run in self._draws])
-            new = np.array([drawn(run, observation, random) for run in self._draws])
+            columns = dict(zip(_FITTED, self._fitted(observation, random)))
+            if observation.name in residuals:
+                columns["one_step_residual"] = residuals[observation.name]
+            blocks.append(frames.table(self.model, observation.axes, columns, observation.counted))
+            blocks[-1].insert(0, "observation", observation.name, allow_duplicates=True)
+        return frames.stacked(blocks, _FITTED)
+
+    def _fitted(self, observation: Observation, random: np.random.Generator) -> list[Array]:
+        axes, node = observation.axes, expected(observation)
+        means = np.array([run.value(node, axes) for run in self._draws])
+        new = np.array([drawn(run, observation, random) for run in self._draws])
+        with np.errstate(all="ignore"):
             if isinstance(observation.distribution, Multinomial):
                 along = axes.index(observation.distribution.along) + 1
                 new = new / new.sum(axis=along, keepdims=True) * means.sum(axis=along, keepdims=True)
-            columns = {
-                "observed": evaluate_on(observation.observed, axes),
-                "fitted": self.best.value(node, axes) if self.best else means.mean(axis=0),
-            }
-            with np.errstate(all="ignore"):
-                columns |= dict(zip(("lower", "upper"), np.quantile(means, [0.025, 0.975], axis=0)))
-                columns |= dict(zip(("new_lower", "new_upper"), np.quantile(new, [0.025, 0.975], axis=0)))
-            if observation.name in residuals:
-                columns["one_step_residual"] = residuals[observation.name]
-            blocks.append(frames.table(self.model, axes, columns, observation.counted))
-            blocks[-1].insert(0, "observation", observation.name, allow_duplicates=True)
-        return frames.stacked(
-            blocks, ("observed", "fitted", "lower", "upper", "new_lower", "new_upper", "one_step_residual")
-        )
+            intervals = [*np.quantile(means, _TAILS, axis=0), *np.quantile(new, _TAILS, axis=0)]
+        fitted = self.best.value(node, axes) if self.best else means.mean(axis=0)
+        return [evaluate_on(observation.observed, axes), fitted, *intervals]
 
     def r_squared(self) -> float:
         """The squared correlation of the data with what was predicted from the states one step before.
 
         Lognormal data are compared as logs. With several observations, it is the mean of theirs.
         """
-        runs: Sequence[Run] = [self.best] if self.best else list(self.runs(100 if self.model.latent else 20))
-        runs = [run.expected() for run in runs] if self.model.latent else runs
-        shares = []
-        for observation in self.model.observations:
-            distribution, axes = observation.distribution, observation.axes
-            gaussian = distribution.gaussian() if isinstance(distribution, Univariate) else None
-            y, mean = (
-                (log(observation.observed), gaussian[1])
-                if gaussian and gaussian[0]
-                else (observation.observed, expected(observation))
-            )
-            with np.errstate(all="ignore"):
-                pairs = np.array([evaluate_on(y, axes), np.mean([run.value(mean, axes) for run in runs], axis=0)])[
-                    :, observation.counted
-                ]
-                if pairs.shape[1] > 2 and np.ptp(pairs[0]) > 0:
-                    shares.append(float(np.corrcoef(pairs)[0, 1] ** 2) if np.ptp(pairs[1]) != 0 else 0.0)
-        return float(np.mean(shares)) if shares else np.nan
+        runs = [self.best] if self.best else list(self.runs(100 if self.model.latent else 20))
+        if self.model.latent:
+            runs = [run.expected() for run in runs]
+        each = [self._r_squared(observation, runs) for observation in self.model.observations]
+        defined = [value for value in each if value is not None]
+        return float(np.mean(defined)) if defined else np.nan
+
+    def _r_squared(self, observation: Observation, runs: Sequence[Run]) -> float | None:
+        """None if the data are too few, or all alike."""
+        clock, axes, counted = self.model.clock, observation.axes, observation.counted.copy()
+        if clock.census == "start" and clock.axis in axes and self._random_start:
+            counted[0] = False  # no step predicts the initial state, which is fitted to these very data
+        observed, mean = _on_the_scale_of_errors(observation)
+        y = evaluate_on(observed, axes)[counted]
+        if len(y) < 3 or not np.ptp(y):
+            return None
+        with np.errstate(all="ignore"):
+            predicted = np.mean([run.value(mean, axes)[counted] for run in runs], axis=0)
+            return float(np.corrcoef(y, predicted)[0, 1] ** 2) if np.ptp(predicted) else 0.0
+
+    @property
+    def _random_start(self) -> bool:
+        return any(isinstance(state.initial, Distribution) for state in self.model.states)
+
+
+def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
+    """What was observed, and its mean; for lognormal data, as logs."""
+    distribution = observation.distribution
+    if isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()) and gaussian[0]:
+        return log(observation.observed), gaussian[1]
+    return observation.observed, expected(observation)
+
+
+def _of_draws(draws: Sequence[Array]) -> list[Array]:
+    """The mean, the sd and the 95% interval."""
+    values = np.array(draws)
+    with np.errstate(all="ignore"):
+        return [values.mean(axis=0), values.std(axis=0), *np.quantile(values, _TAILS, axis=0)]
+
+
+def _of_mixture(parts: Sequence[Marginal]) -> list[Array]:
+    """The mean, the sd and the 95% interval of an equal mixture."""
+    means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
+    with np.errstate(all="ignore"):
+        ends = [_mixture_quantile(means, sds, share) for share in _TAILS]
+        if parts[0].on_log:
+            means, ends = np.exp(means + sds**2 / 2), list(np.exp(ends))
+            sds = means * np.sqrt(np.expm1(sds**2))
+        return [means.mean(axis=0), np.sqrt((sds**2).mean(axis=0) + means.var(axis=0)), *ends]
+
+
+def _mixture_quantile(means: Array, sds: Array, share: float) -> Array:
+    """By bisection, between the least and the greatest of the parts' own quantiles."""
+    own = means + sds * ndtri(share)
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(24):
+        middle = (low + high) / 2
+        below = ndtr((middle - means) / sds).mean(axis=0) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return np.asarray((low + high) / 2)

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 from modelspec.errors import Code, fault, listing, suggest
@@ -17,6 +18,7 @@ Row = dict[str, Any]
 _NUMBERS = ("k", "loglik", "logpost", *CRITERIA)
 _OWN = ("variant", "name", "method", "status", *_NUMBERS, "delta", "weight", "n", "r_squared")
 _ABSENT = ("without", "none", "no", "off", "false", "absent", "constant")
+_OTHER_CELLS = "not ranked: it observes other cells than the rest"
 _ALIASES = {"loo": "looic", "evidence": "log_evidence"}
 
 
@@ -48,28 +50,39 @@ def brief(summary: Summary) -> Summary:
 def rank(summaries: Iterable[Summary], criterion: str) -> list[Row]:
     """Best first. A variant without the criterion comes last, and its status says why."""
     summaries = sorted(summaries, key=lambda summary: summary["variant"])
-    usual = Counter(s["data_fingerprint"] for s in summaries if s["data_fingerprint"]).most_common(1)
-    rows, scores = [], []
-    for summary in summaries:
-        status, value = summary["status"], score(summary, criterion)
-        if summary["data_fingerprint"] not in (None, *(each for each, _ in usual)):
-            status, value = "not ranked: it observes other cells than the rest", math.inf
-        elif value == math.inf and summary["data_fingerprint"]:
-            status = f"not ranked: it has no {criterion}" + (f"; {status}" if status != "ok" else "")
-        row = {"variant": summary["variant"], "name": summary["name"]} | {
-            factor_column(f): x for f, x in summary["levels"].items()
-        }
-        rows.append(row | {"method": summary["method"], "status": status} | {key: summary[key] for key in _NUMBERS})
-        scores.append(value)
-    best = min(scores, default=math.inf)
-    support = [math.exp((best - value) / 2) if value < math.inf else 0.0 for value in scores]
-    everything = sum(support)
-    for row, summary, value, own in zip(rows, summaries, scores, support):
-        row |= (
-            {"delta": value - best, "weight": own / everything} if value < math.inf else {"delta": None, "weight": None}
+    fingerprints = Counter(summary["data_fingerprint"] for summary in summaries if summary["data_fingerprint"])
+    usual = max(fingerprints, key=fingerprints.__getitem__, default=None)
+    standings = [_standing(summary, criterion, usual) for summary in summaries]
+    best = min((value for value, _ in standings), default=math.inf)
+    all_support = sum(math.exp((best - value) / 2) for value, _ in standings if value < math.inf)
+    rows = []
+    for (value, status), summary in sorted(zip(standings, summaries), key=lambda pair: pair[0][0]):
+        ranked = value < math.inf
+        rows.append(
+            {
+                "variant": summary["variant"],
+                "name": summary["name"],
+                **{factor_column(factor): level for factor, level in summary["levels"].items()},
+                "method": summary["method"],
+                "status": status,
+                **{key: summary[key] for key in _NUMBERS},
+                "delta": value - best if ranked else None,
+                "weight": math.exp((best - value) / 2) / all_support if ranked else None,
+                "n": summary["n"],
+                "r_squared": summary["r_squared"],
+            }
         )
-        row |= {"n": summary["n"], "r_squared": summary["r_squared"]}
-    return [row for _, row in sorted(zip(scores, rows), key=lambda pair: pair[0])]
+    return rows
+
+
+def _standing(summary: Summary, criterion: str, usual_data: str | None) -> tuple[float, str]:
+    """A fit's score and its status, beside fits of `usual_data`."""
+    value, status, data = score(summary, criterion), summary["status"], summary["data_fingerprint"]
+    if data not in (None, usual_data):
+        return math.inf, _OTHER_CELLS
+    if value == math.inf and data:
+        return value, f"not ranked: it has no {criterion}" + (f"; {status}" if status != "ok" else "")
+    return value, status
 
 
 def factor_support(rows: Sequence[Row], factors: Mapping[str, Sequence[str]]) -> list[Row]:
@@ -89,36 +102,44 @@ def factor_support(rows: Sequence[Row], factors: Mapping[str, Sequence[str]]) ->
 
 
 def partition(rows: Sequence[Row], factors: Mapping[str, Sequence[str]]) -> list[Row]:
-    """Hierarchical partitioning of r-squared (Chevan & Sutherland 1991) over the factors that add a term or leave it out.
+    """Hierarchical partitioning of r-squared (Chevan & Sutherland 1991), over factors that switch a term on or off.
 
     A term's independent share is its gain in r-squared, averaged over all orders of adding the terms; its
     joint share is its gain when alone, less that. Other factors stay at the first levels that give a full set.
     """
-    switches = {
-        f: levels
-        for f, levels in factors.items()
-        if len(levels) == 2 and sum(x.lower() in _ABSENT for x in levels) == 1
-    }
-    others = [factor for factor in factors if factor not in switches]
+    terms = [factor for factor in factors if _is_switch({row[factor_column(factor)] for row in rows})]
+    others = [factor for factor in factors if factor not in terms]
     sets: dict[tuple[str, ...], dict[frozenset[str], float]] = {}
     for row in sorted(rows, key=lambda row: row["variant"]):
-        if row["r_squared"] is not None:
-            terms = frozenset(f for f in switches if row[factor_column(f)].lower() not in _ABSENT)
-            sets.setdefault(tuple(row[factor_column(f)] for f in others), {})[terms] = row["r_squared"]
-    held, fits = next(((held, fits) for held, fits in sets.items() if len(fits) == 2 ** len(switches)), ((), {}))
-    found, count = [], len(switches)
-    for factor in switches if fits else ():
-        rest = [other for other in switches if other != factor]
-        subsets = [frozenset(each) for size in range(count) for each in itertools.combinations(rest, size)]
-        independent = sum((fits[s | {factor}] - fits[s]) / count / math.comb(count - 1, len(s)) for s in subsets)
-        alone = fits[frozenset([factor])] - fits[frozenset()]
-        row = {"factor": factor, "independent": independent, "joint": alone - independent, "alone": alone}
-        found.append(
-            row
-            | {
-                "without_any": fits[frozenset()],
-                "with_all": fits[frozenset(switches)],
-                "held": listing(f"{f}={x}" for f, x in zip(others, held)),
-            }
-        )
-    return found
+        if row["r_squared"] is not None and row["status"] != _OTHER_CELLS:
+            present = frozenset(term for term in terms if not _is_absent(row[factor_column(term)]))
+            sets.setdefault(tuple(row[factor_column(f)] for f in others), {})[present] = row["r_squared"]
+    for levels, r_squared in sets.items():
+        if len(r_squared) == 2 ** len(terms):
+            held = ", ".join(f"{factor}={level}" for factor, level in zip(others, levels))
+            return [_shares(term, terms, r_squared) | {"held": held} for term in terms]
+    return []
+
+
+def _is_absent(level: str) -> bool:
+    return level.lower() in _ABSENT
+
+
+def _is_switch(levels: set[str]) -> bool:
+    return sorted(map(_is_absent, levels)) == [False, True]
+
+
+def _shares(term: str, terms: Sequence[str], r_squared: Mapping[frozenset[str], float]) -> Row:
+    def gain(before: Iterable[str]) -> float:
+        return r_squared[frozenset([*before, term])] - r_squared[frozenset(before)]
+
+    rest = [other for other in terms if other != term]
+    independent = fmean(fmean(map(gain, itertools.combinations(rest, size))) for size in range(len(terms)))
+    return {
+        "factor": term,
+        "independent": independent,
+        "joint": gain([]) - independent,
+        "alone": gain([]),
+        "without_any": r_squared[frozenset()],
+        "with_all": r_squared[frozenset(terms)],
+    }

@@ -1,13 +1,10 @@
-"""The Kalman filter, its exact gradient, and the smoother.
+"""The Kalman filter and its exact gradient.
 
     x[t+1] = A[t] x[t] + c[t] + N(0, Q[t])        y[t, j] = H[t, j] x[t] + N(0, r[t, j])
 
-Observations are taken one at a time, so any pattern of gaps works and no matrix is inverted. The
-gradient runs the filter backwards. The smoother needs nothing more: with a and P the predicted mean and
-variance of a state, and da and dP the log-likelihood's gradients in them, its smoothed mean is a + P da
-and its smoothed variance is P + P (2 dP - da da') P.
-
-`layout` holds whether the state is observed after each step, and whether A, Q and H change with time.
+The state has d cells, and there are m series. Observations are taken one at a time, so any pattern of gaps works
+and no matrix is inverted. The gradient runs the filter backwards; `inference.smoothing` reads what that leaves.
+A mean and its covariance, (a, P), are stored one after the other, and so are their adjoints.
 """
 
 from __future__ import annotations
@@ -16,6 +13,10 @@ import math
 
 from modelspec.compiler.native.elementary import absolute, inf, log
 from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset
+
+# The flags of `layout`.
+CENSUS_AT_END, A_VARIES, Q_VARIES, H_VARIES, H_ESTIMATED = range(5)
+_ROUNDING = 1e-13  # a variance that has cancelled to less than this share of itself is zero
 
 
 @inlined
@@ -68,7 +69,10 @@ def _symmetrise(d: int, matrix: Pointer) -> None:
 
 @inlined
 def _record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
-    """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series."""
+    """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series.
+
+    Before the records come the first state, the running adjoint, and room to work.
+    """
     return offset(scratch, 4 * (d + d * d) + t * (2 * (d + d * d) + m * (d + 2)))
 
 
@@ -85,14 +89,7 @@ def _predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Po
 
 @native
 def _predict_backward(
-    d: int,
-    adjoint: Pointer,
-    source: Pointer,
-    a: Pointer,
-    d_a: Pointer,
-    d_c: Pointer,
-    d_q: Pointer,
-    work: Pointer,
+    d: int, adjoint: Pointer, source: Pointer, a: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer, work: Pointer
 ) -> None:
     """Turns `adjoint`, of the predicted (a, P), into that of `source`."""
     d_p, left, right = offset(adjoint, d), work, offset(work, d * d)
@@ -113,54 +110,92 @@ def _predict_backward(
 
 
 @native
+def _clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
+    """An observation without error can fix a cell exactly; rounding must not leave it a variance."""
+    for i in range(d):
+        if p[i * d + i] <= _ROUNDING * saved[i] * saved[i] / variance:
+            for j in range(d):
+                p[i * d + j] = p[j * d + i] = 0.0
+
+
+@native
 def _update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
     """Conditions (a, P) on one observation, and returns its log predictive density."""
-    p = offset(state, d)
+    p, uncancelled_variance, uncancelled_mean = offset(state, d), 0.0, absolute(y)
     _clear(d, saved)
     for k in range(d):
         if h[k] != 0.0:
             _add_scaled(d, saved, h[k], offset(p, k * d))
+            uncancelled_variance += h[k] * h[k] * p[k * d + k]
+            uncancelled_mean += absolute(h[k] * state[k])
     error, variance = y - _dot(d, h, state), _dot(d, h, saved) + r
+    if r == 0.0 and variance <= _ROUNDING * uncancelled_variance:
+        variance = 0.0
     saved[d], saved[d + 1] = error, variance
     if variance <= 0.0:  # a value that is known exactly says nothing, unless it is contradicted
-        return 0.0 if absolute(error) <= 1e-9 * absolute(y) else -inf
+        return 0.0 if absolute(error) <= 1e-9 * uncancelled_mean else -inf
     _add_scaled(d, state, error / variance, saved)
     for i in range(d):
         _add_scaled(d, offset(p, i * d), -saved[i] / variance, saved)
+    if r == 0.0:
+        _clear_known(d, p, saved, variance)
     return -0.5 * (math.log(2 * math.pi) + log(variance) + error * error / variance)
 
 
 @native
+def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, pulled: Pointer) -> None:
+    """dP becomes L' dP L, where L = I - k h' and k is the gain. `pulled` holds dP k, and is overwritten.
+
+    One side is done and then the other, since the expanded product cancels badly under a vague initial state.
+    """
+    variance = saved[d + 1]
+    for j in range(d):
+        if h[j] != 0.0:
+            for i in range(d):
+                d_p[i * d + j] -= pulled[i] * h[j]
+    for j in range(d):
+        if h[j] != 0.0:
+            pulled[j] = 0.0
+            for i in range(d):
+                pulled[j] += saved[i] / variance * d_p[i * d + j]
+    for i in range(d):
+        if h[i] != 0.0:
+            _add_scaled(d, offset(d_p, i * d), -h[i], pulled)
+
+
+@native
 def _update_backward(
-    d: int,
-    adjoint: Pointer,
-    state: Pointer,
-    saved: Pointer,
-    h: Pointer,
-    weight: float,
-    d_h: Pointer,
-    d_gain: Pointer,
-) -> tuple[float, float]:
-    """Undoes one update in `state` and `adjoint`; returns the adjoints of y and r."""
+    d: int, adjoint: Pointer, state: Pointer, saved: Pointer, h: Pointer, weight: float,
+    h_estimated: bool, d_h: Pointer, pulled: Pointer,
+) -> tuple[float, float]:  # fmt: skip
+    """Takes `adjoint` back through one update, and returns the adjoints of y and r.
+
+    Only the adjoint of h needs the state before the update; if that is wanted, `state` is taken back too.
+    """
     p, d_p, error, variance = offset(state, d), offset(adjoint, d), saved[d], saved[d + 1]
     if variance <= 0.0:
         return 0.0, 0.0
-    _add_scaled(d, state, -error / variance, saved)
     for i in range(d):
-        _add_scaled(d, offset(p, i * d), saved[i] / variance, saved)
-        d_gain[i] = _dot(d, offset(d_p, i * d), saved)
-    along = _dot(d, adjoint, saved)
-    d_error = (along - weight * error) / variance
-    d_variance = (_dot(d, d_gain, saved) - along * error + 0.5 * weight * (error * error - variance)) / variance**2
+        pulled[i] = _dot(d, offset(d_p, i * d), saved) / variance
+    along, scaled_error = _dot(d, adjoint, saved) / variance, error / variance
+    d_error = along - weight * scaled_error
+    direct = 0.5 * weight * (scaled_error * scaled_error - 1.0 / variance) - along * scaled_error
+    d_variance = direct + _dot(d, pulled, saved) / variance
+    if h_estimated:
+        _add_scaled(d, state, -scaled_error, saved)
+        for i in range(d):
+            row = offset(p, i * d)
+            _add_scaled(d, row, saved[i] / variance, saved)
+            through_gain = scaled_error * _dot(d, row, adjoint) - 2.0 * _dot(d, row, pulled)
+            d_h[i] += 2.0 * d_variance * saved[i] - d_error * state[i] + through_gain
+    _through_gain(d, d_p, saved, h, pulled)
     for i in range(d):
-        d_gain[i] = (adjoint[i] * error - 2.0 * d_gain[i]) / variance + d_variance * h[i]
-    for i in range(d):
-        d_h[i] += d_variance * saved[i] - d_error * state[i] + _dot(d, offset(p, i * d), d_gain)
         if h[i] != 0.0:
-            adjoint[i] -= d_error * h[i]
             for j in range(d):
-                d_p[i * d + j] += 0.5 * h[i] * d_gain[j]
-                d_p[j * d + i] += 0.5 * h[i] * d_gain[j]
+                half = 0.5 * h[i] * (adjoint[j] * scaled_error + direct * h[j])
+                d_p[i * d + j] += half
+                d_p[j * d + i] += half
+    _add_scaled(d, adjoint, -d_error, h)
     return d_error, d_variance
 
 
@@ -172,7 +207,7 @@ def kalman(
 ) -> None:  # fmt: skip
     """`terms` gets each step's log predictive density."""
     size, previous = d + d * d, scratch
-    lag = 0 if layout[0] else 1
+    lag = 0 if layout[CENSUS_AT_END] else 1
     _copy(d, scratch, a0)
     _copy(d * d, offset(scratch, d), p0)
     for t in range(steps):
@@ -180,14 +215,15 @@ def kalman(
         if s < 0:
             _copy(size, record, previous)
         else:
-            a_now, q_now = offset(a, int(layout[1]) * s * d * d), offset(q, int(layout[2]) * s * d * d)
+            a_now = offset(a, int(layout[A_VARIES]) * s * d * d)
+            q_now = offset(q, int(layout[Q_VARIES]) * s * d * d)
             _predict(d, record, previous, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
         previous = offset(record, size)
         _copy(size, previous, record)
         terms[t] = 0.0
         for j in range(m):
             if present[t * m + j]:
-                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[3]) * t * m + j) * d
+                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[H_VARIES]) * t * m + j) * d
                 terms[t] += _update(d, previous, saved, offset(h, row), y[t * m + j], r[t * m + j])
 
 
@@ -200,39 +236,26 @@ def kalman_backward(
     d_h: Pointer, d_y: Pointer, d_r: Pointer, d_present: Pointer,
 ) -> None:  # fmt: skip
     """Leaves in each record, in place of the filtered (a, P), the adjoint of the predicted."""
-    size = d + d * d
-    lag, adjoint, work = (0 if layout[0] else 1), offset(scratch, size), offset(scratch, 2 * size)
+    size, lag, h_estimated = d + d * d, (0 if layout[CENSUS_AT_END] else 1), layout[H_ESTIMATED] != 0.0
+    adjoint, work = offset(scratch, size), offset(scratch, 2 * size)
     _clear(size, adjoint)
     for t in range(steps - 1, -1, -1):
         record, s = _record(scratch, t, d, m), t - lag
+        filtered = offset(record, size)
         for j in range(m - 1, -1, -1):
             if present[t * m + j]:
-                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[3]) * t * m + j) * d
+                saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[H_VARIES]) * t * m + j) * d
                 by_y, by_r = _update_backward(
-                    d,
-                    adjoint,
-                    offset(record, size),
-                    saved,
-                    offset(h, row),
-                    d_terms[t],
-                    offset(d_h, row),
-                    work,
+                    d, adjoint, filtered, saved, offset(h, row), d_terms[t], h_estimated, offset(d_h, row), work
                 )
                 d_y[t * m + j] += by_y
                 d_r[t * m + j] += by_r
-        _copy(size, offset(record, size), adjoint)
+        _copy(size, filtered, adjoint)
         if s >= 0:
             source = offset(_record(scratch, t - 1, d, m), size) if t else scratch
-            at_a, at_q = int(layout[1]) * s * d * d, int(layout[2]) * s * d * d
+            at_a, at_q = int(layout[A_VARIES]) * s * d * d, int(layout[Q_VARIES]) * s * d * d
             _predict_backward(
-                d,
-                adjoint,
-                source,
-                offset(a, at_a),
-                offset(d_a, at_a),
-                offset(d_c, s * d),
-                offset(d_q, at_q),
-                work,
+                d, adjoint, source, offset(a, at_a), offset(d_a, at_a), offset(d_c, s * d), offset(d_q, at_q), work
             )
     _add_scaled(d, d_a0, 1.0, adjoint)
     _add_scaled(d * d, d_p0, 1.0, offset(adjoint, d))

@@ -7,7 +7,7 @@ model is linear and Gaussian, and its matrices are those linear parts.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,7 @@ from modelspec.graph.algebra import (
     fill,
     log,
     plain,
+    rebuild,
     rename,
     routine,
     solve_lower,
@@ -30,32 +31,36 @@ from modelspec.graph.algebra import (
     total,
     where,
 )
-from modelspec.graph.evaluate import evaluate
+from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
     BASIS,
+    Apply,
+    Array,
     Axes,
     Axis,
     Integers,
     Mask,
     Node,
+    Sum,
+    Take,
     cells,
     constant,
     depends_on,
+    in_order,
     shape,
     variable,
-    variables_in,
 )
 from modelspec.graph.structure import NotLinear, linear_part
 from modelspec.model.forms.likelihood import Likelihood, observed_terms, summed
 from modelspec.model.forms.trajectory import Bind, first_states, floored, independent_axes, looks_across_time
 from modelspec.model.parts import Model, Observation, State
 
-MOST_CELLS = 150  # the filter's cost grows with the cube of this
+MOST_CELLS = 300  # the filter's cost grows with the cube of this
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Arrays laid end to end along `axis`. `positions` says where each cell goes; -1 leaves it out."""
+    """Arrays laid end to end along `axis`. `parts` has each one's axes, and where its cells go; -1 leaves one out."""
 
     axis: Axis
     parts: Sequence[tuple[Axes, Integers]]
@@ -79,149 +84,207 @@ class Stack:
         """For each array, 1 where its cell is that position of `onto`."""
         return [constant(positions[..., None] == np.arange(onto.size), [*axes, onto]) for axes, positions in self.parts]
 
+    def part(self, i: int, values: Array, leading: Axes, onto: Axes) -> Array:
+        """Array `i`, laid out on `onto`, from `values` on the `leading` axes and the stack. What was left out is 0."""
+        own, positions = self.parts[i]
+        order = (*leading, *own)
+        return np.where(positions >= 0, values[..., positions], 0.0).transpose([order.index(axis) for axis in onto])
 
-def _on_log_scale(*distributions: Node | Distribution | None) -> bool:
-    return next((d.name == "lognormal" for d in distributions if isinstance(d, Distribution)), False)
+
+@dataclass(frozen=True)
+class Draw:
+    """slopes x + mean + root e, for the stacked state x and standard normal scores e along the last axis of `root`."""
+
+    slopes: Node
+    mean: Node
+    root: Node
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """y = h x + N(0, variance). `jacobian` is the log Jacobian of whatever turned the data into this y."""
+
+    h: Node
+    y: Node
+    variance: Node
+    jacobian: Node
 
 
 class LinearGaussian:
-    """Raises `NotLinear` if the model is not. The matrices are named as in `native.kalman`."""
+    """The `first` state, each `step`, and what is `measured`. Raises `NotLinear` if the model is not of this kind.
 
-    def __init__(self, model: Model, bind: Bind, nudge: Node = ZERO) -> None:
+    Populations that never meet lie on the axes `apart`, and are filtered one by one. The filter needs independent
+    errors, so correlated ones are whitened in `measured`; `marginal` has each series as it was observed.
+    """
+
+    def __init__(self, model: Model, bind: Bind) -> None:
         self.model, self.time, self.apart = model, model.clock.axis, independent_axes(model)
-        self.own = [tuple(axis for axis in state.axes if axis not in self.apart) for state in model.states]
+        self._own = [tuple(axis for axis in state.axes if axis not in self.apart) for state in model.states]
         random_spin_up = model.clock.spin_up and any(isinstance(s.initial, Distribution) for s in model.states)
-        if looks_across_time(model) or random_spin_up or sum(map(cells, self.own)) > MOST_CELLS:
+        if looks_across_time(model) or random_spin_up or sum(map(cells, self._own)) > MOST_CELLS:
             raise NotLinear
-        self.on_log = [_on_log_scale(state.noise, state.initial) for state in model.states]
-        self.z = [variable(f"<scaled {state.name}>", state.variable.axes) for state in model.states]
-        scaled = plain({s.variable: exp(z) if on_log else z for s, z, on_log in zip(model.states, self.z, self.on_log)})
-        self.bind: Bind = lambda node: scaled(bind(node))
-        self.scores = [variable(f"<score of {state.name}>", state.axes) for state in model.states]
-        self._zeroed = dict.fromkeys([*self.z, *self.scores], ZERO)
-
-        self.states = Stack.of("<state>", BASIS + 1, self.own)
-        following = [self._scaled(i, self._next(state, self.scores[i])) for i, state in enumerate(model.states)]
-        self._drop_idle_cells(following)
-        self.a, self.c, self.q = self._moments(following)
-        score_of = dict(zip(model.states, self.scores))
-        first, self.loops = first_states(
-            model, bind, lambda state, distribution: distribution.quantile(score_of[state])
+        self.on_log = [_is_lognormal(state) for state in model.states]
+        self._x = [variable(f"<scaled {state.name}>", state.variable.axes) for state in model.states]
+        self._scores = [variable(f"<score of {state.name}>", state.axes) for state in model.states]
+        self._zeroed = dict.fromkeys([*self._x, *self._scores], ZERO)
+        scaled = plain(
+            {state.variable: exp(x) if on_log else x for state, x, on_log in zip(model.states, self._x, self.on_log)}
         )
-        _, a0, self.p0 = self._moments([self._scaled(i, first[state.name]) for i, state in enumerate(model.states)])
-        self.a0 = a0 + nudge
-        self._observe(bind)
+        self._bind: Bind = lambda node: scaled(bind(node))
 
-    def _scaled(self, i: int, node: Node) -> Node:
-        return log(node) if self.on_log[i] else node
+        following = self._on_gaussian_scale([self._next(*pair) for pair in zip(model.states, self._scores)])
+        self.states = Stack.of("<state>", BASIS + 1, self._own)
+        self._drop_idle_cells(following)
+        self.scores = Axis(BASIS + 2, "<scores>", self.states.axis.size)
+        self.step = self._draw(following)
+
+        score_of = dict(zip(model.states, self._scores))
+        first, self.loops = first_states(model, bind, lambda state, initial: _drawn(initial, score_of[state]))
+        self.first = self._draw(self._on_gaussian_scale([first[state.name] for state in model.states]))
+
+        self.observations = [o for o in model.observations if _sees_states(o, model)]
+        self._stateless_terms = observed_terms([o for o in model.observations if o not in self.observations], bind)
+        across = [tuple(a for a in o.axes if a != self.time and a not in self.apart) for o in self.observations]
+        self.series = Stack.of("<series>", BASIS, across)
+        self.marginal = self._together([self._measurement(o, whiten=False) for o in self.observations])
+        self.measured = self._together([self._measurement(o, whiten=True) for o in self.observations])
 
     def _next(self, state: State, score: Node) -> Node:
-        return floored(
-            state,
-            state.noise.map(self.bind).quantile(score) if state.noise else self.bind(state.predicted),
-            self.bind,
-        )
+        value = _drawn(state.noise.map(self._bind), score) if state.noise else self._bind(state.predicted)
+        return floored(state, value, self._bind)
+
+    def _on_gaussian_scale(self, states: Sequence[Node]) -> list[Node]:
+        return [log(node) if on_log else node for node, on_log in zip(states, self.on_log)]
 
     def _slopes(self, node: Node, of: Sequence[Node], onto: Axis) -> Node:
-        linear_part(node, {each: each for each in self._zeroed})  # linear in all of them together
+        linear_part(node, {each: each for each in self._zeroed})  # it must be linear in all of them together
         return linear_part(node, dict(zip(of, self.states.basis(onto))))
 
-    def _moments(self, nodes: Sequence[Node]) -> tuple[Node, Node, Node]:
-        """For nodes = A z + c + L e: A, c and L L'."""
-        axis, stacked = self.states.axis, self.states.stacked
-        inner = Axis(BASIS + 2, "<scores>", axis.size)
-        factor = stacked([self._slopes(node, self.scores, inner) for node in nodes])
-        return (
-            stacked([self._slopes(node, self.z, axis.twin) for node in nodes]),
-            stacked([substitute(node, self._zeroed) for node in nodes]),
-            total(factor * rename(factor, {axis: axis.twin}), [inner]),
-        )
+    def _transition(self, states: Sequence[Node]) -> Node:
+        return self.states.stacked([self._slopes(node, self._x, self.states.axis.twin) for node in states])
+
+    def _draw(self, states: Sequence[Node]) -> Draw:
+        mean = self.states.stacked([substitute(node, self._zeroed) for node in states])
+        root = self.states.stacked([self._slopes(node, self._scores, self.scores) for node in states])
+        return Draw(self._transition(states), mean, root)
 
     def _drop_idle_cells(self, following: Sequence[Node]) -> None:
         """Leaves out hidden cells that reach nothing, such as lags that a species does not have."""
-        hidden = np.concatenate(
-            [np.full(cells(axes), state.hidden) for state, axes in zip(self.model.states, self.own)]
-        )
+        hidden = np.repeat([state.hidden for state in self.model.states], list(map(cells, self._own)))
         if not hidden.any():
             return
-        axis, random = self.states.axis, np.random.default_rng(0)
-        slopes = fill(self._moments(following)[0], [axis, axis.twin])
-        anywhere = {free: random.uniform(0.1, 0.9, shape(free.axes)) for free in variables_in(slopes)}
-        reaches = (evaluate(slopes, anywhere) != 0).reshape(-1, axis.size, axis.size).any(axis=0)
+        axis, possible = self.states.axis, _possibly_nonzero(self._transition(following))
+        square = [axis, axis.twin]
+        reaches = evaluate_on(total(possible, set(possible.axes) - set(square)), square) != 0
         kept = ~hidden
         while (more := kept | reaches[kept].any(axis=0)).sum() > kept.sum():
             kept = more
-        self.states = Stack.of("<state>", BASIS + 1, self.own, kept)
+        self.states = Stack.of("<state>", BASIS + 1, self._own, kept)
 
-    def _observe(self, bind: Bind) -> None:
-        model, time = self.model, self.time
-        self.observations = [
-            o for o in model.observations if any(depends_on(n, model.variables) for n in o.distribution.nodes)
-        ]
-        self._static = observed_terms([o for o in model.observations if o not in self.observations], bind)
-        across = [tuple(axis for axis in o.axes if axis != time and axis not in self.apart) for o in self.observations]
-        self.series = Stack.of("<series>", BASIS, across)
-        equations = [self._equation(observation) for observation in self.observations]
-        self.h, self.y, self.r = (self.series.stacked([equation[i] for equation in equations]) for i in range(3))
-        self.present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
-        self._jacobian = add_up(total(e[3], set(o.axes) - {time}) for e, o in zip(equations, self.observations))
-
-    def _equation(self, observation: Observation) -> tuple[Node, Node, Node, Node]:
-        """H, y less its offset, the variance, and the log Jacobian of whatever made it Gaussian."""
-        distribution, counted = (
-            observation.distribution.map(self.bind),
-            constant(observation.counted, observation.axes),
-        )
-        y, jacobian = observation.observed, ZERO
+    def _measurement(self, observation: Observation, whiten: bool) -> Measurement:
+        distribution, y, jacobian = observation.distribution.map(self._bind), observation.observed, ZERO
+        counted = constant(observation.counted, observation.axes)
         if isinstance(distribution, MultivariateNormal):
-            mean, spread = distribution.mean(), cholesky(distribution.covariance(counted), distribution.along)
+            mean, variance = distribution.mean(), diagonal(distribution.covariance(), distribution.along)
         elif isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()):
-            on_log, mean, spread = gaussian
-            y, jacobian = (log(y), where(counted, -log(y), 0)) if on_log else (y, ZERO)
+            on_log, mean, variance = gaussian[0], gaussian[1], gaussian[2] ** 2
+            if on_log:
+                y, jacobian = log(y), where(counted, -log(y), 0)
         else:
             raise NotLinear
-        if depends_on(spread, self.z):
+        if depends_on(variance, self._x):
             raise NotLinear
-        h, error = (
-            self._slopes(mean, self.z, self.states.axis),
-            where(counted, y - substitute(mean, self._zeroed), 0),
-        )
-        if not isinstance(distribution, MultivariateNormal):
-            return h, error, spread**2, jacobian
-        h, error = (solve_lower(spread, where(counted, node, 0), distribution.along) for node in (h, error))
-        return h, error, ONE, -log(diagonal(spread, distribution.along))
+        h, y = self._slopes(mean, self._x, self.states.axis), where(counted, y - substitute(mean, self._zeroed), 0)
+        if (
+            whiten
+            and isinstance(distribution, MultivariateNormal)
+            and distribution.along.twin in distribution.args[1].axes
+        ):
+            axis = distribution.along
+            root = cholesky(distribution.covariance(counted), axis)
+            h, y = (solve_lower(root, where(counted, node, 0), axis) for node in (h, y))
+            variance, jacobian = ONE, -log(diagonal(root, axis))
+        return Measurement(h, y, variance, total(jacobian, set(observation.axes) - {self.time}))
 
-    def filter(self) -> Node:
-        """Each step's log predictive density, less the Jacobian, for each population apart."""
-        time, state, series = self.time, self.states.axis, self.series.axis
-        square, flags = (state, state.twin), Axis(BASIS - 1, "<layout>", 4)
-        varying = [time in node.axes for node in (self.a, self.q, self.h)]
-        a, q, h = (
-            (n, (time, *core) if time in n.axes else core)
-            for n, core in ((self.a, square), (self.q, square), (self.h, (series, state)))
+    def _together(self, each: Sequence[Measurement]) -> Measurement:
+        stacked = self.series.stacked
+        return Measurement(
+            stacked([one.h for one in each]),
+            stacked([one.y for one in each]),
+            stacked([one.variance for one in each]),
+            add_up(one.jacobian for one in each),
         )
+
+    def _covariance(self, draw: Draw) -> Node:
+        state = self.states.axis
+        return total(draw.root * rename(draw.root, {state: state.twin}), [self.scores])
+
+    def filter(self, less: Node = ZERO) -> Node:
+        """Each step's log predictive density of the measured y, `less` something, for each population apart."""
+        time, state, series, measured = self.time, self.states.axis, self.series.axis, self.measured
+        a, q, square = self.step.slopes, self._covariance(self.step), (state, state.twin)
+        present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
+        layout = [self.model.clock.census == "end", *(time in node.axes for node in (a, q, measured.h))]
+        layout.append(not measured.h.constant)
+        flags = Axis(BASIS - 1, "<layout>", len(layout))
+
+        def once_or_by_step(matrix: Node, core: Axes) -> tuple[Node, Axes]:
+            return matrix, (time, *core) if time in matrix.axes else core
+
         arguments = [
-            (constant([self.model.clock.census == "end", *varying], [flags]), (flags,)),
-            *[(self.a0, (state,)), (self.p0, square), a, (self.c, (time, state)), q, h],
-            *[(node, (time, series)) for node in (self.y, self.r, fill(self.present, self.apart))],
+            (constant(layout, [flags]), (flags,)),
+            (self.first.mean, (state,)),
+            (self._covariance(self.first), square),
+            once_or_by_step(a, square),
+            (self.step.mean, (time, state)),
+            once_or_by_step(q, square),
+            once_or_by_step(measured.h, (series, state)),
+            (measured.y - less, (time, series)),
+            (measured.variance, (time, series)),
+            (fill(present, self.apart), (time, series)),
         ]
         moments = state.size * (state.size + 1)
         scratch = 4 * moments + time.size * (2 * moments + series.size * (state.size + 2))
         return routine("kalman", (time, state, series), arguments, (time,), scratch)
 
     def likelihood(self) -> Likelihood:
-        by_time = total(self.filter(), self.apart) + self._jacobian
-        pointwise = [by_time, *self._static]
-        return Likelihood(total(by_time, [self.time]) + summed(self._static), pointwise, self.loops)
+        by_time = total(self.filter(), self.apart) + self.measured.jacobian
+        whole = total(by_time, [self.time]) + summed(self._stateless_terms)
+        return Likelihood(whole, [by_time, *self._stateless_terms], self.loops)
 
-    def unstack(self, values: np.ndarray) -> Mapping[str, np.ndarray]:
-        """From (populations apart..., time, state) to each state's array on time and its own axes, on its scale."""
-        found = {}
-        for state, (own, positions) in zip(self.model.states, self.states.parts):
-            order = (*self.apart, self.time, *own)
-            part = np.where(positions >= 0, values[..., positions], 0.0)
-            found[state.name] = part.transpose([order.index(axis) for axis in state.variable.axes])
-        return found
+
+def _is_lognormal(state: State) -> bool:
+    random = state.noise or state.initial
+    return isinstance(random, Distribution) and random.name == "lognormal"
+
+
+def _sees_states(observation: Observation, model: Model) -> bool:
+    return any(depends_on(node, model.variables) for node in observation.distribution.nodes)
+
+
+def _drawn(distribution: Distribution, score: Node) -> Node:
+    if isinstance(distribution, Univariate) and not distribution.proper:
+        raise NotLinear  # its stand-in for a quantile would pass for a standard normal
+    return distribution.quantile(score)
+
+
+def _possibly_nonzero(root: Node) -> Node:
+    """A constant that is 0 only in the cells where `root` is 0 whatever its variables are."""
+    found: dict[Node, Node] = {}
+    for node in in_order([root], lambda node: node.constant):
+        operation = node.operation if isinstance(node, Apply) else ""
+        args = [] if node.constant else [found[arg] for arg in node.args]
+        if node.constant:
+            found[node] = constant(evaluate(node) != 0, node.axes)
+        elif isinstance(node, Take | Sum) or operation == "multiply":
+            found[node] = rebuild(node, args)
+        elif operation in ("add", "subtract", "negate"):
+            found[node] = add_up(args)
+        elif operation == "where":
+            found[node] = where(*args) if node.args[0].constant else args[1] + args[2]
+        else:
+            found[node] = fill(ONE, node.axes)
+    return found[root]
 
 
 def is_linear_gaussian(model: Model) -> bool:
