@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -10,17 +11,23 @@ from typing import Self
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.compiler.tape import Tape
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import ZERO, fill
-from modelspec.graph.nodes import Array, Node, Variable, cells
+from modelspec.graph.nodes import Array, Integers, Node, Variable, cells
 from modelspec.inference.paths import Paths
-from modelspec.model.forms.particles import Generation, ParticleFilter
+from modelspec.model.forms.particles import ParticleFilter
 from modelspec.model.forms.trajectory import Bind
 from modelspec.model.parts import Model
 
+_LOG_MEAN_WEIGHT, _EFFECTIVE_SIZE = -2, -1  # the columns of a generation's summary that follow its ancestors
+
 
 class Filter:
-    """A position is `inputs` end to end. `extra` is any graph to compute alongside, such as the log prior."""
+    """A position is `inputs` end to end. `extra` is any number to compute alongside, such as the log prior.
+
+    A run is a function of its position and its seeds. Only with `paths` are the particles of every step kept.
+    """
 
     def __init__(
         self,
@@ -31,92 +38,123 @@ class Filter:
         extra: Node = ZERO,
         paths: bool = False,
     ) -> None:
-        self.model, self.particles, self.extra = model, particles, extra
-        self.form = form = ParticleFilter(model, bind, particles, whole_path=paths)
+        self.model, self.particles, self._extra = model, particles, extra
+        self._form = form = ParticleFilter(model, bind, particles, whole_path=paths)
+        self.populations = cells(form.apart)
+        self._drawn = {
+            state: (
+                fill(form.first.drawn[state.name], [*state.axes, form.particle]),
+                fill(form.later.drawn[state.name], [*state.variable.axes, form.particle]),
+            )
+            for state in (model.states if paths else ())
+        }
         outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
-        self._drawn = [
-            {s.name: fill(generation.drawn[s.name], [*lead, *s.axes, form.particle]) for s in model.states if paths}
-            for generation, lead in ((form.first, ()), (form.later, (model.clock.axis,)))
-        ]
-        self.program = Program(
-            [*outputs, *(n for drawn in self._drawn for n in drawn.values())],
-            [*inputs, form.seed],
-            form.loops,
-        )
-        self._cells = np.concatenate(
-            [np.zeros(0, dtype=int), *(self.program.start(v) + np.arange(cells(v.axes)) for v in inputs)]
-        )
-        self._tape = self.program.forward()
-        self._run = self._tape.bound(self.program.workspace)
+        self._program = Program([*outputs, *itertools.chain(*self._drawn.values())], [*inputs, form.seeds], form.loops)
+        spans = [self._program.start(each) + np.arange(cells(each.axes)) for each in [*inputs, form.seeds]]
+        self._cells, self._tape = np.concatenate(spans), _tape_of(self._program, form)
+        self._run = self._tape.bound(self._program.workspace)
 
     def copy(self) -> Self:
+        """The same filter, for another thread."""
         twin = copy.copy(self)
-        twin.program = self.program.copy()
-        twin._run = self._tape.bound(twin.program.workspace)
+        twin._program = self._program.copy()
+        twin._run = self._tape.bound(twin._program.workspace)
         return twin
 
-    def _summary(self, generation: Generation) -> Array:
-        """As (step, population, particles + 2)."""
-        steps = self.model.clock.steps if generation is self.form.later else 1
-        return self.program.value(generation.summary).reshape(steps, -1, self.particles + 2)
+    def seeds(self, random: np.random.Generator) -> Integers:
+        return random.integers(2**50, size=self.populations)
 
-    def terms(self, position: Array, random: np.random.Generator) -> Array:
+    def terms(self, position: Array, seeds: Integers) -> Array:
         """Estimates of each step's log predictive density; then, if there is any, that of the timeless data."""
-        form, value = self.form, self.program.value
-        self.program.workspace[self._cells] = position
-        value(form.seed)[...] = random.integers(2**50)
+        form, value = self._form, self._program.value
+        self._program.workspace[self._cells] = np.concatenate([position, seeds])
         self._run()
-        terms, steps = value(form.by_time).copy(), min(form.steps, self.model.clock.steps - form.lead)
-        terms[0] += self._summary(form.first)[..., -2].sum()
-        terms[form.lead : form.lead + steps] += self._summary(form.later)[:steps, :, -2].sum(axis=1)
-        return np.nan_to_num(
-            terms if form.static is ZERO else np.append(terms, value(form.static)),
-            nan=-np.inf,
-            neginf=-np.inf,
-        )
+        terms, weights = value(form.by_time).copy(), self._by_census(_LOG_MEAN_WEIGHT).sum(axis=1)
+        terms[: len(weights)] += weights
+        if form.static is not ZERO:
+            terms = np.append(terms, value(form.static))
+        return np.where(np.isfinite(terms), terms, -np.inf)
 
-    def log_density(self, position: Array, random: np.random.Generator) -> float:
-        total = float(self.terms(position, random).sum() + self.program.value(self.extra))
+    @property
+    def extra(self) -> float:
+        """Its value in the last run."""
+        return float(self._program.value(self._extra))
+
+    def log_density(self, position: Array, seeds: Integers) -> float:
+        total = float(self.terms(position, seeds).sum()) + self.extra
         return total if math.isfinite(total) else -math.inf
 
     def replicates(self, position: Array, random: np.random.Generator, count: int) -> Array:
-        return np.array([self.terms(position, random) for _ in range(count)])
+        return np.array([self.terms(position, self.seeds(random)) for _ in range(count)])
+
+    def _summaries(self) -> list[Array]:
+        """Those of the first generation and of the later ones, as (generation, population, column)."""
+        nodes = (self._form.first.summary, self._form.later.summary)
+        return [self._program.value(node).reshape(-1, self.populations, self.particles + 2) for node in nodes]
+
+    def _by_census(self, column: int) -> Array:
+        """One column of the summaries, as (census, population), for as far as the filter runs."""
+        form, (first, later) = self._form, self._summaries()
+        generations = np.concatenate([first[: form.lag, :, column], later[: form.steps, :, column]])
+        return generations[: self.model.clock.steps]
+
+    def when(self, step: int) -> str:
+        clock = self.model.clock
+        if step >= clock.steps:
+            return "the observations that do not depend on the states"
+        return self.model.describe({clock.axis: step}) or f"step {step}"
+
+    def where_lost(self, terms: Array) -> str:
+        """In words, the first of `terms` to have no likelihood."""
+        return f"the particle filter collapsed at {self.when(_first_lost(terms))}"
 
     def collapse(self, terms: Array) -> ComputationError:
-        clock, step = self.model.clock, int(np.argmax(~np.isfinite(terms)))
-        when = self.model.describe({clock.axis: step}) if step < clock.steps else "the data that have no time"
+        step, clock = _first_lost(terms), self.model.clock
+        timed = [each for each in self.model.observations if clock.axis in each.axes and step < clock.steps]
+        names = " and ".join(f"`{each.name}`" for each in timed if each.counted[step].any()) or "what was observed"
         return ComputationError(
-            f"the particle filter collapsed at {when}: none of its {self.particles:,} particles could have given "
-            "what was observed there. Check those data, or allow more noise, or use more `--particles`."
+            f"{self.where_lost(terms)}: none of its {self.particles:,} particles could have given {names} there. "
+            "Check those data, or allow more noise, or use more `--particles`."
         )
 
     def thinnest_step(self) -> tuple[int, float]:
         """In the last run: the step with the smallest effective number of particles, and that number."""
-        steps = min(self.form.steps, self.model.clock.steps - self.form.lead)
-        sizes = np.append(
-            self._summary(self.form.first)[..., -1].min(),
-            self._summary(self.form.later)[:steps, :, -1].min(axis=1),
-        )
-        return max(int(sizes.argmin()) - 1 + self.form.lead, 0), float(sizes.min())
+        sizes = self._by_census(_EFFECTIVE_SIZE).min(axis=1)
+        return int(sizes.argmin()), float(sizes.min())
 
     def path(self, random: np.random.Generator) -> Paths:
         """One particle of the last run, for each population, traced back through its ancestors."""
-        form, steps = self.form, self.model.clock.steps
-        ancestors = np.concatenate([self._summary(form.first), self._summary(form.later)])[..., :-2].astype(int)
-        populations = np.arange(ancestors.shape[1])
-        chosen, lineage = (
-            random.integers(self.particles, size=len(populations)),
-            np.empty((steps + 1, len(populations)), dtype=int),
-        )
-        for t in range(steps, -1, -1):
-            chosen = lineage[t] = ancestors[t, populations, chosen]
+        ancestors = np.concatenate(self._summaries())[..., : self.particles].astype(int)
+        lineage, populations = np.empty(ancestors.shape[:2], dtype=int), np.arange(self.populations)
+        chosen = random.integers(self.particles, size=self.populations)
+        for generation in reversed(range(len(ancestors))):
+            chosen = lineage[generation] = ancestors[generation, populations, chosen]
         paths = {}
-        for state in self.model.states:
-            first, later = (self.program.value(drawn[state.name]) for drawn in self._drawn)
-            sizes = [axis.size if axis in form.apart else 1 for axis in state.axes]
-            picks = lineage.reshape(steps + 1, *sizes, 1)
-            paths[state.name] = np.take_along_axis(np.concatenate([first[None], later]), picks, axis=-1)[..., 0]
+        for state, (first, later) in self._drawn.items():
+            picks = lineage.reshape(-1, *(axis.size if axis in self._form.apart else 1 for axis in state.axes), 1)
+            parts = [(self._program.value(first)[None], picks[:1]), (self._program.value(later), picks[1:])]
+            paths[state.name] = np.concatenate([np.take_along_axis(*part, axis=-1)[..., 0] for part in parts])
         return paths
+
+
+def _first_lost(terms: Array) -> int:
+    return int(np.argmax(~np.isfinite(terms)))
+
+
+def _tape_of(program: Program, form: ParticleFilter) -> Tape:
+    """The forward pass, less the densities at steps where nothing is observed."""
+    tapes = []
+    for _, group in itertools.groupby((step for _, step in program.lowered()), key=lambda step: id(step.context)):
+        block = list(group)
+        loop, steps = block[0].context.loop, block[0].context.steps
+        tape = Tape.of([call for step in block for call in step.forward()], steps)
+        if loop == form.model.clock.axis and form.steps:
+            lean = Tape.of([call for s in block if s.step.target not in form.weighing for call in s.forward()], steps)
+            rows = zip(lean.words.reshape(form.steps, -1), tape.words.reshape(form.steps, -1))
+            words = np.concatenate([pair[int(weighed)] for pair, weighed in zip(rows, form.weighed)])
+            tape = Tape(words, [*tape.instructions, *lean.instructions])
+        tapes.append(tape)
+    return Tape.join(*tapes)
 
 
 def log_mean(estimates: Array) -> tuple[float, float]:

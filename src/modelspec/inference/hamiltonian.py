@@ -1,146 +1,121 @@
-"""One chain of NUTS, and the adaptation of its metric.
-
-The metric is the one under which the draws and their gradients have the same covariance, as they do for
-a standard normal: the geometric mean of cov(draws) and the inverse of cov(gradients). For a Gaussian
-this is exact after as many draws as dimensions. It is dense over the parameters, and diagonal over the
-latent noise, where it is sd(draws) / sd(gradients).
-"""
+"""Chains of NUTS, and their warm-up."""
 
 from __future__ import annotations
 
 import math
-import threading
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from modelspec.compiler.cache import address
 from modelspec.compiler.kernels import Handwritten
 from modelspec.compiler.tape import EXECUTE, function
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import nuts_layout as at
 from modelspec.inference.density import Density
+from modelspec.inference.diagnostics import far_apart
+from modelspec.inference.metric import Metric
+from modelspec.inference.sampling import Stage, Tick
 
 MAX_DEPTH = 10
-MOST_DENSE = 400
-_SAMPLE = Handwritten("modelspec.inference.nuts_kernel", "sample", "ilpppppplllppp", direct=True)
+_SAMPLE = Handwritten("modelspec.inference.nuts_kernel", "sample", "ilppppp" + "plll" + "ppppp", direct=True)
+_BATCH_SECONDS = 0.1
+# The shares of warm-up after which the metric is renewed: while chains find the posterior, and once they have.
+_SEARCHING, _SETTLED = (0.03, 0.06, 0.09, 0.13, 0.18, 0.25), (0.35, 0.5, 0.8)
+_SEARCH_DEPTH = 6
+_FEWEST_DRAWS = 5
 
 
 @dataclass(frozen=True)
 class Stretch:
+    """Successive draws, each with the gradient there and the statistics of its transition."""
+
     draws: Array
     gradients: Array
     stats: Array
 
 
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T)
-
-
 class Chain:
-    """`parameters` is how many of the first coordinates are parameters, and not noise."""
+    """`key` seeds its random numbers. Its step size is tuned towards an acceptance rate of `target`."""
 
-    def __init__(self, density: Density, start: Array, parameters: int, key: int, target: float) -> None:
-        self.density, self.position, size = density.copy(), start.copy(), density.size
-        self.dense = parameters if parameters <= MOST_DENSE else 0
-        self.plan, self.tuning = np.zeros(9, dtype=np.int64), np.zeros(6)
-        self.plan[[at.SIZE, at.DENSE, at.EXECUTOR, at.TAPE_LENGTH]] = (
-            size,
-            self.dense,
-            address(EXECUTE),
-            len(density.both_ways.words),
-        )
-        self.plan[[at.RESULT, at.KEY]], self.tuning[[at.STEP, at.TARGET]] = (
-            (density.result, key),
-            (0.1, target),
-        )
-        self._work = np.zeros(6 * size + (MAX_DEPTH + 2) * (4 * size + 2))
-        self._sample, self._batch = function(_SAMPLE), 1
-        slope = np.abs(self.density.value_and_gradient(start)[1])
-        self.set_metric(1 / np.sqrt(np.maximum(slope, 1)))
+    def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float) -> None:
+        self.density, self.position, size = density.copy(), start, density.size
+        self._plan, self._tuning = np.zeros(at.COUNTER + 1, dtype=np.int64), np.zeros(at.LOG_MEAN_STEP + 1)
+        self._plan[[at.SIZE, at.DENSE, at.KEY]] = size, metric.dense, key
+        self._plan[[at.EXECUTOR, at.RESULT]] = address(EXECUTE), density.result
+        self._plan[at.TAPE_LENGTH] = len(density.both_ways.words)
+        self._ends = np.zeros(2 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
+        self._sample, self._batch, self.target = function(_SAMPLE), 1, target
+        self.use(metric, step=0.1)
 
-    def set_metric(self, scale: Array, root: Array | None = None) -> None:
-        self.scale = scale
-        self.root = np.ascontiguousarray(np.diag(scale[: self.dense]) if root is None or not self.dense else root)
-        self._q = self.position / scale
-        self._q[: self.dense] = np.linalg.solve(self.root, self.position[: self.dense])
-        self.tuning[[at.SHRINK_TO, at.TUNED, at.MEAN_SHORTFALL]] = math.log(2 * self.tuning[at.STEP]), 0, 0
+    def use(self, metric: Metric, step: float) -> None:
+        """Tuning starts afresh from `step`."""
+        self.metric, self._ends[: self.density.size] = metric, metric.whitened(self.position)
+        self._tuning[[at.STEP, at.SHRINK_TO, at.LOG_MEAN_STEP]] = step, math.log(1.5 * step), math.log(step)
+        self._tuning[[at.TUNED, at.MEAN_SHORTFALL]] = 0
 
-    def adapt(self, draws: Array, gradients: Array, dense: bool) -> None:
-        with np.errstate(all="ignore"):
-            scale = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
-        scale = np.where(np.isfinite(scale) & (scale > 0), scale, self.scale)
-        k, root = self.dense, None
-        if dense and k > 1:
-            x, g = np.cov((draws[:, :k] / scale[:k]).T), np.cov((gradients[:, :k] * scale[:k]).T)
-            # Directions that too few draws have seen fall back on the diagonal.
-            ridge = np.eye(k) * (1e-5 if len(draws) > 3 * k else 1e-2)
-            half = _power(g + ridge, 0.5)
-            inverse_half = np.linalg.inv(half)
-            root = scale[:k, None] * _power(inverse_half @ _power(half @ (x + ridge) @ half, 0.5) @ inverse_half, 0.5)
-        self.set_metric(scale, root)
+    @property
+    def tuned_step(self) -> float:
+        return math.exp(self._tuning[at.LOG_MEAN_STEP])
 
-    def fix_step(self) -> None:
-        self.tuning[at.STEP] = math.exp(self.tuning[at.LOG_MEAN_STEP])
-
-    def run(
-        self,
-        count: int,
-        adapting: bool,
-        stop: threading.Event,
-        tick: Callable[[int], None],
-        depth: int = MAX_DEPTH,
-    ) -> Stretch:
+    def run(self, tick: Tick, count: int, adapting: bool = False, depth: int = MAX_DEPTH) -> Stretch:
         """Works in short batches, so that it can be stopped. Their length has no effect on the draws."""
-        density = self.density
-        out = Stretch(np.empty((count, density.size)), np.empty((count, density.size)), np.empty((count, at.STATS)))
-        self.plan[[at.ADAPTING, at.MAX_DEPTH]] = adapting, depth
-        model = (
-            density.program.workspace,
-            density.both_ways.words,
-            density.cells,
-            density.adjoints,
-            self.root,
-            self.scale,
-        )
-        done = 0
+        density, metric = self.density, self.metric
+        self._plan[[at.ADAPTING, at.MAX_DEPTH]], self._tuning[at.TARGET] = (adapting, depth), self.target
+        draws, gradients = np.empty((2, count, density.size))
+        stats, done = np.empty((count, at.STATS)), 0
+        model = (density.program.workspace, density.both_ways.words, density.cells, density.adjoints)
+        geometry = (metric.root, metric.scale, metric.bend.powers, metric.bend.knees, np.empty(3 * metric.dense))
         while done < count:
-            if stop.is_set():
-                raise KeyboardInterrupt
             batch, began = min(self._batch, count - done), time.monotonic()
-            arrays = (
-                self.plan,
-                self.tuning,
-                self._q,
-                out.draws[done:],
-                out.gradients[done:],
-                out.stats[done:],
-                *model,
-                self._work,
-            )
-            self._sample(batch, *(array.ctypes.data for array in arrays))
-            self._batch = max(1, min(2 * self._batch, 64, int(0.1 * batch / max(time.monotonic() - began, 1e-6))))
-            done += batch
+            arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)
+            self._sample(batch, *(array.ctypes.data for array in (*arrays, *model, *geometry)))
+            affordable = int(_BATCH_SECONDS * batch / max(time.monotonic() - began, 1e-6))
+            self._batch, done = max(1, min(2 * self._batch, 128, affordable)), done + batch
             tick(batch)
-        self.position = out.draws[-1].copy() if count else self.position
-        return out
+        draws, gradients, log_jacobian = metric.restored(draws, gradients)
+        stats[:, at.HEIGHT] -= log_jacobian
+        self.position = draws[-1].copy()
+        return Stretch(draws, gradients, stats)
 
-    def warm_up(self, count: int, stop: threading.Event, tick: Callable[[int], None], settled: bool) -> None:
-        """The metric is renewed often at first, from short trajectories. If `settled`, it starts out good."""
-        ends = [0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.42, 0.6, 0.85] if not settled else [0.35, 0.85]
-        done, earlier = 0, None
-        for share in ends:
-            early = share <= 0.3
-            stretch = self.run(max(int(share * count) - done, 0), True, stop, tick, depth=7 if early else MAX_DEPTH)
-            done += len(stretch.draws)
-            both = [stretch] if early or earlier is None else [earlier, stretch]
-            draws, gradients = (np.concatenate([getattr(s, part) for s in both]) for part in ("draws", "gradients"))
-            if len(draws) >= 5:
-                self.fix_step()
-                self.adapt(draws, gradients, dense=share >= 0.23)
-            earlier = stretch
-        self.run(count - done, True, stop, tick)
-        self.fix_step()
+
+def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, searching: bool) -> None:
+    """Learns each chain's metric and step size. `bounded` has a flag for each parameter.
+
+    While `searching` for the posterior, a chain takes short trajectories and renews its scales often. After that,
+    chains that have found the same place pool their draws, and so learn one metric several times as fast.
+    """
+    done, recent = 0, list[list[Stretch]]()
+    for share in (*_SEARCHING * searching, *_SETTLED):
+        if (length := int(share * count) - done) < _FEWEST_DRAWS:
+            continue
+        settled = share in _SETTLED
+        depth = MAX_DEPTH if settled else _SEARCH_DEPTH
+        latest = stage.run([partial(chain.run, count=length, adapting=True, depth=depth) for chain in chains])
+        done, recent = done + length, [*recent[-1:] * settled, latest]
+        for group in _groups(latest, len(bounded), pool=settled):
+            stretches = [window[i] for window in recent for i in group]
+            draws = np.concatenate([stretch.draws for stretch in stretches])
+            gradients = np.concatenate([stretch.gradients for stretch in stretches])
+            metric = chains[group[0]].metric.learnt(draws, gradients, bounded, correlated=share >= _SEARCHING[-1])
+            _share([chains[i] for i in group], metric)
+    stage.run([partial(chain.run, count=count - done, adapting=True) for chain in chains])
+    for metric in {id(chain.metric): chain.metric for chain in chains}.values():
+        _share([chain for chain in chains if chain.metric is metric], metric)
+
+
+def _groups(stretches: Sequence[Stretch], parameters: int, pool: bool) -> list[list[int]]:
+    """The chains that are to learn together: all of them, or each by itself."""
+    everyone = list(range(len(stretches)))
+    if pool and not far_apart(np.array([stretch.draws[:, :parameters] for stretch in stretches])).any():
+        return [everyone]
+    return [[i] for i in everyone]
+
+
+def _share(chains: Sequence[Chain], metric: Metric) -> None:
+    step = math.exp(np.mean([math.log(chain.tuned_step) for chain in chains]))
+    for chain in chains:
+        chain.use(metric, step)

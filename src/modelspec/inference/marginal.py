@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-import threading
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,15 +14,19 @@ from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.filtering import Filter
 from modelspec.inference.laplace import add_predictive
 from modelspec.inference.posterior import Posterior
-from modelspec.inference.sampling import Tick, evenly, in_parallel
+from modelspec.inference.sampling import Stage, Tick, evenly
 from modelspec.model.forms.trajectory import looks_across_time
 
-_EXACT_DRAWS, _FILTERED_DRAWS, _REPLICATES = 2000, 400, 30
-_PILOT_PARTICLES = 128
+PILOT_PARTICLES, PILOT_RUNS = 128, 30
+_EXACT_DRAWS, _FILTERED_DRAWS, _RUNS_AT_MEAN = 2000, 400, 60
+_FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384
 _MOST_WORK = 4e6  # particles x cells x steps in one filter
+_PARTS = 4  # the work is always split alike, so that the number of threads changes nothing
+_ROUGH = 4.0  # an sd of the log-likelihood beyond which its bias cannot be corrected
 
 
 def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> Filter:
+    """A filter of the unconstrained coordinates, whose `extra` is their log prior."""
     coordinates = posterior.coordinates
     return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths)
 
@@ -30,81 +35,83 @@ def work_per_particle(posterior: Posterior) -> int:
     return sum(cells(state.variable.axes) for state in posterior.model.states)
 
 
-def enough_particles(posterior: Posterior, position: Array, random: np.random.Generator, sd: float) -> int:
-    """From pilot runs: the number at which the log-likelihood has about this sd, as its variance falls like 1 / N."""
-    most, particles = max(int(_MOST_WORK / work_per_particle(posterior)), _PILOT_PARTICLES), _PILOT_PARTICLES
+def filter_for_sd(posterior: Posterior, pilot: Filter, noisy: Callable[[Filter], float], sd: float) -> Filter:
+    """A filter with enough particles for `noisy` to have about this sd, as a variance falls like 1 / particles."""
+    most = min(max(_MOST_WORK / work_per_particle(posterior), PILOT_PARTICLES), _MOST_PARTICLES)
     for _ in range(3):
-        totals = filter_of(posterior, particles).replicates(position, random, _REPLICATES).sum(axis=1)
-        variance = float(totals.var(ddof=1)) if np.isfinite(totals).all() else math.inf
-        wanted = int(min(max(particles * variance / sd**2, 32), most, 8 * particles))
-        if wanted < 2 * particles:
-            return -(-wanted // 16) * 16
-        particles = wanted
-    return -(-particles // 16) * 16
+        values, tried = np.array([noisy(pilot) for _ in range(PILOT_RUNS)]), pilot.particles
+        variance = float(values.var(ddof=1)) if np.isfinite(values).all() else math.inf
+        wanted = min(max(tried * variance / sd**2, _FEWEST_PARTICLES), most, 8 * tried)
+        if (particles := 16 * math.ceil(wanted / 16)) != tried:
+            pilot = filter_of(posterior, particles)
+        if particles < 2 * tried:
+            break
+    return pilot
 
 
 def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
     """Sets `loglik`, `logpost` and the predictive criteria from `positions`, the draws of the parameters."""
-    if posterior.model.latent:
-        estimate.details["criteria_terms"] = "one-step-ahead predictive densities, by time step"
     if posterior.exact:
         _exactly(estimate, posterior, positions)
     elif looks_across_time(posterior.model):
         estimate.notes.append("There are no criteria: an observation spans several steps, so it cannot be filtered.")
     else:
         _by_filter(estimate, posterior, positions, settings)
+    if posterior.model.latent and estimate.criteria:
+        estimate.details["criteria_terms"] = "one-step-ahead predictive densities, by time step"
 
 
 def _exactly(estimate: Estimate, posterior: Posterior, positions: Array) -> None:
-    density = posterior.density()
-    rows = [
-        (density.value(position), posterior.pointwise(density))
-        for position in positions[evenly(len(positions), _EXACT_DRAWS)]
-    ]
-    density.value(positions.mean(axis=0))
-    predictive = criteria.from_draws(np.array([terms for _, terms in rows]), posterior.pointwise(density))
-    estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean([value for value, _ in rows]))
+    density, heights, terms = posterior.density(), [], []
+    for position in [*positions[evenly(len(positions), _EXACT_DRAWS)], positions.mean(axis=0)]:
+        heights.append(density.value(position))
+        terms.append(posterior.pointwise(density))
+    predictive = criteria.from_draws(np.array(terms[:-1]), terms[-1])
+    estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(heights[:-1]))
     add_predictive(estimate, predictive)
 
 
 def _by_filter(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
+    """One filter at each of some draws, and several at their mean, whose spread measures the filter's noise."""
     centre, chosen = positions.mean(axis=0), positions[evenly(len(positions), _FILTERED_DRAWS)]
-    particles = settings.particles or enough_particles(posterior, centre, settings.random(5), sd=1.0)
-    shared = filter_of(posterior, particles)
-    everything = np.concatenate([chosen, np.tile(centre, (2 * _REPLICATES, 1))])
-
-    def work(part: int, stop: threading.Event, tick: Tick) -> list[tuple[Array, float]]:
-        own, random, rows = shared.copy(), settings.random(6, part), []
-        for position in everything[part::4]:
-            if stop.is_set():
-                break
-            rows.append((own.terms(position, random), float(own.program.value(own.extra))))
-            tick(1)
-        return rows
-
-    parts = in_parallel(range(4), work, settings, "criteria", len(everything) // 4)
-    rows = [parts[i % 4][i // 4] for i in range(len(everything))]
-    terms, at_centre = np.split(np.array([terms for terms, _ in rows]), [len(chosen)])
-    if not (np.isfinite(terms).all() and np.isfinite(at_centre).all()):
-        worst = next(row for row in np.concatenate([terms, at_centre]) if not np.isfinite(row).all())
-        estimate.problems.append(f"there are no criteria, because {shared.collapse(worst)}".partition(": none")[0])
+    random, shared = settings.random(5), filter_of(posterior, settings.particles or PILOT_PARTICLES)
+    if not settings.particles:
+        shared = filter_for_sd(posterior, shared, lambda pilot: pilot.log_density(centre, pilot.seeds(random)), sd=1.0)
+    runs, log_priors = _filtered(shared, np.concatenate([chosen, np.tile(centre, (_RUNS_AT_MEAN, 1))]), settings)
+    if (lost := ~np.isfinite(runs).all(axis=1)).any():
+        estimate.problems.append(f"there are no criteria, because {shared.where_lost(runs[lost][0])}")
         return
+    terms, at_centre = np.split(runs, [len(chosen)])
     predictive = criteria.from_draws(terms, at_centre.mean(axis=0), noise=at_centre.var(axis=0, ddof=1))
     add_predictive(estimate, predictive)
     estimate.loglik = predictive.mean_loglik
-    estimate.logpost = estimate.loglik + float(np.mean([prior for _, prior in rows[: len(chosen)]]))
-    # DIC = 2 mean(D) - D(centre), and D is -2 times the log-likelihood.
+    estimate.logpost = estimate.loglik + float(log_priors[: len(chosen)].mean())
+
+    # DIC = 2 mean(D) - D(centre), where D is -2 times the log-likelihood; WAIC and LOO are near mean(D) + pD / 2.
     of_mean, of_centre = (float(each.sum(axis=1).var(ddof=1)) / len(each) for each in (terms, at_centre))
-    sd = math.sqrt(of_centre * len(at_centre))
-    errors = {"dic": 2 * math.sqrt(4 * of_mean + of_centre)} | dict.fromkeys(
-        ["waic", "looic"], 2 * math.sqrt(of_mean + of_centre)
-    )
+    of_dic, of_others = 2 * math.sqrt(4 * of_mean + of_centre), 2 * math.sqrt(of_mean + of_centre)
+    sd = math.sqrt(of_centre * _RUNS_AT_MEAN)
     estimate.details |= {
-        "criteria_particles": particles,
+        "criteria_particles": shared.particles,
         "criteria_filter_sd": sd,
-        "criteria_mc_error": errors,
+        "criteria_mc_error": {"dic": of_dic, "waic": of_others, "looic": of_others},
     }
-    if sd > 4:
+    if sd > _ROUGH:
         estimate.problems.append(
-            f"the criteria are rough: with {particles:,} particles the log-likelihood has an sd of {sd:.2g}"
+            f"the criteria are rough: with {shared.particles:,} particles the log-likelihood has an sd of {sd:.2g}"
         )
+
+
+def _filtered(shared: Filter, positions: Array, settings: Settings) -> tuple[Array, Array]:
+    """The terms of the log-likelihood, and the log prior, at each position."""
+
+    def run(part: int, own_positions: Array, tick: Tick) -> list[Array]:
+        own, random, rows = shared.copy(), settings.random(6, part), []
+        for position in own_positions:
+            rows.append(np.append(own.terms(position, own.seeds(random)), own.extra))
+            tick(1)
+        return rows
+
+    tasks = [partial(run, *part) for part in enumerate(np.array_split(positions, _PARTS))]
+    rows = np.concatenate(Stage(settings, "criteria", len(positions)).run(tasks))
+    return rows[:, :-1], rows[:, -1]

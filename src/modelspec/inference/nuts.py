@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-import threading
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,213 +13,218 @@ from modelspec.graph.algebra import fill
 from modelspec.graph.nodes import Array, Node, cells
 from modelspec.inference import nuts_layout as at
 from modelspec.inference.density import Density
+from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.explain import no_finite_likelihood
-from modelspec.inference.hamiltonian import MAX_DEPTH, Chain, Stretch
+from modelspec.inference.hamiltonian import MAX_DEPTH, Chain, warm_up
 from modelspec.inference.laplace import gaussian_at
 from modelspec.inference.marginal import add_criteria
+from modelspec.inference.metric import Metric
 from modelspec.inference.modes import Modes, confirmed_modes
 from modelspec.inference.posterior import Posterior
-from modelspec.inference.sampling import Diagnosis, Tick, evenly, in_parallel, sample_until_converged
+from modelspec.inference.sampling import (
+    PATHS,
+    Stage,
+    Tick,
+    draw_limits,
+    estimate_from_draws,
+    evenly,
+    pooled_chains,
+    sample_until_converged,
+    sampling_stage,
+)
 from modelspec.model.forms.joint import joint
 
-WARMUP, DRAWS, MAX_DRAWS = 600, 1000, 16_000
-PATHS = 200
-_TOO_MANY_DIVERGENCES = 0.01
+WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
+MOST_GRADIENTS = 400_000  # in one chain; it lowers the default cap on draws where trajectories are long
+_CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
+_TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
 _SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sampling the states
 _WORTH_A_CHAIN = 6.0  # log units below the best mode
+_STRETCH = 250  # draws whose latent noise is held in memory at once
 
 
 @dataclass(frozen=True)
 class Target:
-    """`ends` gives each latent state entering and leaving each step, if the states are sampled."""
+    """What is sampled. If that includes the states, `ends` gives each as it enters and leaves each step."""
 
     density: Density
     description: str
-    ends: dict[str, tuple[Node, Node]]
+    ends: dict[str, tuple[Node, Node]] = field(default_factory=dict)
 
-
-def _target(posterior: Posterior) -> Target:
-    model, coordinates = posterior.model, posterior.coordinates
-    if not model.latent:
-        return Target(posterior.density(), "the parameters", {})
-    form = joint(model, coordinates.bind)
-    all_guided = all(state.name in form.guided for state in model.states if state.noise)
-    small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
-    if posterior.linear_gaussian and coordinates.size and (small or not all_guided):
-        return Target(posterior.density(), "the parameters, with the states integrated out by the Kalman filter", {})
-    ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
-    extras = [node for pair in ends.values() for node in pair]
-    density = Density(
-        form.log_density + coordinates.log_prior,
-        [*coordinates.variables, *form.noises],
-        form.path.loops,
-        extras,
-    )
-    return Target(density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends)
-
-
-def _chains_from_modes(posterior: Posterior, settings: Settings, modes: Modes) -> list[Chain]:
-    """A chain is slow to leave a poor mode, so they start at the best, and at any that rival it."""
-    gaussian, density, random = (
-        gaussian_at(posterior, modes, with_prior=True),
-        posterior.density(),
-        settings.random(3),
-    )
-    usable = not gaussian.unsettled.any()
-    centres = [np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN]
-    chains = []
-    for i in range(settings.chains):
-        centre, step = centres[i % len(centres)], 1.5 * gaussian.root @ random.standard_normal(density.size)
-        while density.value_and_gradient(centre + step)[0] < modes.height - 20 - 3 * density.size and step.any():
-            step = np.where(np.abs(step) > 1e-12, step / 2, 0)
-        chains.append(Chain(density, centre + step, density.size, int(random.integers(2**62)), settings.target_accept))
-        if usable:
-            chains[-1].set_metric(np.sqrt((gaussian.root**2).sum(axis=1)), gaussian.root)
-    return chains
-
-
-def _dispersed_chains(posterior: Posterior, density: Density, settings: Settings) -> list[Chain]:
-    random, k, chains = settings.random(3), posterior.coordinates.size, []
-    starts = posterior.dispersed(random)
-    for _ in range(settings.chains):
-        # The best of a few, since one in the far tail would spend its whole warm-up getting back.
-        shrinks = [1.0] * 4 + [0.5] * 4 + [0.5**i for i in range(2, 12)] + [0.0]
-        trials = [posterior.start + shrink * (next(starts) - posterior.start) for shrink in shrinks]
-        padded = [np.concatenate([trial, np.zeros(density.size - k)]) for trial in trials]
-        heights = [density.value_and_gradient(trial)[0] for trial in padded]
-        finite = [i for i, height in enumerate(heights) if height > -math.inf][:8]
-        if not finite:
-            raise no_finite_likelihood(posterior.model, posterior.first_point)
-        chains.append(
-            Chain(
-                density,
-                padded[max(finite, key=heights.__getitem__)],
-                k,
-                int(random.integers(2**62)),
-                settings.target_accept,
-            )
+    @classmethod
+    def of(cls, posterior: Posterior) -> Target:
+        model, coordinates = posterior.model, posterior.coordinates
+        if not model.latent:
+            return cls(posterior.density(), "the parameters")
+        form = joint(model, coordinates.bind)
+        all_guided = all(state.name in form.guided for state in model.states if state.noise)
+        small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
+        if coordinates.size and (small or not all_guided) and posterior.linear_gaussian:
+            return cls(posterior.density(), "the parameters, with the states integrated out by the Kalman filter")
+        ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
+        density = Density(
+            form.log_density + coordinates.log_prior,
+            [*coordinates.variables, *form.noises],
+            form.path.loops,
+            [node for pair in ends.values() for node in pair],
         )
-    return chains
-
-
-class _Sampler:
-    """Keeps every draw of the parameters, and a thinned few of the latent noise."""
-
-    def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings) -> None:
-        self.posterior, self.chains, self.settings = posterior, chains, settings
-        self.positions: list[Array] = []
-        self.stats: list[Array] = []
-        self.whole: dict[tuple[int, int], Array] = {}
-
-    def warm_up(self, count: int, settled: bool) -> None:
-        in_parallel(
-            self.chains,
-            lambda c, stop, tick: c.warm_up(count, stop, tick, settled),
-            self.settings,
-            "warm-up",
-            count,
+        return cls(
+            density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends
         )
 
-    def more(self, count: int) -> Array:
-        k, before = self.posterior.coordinates.size, sum(part.shape[1] for part in self.positions)
-        every = max(1, count * len(self.chains) // PATHS)
-
-        def work(i: int, stop: threading.Event, tick: Tick) -> tuple[Array, Array]:
-            positions, stats = [], []
-            for done in range(0, count, 250):
-                stretch: Stretch = self.chains[i].run(min(250, count - done), False, stop, tick)
-                positions.append(stretch.draws[:, :k].copy())
-                stats.append(stretch.stats)
-                self.whole |= {
-                    (i, before + done + j): stretch.draws[j].copy()
-                    for j in range(-done % every, len(stretch.draws), every)
-                }
-            return np.concatenate(positions), np.concatenate(stats)
-
-        results = in_parallel(
-            range(len(self.chains)),
-            work,
-            self.settings,
-            f"sampling to {before + count:,} draws a chain",
-            count,
-        )
-        self.positions.append(np.array([positions for positions, _ in results]))
-        self.stats.append(np.array([stats for _, stats in results]))
-        return np.array([self.posterior.coordinates.elements(positions) for positions, _ in results])
-
-    def stat(self, name: str) -> Array:
-        return np.concatenate(self.stats, axis=1)[..., at.STAT_NAMES.index(name)]
+    def paths(self, position: Array) -> dict[str, Array]:
+        self.density.value(position)
+        read = self.density.read
+        return {name: np.concatenate([read(first)[:1], read(later)]) for name, (first, later) in self.ends.items()}
 
 
 def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
     settings.progress("compiling", 0)
-    target, coordinates = _target(posterior), posterior.coordinates
+    target, k = Target.of(posterior), posterior.coordinates.size
+    sampler, diagnosis, most = sample(posterior, target, settings, modes)
+    estimate = estimate_from_draws("nuts", k, diagnosis, most)
+    estimate.details["sampled"] = target.description
+    _report_transitions(estimate, sampler)
     if target.ends:
-        chains = _dispersed_chains(posterior, target.density, settings)
-    else:
-        modes = confirmed_modes(posterior, True, settings, modes)
-        chains = _chains_from_modes(posterior, settings, modes)
-    first, warmup = settings.draws or DRAWS, settings.warmup or WARMUP
-    most = max(settings.max_draws or settings.draws or MAX_DRAWS, first)
-    sampler = _Sampler(posterior, chains, settings)
-    sampler.warm_up(warmup, settled=not target.ends)
-    pending = [sampler.more(first)]
-    if sampler.stat("diverging").mean() > _TOO_MANY_DIVERGENCES / 2 and settings.target_accept < 0.95:
-        for chain in chains:
-            chain.tuning[at.TARGET] = 0.95
-        sampler = _Sampler(posterior, chains, settings)
-        sampler.warm_up(warmup, settled=True)
-        pending = []
-    diagnosis = sample_until_converged(
-        coordinates.names, lambda n: pending.pop() if pending else sampler.more(n), first, most
-    )
-
-    estimate = Estimate("nuts", coordinates.size, coordinates.names, diagnosis.table(), diagnosis.draws, math.nan)
-    estimate.sample_stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
-    _report(estimate, diagnosis, target, most, float(chains[0].tuning[at.TARGET]))
-    _add_paths(estimate, sampler, target)
-    positions = np.concatenate(sampler.positions, axis=1)
-    add_criteria(
-        estimate,
-        posterior,
-        positions.reshape(positions.shape[0] * positions.shape[1], coordinates.size),
-        settings,
-    )
+        estimate.path_draws, positions = sampler.with_noise(PATHS)
+        paths = [target.paths(position) for position in positions]
+        estimate.paths = {name: np.array([path[name] for path in paths]) for name in target.ends}
+    add_criteria(estimate, posterior, pooled_chains(sampler.positions), settings)
     return estimate
 
 
-def _report(estimate: Estimate, diagnosis: Diagnosis, target: Target, most: int, target_accept: float) -> None:
-    stats = estimate.sample_stats
+def sample(
+    posterior: Posterior, target: Target, settings: Settings, modes: Modes | None = None
+) -> tuple[Sampler, Diagnosis, int]:
+    """Warms up and samples. Returns the sampler, the diagnosis of its draws, and the cap that there was on them."""
+    random, names = settings.random(3), posterior.coordinates.names
+    if target.ends:
+        starts = _dispersed_starts(posterior, target.density, random)
+    else:
+        starts = _starts_near_modes(posterior, confirmed_modes(posterior, True, settings, modes), random)
+    chains = [
+        Chain(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
+        for _ in range(settings.chains)
+    ]
+    first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
+    sampler = Sampler(posterior, chains, settings, searching=bool(target.ends))
+    for acceptance in (each for each in _CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
+        if sampler.runs_smoothly(first):
+            break
+        for chain in chains:
+            chain.target = acceptance
+        sampler = Sampler(posterior, chains, settings, searching=False)
+    sampler.extend_to(first)
+    affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
+    _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
+    return sampler, sample_until_converged(names, sampler.extend_to, first, most), most
+
+
+def _starts_near_modes(
+    posterior: Posterior, modes: Modes, random: np.random.Generator
+) -> Iterator[tuple[Array, Metric]]:
+    """A chain is slow to leave a poor mode, so they start around the best, and any that rival it, in turn."""
+    gaussian, density = gaussian_at(posterior, modes, with_prior=True), posterior.density()
+    centres = [np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN]
+    lowest = modes.height - 20 - 3 * density.size
+    while True:
+        for centre in centres:
+            step = 1.5 * gaussian.root @ random.standard_normal(density.size)
+            trials = (centre + step / 2**halvings for halvings in range(40))
+            start = next((trial for trial in trials if density.value_and_gradient(trial)[0] > lowest), centre)
+            if gaussian.unsettled.any():
+                yield start, _first_metric(density, start, density.size)
+            else:
+                yield start, Metric.linear(np.linalg.norm(gaussian.root, axis=1), density.size, gaussian.root)
+
+
+def _dispersed_starts(
+    posterior: Posterior, density: Density, random: np.random.Generator
+) -> Iterator[tuple[Array, Metric]]:
+    """Each is the best of a few draws like the prior's: one from its far tail would spend all of warm-up returning."""
+    k, scattered = posterior.coordinates.size, posterior.dispersed(random)
+    shrinks = [1.0] * 4 + [0.5] * 4 + [0.5**i for i in range(2, 12)] + [0.0]
+    while True:
+        trials = [posterior.start + shrink * (next(scattered) - posterior.start) for shrink in shrinks]
+        trials = [np.pad(trial, (0, density.size - k)) for trial in trials]
+        heights = [density.value_and_gradient(trial)[0] for trial in trials]
+        finite = [i for i, height in enumerate(heights) if height > -math.inf]
+        if not finite:
+            raise no_finite_likelihood(posterior.model, posterior.first_point)
+        start = trials[max(finite[:8], key=heights.__getitem__)]
+        yield start, _first_metric(density, start, k)
+
+
+def _first_metric(density: Density, start: Array, parameters: int) -> Metric:
+    slopes = np.abs(density.value_and_gradient(start)[1])
+    return Metric.linear(1 / np.sqrt(np.maximum(slopes, 1)), parameters)
+
+
+class Sampler:
+    """Warms chains up, and then keeps every draw of the parameters, and a thinned few of the latent noise."""
+
+    def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool) -> None:
+        self.coordinates, self.chains, self.settings = posterior.coordinates, chains, settings
+        self.positions = np.empty((len(chains), 0, self.coordinates.size))
+        self._draws = np.empty((len(chains), 0, len(self.coordinates.names)))
+        self._stats = np.empty((len(chains), 0, at.STATS))
+        self._whole: dict[tuple[int, int], Array] = {}
+        count = settings.warmup or WARMUP
+        warm_up(chains, count, self.coordinates.bounded, Stage(settings, "warm-up", count * len(chains)), searching)
+
+    def extend_to(self, total: int) -> Array:
+        """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""
+        if (count := total - self.positions.shape[1]) > 0:
+            tasks = [partial(self._extend, chain, count) for chain in range(len(self.chains))]
+            positions, stats = zip(*sampling_stage(self.settings, total, count).run(tasks))
+            self.positions = np.concatenate([self.positions, positions], axis=1)
+            self._stats = np.concatenate([self._stats, stats], axis=1)
+            self._draws = np.concatenate([self._draws, [self.coordinates.elements(x) for x in positions]], axis=1)
+        return self._draws
+
+    def runs_smoothly(self, total: int) -> bool:
+        """Whether few transitions diverge on the way to `total` draws. It looks early, so as to waste little."""
+        for count in (total // 4, total):
+            self.extend_to(count)
+            if self.stat("diverging").mean() > _TOO_MANY_DIVERGENCES / 2:
+                return False
+        return True
+
+    def _extend(self, chain: int, count: int, tick: Tick) -> tuple[Array, Array]:
+        before = self.positions.shape[1]
+        every = max(1, (before + count) * len(self.chains) // PATHS)
+        positions, stats = [], []
+        for done in range(0, count, _STRETCH):
+            stretch = self.chains[chain].run(tick, min(_STRETCH, count - done))
+            positions.append(stretch.draws[:, : self.coordinates.size].copy())
+            stats.append(stretch.stats)
+            for draw in range(-(before + done) % every, len(stretch.draws), every):
+                self._whole[chain, before + done + draw] = stretch.draws[draw].copy()
+        return np.concatenate(positions), np.concatenate(stats)
+
+    def stat(self, name: str) -> Array:
+        return self._stats[..., at.STAT_NAMES.index(name)]
+
+    def with_noise(self, count: int) -> tuple[Array, list[Array]]:
+        """Up to `count` draws that include the noise, and their numbers, counted through all the chains."""
+        kept = sorted(self._whole)
+        kept = [kept[i] for i in evenly(len(kept), count)]
+        numbers = np.array([chain * self.positions.shape[1] + draw for chain, draw in kept])
+        return numbers, [self._whole[key] for key in kept]
+
+
+def _report_transitions(estimate: Estimate, sampler: Sampler) -> None:
+    estimate.sample_stats = stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
     divergences, total = int(stats["diverging"].sum()), stats["diverging"].size
-    estimate.problems = diagnosis.problems
     estimate.details |= {
-        "sampled": target.description,
-        "chains": len(stats["lp"]),
-        "draws": stats["lp"].shape[1],
-    }
-    estimate.details |= {"max_draws": most, "divergences": divergences, "target_accept": target_accept}
-    estimate.details |= {
+        "target_accept": sampler.chains[0].target,
+        "divergences": divergences,
         "gradients": int(stats["n_steps"].sum()),
         "at_max_depth": int((stats["tree_depth"] >= MAX_DEPTH).sum()),
     }
+    diverged = f"{divergences:,} of {total:,} transitions diverged"
     if divergences > _TOO_MANY_DIVERGENCES * total:
-        estimate.problems.append(f"{divergences} of {total} transitions diverged")
+        estimate.problems.append(diverged)
     elif divergences:
-        estimate.notes.append(
-            f"{divergences} of {total:,} transitions diverged; a higher `--target-accept` may remove them."
-        )
-
-
-def _add_paths(estimate: Estimate, sampler: _Sampler, target: Target) -> None:
-    if not target.ends:
-        return
-    kept = sorted(sampler.whole)
-    kept = [kept[i] for i in evenly(len(kept), PATHS)]
-    paths: dict[str, list[Array]] = {name: [] for name in target.ends}
-    for key in kept:
-        target.density.value(sampler.whole[key])
-        for name, (entering, leaving) in target.ends.items():
-            paths[name].append(np.concatenate([target.density.read(entering)[:1], target.density.read(leaving)]))
-    estimate.paths = {name: np.array(drawn) for name, drawn in paths.items()}
-    estimate.path_draws = np.array([chain * estimate.draws.shape[1] + draw for chain, draw in kept])
+        estimate.notes.append(f"{diverged}; a higher `--target-accept` may remove them.")

@@ -1,11 +1,15 @@
 """The No-U-Turn sampler's transitions, in numba (Hoffman & Gelman 2014; multinomial, as in Betancourt 2017).
 
-The sampler moves in whitened coordinates q, so its metric is the identity: x = root q for the first
-`dense` coordinates, and x = scale q for the rest. Trees are built without recursion. Each new leaf is
-pushed on a stack, and equal subtrees are merged as the carries of a binary counter are.
+The sampler moves in the coordinates q of `metric.Metric`, in which the posterior is close to a standard
+normal. Its leapfrog step kicks by h/2, drifts by h / (1 + h^2/4), and kicks again. For a standard normal
+these three shears are exactly a rotation, so only what is not normal causes an error in the energy, and
+thousands of well-behaved latent states do not shorten the step. Like any leapfrog step it is reversible
+and keeps volume, which is all that the sampler's correctness needs.
 
-A subtree is four vectors (its first and last momentum, their sum over it, and its proposal) and two
-numbers (its log weight and its proposal's log density).
+Trees are built without recursion. Each new leaf is pushed on a stack, and equal subtrees are merged as the
+carries of a binary counter are. An end of the trajectory is three vectors: position, gradient and momentum.
+A subtree is five (its first and last momentum, their sum over it, and its proposal's position and gradient)
+and two numbers (its log weight and its proposal's log density).
 """
 
 from __future__ import annotations
@@ -13,16 +17,25 @@ from __future__ import annotations
 from numba import uint64
 
 from modelspec.compiler.native.elementary import exp, inf, log, softplus, sqrt
-from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset
-from modelspec.compiler.native.particles import normal_pair, scrambled, uniform
+from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset, select, unaliased
+from modelspec.compiler.native.particles import fill_with_normals, scrambled, uniform
 from modelspec.inference.nuts_layout import (
+    ACCEPTANCE,
     ADAPTING,
     COUNTER,
     DENSE,
+    DEPTH,
     DIVERGENT,
+    DIVERGING,
+    END_VECTORS,
+    ENERGY,
     EXECUTOR,
+    FAR_BELOW_KNEE,
+    HEIGHT,
     KEY,
+    LEAVES,
     LOG_MEAN_STEP,
+    LONGEST_STEP,
     MAX_DEPTH,
     MEAN_SHORTFALL,
     RESULT,
@@ -30,8 +43,10 @@ from modelspec.inference.nuts_layout import (
     SIZE,
     STATS,
     STEP,
+    STEP_SIZE,
     TAPE_LENGTH,
     TARGET,
+    TREE_VECTORS,
     TUNED,
 )
 
@@ -43,56 +58,83 @@ def _copy(n: int, to: Pointer, source: Pointer) -> None:
 
 
 @inlined
-def _random(plan: Pointer) -> float:
+def _bits(plan: Pointer) -> int:
     plan[COUNTER] += 1
-    return uniform(scrambled(plan[KEY], plan[COUNTER]))
+    return scrambled(plan[KEY], plan[COUNTER])
+
+
+@unaliased
+def _unbend(k: int, values: Pointer, slopes: Pointer, pulls: Pointer, powers: Pointer, knees: Pointer) -> float:
+    """Replaces each v by u, as `metric.Bend` does. Gives du/dv, the slope of its log, and the sum of that log."""
+    total = 0.0
+    for i in range(k):
+        v, bent = values[i], powers[i] != 0.0
+        soft = softplus(v)
+        log_soft = select(v < FAR_BELOW_KNEE, v, log(soft))
+        log_slope = v - soft - log_soft
+        slope = exp(log_slope)
+        values[i] = select(bent, knees[i] + log_soft / powers[i], v)
+        slopes[i] = select(bent, slope / powers[i], 1.0)
+        pulls[i] = select(bent, exp(-soft) - slope, 0.0)
+        total += select(bent, log_slope, 0.0)
+    return total
 
 
 @native
 def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: Pointer) -> float:
-    """The log density at q. `gradient` gets its gradient in q."""
-    workspace, tape, cells, adjoints, root, scale, work = model
+    """The log density of q. `gradient` gets its gradient."""
+    workspace, tape, cells, adjoints, root, scale, powers, knees, values = model
     n, k = plan[SIZE], plan[DENSE]
+    slopes, pulls = offset(values, k), offset(values, 2 * k)
     for i in range(k):
         row, total = offset(root, i * k), 0.0
         for j in range(k):
             total += row[j] * q[j]
-        workspace[cells[i]] = total
+        values[i] = total
+    log_jacobian = _unbend(k, values, slopes, pulls, powers, knees)
+    for i in range(k):
+        workspace[cells[i]] = values[i]
     for i in range(k, n):
         workspace[cells[i]] = scale[i] * q[i]
     call(plan[EXECUTOR], (workspace, tape, plan[TAPE_LENGTH]))
     for i in range(k):
         gradient[i] = 0.0
     for i in range(k):
-        row, slope = offset(root, i * k), workspace[adjoints[i]]
+        row, slope = offset(root, i * k), workspace[adjoints[i]] * slopes[i] + pulls[i]
         for j in range(k):
             gradient[j] += row[j] * slope
     for i in range(k, n):
         gradient[i] = scale[i] * workspace[adjoints[i]]
-    return workspace[plan[RESULT]]  # type: ignore[no-any-return]
+    height: float = workspace[plan[RESULT]] + log_jacobian
+    return height
 
 
 @native
-def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: float, leaf: Pointer) -> float:
-    """Moves `end` (q, p, gradient) one step, makes `leaf` of it, and returns its energy."""
-    n = plan[SIZE]
-    q, p, gradient = end, offset(end, n), offset(end, 2 * n)
-    for i in range(n):
-        p[i] += 0.5 * step * gradient[i]
-        q[i] += step * p[i]
-    value, kinetic = _evaluate(plan, model, q, gradient), 0.0
-    for i in range(n):
-        p[i] += 0.5 * step * gradient[i]
-        kinetic += 0.5 * p[i] * p[i]
+def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, height: float) -> None:
+    """Makes a subtree of the one point at `end`."""
     for part in range(3):
-        _copy(n, offset(leaf, part * n), p)
-    _copy(n, offset(leaf, 3 * n), q)
-    leaf[4 * n + 1] = value
-    return kinetic - value if -inf < kinetic - value < inf else inf
+        _copy(n, offset(tree, part * n), offset(end, 2 * n))
+    _copy(2 * n, offset(tree, 3 * n), end)
+    tree[TREE_VECTORS * n], tree[TREE_VECTORS * n + 1] = log_weight, height
 
 
 @native
-def _merge(n: int, older: Pointer, newer: Pointer, chance: float, biased: bool) -> bool:
+def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: float) -> tuple[float, float]:
+    """Moves `end` one step, and returns its log density and its energy."""
+    n, kick, drift = plan[SIZE], 0.5 * step, step / (1.0 + 0.25 * step * step)
+    q, gradient, p = end, offset(end, n), offset(end, 2 * n)
+    for i in range(n):
+        p[i] += kick * gradient[i]
+        q[i] += drift * p[i]
+    height, kinetic = _evaluate(plan, model, q, gradient), 0.0
+    for i in range(n):
+        p[i] += kick * gradient[i]
+        kinetic += 0.5 * p[i] * p[i]
+    return height, kinetic - height if -inf < kinetic - height < inf else inf
+
+
+@native
+def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: bool) -> bool:
     """Joins `newer` to the far end of `older`, and says whether the whole, or either seam, has turned back."""
     a_first, a_last, a_sum = older, offset(older, n), offset(older, 2 * n)
     b_first, b_last, b_sum = newer, offset(newer, n), offset(newer, 2 * n)
@@ -105,65 +147,53 @@ def _merge(n: int, older: Pointer, newer: Pointer, chance: float, biased: bool) 
     for i in range(n):
         a_sum[i] += b_sum[i]
     _copy(n, a_last, b_last)
-    a_weight, b_weight = older[4 * n], newer[4 * n]
-    older[4 * n] = a_weight + softplus(b_weight - a_weight)
-    if log(chance) < b_weight - (a_weight if biased else older[4 * n]):
-        _copy(n, offset(older, 3 * n), offset(newer, 3 * n))
-        older[4 * n + 1] = newer[4 * n + 1]
+    weight = TREE_VECTORS * n
+    a_weight, b_weight = older[weight], newer[weight]
+    older[weight] = a_weight + softplus(b_weight - a_weight)
+    if log(chance) < b_weight - (a_weight if favour_newer else older[weight]):
+        _copy(2 * n, offset(older, 3 * n), offset(newer, 3 * n))
+        older[weight + 1] = newer[weight + 1]
     return min(whole_a, whole_b, left_a, left_b, right_a, right_b) <= 0.0
 
 
 @native
-def _transition(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, step: float, stats: Pointer) -> None:
-    """Starts with the gradient at q, and its log density in stats[0], already in the first end."""
-    n, work = plan[SIZE], model[6]
-    tree, span = offset(work, 6 * n), 4 * n + 2
-    p, energy = offset(work, n), -stats[0]
-    plan[COUNTER] += 1
-    key = scrambled(plan[KEY], plan[COUNTER])
+def _transition(
+    plan: Pointer, model: tuple[Pointer, ...], ends: Pointer, height: float, step: float, stats: Pointer
+) -> None:
+    """Replaces the position and gradient in the first of the two `ends`. The stack of subtrees lies after them."""
+    n = plan[SIZE]
+    tree, span = offset(ends, 2 * END_VECTORS * n), TREE_VECTORS * n + 2
+    p, energy = offset(ends, 2 * n), -height
+    fill_with_normals(n, p, uint64(_bits(plan)))
     for i in range(n):
-        p[i] = normal_pair(uint64(key), i)[0]
         energy += 0.5 * p[i] * p[i]
-    _copy(n, work, q)
-    _copy(3 * n, offset(work, 3 * n), work)
-    for part in range(3):
-        _copy(n, offset(tree, part * n), p)
-    _copy(n, offset(tree, 3 * n), q)
-    tree[4 * n], tree[4 * n + 1] = 0.0, stats[0]
+    _copy(END_VECTORS * n, offset(ends, END_VECTORS * n), ends)
+    _plant(n, tree, ends, 0.0, height)
     depth, leaves, accepted, forwards, stopped, divergent = 0, 0, 0.0, True, False, False
     while depth < plan[MAX_DEPTH] and not stopped:
-        if (_random(plan) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
+        if (uniform(_bits(plan)) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
             forwards = not forwards
             for i in range(n):
                 tree[i], tree[n + i] = tree[n + i], tree[i]
-        height = 0
+        end, top = offset(ends, END_VECTORS * n * forwards), tree
         for leaf in range(1 << depth):
-            height += 1
-            top = offset(tree, height * span)
-            gain = energy - _leapfrog(plan, model, offset(work, 3 * n * forwards), step if forwards else -step, top)
-            top[4 * n] = gain
+            height, reached = _leapfrog(plan, model, end, step if forwards else -step)
+            gain, top = energy - reached, offset(top, span)
+            _plant(n, top, end, gain, height)
             leaves, accepted = leaves + 1, accepted + exp(min(gain, 0.0))
             stopped = divergent = gain < -DIVERGENT
             carries = leaf
             while carries & 1 and not stopped:
-                height, carries = height - 1, carries >> 1
-                stopped = _merge(
-                    n, offset(tree, height * span), offset(tree, (height + 1) * span), _random(plan), False
-                )
+                top, carries = offset(top, -span), carries >> 1
+                stopped = _merge(n, top, offset(top, span), uniform(_bits(plan)), False)
             if stopped:
                 break
         if not stopped:
-            stopped = _merge(n, tree, offset(tree, span), _random(plan), True)
+            stopped = _merge(n, tree, top, uniform(_bits(plan)), True)
             depth += 1
-    _copy(n, q, offset(tree, 3 * n))
-    stats[1], stats[2], stats[3], stats[4], stats[5], stats[6] = (
-        accepted / leaves,
-        depth,
-        leaves,
-        divergent,
-        step,
-        energy,
-    )
+    _copy(2 * n, ends, offset(tree, 3 * n))
+    stats[HEIGHT], stats[ENERGY], stats[STEP_SIZE] = tree[span - 1], energy, step
+    stats[ACCEPTANCE], stats[DEPTH], stats[LEAVES], stats[DIVERGING] = accepted / leaves, depth, leaves, divergent
 
 
 @inlined
@@ -172,25 +202,25 @@ def _tune(tuning: Pointer, acceptance: float) -> None:
     tuning[TUNED] += 1.0
     count = tuning[TUNED]
     tuning[MEAN_SHORTFALL] += (tuning[TARGET] - acceptance - tuning[MEAN_SHORTFALL]) / (count + 10.0)
-    log_step = tuning[SHRINK_TO] - sqrt(count) / 0.1 * tuning[MEAN_SHORTFALL]
+    log_step = min(tuning[SHRINK_TO] - sqrt(count) / 0.15 * tuning[MEAN_SHORTFALL], log(LONGEST_STEP))
     tuning[LOG_MEAN_STEP] += (log_step - tuning[LOG_MEAN_STEP]) * exp(-0.75 * log(count))
     tuning[STEP] = exp(log_step)
 
 
 @native
 def sample(
-    count: int, plan: Pointer, tuning: Pointer, q: Pointer, draws: Pointer, gradients: Pointer, stats: Pointer,
-    workspace: Pointer, tape: Pointer, cells: Pointer, adjoints: Pointer, root: Pointer, scale: Pointer, work: Pointer,
+    count: int, plan: Pointer, tuning: Pointer, draws: Pointer, gradients: Pointer, stats: Pointer, ends: Pointer,
+    workspace: Pointer, tape: Pointer, cells: Pointer, adjoints: Pointer,
+    root: Pointer, scale: Pointer, powers: Pointer, knees: Pointer, scratch: Pointer,
 ) -> None:  # fmt: skip
-    """Makes `count` transitions from q, recording each position and gradient in the model's own coordinates."""
-    n, model = plan[SIZE], (workspace, tape, cells, adjoints, root, scale, work)
-    value = _evaluate(plan, model, q, offset(work, 2 * n))
+    """Makes `count` transitions from the position at the start of `ends`, and records each with its gradient."""
+    n, model = plan[SIZE], (workspace, tape, cells, adjoints, root, scale, powers, knees, scratch)
+    height = _evaluate(plan, model, ends, offset(ends, n))
     for draw in range(count):
         row = offset(stats, draw * STATS)
-        row[0] = value
-        _transition(plan, model, q, tuning[STEP], row)
-        row[0] = value = _evaluate(plan, model, q, offset(work, 2 * n))
-        for i in range(n):
-            draws[draw * n + i], gradients[draw * n + i] = workspace[cells[i]], workspace[adjoints[i]]
+        _transition(plan, model, ends, height, tuning[STEP], row)
+        height = row[HEIGHT]
+        _copy(n, offset(draws, draw * n), ends)
+        _copy(n, offset(gradients, draw * n), offset(ends, n))
         if plan[ADAPTING]:
-            _tune(tuning, row[1])
+            _tune(tuning, row[ACCEPTANCE])

@@ -4,7 +4,13 @@
 SIZE, DENSE, EXECUTOR, TAPE_LENGTH, RESULT, MAX_DEPTH, ADAPTING, KEY, COUNTER = range(9)
 # The state of its step size.
 STEP, TARGET, SHRINK_TO, TUNED, MEAN_SHORTFALL, LOG_MEAN_STEP = range(6)
-# What each transition records, under ArviZ's names.
+# What each transition records, and ArviZ's names for it.
+HEIGHT, ACCEPTANCE, DEPTH, LEAVES, DIVERGING, STEP_SIZE, ENERGY = range(7)
 STAT_NAMES = ("lp", "acceptance_rate", "tree_depth", "n_steps", "diverging", "step_size", "energy")
 STATS = len(STAT_NAMES)
+# The vectors in an end of a trajectory, and in a subtree.
+END_VECTORS, TREE_VECTORS = 3, 5
+
 DIVERGENT = 1000.0  # an error in the energy this large ends a trajectory
+LONGEST_STEP = 1.25  # three such steps take a standard normal just over half way round its orbit
+FAR_BELOW_KNEE = -36.0  # below this, log(softplus(v)) is v to the last digit

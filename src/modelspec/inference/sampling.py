@@ -1,117 +1,94 @@
-"""What the samplers share: parallel chains, sampling on until converged, and the diagnostics."""
+"""What the samplers share: parallel chains, sampling on until converged, and summaries of draws."""
 
 from __future__ import annotations
 
+import math
 import threading
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
 
-from modelspec.errors import listing
-from modelspec.graph.nodes import Array
-from modelspec.inference.estimate import Settings
+from modelspec.graph.nodes import Array, Integers
+from modelspec.inference.diagnostics import Diagnosis
+from modelspec.inference.estimate import Estimate, Settings
 
-RHAT, ESS = 1.01, 400
-_C, _R = TypeVar("_C"), TypeVar("_R")
+PATHS = 200  # how many draws of the latent states a fit keeps
+_Result = TypeVar("_Result")
 Tick = Callable[[int], None]
 
 
-def in_parallel(
-    chains: Sequence[_C],
-    work: Callable[[_C, threading.Event, Tick], _R],
-    settings: Settings,
-    stage: str,
-    total: int,
-) -> list[_R]:
-    """Runs `work` on each chain in threads. Ctrl-C, or a failure, stops them all at their next batch."""
-    stop, done = threading.Event(), list[int]()
-    with ThreadPoolExecutor(max(1, min(settings.jobs, len(chains)))) as pool:
+class Stage:
+    """A part of a fit, of `total` units of work, whose progress is shown."""
+
+    def __init__(self, settings: Settings, name: str, total: int) -> None:
+        self._settings, self._name, self._total = settings, name, total
+        self._done: list[int] = []
+
+    def run(self, tasks: Sequence[Callable[[Tick], _Result]]) -> list[_Result]:
+        """Runs tasks in threads. Each reports its work to `tick`, which ends it after Ctrl-C or another's failure."""
+        stop = threading.Event()
+
+        def tick(units: int) -> None:
+            if stop.is_set():
+                raise CancelledError
+            self._done.append(units)
+
+        pool = ThreadPoolExecutor(min(self._settings.jobs, len(tasks)))
         try:
-            futures = [pool.submit(work, chain, stop, done.append) for chain in chains]
-            while wait(futures, timeout=0.2).not_done:
-                settings.progress(stage, sum(done) / max(total * len(chains), 1))
-            return [future.result() for future in futures]
+            futures = [pool.submit(task, tick) for task in tasks]
+            while True:
+                finished, running = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if not running:
+                    return [future.result() for future in futures]
+                self._settings.progress(self._name, sum(self._done) / self._total)
         finally:
             stop.set()
+            pool.shutdown(cancel_futures=True)
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """Rank-normalised split R-hat, and bulk and tail ESS (Vehtari et al. 2021), for draws (chain, draw, name)."""
+def sampling_stage(settings: Settings, total: int, count: int) -> Stage:
+    return Stage(settings, f"sampling to {total:,} draws a chain", count * settings.chains)
 
-    names: Sequence[str]
-    draws: Array
-    rhat: Array
-    bulk: Array
-    tail: Array
 
-    @classmethod
-    def of(cls, names: Sequence[str], draws: Array) -> Diagnosis:
-        from arviz_stats.base import array_stats
+def draw_limits(settings: Settings, usual: int, affordable: int) -> tuple[int, int]:
+    """How many draws each chain takes at first, and at most. `--draws` alone asks for just that many."""
+    most = settings.max_draws or settings.draws or affordable
+    first = settings.draws or min(usual, most)
+    return first, max(first, most)
 
-        if not names:
-            return cls(names, draws, *np.zeros((3, 0)))
-        axes = {"chain_axis": 0, "draw_axis": 1}
-        halves = draws if len(draws) > 1 else draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, len(names))
-        with warnings.catch_warnings(action="ignore"):
-            rhat, bulk = array_stats.rhat(halves, **axes), array_stats.ess(draws, method="bulk", **axes)
-            tail = array_stats.ess(draws, method="tail", prob=0.05, **axes)
-        stuck = np.ptp(draws, axis=(0, 1)) == 0
-        return cls(
-            names,
-            draws,
-            np.nan_to_num(rhat, nan=np.inf),
-            *(np.where(stuck, 0, np.nan_to_num(e)) for e in (bulk, tail)),
-        )
 
-    @property
-    def converged(self) -> bool:
-        return bool((self.rhat < RHAT).all() and (np.minimum(self.bulk, self.tail) > ESS).all())
+def sample_until_converged(names: Sequence[str], extend_to: Callable[[int], Array], first: int, most: int) -> Diagnosis:
+    """`extend_to(n)` gives each chain's first n draws. Chains that stay in different modes are not worth extending."""
+    count, was_apart = first, False
+    while True:
+        diagnosis = Diagnosis.of(names, extend_to(count))
+        apart = bool(diagnosis.in_different_modes)
+        if diagnosis.converged or count >= most or (apart and was_apart):
+            return diagnosis
+        count, was_apart = min(2 * count, most), apart
 
-    @property
-    def apart(self) -> list[str]:
-        """The parameters on which two chains barely overlap."""
-        low, high = np.quantile(self.draws, [0.1, 0.9], axis=1)
-        return [name for name, gap in zip(self.names, low.max(axis=0) > high.min(axis=0)) if gap]
 
-    def _worst(self, values: Array, failing: np.ndarray) -> str:
-        return listing((self.names[i] for i in np.argsort(values) if failing[i]), 6)
+def estimate_from_draws(method: str, k: int, diagnosis: Diagnosis, most: int) -> Estimate:
+    """A sampler's result, as yet without criteria."""
+    flat = pooled_chains(diagnosis.draws)
+    lower, upper = highest_density(flat)
+    table = {"estimate": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    table |= {"rhat": diagnosis.rhat, "ess": diagnosis.bulk, "ess_tail": diagnosis.tail, "mcse": diagnosis.mcse}
+    chains, draws, _ = diagnosis.draws.shape
+    details = {"chains": chains, "draws": draws, "max_draws": most}
+    return Estimate(
+        method, k, diagnosis.names, table, diagnosis.draws, math.nan, problems=diagnosis.problems, details=details
+    )
 
-    @property
-    def problems(self) -> list[str]:
-        if self.converged:
-            return []
-        if self.apart:
-            return [f"not converged: the chains sit in different modes of {listing(self.apart, 8)}"]
-        problems, least = [], np.minimum(self.bulk, self.tail)
-        if (self.rhat >= RHAT).any():
-            problems.append(f"R-hat up to {self.rhat.max():.3f} ({self._worst(-self.rhat, self.rhat >= RHAT)})")
-        if (least <= ESS).any():
-            problems.append(f"ESS down to {least.min():.0f} ({self._worst(least, least <= ESS)})")
-        return ["not converged: " + ", and ".join(problems)]
 
-    def table(self) -> dict[str, Array]:
-        flat = self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], len(self.names))
-        lower, upper = highest_density(flat)
-        summary = {
-            "estimate": flat.mean(axis=0),
-            "sd": flat.std(axis=0, ddof=1),
-            "lower": lower,
-            "upper": upper,
-        }
-        return summary | {"rhat": self.rhat, "ess": self.bulk, "ess_tail": self.tail, "mcse": self._mcse()}
-
-    def _mcse(self) -> Array:
-        from arviz_stats.base import array_stats
-
-        with warnings.catch_warnings(action="ignore"):
-            return np.asarray(
-                array_stats.mcse(self.draws, chain_axis=0, draw_axis=1) if self.names else [], dtype=float
-            )
+def pooled_chains(draws: Array) -> Array:
+    """(chain, draw, name) as (draw, name), one chain after another."""
+    chains, count, names = draws.shape
+    return draws.reshape(chains * count, names)
 
 
 def highest_density(draws: Array, mass: float = 0.95) -> tuple[Array, Array]:
@@ -123,15 +100,6 @@ def highest_density(draws: Array, mass: float = 0.95) -> tuple[Array, Array]:
     return np.take_along_axis(ordered, first, 0)[0], np.take_along_axis(ordered, first + inside, 0)[0]
 
 
-def sample_until_converged(names: Sequence[str], more: Callable[[int], Array], first: int, most: int) -> Diagnosis:
-    """`more(n)` extends each chain by n draws. Chains that stay in different modes are not worth extending."""
-    diagnosis, was_apart = Diagnosis.of(names, more(first)), False
-    while not diagnosis.converged and (have := diagnosis.draws.shape[1]) < most and not (was_apart and diagnosis.apart):
-        was_apart = bool(diagnosis.apart)
-        diagnosis = Diagnosis.of(names, np.concatenate([diagnosis.draws, more(min(have, most - have))], axis=1))
-    return diagnosis
-
-
-def evenly(total: int, count: int) -> np.ndarray:
+def evenly(total: int, count: int) -> Integers:
     """The positions of up to `count` of `total` draws."""
-    return np.unique(np.linspace(0, total - 1, min(count, total)).astype(int))
+    return np.linspace(0, total - 1, min(count, total)).round().astype(np.int64)

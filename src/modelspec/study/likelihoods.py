@@ -75,7 +75,7 @@ def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
     elif se > 0.6:
         step, size = runs.thinnest_step()
         notes.append(
-            f"The estimate is rough, and probably too low: at {model.describe({model.clock.axis: step})} the "
+            f"The estimate is rough, and probably too low: at {runs.when(step)} the "
             f"filter rests on {size:.1f} effective particles. Use more `--particles`."
         )
     return LogLikelihood(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 from numba import int64, uint64
 
 from modelspec.compiler.native.elementary import exp, inf, log, sqrt
@@ -19,11 +20,17 @@ from modelspec.compiler.native.intrinsics import (
     offset,
     polynomial,
     select,
+    to_bits,
+    unaliased,
+    use_masked_vectors,
 )
 
 _GOLDEN = 0x9E3779B97F4A7C15
-_sine = polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)])
-_cosine = polynomial([(-1) ** k / math.factorial(2 * k) for k in range(9)])
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+_fitted = np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 11, [0.5**0.5 - 1, 2**0.5 - 1])
+_log1p_ratio = polynomial(list(_fitted.convert(kind=np.polynomial.Polynomial).coef))
+_sine = polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(6)])
+_cosine = polynomial([(-1) ** k / math.factorial(2 * k) for k in range(7)])
 
 
 @inlined
@@ -32,7 +39,8 @@ def scrambled(key: int, position: int) -> int:
     z = uint64(key) + uint64(position) * uint64(_GOLDEN)
     z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return z ^ (z >> uint64(31))  # type: ignore[no-any-return]
+    bits: int = z ^ (z >> uint64(31))
+    return bits
 
 
 @inlined
@@ -42,14 +50,43 @@ def uniform(bits: int) -> float:
 
 
 @inlined
-def normal_pair(key: int, position: int) -> tuple[float, float]:
-    """Box and Muller's. The angle is drawn within an eighth of a turn of zero, and spare bits place it."""
-    radius, bits = sqrt(-2.0 * log(uniform(scrambled(key, 2 * position)))), scrambled(key, 2 * position + 1)
-    angle = (uniform(bits) - 0.5) * (math.pi / 2)
+def _squared_radius(bits: int) -> float:
+    """-2 log(u), to nine digits. It is `elementary.log` without its division and its special cases."""
+    shifted = to_bits(uniform(bits)) + uint64(0x3FF0000000000000 - _ROOT_HALF)
+    exponent = from_bits((shifted >> uint64(52)) | uint64(0x4330000000000000)) - (2.0**52 + 1023)
+    excess = from_bits((shifted & uint64(2**52 - 1)) + uint64(_ROOT_HALF)) - 1.0
+    return -2.0 * (exponent * math.log(2) + excess * _log1p_ratio(excess))
+
+
+@inlined
+def _normal_pair(bits: int, squared_radius: float) -> tuple[float, float]:
+    """Box and Muller's. The low 28 bits give an angle within an eighth of a turn of zero, and the last two turn it."""
+    radius, angle = sqrt(squared_radius), (uniform(uint64(bits) << uint64(36)) - 0.5) * (math.pi / 2)
     along = select(bits & uint64(1) != 0, radius, -radius) * _cosine(angle * angle)
     across = radius * angle * _sine(angle * angle)
     swapped = bits & uint64(2) != 0
     return select(swapped, across, along), select(swapped, along, across)
+
+
+@unaliased
+def _fill_pairs(n: int, lower: Pointer, upper: Pointer, key: int) -> None:
+    """In three short loops, whose rounds the processor can overlap; in one long loop it cannot."""
+    use_masked_vectors()
+    for i in range(n):
+        lower[i] = from_bits(scrambled(key, i))
+    for i in range(n):
+        upper[i] = _squared_radius(to_bits(lower[i]))
+    for i in range(n):
+        lower[i], upper[i] = _normal_pair(to_bits(lower[i]), upper[i])
+
+
+@native
+def fill_with_normals(n: int, draws: Pointer, key: int) -> None:
+    half = n // 2
+    _fill_pairs(half, draws, offset(draws, half), key)
+    if n % 2:
+        bits = scrambled(key, half)
+        draws[n - 1] = _normal_pair(bits, _squared_radius(bits))[0]
 
 
 @inlined
@@ -59,17 +96,13 @@ def _key(seed: Pointer, stream: Pointer) -> int:
 
 @native
 def normals(n: int, draws: Pointer, scratch: Pointer, seed: Pointer, stream: Pointer) -> None:
-    key, half = _key(seed, stream), n // 2
-    upper = offset(draws, half)
-    for i in range(half):
-        draws[i], upper[i] = normal_pair(key, i)
-    if n % 2:
-        draws[n - 1] = normal_pair(key, half)[0]
+    fill_with_normals(n, draws, _key(seed, stream))
 
 
 @native
 def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, seed: Pointer, stream: Pointer) -> None:
     """Systematic resampling. The result is each particle's ancestor, the log mean weight, and the ESS."""
+    use_masked_vectors()
     top = -inf
     for i in range(n):
         top = select(log_weights[i] > top, log_weights[i], top)

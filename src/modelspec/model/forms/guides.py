@@ -11,11 +11,12 @@ their precision-weighted mean.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modelspec.data.clock import Clock
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.families import LOG_ROOT_TWO_PI, normal_log_density
 from modelspec.graph.algebra import (
@@ -57,6 +58,15 @@ class Guide:
 
     def map(self, change: Callable[[Node], Node]) -> Guide:
         return replace(self, observed=change(self.observed), target=change(self.target), sd=change(self.sd))
+
+    def for_steps(self, clock: Clock) -> Guide:
+        """What guides each step's draw: under `census: start`, the next step's census, which the last step lacks."""
+        if clock.census == "end":
+            return self
+        following = np.arange(1, clock.steps + 1)
+        ahead = {clock.axis: constant(np.minimum(following, clock.steps - 1), [clock.axis])}
+        moved = self.map(lambda node: take(node, ahead))
+        return replace(moved, observed=moved.observed * constant(following < clock.steps, [clock.axis]))
 
     def draw(self, distribution: Distribution, e: Node) -> tuple[Node, Node]:
         """The drawn state and its log weight."""
@@ -132,7 +142,7 @@ def _readings(
     model: Model,
     state: State,
     on_log: bool,
-    observations: Iterator[Observation] | Sequence[Observation],
+    observations: Iterable[Observation],
     bind: Bind,
     skip_first: bool,
 ) -> Iterator[_Reading]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.families import normal_log_density
 from modelspec.graph.algebra import ONE, ZERO, add_up, take, total
-from modelspec.graph.nodes import Node, Variable, constant, variable
+from modelspec.graph.nodes import Node, Variable, variable
 from modelspec.model.forms.guides import Guide, find_guides
 from modelspec.model.forms.likelihood import observed_terms, summed
 from modelspec.model.forms.trajectory import Bind, Trajectory, trajectory
@@ -52,11 +50,7 @@ def joint(model: Model, bind: Bind) -> Joint:
 
     def noise(state: State, distribution: Distribution) -> Node:
         guide = guides.get(state.name)
-        if guide and clock.census == "start":  # what a step makes is seen at the next census
-            steps = np.arange(clock.steps)
-            ahead = {clock.axis: constant(np.minimum(steps + 1, steps[-1]), [clock.axis])}
-            guide = guide.map(lambda node: take(node, ahead))
-            guide = replace(guide, observed=guide.observed * constant(steps < steps[-1], [clock.axis]))
+        guide = guide and guide.for_steps(clock)
         return draw(variable(f"<noise of {state.name}>", state.variable.axes), distribution, guide)
 
     path = trajectory(model, bind, initial, noise)

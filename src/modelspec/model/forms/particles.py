@@ -23,8 +23,8 @@ from modelspec.graph.nodes import (
     Carry,
     Constant,
     Loop,
+    Mask,
     Node,
-    Variable,
     cells,
     constant,
     dependents,
@@ -32,10 +32,10 @@ from modelspec.graph.nodes import (
     in_order,
     variable,
 )
-from modelspec.model.forms.guides import Guide, find_guides
+from modelspec.model.forms.guides import find_guides
 from modelspec.model.forms.likelihood import masked_density, observed_terms, summed
 from modelspec.model.forms.trajectory import Bind, first_states, floored, independent_axes, steps_observed
-from modelspec.model.parts import Model, State
+from modelspec.model.parts import Model, Observation, State
 
 _ONE_CELL = Axis(CELLS + 6, "<one>", 1)
 
@@ -52,121 +52,121 @@ class Generation:
 class ParticleFilter:
     """`first` is the generation that enters the first step; `later` has the time axis, and is what each step makes.
 
-    The log-likelihood is the sum of all their log mean weights, of `by_time`, and of `static`.
+    The log-likelihood is the sum of all their log mean weights, of `by_time`, and of `static`. It is a function
+    of `seeds`, which has one for each population. A step's particles are seen `lag` steps later; unless that
+    census is observed, the step is not `weighed`, and the nodes in `weighing` need not be computed.
     """
 
     def __init__(self, model: Model, bind: Bind, particles: int, whole_path: bool = False) -> None:
         self.model, self.bind, clock = model, bind, model.clock
         self.particle, self.apart = Axis(PARTICLES, "<particles>", particles), independent_axes(model)
-        self.summary_axis = Axis(PARTICLES + 1, "<summary>", particles + 2)
-        self.seed: Variable = variable("<seed>")
-        self.lead = int(clock.census == "start")
+        self.seeds = variable("<seed>", self.apart)
+        self.lag = int(clock.census == "start")
         self.steps = clock.steps if whole_path else steps_observed(model)
+        self.weighed = np.pad(self._observed_times(model.observations)[self.lag :], (0, self.lag))
+        self.weighing: set[Node] = set()
         self._streams = itertools.count()
+
         self._guides, remaining = find_guides(model, bind, approximate=False)
-        self._observed = [o for o in remaining if any(depends_on(n, model.variables) for n in o.distribution.nodes)]
-        self.static = summed(observed_terms([o for o in remaining if o not in self._observed], bind))
+        self._unguided = [each for each in remaining if self._sees_states(each)]
+        self.static = summed(observed_terms([each for each in remaining if not self._sees_states(each)], bind))
         rest = [node for guide in self._guides.values() for node in guide.rest]
         self.by_time = fill(add_up(total(node, set(node.axes) - {clock.axis}) for node in rest), [clock.axis])
         self.first, spin_up = self._first()
         self.later, loop = self._later()
         self.loops = (*spin_up, loop)
 
-    def log_mean_weight(self, generation: Generation) -> Node:
-        return take(generation.summary, {self.summary_axis: self.particle.size})
+    def _sees_states(self, observation: Observation) -> bool:
+        return any(depends_on(node, self.model.variables) for node in observation.distribution.nodes)
 
-    def _key(self, seed: Node, apart: Axes = ()) -> list[tuple[Node, Axes]]:
-        streams = np.reshape([next(self._streams) for _ in range(cells(apart))], [axis.size for axis in apart])
-        return [(seed, (_ONE_CELL,)), (constant(streams, apart), (_ONE_CELL,))]
-
-    def _draw(self, state: State, distribution: Distribution, guide: Guide | None, seed: Node) -> tuple[Node, Node]:
-        axes = (*state.axes, self.particle)
-        e = routine("normals", (Axis(0, "", cells(axes)),), self._key(seed), axes)
-        return guide.draw(distribution, e) if guide else (distribution.quantile(e), ZERO)
+    def _observed_times(self, observations: Sequence[Observation]) -> Mask:
+        seen = np.zeros(self.model.clock.steps, dtype=bool)
+        for observation in filter(self._sees_states, observations):
+            seen |= observation.counted.reshape(len(seen), -1).any(axis=1)
+        return seen
 
     def _first(self) -> tuple[Generation, tuple[Loop, ...]]:
         weights, start = [], constant(0)
 
         def draw(state: State, distribution: Distribution) -> Node:
-            guide = self._guides.get(state.name)
-            guide = guide.map(self._at(start, {})) if guide and guide.guides_initial else None
-            value, weight = self._draw(state, distribution, guide, self.seed)
+            guide, scores = self._guides.get(state.name), self._scores(state, self.seeds)
+            if not (guide and guide.guides_initial):
+                return distribution.quantile(scores)
+            value, weight = guide.map(self._at(start)).draw(distribution, scores)
             weights.append(weight)
             return value
 
         drawn, loops = first_states(self.model, self.bind, draw)
-        if self.lead:
-            weights += self._densities(start, drawn, [0])
-        return self._generation(drawn, weights, self.seed), loops
+        if self.lag:
+            weights += self._densities(start, drawn, slice(1))
+        return self._generation(drawn, self._summed(weights), self.seeds), loops
 
     def _later(self) -> tuple[Generation, Loop]:
-        model, axis = self.model, self.model.clock.axis
-        carried = {
-            s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle]) for s in model.states
-        }
-        with_particles, seed = Rewrite(carried), variable("<seeds>", [axis])
+        states, time = self.model.states, self.model.clock.axis
+        carried = {s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle]) for s in states}
+        with_particles, seeds = Rewrite(carried), variable("<seed of each step>", [time, *self.apart])
+        census = constant(np.minimum(np.arange(time.size) + self.lag, time.size - 1), [time])
 
         def bind(node: Node) -> Node:
             return with_particles(self.bind(node))
 
-        times = np.arange(axis.size) + self.lead
-        census, within = (
-            constant(np.minimum(times, axis.size - 1), [axis]),
-            constant(times < axis.size, [axis]),
-        )
         drawn, weights = {}, []
-        for state in model.states:
-            value = bind(state.predicted)
-            if state.noise:
-                guide = self._guides.get(state.name)
-                value, weight = self._draw(
-                    state, state.noise.map(bind), guide and guide.map(self._at(census, {})), seed
+        for state in states:
+            if not state.noise:
+                value = bind(state.predicted)
+            elif guide := self._guides.get(state.name):
+                value, weight = guide.for_steps(self.model.clock).draw(
+                    state.noise.map(bind), self._scores(state, seeds)
                 )
                 weights.append(weight)
+            else:
+                value = state.noise.map(bind).quantile(self._scores(state, seeds))
             drawn[state.name] = floored(state, value, bind)
-        weights += self._densities(census, drawn, times[times < axis.size])
-        if self.steps + self.lead > axis.size:  # the last step ends after the last census
-            unseen = {
-                s.name: floored(s, self._unguided(s, bind, seed), bind) for s in model.states if s.name in self._guides
-            }
-            drawn |= {name: where(within, drawn[name], value) for name, value in unseen.items()}
-            weights = [where(within, weight, 0) for weight in weights]
-        generation = self._generation(drawn, weights, seed)
+        weight = self._summed([*weights, *self._densities(census, drawn, slice(self.lag, None))])
+        self.weighing = set(in_order([weight])) - set(in_order(drawn.values()))
+        generation = self._generation(drawn, where(constant(self.weighed, [time]), weight, 0), seeds)
         carries = [
-            Carry(carried[s.variable], self.first.resampled[s.name], generation.resampled[s.name]) for s in model.states
+            Carry(carried[s.variable], self.first.resampled[s.name], generation.resampled[s.name]) for s in states
         ]
-        return generation, Loop(axis, (*carries, Carry(seed, self.seed + 1, seed + 1)), self.steps)
+        return generation, Loop(time, (*carries, Carry(seeds, self.seeds + 1, seeds + 1)), self.steps)
 
-    def _unguided(self, state: State, bind: Bind, seed: Node) -> Node:
-        assert state.noise
-        return self._draw(state, state.noise.map(bind), None, seed)[0]
+    def _key(self, seeds: Node) -> list[tuple[Node, Axes]]:
+        """The arguments that give a routine a stream of random numbers of its own."""
+        return [(seeds, (_ONE_CELL,)), (constant(next(self._streams)), (_ONE_CELL,))]
 
-    def _at(self, census: Constant, states: Mapping[str, Node]) -> Bind:
+    def _scores(self, state: State, seeds: Node) -> Node:
+        """A standard normal draw for each cell of each particle."""
+        axes = (*(axis for axis in state.axes if axis not in self.apart), self.particle)
+        return routine("normals", (Axis(0, "", cells(axes)),), self._key(seeds), axes)
+
+    def _at(self, census: Constant, states: Mapping[str, Node] | None = None) -> Bind:
         """Rewrites a graph to use these states, and everything else as it is at `census`."""
         model = self.model
-        replaced: dict[Node, Node] = {s.variable: states[s.name] for s in model.states if s.name in states}
+        replaced: dict[Node, Node] = {s.variable: states[s.name] for s in model.states} if states else {}
 
         def rewrite(root: Node) -> Node:
             moving = dependents([root], replaced)
             fixed = [node for node in in_order([root], lambda node: node not in moving) if node not in moving]
-            shifted = {} if not self.lead and census.axes else {n: take(n, {model.clock.axis: census}) for n in fixed}
+            shifted = {node: take(node, {model.clock.axis: census}) for node in fixed} if self.lag else {}
             return Rewrite(shifted | replaced)(root)
 
         return rewrite
 
-    def _densities(self, census: Constant, states: Mapping[str, Node], times: Sequence[int] | np.ndarray) -> list[Node]:
+    def _densities(self, census: Constant, states: Mapping[str, Node], times: slice) -> list[Node]:
         at = self._at(census, states)
-        return [at(masked_density(o, self.bind)) for o in self._observed if o.counted[times].any()]
+        return [at(masked_density(each, self.bind)) for each in self._unguided if each.counted[times].any()]
 
-    def _generation(self, drawn: Mapping[str, Node], weights: Sequence[Node], seed: Node) -> Generation:
-        particle, kept = self.particle, {self.model.clock.axis, *self.apart, self.particle}
-        weight = add_up(total(weight, set(weight.axes) - kept) for weight in weights)
-        arguments = [(weight, (particle,)), *self._key(seed, self.apart)]
-        summary = routine("resample", (particle,), arguments, (self.summary_axis,), scratch=particle.size)
+    def _summed(self, log_weights: Sequence[Node]) -> Node:
+        kept = {self.model.clock.axis, *self.apart, self.particle}
+        return add_up(total(weight, set(weight.axes) - kept) for weight in log_weights)
+
+    def _generation(self, drawn: Mapping[str, Node], log_weight: Node, seeds: Node) -> Generation:
+        each, columns = (self.particle,), (Axis(PARTICLES + 1, "<summary>", self.particle.size + 2),)
+        summary = routine("resample", each, [(log_weight, each), *self._key(seeds)], columns, self.particle.size)
 
         def inherited(value: Node) -> Node:
-            if particle not in value.axes or weight is ZERO:
+            if self.particle not in value.axes or log_weight is ZERO:
                 return value
-            return routine("inherit", (particle,), [(value, (particle,)), (summary, (self.summary_axis,))], (particle,))
+            return routine("inherit", each, [(value, each), (summary, columns)], each)
 
         return Generation(drawn, {name: inherited(value) for name, value in drawn.items()}, summary)

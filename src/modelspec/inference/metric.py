@@ -1,0 +1,138 @@
+"""The coordinates in which NUTS moves, learnt from draws and their gradients.
+
+A standard normal's draws and gradients have the same covariance, so coordinates are sought in which a
+posterior's do. First, each bounded parameter may be bent from the log scale part of the way back to its own:
+a ridge that is straight on that scale, as between two variances that add, is curved on the log scale. Then
+the parameters are whitened together, by the geometric mean of cov(draws) and the inverse of cov(gradients),
+which for a Gaussian is exact after as many draws as dimensions. Latent noise is only rescaled, cell by cell.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelspec.graph.nodes import Array, Mask
+from modelspec.inference.nuts_layout import FAR_BELOW_KNEE
+
+MOST_DENSE = 400  # with more parameters than this, they too are only rescaled
+_POWERS, _LEVELS = (-1.0, -0.5, 0.5, 1.0, 2.0), (0.7, 1.5, 3.0, 6.0, 15.0)
+_DRAWS_TO_BEND = range(100, 601)  # the fewest that will do, and the most that are used
+_WORTH_BENDING = 0.98
+
+
+@dataclass(frozen=True)
+class Bend:
+    """exp(power (u - knee)) = softplus(v): v is linear in u on one side of the knee, and in exp(power u) on the other.
+
+    Where the power is 0, v is u.
+    """
+
+    powers: Array
+    knees: Array
+
+    @classmethod
+    def none(cls, size: int) -> Bend:
+        return cls(np.zeros(size), np.zeros(size))
+
+    @classmethod
+    def learnt(cls, draws: Array, gradients: Array, bounded: Mask) -> Bend:
+        """For each bounded coordinate, the bend with the least sd(draws) sd(gradients): 1 if normal, else more."""
+        best, columns = cls.none(len(bounded)), np.flatnonzero(bounded)
+        if len(draws) < _DRAWS_TO_BEND[0]:
+            return best
+        thinned = slice(None, None, -(-len(draws) // _DRAWS_TO_BEND[-1]))
+        u, slopes = draws[thinned, columns], gradients[thinned, columns]
+        least, middle = _WORTH_BENDING * u.std(axis=0) * slopes.std(axis=0), np.median(u, axis=0)
+        for power, level in itertools.product(_POWERS, _LEVELS):
+            trial = cls(np.full(len(columns), power), middle - np.log(level) / power)
+            with np.errstate(all="ignore"):
+                v, bent_slopes = trial.bent(u, slopes)
+                misfit = v.std(axis=0) * bent_slopes.std(axis=0)
+            better = misfit < least
+            least[better] = misfit[better]
+            best.powers[columns[better]], best.knees[columns[better]] = power, trial.knees[better]
+        return best
+
+    def bent(self, u: Array, gradients: Array) -> tuple[Array, Array]:
+        """v, and the gradient of its log density, from those of u."""
+        with np.errstate(all="ignore"):
+            log_soft = self.powers * (u - self.knees)
+            soft = np.exp(np.maximum(log_soft, FAR_BELOW_KNEE))
+            rise = -np.expm1(-soft)
+            v = np.where(log_soft < FAR_BELOW_KNEE, log_soft, soft + np.log(rise))
+            slopes = rise / soft * (gradients / self.powers - 1) + (1 - rise)
+        return np.where(self.powers, v, u), np.where(self.powers, slopes, gradients)
+
+    def unbent(self, v: Array, gradients: Array) -> tuple[Array, Array, Array]:
+        """The inverse of `bent`, and the log Jacobian (but for a constant) that the density of v includes."""
+        with np.errstate(all="ignore"):
+            soft = np.maximum(v, 0) + np.log1p(np.exp(-np.abs(v)))
+            log_soft = np.where(v < FAR_BELOW_KNEE, v, np.log(soft))
+            log_slope = np.where(self.powers, v - soft - log_soft, 0)
+            u = self.knees + log_soft / self.powers
+            slopes = self.powers * ((gradients - np.exp(-soft)) * np.exp(-log_slope) + 1)
+        return np.where(self.powers, u, v), np.where(self.powers, slopes, gradients), log_slope.sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The first coordinates, as many as `root` has rows, are unbent(root q). The rest are scale q."""
+
+    scale: Array
+    root: Array
+    bend: Bend
+
+    @classmethod
+    def linear(cls, scale: Array, parameters: int, root: Array | None = None) -> Metric:
+        dense = parameters if parameters <= MOST_DENSE else 0
+        root = np.diag(scale[:dense]) if root is None or not dense else np.ascontiguousarray(root)
+        return cls(scale, root, Bend.none(dense))
+
+    @property
+    def dense(self) -> int:
+        return len(self.root)
+
+    def whitened(self, position: Array) -> Array:
+        k = self.dense
+        v, _ = self.bend.bent(position[:k], np.zeros(k))
+        return np.concatenate([np.linalg.solve(self.root, v), position[k:] / self.scale[k:]])
+
+    def restored(self, draws: Array, gradients: Array) -> tuple[Array, Array, Array]:
+        """Rows of q and their gradients in the model's own coordinates, and each row's log Jacobian."""
+        k, positions, slopes = self.dense, draws * self.scale, gradients / self.scale
+        positions[:, :k], slopes[:, :k], log_jacobian = self.bend.unbent(
+            draws[:, :k] @ self.root.T, gradients[:, :k] @ np.linalg.inv(self.root)
+        )
+        return positions, slopes, log_jacobian
+
+    def learnt(self, draws: Array, gradients: Array, bounded: Mask, correlated: bool) -> Metric:
+        """The next metric; or this one, if the chain has not moved. Unless `correlated`, it only rescales."""
+        k, draws, gradients = self.dense, draws.copy(), gradients.copy()
+        bend = Bend.learnt(draws, gradients, bounded[:k] & correlated)
+        draws[:, :k], gradients[:, :k] = bend.bent(draws[:, :k], gradients[:, :k])
+        with np.errstate(all="ignore"):
+            moved, scale = np.ptp(draws, axis=0) > 0, np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
+        if not moved.any():
+            return self
+        scale = np.where(moved & np.isfinite(scale) & (scale > 0), scale, self.scale)
+        root = np.diag(scale[:k])
+        if correlated and k > 1:
+            root = root @ _balancing_root(draws[:, :k] / scale[:k], gradients[:, :k] * scale[:k])
+        return Metric(scale, root, bend)
+
+
+def _balancing_root(draws: Array, gradients: Array) -> Array:
+    """The square root of the matrix M for which M cov(gradients) M = cov(draws)."""
+    count, size = draws.shape
+    ridge = np.eye(size) * (1e-5 if count > 3 * size else 1e-2)  # directions that no draw has seen are left alone
+    half = _power(np.cov(gradients.T) + ridge, 0.5)
+    inverse_half = np.linalg.inv(half)
+    return _power(inverse_half @ _power(half @ (np.cov(draws.T) + ridge) @ half, 0.5) @ inverse_half, 0.5)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T)
