@@ -130,7 +130,7 @@ def _show_systems(comparison: Comparison) -> None:
         lines.append({"system": system, "from": row["basis"], "per": row["time_unit"]} | cells)
         beneath = {heading: spans.get((system, name), "") for name, heading in _HEADINGS.items()}
         if any(beneath.values()):
-            lines.append({"system": "", "from": "", "per": ""} | beneath)
+            lines.append({"system": "", "from": "", "per": "", **beneath})
     screen.table(lines)
     failures = [f"{row['system']} {row['status']}" for row in tables["systems"] if row["status"].startswith("failed")]
     if footnotes:

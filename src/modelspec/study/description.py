@@ -149,7 +149,7 @@ def _tables(model: Model) -> Iterator[Line]:
 
 
 def _named_priors(model: Model) -> list[Line]:
-    pending = [unknown.prior_text for unknown in model.unknowns]
+    pending: list[Tree] = [unknown.prior_text for unknown in model.unknowns]
     pending += [text for state in model.spec.states.values() for text in (state.initial, state.noise)]
     used: set[str] = set()
     while pending:

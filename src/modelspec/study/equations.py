@@ -158,8 +158,7 @@ def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]]
         factors.append(f"P({primed(dimension.name)})")
         details += _destination(model, name, dimension, spec)
     if spec.matrix is not None:
-        shared = [dimension for dimension in receiving if dimension in source]
-        moved = [([d for d in shared if isinstance(spec.matrix, list) and len(d) == len(spec.matrix)] or shared)[-1]]
+        moved = [dimension for dimension in receiving if dimension.axis.twin in flow.rate.axes] or receiving[-1:]
         axes = [primed(moved[0].name), moved[0].name]
         factors.append(indexed(f"{name}.matrix", axes))
         details += cell_lines(f"{name}.matrix", _matrix(moved[0], spec, library), axes=axes)
@@ -175,9 +174,11 @@ def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]]
 
 def _destination(model: Model, name: str, dimension: Dimension, spec: TransitionSpec) -> list[Line]:
     written, arrival = spec.to[Text(dimension.name)], primed(dimension.name)
+    if isinstance(written, dict) and dimension.edges is not None and list(written) == ["density"]:
+        density = _renamed(written[Text("density")], f"{dimension.name}_next", arrival)
+        return [Line(f"{name}.P[{arrival}]", EQUALS, f"{_factor(density)} * bin_width")]
     if not isinstance(written, str):
-        shares = cell_lines(f"{name}.P", Cells.read([dimension], written), axes=[arrival])
-        return [replace(line, remark=f"share by {dimension.name}") for line in shares]
+        return cell_lines(f"{name}.P", Cells.read([dimension], written), axes=[arrival])
     if dimension.values is None and (position := dimension.find(written)) is not None:
         return [Line(f"{name}.{arrival}", EQUALS, quoted(dimension.labels[position]))]
     return [Line(f"{name}.{arrival}", DRAWN if _is_distribution(model, written) else EQUALS, written)]

@@ -14,7 +14,7 @@ from modelspec.formula.latex import latex, words
 from modelspec.formula.syntax import NAME, parse
 from modelspec.graph.nodes import Integers, Mask
 from modelspec.model.cells import Cells
-from modelspec.spec.tree import Tree
+from modelspec.spec.tree import Text, Tree
 
 EQUALS, DRAWN, PROSE = "=", "~", ":"
 
@@ -99,7 +99,7 @@ def cell_lines(
 ) -> list[Line]:
     """One line for each block of cells that share a formula, however the spec happened to list them."""
     axes = axes or _axis_names(cells.dimensions)
-    masks: dict[str, Mask] = {}
+    masks: dict[Text, Mask] = {}
     for text, mask in cells.in_use():
         masks[text] = masks.get(text, mask) | mask
     blocks = [(block, text) for text, mask in masks.items() for block in _blocks(mask)]
@@ -107,9 +107,11 @@ def cell_lines(
     for block, text in sorted(blocks, key=lambda pair: [positions[0] for positions in pair[0]]):
         indices, conditions = [], []
         for axis, dimension, positions in zip(axes, cells.dimensions, block):
-            single = len(positions) == 1 < len(dimension)
+            # The covariates are listed nowhere else, so they are named even if a line holds for all of them.
+            named = len(positions) < len(dimension) or dimension.name == "covariate"
+            single = named and len(positions) == 1
             indices.append(quoted(dimension.labels[positions[0]]) if single else axis)
-            if 1 < len(positions) < len(dimension):
+            if named and not single:
                 conditions.append(f"{_plain(axis)} {_labels(dimension, positions)}")
         relation = DRAWN if text in priors else EQUALS
         lines.append(Line(indexed(name, [*indices, *after]), relation, text, "; ".join(conditions)))
@@ -137,7 +139,7 @@ def _blocks(mask: Mask) -> Iterator[tuple[Integers, ...]]:
 
 def _labels(dimension: Dimension, positions: Integers) -> str:
     labels = dimension.labels
-    if dimension.given_labels and len(positions) <= 8:
+    if dimension.values is None or (dimension.given_labels and len(positions) <= 8):
         return ", ".join(labels[i] for i in positions)
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     return ", ".join(labels[run[0]] + (f"..{labels[run[-1]]}" if len(run) > 1 else "") for run in runs)

@@ -20,7 +20,7 @@ from modelspec.inference.estimate import CRITERIA
 from modelspec.inference.sampling import evenly
 from modelspec.study import ranking
 from modelspec.study.comparison.members import Fitted, told_apart
-from modelspec.study.comparison.result import Comparison, Row
+from modelspec.study.comparison.result import Comparison, Row, simulated_among
 from modelspec.study.fitting import Summary
 from modelspec.study.plain import number
 from modelspec.study.results import StoredFit
@@ -60,6 +60,7 @@ def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison
     support = ranking.factor_support([blank | row for row in rows], factors)
     tables = {"ranking": table, "factor_support": support, "averaged": averages.rows()}
     warnings = [*dict.fromkeys(text for member in members for text in member.warnings), *_doubts(table)]
+    warnings += simulated_among(members[0].best.summary["notes"])
     return Comparison("fits", tables, {"criterion": criterion}, differences.notes(), warnings)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
+
+
+def simulated_among(notes: Iterable[str]) -> list[str]:
+    """Those of a model's notes that a comparison must repeat: that its data are not real."""
+    return [note for note in notes if "SIMULATED" in note]
 
 
 @dataclass

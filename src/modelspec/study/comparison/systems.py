@@ -20,7 +20,7 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.study.analyses import fitted_point
 from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member, Unfitted, in_brief, told_apart
-from modelspec.study.comparison.result import Comparison, Row
+from modelspec.study.comparison.result import Comparison, Row, simulated_among
 from modelspec.study.comparison.variances import OBSERVATION, PROCESS, Variances
 from modelspec.study.plain import number
 from modelspec.study.results import StoredFit
@@ -37,6 +37,9 @@ _TIME_POWERS = {
 }
 QUANTITIES = ("growth_rate", *_TIME_POWERS, "variance_ratio")
 DRAWS = 200
+_UNSETTLED = "growth depends on the state, which does not settle"
+_AT_EQUILIBRIUM = "the model is analysed about its equilibrium, where there is no net growth"
+_UNREGULATED = "nothing regulates the population, so it has no equilibrium"
 
 
 def compare_systems(
@@ -47,7 +50,7 @@ def compare_systems(
         if progress:
             progress(f"analysing {label}", i / len(members))
         blank = dict.fromkeys(["variant", "engine", "basis", "status", "time_unit", "years_per_step", "lambda"])
-        row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
+        row: Row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
         try:
             row |= _row(member, draws or DRAWS)
         except (ModelspecError, np.linalg.LinAlgError) as error:
@@ -65,6 +68,8 @@ def compare_systems(
 
 def _notes(rows: Sequence[Row]) -> list[str]:
     notes = []
+    if guessed := [row["system"] for row in rows if row["basis"] == "priors"]:
+        notes.append(f"Some parameters of {listing(guessed, 5)} are at their priors' medians; fits would say more.")
     if unitless := [row["system"] for row in rows if row["time_unit"] == "step"]:
         notes.append(f"Time is in steps, not years, for {listing(unitless, 5)}: the spec's `time` has no `step`.")
     if len({row["years_per_step"] for row in rows if _is_finite(row["elasticity_survival"])} - {None}) > 1:
@@ -83,7 +88,9 @@ def _failure(reason: str) -> Row:
 def _row(member: Member, draws: int) -> Row:
     if isinstance(member, Unfitted):
         system = _System(member.subject.model(member.variant, strict=False))
-        return {"variant": member.variant.number, "basis": "values"} | system.row(starting_point(system.model))
+        unvalued = any(np.isnan(unknown.start).any() for unknown in system.model.unknowns)
+        basis = "priors" if unvalued else "values"
+        return {"variant": member.variant.number, "basis": basis} | system.row(starting_point(system.model))
     if isinstance(member, Fitted):
         return _fitted_row(member.best, draws)
     if isinstance(member, Analysed):
@@ -126,7 +133,7 @@ def _analysed_row(analysis: dict[str, Any]) -> Row:
     found.lacks("the sweep kept only an analysis; compare the spec itself", PROCESS, OBSERVATION)
     years = analysis.get("years_per_step")
     described = {"variant": analysis["variant"], "engine": analysis.get("engine"), "basis": "values"}
-    return described | _on_common_scale(found, years)
+    return described | _on_common_scale(found, years) | {"warnings": simulated_among(analysis.get("notes", ()))}
 
 
 class _System:
@@ -144,7 +151,7 @@ class _System:
         if self.model.spec.engine == "mar":
             self._drift(point, found)
         row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
-        return row | {"warnings": [note for note in self.model.notes if "SIMULATED" in note]}
+        return row | {"warnings": simulated_among(self.model.notes)}
 
     def _drift(self, point: Point, found: Findings) -> None:
         """Log abundance that nothing pulls back rises by its drift in each step. The fastest population leads."""
@@ -155,7 +162,7 @@ class _System:
         for level in (np.zeros(shape(state.axes)), np.random.default_rng(0).normal(size=shape(state.axes))):
             held = Holding(self.model.clock, {state.variable: constant(level, state.axes)})
             steps.append(evaluate_on(held(state.predicted), state.axes, point) - level)
-        if np.allclose(*steps, rtol=1e-12, atol=1e-12):
+        if np.allclose(steps[0], steps[1], rtol=1e-12, atol=1e-12):
             found.measures["drift"] = float(steps[0].max())
 
 
@@ -163,7 +170,7 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     """A model whose steps have no stated length stays in steps, and its row says so."""
     years, measures = years_per_step or 1.0, found.measures
     values = {name: measures.get(name, math.nan) * years**power for name, power in _TIME_POWERS.items()}
-    reasons = {"return_time": "nothing regulates the population, so it has no equilibrium"} | found.undefined
+    reasons = {"return_time": _UNREGULATED} | found.undefined
     if measures.get("equilibrium_total") == 0:
         values["return_time"], reasons["return_time"] = math.nan, "the population dies out"
 
@@ -172,10 +179,11 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     with np.errstate(over="ignore"):
         if "drift" in measures:
             at, per_step = "any density", float(np.exp(measures["drift"]))
-            reasons["return_time"] = "nothing regulates the population, so it has no equilibrium"
+            reasons["return_time"] = _UNREGULATED
         elif at.startswith("the equilibrium"):
             at, per_step = "", math.nan
-            reasons["growth_rate"] = "growth depends on abundance, and the model is analysed about its equilibrium"
+            settles = math.isfinite(measures.get("return_rate", math.nan))
+            reasons["growth_rate"] = _AT_EQUILIBRIUM if settles else _UNSETTLED
         values["growth_rate"] = float(np.power(per_step, 1 / years))
 
     values["variance_ratio"] = values[PROCESS] / values[OBSERVATION] if values[OBSERVATION] else math.nan

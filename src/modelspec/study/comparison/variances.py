@@ -19,9 +19,9 @@ from modelspec.graph.algebra import diagonal
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, depends_on
 from modelspec.inference.paths import Paths, Replay, Run
-from modelspec.model.cells import split_key
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.point import Point
+from modelspec.spec.document import base_name
 
 PROCESS, OBSERVATION = "process_variance", "observation_variance"
 _NUDGE = 1e-4
@@ -47,7 +47,7 @@ class Variances:
             and each.planned.any()
             and any(depends_on(node, model.variables) for node in each.distribution.nodes)
         ]
-        written = {split_key(key)[0]: state for key, state in model.spec.states.items()}
+        written = {base_name(key): state for key, state in model.spec.states.items()}
         self.logarithms = {
             state.name
             for state in model.visible_states
