@@ -344,3 +344,7 @@ def test_variants_of_a_real_grid_are_built_alike_alone_and_together():
 def test_a_column_that_is_absent_names_the_nearest(tmp_path):
     fault = refusal(value, tmp_path, "d.lenght", "data: {d: d.csv}", d="length\n1\n")
     assert (fault.code.value, fault.hint) == ("E402", "Did you mean `length`?")
+
+
+def test_a_label_may_start_with_a_dollar_sign(tmp_path):
+    assert value(tmp_path, "sum(p, k)", "axes: {k: [$x, b]}\nparameters:\n  p[k]: {$x: 1, b: 2}") == 3

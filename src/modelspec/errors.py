@@ -104,7 +104,7 @@ class Fault:
 
 def _excerpt(place: Place) -> list[str]:
     indent = len(place.text) - len(place.text.lstrip())
-    start = max(indent, place.column - 60)
+    start = max(min(indent, place.column) if place.width else indent, place.column - 60)
     text = place.text[start : start + 160].rstrip()
     shown = ["    " + text]
     if place.width and place.column >= start:

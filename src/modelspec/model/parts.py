@@ -14,6 +14,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.errors import Place
 from modelspec.formula.distributions import Covariance, Distribution, Univariate
 from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable, cells, shape, union
+from modelspec.model.cells import Cells
 from modelspec.spec.schema import Spec
 
 # The roles of named nodes.
@@ -51,6 +52,7 @@ class Quantity:
     node: Named
     dimensions: tuple[Dimension, ...]
     place: Place | None
+    written: Cells | None = None  # a parameter's formulas, cell by cell
 
     @property
     def axes(self) -> Axes:

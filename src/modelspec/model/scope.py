@@ -283,7 +283,7 @@ class Scope(Register):
         if not sparse:
             written.require_all(name, name.place)
         node = named(PARAMETER, str(name), assemble(self, name, written, estimate=True, local=local))
-        self.parameters[name] = Quantity(node, written.dimensions, name.place)
+        self.parameters[name] = Quantity(node, written.dimensions, name.place, written)
         self.known[name] = result = self.amended(name, node)
         if not self._resolving:  # an engine's own, which is made anew for each variant
             self._meanings[_head(name)] = self.parameters[name]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -108,6 +109,8 @@ class Document:
 
     def _check_choices(self) -> None:
         faults = Faults()
+        for layer in self.layers:
+            _refuse_fixed_choices(layer.tree, self.grid.factors)
         # An ancestor may rightly choose by levels that a descendant's grid has dropped.
         last = max(
             (i for i, layer in enumerate(self.layers) if "factors" in (layer.tree.get(Text("grid")) or {})),
@@ -131,12 +134,12 @@ class Document:
         return merged
 
     def _check_resolved(self, tree: dict[Text, Tree]) -> None:
-        faults = Faults()
+        faults, labels = Faults(), set(scalars(tree.get(Text("axes"))))
         for text in scalars({key: value for key, value in tree.items() if key not in _PROSE}):
-            if text.startswith("$"):
-                for factor in factors_named(text)[:1] if len(faults.found) < MOST_FAULTS else ():
-                    hint = suggest(factor, self.grid.factors, "factors")
-                    faults.add(Code.GRID, f"`${factor}` is not a factor of the grid", text.place, hint)
+            if re.match(r"\$\w", text) and text not in labels and len(faults.found) < MOST_FAULTS:
+                factor = factors_named(text)[0]
+                hint = suggest(factor, self.grid.factors, "factors")
+                faults.add(Code.GRID, f"`${factor}` is not a factor of the grid", text.place, hint)
         faults.raise_any()
 
     def spec(self, variant: Variant) -> Spec:
@@ -158,13 +161,13 @@ def _layer(file: str, tree: Tree) -> Layer:
     if version is not None and version not in (str(FORMAT), f"{FORMAT}.0"):
         cause = f"this modelspec reads format {FORMAT}, and the spec asks for `{version}`"
         raise fault(Code.FORMAT_VERSION, cause, key_in(tree, "modelspec").place, "Upgrade modelspec.")
-    _refuse_fixed_choices(tree)
     return Layer(file, tree)
 
 
-def _refuse_fixed_choices(tree: dict[Text, Tree]) -> None:
+def _refuse_fixed_choices(tree: dict[Text, Tree], factors: Collection[str]) -> None:
     for key, value in tree.items():
-        switched = [text for text in scalars(value) if text.startswith("$")] if key in _NOT_BY_FACTOR else []
+        fixed = scalars(value) if key in _NOT_BY_FACTOR else ()
+        switched = [text for text in fixed if any(name in factors for name in factors_named(text))]
         if key.startswith("$") and isinstance(value, dict):
             options = [option for option in value.values() if isinstance(option, dict)]
             switched = [key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option]

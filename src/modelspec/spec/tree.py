@@ -88,7 +88,7 @@ def key_in(mapping: Mapping[Any, Any], name: str) -> Text:
 
 
 def read_tree(path: Path, named_at: Place | None = None) -> Tree:
-    return parse_tree(read_text(path, limits.SPEC_BYTES, place=named_at)[0], str(path))
+    return parse_tree(read_text(path, limits.SPEC_BYTES, place=named_at or Place(str(path)))[0], str(path))
 
 
 def parse_tree(source: str, file: str) -> Tree:
@@ -131,7 +131,9 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 cause = f"`*{event.anchor}` refers to no finished anchor"
-                raise fault(Code.YAML_SYNTAX, cause, self.place(event.start_mark), "Quote text that starts with `*`.")
+                raise fault(
+                    Code.YAML_SYNTAX, cause, self.place(event.start_mark, 1), "Quote text that starts with `*`."
+                )
             tree, nodes, height = self.anchors[str(event.anchor)]
         self.nodes, self.deepest = self.nodes + nodes, depth + height
         if self.nodes > limits.YAML_NODES or self.deepest > limits.YAML_DEPTH:
@@ -148,7 +150,9 @@ class _Builder:
     def content(self, event: Any, depth: int, is_key: bool) -> Tree:
         if event.tag and event.tag.rpartition(":")[2] not in ("str", "int", "float", "!"):
             hint = "Specs hold plain text, numbers, lists and mappings. Quote text that starts with `!`."
-            raise fault(Code.YAML_SYNTAX, f"the tag `{event.tag}` is not allowed", self.place(event.start_mark), hint)
+            raise fault(
+                Code.YAML_SYNTAX, f"the tag `{event.tag}` is not allowed", self.place(event.start_mark, 1), hint
+            )
         if isinstance(event, yaml.ScalarEvent):
             if not event.style and event.value in _NULLS and not is_key:
                 return None
@@ -202,6 +206,8 @@ class _Builder:
                 Code.YAML_SYNTAX, "the file holds a control character", Place(self.file, odd + 1), "Remove it."
             )
         place = self.place(mark, 1)
+        if "depth" in str(getattr(error, "problem", "")):  # the parser looks ahead, and has a limit of its own
+            limits.enforce(self.source.count("[") + self.source.count("{"), limits.YAML_DEPTH, "open brackets", place)
         hint = "Check the indentation, and quote text that holds `: ` or ` #`, or starts with `[`, `{` or `*`."
         if "\t" in place.text:
             hint = "YAML is indented with spaces, not tabs."

@@ -18,6 +18,7 @@ from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Tree
 from modelspec.spec.validation import salvage, validate
+from modelspec.study.scenarios import check_scenarios
 from modelspec.study.subject import Subject
 
 _MOST_VARIANTS = 2_000
@@ -76,6 +77,8 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
             if first is None:
                 first = (variant, model)
                 doubts += _from_trial(model)
+                if model.spec.scenarios and model.clock.dated:
+                    check_scenarios(subject, variant, model)
             elif not any(each.code == Code.DIFFERENT_CELLS for each in failures):
                 require_same_cells(first, (variant, model))
         except SpecError as error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +13,28 @@ from modelspec.data.binding import BoundTable, Column
 from modelspec.data.indexing import Indexer
 from modelspec.errors import SpecError
 from modelspec.formula.functions import logit
-from modelspec.graph.algebra import is_operation, plain, rebuild
+from modelspec.graph.algebra import is_operation, plain, rebuild, substitute
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Apply, Array, Constant, Integers, Node, Take, cells, constant, in_order, shape
+from modelspec.graph.nodes import (
+    Apply,
+    Array,
+    Bindings,
+    Constant,
+    Integers,
+    Mask,
+    Node,
+    Take,
+    cells,
+    constant,
+    in_order,
+    shape,
+)
 from modelspec.model.observations import sources
 from modelspec.model.parts import Model, Observation
 from modelspec.study.frames import coordinate
 
 Columns = dict[str, list[object]]
+_EXTREME = 1e150  # beyond this, a square overflows
 
 # How to undo an operation for its first or its second argument, given its result and its other argument.
 _UNDO: dict[str, tuple[Callable[..., Array], ...]] = {
@@ -50,28 +64,37 @@ class _Recovery:
         """The arguments that must be known."""
         return [arg for node, i in self.steps if not _is_logit(node) for j, arg in enumerate(node.args) if j != i]
 
-    def values(self, observed: Array, simulated: Mapping[Constant, Array]) -> Array:
-        """The column that gives `observed`, if the columns in `simulated` have those values."""
+    def values(self, observed: Array, simulated: Bindings) -> tuple[Array, int]:
+        """The column that gives `observed`, with the columns of `simulated` replaced; and how many values it cannot."""
         axes, planned, views = self.observation.axes, self.observation.planned, list[Take]()
 
         def as_seen(inner: Node) -> Array:
             for view in reversed(views):
                 inner = rebuild(view, [inner])
-            return evaluate_on(inner, axes, simulated)
+            return evaluate_on(substitute(inner, simulated), axes)
 
+        undone = observed
         with np.errstate(all="ignore"):
             for node, i in self.steps:
                 if isinstance(node, Take):
                     views.append(node)
                 elif _is_logit(node):
-                    observed = 1 / (1 + np.exp(-observed))
+                    undone = 1 / (1 + np.exp(-undone))
                 elif isinstance(node, Apply):
-                    observed = _UNDO[node.operation][i](observed, *map(as_seen, node.args[:i] + node.args[i + 1 :]))
+                    undone = _UNDO[node.operation][i](undone, *map(as_seen, node.args[:i] + node.args[i + 1 :]))
         own = self.column.axes
         positions = as_seen(constant(np.arange(cells(own)).reshape(shape(own)), own)).astype(int)
-        column = np.full(cells(own), np.nan)
-        column[positions[planned]] = observed[planned]
-        return np.where(np.isfinite(column), column, np.nan).reshape(shape(own))
+
+        def column_at(kept: Mask) -> Array:
+            column = np.full(cells(own), np.nan)
+            column[positions[kept]] = undone[kept]
+            return column.reshape(shape(own))
+
+        # No number has a negative square root, and none that a file can hold has a log of -1000.
+        again = substitute(self.observation.observed, {**simulated, self.column: constant(column_at(planned), own)})
+        usable = (undone == 0) | ((np.abs(undone) > 1 / _EXTREME) & (np.abs(undone) < _EXTREME))
+        kept = planned & usable & np.isclose(evaluate_on(again, axes), observed, rtol=1e-6, atol=1e-9)
+        return column_at(kept), int((planned & ~kept).sum())
 
 
 def _is_logit(node: Node) -> bool:
@@ -98,14 +121,17 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
     pending = list(filter(None, (_recovery(model, observation) for observation in model.observations)))
     simulated: dict[Constant, Array] = {}
     lost = [observation.name for observation in model.observations]
+    found = []
     # In `later - earlier`, the earlier column may be simulated too, and must then come first.
     while ready := [each for each in pending if {p.column for p in pending}.isdisjoint(in_order(each.others))]:
         for each in ready:
-            values = each.values(observations[each.observation.name], simulated)
+            known = {column: constant(values, column.axes) for column, values in simulated.items()}
+            values, unwritten = each.values(observations[each.observation.name], known)
+            found += _remarks(each, unwritten)
             simulated[each.column] = np.where(np.isnan(values), simulated.get(each.column, np.nan), values)
             lost.remove(each.observation.name)
         pending = [each for each in pending if all(each is not done for done in ready)]
-    found = [f"No column can be recovered from `{name}`, so it is in observations.csv alone." for name in lost]
+    found += [f"No column can be recovered from `{name}`, so it is in observations.csv alone." for name in lost]
     by_table: dict[str, dict[str, Array]] = {}
     for column, values in simulated.items():
         table, _, name = column.name.partition(".")
@@ -114,6 +140,14 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
             found.append(f"`{column.name}` counts rows, so its simulated values were rounded to counts.")
     notes += [note for note in found if note not in notes]
     return {name: _table(model.tables[name], columns) for name, columns in by_table.items()}
+
+
+def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
+    name, column = recovery.observation.name, recovery.column
+    if unwritten:
+        yield f"No usable `{column.name}` gives {unwritten} of the simulated `{name}`, so they are left empty."
+    if column in in_order(recovery.observation.distribution.nodes):
+        yield f"The distribution of `{name}` uses `{column.name}` too, and took it as given, not as simulated."
 
 
 def _index_columns(indexer: Indexer, positions: Integers) -> Columns:

@@ -29,6 +29,7 @@ from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.study import frames
 from modelspec.study.blank_tables import blank_tables
+from modelspec.study.display import card
 from modelspec.study.folder import writable_folder
 from modelspec.study.plain import to_json
 from modelspec.study.simulated_tables import simulated_tables
@@ -108,6 +109,18 @@ class Simulation:
             *[f"{len(broken)} of {len(points)} draws broke down; in the first, {each}." for each in broken[:1]],
         ]
         return cls(model, parts, points, seed, notes)
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for part, draws in self._parts.items():
+            for name, (axes, _) in draws[0].items():
+                values = np.array([draw[name][1] for draw in draws])
+                finite = values[np.isfinite(values)]
+                spread = zip(
+                    ("least", "median", "most"), np.quantile(finite, [0, 0.5, 1]).tolist() if finite.size else ()
+                )
+                rows.append({"in": part, "name": name, "axes": listing(axis.name for axis in axes), **dict(spread)})
+        return card(f"Simulation: {len(self._points):,} replicate(s), seed {self.seed}", rows, lines=self.notes)
 
     def _dataset(self, part: str) -> xr.Dataset:
         import xarray as xr
@@ -217,7 +230,7 @@ def _model(subject: Subject, variant: Variant, steps: int | None) -> Model:
     """The model to simulate: on a clock of `steps` steps, if given, and with empty tables for absent data."""
     written = subject.document.spec(variant)
     spec = _lasting(written, steps) if steps else written
-    if spec.states and spec.time.start is None and spec.time.end is None:
+    if spec.states and not spec.observe and spec.time.start is None and spec.time.end is None:
         cause = "a simulation needs `from` and `to` under `time`"
         raise fault(Code.TIME, cause, subject.document.place, "Add them, or give `--steps N`.")
     blank = blank_tables(subject, spec)

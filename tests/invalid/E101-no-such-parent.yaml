@@ -1,0 +1,1 @@
+extends: absent.yaml  # E101

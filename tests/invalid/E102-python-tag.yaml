@@ -1,0 +1,3 @@
+modelspec: 1
+rates:
+  a: !!python/name:math.pi ''  # E102

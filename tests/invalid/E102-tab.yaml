@@ -1,0 +1,3 @@
+modelspec: 1
+rates:
+	a: 1  # E102

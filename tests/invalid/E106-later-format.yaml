@@ -1,0 +1,1 @@
+modelspec: 2  # E106

@@ -1,0 +1,1 @@
+extends: E107-extends-itself.yaml  # E107

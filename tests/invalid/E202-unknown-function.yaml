@@ -1,0 +1,3 @@
+modelspec: 1
+rates:
+  a: ln(2)  # E202

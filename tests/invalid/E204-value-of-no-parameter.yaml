@@ -1,0 +1,5 @@
+modelspec: 1
+parameters:
+  alpha: flat()
+values:
+  alfa: 1  # E204

@@ -1,0 +1,5 @@
+modelspec: 1
+rates:
+  a: b + 1  # E205
+  b: 2 * a
+  c: a + b

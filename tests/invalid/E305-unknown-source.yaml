@@ -1,0 +1,9 @@
+modelspec: 1
+engine: matrix
+axes:
+  stage: [young, adult]
+states:
+  n[stage]: {initial: 1}
+transitions:
+  live:
+    from: m  # E305
