@@ -12,16 +12,19 @@ import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, cells
 from modelspec.inference.paths import Run
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.spec.grid import Variant
 from modelspec.study.analyses import analyzer_of, fitted_point
 from modelspec.study.fitting import has_failed
+from modelspec.study.prediction import DRAWS
 from modelspec.study.ranking import Row
 from modelspec.study.results import StoredFit, StoredResults
 from modelspec.study.subject import Subject
+
+_LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws
 
 
 def is_about_simulation(note: str) -> bool:
@@ -119,7 +122,8 @@ class Case:
     def runs(self) -> list[Run]:
         """Joint draws of the parameters and the states."""
         assert self.stored
-        return list(self.stored.prediction.runs())
+        large = sum(cells(state.variable.axes) for state in self.model.states) > _LARGE
+        return list(self.stored.prediction.runs(_FEWER_DRAWS if large else DRAWS))
 
     def centre(self, of: Callable[[Run], Array]) -> Array:
         """As in the folder's tables: at the optimum, or for a sampler the posterior mean."""

@@ -121,7 +121,9 @@ def of_population(case: Case) -> list[str]:
         parts.append(f"a small departure from equilibrium halves in about {halving} {step}s")
     if defined("msy"):
         best = figure(found.measures["msy_rate"], ".3g")
-        parts.append(f"the largest sustainable yield is {figure(found.measures['msy'])} a {step}, at a rate of {best}")
+        parts.append(
+            f"the largest sustainable yield is {figure(found.measures['msy'])} a {step}, at a harvest rate of {best}"
+        )
     where = "At the estimates" if case.fit else "At the values in the spec"
     return [f"{where}{', in the mean environment' * bool(case.analyzer.step.varying)}, {'; '.join(parts)}."] * bool(
         parts

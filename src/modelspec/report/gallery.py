@@ -72,13 +72,11 @@ class Gallery:
     def draw(self, name: str) -> Figure:
         if name not in self.plots:
             raise fault(Code.OPTION, f"there is no figure `{name}`", hint=suggest(str(name), self.plots, "figures"))
-        with np.errstate(all="ignore"):
-            figure = self.plots[name].draw()
-        case = self.case
+        case, plot = self.case, self.plots[name]
         doubtful = case.fit is not None and case.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
-        sheet.head(
-            figure, self.plots[name].title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(case.simulated)
-        )
+        with np.errstate(all="ignore"), sheet.own_settings():
+            figure = plot.draw()
+            sheet.head(figure, plot.title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(case.simulated))
         return figure
 
     def save(self, folder: Path, kind: str) -> tuple[list[Path], list[str]]:

@@ -10,6 +10,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
@@ -61,7 +62,7 @@ class _Numbers(Formatter):
         self.evenly_spaced = evenly_spaced
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        if x and not 1e-3 <= abs(x) < 1e6:
+        if x and not 1e-4 <= abs(x) < 1e7:
             return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{x:.5e}").replace("-", "−")
         return format(x + 0.0, ",.8g" if abs(x) >= 1e4 else ".8g").replace("-", "−")
 
@@ -91,6 +92,25 @@ def spans_decades(values: Array, ratio: float = 30) -> bool:
     return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
 
 
+def frame(panel: Axes, main: Array, band: Band) -> None:
+    """Scales the y axis to `main`. A band that goes very far beyond is cut, so that it does not flatten the rest."""
+    main, ends = main[np.isfinite(main)], np.concatenate([band.lower, band.upper])
+    if not main.size or not np.isfinite(ends).any():
+        return
+    low, high = main.min(), main.max()
+    if logged := spans_decades(main):
+        reach = low / 10, high * 10
+    else:
+        slack = 2 * max(high - low, abs(high), abs(low))
+        reach = low - slack, high + slack
+    shown = np.concatenate([main, ends[~np.isnan(ends)].clip(*reach)])
+    if logged:
+        log_scale(panel, "y", shown)
+        panel.set_ylim(shown.min() / 1.2, shown.max() * 1.2)
+    elif margin := 0.05 * np.ptp(shown):
+        panel.set_ylim(shown.min() - margin, shown.max() + margin)
+
+
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Without pyplot, a notebook would not know how to show it."""
@@ -118,8 +138,10 @@ class Sheet:
         header, row_height = _HEADER + 0.26 * keyed, _TITLE + height + below
         self.width, self.height = width, header + rows * row_height
         self.panel_width = (width - left - right - gap * (columns - 1)) / columns
+        self._left, self._below = left, below
         self._ticks = max(3, round(self.panel_width * 2.1))
-        self.figure: Figure = _Figure(figsize=(width, self.height), facecolor="white", layout="none")
+        self.figure: Figure = _Figure(figsize=(width, self.height), facecolor="white")
+        self.figure.set_layout_engine("none")
         self.panels = [
             self._panel(left + column * (self.panel_width + gap), (rows - 1 - row) * row_height + below, height)
             for row, column in (divmod(i, columns) for i in range(count))
@@ -132,6 +154,8 @@ class Sheet:
         panel.spines[["top", "right"]].set_visible(False)
         panel.spines[["left", "bottom"]].set_color(GREY)
         panel.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
+        panel.xaxis.set_label_coords(0.5, (0.3 - self._below) / height)
+        panel.yaxis.set_label_coords((0.18 - self._left) / self.panel_width, 0.5)
         number_ticks(panel.xaxis, self._ticks)
         number_ticks(panel.yaxis, max(5, int(height * 2.5)))
         return panel
@@ -193,9 +217,9 @@ def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
         panel.vlines(x, band.lower, band.upper, color=colour, linewidth=6)
 
 
-def curve(panel: Axes, x: Array, band: Band, **style: Any) -> None:
+def curve(panel: Axes, x: Array, band: Band) -> None:
     ribbon(panel, x, band)
-    panel.plot(x, band.centre, color=BLUE, linewidth=1.3, **({"marker": "_"} if len(x) == 1 else {}) | style)
+    panel.plot(x, band.centre, color=BLUE, linewidth=1.3, marker="_" if len(x) == 1 else "")
 
 
 def stroke(colour: str, **style: Any) -> Line2D:
@@ -226,11 +250,18 @@ def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:
         figure.text(0.988, top, " · ".join(stamps), va="top", ha="right", fontsize=SMALL, weight="bold", color=ORANGE)
 
 
+def own_settings() -> AbstractContextManager[None]:
+    """What a user's matplotlibrc must not change, such as sending labels to TeX. Theirs are restored afterwards."""
+    settings: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True, "pdf.fonttype": 42}
+    return matplotlib.rc_context(
+        settings | {"svg.fonttype": "none", "svg.hashsalt": "modelspec", "svg.image_inline": True}
+    )
+
+
 def encoded(figure: Figure, kind: str, dpi: int = 150) -> bytes:
     """The same bytes each time: there is no date in them. In SVG, text stays text."""
     buffer, undated = io.BytesIO(), {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
-    settings: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "modelspec", "pdf.fonttype": 42}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with own_settings(), warnings.catch_warnings():
         if kind == "svg":  # the reader's own fonts draw the letters
             warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind))

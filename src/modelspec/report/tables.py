@@ -16,6 +16,7 @@ MOST_ROWS = 5_000
 _TENTHS = dict.fromkeys(("loglik", "delta", "best_delta", *CRITERIA), ".1f") | {"weight": ".3f", "r_squared": ".3f"}
 _INTERVAL = {"lower": "95% from", "upper": "to"}
 _MEASURE_NAMES = {"lambda": "growth rate, λ", "R0": "net reproductive rate, R₀", "msy": "maximum sustainable yield"}
+_LEADING = ("lambda", "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
 _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
@@ -90,7 +91,7 @@ def measures(case: Case) -> Table:
             "value": float(value),
             "unit": steps if name in _IN_STEPS else f"per {steps[:-1]}" if name in ("lambda", "msy") else "",
         }
-        for name, value in case.findings.measures.items()
+        for name, value in sorted(case.findings.measures.items(), key=lambda item: item[0] not in _LEADING)
         if math.isfinite(value)
     ]
     return Table(rows)

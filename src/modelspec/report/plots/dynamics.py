@@ -68,7 +68,6 @@ def _draw(case: Case, shown: list[Series]) -> Figure:
         for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), panels):
             own = band.map(partial(np.take, indices=i, axis=0))
             s.curve(panel, sheet.along(panel, model.clock.time), own)
-            if s.spans_decades(ends := np.concatenate([own.lower, own.upper]), 100):
-                s.log_scale(panel, "y", ends)
+            s.frame(panel, own.centre, own)
             sheet.label(panel, literal(cell or series.name, sheet.letters), y=what)
     return sheet.figure

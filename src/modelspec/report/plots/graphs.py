@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 
-from modelspec.graph.evaluate import arrange, evaluate_on
+from modelspec.graph.algebra import ZERO, add_up
+from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
+from modelspec.model.holding import Holding
 from modelspec.model.parts import Model, Quantity
 from modelspec.report import sheet as s
 from modelspec.report.case import Band, Case
@@ -29,7 +31,7 @@ _BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
 
 def life_cycle_plots(case: Case) -> Iterator[Plot]:
     model = case.model
-    continuous = any(model.dimension(axis).edges is not None for s in model.visible_states for axis in s.axes)
+    continuous = any(model.dimension(axis).edges is not None for state in model.visible_states for axis in state.axes)
     if model.flows and not continuous and sum(cells(state.axes) for state in model.visible_states) <= _MOST_STAGES:
         caption = "Arrows give what one individual contributes in a step, in the mean environment"
         caption += ", and at low density if density matters. Survival is drawn above the classes, reproduction below."
@@ -75,14 +77,13 @@ def _wrapped(label: str, letters: int) -> str:
 
 
 def _inputs(case: Case) -> Array:
-    """What arrives in each class from outside."""
-    layout = case.analyzer.layout
-    arriving = {state.name: np.zeros(()) for state in layout.states}
-    for flow in (flow for flow in case.model.flows if flow.origin is None and flow.arrives):
-        held, values = case.analyzer.step.evaluate(flow.delivered, np.zeros(layout.size))
-        axes = next(state.axes for state in layout.states if state.name == flow.into)
-        arriving[flow.into] = arriving[flow.into] + arrange(values, held.axes, axes)
-    return layout.join(arriving)
+    """What arrives in each class from outside, in the mean environment with nobody there."""
+    model, arriving = case.model, {}
+    held = Holding(model.clock, dict.fromkeys(model.variables, ZERO))
+    for state in model.states:
+        flows = [flow for flow in model.flows if flow.origin is None and flow.arrives and flow.into == state.name]
+        arriving[state.name] = evaluate_on(held(add_up(flow.delivered for flow in flows)), state.axes, case.point)
+    return case.analyzer.layout.join(arriving)
 
 
 def _life_cycle(case: Case) -> Figure:

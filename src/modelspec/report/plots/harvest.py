@@ -40,7 +40,9 @@ def _curves(case: Case) -> Figure:
         ("msy", "msy_stock"),
         (f"{literal(names.catch, 20)} per {step or 'step'}", literal(names.stock, 30)),
     ):
-        panel.plot(rate, column(name), color=s.BLUE, linewidth=1.5)
+        alive = column("stock") > 0  # two lines, since a collapse is a jump
+        for part in (alive, ~alive):
+            panel.plot(rate[part], column(name)[part], color=s.BLUE, linewidth=1.5, clip_on=False)
         panel.plot(found.measures["msy_rate"], found.measures[best], "o", color=s.ORANGE, markersize=5)
         if math.isfinite(collapse := found.measures.get("collapse_rate", math.nan)):
             key["collapse"] = panel.axvline(collapse, color=s.GREY, linestyle=":", linewidth=1)

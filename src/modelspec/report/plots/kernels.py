@@ -54,7 +54,6 @@ def plots(case: Case) -> Iterator[Plot]:
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
         where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
-        where += " Of populations that never meet, it is the one with the highest λ." * (len(axes) > 1)
     caption = f"What one individual contributes to each class a step later. {where} Colours are on a square-root scale."
     reproduces = any(flow.reproduction for flow in model.flows)
     if reproduces:
@@ -100,7 +99,7 @@ def collapsed(case: Case, bins: Bins) -> dict[str, Array]:
 
 
 def _of_group(case: Case) -> str:
-    return f" ({leading})" if (leading := case.findings.facts.get("lambda_of")) else ""
+    return f" ({leading}, with the highest λ)" if (leading := case.findings.facts.get("lambda_of")) else ""
 
 
 def _maps(case: Case, dimension: Dimension | None) -> Figure:
@@ -109,10 +108,12 @@ def _maps(case: Case, dimension: Dimension | None) -> Figure:
     continuous = bool(dimension and dimension.edges is not None)
     if "reproduction" in maps and not continuous:
         maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
-    left = 0.65 if continuous else s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
+    left = 0.6 if continuous else s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
     width, right = (s.WIDTH, 0.8) if len(maps) > 1 else (s.NARROW, 1.6)
     height = 2.1 if len(maps) == 3 else 3
-    sheet = Sheet(len(maps), 3, height, left=left, below=0.75, gap=left + 0.6, right=right, width=width)
+    sheet = Sheet(
+        len(maps), 3, height, left=left, below=0.55 if continuous else 0.85, gap=left + 0.65, right=right, width=width
+    )
     for panel, (name, matrix) in zip(sheet.panels, maps.items()):
         _map(sheet, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
         sheet.label(panel, literal(name + _of_group(case), sheet.letters + 6))

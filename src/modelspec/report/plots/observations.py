@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,7 +14,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
-from modelspec.formula.distributions import Multinomial
+from modelspec.formula.distributions import Multinomial, Univariate
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis
 from modelspec.inference.paths import Run
@@ -51,7 +52,7 @@ class Survey:
         self._expected = expected(observation)
         self.counted = self._arranged(observation.counted).astype(bool)
         self.observed = self.laid_out(evaluate_on(observation.observed, observation.axes))
-        self.sampled = self.counted.any(axis=2)
+        self.sampled = np.asarray(self.counted.any(axis=2))
         self.groups = np.flatnonzero(self.sampled.any(axis=1))
 
     def _arranged(self, values: np.ndarray) -> Array:
@@ -77,10 +78,13 @@ class Survey:
 
     def replicated(self) -> Band:
         """Where new totals would fall."""
-        random = np.random.default_rng(0)
-        return Band.of(
-            np.array([self.laid_out(drawn(run, self.observation, random)).sum(axis=2) for run in self.case.runs])
-        )
+        random, distribution = np.random.default_rng(0), self.observation.distribution
+        if isinstance(distribution, Univariate) and distribution == Univariate("poisson", distribution.args):
+            # A sum of Poisson counts is Poisson, which spares drawing every cell.
+            means = np.array([self._mean(run).sum(axis=2) for run in self.case.runs])
+            return Band.of(random.poisson(np.nan_to_num(means).clip(0, 1e15).repeat(5, axis=0)).astype(float))
+        new = (self.laid_out(drawn(run, self.observation, random)) for run in self.case.runs)
+        return Band.of(np.array([each.sum(axis=2) for each in new]))
 
 
 def plots(case: Case) -> Iterator[Plot]:
@@ -121,16 +125,12 @@ def _series(survey: Survey, time: Dimension) -> Figure:
     what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
     for panel, group in zip(sheet.panels, groups):
         seen = survey.sampled[group]
-
-        def own(values: Array, cells: tuple[int, np.ndarray] = (group, seen)) -> Array:
-            return values[cells]
-
+        own = operator.itemgetter((group, seen))
         x = sheet.along(panel, time)[seen]
         s.ribbon(panel, x, new.map(own), s.PALE)
         s.curve(panel, x, fitted.map(own))
         panel.plot(x, own(observed), "o", color=s.INK, markersize=3 if len(x) < 60 else 1.8)
-        if s.spans_decades(shown := np.concatenate([own(observed), own(new.lower), own(new.upper)]), 100):
-            s.log_scale(panel, "y", shown)
+        s.frame(panel, np.concatenate([own(observed), own(fitted.centre)]), new.map(own))
         sheet.label(panel, literal(names[group], sheet.letters), y=what)
     sheet.key(
         {

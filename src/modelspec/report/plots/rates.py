@@ -146,7 +146,7 @@ def _by_class(model: Model) -> Iterator[Profile]:
 def _curves(case: Case, profiles: list[Profile]) -> Figure:
     """A line for each of a few cells of the other axes."""
     model, sheet = case.model, Sheet(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
-    keyed = []
+    keyed: list[list[Axis]] = []
     for panel, profile in zip(sheet.panels, profiles):
         axis, x = profile.dimension.axis, sheet.along(panel, profile.dimension)
         times = [other for other in profile.node.axes if other in model.clock.axes]
@@ -156,13 +156,15 @@ def _curves(case: Case, profiles: list[Profile]) -> Figure:
         shown = evenly(len(values), _MOST_LINES)
         for i, shade in zip(shown, np.linspace(0, 0.85, len(shown))):
             colour = colormaps["viridis"](shade) if others else s.BLUE
-            panel.plot(x, values[i], color=colour, linewidth=1.3, label=" " + literal(names[i], 12))
+            panel.plot(x, values[i], color=colour, linewidth=1.3)
         if s.spans_decades(values[shown], 1e4) and values.max() > 1:
             s.log_scale(panel, "y", values[shown])
         sheet.label(panel, literal(profile.name, sheet.letters))
         if others and others not in keyed:  # the first key stands at the side; any other, in its own panel
-            place = sheet.figure if not keyed else panel
-            where = "center right" if not keyed else "best"
-            place.legend(handles=list(panel.lines), loc=where, fontsize=7, frameon=False, handlelength=1.2)
+            labels = [literal(names[i], 12) for i in shown]
+            if keyed:
+                panel.legend(panel.lines, labels, fontsize=7, frameon=False)
+            else:
+                sheet.figure.legend(panel.lines, labels, loc="center right", fontsize=7, frameon=False)
             keyed.append(others)
     return sheet.figure
