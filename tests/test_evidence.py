@@ -51,7 +51,7 @@ def test_evidence_from_the_fit_of_any_spec():
         "parameters": priors,
         "observe": {f"d.{name}": f"normal({name}, 1)" for name in seen},
     }
-    data = {"d": pd.DataFrame(dict.fromkeys(seen, [0.8]))}
+    data = {"d": pd.DataFrame([dict.fromkeys(seen, 0.8)])}
     found = modelspec.load(spec, data=data).fit(method="nuts", draws=2500, jobs=1).parameters
     weibull = stats.weibull_min(2, loc=-0.55)
     cases = {
@@ -117,3 +117,17 @@ def test_a_factor_that_was_picked_is_held():
 
 def test_there_is_no_partition_without_every_combination():
     assert partition(rows_of({terms: r for terms, r in R_SQUARED.items() if terms != "AB"}, "first"), FACTORS) == []
+
+
+def test_the_interval_of_a_new_count_is_the_poissons():
+    spec = {
+        "modelspec": 1,
+        "data": {"d": {"file": "d.csv", "rows": "plot"}},
+        "parameters": {"rate": "positive()"},
+        "observe": {"d.n": "poisson(rate)"},
+    }
+    counts = np.random.default_rng(1).poisson(100, 200)
+    fitted = modelspec.load(spec, data={"d": pd.DataFrame({"n": counts})}).fit(method="mle").fitted()
+    assert tuple(fitted[["new_lower", "new_upper"]].mean()) == pytest.approx(
+        stats.poisson.interval(0.95, counts.mean()), abs=1.5
+    )

@@ -59,7 +59,7 @@ def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findin
     from scipy.linalg import solve_discrete_lyapunov
 
     visible = cycle.layout.visible
-    whole = solve_discrete_lyapunov(b, noise)
+    whole = np.asarray(solve_discrete_lyapunov(b, noise), dtype=float)
     variance, carried_over = whole[np.ix_(visible, visible)], b[visible] @ whole @ b[visible].T
     found.matrices["stationary_covariance"] = variance
     found.by_class["stationary_sd"] = sd = np.sqrt(np.maximum(np.diag(whole), 0))

@@ -133,7 +133,10 @@ class Prediction:
     def _fitted(self, observation: Observation, random: np.random.Generator) -> list[Array]:
         axes, node = observation.axes, expected(observation)
         means = np.array([run.value(node, axes) for run in self._draws])
-        new = np.array([drawn(run, observation, random) for run in self._draws])
+        if _is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
+            new = random.poisson(np.where(observation.counted, means, 0).clip(0)).astype(float)  # quantiles are slow
+        else:
+            new = np.array([drawn(run, observation, random) for run in self._draws])
         with np.errstate(all="ignore"):
             if isinstance(observation.distribution, Multinomial):
                 along = axes.index(observation.distribution.along) + 1
@@ -170,6 +173,10 @@ class Prediction:
     @property
     def _random_start(self) -> bool:
         return any(isinstance(state.initial, Distribution) for state in self.model.states)
+
+
+def _is_plain_poisson(distribution: Distribution) -> bool:
+    return distribution == Univariate("poisson", distribution.args)
 
 
 def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:

@@ -182,7 +182,8 @@ class LinearGaussian:
         self.states = Stack.of("<state>", BASIS + 1, self._own, kept)
 
     def _measurement(self, observation: Observation, whiten: bool) -> Measurement:
-        distribution, y, jacobian = observation.distribution.map(self._bind), observation.observed, ZERO
+        distribution, y = observation.distribution.map(self._bind), observation.observed
+        jacobian: Node = ZERO
         counted = constant(observation.counted, observation.axes)
         if isinstance(distribution, MultivariateNormal):
             mean, variance = distribution.mean(), diagonal(distribution.covariance(), distribution.along)
@@ -195,11 +196,7 @@ class LinearGaussian:
         if depends_on(variance, self._x):
             raise NotLinear
         h, y = self._slopes(mean, self._x, self.states.axis), where(counted, y - substitute(mean, self._zeroed), 0)
-        if (
-            whiten
-            and isinstance(distribution, MultivariateNormal)
-            and distribution.along.twin in distribution.args[1].axes
-        ):
+        if whiten and isinstance(distribution, MultivariateNormal) and _is_correlated(distribution):
             axis = distribution.along
             root = cholesky(distribution.covariance(counted), axis)
             h, y = (solve_lower(root, where(counted, node, 0), axis) for node in (h, y))
@@ -256,6 +253,10 @@ class LinearGaussian:
 def _is_lognormal(state: State) -> bool:
     random = state.noise or state.initial
     return isinstance(random, Distribution) and random.name == "lognormal"
+
+
+def _is_correlated(distribution: MultivariateNormal) -> bool:
+    return distribution.along.twin in distribution.args[1].axes
 
 
 def _sees_states(observation: Observation, model: Model) -> bool:
