@@ -18,9 +18,10 @@ from modelspec.inference.sampling import Stage, Tick, evenly
 from modelspec.model.forms.trajectory import looks_across_time
 
 PILOT_PARTICLES, PILOT_RUNS = 128, 30
-_EXACT_DRAWS, _FILTERED_DRAWS, _RUNS_AT_MEAN = 2000, 400, 60
+_EXACT_DRAWS, _FILTERED_DRAWS = 2000, 400
 _FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384
 _MOST_WORK = 4e6  # particles x cells x steps in one filter
+_MOST_WORK_IN_ALL = 6e8  # in the filters of all the draws; a costly filter is run at fewer of them
 _PARTS = 4  # the work is always split alike, so that the number of threads changes nothing
 _ROUGH = 4.0  # an sd of the log-likelihood beyond which its bias cannot be corrected
 
@@ -73,11 +74,14 @@ def _exactly(estimate: Estimate, posterior: Posterior, positions: Array) -> None
 
 def _by_filter(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
     """One filter at each of some draws, and several at their mean, whose spread measures the filter's noise."""
-    centre, chosen = positions.mean(axis=0), positions[evenly(len(positions), _FILTERED_DRAWS)]
-    random, shared = settings.random(5), filter_of(posterior, settings.particles or PILOT_PARTICLES)
+    centre, random = positions.mean(axis=0), settings.random(5)
+    shared = filter_of(posterior, settings.particles or PILOT_PARTICLES)
     if not settings.particles:
         shared = filter_for_sd(posterior, shared, lambda pilot: pilot.log_density(centre, pilot.seeds(random)), sd=1.0)
-    runs, log_priors = _filtered(shared, np.concatenate([chosen, np.tile(centre, (_RUNS_AT_MEAN, 1))]), settings)
+    affordable = int(_MOST_WORK_IN_ALL / (shared.particles * work_per_particle(posterior)))
+    count = min(max(affordable, _FILTERED_DRAWS // 4), _FILTERED_DRAWS)
+    chosen, repeated = positions[evenly(len(positions), count)], np.tile(centre, (count // 5, 1))
+    runs, log_priors = _filtered(shared, np.concatenate([chosen, repeated]), settings)
     if (lost := ~np.isfinite(runs).all(axis=1)).any():
         estimate.problems.append(f"there are no criteria, because {shared.where_lost(runs[lost][0])}")
         return
@@ -90,7 +94,7 @@ def _by_filter(estimate: Estimate, posterior: Posterior, positions: Array, setti
     # DIC = 2 mean(D) - D(centre), where D is -2 times the log-likelihood; WAIC and LOO are near mean(D) + pD / 2.
     of_mean, of_centre = (float(each.sum(axis=1).var(ddof=1)) / len(each) for each in (terms, at_centre))
     of_dic, of_others = 2 * math.sqrt(4 * of_mean + of_centre), 2 * math.sqrt(of_mean + of_centre)
-    sd = math.sqrt(of_centre * _RUNS_AT_MEAN)
+    sd = math.sqrt(of_centre * len(at_centre))
     estimate.details |= {
         "criteria_particles": shared.particles,
         "criteria_filter_sd": sd,

@@ -41,6 +41,11 @@ from modelspec.model.forms.trajectory import Bind
 from modelspec.model.parts import Model, Observation, State
 
 
+def gaussian_of(given: Node | Distribution | None) -> tuple[bool, Node, Node] | None:
+    """For a normal or a lognormal: whether it is on the log scale, and its mean and sd there."""
+    return given.gaussian() if isinstance(given, Univariate) else None
+
+
 @dataclass(frozen=True)
 class Guide:
     """On the state's axes, at each census: where it is `observed`, as what `target`, with what `sd`.
@@ -70,8 +75,9 @@ class Guide:
 
     def draw(self, distribution: Distribution, e: Node) -> tuple[Node, Node]:
         """The drawn state and its log weight."""
-        assert isinstance(distribution, Univariate)
-        _, m, s = distribution.gaussian() or (False, ZERO, ZERO)
+        gaussian = gaussian_of(distribution)
+        assert gaussian
+        _, m, s = gaussian
         observed, t = self.observed, self.sd
         spread = sqrt(s**2 + t**2)
         kept = where(observed, t / spread, 1)
@@ -103,11 +109,11 @@ def find_guides(model: Model, bind: Bind, approximate: bool) -> tuple[dict[str, 
     """The guide of each state that has one, and the observations that the guides do not stand in for."""
     guides, remaining = {}, list(model.observations)
     for state in model.states:
-        gaussian = state.noise.gaussian() if isinstance(state.noise, Univariate) and not state.floor else None
-        if not gaussian:
+        gaussian = gaussian_of(state.noise)
+        if state.floor or not gaussian:
             continue
         on_log, clock = gaussian[0], model.clock
-        first = state.initial.gaussian() if isinstance(state.initial, Univariate) and not clock.spin_up else None
+        first = None if clock.spin_up else gaussian_of(state.initial)
         guides_initial = clock.census == "start" and first is not None and first[0] == on_log
         skip_first = clock.census == "start" and not guides_initial
         readings = list(_readings(model, state, on_log, remaining, bind, skip_first))
@@ -146,11 +152,11 @@ def _readings(
     bind: Bind,
     skip_first: bool,
 ) -> Iterator[_Reading]:
+    """Those of `observations` that are straight lines in this state alone, on the scale of its noise."""
     z = variable("<guided>", state.variable.axes)
     on_scale = plain({state.variable: exp(z) if on_log else z})
     for observation in observations:
-        distribution = observation.distribution
-        gaussian = distribution.gaussian() if isinstance(distribution, Univariate) else None
+        gaussian = gaussian_of(observation.distribution)
         if not gaussian or model.clock.axis not in observation.axes:
             continue
         mean, sd = on_scale(bind(gaussian[1])), bind(gaussian[2])
@@ -160,7 +166,8 @@ def _readings(
         counted[0] &= not skip_first
         y = where(constant(counted, observation.axes), observation.observed, 1)
         y, jacobian = (log(y), -log(y)) if gaussian[0] else (y, ZERO)
-        yield _Reading(replace(observation, counted=counted), y, line[0], line[1], sd, jacobian, line[2])
+        slope, offset, index = line
+        yield _Reading(replace(observation, counted=counted), y, slope, offset, sd, jacobian, index)
 
 
 def _line(mean: Node, z: Node) -> tuple[Node, Node, dict[Axis, Constant]] | None:
