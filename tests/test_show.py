@@ -111,6 +111,17 @@ def test_mar_is_written_out(tmp_path):
     ]
 
 
+def test_each_series_may_list_its_own_lags(tmp_path):
+    shown = lines(load(tmp_path, WEB.replace("density: -0.1", "density: {hare: [-0.1, flat()], lynx: [-0.3]}")))
+    expected = {"density[hare, 1] = -0.1", "density[hare, 2] ~ flat()", "density[lynx, 1] = -0.3"}
+    assert {line for line in shown if line.startswith("density")} == expected
+
+
+def test_a_lone_covariate_is_named(tmp_path):
+    shown = lines(load(tmp_path, WEB + "      covariates: {hare: {t: 0.5}}"))
+    assert "covariates[hare, t] = 0.5" in shown
+
+
 def test_the_command_and_the_notebook(tmp_path):
     path = write(tmp_path, "web.yaml", WEB)
     assert "growth[species] ~ normal(0, 1)" in command("show", path).out

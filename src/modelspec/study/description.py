@@ -17,16 +17,14 @@ from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.latex import words
 from modelspec.formula.syntax import parse
-from modelspec.graph.evaluate import evaluate_on
-from modelspec.model.cells import UNSET, Cells, split_key
-from modelspec.model.parts import Model, Quantity
-from modelspec.model.point import Point, starting_point
+from modelspec.model.cells import Cells, split_key
+from modelspec.model.parts import Model
 from modelspec.spec.document import base_name
 from modelspec.spec.grid import Variant
 from modelspec.spec.schema import FormSpec
-from modelspec.spec.tree import Text, Tree, is_number
+from modelspec.spec.tree import Text, Tree
 from modelspec.study.equations import dynamics, form_equations
-from modelspec.study.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, indexed, written_lines
+from modelspec.study.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, written_lines
 from modelspec.study.subject import Subject
 
 STRUCTURE, DATA, PRIORS, FIXED, RATES = "Structure", "Data", "Priors", "Fixed parameters", "Rates"
@@ -87,7 +85,7 @@ class Description:
 
 def describe(subject: Subject, variant: Variant, model: Model | None = None) -> Description:
     model = model or subject.model(variant, strict=False)
-    parameters = list(_parameters(model, subject.settings))
+    parameters = list(_parameters(model))
     sections = [
         (STRUCTURE, list(_structure(model))),
         (DATA, list(_tables(model))),
@@ -160,57 +158,17 @@ def _named_priors(model: Model) -> list[Line]:
     return [Line(name, EQUALS, text) for name, text in model.spec.priors.items() if name in used]
 
 
-def _parameters(model: Model, settings: dict[str, str]) -> Iterator[Line]:
-    point, written = starting_point(model), _as_written(model)
-    declared = set(map(base_name, model.spec.parameters))
+def _parameters(model: Model) -> Iterator[Line]:
+    """Those of variability forms and of `mar` too. Cells that an engine leaves at zero are not listed."""
     for name, quantity in model.parameters.items():
+        assert quantity.written
+        cells = replace(quantity.written, choice=quantity.written.choice.copy(), texts=list(quantity.written.texts))
         unknowns = [unknown for unknown in model.unknowns if unknown.parameter == name]
-        if unknowns and unknowns[0].symmetric:
-            yield Line(indexed(name, [quantity.dimensions[0].name]), DRAWN, unknowns[0].prior_text)
-        elif name in settings and not quantity.dimensions:
-            yield Line(name, DRAWN if unknowns else EQUALS, settings[name])
-        else:
-            is_set = name in map(base_name, settings)
-            cells = _fixed_cells(quantity, None if is_set else written.get(name), point)
-            if name in ("density", "mar.density") and name not in declared:
-                _drop_unused_lags(cells, model)
+        # A random effect's prior is worded by its form, which knows the name of its sd.
+        for unknown in (unknown for unknown in unknowns if unknown.random_effect):
             elements = np.reshape(cells.names(name, np.ones(cells.choice.shape, dtype=bool)), cells.choice.shape)
-            for unknown in unknowns:
-                cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
-            yield from cell_lines(name, cells, [unknown.prior_text for unknown in unknowns])
-
-
-def _as_written(model: Model) -> dict[str, Tree]:
-    """What the spec says of each parameter, including those of its variability forms and of `mar`."""
-    spec, written = model.spec, dict[str, Tree]()
-    if spec.mar:
-        for key in ("growth", "density", "interactions", "covariates"):
-            written[key] = written[f"mar.{key}"] = getattr(spec.mar, key)
-    for key, rate in spec.rates.items():
-        if isinstance(rate, FormSpec):
-            written |= {f"{base_name(key)}.{part}": value for part, value in rate}
-    return written | {base_name(key): value for key, value in spec.parameters.items()}
-
-
-def _fixed_cells(quantity: Quantity, written: Tree, point: Point) -> Cells:
-    """Each cell's formula as written, or else its value. Zeros among other values are left out."""
-    if written:
-        return Cells.read(quantity.dimensions, written)
-    cells = Cells.empty(quantity.dimensions)
-    values = evaluate_on(quantity.node, cells.axes, point)
-    for value in np.unique(values[values != 0] if values.any() else values):
-        cells.assign(values == value, Text(f"{value:.12g}"))
-    return cells
-
-
-def _drop_unused_lags(cells: Cells, model: Model) -> None:
-    """`density` is written for all lags at once, and applies only up to each series' own."""
-    *series, lag = cells.dimensions
-    written = Cells.read(series, (model.spec.mar and model.spec.mar.lags) or Text("1"))
-    for text, mask in written.in_use():
-        if is_number(text):
-            cells.choice[mask[..., None] & (lag.node.values > float(text))] = UNSET
-    cells.choice[(written.choice == UNSET)[..., None] & (lag.node.values > 1)] = UNSET
+            cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
+        yield from cell_lines(name, cells, [unknown.prior_text for unknown in unknowns])
 
 
 def _rates(model: Model, settings: dict[str, str]) -> Iterator[Line]:

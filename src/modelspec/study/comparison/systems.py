@@ -37,6 +37,7 @@ _TIME_POWERS = {
 }
 QUANTITIES = ("growth_rate", *_TIME_POWERS, "variance_ratio")
 DRAWS = 200
+_FAILURES = (ModelspecError, np.linalg.LinAlgError, ArithmeticError)
 _UNSETTLED = "growth depends on the state, which does not settle"
 _AT_EQUILIBRIUM = "the model is analysed about its equilibrium, where there is no net growth"
 _UNREGULATED = "nothing regulates the population, so it has no equilibrium"
@@ -53,7 +54,7 @@ def compare_systems(
         row: Row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
         try:
             row |= _row(member, draws or DRAWS)
-        except (ModelspecError, np.linalg.LinAlgError) as error:
+        except _FAILURES as error:
             row |= _failure(in_brief(error))
         warnings += [f"{label}: {text}" for text in row.pop("warnings", ())]
         rows.append(row)
@@ -112,7 +113,7 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), draws)] if estimate.k else ():
         try:
             samples.append(system.row(fitted_point(fit.model, dict(zip(estimate.names, draw)))))
-        except (ModelspecError, np.linalg.LinAlgError):
+        except _FAILURES:
             samples.append({})
     for name in (name for name in QUANTITIES if _is_finite(row[name])):
         values = np.array([sample[name] for sample in samples if _is_finite(sample.get(name))])
@@ -151,7 +152,8 @@ class _System:
         if self.model.spec.engine == "mar":
             self._drift(point, found)
         row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
-        return row | {"warnings": simulated_among(self.model.notes)}
+        doubts = [text for text in found.warnings if " undefined: " not in text]  # those have their own table
+        return row | {"warnings": [*simulated_among(self.model.notes), *doubts]}
 
     def _drift(self, point: Point, found: Findings) -> None:
         """Log abundance that nothing pulls back rises by its drift in each step. The fastest population leads."""
