@@ -13,7 +13,7 @@ from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.study import catalogue as catalogues
 from modelspec.study.catalogue import Entry, RunSpec
-from modelspec.study.folder import writable_folder
+from modelspec.study.folder import REPORT, writable_folder
 from modelspec.study.plain import plain, to_json
 
 Record = dict[str, Any]
@@ -59,7 +59,7 @@ def sweep_catalogue(
 
 def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
     """An entry's own options, under those that were given."""
-    own = {
+    own: dict[str, Any] = {
         "method": run.method,
         "by": run.criterion,
         "pick": {str(f): list(levels) for f, levels in run.pick.items()},
@@ -75,6 +75,7 @@ def run_entry(entry: Entry, run: RunSpec, folder: Path, options: Mapping[str, An
     if run.method == "analyze":
         analyses = {v.number: spec.analyze(v.number).to_dict() for v in subject.variants(chosen["pick"])}
         write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
+        spec.report(folder / REPORT, next(iter(analyses)))
         published = [
             catalogues.beside(
                 each,

@@ -138,7 +138,7 @@ def rows_of(address: Address, outer: Axes, inner: Axes, loop: Axis | None, liste
     rows = Rows(address, _flat(by_row, outer), by_step if by_step.size > 1 else int(by_step[0]))
     if listed:
         own = union(axis for axes, _ in along_inner for axis in axes if axis not in inner)
-        lists = address.on(inner) + sum(spread(table, axes, own + inner) for axes, table in along_inner)
+        lists = sum((spread(table, axes, own + inner) for axes, table in along_inner), address.on(inner))
         rows.lists = _flat(lists, own + inner)
         rows.list_by_row = _flat(spread(np.arange(cells(own)) * cells(inner), own, outer), outer)
     return rows

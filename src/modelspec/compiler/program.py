@@ -41,7 +41,7 @@ class Program:
         for block in schedule.blocks:
             loop = block.loop
             steps = None if loop is None else np.arange(loop.axis.size if loop.steps is None else loop.steps)
-            context = Context(schedule.stored, self._place, self._spare, loop and loop.axis, steps)
+            context = Context(schedule.stored, self._place, self._spare, loop.axis if loop else None, steps)
             self._blocks.append((steps, [lower(step, context) for step in block.steps]))
         self._choose_frames(differentiable)
         self._allocate(differentiable)

@@ -7,6 +7,7 @@ precision are used, and only on literals and logarithms, so a user's formula is 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -38,6 +39,7 @@ from modelspec.graph.nodes import (
 )
 from modelspec.graph.operations import OPERATIONS, ROUTINES
 
+_A = TypeVar("_A", bound=np.ndarray)
 ZERO, ONE = literal(0), literal(1)
 
 
@@ -174,9 +176,9 @@ def named(role: str, name: str, node: Node) -> Named:
     return make(Named, node.axes, (node,), node.constant, role=role, name=name)
 
 
-def spread(values: Array, axes: Axes, onto: Axes) -> Array:
+def spread(values: _A, axes: Axes, onto: Axes) -> _A:
     """`values`, which lie on `axes`, shaped to broadcast against an array on `onto`."""
-    return values.reshape([axis.size if axis in axes else 1 for axis in onto])
+    return cast(_A, values.reshape([axis.size if axis in axes else 1 for axis in onto]))
 
 
 def look_up(values: Array, axes: Axes, index: Mapping[Axis, Constant], onto: Axes) -> Array:

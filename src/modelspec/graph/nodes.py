@@ -192,7 +192,7 @@ _interned: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDiction
 
 
 def make(kind: type[_N], axes: Axes, args: tuple[Node, ...], constant: bool, **fields: Hashable) -> _N:
-    key = (kind, axes, args, *fields.values())
+    key: tuple[Any, ...] = (kind, axes, args, *fields.values())
     node: _N | None = _interned.get(key)
     if node is None:
         node = _interned[key] = kind()

@@ -56,7 +56,7 @@ class Density:
 
     def value_and_gradient(self, position: Array) -> tuple[float, Array]:
         value, gradient = self._run(position, gradient=True), self.program.workspace[self.adjoints]
-        return (value if math.isfinite(gradient.sum()) else -math.inf), gradient
+        return (value if np.isfinite(gradient).all() else -math.inf), gradient
 
     def read(self, node: Node) -> Array:
         return self.program.value(node)

@@ -12,12 +12,12 @@ from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import criteria, psis
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.modes import SAME_HEIGHT, Modes, confirmed_modes
+from modelspec.inference.modes import RIVAL, SAME_HEIGHT, Modes, confirmed_modes
 from modelspec.inference.optimize import Summit, correlation_form, polish
 from modelspec.inference.posterior import Posterior, is_proper
 
 DRAWS = 1000
-RIVAL = 3.0  # a mode within this many log units of the best may hold real mass
+_FIRST_DRAWS, _HOPELESS_K = 250, 1.5  # if these few give a Pareto k this high, the rest are not evaluated
 _Z95 = 1.959963984540054
 _FLAT = 2e-7  # of an eigenvalue of the information, scaled to a unit diagonal
 _VAGUE = 4.0  # a standard error this large on a log or logit scale spans the whole range
@@ -57,9 +57,8 @@ def gaussian_at(posterior: Posterior, modes: Modes, with_prior: bool) -> Gaussia
             problems.append("the optimum is not a maximum")
     vague = posterior.coordinates.bounded & ~tangled & (np.sqrt((root**2).sum(axis=1)) > _VAGUE) & (not with_prior)
     if tangled.any():
-        problems.append(
-            f"not identified, as the data cannot separate or do not inform them: {listing(dict.fromkeys(labels[tangled]))}"
-        )
+        names = listing(dict.fromkeys(labels[tangled]))
+        problems.append(f"not identified, as the data cannot separate or do not inform them: {names}")
     if (at_bound | vague).any():
         problems.append(f"at its bound, or not identified: {listing(dict.fromkeys(labels[at_bound | vague]))}")
     return Gaussian(summit, root, at_bound | tangled | vague, problems)
@@ -133,10 +132,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     positions = gaussian.mode + scores @ gaussian.root.T
     estimate = _at_maximum("laplace", posterior, modes, gaussian, positions)
 
-    values, terms = np.empty(len(positions)), np.empty((len(positions), len(estimate.pointwise["deviance"])))
-    for i, position in enumerate(positions):
-        values[i], terms[i] = density.value(position), posterior.pointwise(density)
-    (weights,), (k,) = psis.smooth((values + (scores**2).sum(axis=1) / 2)[None])
+    weights, k, terms = _importance(posterior, positions, -(scores**2).sum(axis=1) / 2)
     estimate.details["pareto_k"] = float(k)
     if k <= psis.DOUBTFUL:
         kept = weights > 0
@@ -159,6 +155,19 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
         estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
     return estimate
+
+
+def _importance(posterior: Posterior, positions: Array, log_proposal: Array) -> tuple[Array, float, Array]:
+    """Smoothed importance weights, their Pareto k, and the log-likelihood's terms at each position."""
+    density, log_ratios, terms = posterior.density(), [], []
+    for position, proposed in zip(positions, log_proposal):
+        log_ratios.append(density.value(position) - proposed)
+        terms.append(posterior.pointwise(density))
+        if len(terms) in (_FIRST_DRAWS, len(positions)):
+            (weights,), (k,) = psis.smooth(np.array([log_ratios]))
+            if k > _HOPELESS_K:
+                break
+    return weights, float(k), np.array(terms)
 
 
 def _gaussian_criteria(posterior: Posterior, density: Density, gaussian: Gaussian) -> criteria.Predictive:

@@ -1,8 +1,8 @@
 """The search for a posterior's highest mode, where it may have several.
 
-It climbs from the spec's values and from starts dispersed like the priors. If they do not all agree, it
-goes on from the best so far, each time redrawing a few of the parameters, until that has stopped helping.
-In a grid, a variant also climbs from its neighbours' modes.
+It climbs from the spec's values and from starts dispersed like the priors. If they do not all agree, it hops:
+a few parameters are pinned at fresh values while the rest adjust, and are then let go. Without the pinning,
+a climb mostly rolls straight back. In a grid, a variant also climbs from its neighbours' modes.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements, Settings
 from modelspec.inference.explain import no_finite_likelihood
@@ -23,6 +23,8 @@ from modelspec.inference.posterior import Posterior
 
 STARTS = 6
 SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one mode
+RIVAL = 3.0  # a mode within this many log units of the best may hold real mass
+_NEAR = 50.0  # modes within this of the best suggest that there are more
 _KEPT = 8
 
 
@@ -45,52 +47,69 @@ class Modes:
     def position(self) -> Array:
         return np.array(self.found[0][2])
 
-    def add(self, summit: Summit) -> None:
+    @property
+    def ruggedness(self) -> int:
+        """How many other modes come near the best."""
+        return sum(1 < self.height - height < _NEAR for height, _, _ in self.found)
+
+    def add(self, summit: Summit, times: int = 1) -> None:
         if summit.value == -math.inf:
             return
-        self.climbs += 1
+        self.climbs += times
         same = [mode for mode in self.found if abs(mode[0] - summit.value) < SAME_HEIGHT]
         height, _, position = max([*same, (summit.value, 1, summit.position.tolist())])
-        merged = (height, 1 + sum(mode[1] for mode in same), position)
+        merged = (height, times + sum(mode[1] for mode in same), position)
         self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[:_KEPT]
 
 
 class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
         self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
+        self._variances = posterior.start_spread**2
 
     @property
     def density(self) -> Density:
         return self.posterior.density(self.with_prior)
 
     def climb(self, start: Array) -> None:
-        guess = np.diag(self.posterior.start_spread**2)
-        self.modes.add(bfgs(self.density, start, guess, tolerance=2e-3, best=self.modes.height))
+        self.modes.add(bfgs(self.density, start, np.diag(self._variances), tolerance=2e-3, best=self.modes.height))
 
-    def from_own_starts(self, settings: Settings) -> Modes:
+    def from_own_starts(self, settings: Settings, hop: bool = True) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
         if self.density.value(posterior.start) == -math.inf:
             posterior.confirm(posterior.start)
         self.climb(posterior.start)
-        starts = posterior.dispersed(random)
         for _ in range(count - 1 if self.density.size else 0):
-            self.climb(self._tamed(next(starts), posterior.start))
+            self.climb(self._tamed(next(posterior.dispersed(random))))
         if not self.modes.found:
             raise no_finite_likelihood(posterior.model, posterior.first_point)
+        self._revive()
         idle = 0
-        while len(self.modes.found) > 1 and idle < count and self.modes.climbs < 6 * count:
+        while hop and len(self.modes.found) > 1 and idle < count * (1 + self.modes.ruggedness / 2):
             before = self.modes.height
-            self.climb(self._hop(next(starts), random))
-            idle = 0 if self.modes.height > before + SAME_HEIGHT else idle + 1
+            self.hop(random)
+            idle = 0 if self.modes.height > before + 1 and self.modes.climbs < 20 * count else idle + 1
         return self.modes
+
+    def _revive(self) -> None:
+        """A scale that has collapsed has no slope on its log, so no climb revives it. Lift it until it matters."""
+        value, height = self.density.value, -math.inf
+        while self.modes.height > height + 1:
+            best, height = self.modes.position, self.modes.height
+            for unit in np.eye(len(best))[self.posterior.coordinates.bounded]:
+                for way in (way for way in (unit, -unit) if value(best - 2 * way) > height - SAME_HEIGHT):
+                    lifted = (best + lift * way for lift in range(1, 60))
+                    if (start := next((x for x in lifted if value(x) < height - 3), None)) is not None:
+                        self.climb(start)
 
     def from_neighbours(self, points: Iterable[Elements]) -> Modes:
         for point in points:
             self.climb(self.posterior.position_of(point))
         return self.modes
 
-    def _tamed(self, start: Array, anchor: Array) -> Array:
-        """`start`, drawn back towards `anchor` while the fit there is absurd."""
+    def _tamed(self, start: Array) -> Array:
+        """`start`, drawn back towards the spec's values while the fit there is absurd."""
+        anchor = self.posterior.start
         floor = self.density.value(anchor)
         floor -= 3 * abs(floor) + 100
         for shrink in (1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01):
@@ -98,20 +117,50 @@ class Search:
                 break
         return trial
 
-    def _hop(self, fresh: Array, random: np.random.Generator) -> Array:
-        """The best mode, with some of its parameters, each as a whole, started afresh."""
-        owners = [label.partition("[")[0] for label in self.posterior.coordinates.labels]
-        chosen = {name for name in dict.fromkeys(owners) if random.random() < 0.4} or {random.choice(owners)}
-        best = self.modes.position
-        return self._tamed(np.where([owner in chosen for owner in owners], fresh, best), best)
+    def hop(self, random: np.random.Generator) -> None:
+        start, pinned = self._pins(random)
+        if not pinned.all():
+            guess = np.diag(self._variances * ~pinned)
+            start = bfgs(self.density, start, guess, tolerance=0.5, best=self.modes.height - 4 * _NEAR).position
+        self.climb(start)
+
+    def _pins(self, random: np.random.Generator) -> tuple[Array, Mask]:
+        """Either one coordinate is moved, or half the single numbers are, with all the arrays started afresh."""
+        posterior, best = self.posterior, self.modes.position
+        fresh, single = (
+            next(posterior.dispersed(random)),
+            np.array(["[" not in x for x in posterior.coordinates.labels]),
+        )
+        if single.any() and random.random() < 0.5:
+            return np.where(single, np.where(random.random(len(best)) < 0.5, best, fresh), posterior.start), single
+        # Those that the data have pulled furthest are the likeliest to have another place to rest.
+        pull = ((best - posterior.start) / posterior.start_spread) ** 2 + 0.1
+        pinned = np.arange(len(best)) == random.choice(len(best), p=pull / pull.sum())
+        return np.where(pinned, fresh, best), pinned
+
+    def settle(self) -> Modes:
+        """Climbs on from the best mode and its rivals, as a rough climb can stop short of a mode already found."""
+        rough, self.modes = self.modes, Modes()
+        for height, times, position in rough.found:
+            summit = Summit(np.array(position), height, np.zeros(0), True)
+            if len(rough.found) > 1 and height > rough.height - RIVAL:
+                summit = bfgs(self.density, summit.position, np.diag(self._variances), tolerance=1e-5)
+            self.modes.add(summit, times)
+        self.modes.climbs = rough.climbs
+        return self.modes
 
 
 def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, modes: Modes | None) -> Modes:
     """`modes`, or else those of a new search; searched again if they rest on a likelihood that was too rough."""
-    posterior.density(with_prior)
-    modes = modes or Search(posterior, with_prior).from_own_starts(settings)
-    if posterior.confirm(modes.position):
-        return modes
+    search = Search(posterior, with_prior, modes)
+    if modes is None:
+        search.from_own_starts(settings)
+    found = search.settle()
+    search.density.value(found.position)
+    if posterior.confirm(found.position):
+        return found
     search = Search(posterior, with_prior)
-    search.climb(modes.position)
-    return search.from_own_starts(settings)
+    for _, _, position in found.found:
+        search.climb(np.array(position))
+    search.from_own_starts(settings)
+    return search.settle()

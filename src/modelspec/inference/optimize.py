@@ -54,22 +54,26 @@ def bfgs(
 ) -> Summit:
     """Stops when the gain still expected has, for a few steps running, been below `tolerance`.
 
-    It also gives up once that gain is a tiny part of what it would take to reach `best`. The first guess at
-    the `covariance` should err on the large side, as a prior's does: BFGS soon corrects a guess that is too
-    large, and only slowly one that is too small. For that reason too it is scaled up whenever a step finds
-    less curvature than expected (Al-Baali 1998).
+    It also gives up once that gain, or its recent progress, is a small part of what it would take to reach
+    `best`. The first guess at the `covariance` should err on the large side, as a prior's does: BFGS soon
+    corrects a guess that is too large, and only slowly one that is too small. For that reason too it is scaled
+    up whenever a step finds less curvature than expected. A coordinate with no variance stays where it is.
     """
     value, gradient = density.value_and_gradient(x)
     first = np.eye(len(x)) if covariance is None else covariance
-    inverse, calm, reach, fresh = first.copy(), 0, 1.0, True
+    inverse, calm, reach, fresh, earlier = first.copy(), 0, 1.0, True, value
     if value == -math.inf or not len(x):
         return Summit(x, value, inverse, value > -math.inf)
     with np.errstate(all="ignore"):
-        for _ in range(500 + 50 * len(x)):
+        for iteration in range(500 + 50 * len(x)):
+            if iteration % 30 == 0:
+                if iteration > 30 and best - value > 10 * (value - earlier):
+                    break
+                earlier = value
             direction = inverse @ gradient
             slope = float(gradient @ direction)
             calm = calm + 1 if 0 <= slope < 2 * max(tolerance, _HOPELESS * min(best - value, 300)) else 0
-            if calm > 2 or not gradient.any():
+            if calm > 2 or not direction.any():
                 return Summit(x, value, inverse, True)
             longest = float(np.abs(direction).max())  # no first trial goes much further than any step has yet gone
             usable = 0 < slope < math.inf

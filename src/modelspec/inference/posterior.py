@@ -130,7 +130,8 @@ class Posterior:
     @cached_property
     def start_spread(self) -> Array:
         """The priors' spread, but not that of a vague one."""
-        return np.minimum(self.prior_spread, 2 * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded))
+        widest = 2 * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded)
+        return np.asarray(np.clip(self.prior_spread, 1e-12, widest))
 
     def dispersed(self, random: np.random.Generator) -> Iterator[Array]:
         """Starts scattered about the first."""

@@ -92,7 +92,7 @@ def _usable_model(subject: Subject, variant: Variant, plan: Plan) -> Model:
 
 def _factors_touching_data(tree: Tree) -> set[str]:
     parts = [[key, value] for key, value in tree.items() if key in ("data", "observe") or key.startswith("$")]
-    parts += [tree["transitions"]] if "matrix" in scalars(tree.get("transitions")) else []
+    parts += [tree["transitions"]] if "matrix" in set(scalars(tree.get("transitions"))) else []
     return {name for text in scalars(parts) for name in factors_named(text)}
 
 

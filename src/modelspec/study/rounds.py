@@ -1,8 +1,9 @@
 """The search for modes across a grid, in rounds.
 
 In round 0 each variant climbs from its own starts. In each later round it climbs from the modes that its
-neighbours improved in the round before. A round reads only earlier rounds, and each climb is written as it
-ends, so neither the order of work, nor the workers, nor an interruption can change the result.
+neighbours improved in the round before, and hops if it has found many modes. A round reads only earlier
+rounds, and each climb is written as it ends, so neither the order of work, nor the workers, nor an
+interruption can change the result.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ from modelspec.inference.modes import SAME_HEIGHT, Modes
 from modelspec.spec.grid import Variant
 from modelspec.study.tasks import Climb, Climbed
 
-ROUNDS = 6
+ROUNDS = 9
+_HOPPING, _MOST_HOPS = (2, 3, 4, 5), 4  # the rounds after those let what was found spread
 
 
 class Rounds:
@@ -63,8 +65,10 @@ class Rounds:
         climbs = []
         for variant in (variant for variant in variants if variant.number in waiting):
             points = [point for other in self.neighbours(variant) for point in improved.get(other.number, [])]
-            if points:
-                climbs.append(Climb(variant, number, waiting[variant.number], points))
+            modes = waiting[variant.number]
+            hops = min(modes.ruggedness, _MOST_HOPS) if number in _HOPPING else 0
+            if points or hops:
+                climbs.append(Climb(variant, number, modes, points, hops))
         return climbs
 
 

@@ -25,12 +25,13 @@ _KEPT_BYTES = 250_000_000
 
 @dataclass(frozen=True)
 class Climb:
-    """Search for modes: from its own starts if there are no `modes` yet, and from `points`."""
+    """Search for modes: from its own starts if there are no `modes` yet, from `points`, and by hops."""
 
     variant: Variant
     round: int
     modes: Modes | None = None
     points: Sequence[Elements] = ()
+    hops: int = 0
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,10 @@ class Bench:
             return Climbed(None, [])
         search, settings = Search(posterior, method != "mle", task.modes), self.job.for_variant(task.variant)
         if task.modes is None:
-            search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID))
-        modes = search.from_neighbours(task.points)
+            search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), hop=False)
+        modes, random = search.from_neighbours(task.points), settings.random(11, task.round)
+        for _ in range(task.hops * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
+            search.hop(random)
         return Climbed(modes, [posterior.elements_of(modes.position)])
 
     def finish(self, task: Finish) -> Finished:

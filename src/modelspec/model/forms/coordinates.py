@@ -96,7 +96,7 @@ class Coordinates:
     def of(self, point: Point) -> Array:
         """The coordinates of a point; one that lies on a bound is moved just inside."""
         parts = [evaluate_on(block.inverse, block.free.axes, point).ravel() for block in self.blocks]
-        return np.nan_to_num(np.concatenate([[], *parts]), nan=0.0, posinf=12.0, neginf=-12.0)
+        return np.asarray(np.nan_to_num(np.concatenate([[], *parts]), nan=0.0, posinf=12.0, neginf=-12.0))
 
     def split(self, position: Array) -> dict[Variable, Array]:
         """Each block's coordinates. Earlier dimensions of `position` are kept."""

@@ -48,7 +48,7 @@ def _terms(observation: Observation, seen: Bind) -> Node:
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
         whole = [axes[-1]]
-    counted = counted.any(axis=tuple(map(axes.index, whole)))
+    counted = np.asarray(counted.any(axis=tuple(map(axes.index, whole))))
     rows, outer = (
         Axis(CELLS + 5, "<observed>", int(counted.sum())),
         [axis for axis in axes if axis not in whole],
