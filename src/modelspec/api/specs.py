@@ -13,9 +13,11 @@ from modelspec.study.subject import Picks, Subject
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from modelspec.api.results import Fit, Results
     from modelspec.inference.estimate import Settings
+    from modelspec.report.case import Case
     from modelspec.study.analyses import Analysis
     from modelspec.study.checking import Check
     from modelspec.study.description import Description
@@ -332,6 +334,30 @@ class ModelSpec:
         positive(points=points if values is None else len(values))
         settings = _settings(seed, 1, progress, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
+
+    def _case(self, variant: Which, pick: Picks | None) -> Case:
+        from modelspec.report.case import Case
+
+        return Case.of_spec(self._subject, self._subject.variant(variant, pick))
+
+    def report(self, file: str | Path, variant: Which = None, *, pick: Picks | None = None) -> Path:
+        """Writes one self-contained HTML page of the analysis at `values`."""
+        from modelspec.report.page import Report
+
+        Report.write(self._case(variant, pick), Path(file))
+        return Path(file)
+
+    def figures(self, variant: Which = None, *, pick: Picks | None = None) -> list[str]:
+        """The names of the figures that need no fit."""
+        from modelspec.report.gallery import Gallery
+
+        return list(Gallery(self._case(variant, pick)).plots)
+
+    def plot(self, name: str, variant: Which = None, *, pick: Picks | None = None) -> Figure:
+        """One of `figures()`, at `values`."""
+        from modelspec.report.gallery import Gallery
+
+        return Gallery(self._case(variant, pick)).draw(name)
 
 
 def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
