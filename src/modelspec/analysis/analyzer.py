@@ -129,7 +129,8 @@ class Analyzer:
             found.lacks("the state has no stationary distribution", *stability.MEASURES)
         else:
             self.cycle.set(point)
-            stability.stationary(self.cycle, point, equilibrium or self.cycle.described(np.zeros(kernel.size)), found)
+            centre = equilibrium or self.cycle.described(np.zeros(kernel.size))
+            stability.stationary(self.cycle, point, centre, found, kernel.matrix)
 
     def _interactions(self, jacobian: Array, found: Findings) -> None:
         """Density dependence is 1 less a series' effect on itself, summed over its lags and averaged over series."""
@@ -150,7 +151,10 @@ class Analyzer:
         if self.engine == "age" and not self.step.linear:
             counted = self.layout.counted
             sparse = self.projection(point, regulation.nearly_empty(self.cycle, equilibrium)).within(counted)
-            populations = {"": (counted, regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None))}
+            leslie = regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None)
+            populations = {"": (counted, leslie)}
+            if not leslie.reproduction:
+                found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
         else:
             whole = self.projection(point)
             populations = {label: (classes, whole.within(classes)) for label, classes in self.groups.items()}

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,12 +33,13 @@ _ORTHOGONAL = 1e-14
 
 @dataclass(frozen=True)
 class Projection:
-    """`reproduction` is None if nothing is marked as such."""
+    """`reproduction` is None if there is none, for the reason `why_barren`."""
 
     kernel: Operator
     survival: Operator
     reproduction: Operator | None
     labels: Sequence[str]
+    why_barren: str = "no transition has `kind: reproduction`"
 
     def within(self, classes: Integers) -> Projection:
         if len(classes) == self.kernel.size:
@@ -98,26 +99,34 @@ def growth(projection: Projection, found: Findings) -> Growth:
         found.warnings.append(
             "The iteration for lambda did not converge, so it and all that follows from it are rough."
         )
-    found.measures["lambda"] = rate = right.radius
-    if right.second > 1e-10 * rate:
-        found.measures["damping_ratio"] = rate / right.second
+    rates = _normalised(right, left)
+    if rates.defined and not projection.kernel.small:  # the error of v K w is the product of the vectors' errors
+        polished = float(rates.value @ projection.kernel.apply(rates.stable))
+        rates = replace(rates, rate=polished) if math.isclose(polished, rates.rate, rel_tol=1e-6) else rates
+    found.measures["lambda"] = rates.rate
+    if right.second > 1e-10 * rates.rate:
+        found.measures["damping_ratio"] = rates.rate / right.second
     else:
         found.lacks("there is no second eigenvalue above zero", "damping_ratio")
-    undefined = np.full(projection.kernel.size, np.nan)
-    if not rate:
-        return Growth(rate, undefined, undefined)
+    return rates
+
+
+def _normalised(right: Spectrum, left: Spectrum) -> Growth:
+    undefined = np.full(len(right.vector), np.nan)
+    if not right.radius:
+        return Growth(0.0, undefined, undefined)
     stable, value = (np.maximum(each.vector, 0) for each in (right, left))
     stable /= stable.sum()
     # The vectors are orthogonal if lambda is a repeated root, as in a chain of classes that all survive alike.
     overlap = float(value @ stable)
-    return Growth(rate, stable, value / overlap if overlap > _ORTHOGONAL else undefined)
+    return Growth(right.radius, stable, value / overlap if overlap > _ORTHOGONAL else undefined)
 
 
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
     """R0 and generation time; if `whole`, life expectancy and age at maturity too."""
     reproduction, expectancy = projection.reproduction, projection.bounded_lifetimes
     if reproduction is None:
-        found.lacks("no transition has `kind: reproduction`", "R0", "generation_time", "age_at_maturity")
+        found.lacks(projection.why_barren, "R0", "generation_time", "age_at_maturity")
     if expectancy is None and (immortal := _immortal(projection)):
         reason = f"nobody dies in the long run in {listing(immortal, 5)}"
         lacking = (
@@ -175,7 +184,8 @@ def _next_generation(projection: Projection, reproduction: Operator) -> float:
             lambda newborn: reproduction.apply(accumulate(survival, newborn)),
             lambda worth: accumulate(survival.T, reproduction.apply_transposed(worth)),
         )
-    return spectrum(generations, projection.any_births, second=False).radius
+    # Newborns are much alike, so iteration needs only a few generations.
+    return spectrum(generations, projection.any_births, second=False, dense=survival.size <= 30).radius
 
 
 def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:

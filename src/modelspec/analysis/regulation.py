@@ -65,4 +65,7 @@ def leslie(sparse: Projection, steady: Array | None) -> Projection:
         intake = (survival + births) @ steady
         scale = np.divide(steady, intake, out=np.zeros(len(steady)), where=intake > 0)[:, None]
         survival, births = survival * scale, births * scale
+    if not births.any():
+        kernel = Operator.of(survival)
+        return Projection(kernel, kernel, None, sparse.labels, "recruits come from outside, or through a pool")
     return Projection(Operator.of(survival + births), Operator.of(survival), Operator.of(births), sparse.labels)

@@ -83,7 +83,8 @@ def show_analysis(found: Found, measures: Sequence[str]) -> None:
 def _heading(found: Found) -> Iterator[str]:
     levels = ", ".join(f"{factor} = {level}" for factor, level in found["levels"].items())
     variant = f", variant {found['variant']} ({levels})" if levels else ""
-    step = f"; a step is a {found['step']}" if found["step"] else ""
+    length = f"{found['every']} {found['step']}s" if found["every"] > 1 else f"a {found['step']}"
+    step = f"; a step is {length}" if found["step"] else ""
     yield f"{found['spec']}{variant}: {found['classes']:,} class{'es' * (found['classes'] != 1)}{step}."
     if solved := found.get("solved"):
         yield f"{solved['parameter']} = {solved['value']:.8g} gives {solved['for']}."
@@ -104,6 +105,9 @@ def _show_measures(found: Found, measures: Sequence[str]) -> None:
     defined = [name for name in measures if found[name] is not None and not (linear and name == "density_dependence")]
     explained = {name for meanings in _MEANINGS.values() for name in meanings}
     sections = _MEANINGS | {"Other measures": {name: "" for name in defined if name not in explained}}
+    if found["engine"] == "mar":  # lambda is then no growth rate
+        sections = {"Return to equilibrium" if title == "Growth" else title: each for title, each in sections.items()}
+        sections["Return to equilibrium"] = _MEANINGS["Growth"] | {"lambda": "the largest eigenvalue of B, in size"}
     values = {name: _with_interval(found, name) for name in defined}
     name_width, value_width = (max(map(len, column), default=0) for column in (values, values.values()))
     for title, meanings in sections.items():
@@ -123,7 +127,9 @@ def _show_measures(found: Found, measures: Sequence[str]) -> None:
 def _with_interval(found: Found, name: str) -> str:
     value = screen.shown(found[name], 7 if name == "lambda" else 5)
     interval = (found["intervals"] or {}).get(name)
-    return f"{value} ({screen.shown(interval['lower'])} to {screen.shown(interval['upper'])})" if interval else value
+    if not interval or math.isclose(interval["lower"], interval["upper"], abs_tol=1e-12):
+        return value
+    return f"{value} ({screen.shown(interval['lower'])} to {screen.shown(interval['upper'])})"
 
 
 def _tables(found: Found) -> Iterator[tuple[str, Rows]]:

@@ -23,6 +23,7 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, point_of, starting_point
 from modelspec.spec.grid import Variant
 from modelspec.study import frames
+from modelspec.study.display import card
 from modelspec.study.plain import plain
 from modelspec.study.results import StoredFit
 from modelspec.study.subject import Subject
@@ -117,6 +118,17 @@ class Analysis:
         measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in _ALWAYS)
         return f"<Analysis of {self._model.spec.name}, {self._variant}: {measures}>"
 
+    def _repr_html_(self) -> str:
+        rows = [
+            {"measure": name, "value": float(value)}
+            | {end: self._intervals.get(name, {}).get(end) for end in ("lower", "upper")}
+            | {"undefined because": self._found.undefined.get(name)}
+            for name, value in self.measures.items()
+        ]
+        title = f"Analysis of {self._model.spec.name}, {self._variant}"
+        transitions = self._found.tables.get("transitions", [])
+        return card(title, rows, transitions, lines=self._model.notes, warnings=self.warnings)
+
     def __getitem__(self, key: str) -> Any:
         return self.measures[key] if key in self.measures else self.to_dict()[key]
 
@@ -133,7 +145,10 @@ class Analysis:
             "levels": dict(self._variant.levels),
             **self.measures,
             **found.facts,
+            "engine": model.spec.engine,
             "step": model.clock.unit,
+            "every": model.clock.every,
+            "years_per_step": model.clock.years_per_step,
             "states": shown,
             "intervals": self._intervals or None,
             **found.tables,
@@ -151,7 +166,7 @@ class Analysis:
 
 
 def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, Array]:
-    """Totals for each label of one axis, of those values by class that can be added. Shares of separate groups cannot."""
+    """Totals by the labels of one axis, of what can be added. Shares within separate groups cannot."""
     positions = layout.positions_on(dimension.axis)
     inside = (positions >= 0) & layout.visible
     if layout.model.counts:
@@ -223,7 +238,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
     if estimate.problems:
         found.warnings.append(f"The fit behind these intervals is not to be trusted: {estimate.status}.")
-    usual = 60 if model.spec.harvest else 200 if layout.size > 500 or not analyzer.step.linear else 400
+    usual = 60 if model.spec.harvest else 200 if layout.size > 50 or not analyzer.step.linear else 400
     rows = []
     for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), request.draws or usual)]:
         try:

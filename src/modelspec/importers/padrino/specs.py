@@ -1,0 +1,100 @@
+"""Writing a database's models as spec files, each checked first."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from modelspec.data.writing import write_atomically
+from modelspec.errors import Code, SpecError, fault, listing
+from modelspec.importers.padrino.database import CannotImport, Record, read_database
+from modelspec.importers.padrino.translation import floor_rates, spec_of
+from modelspec.importers.spec_text import spec_text
+from modelspec.spec.document import is_file
+from modelspec.spec.grid import Variant
+from modelspec.study.checking import check
+from modelspec.study.folder import writable_folder
+from modelspec.study.subject import Subject
+
+_FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}")
+_HEADING = "From the PADRINO database (Levin et al. 2022, doi:10.1111/2041-210X.13910), by `modelspec import padrino`."
+
+
+@dataclass
+class Imported:
+    """`imported` has each model's `id`, `file`, `title` and `variants`; `skipped` has `id` and `reason`."""
+
+    imported: list[dict[str, Any]] = field(default_factory=list)
+    skipped: list[dict[str, str]] = field(default_factory=list)
+
+
+def import_padrino(database: Path, out: Path, overwrite: bool, progress: Callable[[str, float], None]) -> Imported:
+    records, result = read_database(database), Imported()
+    files: dict[Path, bytes] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for done, (identifier, record) in enumerate(records.items()):
+            progress("importing", done / len(records))
+            try:
+                path = _path_for(identifier, out, files)
+                spec, variants = _checked(identifier, record, Path(scratch) / path.name)
+            except (CannotImport, SpecError, RecursionError) as error:
+                result.skipped.append({"id": identifier, "reason": _reason(error)})
+                continue
+            files[path] = spec_text(spec, _HEADING).encode()
+            result.imported.append({"id": identifier, "file": path, "title": spec.get("title"), "variants": variants})
+    _write(files, out, overwrite)
+    return result
+
+
+def _path_for(identifier: str, out: Path, taken: dict[Path, bytes]) -> Path:
+    if not _FILE_NAME.fullmatch(identifier):
+        raise CannotImport("its id cannot be a file's name, which may have only letters, digits, `_` and `-`")
+    if any(path.stem.lower() == identifier.lower() for path in taken):
+        raise CannotImport("its id differs from another only in letter case")
+    return out / f"{identifier}.yaml"
+
+
+def _checked(identifier: str, record: Record, scratch: Path) -> tuple[dict[str, Any], int]:
+    """A spec that passes `check`, and the number of its variants. Parameter sets that fail are excluded."""
+    spec = spec_of(identifier, record)
+    variants, failures = _tried(spec, scratch)
+    if floor_rates(spec, (each for _, error in failures for each in error.faults)):
+        variants, failures = _tried(spec, scratch)
+    if len(failures) == variants:
+        raise failures[0][1]
+    for variant, failure in failures:
+        levels = ", ".join(f"{factor} {level}" for factor, level in variant.levels.items())
+        spec["grid"].setdefault("exclude", []).append(dict(variant.levels))
+        spec.setdefault("notes", []).append(f"The set for {levels} is left out: {_reason(failure)}.")
+    return spec, variants - len(failures)
+
+
+def _tried(spec: dict[str, Any], scratch: Path) -> tuple[int, list[tuple[Variant, SpecError]]]:
+    scratch.write_text(spec_text(spec, _HEADING), encoding="utf-8")
+    subject, failures = Subject.open(scratch), []
+    for variant in subject.variants():
+        try:
+            check(subject, [variant])
+        except SpecError as error:
+            failures.append((variant, error))
+    return len(subject.variants()), failures
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, SpecError):
+        return error.faults[0].cause
+    return str(error) if isinstance(error, CannotImport) else "its formulas are nested too deeply"
+
+
+def _write(files: dict[Path, bytes], out: Path, overwrite: bool) -> None:
+    writable_folder(out)
+    changed = {path: text for path, text in files.items() if not (is_file(path) and path.read_bytes() == text)}
+    if not overwrite and (present := [path.name for path in changed if path.exists() or path.is_symlink()]):
+        cause = f"{out} already has a different {listing(present, 5)}"
+        raise fault(Code.FOLDER_IN_USE, cause, hint="Choose another `--out`, or add `--overwrite`.")
+    for path, text in changed.items():
+        write_atomically(path, text)
