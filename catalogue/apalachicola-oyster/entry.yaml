@@ -3,7 +3,8 @@ source: Pine et al. 2015, Ecology and Society 20(3):46, Appendix 2
 data: >-
   The survey is real: Table A2.2 of the paper, from surveys by the Florida Department of Agriculture and Consumer
   Services. The fishery table is a STAND-IN, with invented trips and simulated landings. The real ones, for Franklin
-  County, are published by the Florida Fish and Wildlife Conservation Commission.
+  County, are published by the Florida Fish and Wildlife Conservation Commission. The legal lengths of the
+  growth-type model are SIMULATED.
 runs:
   - spec: apalachicola-oyster
     method: laplace
@@ -11,6 +12,9 @@ runs:
     options: {starts: 2, refits: 0}
     published:
       - {quantity: M0, value: 0.095, source: "Appendix 2, results; fitted to the real monthly landings"}
+  - spec: apalachicola-oyster-growth-types
+    method: mle
+    options: {starts: 2}
 tables:
   survey.csv: Table A2.2 a and c, oysters per square metre by bar, year and class.
   survey-interpolated.csv: Table A2.2 b and d, the same with every bar filled in by equation 27.

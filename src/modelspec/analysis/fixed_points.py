@@ -24,12 +24,12 @@ def inverse_of(system: Array) -> Array | None:
     if not np.isfinite(system).all():
         return None
     try:
-        inverse = np.linalg.inv(system)
+        inverse = np.asarray(np.linalg.inv(system), dtype=np.float64)
         if np.abs(inverse).max() < 1e11:
             return inverse
     except np.linalg.LinAlgError:
         pass
-    return np.linalg.pinv(system, rcond=1e-13)
+    return np.asarray(np.linalg.pinv(system, rcond=1e-13), dtype=np.float64)
 
 
 def fixed_point(advance: Map, jacobian: Map | None, x: Array, inverse: Array | None = None) -> Array | None:

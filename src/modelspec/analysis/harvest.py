@@ -178,7 +178,7 @@ class Harvest:
 
     def _curve(self, rates: Sequence[float], thresholds: dict[float, float]) -> list[dict[str, Any]]:
         """A row for each rate, and a few more past a collapse."""
-        rows = []
+        rows: list[dict[str, Any]] = []
         for rate in rates:
             self._fish_at(rate)
             fished = self._branch[rate]
@@ -205,12 +205,12 @@ class Harvest:
             self._fish_at(rate)
             settled = cycle.newton(cycle.iterate(state, 200)[0])
             catch, stock, *recruits = [math.nan] * 3 if settled is None else self._totals(settled)
-            born = sum(recruits) or math.nan
-            rows.append({"yield_per_recruit": catch / born, "spawners_per_recruit": stock / born})
+            count = sum(recruits) or math.nan
+            rows.append({"yield_per_recruit": catch / count, "spawners_per_recruit": stock / count})
         return rows
 
     def _thresholds(self, rates: Sequence[float]) -> dict[float, float]:
-        """The threshold stock at each rate that has one. It is followed downwards, since more harvest only raises it."""
+        """The threshold stock at each rate that has one. It is followed downwards, as harvest only raises it."""
         found, state = {}, None
         for rate in reversed(rates):
             self._fish_at(rate)

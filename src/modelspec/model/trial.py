@@ -172,9 +172,9 @@ def _odd_values(column: Constant) -> Mask:
     """The few negative values of a column that is otherwise not; or the zeros of one that is mostly positive."""
     negative, zero, positive = column.values < 0, column.values == 0, column.values > 0
     if negative.any():
-        return negative & (negative.sum() <= max(positive.sum() / 4, positive.sum() > 1))
+        return np.asarray(negative & (negative.sum() <= max(positive.sum() / 4, positive.sum() > 1)))
     is_indicator = (column.values[positive] == 1).all()
-    return zero & (zero.sum() <= positive.sum() and not is_indicator)
+    return np.asarray(zero & (zero.sum() <= positive.sum() and not is_indicator))
 
 
 def _dynamics(model: Model) -> list[Node]:

@@ -16,6 +16,7 @@ from modelspec.inference.paths import Paths, Run
 from modelspec.model.trial import check_run
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
+from modelspec.study.display import card
 from modelspec.study.plain import plain
 from modelspec.study.projection import FutureParameters, Projector
 from modelspec.study.results import StoredFit
@@ -53,6 +54,9 @@ class Forecast:
         import pandas as pd
 
         return pd.DataFrame(self._risks)
+
+    def _repr_html_(self) -> str:
+        return card(f"A forecast from {self.draws:,} draws", self._risks, self._rows, lines=self.notes)
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain({"draws": self.draws, "forecast": self._rows, "risks": self._risks, "notes": self.notes}))

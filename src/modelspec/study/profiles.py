@@ -25,6 +25,7 @@ from modelspec.inference.posterior import Posterior
 from modelspec.model.cells import Cells, split_key
 from modelspec.model.parts import Model
 from modelspec.spec.grid import Variant
+from modelspec.study.display import card
 from modelspec.study.plain import plain
 from modelspec.study.subject import Subject
 
@@ -58,6 +59,11 @@ class Profile:
         own = pd.DataFrame(self.points).drop(columns="parameters")
         estimates = pd.DataFrame([row["parameters"] for row in self.points])
         return own.join(estimates.rename(columns={name: f"{name}_estimate" for name in own}))
+
+    def _repr_html_(self) -> str:
+        peak = {"best": self.best, "lower": self.lower, "upper": self.upper}
+        points = [{key: value for key, value in row.items() if key != "parameters"} for row in self.points]
+        return card(f"Profile of {self.of} over {self.parameter}, by {self.method}", [peak], points, lines=self.notes)
 
     def to_dict(self) -> dict[str, Any]:
         return dict(plain(vars(self)))

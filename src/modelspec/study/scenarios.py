@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.data.clock import Clock
-from modelspec.errors import Code, Faults, Place, fault, listing, located, suggest
+from modelspec.errors import Code, Faults, Place, listing, located, suggest
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, named, rebuild, where
 from modelspec.graph.nodes import Axis, Constant, Named, Node, Sum, Take, constant, dependents, in_order
 from modelspec.model.build import state_nodes, within_state
