@@ -84,6 +84,25 @@ def test_rows_find_their_step(tmp_path, time, table, step):
     assert np.flatnonzero(column(tmp_path, "", table, context=f"time: {{{time}}}") == 7).tolist() == [step]
 
 
+@pytest.mark.parametrize(
+    ("time", "table"),
+    [
+        ("from: 2000, to: 2001, step: year", "year,y\n1999,1\n2000,2\n2001,3\n"),
+        ("from: 10, to: 15, every: 5", "time,y\n5,1\n10,2\n15,3\n"),
+        ("from: 2000-01, to: 2000-02, step: month", "year,month,y\n1999,12,1\n2000,1,2\n2000,2,3\n"),
+        ("from: 2000-12, to: 2001-01, step: month", "year,y\n1999,1\n2000,2\n2001,3\n"),
+    ],
+)
+def test_a_lagged_table_reaches_before_the_first_step(tmp_path, time, table):
+    assert column(tmp_path, "lag: 1", table, context=f"time: {{{time}}}").tolist() == [1, 2]
+
+
+def test_whole_numbers_after_commas_and_spaces_are_not_dates(tmp_path):
+    table = "year, age, y\n" + "".join(f"2000, {age}, {age + 10}\n" for age in range(1, 5))
+    context = "time: {from: 2000, to: 2000, step: year}\naxes: {age: {from: 1, to: 4}}"
+    assert column(tmp_path, "", table, context=context).tolist() == [[11, 12, 13, 14]]
+
+
 def series(observe, time="from: 2000, to: 2004, step: year", state="{initial: 5, next: n}"):
     return f"engine: matrix\ntime: {{{time}}}\ndata: {{d: d.csv}}\nstates:\n  n: {state}\nobserve:\n  {observe}"
 

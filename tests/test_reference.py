@@ -6,7 +6,7 @@ import typing
 from support import ROOT
 
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OVER_AXES
-from modelspec.model.translate import DISTRIBUTIONS
+from modelspec.model.distribution_calls import DISTRIBUTIONS
 from modelspec.spec import schema
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import modelspec
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
-from modelspec.model.translate import DISTRIBUTIONS
+from modelspec.model.distribution_calls import DISTRIBUTIONS
 from modelspec.spec.tree import read_tree, scalars, to_python
 
 VALID = Path(__file__).parent / "valid"

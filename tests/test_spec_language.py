@@ -346,5 +346,11 @@ def test_a_column_that_is_absent_names_the_nearest(tmp_path):
     assert (fault.code.value, fault.hint) == ("E402", "Did you mean `length`?")
 
 
+def test_a_spec_pasted_from_a_web_page(tmp_path):
+    text = "```yaml\nmodelspec: 1\nrates:\n\xa0\xa0a\u0301rea:\xa02\noutputs: [\xe1rea]\n```\n"
+    opened = Subject.open(write(tmp_path, "spec.yaml", text))
+    assert array(opened.model(opened.variant()), "área") == 2
+
+
 def test_a_label_may_start_with_a_dollar_sign(tmp_path):
     assert value(tmp_path, "sum(p, k)", "axes: {k: [$x, b]}\nparameters:\n  p[k]: {$x: 1, b: 2}") == 3

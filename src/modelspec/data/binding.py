@@ -17,7 +17,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.data.indexing import BLANK, OUTSIDE, Indexer, indexers, positions_on, require_column
 from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
-from modelspec.errors import Code, Place, fault, located, suggest
+from modelspec.errors import Code, Place, fault, listing, located, suggest
 from modelspec.graph.nodes import Array, Axis, Constant, Integers, cells, constant, shape
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
@@ -104,9 +104,14 @@ class BoundTable:
             first, second = order[(i := repeats[order[repeats + 1].argmin()])], order[i + 1]
             where = ", ".join(f"{x.dimension.name} {x.dimension.label(x.positions[first])}" for x in self.indexers)
             lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
-            cause = f"{lines} are both for {where}" if where else f"no column says how {lines} differ"
+            headers = listing(f"`{header}`" for header in self.table.columns)
+            cause = (
+                f"{lines} are both for {where}"
+                if where
+                else f"{lines} are for one cell, since no column ({headers}) is an axis"
+            )
             hint = (
-                "If another column tells them apart, declare it as an axis, or map it with `axes`. "
+                "If another column tells them apart, declare it as an axis, or map it, as in `axes: {time: week}`. "
                 "If rows are individuals, use `tally` or `rows`."
             )
             raise fault(Code.REPEATED_ROW, cause, self.table.place(second), hint)

@@ -136,6 +136,8 @@ def _commas_are_in_cells(lines: list[str]) -> bool:
     split = [line for line in lines if "," in line and not _is_one_value(line)]
     if not split:
         return "," not in lines[0]
+    if all("," in line for line in lines):  # then the first is a header, as over `2000, 1, 13`
+        return False
     return 2 * len(split) < len(lines) and all("," not in line.replace(", ", "") for line in split)
 
 

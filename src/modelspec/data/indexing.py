@@ -37,9 +37,9 @@ def require_column(table: Table, name: str) -> str:
 
 def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension], clock: Clock) -> list[Indexer]:
     """One for each axis that has a column, outermost first."""
-    for name in entry.axes:
-        if name not in dimensions:
-            raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{name}`", name.place, suggest(name, dimensions, "axes"))
+    for axis in entry.axes:
+        if axis not in dimensions:
+            raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{axis}`", axis.place, suggest(axis, dimensions, "axes"))
     mapped = {str(axis): require_column(table, column) for axis, column in entry.axes.items()}
 
     def column(name: str) -> str | None:
@@ -49,7 +49,10 @@ def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension]
     columns = {name: header for name in dimensions if (header := column(name))}
     aliases = [name for name in ("date", "day", clock.unit or "date") if name not in dimensions]
     times = {name: header for name in (*clock.dimensions, *aliases) if (header := column(name))}
-    found = _time_indexers(table, times, clock)
+    found = _time_indexers(table, times, clock, entry.lag)
+    if entry.lag and [indexer.dimension.name for indexer in found] not in (["time"], ["year"]):
+        hint = "Give it a column `time`, `date` or `year`; or `year` and `month` for monthly steps."
+        raise fault(Code.WRONG_VALUE, f"`lag` needs one series of times in {table.file}", hint=hint)
     faults = Faults()
     for name, dimension in dimensions.items():
         if name in columns and dimension.axis not in clock.axes:
@@ -60,13 +63,13 @@ def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension]
     return sorted(found, key=lambda indexer: indexer.dimension.axis)
 
 
-def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock) -> list[Indexer]:
+def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock, lag: int) -> list[Indexer]:
     if not clock.calendar:
         names = ("time", "year", clock.unit or "", "date" if clock.unit == "year" else "")
         header = next((columns[name] for name in names if name in columns), None)
-        return [_numbered_steps(table, header, clock)] if header else []
+        return [_numbered_steps(table, header, clock, lag)] if header else []
     if header := columns.get("time") or columns.get("date"):
-        return [_dated_steps(table, (header,), table.dates(header), clock)]
+        return [_dated_steps(table, (header,), table.dates(header), clock, lag)]
     parts = ("year", "month") if clock.unit == "month" else ("year", "month", "day")
     if all(part in columns for part in parts):
         dates = np.ones((len(table), 3), dtype=np.int64)
@@ -74,15 +77,11 @@ def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock) -> li
             month = clock.dimensions["month"]
             values = positions_on(table, columns[part], month) + 1 if part == "month" else _whole(table, columns[part])
             dates[:, i] = np.where(values > 0, values, -1)
-        return [_dated_steps(table, tuple(columns[part] for part in parts), dates, clock)]
+        return [_dated_steps(table, tuple(columns[part] for part in parts), dates, clock, lag)]
     header = columns.get(clock.unit or "")
-    if (
-        header
-        and "year" not in columns
-        and any(len(text) > 5 and text[0].isdigit() for text in table.labels(header)[1])
-    ):
-        return [_dated_steps(table, (header,), table.dates(header), clock)]
-    found = [_numbered_steps(table, columns["year"], clock, "year")] if "year" in columns else []
+    if header and "year" not in columns and any(len(x) > 5 and x[0].isdigit() for x in table.labels(header)[1]):
+        return [_dated_steps(table, (header,), table.dates(header), clock, lag)]
+    found = [_numbered_steps(table, columns["year"], clock, lag, "year")] if "year" in columns else []
     for name in [name for name in ("month", "season") if name in columns][:1]:
         dimension = clock.dimensions[name]
         found.append(Indexer(dimension, (columns[name],), positions_on(table, columns[name], dimension)))
@@ -97,7 +96,7 @@ def _whole(table: Table, column: str) -> Integers:
     return np.nan_to_num(values, nan=np.iinfo(np.int32).min).astype(np.int64)
 
 
-def _numbered_steps(table: Table, column: str, clock: Clock, name: str = "time") -> Indexer:
+def _numbered_steps(table: Table, column: str, clock: Clock, lag: int, name: str = "time") -> Indexer:
     dimension = clock.dimensions[name]
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{column}`")
@@ -109,15 +108,16 @@ def _numbered_steps(table: Table, column: str, clock: Clock, name: str = "time")
         values = _whole(table, column)
         blank = np.isnan(table.numbers(column))
     known = dimension.node.values
-    positions = dimension.positions(values.astype(float))
-    outside = (values < known[0]) | (values > known[-1])
+    applies = values + lag * (1 if clock.calendar else clock.every)
+    positions = dimension.positions(applies.astype(float))
+    outside = (applies < known[0]) | (applies > known[-1])
     for row in np.flatnonzero((positions < 0) & ~outside & ~blank)[:1]:
         cause = f"`{values[row]}` in column `{column}` falls between two steps"
         raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(row), "Check `from` and `every` under `time`.")
     return Indexer(dimension, (column,), np.where(blank, BLANK, np.where(outside, OUTSIDE, positions)))
 
 
-def _dated_steps(table: Table, columns: tuple[str, ...], dates: Integers, clock: Clock) -> Indexer:
+def _dated_steps(table: Table, columns: tuple[str, ...], dates: Integers, clock: Clock, lag: int) -> Indexer:
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{columns[0]}`")
     needed = 1 if clock.unit == "month" else 2
@@ -125,7 +125,7 @@ def _dated_steps(table: Table, columns: tuple[str, ...], dates: Integers, clock:
         cause = f"the date in column `{columns[0]}` does not say which {clock.unit} it is"
         hint = "Give whole dates; or, for coarser data, columns named `year` and `month`."
         raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(row), hint)
-    steps = clock.steps_of(dates)
+    steps = clock.steps_of(dates) + lag
     positions = np.where((steps < 0) | (steps >= clock.steps), OUTSIDE, steps)
     return Indexer(clock.time, columns, np.where((dates < 0).any(axis=1), BLANK, positions))
 

@@ -288,7 +288,8 @@ class Multinomial(Multivariate):
         axis, shares = self.along, self.shares
         before = recurrence(1, shares, axis) - shares
         chance = apply("minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1)
-        left, counts = apply("floor", self.args[0] + 0.5), ZERO
+        left = apply("floor", self.args[0] + 0.5)
+        counts: Node = ZERO
         for i in range(axis.size):
             cell = constant(np.arange(axis.size) == i, [axis])
             p, score = (total(where(cell, x, 0), [axis]) for x in (chance, z))

@@ -71,6 +71,7 @@ class Cells:
             raise fault(Code.WRONG_VALUE, "a value is empty", hint="Give a number, a formula or a distribution.")
         elif len(chosen) == len(self.dimensions):
             hint = "Name the axes after the name, as in `rate[site]`, one for each level of nesting."
+            hint = "A form with a `link` belongs under `rates`." if "link" in value else hint
             raise fault(Code.WRONG_AXES, "values by label need an axis to lie on", place_of(value), hint)
         elif isinstance(value, list):
             self._write_list(value, chosen)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from modelspec.errors import Code, Faults, fault
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import evaluate, evaluate_on
-from modelspec.graph.nodes import Array, Axis, Constant, Node, cells, in_order, variables_in
-from modelspec.graph.structure import mixed_axes, presence
+from modelspec.graph.nodes import Array, Axis, Constant, Node, Sum, Take, cells, in_order, variables_in
+from modelspec.graph.structure import presence
 from modelspec.model.observations import on_every_clock_axis, sources
 from modelspec.model.parts import Model, State, first_cell
 from modelspec.model.point import initial_values, starting_point
@@ -38,25 +38,32 @@ def check_model(model: Model) -> list[str]:
 def _check_state(model: Model, state: State) -> None:
     clock = model.clock
     dynamics = [state.predicted, *(state.noise.nodes if state.noise else ())]
-    largest = max(cells(a for a in axes if a != clock.axis) for axes in {node.axes for node in in_order(dynamics)})
+    graph = in_order(dynamics)
+    largest = max(cells(a for a in axes if a != clock.axis) for axes in {node.axes for node in graph})
     limits.enforce(largest, limits.ARRAY_CELLS, "cells in one array", hint="Use fewer bins.")
-    if clock.axis in mixed_axes(dynamics, model.variables):
+    across_time = [node for node in graph if _mixes(node, clock.axis)]
+    if not set(variables_in(*across_time)).isdisjoint(model.variables):
         cause = f"the next value of `{state.name}` uses a state at another time"
         raise fault(Code.STATE, cause, hint="Keep what must be remembered, such as a running total, in a state.")
     # With the census at the start, nothing observes what the last step makes.
-    _require_data(model, dynamics, f"the dynamics of `{state.name}`", skip_last=clock.census == "start")
+    if any(map(_has_gaps, graph)):
+        _require_data(model, dynamics, f"the dynamics of `{state.name}`", skip_last=clock.census == "start")
     initial = state.initial.nodes if isinstance(state.initial, Distribution) else [state.initial]
     _require_data(model, [clock.at_step(node, 0) for node in initial], f"the initial value of `{state.name}`")
 
 
-@lru_cache(maxsize=256)
-def _has_gaps(data: Constant) -> bool:
-    return bool(np.isnan(data.values).any())
+def _mixes(node: Node, axis: Axis) -> bool:
+    """Whether a cell of `node` can hold values from elsewhere on `axis`."""
+    return (isinstance(node, Take) and axis in dict(node.index)) or (isinstance(node, Sum) and axis in node.over)
+
+
+def _has_gaps(node: Node) -> bool:
+    return isinstance(node, Constant) and bool(np.isnan(node.values).any())
 
 
 def _require_data(model: Model, nodes: Iterable[Node], user: str, skip_last: bool = False) -> None:
     for node in nodes:
-        if not any(isinstance(part, Constant) and _has_gaps(part) for part in in_order([node])):
+        if not any(map(_has_gaps, in_order([node]))):
             continue
         present = presence(node)
         absent = evaluate(present) == 0
@@ -86,7 +93,7 @@ def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Exce
     return fault(Code.MISSING_VALUE, f"data are missing at {model.describe(cell)}, and needed for {user}", hint=hint)
 
 
-def _check_flows(model: Model, known: dict[Node, Array]) -> list[str]:
+def _check_flows(model: Model, known: dict[Any, Array]) -> list[str]:
     """A negative or undefined rate is an error. Survival above 1 is only suspect: it may include clonal growth."""
     faults, clock = Faults(), model.clock
     leaving: dict[str, list[tuple[str, Node]]] = {}

@@ -102,8 +102,8 @@ class Frame:
     def _records(self, table: Text, entry: TableSpec, name: Text, rank: int) -> Dimension:
         check_name(name, "an axis")
         count = len(self._library.table(table, entry))
-        if entry.tally or entry.axes or not count:
-            cause = f"with `rows`, the table `{table}` needs some rows, and takes no `tally` or `axes`"
+        if entry.tally or entry.axes or entry.lag or not count:
+            cause = f"with `rows`, the table `{table}` needs some rows, and takes no `tally`, `axes` or `lag`"
             raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
         return Dimension(str(name), Axis(CELLS + 10 + rank, str(name), count), np.arange(1.0, count + 1))
 

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from modelspec import limits
 from modelspec.data.binding import BoundTable
+from modelspec.data.clock import Clock
 from modelspec.data.dimensions import Dimension, check_name
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
@@ -58,7 +59,8 @@ class Scope(Register):
         super().__init__()
         self.spec, self.library, self.options = spec, library, options
         self._frame = Frame.of(spec, library, options.fitted_steps)
-        self.clock, self.dimensions = self._frame.clock, self._frame.dimensions
+        self.clock: Clock = self._frame.clock
+        self.dimensions: dict[str, Dimension] = self._frame.dimensions
         self.tables: dict[str, BoundTable] = {}
         self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
         self.keys: dict[str, Text] = {}
@@ -202,8 +204,10 @@ class Scope(Register):
         head, dot, column = name.partition(".")
         if name == "predicted":
             return "`predicted` exists only in a state's `noise`."
-        if name.lower() in ("inf", "true", "false"):
-            return "`inf` is only for an open end of `truncate`; true and false are 1 and 0."
+        if name.lower() in ("true", "false"):
+            return "Write 1 for true, and 0 for false."
+        if name.lower() == "inf":
+            return "`inf` is only for an open end of `truncate`."
         if name in ("year", "month", "season"):
             return f"`{name}` comes with a suitable `step` under `time`."
         if name in self.spec.transitions:

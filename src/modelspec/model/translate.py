@@ -10,30 +10,26 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
-from modelspec.errors import Code, Faults, SpecError, fault, listing, located, nearest, suggest
+from modelspec.errors import Code, Faults, SpecError, fault, located, nearest
 from modelspec.formula.distributions import (
-    Covariance,
-    Dirichlet,
     Distribution,
-    Multinomial,
-    MultivariateNormal,
     Univariate,
 )
-from modelspec.formula.families import FAMILIES, RANGES
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
 from modelspec.formula.syntax import Call, Chain, Expression, Formula, Label, Name, Number, Pick
-from modelspec.graph.algebra import equal, less, sqrt, take, where
+from modelspec.graph.algebra import equal, sqrt, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
-from modelspec.model.picking import at_positions, at_values
-from modelspec.spec.tree import is_number
+from modelspec.model.distribution_calls import DISTRIBUTIONS, distribution
+from modelspec.model.picking import pick
 
 if TYPE_CHECKING:
     from modelspec.model.scope import Scope
 
+__all__ = ["DISTRIBUTIONS", "Translator", "Value"]
+
 Value = Node | Distribution
-DISTRIBUTIONS = (*FAMILIES, "dirichlet", "multinomial", "mvnormal", "covariance", "truncate")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _OTHER_NAMES = {
     "normal": ("dnorm", "rnorm", "gaussian", "N"),
@@ -79,7 +75,7 @@ class Translator:
         if isinstance(tree, Chain):
             return self.finite(self.chain(tree), tree)
         if isinstance(tree, Pick):
-            return self.pick(tree)
+            return pick(self, tree)
         if isinstance(tree, Call):
             return self.finite(self.call(tree), tree)
         hint = "A label belongs in `x[label]` or `axis == label`. Write `*` to multiply."
@@ -134,7 +130,8 @@ class Translator:
         is_time = [isinstance(part, Name) and part.text == "time" for part in tree.operands]
         if tree.operators[0] in _COMPARISONS and is_time.count(True) == 1:
             date = self.date(tree.operands[is_time.index(False)])
-            return date and [self.value(part) if time else date for part, time in zip(tree.operands, is_time)]
+            if date is not None:
+                return [self.value(part) if time else date for part, time in zip(tree.operands, is_time)]
         return None
 
     def date(self, tree: Expression) -> Node | None:
@@ -202,7 +199,7 @@ class Translator:
         if name in OVER_AXES or name in ALONG_AN_AXIS:
             return self.over_axes(tree)
         if name in DISTRIBUTIONS:
-            return self.distribution(tree)
+            return distribution(self, tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *DISTRIBUTIONS]
         near = nearest(_OTHER_SPELLINGS.get(name, name), known)
         hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
@@ -243,127 +240,6 @@ class Translator:
         count = clock.reduce(where(presence(x), constant(1, x.axes), MISSING), over, mean=False)
         sd = sqrt(clock.reduce((x - mean) ** 2, over, mean=False) / (count - 1))
         return sd if name == "sd" else (x - mean) / self.align([x, sd])[1]
-
-    def pick(self, tree: Pick) -> Node:
-        (node,) = self.nodes([tree.array])
-        for axis_name, choice in tree.choices:
-            dimension = self.dimension(axis_name) if axis_name else self.dimension_holding(tree, node, choice)
-            if dimension.axis == self.scope.clock.axis:
-                node = self.scope.clock.stepwise(node)
-            elif dimension.axis in self.scope.clock.axes and self.scope.clock.axis in node.axes:
-                cause = f"`{self.text(tree.array)}` changes at every step, so no one `{dimension.name}` can be picked"
-                raise self.error(Code.WRONG_AXES, cause, choice, f"Use `where({dimension.name} == ..., ..., 0)`.")
-            with located(self.formula.at(choice)):
-                node = self.picked(node, dimension, choice)
-        return node
-
-    def picked(self, node: Node, dimension: Dimension, choice: Expression) -> Node:
-        if dimension is self.scope.clock.time and (date := self.date(choice)):
-            return at_values(node, dimension, date)
-        label = choice.text if isinstance(choice, Label | Name) else self.text(choice)
-        if isinstance(choice, Label) or (isinstance(choice, Name) and self.is_label(label, dimension)):
-            return take(node, {dimension.axis: dimension.position(label)})
-        if isinstance(choice, Name) and dimension.given_labels and (column := self.scope.column_named(label)):
-            return at_positions(node, dimension, column[0].positions(column[1], dimension))
-        if dimension.given_labels and (found := dimension.find(label)) is not None and not isinstance(choice, Name):
-            return take(node, {dimension.axis: found})
-        if isinstance(choice, Number) and dimension.values is None and any(map(is_number, dimension.given_labels)):
-            dimension.position(label)  # among numbers, another number is not a position
-        if dimension.axis not in self.scope.clock.axes:
-            node, values = self.align([node, *self.nodes([choice])])
-            return at_values(node, dimension, values)
-        return at_values(node, dimension, self.nodes([choice])[0])
-
-    def is_label(self, name: str, dimension: Dimension) -> bool:
-        """Whether a bare word in a pick is meant as a label, such as `adult` or `Aug`, and not as a quantity."""
-        found, defined = dimension.find(name) is not None, self.scope.defines(name)
-        return (found or not defined) if dimension.values is None else (found and not defined)
-
-    def dimension_holding(self, tree: Pick, node: Node, choice: Expression) -> Dimension:
-        """The axis that `x[label]` means."""
-        declared = self.scope.declared_dimensions(self.text(tree.array))
-        own = [
-            d
-            for d in dict.fromkeys([*declared, *self.scope.dimensions.values()])
-            if d.axis in node.axes or d in declared
-        ]
-        own = [d for d in own if d in declared or d.axis != self.scope.clock.axis] or own
-        if len(declared) == len(tree.choices) and all(axis is None for axis, _ in tree.choices):
-            return declared[[id(value) for _, value in tree.choices].index(id(choice))]
-        label = choice.text if isinstance(choice, Label | Name) else self.text(choice)
-        holding = [dimension for dimension in own if dimension.find(label) is not None]
-        if not own:  # as when a variant has made the quantity the same everywhere
-            holding = [d for d in self.scope.dimensions.values() if d.values is None and d.find(label) is not None]
-        if len(holding) == 1 or len(own) == 1:
-            return (holding or own)[0]
-        if holding:
-            cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in holding)}"
-            raise self.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`.")
-        hint = suggest(
-            label,
-            [text for dimension in own for text in map(dimension.label, range(min(len(dimension), 50)))],
-            "labels",
-        )
-        raise self.error(
-            Code.UNKNOWN_LABEL, f"no axis of `{self.text(tree.array)}` has the label `{label}`", choice, hint
-        )
-
-    def distribution(self, tree: Call) -> Distribution:
-        name, arguments = tree.function, tree.arguments
-        if family := FAMILIES.get(name):
-            self.count(tree, list(family.arguments))
-            args = self.nodes(arguments)
-            for arg, part, (role, allowed) in zip(args, arguments, family.arguments.items()):
-                if allowed in RANGES:
-                    self.require(RANGES[allowed](arg), f"the {role} of `{name}` must be {allowed}", part)
-            if name == "uniform":
-                self.require(less(*args), "`uniform` must end above where it starts", tree)
-            return Univariate(name, tuple(args))
-        if name == "truncate":
-            return self.truncated(tree)
-        if name == "covariance":
-            if [self.text(argument) for argument in arguments] not in ([], ["equal"]):
-                hint = "Write covariance() or covariance(equal)."
-                raise self.error(Code.WRONG_ARGUMENTS, "unknown kind of covariance", tree, hint)
-            return Covariance(name, (), equal=bool(arguments))
-        if name == "dirichlet":
-            self.count(tree, ("concentration",), repeats=True)
-            args = self.nodes(arguments)
-            for arg, part in zip(args, arguments):
-                self.require(less(0, arg), "the concentrations of `dirichlet` must be positive", part)
-            return Dirichlet(name, tuple(args))
-        if name == "mvnormal":
-            self.count(tree, ("mean", "cov"))
-            args = self.nodes(arguments)
-            square = [axis for axis in args[1].axes if axis.twin in args[1].axes]
-            return MultivariateNormal(name, tuple(args), square[0] if square else None)
-        self.count(tree, ("n", "p", "axis"), fewest=1)
-        last = arguments[-1]
-        along = self.dimension(last).axis if len(arguments) == 3 else None
-        return Multinomial(name, tuple(self.nodes(arguments[:2])), along)
-
-    def truncated(self, tree: Call) -> Distribution:
-        self.count(tree, ("distribution", "lo", "hi"))
-        dist = self.value(tree.arguments[0])
-        if not isinstance(dist, Univariate) or dist.truncated:
-            hint = "Write, for instance, truncate(normal(0, 1), 0, inf)."
-            raise self.error(
-                Code.DISTRIBUTION, "`truncate` needs a distribution of one number", tree.arguments[0], hint
-            )
-        open_ends = [self.text(part).lstrip("+-. ").lower() == "inf" for part in tree.arguments[1:]]
-        lo, hi = (None if open_end else self.nodes([part])[0] for open_end, part in zip(open_ends, tree.arguments[1:]))
-        if lo and hi:
-            self.require(less(*self.align([lo, hi])), "`truncate` must end above where it starts", tree)
-        if dist.scale.constant and (negative := evaluate(dist.scale) < 0).any():
-            self.require(constant(negative.all()), "to be truncated, a distribution's scale must keep one sign", tree)
-            lo, hi = hi, lo
-        lower, upper = (bound and (bound - dist.shift) / dist.scale for bound in (lo, hi))
-        return self.aligned(replace(dist, lower=lower, upper=upper))
-
-    def require(self, condition: Node, cause: str, part: Expression) -> None:
-        """Checks what can be checked now: conditions on data and fixed numbers."""
-        if condition.constant and (evaluate(condition) == 0).any():
-            raise self.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")
 
 
 def _switched_off(operator: str, a: Node, b: Node) -> Node | None:

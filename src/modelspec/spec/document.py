@@ -79,6 +79,7 @@ class Document:
         name = layers[-1].tree.get(Text("name"))
         self.name = str(name) if name and isinstance(name, Text) else Path(layers[-1].file).stem
         self.grid = Grid(validate(_GridSection, {key_in(layers[-1].tree, "grid"): self._grid_tree()}, self.place).grid)
+        self._factors_named = {name for layer in layers for text in scalars(layer.tree) for name in factors_named(text)}
         self._check_choices()
 
     @classmethod
@@ -130,7 +131,8 @@ class Document:
             merged = _extended(merged, prose | (chosen if isinstance(chosen, dict) else {}))
         if not isinstance(merged.get(Text("name")), dict | list):
             merged[Text("name")] = Text(self.name)
-        self._check_resolved(merged)
+        if self._factors_named - self.grid.factors.keys():
+            self._check_resolved(merged)
         return merged
 
     def _check_resolved(self, tree: dict[Text, Tree]) -> None:
@@ -146,8 +148,7 @@ class Document:
         return validate(Spec, self.tree(variant), self.place)
 
     def unused_factors(self) -> list[str]:
-        used = {name for layer in self.layers for text in scalars(layer.tree) for name in factors_named(text)}
-        return [factor for factor in self.grid.factors if factor not in used]
+        return [factor for factor in self.grid.factors if factor not in self._factors_named]
 
 
 def _layer(file: str, tree: Tree) -> Layer:

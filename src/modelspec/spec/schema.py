@@ -83,6 +83,7 @@ class TableSpec(Section):
     tally: Scalar | None = about("One row is one individual; this names the count per cell.")
     wide: dict[Key, Scalar] = about('Names for sets of columns, one per label: {se: "{species}_se"}.', {})
     rows: Scalar | None = about("Each row is a record, on a new axis of this name.")
+    lag: Whole = about("Each row applies this many steps after its own time.", 0, ge=-1_000_000, le=1_000_000)
     standardize: bool = about("Subtract each column's mean and divide by its sd.", False)
     se: dict[Key, Scalar] = about("For a column measured with error, the column of its standard errors.", {})
     fill: Literal["mean", "interpolate", "draw"] | None = about("How missing values are filled.")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -66,20 +67,27 @@ def frozen(tree: Tree) -> Hashable:
     """What tells a tree, or a validated part of a spec, from any other: its content and its places."""
     if isinstance(tree, Text):
         return tree, tree.place and (tree.place.file, tree.place.line)
+    if tree is None or isinstance(tree, str):
+        return tree
     if isinstance(tree, list | tuple):
         return tuple(map(frozen, tree))
     if isinstance(tree, dict):
-        return dict, *map(frozen, tree.items())
-    return frozen(list(vars(tree).values())) if isinstance(tree, BaseModel) else tree
+        return dict, frozen(list(tree)), frozen(list(tree.values()))
+    return frozen(_stated(tree)) if isinstance(tree, BaseModel) else tree
+
+
+def _stated(section: BaseModel) -> dict[str, Tree]:
+    stated = section.model_fields_set
+    return {name: value for name, value in vars(section).items() if name in stated}
 
 
 def words_in(tree: Tree) -> set[str]:
     """Every word that may be a name."""
-    if isinstance(tree, BaseModel):
-        tree = list(vars(tree).values())
+    if isinstance(tree, Text):
+        return set(_WORD.findall(tree))
     if isinstance(tree, list | tuple | dict):
         return set().union(*map(words_in, tree.items() if isinstance(tree, dict) else tree))
-    return set(_WORD.findall(tree)) if isinstance(tree, Text) else set()
+    return words_in(list(_stated(tree).values())) if isinstance(tree, BaseModel) else set()
 
 
 def key_in(mapping: Mapping[Any, Any], name: str) -> Text:
@@ -88,7 +96,10 @@ def key_in(mapping: Mapping[Any, Any], name: str) -> Text:
 
 
 def read_tree(path: Path, named_at: Place | None = None) -> Tree:
-    return parse_tree(read_text(path, limits.SPEC_BYTES, place=named_at or Place(str(path)))[0], str(path))
+    source = read_text(path, limits.SPEC_BYTES, place=named_at or Place(str(path)))[0]
+    # What pasting from a web page brings along: no-break spaces, a Markdown fence, accents apart from their letters.
+    source = re.sub(r"(?m)^```.*", "", unicodedata.normalize("NFC", source.replace("\xa0", " ")))
+    return parse_tree(source, str(path))
 
 
 def parse_tree(source: str, file: str) -> Tree:
@@ -230,7 +241,7 @@ def from_python(source: Any, file: str) -> Tree:
         limits.enforce(next(count), limits.YAML_NODES, "values in a spec", place)
         if isinstance(value, Mapping):
             return {Text(str(key), place): convert(each, depth + 1) for key, each in value.items()}
-        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
             return [convert(item, depth + 1) for item in value]
         if value is None or isinstance(value, Text):
             return value

@@ -77,6 +77,7 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
             if first is None:
                 first = (variant, model)
                 doubts += _from_trial(model)
+                doubts += [f"No value of `{o.name}` counts." for o in model.observations if not o.counted.any()]
                 if model.spec.scenarios and model.clock.dated:
                     check_scenarios(subject, variant, model)
             elif not any(each.code == Code.DIFFERENT_CELLS for each in failures):

@@ -113,7 +113,8 @@ def _recovery(model: Model, observation: Observation) -> _Recovery | None:
         steps.append((node, followed))
         node = node.args[0].args[0] if _is_logit(node) else node.args[followed]
     found, tables = _Recovery(observation, steps, node), [table for table, _ in sources(model.tables, node)]
-    return found if tables and not tables[0].entry.standardize and node not in in_order(found.others) else None
+    as_written = tables and not (tables[0].entry.standardize or tables[0].entry.lag)
+    return found if as_written and node not in in_order(found.others) else None
 
 
 def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
@@ -121,7 +122,7 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
     pending = list(filter(None, (_recovery(model, observation) for observation in model.observations)))
     simulated: dict[Constant, Array] = {}
     lost = [observation.name for observation in model.observations]
-    found = []
+    found: list[str] = []
     # In `later - earlier`, the earlier column may be simulated too, and must then come first.
     while ready := [each for each in pending if {p.column for p in pending}.isdisjoint(in_order(each.others))]:
         for each in ready:

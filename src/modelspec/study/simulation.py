@@ -189,7 +189,7 @@ class Simulation:
         if taken and not overwrite and _recorded_identity(folder) != identity:
             hint = "Choose another folder, or add --overwrite."
             raise fault(Code.FOLDER_IN_USE, f"{folder} holds another run's files ({listing(taken)})", hint=hint)
-        record = {"simulated": True, "spec": self._model.spec.name, "seed": self.seed}
+        record: dict[str, object] = {"simulated": True, "spec": self._model.spec.name, "seed": self.seed}
         record |= {"files": names, "identity": identity, "parameters": self._points[0]}
         write_atomically(folder / SIMULATION_RECORD, to_json(record, 1).encode())
         for name, frame in zip(names, files.values()):
@@ -209,8 +209,9 @@ def simulate(
 ) -> Simulation:
     model = _model(subject, variant, steps)
     limits.enforce(replicates, limits.REPLICATES, "replicates")
-    recorded = [*(state.variable for state in model.states), *model.observations, *model.outputs.values()]
-    limits.enforce(replicates * sum(cells(each.axes) for each in recorded), limits.SIMULATED_VALUES, "simulated values")
+    recorded = [state.variable.axes for state in model.states] + [each.axes for each in model.observations]
+    recorded += [quantity.axes for quantity in model.outputs.values()]
+    limits.enforce(replicates * sum(map(cells, recorded)), limits.SIMULATED_VALUES, "simulated values")
     random, start = np.random.default_rng(seed), starting_point(model)
     if prior:
         draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once

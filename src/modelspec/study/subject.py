@@ -118,7 +118,7 @@ class Subject:
         own = self.document.layers[-1].file
         names = [split_key(key)[0] for key in model.spec.values if key.place and key.place.file == own]
         fixed = [name for name in names if (name in model.parameters or name in model.rates) and name not in varied]
-        return [f"`{name}` is fixed, so its entry in `values` has no effect." for name in fixed]
+        return [f"`{name}` is not estimated, so its entry in `values` has no effect." for name in fixed]
 
 
 def _as_lists(picks: Picks | None) -> dict[str, Collection[str]]:
