@@ -29,6 +29,10 @@ def _joined(items: list[str], word: str) -> str:
     return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
+def _rough(value: float) -> str:
+    return figure(float(f"{value:.3g}"))
+
+
 def _share(weight: float) -> str:
     return "over 99%" if weight >= 0.995 else f"{weight:.0%}"
 
@@ -92,12 +96,10 @@ def of_course(case: Case) -> list[str]:
     if state.axes and model.spec.engine == "mar":
         return []
     totals = case.centre(lambda run: run.value(state.variable).reshape(clock.steps, -1).sum(axis=1))
-    first, last = (f"{figure(float(totals[i]), '.3g')} at {clock.time.name} {clock.time.labels[i]}" for i in (0, -1))
-    return [
-        f"The fitted {'total of ' * bool(state.axes)}`{state.name}` went from {first} to {last}.".replace(
-            "at year", "in"
-        )
-    ]
+    when = "in" if clock.unit == "year" else "at time"
+    first, last = (f"{_rough(totals[i])} {when} {clock.time.labels[i]}" for i in (0, -1))
+    what = f"total of `{state.name}`" if state.axes else f"`{state.name}`"
+    return [f"The fitted {what} went from {first} to {last}."]
 
 
 def of_population(case: Case) -> list[str]:
@@ -115,30 +117,28 @@ def of_population(case: Case) -> list[str]:
         who = f"the fastest-growing group, {group}," if (group := found.facts.get("lambda_of")) else "the population"
         parts.append(f"{who} {trend} {'in the long run' if at == 'any density' else 'when rare'} (λ = {figure(rate)})")
     if defined("generation_time") and parts:
-        parts.append(f"a generation takes {figure(found.measures['generation_time'], '.3g')} {step}s")
+        parts.append(f"a generation takes {_rough(found.measures['generation_time'])} {step}s")
     if defined("return_time") and found.measures["return_time"] > 0 and found.measures.get("equilibrium_total") != 0:
-        halving = figure(math.log(2) * found.measures["return_time"], ".3g")
+        halving = _rough(math.log(2) * found.measures["return_time"])
         parts.append(f"a small departure from equilibrium halves in about {halving} {step}s")
     if defined("msy"):
-        best = figure(found.measures["msy_rate"], ".3g")
+        best = _rough(found.measures["msy_rate"])
         parts.append(
-            f"the largest sustainable yield is {figure(found.measures['msy'])} a {step}, at a harvest rate of {best}"
+            f"the largest sustainable yield is {_rough(found.measures['msy'])} a {step}, at a harvest rate of {best}"
         )
     where = "At the estimates" if case.fit else "At the values in the spec"
-    return [f"{where}{', in the mean environment' * bool(case.analyzer.step.varying)}, {'; '.join(parts)}."] * bool(
-        parts
-    )
+    if case.analyzer.step.varying:
+        where += ", in the mean environment"
+    return [f"{where}, {'; '.join(parts)}."] if parts else []
 
 
 def warnings(case: Case) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
-    found = []
-    if case.stored and (status := case.stored.summary["status"]) != "ok":
-        found.append(
-            f"There is no fit of {case.variant}. It {status.rstrip('.')}."
-            if case.failed
-            else f"Do not trust this fit: {status}."
-        )
+    found, status = [], case.stored.summary["status"].rstrip(".") if case.stored else "ok"
+    if case.failed:
+        found.append(f"There is no fit of {case.variant}. It {status}.")
+    elif status != "ok":
+        found.append(f"Do not trust this fit: {status}.")
     if case.results:
         found += case.results.warnings
     return found + (_about_rivals(case.ranked) if case.ranked else [])

@@ -76,6 +76,7 @@ class Gallery:
         doubtful = case.fit is not None and case.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
         with np.errstate(all="ignore"), sheet.own_settings():
             figure = plot.draw()
+            sheet.place_labels(figure)
             sheet.head(figure, plot.title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(case.simulated))
         return figure
 

@@ -62,13 +62,19 @@ class _Numbers(Formatter):
         self.evenly_spaced = evenly_spaced
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        if x and not 1e-4 <= abs(x) < 1e7:
-            return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{x:.5e}").replace("-", "−")
-        return format(x + 0.0, ",.8g" if abs(x) >= 1e4 else ".8g").replace("-", "−")
+        return self._written(x, largest=abs(x))
 
     def format_ticks(self, values: list[float]) -> list[str]:
-        rounding = 1e-10 * max(map(abs, values), default=0) * self.evenly_spaced
-        return [self(value if abs(value) > rounding else 0) for value in values]
+        if not self.evenly_spaced:
+            return [self(value) for value in values]
+        largest = max(map(abs, values), default=0)
+        return [self._written(value if abs(value) > 1e-10 * largest else 0, largest) for value in values]
+
+    @staticmethod
+    def _written(x: float, largest: float) -> str:
+        if x and not 1e-3 <= largest < 1e6:
+            return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", f"{x:.5e}").replace("-", "−")
+        return format(x + 0.0, ",.8g" if largest >= 1e4 else ".8g").replace("-", "−")
 
 
 def number_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
@@ -138,7 +144,7 @@ class Sheet:
         header, row_height = _HEADER + 0.26 * keyed, _TITLE + height + below
         self.width, self.height = width, header + rows * row_height
         self.panel_width = (width - left - right - gap * (columns - 1)) / columns
-        self._left, self._below = left, below
+        self._below = below
         self._ticks = max(3, round(self.panel_width * 2.1))
         self.figure: Figure = _Figure(figsize=(width, self.height), facecolor="white")
         self.figure.set_layout_engine("none")
@@ -155,7 +161,6 @@ class Sheet:
         panel.spines[["left", "bottom"]].set_color(GREY)
         panel.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
         panel.xaxis.set_label_coords(0.5, (0.3 - self._below) / height)
-        panel.yaxis.set_label_coords((0.18 - self._left) / self.panel_width, 0.5)
         number_ticks(panel.xaxis, self._ticks)
         number_ticks(panel.yaxis, max(5, int(height * 2.5)))
         return panel
@@ -232,6 +237,16 @@ def dot(colour: str) -> Line2D:
 
 def swatch(colour: str) -> Patch:
     return Patch(color=colour, linewidth=0)
+
+
+def place_labels(figure: Figure) -> None:
+    """Sets each y label just clear of its ticks, by counting letters. matplotlib would measure them, slowly."""
+    for panel in figure.axes:
+        low, high = sorted(panel.get_ylim())
+        ticks = [tick for tick in panel.yaxis.get_majorticklocs() if low <= tick <= high] if panel.get_ylabel() else []
+        room = panel.get_position().x0 * figure.get_figwidth()
+        inches = min(margin_for(panel.yaxis.get_major_formatter().format_ticks(ticks)) - 0.14, room - 0.16)
+        panel.yaxis.set_label_coords(-inches / figure.get_figwidth() / panel.get_position().width, 0.5)
 
 
 def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:

@@ -27,8 +27,9 @@ from modelspec.report.sheet import Sheet, literal
 from modelspec.study.prediction import expected
 from modelspec.study.simulation import drawn
 
-_MOST_OBSERVATIONS, _MOST_COLUMNS, _MOST_ROWS, _MOST_BARS = 6, 8, 14, 34
-_MOST_POINTS = 5_000
+_MOST_OBSERVATIONS, _MOST_POINTS = 6, 5_000
+_MOST_COLUMNS, _MOST_TIMES, _MOST_TIMES_ALONE, _MOST_BARS = 8, 14, 32, 34
+_BARS = "#c4cbd3"
 
 
 class Survey:
@@ -144,49 +145,66 @@ def _series(survey: Survey, time: Dimension) -> Figure:
 
 
 def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
+    times, alone = np.flatnonzero(survey.sampled.any(axis=0)), len(survey.groups) == 1
+    most = _MOST_TIMES_ALONE if alone else _MOST_TIMES
     caption = f"`{survey.observation.name}` by {classes.name}. Each distribution is scaled to its own height"
     caption += ", and its observed total stands beside it."
-    if (width := math.ceil(len(classes) / _MOST_BARS)) > 1:
+    if (width := _classes_in_a_bar(classes)) > 1:
         caption += f" Each bar joins {width} classes."
-    caption += capped(len(survey.groups), _MOST_COLUMNS, "groups")
-    caption += capped(int(survey.sampled.any(axis=0).sum()), _MOST_ROWS, "times", "An evenly spaced")
+    caption += capped(len(survey.groups), _MOST_COLUMNS, "groups") + capped(len(times), most, "times", "Evenly spaced,")
+    times = times[evenly(len(times), most)]
+    if alone:  # its times run on from one column to the next
+        rows = max(4, math.ceil(len(times) / 4))
+        columns = [(survey.groups[0], times[first : first + rows]) for first in range(0, len(times), rows)]
+    else:
+        columns = [(group, times) for group in survey.groups[:_MOST_COLUMNS]]
     title = f"{classes.name[:1].upper()}{classes.name[1:]} distributions, observed and fitted"
-    return Plot("distributions", title, caption, partial(_distributions, survey, classes))
+    return Plot("distributions", title, caption, partial(_distributions, survey, classes, columns))
 
 
-def _distributions(survey: Survey, classes: Dimension) -> Figure:
-    """A column for each group, in which the times are stacked, earliest on top."""
-    groups, names, times = survey.groups[:_MOST_COLUMNS], survey.group_names, np.flatnonzero(survey.sampled.any(axis=0))
-    times = times[evenly(len(times), _MOST_ROWS)]
-    labels = [literal(survey.time.labels[i]) for i in times] if survey.time else [""]
-    height = max(0.46 * len(times), 2.0)
-    sheet = Sheet(len(groups), _MOST_COLUMNS, height, left=s.margin_for(labels), gap=0.2, keyed=True)
-    starts, fitted = np.arange(0, len(classes), math.ceil(len(classes) / _MOST_BARS)), survey.centre()
-    for panel, group in zip(sheet.panels, groups):
+def _classes_in_a_bar(classes: Dimension) -> int:
+    return math.ceil(len(classes) / _MOST_BARS)
+
+
+def _distributions(survey: Survey, classes: Dimension, columns: list[tuple[int, np.ndarray]]) -> Figure:
+    """Each column is a group with its times, which are stacked with the earliest on top."""
+    labels = [literal(label) for label in survey.time.labels] if survey.time else [""]
+    rows, left, alone = len(columns[0][1]), s.margin_for(labels), len(survey.groups) == 1
+    width = s.WIDTH if len(columns) > 2 else s.NARROW
+    height, gap = max(0.52 * rows, 2.0), left if alone else 0.25
+    sheet = Sheet(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
+    fitted, names = survey.centre(), survey.group_names
+    for panel, (group, times) in zip(sheet.panels, columns):
         x = sheet.along(panel, classes)
-        half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
-        edges = np.append(x[starts] - half, x[-1] + half)
-        bars, lines = [], []
-        for row, time in enumerate(times):
-            if not survey.sampled[group, time]:
-                panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=s.GREY)
-                continue
-            seen, hoped = (np.add.reduceat(each[group, time], starts) for each in (survey.observed, fitted))
-            scale = 0.85 / (max(np.abs(seen).max(), np.abs(hoped).max()) or 1)
-            bars.append(np.column_stack([edges.repeat(2), np.pad(seen.repeat(2), 1) * scale - row]))
-            lines.append(np.column_stack([(edges[1:] + edges[:-1]) / 2, hoped * scale - row]))
-            total = f"{seen.sum():,.0f}" if seen.sum() >= 100 else f"{seen.sum():.3g}"
-            panel.text(edges[-1], 0.55 - row, total, ha="right", fontsize=7, color=s.GREY)
-        panel.add_collection(PolyCollection(bars, facecolors="#c4cbd3", edgecolors="#c4cbd3", linewidths=0.4))
-        panel.add_collection(LineCollection(lines, colors=s.BLUE, linewidths=1.1))
-        panel.set(xlim=(edges[0], edges[-1]), ylim=(0.95 - len(times), 1))
-        panel.spines["left"].set_visible(False)
-        panel.tick_params(axis="y", length=0)
-        first = panel is sheet.panels[0]
-        panel.set_yticks(0.3 - np.arange(len(times) * first), labels * first)
+        pairs = [(survey.observed[group, t], fitted[group, t]) if survey.sampled[group, t] else None for t in times]
+        _stack(panel, x, _classes_in_a_bar(classes), pairs)
+        named = times if alone or panel is sheet.panels[0] else times[:0]
+        panel.set_yticks(0.3 - np.arange(len(named)), [labels[time] for time in named])
+        panel.set_ylim(0.95 - rows, 1)
         sheet.label(panel, literal(names[group], sheet.letters - 2))
-    sheet.key({"observed": s.swatch("#c4cbd3"), "fitted": s.stroke(s.BLUE)})
+    sheet.key({"observed": s.swatch(_BARS), "fitted": s.stroke(s.BLUE)})
     return sheet.figure
+
+
+def _stack(panel: Axes, x: Array, joined: int, pairs: list[tuple[Array, Array] | None]) -> None:
+    """Observed bars and a fitted line for each pair, one unit beneath the last. One panel is far quicker than many."""
+    starts, half = np.arange(0, len(x), joined), (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
+    edges, bars, lines = np.append(x[starts] - half, x[-1] + half), [], []
+    for row, pair in enumerate(pairs):
+        if pair is None:
+            panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=s.GREY)
+            continue
+        observed, fitted = (np.add.reduceat(each, starts) for each in pair)
+        scale = 0.85 / (max(np.abs(observed).max(), np.abs(fitted).max()) or 1)
+        bars.append(np.column_stack([edges.repeat(2), np.pad(observed.repeat(2), 1) * scale - row]))
+        lines.append(np.column_stack([(edges[1:] + edges[:-1]) / 2, fitted * scale - row]))
+        total = f"{observed.sum():,.0f}" if observed.sum() >= 100 else f"{observed.sum():.3g}"
+        panel.text(edges[-1], 0.6 - row, total, ha="right", fontsize=7, color=s.INK)
+    panel.add_collection(PolyCollection(bars, facecolors=_BARS, edgecolors=_BARS, linewidths=0.4))
+    panel.add_collection(LineCollection(lines, colors=s.BLUE, linewidths=1.1))
+    panel.set_xlim(edges[0], edges[-1])
+    panel.spines["left"].set_visible(False)
+    panel.tick_params(axis="y", length=0)
 
 
 def _is_binary(survey: Survey) -> bool:

@@ -28,7 +28,7 @@ class Plot:
 def is_long(dimension: Dimension) -> bool:
     """Whether an axis is a scale to draw along, such as size or age, and not a few groups to draw apart."""
     ordered = dimension.values is not None and not dimension.given_labels
-    return dimension.edges is not None or (ordered and len(dimension) > 8)
+    return dimension.edges is not None or (ordered and len(dimension) > 6)
 
 
 def cell_names(model: Model, axes: Iterable[Axis]) -> list[str]:

@@ -82,11 +82,14 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
         heights = counts / len(draws) / np.diff(edges)
         panel.fill_between(back(edges), np.append(heights, 0), step="post", color=s.MID, linewidth=0)
         x = back(np.linspace(1.4 * edges[0] - 0.4 * edges[-1], 1.4 * edges[-1] - 0.4 * edges[0], 120))
+        top = heights.max()
         if (density := prior_density(unknown, i, x)) is not None:
-            panel.plot(x, density * x if logged else density, color=s.ORANGE, linewidth=1.3, zorder=3)
+            density = density * x if logged else density
+            panel.plot(x, density, color=s.ORANGE, linewidth=1.3, zorder=3)
+            top = np.clip(np.nan_to_num(density).max(), top, 3 * top)
         if logged:
             s.log_scale(panel, "x", x)
-        panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.15 * heights.max()), yticks=[])
+        panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.1 * top), yticks=[])
         panel.spines["left"].set_visible(False)
         sheet.label(panel, literal(unknown.names[i], sheet.letters))
     sheet.key({"posterior density": s.swatch(s.MID), "prior density": s.stroke(s.ORANGE)})
