@@ -37,7 +37,9 @@ def growth() -> None:
     curves = SITES[["Linf_mm", "k_per_year"]].T.assign(W1=[60.0, 0.8]).T  # the paper gives no curve for W1
     blank = pd.DataFrame(itertools.product(curves.index, range(2, 31, 2)), columns=["site", "age_months"])
     truth = {f"{name}[{site}]": value for site in curves.index for name, value in zip(("Linf", "k"), curves.loc[site])}
-    simulation = modelspec.load("tomales-growth").simulate(set=truth | {"sd": 2}, data={"growth": blank.assign(mean_cm=None)})
+    simulation = modelspec.load("tomales-growth").simulate(
+        set=truth | {"sd": 2}, data={"growth": blank.assign(mean_cm=None)}
+    )
     simulation.tables["growth"].round(2).to_csv(HERE / "growth-simulated.csv", index=False)
 
 

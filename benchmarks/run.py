@@ -1,0 +1,193 @@
+"""Runs each case beside its peer, checks that the answers agree, and prints ratios of CPU time.
+
+    make bench                          everything: about an hour, a third of it the JAX sweep
+    make bench CASES="gradients seal"   some cases
+
+The real data and the target specs are read from ../shared.
+"""
+
+import argparse
+import json
+import math
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from measure import measured, modelspec
+
+HERE = Path(__file__).parent
+
+
+class Bench:
+    def __init__(self, arguments, scratch):
+        self.arguments, self.scratch, self.disagreements = arguments, scratch, []
+
+    def spec(self, name):
+        return self.arguments.shared / "specs" / f"{name}.yaml"
+
+    def peer(self, script, case):
+        kept = self.arguments.keep and self.arguments.keep / f"{script}_{case}.json"
+        if kept and kept.exists():
+            return json.loads(kept.read_text())
+        run = measured(self.arguments.peers, HERE / "peers" / f"{script}.py", case, "--shared", self.arguments.shared)
+        if kept:
+            kept.parent.mkdir(exist_ok=True)
+            kept.write_text(run.output)
+        return run.json
+
+    def ours(self, case):
+        return measured(sys.executable, HERE / "ours.py", case, "--shared", self.arguments.shared).json
+
+    def out(self):
+        return tempfile.mkdtemp(dir=self.scratch)
+
+    def require(self, agree, what):
+        if not agree:
+            self.disagreements.append(what)
+            print(f"  DISAGREE: {what}", flush=True)
+
+
+def ratio(case, ours, peer, unit, target, higher_is_better=False):
+    times = ours / peer if higher_is_better else peer / ours
+    verdict = "" if target is None else f"  target {target:g}: {'met' if times >= target else 'MISSED'}"
+    print(f"{case:<58}{ours:>10.4g}{peer:>10.4g} {unit:<7}{times:>7.1f} times{verdict}", flush=True)
+
+
+def figure(case, value, unit, most=None):
+    verdict = "" if most is None else f"  target {most:g}: {'met' if value <= most else 'MISSED'}"
+    print(f"{case:<58}{value:>10.4g}{'':>10} {unit:<7}{'':>13}{verdict}", flush=True)
+
+
+def sweep(bench):
+    peer, cache = bench.peer("tomales_jax", "sweep"), bench.out()
+    command = ("sweep", bench.spec("tomales-oyster"), "--method", "laplace", "--json")
+    cold = modelspec(*command, "--jobs", 2, "--out", bench.out(), MODELSPEC_CACHE=cache)
+    warm = modelspec(*command, "--jobs", 1, "--out", bench.out(), MODELSPEC_CACHE=cache)
+    gains = [row["logpost"] - peer["logpost"][str(row["variant"])] for row in cold.json["ranking"]]
+    bench.require(min(gains) > -0.05, f"{sum(gain <= -0.05 for gain in gains)} Tomales modes are below JAX's")
+    bench.require(cold.json["ranking"] == warm.json["ranking"], "one core and two give different rankings")
+    ratio("Tomales sweep, compilation included; JAX", cold.cpu, peer["cpu_seconds"], "s", 4)
+    ratio("Tomales sweep, kernels cached; JAX", warm.cpu, peer["cpu_seconds"], "s", 15)
+    figure("  modes higher than JAX's", sum(gain > 0.05 for gain in gains), "of 216")
+    figure("  wall time on two cores, compilation included", cold.wall, "s", 120)
+    figure("  memory of the largest process", cold.megabytes, "MB", 1000)
+    both = modelspec(*command, "--jobs", 2, "--out", bench.out(), MODELSPEC_CACHE=cache)
+    ratio("The same on two cores, in wall time; one core", both.wall, warm.wall, "s", 1.8)
+
+
+def gradients(bench):
+    ours, peer = bench.ours("tomales_gradient"), bench.peer("tomales_jax", "gradient")
+    for variant, seconds in ours["cpu_seconds"].items():
+        for key in ("logpost", "gradient_norm"):
+            bench.require(
+                math.isclose(ours[key][variant], peer[key][variant], rel_tol=1e-7), f"Tomales {variant} {key}"
+            )
+        ratio(f"Tomales {variant}, value and gradient; JAX", 1e3 * seconds, 1e3 * peer["cpu_seconds"][variant], "ms", 5)
+    ours = bench.ours("apalachicola_gradient")
+    for case, words in (("gradient-lengths", "JAX"), ("gradient", "JAX with lengths fixed")):
+        peer = bench.peer("apalachicola_jax", case)
+        for key in ("logpost", "gradient_norm"):
+            bench.require(math.isclose(ours[key], peer[key], rel_tol=1e-7), f"Apalachicola {key}")
+        ratio(
+            f"Apalachicola, value and gradient; {words}", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 5
+        )
+
+
+def particles(bench):
+    ours, peer = bench.ours("tomales_filter"), bench.peer("tomales_numpy", "filter")
+    error = math.hypot(ours["loglik_sd"], peer["loglik_sd"]) / math.sqrt(20)
+    bench.require(abs(ours["loglik_mean"] - peer["loglik_mean"]) < 4 * error, "the filters' mean log-likelihoods")
+    ratio("Tomales filter, 100 particles a site; NumPy", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 5)
+
+
+def sampled(bench, name, title, draws, peers):
+    """The whole process, with its criteria, for as many draws as the peer makes."""
+    command = ("fit", bench.spec(name), "--method", "nuts", "--jobs", 1, "--json")
+    modelspec(*command, "--draws", 20, "--warmup", 20)
+    run = modelspec(*command, "--draws", draws)
+    ours = run.json["parameters"]
+    rate = min(each["ess"] for each in ours.values()) / run.cpu
+    for words, script, case, target in peers:
+        peer = bench.peer(script, case)
+        for element, theirs in peer["parameters"].items():
+            error = theirs["sd"] * math.sqrt(1 / theirs["ess"] + 1 / ours[element]["ess"])
+            bench.require(abs(ours[element]["estimate"] - theirs["mean"]) < 4.5 * error, f"{element} against {words}")
+        ratio(f"{title}, least ESS per CPU-second; {words}", rate, peer["ess_per_cpu_second"], "ESS/s", target, True)
+    figure("  memory", run.megabytes, "MB", 500)
+
+
+def shrimp(bench):
+    peers = [("NumPyro", "shrimp_numpyro", "null", 10)]
+    if shutil.which("jags"):
+        peers += [("JAGS", "shrimp_jags", "null", 1000), ("JAGS, centred", "shrimp_jags", "null-centred", 1000)]
+    else:
+        print("JAGS is not installed (Debian's `jags`), so it is left out.")
+    sampled(bench, "brown-shrimp", "Shrimp NULL", 2500, peers)
+
+
+def estuary(bench):
+    sampled(bench, "estuary-food-web", "Estuary", 1000, [("NumPyro", "estuary_numpyro", "full", 20)])
+
+
+def seal(bench):
+    ours, peer = bench.ours("seal_mle"), bench.peer("seal_statsmodels", "mle")
+    bench.require(abs(ours["loglik"] - peer["loglik"]) < 1e-4, "the seal's maximum")
+    ratio(
+        "Harbour seal, maximum likelihood; statsmodels", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 5
+    )
+
+
+def commands(bench):
+    def quickest(*arguments):
+        return min(modelspec(*arguments).wall for _ in range(3))
+
+    figure("--help", quickest("--help"), "s", 0.3)
+    figure("check, one variant", quickest("check", bench.spec("harbor-seal")), "s", 1.5)
+    figure("check, 216 variants", quickest("check", bench.spec("tomales-oyster")), "s", 1.5)
+    figure("analyze, cached (4,515 classes)", quickest("analyze", bench.spec("pacific-oyster")), "s", 2.5)
+    figure("  of which the analysis", bench.ours("oyster_analysis")["cpu_seconds"], "s", 0.2)
+    for name in ("loggerhead", "pacific-oyster"):
+        figure(
+            f"first analyze, {name}", modelspec("analyze", bench.spec(name), MODELSPEC_CACHE=bench.out()).wall, "s", 6
+        )
+    for name in ("harbor-seal", "tomales-oyster", "apalachicola-oyster"):
+        run = modelspec("fit", bench.spec(name), "--method", "laplace", MODELSPEC_CACHE=bench.out())
+        figure(f"first fit by laplace, {name}", run.wall, "s", 20)
+
+
+def memory(bench):
+    command = ("sweep", bench.spec("apalachicola-oyster"), "--method", "laplace", "--jobs", 1)
+    modelspec(*command, "--pick", "area=2", "--starts", 1)
+    imported = measured(sys.executable, "-c", "import modelspec.study.sweep").megabytes
+    figure("Apalachicola sweep, memory above the imports'", modelspec(*command).megabytes - imported, "MB", 200)
+
+
+def scaling(bench):
+    print(measured(sys.executable, HERE / "scaling.py").output, end="")
+
+
+CASES = {
+    case.__name__: case for case in (gradients, particles, seal, shrimp, estuary, commands, memory, scaling, sweep)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--peers", required=True, help="a Python that has benchmarks/requirements.txt installed")
+    parser.add_argument("--shared", type=Path, default=HERE.parents[1] / "shared")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the peers' results, to use again")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - CASES.keys():
+        parser.error(f"unknown cases: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(arguments, scratch)
+        print(f"{'case; peer':<58}{'modelspec':>10}{'peer':>10}")
+        for name in arguments.cases or CASES:
+            CASES[name](bench)
+    sys.exit(bool(bench.disagreements))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""The four kinds of addition in docs/architecture.md, each made as it says there.
+
+Two of them also need a name in the schema, which is source; here the validated spec is given that name.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import modelspec
+from modelspec import engines
+from modelspec.formula.families import FAMILIES, Family
+from modelspec.formula.functions import logit
+from modelspec.graph.algebra import apply, log
+from modelspec.graph.evaluate import evaluate
+from modelspec.inference.estimate import Estimate
+from modelspec.inference.methods import METHODS, Method
+from modelspec.inference.paths import Replay
+from modelspec.model import translate, variability
+from modelspec.model.build import Dynamics
+from modelspec.model.point import starting_point
+
+Y = np.array([0.3, 1.9, -0.7, 2.4, 1.1, 5.0])
+
+
+def sample(distribution, **parameters):
+    spec = {
+        "modelspec": 1,
+        "data": {"plots": {"file": "plots.csv", "rows": "plot"}},
+        "parameters": parameters,
+        "observe": {"plots.y": distribution},
+    }
+    return modelspec.load(spec, data={"plots": pd.DataFrame({"y": Y})})
+
+
+def subject_and_spec(**sections):
+    subject = modelspec.load({"modelspec": 1, "engine": "matrix", "time": {"from": 1, "to": 4}, **sections})._subject
+    return subject, subject.document.spec(subject.variant())
+
+
+def test_a_distribution(monkeypatch):
+    logistic = Family(
+        {"location": "any", "scale": "positive"},
+        log_density=lambda x, m, s: (m - x) / s - log(s) - 2 * apply("softplus", (m - x) / s),
+        cdf=lambda x, m, s: apply("invlogit", (x - m) / s),
+        quantile=lambda z, m, s: m + s * logit(apply("normal_cdf", z)),
+        mean=lambda m, s: m,
+    )
+    monkeypatch.setitem(FAMILIES, "logistic", logistic)
+    monkeypatch.setattr(translate, "DISTRIBUTIONS", (*translate.DISTRIBUTIONS, "logistic"))  # listed on import
+    fit = sample("logistic(m, s)", m="flat()", s="positive()").fit()
+    np.testing.assert_allclose(fit.parameters.estimate, stats.logistic.fit(Y), rtol=1e-3)
+
+
+def test_a_variability_form(monkeypatch):
+    def fading(form):
+        return form.parameter("intercept") + form.parameter("trend") / (1 + form.scope.clock.t)
+
+    monkeypatch.setitem(variability.TIME, "fading", fading)
+    subject, spec = subject_and_spec(rates={"r": {"link": "log", "intercept": 0.5, "trend": 2}}, outputs=["r"])
+    spec = spec.model_copy(
+        update={"rates": {k: form.model_copy(update={"time": "fading"}) for k, form in spec.rates.items()}}
+    )
+    rate = subject.model(subject.variant(), spec=spec).rates["r"]
+    np.testing.assert_allclose(evaluate(rate.node), np.exp(0.5 + 2 / np.arange(1, 5)))
+
+
+def test_an_engine(monkeypatch):
+    def increments(scope, faults):
+        """Here a state's `next` is what is added to it."""
+        return Dynamics(
+            {name: scope.states[name] + scope.node(state.next) for name, state in scope.spec.states.items()}
+        )
+
+    monkeypatch.setitem(engines.ENGINES, "increments", (increments, set()))
+    subject, spec = subject_and_spec(states={"n": {"initial": 8, "next": "n / 2"}})
+    model = subject.model(subject.variant(), spec=spec.model_copy(update={"engine": "increments"}))
+    np.testing.assert_allclose(Replay(model).run(starting_point(model)).paths["n"], 8 * 1.5 ** np.arange(5))
+
+
+def test_a_fitting_method(monkeypatch):
+    def quadrature(posterior, settings, modes):
+        positions = np.linspace(-8, 8, 801)[:, None]
+        weights = np.exp([posterior.density().value(position) for position in positions])
+        values, names = posterior.coordinates.elements(positions), posterior.coordinates.names
+        draws = settings.random().choice(values, 500, p=weights / weights.sum())
+        return Estimate("quadrature", 1, names, {"estimate": weights @ values / weights.sum()}, draws[None], math.nan)
+
+    def obstacle(posterior):
+        return "" if posterior.exact and posterior.coordinates.size == 1 else "it has more than one parameter"
+
+    monkeypatch.setitem(METHODS, "quadrature", Method(quadrature, obstacle, ("dic",)))
+    fit = sample("normal(m, 1)", m="normal(0, 1)").fit(method="quadrature")
+    assert fit.parameters.estimate["m"] == pytest.approx(Y.sum() / 7)
