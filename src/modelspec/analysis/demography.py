@@ -152,7 +152,9 @@ def _immortal(projection: Projection) -> list[str]:
     if survival.apply_transposed(np.ones(survival.size)).max() < 1 - 1e-9:
         return []
     lasting = spectrum(survival, second=False)
-    return [] if lasting.radius < 1 - 1e-9 else [projection.labels[i] for i in np.flatnonzero(lasting.vector > 1e-6)]
+    if lasting.radius < 1 - 1e-9:
+        return []
+    return [projection.labels[i] for i in np.flatnonzero(lasting.vector > 1e-6).tolist()]
 
 
 def _newborn(projection: Projection, rates: Growth) -> Array:
@@ -239,7 +241,7 @@ def life_cycle(projection: Projection, found: Findings) -> None:
     found.facts["reducible"] = reducible = not reaches.all()
     found.facts["periodic"] = periodic = _is_periodic(projection.kernel.matrix, found.measures["lambda"])
     if reducible:
-        entered = (links & ~stays).any(axis=1)
+        entered = (links & ~stays).sum(axis=1).tolist()
         unreached = [label for label, reached in zip(projection.labels, entered) if not reached]
         why = f"nothing reaches {listing(unreached, 5)}" if unreached else "some classes cannot lead to some others"
         found.warnings.append(f"The life cycle is reducible: {why}. Long-run growth may depend on the starting state.")

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.data.cells import ReadOptions
 from modelspec.data.dimensions import Dimension
+from modelspec.data.matrices import read_matrix
+from modelspec.data.numbers import label_key
+from modelspec.data.sheets import open_sheet
 from modelspec.engines.mesh import arrivals, shares, times_bin_width
-from modelspec.errors import Code, SpecError, fault, located
+from modelspec.errors import Code, SpecError, fault
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import ONE, ZERO, equal, less, total
 from modelspec.graph.evaluate import evaluate
@@ -17,7 +22,8 @@ from modelspec.graph.nodes import Axis, Constant, Named, Node, constant, in_orde
 from modelspec.model.cells import Cells
 from modelspec.model.parameters import assemble, square
 from modelspec.model.scope import Scope
-from modelspec.spec.tree import Text, Tree, is_number, place_of
+from modelspec.spec.document import path_of
+from modelspec.spec.tree import Text, Tree, is_number
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -106,42 +112,46 @@ def _to_known_cell(dimension: Dimension, destination: Node, text: Text) -> Move:
     lost = outside & ~(keeps_both_ends | (above & dimension.plus_group))
     top = len(dimension) - 1 if keeps_both_ends else known.argmax()
     positions = np.where(outside, np.where(above, top, 0), positions)
-    kept = constant(~lost, destination.axes) if lost.any() else ONE
+    kept: Node = constant(~lost, destination.axes) if lost.any() else ONE
     if any(isinstance(node, Named) for node in in_order([destination])):
         kept = kept * equal(destination, destination)  # 1, but it keeps the formula's parameters in the model
     return Move(dimension, kept, constant(positions, destination.axes))
 
 
 def move_by_matrix(scope: Scope, transition: Text, shared: Sequence[Dimension], written: Tree) -> Move:
-    """A matrix lies on the last of the `shared` axes that it fits."""
+    """A matrix lies on the one of the `shared` axes whose labels it has, or else on the last of its size."""
     if not shared:
         cause = f"the `matrix` of `{transition}` needs an axis that both its states have"
         raise fault(Code.TRANSITION, cause, hint="Between states on different axes, use `rate` and `to`.")
-    with located(place_of(written)):
-        if isinstance(written, Text):
-            return _matrix_from_file(scope, shared, written)
-        fitting = [dimension for dimension in shared if _fits(dimension, written)]
-        dimension = (fitting or shared)[-1]
-        cells = Cells.read(square(dimension)[::-1], written)
-        return Move(dimension, scope.clock.stepwise(assemble(scope, transition, cells, estimate=False)))
+    if isinstance(written, Text) and not written.lower().endswith(_TABLE_SUFFIXES):
+        cause = "`matrix` should be a list of rows, or a file's name"
+        raise fault(Code.TRANSITION, cause, hint="Files end in .csv or .xlsx.")
+    fitting = _fitting(scope, shared, written) if len(shared) > 1 else shared
+    dimension = (fitting or shared)[-1]
+    if len(fitting) > 1:
+        scope.notes.append(
+            f"The matrix of `{transition}` fits several axes, and is taken to be on `{dimension.name}`. "
+            "To choose, label its rows."
+        )
+    columns, rows = square(dimension)
+    if isinstance(written, Text):
+        return Move(dimension, constant(scope.library.matrix(written, dimension.labels), [rows.axis, columns.axis]))
+    cells = Cells.read([rows, columns], written)
+    return Move(dimension, scope.clock.stepwise(assemble(scope, transition, cells, estimate=False)))
 
 
-def _fits(dimension: Dimension, rows: Tree) -> bool:
-    if isinstance(rows, dict):
-        return all(dimension.find(label) is not None for label in rows if label != "else" and ".." not in label)
-    return isinstance(rows, list) and len(rows) == len(dimension)
-
-
-def _matrix_from_file(scope: Scope, shared: Sequence[Dimension], file: Text) -> Move:
-    if not file.lower().endswith(_TABLE_SUFFIXES):
-        hint = "Files end in .csv or .xlsx."
-        raise fault(Code.TRANSITION, "`matrix` should be a list of rows, or a file's name", hint=hint)
-    errors = []
-    for dimension in reversed(shared):
-        try:
-            values = scope.library.matrix(file, dimension.labels)
-        except SpecError as error:
-            errors.append(error)
-        else:
-            return Move(dimension, constant(values, [dimension.axis.twin, dimension.axis]))
-    raise errors[0]
+def _fitting(scope: Scope, shared: Sequence[Dimension], written: Tree) -> Sequence[Dimension]:
+    if isinstance(written, dict):
+        labels = [label for label in written if label != "else" and ".." not in label]
+        return [each for each in shared if all(each.find(label) is not None for label in labels)]
+    if not isinstance(written, Text):
+        return [each for each in shared if isinstance(written, list) and len(written) == len(each)]
+    readable = []
+    for dimension in shared:
+        with suppress(SpecError):
+            read_matrix(path_of(written), dimension.labels)
+            readable.append(dimension)
+    sheet = open_sheet(path_of(written), ReadOptions(), written.place)
+    words = {label_key(sheet.clean(cell)) for _, cells in sheet.rows for cell in cells}
+    named = [each for each in shared if each.values is None and not words.isdisjoint(map(label_key, each.labels))]
+    return named or readable

@@ -246,7 +246,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
         except ComputationError:
             each = Findings()
         rows.append(each.measures | _small_vectors(layout, each))
-    intervals = {}
+    intervals: dict[str, dict[str, float]] = {}
     for name, centre in (found.measures | _small_vectors(layout, found)).items():
         values = np.array([row.get(name, np.nan) for row in rows])
         if len(finite := values[np.isfinite(values)]) > 1:
@@ -266,7 +266,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
 def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
     """Those that deserve an interval for each class."""
     names = [name for name in found.by_class if name.startswith(("long_run", "equilibrium", "stationary"))]
-    shown = np.flatnonzero(layout.visible) if layout.visible.sum() <= 20 else []
+    shown: list[int] = np.flatnonzero(layout.visible).tolist() if layout.visible.sum() <= 20 else []
     return {
         f"{name}[{layout.labels[i]}]".replace("][", ","): float(found.by_class[name][i])
         for name in names

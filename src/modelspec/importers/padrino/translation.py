@@ -111,16 +111,18 @@ def _transition(kernel: Row, words: Vocabulary, eviction: str) -> dict[str, Any]
     transition["from"] = words.states[start]
     if end != start:
         transition["into"] = words.states[end]
+    # States hold numbers, so the bin width belongs to arriving on the mesh, and a destination supplies it.
+    if has_width := (_WIDTH, False) in rate:
+        rate.remove((_WIDTH, False))
     if end != words.mesh.name:
         if landing:
             raise CannotImport(f"the kernel `{name}` depends on size next, and leads to a state with no size")
-        if (_WIDTH, False) in rate:
-            words.notes.append(f"As in the database, `{name}` is multiplied by the bin width, though it has no mesh.")
+        if has_width:
+            words.notes.append(
+                f"The database multiplies `{name}` by the bin width. That is left out: `{end}` has no bins."
+            )
         return transition | {"rate": r.written(r.product(rate))}
-    # A destination supplies the bin width, whether or not the database remembers it.
-    if (_WIDTH, False) in rate:
-        rate.remove((_WIDTH, False))
-    elif _WIDTH in walk(r.product(landing)):
+    if not has_width and _WIDTH in walk(r.product(landing)):
         landing.append((_WIDTH, True))
     destination = _destination(r.product(landing), words, eviction)
     return transition | {"rate": r.written(r.product(rate)), "to": {end: destination}}
