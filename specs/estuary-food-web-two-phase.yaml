@@ -3,9 +3,9 @@ name: estuary-food-web-two-phase
 title: The estuary food web, with every coefficient free to change in 2002
 extends: estuary-food-web.yaml
 
-# The paper does not give the priors of the changes; these are ours.
+# The paper does not give the priors of the changes; ours are about as large as its strong effects.
 parameters:
-  growth_change[species]: normal(0, 1)
+  growth_change[species]: normal(0, 0.5)
   trend_change[species]: normal(0, 0.1)
 
 mar:
@@ -14,7 +14,7 @@ mar:
       growth: growth_1967 + growth_trend * t + (year >= 2002) * (growth_change + trend_change * (year - 2002))
       change:
         at: 2002
-        by: normal(0, 1)
+        by: normal(0, 0.25)
 
 grid:
   factors:

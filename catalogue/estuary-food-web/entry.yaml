@@ -41,6 +41,16 @@ runs:
         lower: -0.656
         upper: -0.026
         source: Table A1
+  - spec: estuary-food-web-uncertain
+    method: nuts
+    pick: {autoregression: with, food_web: with, environment: with, dynamics: gompertz}
+    options: {imputations: 3}
+  - spec: estuary-food-web-two-phase
+    method: nuts
+    pick: {phases: two}
+  - spec: estuary-food-web-further
+    method: nuts
+    pick: {further_covariates: with}
 
 tables:
   table-A1.csv: >-

@@ -59,7 +59,7 @@ def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findin
     from scipy.linalg import solve_discrete_lyapunov
 
     visible = cycle.layout.visible
-    whole = np.asarray(solve_discrete_lyapunov(b, noise), dtype=float)
+    whole = solve_discrete_lyapunov(b, noise)
     variance, carried_over = whole[np.ix_(visible, visible)], b[visible] @ whole @ b[visible].T
     found.matrices["stationary_covariance"] = variance
     found.by_class["stationary_sd"] = sd = np.sqrt(np.maximum(np.diag(whole), 0))
@@ -77,4 +77,4 @@ def long_run_effects(cycle: Cycle, equilibrium: Equilibrium, found: Findings) ->
     if cycle.shifts and equilibrium.stable:
         pull = np.eye(cycle.layout.size) - cycle.jacobian(equilibrium.state)
         for column, push in cycle.by_shift(equilibrium.state).items():
-            found.by_class[f"long_run_effect[{column}]"] = np.linalg.solve(pull, push)
+            found.by_class[f"long_run_effect[{column}]"] = np.asarray(np.linalg.solve(pull, push), dtype=np.float64)
