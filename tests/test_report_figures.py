@@ -193,7 +193,7 @@ def surveyed(tmp_path_factory):
             intercept: normal(0, 3)
             space: gradient
             along: sites.km
-            slope: normal(0, 1)
+            slope: normal(0.5, 1)
         observe:
           survey.count: poisson(density * size)
     """
@@ -218,6 +218,12 @@ def test_a_rate_along_its_gradient(surveyed):
     curve, sites = (line.get_data() for line in panel.lines)
     assert list(sites[0]) == [0, 1, 3] and panel.get_xlabel() == "sites.km"
     assert curve[1] == pytest.approx(2 ** curve[0], rel=0.05)
+
+
+def test_a_prior_that_leans_to_a_sign_brings_odds_ratios(surveyed):
+    """Every one of 800 draws of the slope is positive, so its odds are bounded at 1,599 to 1."""
+    prior_odds = stats.norm.cdf(0.5) / stats.norm.cdf(-0.5)
+    assert f">{1599 / prior_odds:.2f}<" in surveyed._repr_html_()
 
 
 def test_traces_and_posteriors_show_every_parameter(surveyed):

@@ -30,15 +30,15 @@ def ranking(results: StoredResults, most: int = MOST_ROWS) -> Table:
     rows, criterion, numbers = results.rows, results.criterion, remarks(results)
     told_apart = {factor_column(factor): factor for factor in results.factors} | {"method": "method"}
     varying = {key: name for key, name in told_apart.items() if len({row[key] for row in rows}) > 1}
-    headings = {"variant": "variant", "name": "name", **varying, "k": "k", "loglik": "log-lik."}
-    headings |= {criterion: CRITERION_NAMES[criterion], "delta": "Δ", "weight": "weight", "r_squared": "r²"}
+    headings = {"variant": "variant", "name": "name", criterion: CRITERION_NAMES[criterion], "delta": "Δ"}
+    headings |= {"weight": "weight", "status": "checks", **varying, "k": "k", "loglik": "log-lik.", "r_squared": "r²"}
 
     def short(status: str) -> str:
         kind = status.partition(":")[0] if status.startswith(("failed", "not ranked")) else "doubtful"
         return f"{kind} [{numbers[status]}]" if status in numbers else status
 
     shown = [row | {"status": short(row["status"])} for row in rows]
-    return Table(shown, headings | {"status": "checks"}, _TENTHS, most)
+    return Table(shown, headings, _TENTHS, most)
 
 
 def support(case: Case) -> Table:

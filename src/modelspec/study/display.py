@@ -69,6 +69,8 @@ class Table:
         value = row.get(key)
         exact = f' data-value="{float(value):.12g}"' if _is_number(value) and math.isfinite(value) else ""  # to sort by
         text = "" if side == "left" and _is_blank(value) else escaped(figure(value, self.forms.get(key, "")))
+        if side == "left":  # where a long name may break
+            text = re.sub(r"(?=\[)|(?<=,)", "<wbr>", text)
         return f'<td style="text-align:{side}"{exact}>{text}</td>'
 
 

@@ -71,7 +71,9 @@ def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
 def _densities(model: Model, estimate: Estimate) -> Figure:
     elements = _in_turn(model, estimate)
     long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
-    sheet = Sheet(len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.35, gap=0.35, keyed=True)
+    sheet = Sheet(
+        len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5 if long_names else 0.35, gap=0.35, keyed=True
+    )
     for panel, (unknown, i) in zip(sheet.panels, elements):
         draws = estimate.flat_draws[:, estimate.names.index(unknown.names[i])]
         ends = np.quantile(draws, [0.002, 0.998])
@@ -91,7 +93,9 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
             s.log_scale(panel, "x", x)
         panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.1 * top), yticks=[])
         panel.spines["left"].set_visible(False)
-        sheet.label(panel, literal(unknown.names[i], sheet.letters))
+        name = unknown.names[i]
+        lines = name.replace("[", "\n[", 1).split("\n", 1) if len(name) > sheet.letters else [name]
+        sheet.label(panel, "\n".join(literal(line, sheet.letters) for line in lines))
     sheet.key({"posterior density": s.swatch(s.MID), "prior density": s.stroke(s.ORANGE)})
     return sheet.figure
 
