@@ -64,7 +64,7 @@ def test_laplace_is_exact_for_a_gaussian_posterior():
 
 
 def test_logpost_is_on_the_unconstrained_scale():
-    """With its Jacobian, a beta(a, b) density peaks at a / (a + b), a gamma at shape / rate, a Dirichlet at its mean."""
+    """With its Jacobian, a beta, gamma or Dirichlet density peaks at its mean."""
     spec = {
         "modelspec": 1,
         "axes": {"fate": ["stay", "grow", "die"]},

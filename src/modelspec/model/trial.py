@@ -13,23 +13,20 @@ import numpy as np
 
 from modelspec.errors import Code, Place, SpecError, fault
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import Rewrite, is_operation, plain, values_of
+from modelspec.graph.algebra import is_operation, plain, values_of
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
+from modelspec.graph.loops import moving_nodes, run_loop
 from modelspec.graph.nodes import (
     Array,
     Axis,
     Constant,
     Literal,
-    Loop,
     Mask,
     Named,
     Node,
     Take,
-    Variable,
     cells,
-    dependents,
     in_order,
-    variable,
 )
 from modelspec.graph.structure import presence
 from modelspec.model.build import state_nodes
@@ -48,31 +45,12 @@ _ROUNDING = 1e-9
 def trial_run(model: Model, point: Point) -> Values | None:
     """The parameters and the states that each census sees; or None, if that would be slow."""
     path, known = trajectory(model, plain()), dict(point)
-    work = sum(loop.axis.size * 1_000 + cells(node.axes) for loop in path.loops for node in _moving(loop))
+    work = sum(loop.axis.size * 1_000 + cells(node.axes) for loop in path.loops for node in moving_nodes(loop))
     if work > _AFFORDABLE * (20 if _has_odd_data(model) else 1):
         return None
     for loop in path.loops:
-        known |= _run_loop(loop, known)
+        known |= run_loop(loop, known)
     return {**point, **{s.variable: evaluate_on(path.seen(s.variable), s.variable.axes, known) for s in model.states}}
-
-
-def _moving(loop: Loop) -> set[Node]:
-    return dependents([carry.next for carry in loop.carries], [carry.variable for carry in loop.carries])
-
-
-def _run_loop(loop: Loop, known: Values) -> dict[Variable, Array]:
-    """The values of the loop's variables at each step. What does not depend on them is computed once."""
-    carried, following, moving = [c.variable for c in loop.carries], [c.next for c in loop.carries], _moving(loop)
-    fixed = [node for node in in_order(following, lambda node: node not in moving) if node not in moving]
-    now = {node: variable(f"<now {i}>", set(node.axes) - {loop.axis}) for i, node in enumerate([*carried, *fixed])}
-    series = {node: evaluate(node, known) for node in fixed}
-    steps = list(map(Rewrite(now), following))
-    history = [[evaluate_on(carry.initial, carry.variable.axes[1:], known) for carry in loop.carries]]
-    for t in range(loop.axis.size - 1):
-        values = {now[node]: each[t] if loop.axis in node.axes else each for node, each in series.items()}
-        values |= {now[node]: each for node, each in zip(carried, history[-1])}
-        history.append([evaluate_on(step, node.axes[1:], values) for step, node in zip(steps, carried)])
-    return {node: np.array([row[i] for row in history]) for i, node in enumerate(carried)}
 
 
 def check_run(model: Model, known: Values, first_step: int = 0) -> None:

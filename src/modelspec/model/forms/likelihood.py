@@ -14,6 +14,7 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CELLS, Axis, Constant, Loop, Node, constant
 from modelspec.graph.structure import gather
 from modelspec.model.forms.low_rank import low_rank_trajectory
+from modelspec.model.forms.settled import with_settled_states
 from modelspec.model.forms.trajectory import Bind, steps_observed, trajectory
 from modelspec.model.parts import Model, Observation
 
@@ -84,10 +85,11 @@ def summed(terms: Iterable[Node]) -> Node:
 
 
 def deterministic(model: Model, bind: Bind, approximate: bool = False) -> Likelihood:
-    """The likelihood along the noise-free path."""
+    """The likelihood along the noise-free path. One that may be `approximate` is to be evaluated many times."""
     steps = steps_observed(model)
     quick = low_rank_trajectory(model, bind, steps) if approximate else None
     path = quick or trajectory(model, bind, steps=steps)
+    path = with_settled_states(path) if approximate and not quick else path
     terms = observed_terms(model.observations, path.seen)
     return Likelihood(summed(terms), terms, path.loops, quick is not None)
 
