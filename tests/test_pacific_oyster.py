@@ -77,14 +77,17 @@ def test_a_fit_carries_its_uncertainty_into_lambda():
 
 @needs_shared
 @pytest.mark.slow
-def test_the_real_census_rejects_the_normal_kernel():
+def test_the_two_growth_kernels_are_ranked_on_one_scale():
     spec = modelspec.load("pacific-oyster-fit", data=REAL)
     lognormal, normal = (spec.fit(variant, method="mle", jobs=1).to_dict() for variant in (9, 18))
     assert normal["n"] == lognormal["n"]
-    assert normal["aicc"] > lognormal["aicc"]
     census = np.genfromtxt(REAL["census"], delimiter=",", names=True)
     grown = census[census["size_next_mm"] > census["size_mm"]]
+    increments = grown["size_next_mm"] - grown["size_mm"]
     design = np.c_[np.ones(len(grown)), grown["age"], grown["size_mm"], grown["age"] * grown["size_mm"]]
-    least_squares = np.linalg.lstsq(design, grown["size_next_mm"] - grown["size_mm"], rcond=None)[0]
-    estimates = [normal["parameters"][name]["estimate"] for name in ("g0", "g_age", "g_size", "g_both")]
-    assert estimates == approx(least_squares, rel=1e-3)
+    plain, logged = (np.linalg.lstsq(design, y, rcond=None)[1][0] for y in (increments, np.log(increments)))
+    # A regression's loglik is -n/2 log(RSS) and a constant. That of the logs needs their Jacobian as well.
+    without_jacobian = len(grown) / 2 * np.log(plain / logged)
+    assert lognormal["loglik"] - normal["loglik"] == approx(without_jacobian - np.log(increments).sum(), abs=0.01)
+    assert lognormal["loglik"] < normal["loglik"]
+    assert without_jacobian > 0  # the paper's order

@@ -250,8 +250,8 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     for name, centre in (found.measures | _small_vectors(layout, found)).items():
         values = np.array([row.get(name, np.nan) for row in rows])
         if len(finite := values[np.isfinite(values)]) > 1:
-            lower, upper = highest_density(finite)
-            moments = {"estimate": centre, "mean": finite.mean(), "sd": finite.std(ddof=1)}
+            lower, upper = map(float, highest_density(finite))
+            moments = {"estimate": centre, "mean": float(finite.mean()), "sd": float(finite.std(ddof=1))}
             intervals[name] = moments | {"lower": lower, "upper": upper, "share_defined": len(finite) / len(values)}
     defined = {name: intervals[name]["share_defined"] for name in found.measures if name in intervals}
     if partial := [name for name, share in defined.items() if share < 0.975]:
