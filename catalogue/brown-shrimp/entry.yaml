@@ -7,7 +7,7 @@ data: >
 runs:
   - spec: brown-shrimp
     method: nuts
-    criterion: dic
+    criterion: looic
     published:  # medians and 95% highest-density intervals, from the real survey
       - {variant: "NULL", quantity: "alpha", value: 0.171, lower: 0.131, upper: 0.215, source: Table B-1}
       - {variant: "NULL", quantity: "process_variance", value: 1.03, lower: 0.668, upper: 1.35, source: Table B-1}
@@ -22,7 +22,7 @@ runs:
       - {variant: "BW", quantity: "beta", value: 1.74e-5, lower: 3.19e-11, upper: 8.0e-5, source: Table B-1}
   - spec: brown-shrimp-thesis-prior
     method: nuts
-    criterion: dic
+    criterion: looic
     pick: {survival: by_stage, competition: within_stage, growth: shared}  # BWS
     options: {draws: 500}
 

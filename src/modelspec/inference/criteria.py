@@ -11,6 +11,7 @@ from modelspec.graph.nodes import Array
 from modelspec.inference import psis
 
 _STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
+_CHUNK = 500  # terms smoothed at once
 
 
 def from_maximum(loglik: float, k: int, n: int) -> dict[str, float]:
@@ -30,12 +31,7 @@ class Predictive:
 
 
 def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0) -> Predictive:
-    pointwise = {
-        "dic": -2 * (2 * mean - at_mean),
-        "waic": -2 * waic,
-        "looic": -2 * loo,
-        "deviance": -2 * at_mean,
-    }
+    pointwise = {"dic": -2 * (2 * mean - at_mean), "waic": -2 * waic, "looic": -2 * loo, "deviance": -2 * at_mean}
     criteria = {name: float(pointwise[name].sum()) for name in ("dic", "waic", "looic")}
     criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": p_waic}
     return Predictive(float(mean.sum()), criteria, pointwise, doubtful)
@@ -54,23 +50,23 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
     spread = np.einsum("s,si,si->i", weights, centred, centred) / (1 - weights @ weights)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         ratios = np.exp(centred)
-        lppd, loo = (
-            mean + np.log(weights @ ratios),
-            mean - np.log(weights @ np.reciprocal(ratios, out=ratios)),
-        )
+        lppd = mean + np.log(weights @ ratios)
+        loo = mean - np.log(weights @ np.reciprocal(ratios, out=ratios))
         unsteady, doubtful = np.flatnonzero(spread > _STEADY**2), 0
-        for chunk in np.array_split(unsteady, 1 + len(unsteady) // 500) if len(unsteady) else ():
-            own = np.ascontiguousarray(terms[:, chunk].T)
-            smoothed, k = psis.smooth(np.log(weights) - own)
-            top = own.max(axis=1)
-            relative = np.exp(own - top[:, None])
-            lppd[chunk], loo[chunk] = (
-                top + np.log(relative @ weights),
-                top + np.log((smoothed * relative).sum(axis=1)),
-            )
+        for start in range(0, len(unsteady), _CHUNK):
+            chunk = unsteady[start : start + _CHUNK]
+            lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
             doubtful += int((k > psis.DOUBTFUL).sum())
     penalty = np.maximum(spread - noise, 0)
     return _summary(mean + noise / 2, at_mean + noise / 2, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
+
+
+def _smoothed(terms: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """For each row of draws: its log predictive density, the same with that term left out, and Pareto k."""
+    left_out, k = psis.smooth(np.log(weights) - terms)
+    top = terms.max(axis=1)
+    relative = np.exp(terms - top[:, None])
+    return top + np.log(relative @ weights), top + np.log((left_out * relative).sum(axis=1)), k
 
 
 def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:

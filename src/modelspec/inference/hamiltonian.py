@@ -108,11 +108,15 @@ def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, se
 
 
 def _groups(stretches: Sequence[Stretch], parameters: int, pool: bool) -> list[list[int]]:
-    """The chains that are to learn together: all of them, or each by itself."""
-    everyone = list(range(len(stretches)))
-    if pool and not far_apart(np.array([stretch.draws[:, :parameters] for stretch in stretches])).any():
-        return [everyone]
-    return [[i] for i in everyone]
+    """The chains that are to learn together: each joins the first group that it is nowhere far from."""
+    draws, groups = np.array([stretch.draws[:, :parameters] for stretch in stretches]), list[list[int]]()
+    for chain in range(len(draws)):
+        near = next((group for group in groups if pool and not far_apart(draws[[*group, chain]]).any()), None)
+        if near:
+            near.append(chain)
+        else:
+            groups.append([chain])
+    return groups
 
 
 def _share(chains: Sequence[Chain], metric: Metric) -> None:

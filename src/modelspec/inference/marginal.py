@@ -60,6 +60,19 @@ def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, set
         _by_filter(estimate, posterior, positions, settings)
     if posterior.model.latent and estimate.criteria:
         estimate.details["criteria_terms"] = "one-step-ahead predictive densities, by time step"
+    if estimate.criteria:
+        _check_dic(estimate)
+
+
+def _check_dic(estimate: Estimate) -> None:
+    """The mean of a curved posterior lies off its ridge, where the fit is poor; DIC's penalty then all but vanishes."""
+    of_dic, of_waic = estimate.criteria["p_dic"], estimate.criteria["p_waic"]
+    estimate.details["dic_doubtful"] = doubtful = of_dic < min(of_waic, estimate.k) / 2 - 2
+    if doubtful:
+        estimate.notes.append(
+            f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
+            "posterior is curved. Rank by `looic` or `waic`."
+        )
 
 
 def _exactly(estimate: Estimate, posterior: Posterior, positions: Array) -> None:

@@ -109,19 +109,29 @@ class Metric:
         return positions, slopes, log_jacobian
 
     def learnt(self, draws: Array, gradients: Array, bounded: Mask, correlated: bool) -> Metric:
-        """The next metric; or this one, if the chain has not moved. Unless `correlated`, it only rescales."""
-        k, draws, gradients = self.dense, draws.copy(), gradients.copy()
-        bend = Bend.learnt(draws, gradients, bounded[:k] & correlated)
-        draws[:, :k], gradients[:, :k] = bend.bent(draws[:, :k], gradients[:, :k])
-        with np.errstate(all="ignore"):
-            moved, scale = np.ptp(draws, axis=0) > 0, np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
-        if not moved.any():
+        """The next metric. Unless `correlated`, each of this one's directions is only rescaled.
+
+        It is found as a correction to this one, which so survives in whatever the draws are too few to show.
+        """
+        k = self.dense
+        u, slopes = draws[:, :k], gradients[:, :k]
+        if not (draws.std(axis=0) > 1e-12 * np.abs(draws[0])).all():  # the chain has not moved
             return self
-        scale = np.where(moved & np.isfinite(scale) & (scale > 0), scale, self.scale)
-        root = np.diag(scale[:k])
+        bend = Bend.learnt(u, slopes, bounded[:k] & correlated)
+        (v, bent_slopes), (as_before, _) = bend.bent(u, slopes), self.bend.bent(u, slopes)
+        root = (v.std(axis=0) / as_before.std(axis=0))[:, None] * self.root
+        q, q_slopes = np.linalg.solve(root, v.T).T, bent_slopes @ root
+        stretch = _balancing_scale(q, q_slopes, 1.0)
+        root = root * stretch
         if correlated and k > 1:
-            root = root @ _balancing_root(draws[:, :k] / scale[:k], gradients[:, :k] * scale[:k])
-        return Metric(scale, root, bend)
+            root = root @ _balancing_root(q / stretch, q_slopes * stretch)
+        return Metric(_balancing_scale(draws, gradients, self.scale), root, bend)
+
+
+def _balancing_scale(draws: Array, gradients: Array, otherwise: Array | float) -> Array:
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
+    return np.where(np.isfinite(scale) & (scale > 0), scale, otherwise)
 
 
 def _balancing_root(draws: Array, gradients: Array) -> Array:

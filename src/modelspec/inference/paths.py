@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,16 +39,20 @@ class Run:
 
     def expected(self) -> Run:
         """The same run, with each state replaced by what was predicted from the one before."""
-        entering = {
-            **self.point,
-            **{state.variable: self.paths[state.name][:-1] for state in self.model.states},
-        }
-        predicted = {s.name: evaluate_on(s.predicted, s.variable.axes, entering) for s in self.model.states}
-        return Run(
-            self.model,
-            self.point,
-            {name: np.concatenate([self.paths[name][:1], p]) for name, p in predicted.items()},
-        )
+        states = self.model.states
+        entering = {**self.point, **{state.variable: self.paths[state.name][:-1] for state in states}}
+        predicted = {state.name: evaluate_on(state.predicted, state.variable.axes, entering) for state in states}
+        paths = {name: np.concatenate([self.paths[name][:1], later]) for name, later in predicted.items()}
+        return Run(self.model, self.point, paths)
+
+
+class _Given(NamedTuple):
+    """The inputs through which a known path replaces a state: where it starts, and after each step."""
+
+    has_first: Variable
+    first: Variable
+    has_later: Variable
+    later: Variable
 
 
 class Replay:
@@ -55,7 +60,7 @@ class Replay:
 
     def __init__(self, model: Model, noise: bool = True) -> None:
         self.model, self.scores = model, list[Variable]()
-        self._given: dict[str, tuple[Variable, Variable, Variable, Variable]] = {}
+        self._given: dict[str, _Given] = {}
         path = trajectory(model, plain(), self._initial, self._noise) if noise else trajectory(model, plain())
         *earlier, main = path.loops
         carries = tuple(
@@ -63,16 +68,10 @@ class Replay:
             for state, carry in zip(model.states, main.carries)
         )
         self._ends = {s.name: (s.variable, fill(c.next, s.variable.axes)) for s, c in zip(model.states, carries)}
-        inputs = [
-            *(u.variable for u in model.unknowns),
-            *self.scores,
-            *(v for four in self._given.values() for v in four),
-        ]
-        self.program = Program(
-            [node for pair in self._ends.values() for node in pair],
-            inputs,
-            [*earlier, Loop(main.axis, carries)],
-        )
+        given = [each for inputs in self._given.values() for each in inputs]
+        inputs = [*(unknown.variable for unknown in model.unknowns), *self.scores, *given]
+        outputs = [node for pair in self._ends.values() for node in pair]
+        self.program = Program(outputs, inputs, [*earlier, Loop(main.axis, carries)])
         self._run = self.program.runner() if model.states else lambda: None
 
     def _initial(self, state: State, distribution: Distribution) -> Node:
@@ -84,12 +83,10 @@ class Replay:
         return distribution.quantile(self.scores[-1])
 
     def _overridden(self, state: State, carry: Carry) -> Carry:
-        first, later = (
-            variable(f"<first {state.name}>", state.axes),
-            variable(f"<later {state.name}>", state.variable.axes),
-        )
+        first = variable(f"<first {state.name}>", state.axes)
+        later = variable(f"<later {state.name}>", state.variable.axes)
         has_first, has_later = variable("<has first>"), variable("<has later>", [self.model.clock.axis])
-        self._given[state.name] = (has_first, first, has_later, later)
+        self._given[state.name] = _Given(has_first, first, has_later, later)
         return Carry(carry.variable, where(has_first, first, carry.initial), where(has_later, later, carry.next))
 
     def run(self, point: Point, random: np.random.Generator | None = None, along: Paths | None = None) -> Run:
@@ -99,15 +96,12 @@ class Replay:
             value(unknown)[...] = values
         for score in self.scores:
             value(score)[...] = random.standard_normal(shape(score.axes)) if random else 0
-        for name, (has_first, first, has_later, later) in self._given.items():
-            value(has_first)[...], value(has_later)[...] = bool(along), 0
+        for name, given in self._given.items():
+            value(given.has_first)[...], value(given.has_later)[...] = bool(along), 0
             if along:
-                steps = len(along[name]) - 1
-                value(first)[...], value(later)[:steps], value(has_later)[:steps] = (
-                    along[name][0],
-                    along[name][1:],
-                    1,
-                )
+                path, steps = along[name], len(along[name]) - 1
+                value(given.first)[...] = path[0]
+                value(given.later)[:steps], value(given.has_later)[:steps] = path[1:], 1
         self._run()
         paths = {
             name: np.concatenate([value(entering)[:1], value(leaving)])

@@ -29,18 +29,16 @@ def smooth(log_weights: Array) -> tuple[Array, Array]:
         quantiles = cutoff + scale * np.expm1(-k * np.log1p(-(np.arange(count) + 0.5) / count)) / k
         np.put_along_axis(weights, top[:, 1:], np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), tail), 1)
         level = cutoff[:, 0] > 1 - 1e-6  # equal weights have no tail to fit
-        return weights / weights.sum(axis=1, keepdims=True), np.where(
-            level, 0.0, np.nan_to_num(k[:, 0], nan=np.inf, posinf=np.inf)
-        )
+        k = np.where(level, 0.0, np.nan_to_num(k[:, 0], nan=np.inf, posinf=np.inf))
+        return weights / weights.sum(axis=1, keepdims=True), k
 
 
 def _fit_pareto(excess: Array) -> tuple[Array, Array]:
     """The posterior mean over a grid of b = -k / scale, from sorted excesses; k is then shrunk towards 0.5."""
     n = excess.shape[1]
     points = 30 + int(math.sqrt(n))
-    grid = 1 / excess[:, -1:] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (
-        3 * excess[:, [int(n / 4 + 0.5) - 1]]
-    )
+    largest, quartile = excess[:, -1:], excess[:, [int(n / 4 + 0.5) - 1]]
+    grid = 1 / largest + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.stack([np.log1p(-grid[:, [j]] * excess).mean(axis=1) for j in range(points)], axis=1)
     fits = n * (np.log(-grid / shapes) - shapes - 1)
     support = np.exp(fits - fits.max(axis=1, keepdims=True))

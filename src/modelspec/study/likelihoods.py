@@ -10,6 +10,7 @@ import numpy as np
 
 from modelspec.errors import Code, fault
 from modelspec.graph.algebra import plain
+from modelspec.graph.nodes import Array
 from modelspec.inference.density import Density
 from modelspec.inference.explain import no_finite_likelihood, require_valid_run
 from modelspec.inference.filtering import Filter, log_mean
@@ -17,9 +18,10 @@ from modelspec.model.forms.likelihood import deterministic
 from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
 from modelspec.model.forms.trajectory import looks_across_time
 from modelspec.model.parts import Model
-from modelspec.model.point import starting_point
+from modelspec.model.point import Point, starting_point
 
 PARTICLES, FILTERS = 1_000, 10
+_ROUGH = 0.6  # a standard error that deserves a note
 
 
 @dataclass(frozen=True)
@@ -40,44 +42,49 @@ class LogLikelihood:
 
 
 def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
+    """Giving `particles` asks for the particle filter, even where the Kalman filter would be exact."""
     if not model.n:
-        raise fault(
-            Code.METHOD,
-            "there are no observations",
-            hint="Add an `observe` section, with data inside `time`.",
-        )
+        hint = "Add an `observe` section, with data inside `time`."
+        raise fault(Code.METHOD, "there are no observations", hint=hint)
     point, notes = starting_point(model), list(model.notes)
-    position = np.concatenate([[], *(values.ravel() for values in point.values())])
     require_valid_run(model, point)
     if model.imputed:
         notes.append("Covariates that a fit would draw are held at their means.")
+    if particles and not model.latent:
+        notes.append("The model has no latent states, so no particles were needed.")
     if not model.latent or (particles is None and is_linear_gaussian(model)):
-        likelihood = LinearGaussian(model, plain()).likelihood() if model.latent else deterministic(model, plain())
-        value = Density(likelihood.total, list(point), likelihood.loops, gradient=False).value(position)
-        if value == -math.inf:
-            raise no_finite_likelihood(model, point)
-        notes += ["The model has no latent states, so no particles were needed."] * bool(particles)
-        return LogLikelihood(value, None, model.n, "Kalman filter" if model.latent else "exact", notes)
+        return LogLikelihood(_exact(model, point), None, model.n, "Kalman filter" if model.latent else "exact", notes)
+    return _filtered(model, point, particles or PARTICLES, seed, notes)
+
+
+def _end_to_end(point: Point) -> Array:
+    return np.concatenate([[], *(values.ravel() for values in point.values())])
+
+
+def _exact(model: Model, point: Point) -> float:
+    likelihood = LinearGaussian(model, plain()).likelihood() if model.latent else deterministic(model, plain())
+    value = Density(likelihood.total, list(point), likelihood.loops, gradient=False).value(_end_to_end(point))
+    if value == -math.inf:
+        raise no_finite_likelihood(model, point)
+    return value
+
+
+def _filtered(model: Model, point: Point, particles: int, seed: int, notes: list[str]) -> LogLikelihood:
     if looks_across_time(model):
-        raise fault(
-            Code.METHOD,
-            "an observation spans several steps, so the model cannot be filtered",
-            hint="Keep the running total in a state.",
-        )
-    runs = Filter(model, plain(), list(point), particles or PARTICLES)
-    terms = runs.replicates(position, np.random.default_rng(seed), FILTERS)
+        cause = "an observation spans several steps, so the model cannot be filtered"
+        raise fault(Code.METHOD, cause, hint="Keep the running total in a state.")
+    runs = Filter(model, plain(), list(point), particles)
+    terms = runs.replicates(_end_to_end(point), np.random.default_rng(seed), FILTERS)
     totals = terms.sum(axis=1)
     if not np.isfinite(totals).any():
         raise runs.collapse(terms[0])
     value, se = log_mean(totals)
     if collapsed := int((~np.isfinite(totals)).sum()):
         notes.append(f"In {collapsed} of {FILTERS} runs {runs.collapse(terms[int(np.argmin(totals))])}")
-    elif se > 0.6:
+    elif se > _ROUGH:
         step, size = runs.thinnest_step()
         notes.append(
-            f"The estimate is rough, and probably too low: at {runs.when(step)} the "
-            f"filter rests on {size:.1f} effective particles. Use more `--particles`."
+            f"The estimate is rough, and probably too low: at {runs.when(step)} the filter rests on {size:.1f} "
+            "effective particles. Use more `--particles`."
         )
-    return LogLikelihood(
-        value, se, model.n, f"mean of {FILTERS} particle filters of {runs.particles:,} particles", notes
-    )
+    return LogLikelihood(value, se, model.n, f"mean of {FILTERS} particle filters of {particles:,} particles", notes)
