@@ -186,6 +186,6 @@ def peak_bytes(folder, entry, observe, rows):
 @pytest.mark.slow
 @pytest.mark.parametrize(("entry", "observe"), [("tally: y", "d.y: poisson(1)"), ("rows: r", "d.size: normal(0, 1)")])
 def test_memory_is_proportional_to_the_rows(tmp_path, entry, observe):
-    model, peak = peak_bytes(tmp_path, entry, observe, 200_000)
-    assert (sum(counted(model).values()) if "tally" in entry else model.n) == 200_000
-    assert peak < 300 * 200_000
+    model, peak = peak_bytes(tmp_path, entry, observe, 60_000)
+    assert (sum(counted(model).values()) if "tally" in entry else model.n) == 60_000
+    assert peak < 300 * 60_000

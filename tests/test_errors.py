@@ -134,3 +134,10 @@ def test_what_no_variant_uses_is_warned_of(tmp_path):
         f"Unused columns of {tmp_path / 'd.csv'}: remark.",
         "The factor `g` is unused, so its variants are all alike.",
     ]
+
+
+def test_survival_over_one_is_warned_of(tmp_path):
+    spec = "engine: matrix\naxes: {stage: [a, b]}\nstates:\n  n[stage]: {initial: 1}\ntransitions:\n"
+    subject(tmp_path, spec + "  live: {from: n, matrix: [[0.5, 0], [0.7, 0.9]]}")
+    (warning,) = command("check", tmp_path / "spec.yaml", "--json").json["warnings"]
+    assert "(`live`) sums to 1.2 at stage a" in warning

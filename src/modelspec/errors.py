@@ -107,7 +107,7 @@ def _excerpt(place: Place) -> list[str]:
     start = max(min(indent, place.column) if place.width else indent, place.column - 60)
     text = place.text[start : start + 160].rstrip()
     shown = ["    " + text]
-    if place.width and place.column >= start:
+    if (place.width or place.column) and place.column >= start:
         before = place.column - start
         shown.append("    " + " " * before + "^" * max(1, min(place.width, len(text) - before)))
     return shown

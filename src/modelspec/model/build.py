@@ -71,7 +71,7 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
     warnings = check_model(model)
     notes = [note for table in tables.values() for note in table.notes]
     notes += [*library.matrix_notes, *scope.notes, *warnings]
-    return replace(model, notes=tuple(dict.fromkeys(notes)))
+    return replace(model, notes=tuple(dict.fromkeys(notes)), warnings=tuple(warnings))
 
 
 def state_nodes(state: State) -> list[Node]:

@@ -134,6 +134,7 @@ class Model:
     outputs: Mapping[str, Quantity]
     counts: tuple[str, ...] = ()  # if only some states are numbers of individuals, those
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # those of the notes that may be mistakes
     unused: frozenset[str] = frozenset()  # parameters and rates that are declared and play no part
     settings_used: frozenset[str] = frozenset()
 

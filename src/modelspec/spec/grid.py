@@ -18,8 +18,6 @@ from modelspec.spec.tree import Text, Tree, is_number, place_of
 _FILE = re.compile(r"\.(csv|tsv|txt|xlsx|dat|tab)$", re.IGNORECASE)
 _OPERATOR = re.compile(r"[-+*/^<>= ]")
 _FACTOR = re.compile(r"\$(\w+)")
-# A factor's name becomes a column of the ranking.
-RESERVED = ("variant", "name", "status", "method", "k", "n", "loglik", "logpost", "delta", "weight")
 
 
 @dataclass(frozen=True)

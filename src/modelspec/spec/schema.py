@@ -29,6 +29,10 @@ def _text(value: Any) -> Text:
     return value
 
 
+def _name(value: Any) -> Text:
+    return _text(None if value == "" else value)
+
+
 def _cells(value: Any) -> Any:
     if value is None:
         raise ValueError("is empty")
@@ -43,6 +47,7 @@ def _whole(value: Any) -> Any:
 Whole = Annotated[int, BeforeValidator(_whole)]
 _SCALAR = {"type": ["string", "number", "boolean"]}
 Scalar = Annotated[Text, PlainValidator(_text), WithJsonSchema(_SCALAR)]
+Name = Annotated[Text, PlainValidator(_name), WithJsonSchema(_SCALAR)]
 Key = Annotated[Text, PlainValidator(_text), WithJsonSchema({"type": "string"})]
 # A formula, or formulas by label: a mapping or a list, nested by axis.
 Cells = Annotated[Any, PlainValidator(_cells), WithJsonSchema({"type": ["string", "number", "array", "object"]})]
@@ -80,9 +85,9 @@ class AxisSpec(Section):
 class TableSpec(Section):
     file: Scalar = about("A CSV, TSV or xlsx file, relative to this spec.", ...)
     axes: dict[Key, Scalar] = about("For each axis, the column that indexes it, if named otherwise.", {})
-    tally: Scalar | None = about("One row is one individual; this names the count per cell.")
+    tally: Name | None = about("One row is one individual; this names the count per cell.")
     wide: dict[Key, Scalar] = about('Names for sets of columns, one per label: {se: "{species}_se"}.', {})
-    rows: Scalar | None = about("Each row is a record, on a new axis of this name.")
+    rows: Name | None = about("Each row is a record, on a new axis of this name.")
     lag: Whole = about("Each row applies this many steps after its own time.", 0, ge=-1_000_000, le=1_000_000)
     standardize: bool = about("Subtract each column's mean and divide by its sd.", False)
     se: dict[Key, Scalar] = about("For a column measured with error, the column of its standard errors.", {})
@@ -137,8 +142,8 @@ class StateSpec(Section):
 
 
 class TransitionSpec(Section):
-    source: Scalar | None = about("A state, or an earlier transition. Leave out for an input.", alias="from")
-    into: Scalar | None = about("The receiving state, if it is not the source's.")
+    source: Name | None = about("A state, or an earlier transition. Leave out for an input.", alias="from")
+    into: Name | None = about("The receiving state, if it is not the source's.")
     rate: Cells = about("Per capita; without `from`, a number per step.")
     to: dict[Key, Cells] = about(
         "For each axis that changes: a label, a formula, a distribution, shares by label, or a `density`.", {}

@@ -89,7 +89,8 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
                 checked = checked[:tried]
                 break
             continue
-        notes |= dict.fromkeys(model.notes)
+        notes |= dict.fromkeys(note for note in model.notes if note not in model.warnings)
+        doubts += [warning for warning in model.warnings if warning not in doubts]
         used |= {*model.parameters, *model.rates, *model.settings_used}
         unused |= model.unused
         tables += [table for table in model.tables.values() if table not in tables]

@@ -1,0 +1,6 @@
+modelspec: 1
+engine: matrix
+transitions:
+  arrive:
+    rate: 1
+    into: ""  # E105
