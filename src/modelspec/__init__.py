@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import ComputationError, ModelspecError, SpecError
+from modelspec.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from modelspec.api.comparing import compare
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from modelspec.api.specs import ModelSpec, load
     from modelspec.api.systems import sweep_catalogue
 
-__version__ = "0.1.0"
 __all__ = [
     "ComputationError",
     "Fit",

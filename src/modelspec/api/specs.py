@@ -276,6 +276,7 @@ class ModelSpec:
         *,
         method: str = "auto",
         by: str | None = None,
+        variant: Which = None,
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
@@ -300,7 +301,7 @@ class ModelSpec:
         subject, settings = self._subject.changed(data, set), _settings(seed, jobs, progress, tuning)
         plan = Plan(
             Job(method, settings),
-            subject.variants(pick),
+            subject.variants(pick) if variant is None else [subject.variant(variant, pick)],
             by,
             stepwise,
             refits,

@@ -45,6 +45,8 @@ def compare(
     data: o.Data = None,
     draws: Annotated[int | None, Option("--draws", help="Draws behind the intervals of systems.")] = None,
     csv: Annotated[Path | None, Option("--csv", metavar="FILE", help="Also write the main table to a file.")] = None,
+    seed: o.IdleSeed = 1,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Set specs or results side by side: fits to the same data, differences between specs, or whole systems."""

@@ -78,6 +78,7 @@ def sweep(
     method: Method = None,
     by: Annotated[str | None, Option(metavar="CRITERION", help="dic, waic, looic, aic, aicc, bic, evidence.")] = None,
     out: o.Out = None,
+    variant: o.Variant = None,
     pick: o.Pick = None,
     set_: o.Set = None,
     data: o.Data = None,
@@ -101,7 +102,7 @@ def sweep(
     json: o.Json = False,
 ) -> None:
     """Fit and rank every variant. The same command resumes an unfinished sweep."""
-    options = _given(context, *_OF_BOTH, "by", "stepwise", "refits", "time_limit", "scheduler")
+    options = _given(context, *_OF_BOTH, "variant", "by", "stepwise", "refits", "time_limit", "scheduler")
     options |= {"pick": o.picks(pick), "set": o.mapping(set_, "--set"), "data": o.mapping(data, "--data")}
     with screen.progress() as progress:
         options |= {"progress": progress, "say": screen.note}
@@ -118,10 +119,10 @@ def sweep(
 def _sweep_all(spec: str | None, catalogue: Path | None, out: Path | None, options: dict[str, Any]) -> dict[str, Any]:
     from modelspec.api.systems import sweep_catalogue
 
-    if out is None or options["pick"] or options["set"] or options["data"]:
+    if out is None or any(options.get(name) for name in ("variant", "pick", "set", "data")):
         raise fault(
             Code.OPTION,
-            "`--all` needs `--out`, and takes no `--pick`, `--set` or `--data`",
+            "`--all` needs `--out`, and takes no `--variant`, `--pick`, `--set` or `--data`",
             hint="Those belong to one spec.",
         )
     if spec and Path(spec).is_dir() and not catalogue:

@@ -46,6 +46,8 @@ def check(
     pick: o.Pick = None,
     set_: o.Set = None,
     data: o.Data = None,
+    seed: o.IdleSeed = 1,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Validate a spec, all its variants and its data, without compiling."""
@@ -55,16 +57,23 @@ def check(
     screen.as_json(checked.to_dict()) if json else screen.say(str(checked).splitlines()[-1])
 
 
-def grid(spec: o.Spec, pick: o.Pick = None, json: o.Json = False) -> None:
+def grid(
+    spec: o.Spec,
+    variant: o.Variant = None,
+    pick: o.Pick = None,
+    set_: o.Set = None,
+    data: o.Data = None,
+    seed: o.IdleSeed = 1,
+    jobs: o.IdleJobs = None,
+    json: o.Json = False,
+) -> None:
     """List a spec's variants."""
     from modelspec.study.ranking import factor_column
     from modelspec.study.subject import Subject
 
-    subject = Subject.open(spec)
-    rows = [
-        {"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()}
-        for v in subject.variants(o.picks(pick))
-    ]
+    subject = Subject.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
+    chosen = subject.variants(o.picks(pick)) if variant is None else [subject.variant(variant, o.picks(pick))]
+    rows = [{"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()} for v in chosen]
     screen.as_json({"factors": subject.document.grid.factors, "variants": rows}) if json else screen.table(rows)
 
 

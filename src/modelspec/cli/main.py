@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from modelspec import __version__
 from modelspec.cli import comparing, fitting, importing, inspecting, projecting, reporting, running, writing
 from modelspec.errors import ComputationError, SpecError, printable
+from modelspec.version import __version__
 
 app = typer.Typer(
     help="Population models written in YAML: check, analyse, simulate, fit, rank and compare them.",
@@ -71,6 +71,11 @@ def run(arguments: list[str]) -> int:
     except OSError as error:
         what = f"{error.strerror or error}" + (f": {error.filename}" if error.filename else "")
         return _fail(f"Failed: {what}. Whatever was finished is kept, and the same command resumes.", 1, [], arguments)
+    except Exception as error:
+        if os.environ.get("MODELSPEC_DEBUG"):
+            raise
+        advice = "This is a fault in modelspec, not in your spec. MODELSPEC_DEBUG=1 shows where."
+        return _fail(f"Failed: {type(error).__name__}: {error}. {advice}", 1, [], arguments)
     return 0
 
 

@@ -20,6 +20,9 @@ Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Fi
 Data = Annotated[list[str] | None, Option("--data", metavar="TABLE=FILE", help="Use another file. May be repeated.")]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 Jobs = Annotated[int | None, Option("--jobs", help="Cores to use; by default, all.")]
+# So that a script can give every command the same options.
+IdleSeed = Annotated[int, Option("--seed", help="Has no effect on this command.")]
+IdleJobs = Annotated[int | None, Option("--jobs", help="Has no effect on this command.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Out = Annotated[Path | None, Option("--out", metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace another run in that folder.")]

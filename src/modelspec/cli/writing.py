@@ -46,6 +46,8 @@ def show(
     data: o.Data = None,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
     code: Annotated[bool, Option("--code", help="Print the generated kernels.")] = False,
+    seed: o.IdleSeed = 1,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Print one variant's axes, priors and equations."""

@@ -32,7 +32,10 @@ def _derivative(call: Expr, x: Expr) -> Expr:
     if name in ("minimum", "maximum"):
         return f("where", f("less", *args), *(inner if name == "minimum" else inner[::-1]))
     slopes = SLOPES[name](call, *args) if name in SLOPES else [0] * len(args)
-    return sympy.Add(*(slope * change for slope, change in zip(slopes, inner) if change != 0))
+    links = [(slope, change) for slope, change in zip(slopes, inner) if change != 0]
+    # A root is infinitely steep at zero; but sqrt(a x) does not move with a where x is zero.
+    steep = name in ("sqrt", "power")
+    return sympy.Add(*(f("chain", s, c) if steep and not c.is_number else s * c for s, c in links))
 
 
 def _normal_density(z: Expr) -> Expr:
@@ -119,7 +122,8 @@ def code(expr: Expr) -> str:
 
 def _product(expr: Expr) -> str:
     number, rest = expr.as_coeff_Mul()
-    above, below = [code(abs(number))] * (abs(float(number)) != 1), []
+    above = [code(abs(number))] * (abs(float(number)) != 1)
+    below: list[str] = []
     for factor in sympy.Mul.make_args(rest):
         base, exponent = factor.as_base_exp()
         text = f"({code(base)})" if base.is_Add or base.is_Mul or base.is_Pow else code(base)
@@ -133,46 +137,57 @@ def _shared(expressions: list[Expr]) -> tuple[list[str], list[str]]:
     return [f"{symbol} = {code(value)}" for symbol, value in common], [code(value) for value in reduced]
 
 
+class _Function:
+    """The lines of a kernel: before its loop, inside it, and after it."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.access = {"y": kernel.target} | {f"x{i}": how for i, how in enumerate(kernel.operands)}
+        self.before: list[str] = []
+        self.inside: list[str] = []
+        self.after: list[str] = []
+
+    def _cell(self, name: str, prefix: str) -> str:
+        position = {SAME: "0", RUN: "i", LISTED: f"{name}_at[i]"}[self.access[name]]
+        return f"{prefix}{name}_[{position}]"
+
+    def read(self, name: str, prefix: str = "") -> None:
+        lines = self.before if self.access[name] == SAME else self.inside
+        lines.append(f"{prefix}{name} = {self._cell(name, prefix)}")
+
+    def write(self, name: str, operator: str, value: str, prefix: str = "") -> None:
+        if self.access[name] == SAME and self.kernel.looped:  # summed in a register
+            self.before.append(f"sum_{name} = 0.0")
+            self.inside.append(f"sum_{name} += {value}")
+            self.after.append(f"{self._cell(name, prefix)} {operator} sum_{name}")
+        else:
+            self.inside.append(f"{self._cell(name, prefix)} {operator} {value}")
+
+    def __str__(self) -> str:
+        wanted = self.kernel.wanted
+        adjoints = ["d_y_", *(f"d_x{i}_" for i in wanted)] if wanted else []
+        lists = [f"{name}_at" for name, how in self.access.items() if how == LISTED]
+        arguments = ["n", *(f"{name}_" for name in self.access), *adjoints, *lists]
+        loop = ["use_masked_vectors()", "for i in range(n):", *(f"    {line}" for line in self.inside)]
+        body = [*self.before, *(loop if self.kernel.looped else self.inside), *self.after]
+        return "\n    ".join([f"def kernel({', '.join(arguments)}):", *body]) + "\n"
+
+
 def source(kernel: Kernel) -> str:
     """A Python function named `kernel`. It holds nothing that a user wrote."""
-    expr, symbols = equation(kernel)
-    access = {"y": kernel.target} | {f"x{i}": how for i, how in enumerate(kernel.operands)}
-
-    def cell(name: str, prefix: str = "") -> str:
-        return f"{prefix}{name}_[{ {SAME: '0', RUN: 'i', LISTED: f'{name}_at[i]'}[access[name]] }]"
-
-    body: list[str] = []
-    before: list[str] = []
-    after: list[str] = []
-
-    def add_to(name: str, prefix: str, value: str, operator: str = "+=") -> None:
-        if access[name] == SAME and kernel.looped:  # summed in a register
-            before.append(f"sum_{name} = 0.0")
-            body.append(f"sum_{name} += {value}")
-            after.append(f"{cell(name, prefix)} {operator} sum_{name}")
-        else:
-            body.append(f"{cell(name, prefix)} {operator} {value}")
-
-    if kernel.wanted:
-        # The value that the forward kernel stored stands in for recomputing it.
-        stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
-        results = [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted]
-    else:
-        results = [expr]
-    for name in access:
-        if any(sympy.Symbol(name) in result.free_symbols for result in results):
-            (before if access[name] == SAME else body).append(f"{name} = {cell(name)}")
+    (expr, symbols), function = equation(kernel), _Function(kernel)
+    # The value that the forward kernel stored stands in for recomputing it.
+    stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
+    results = [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted] or [expr]
+    for name in function.access:
+        if any(result.has(sympy.Symbol(name)) for result in results):
+            function.read(name)
     common, values = _shared(results)
-    body += common
+    function.inside += common
     if kernel.wanted:
-        (before if kernel.target == SAME else body).append(f"d_y = {cell('y', 'd_')}")
+        function.read("y", "d_")
         for i, slope in zip(kernel.wanted, values):
-            add_to(f"x{i}", "d_", "d_y" if slope == "1.0" else f"chain(d_y, {slope})")
+            function.write(f"x{i}", "+=", "d_y" if slope == "1.0" else f"chain(d_y, {slope})", "d_")
     else:
-        add_to("y", "", values[0], "+=" if kernel.adds else "=")
-
-    adjoints = ["d_y_", *(f"d_x{i}_" for i in kernel.wanted)] if kernel.wanted else []
-    lists = [f"{name}_at" for name, how in access.items() if how == LISTED]
-    loop = ["use_masked_vectors()", "for i in range(n):", *(f"    {line}" for line in body)] if kernel.looped else body
-    head = f"def kernel({', '.join(['n', *(f'{name}_' for name in access), *adjoints, *lists])}):"
-    return "\n    ".join([head, *before, *loop, *after]) + "\n"
+        function.write("y", "+=" if kernel.adds else "=", values[0])
+    return str(function)

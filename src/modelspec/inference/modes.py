@@ -2,7 +2,9 @@
 
 It climbs from the spec's values and from starts dispersed like the priors. If they do not all agree, it hops:
 a few parameters are pinned at fresh values while the rest adjust, and are then let go. Without the pinning,
-a climb mostly rolls straight back. In a grid, a variant also climbs from its neighbours' modes.
+a climb mostly rolls straight back. Those that the data have pulled furthest are also each pinned as far the
+other way, since a hump on one side can pass for a trough on the other. In a grid, a variant also climbs from
+its neighbours' modes.
 """
 
 from __future__ import annotations
@@ -26,6 +28,7 @@ SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one m
 RIVAL = 3.0  # a mode within this many log units of the best may hold real mass
 _NEAR = 50.0  # modes within this of the best suggest that there are more
 _KEPT = 8
+_MIRRORED = 6  # at most, of the single numbers and again of the cells of arrays
 
 
 @dataclass
@@ -34,10 +37,12 @@ class Modes:
 
     found: list[tuple[float, int, list[float]]] = field(default_factory=list)
     climbs: int = 0
+    mirrored: float | None = None  # the height from which mirror images were last tried
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Modes:
-        return cls([(height, count, position) for height, count, position in stored["found"]], stored["climbs"])
+        found = [(height, count, position) for height, count, position in stored["found"]]
+        return cls(found, stored["climbs"], stored["mirrored"])
 
     @property
     def height(self) -> float:
@@ -51,6 +56,10 @@ class Modes:
     def ruggedness(self) -> int:
         """How many other modes come near the best."""
         return sum(1 < self.height - height < _NEAR for height, _, _ in self.found)
+
+    @property
+    def wants_mirroring(self) -> bool:
+        return len(self.found) > 1 and (self.mirrored is None or self.height > self.mirrored + 1)
 
     def add(self, summit: Summit, times: int = 1) -> None:
         if summit.value == -math.inf:
@@ -88,6 +97,7 @@ class Search:
         while hop and len(self.modes.found) > 1 and idle < count * (1 + self.modes.ruggedness / 2):
             before = self.modes.height
             self.hop(random)
+            self.mirror()
             idle = 0 if self.modes.height > before + 1 and self.modes.climbs < 20 * count else idle + 1
         return self.modes
 
@@ -118,7 +128,25 @@ class Search:
         return trial
 
     def hop(self, random: np.random.Generator) -> None:
-        start, pinned = self._pins(random)
+        self._climb_pinned(*self._pins(random))
+
+    def mirror(self) -> None:
+        """Hops to the best mode's images in the spec's values, one coordinate at a time, unless it has already."""
+        if not self.modes.wants_mirroring:
+            return
+        best, anchor, self.modes.mirrored = self.modes.position, self.posterior.start, self.modes.height
+        pull, single = np.abs(best - anchor) / self.posterior.start_spread, self._single
+        crowded = self.modes.found[1][0] > self.modes.height - _NEAR
+        for chosen in (single & (pull > 1), ~single & (pull > 2.5) & crowded):
+            for i in [i for i in np.argsort(-pull) if chosen[i]][:_MIRRORED]:
+                pinned = np.arange(len(best)) == i
+                self._climb_pinned(np.where(pinned, 2 * anchor - best, best), pinned)
+
+    @property
+    def _single(self) -> Mask:
+        return np.array(["[" not in label for label in self.posterior.coordinates.labels], dtype=bool)
+
+    def _climb_pinned(self, start: Array, pinned: Mask) -> None:
         if not pinned.all():
             guess = np.diag(self._variances * ~pinned)
             start = bfgs(self.density, start, guess, tolerance=0.5, best=self.modes.height - 4 * _NEAR).position
@@ -127,10 +155,7 @@ class Search:
     def _pins(self, random: np.random.Generator) -> tuple[Array, Mask]:
         """Either one coordinate is moved, or half the single numbers are, with all the arrays started afresh."""
         posterior, best = self.posterior, self.modes.position
-        fresh, single = (
-            next(posterior.dispersed(random)),
-            np.array(["[" not in x for x in posterior.coordinates.labels]),
-        )
+        fresh, single = next(posterior.dispersed(random)), self._single
         if single.any() and random.random() < 0.5:
             return np.where(single, np.where(random.random(len(best)) < 0.5, best, fresh), posterior.start), single
         # Those that the data have pulled furthest are the likeliest to have another place to rest.

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from modelspec import __version__
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, fault
 from modelspec.study.display import prose
 from modelspec.study.folder import writable_folder
+from modelspec.version import __version__
 
 
 @cache

@@ -34,7 +34,6 @@ _PACKAGES = (
     "llvmlite",
     "sympy",
     "pydantic",
-    "arviz-stats",
     "h5netcdf",
 )
 Manifest = dict[str, Any]

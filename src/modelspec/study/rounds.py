@@ -19,7 +19,8 @@ from modelspec.spec.grid import Variant
 from modelspec.study.tasks import Climb, Climbed
 
 ROUNDS = 9
-_HOPPING, _MOST_HOPS = (2, 3, 4, 5), 4  # the rounds after those let what was found spread
+_HOPPING, _MOST_HOPS = (2, 4), 4
+_MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
 
 
 class Rounds:
@@ -67,8 +68,9 @@ class Rounds:
             points = [point for other in self.neighbours(variant) for point in improved.get(other.number, [])]
             modes = waiting[variant.number]
             hops = min(modes.ruggedness, _MOST_HOPS) if number in _HOPPING else 0
-            if points or hops:
-                climbs.append(Climb(variant, number, modes, points, hops))
+            mirrors = number in _MIRRORING and modes.wants_mirroring
+            if points or hops or mirrors:
+                climbs.append(Climb(variant, number, modes, points, hops, mirrors))
         return climbs
 
 

@@ -32,6 +32,7 @@ class Climb:
     modes: Modes | None = None
     points: Sequence[Elements] = ()
     hops: int = 0
+    mirrors: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,8 @@ class Bench:
         if task.modes is None:
             search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), hop=False)
         modes, random = search.from_neighbours(task.points), settings.random(11, task.round)
+        if task.mirrors:
+            search.mirror()
         for _ in range(task.hops * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
             search.hop(random)
         return Climbed(modes, [posterior.elements_of(modes.position)])

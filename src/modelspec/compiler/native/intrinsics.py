@@ -43,23 +43,23 @@ def unaliased(function: F) -> F:
     return cast(F, njit(pipeline_class=Unaliased, fastmath={"contract", "reassoc"}, **BARE)(function))
 
 
-def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+def in_llvm(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-@_intrinsic
+@in_llvm
 def select(context: Any, test: Any, yes: Any, no: Any) -> Any:
     """`yes if test else no`, without a branch."""
     signature = types.float64(types.boolean, types.float64, types.float64)
     return signature, lambda context, builder, signature, args: builder.select(*args)
 
 
-@_intrinsic
+@in_llvm
 def to_bits(context: Any, x: Any) -> Any:
     return types.uint64(types.float64), lambda c, builder, s, args: builder.bitcast(args[0], ir.IntType(64))
 
 
-@_intrinsic
+@in_llvm
 def from_bits(context: Any, x: Any) -> Any:
     return types.float64(types.uint64), lambda c, builder, s, args: builder.bitcast(args[0], ir.DoubleType())
 
@@ -68,7 +68,7 @@ def llvm_function(name: str) -> Callable[[float], float]:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.call(builder.module.declare_intrinsic(f"llvm.{name}", [ir.DoubleType()]), args)
 
-    return _intrinsic(lambda context, x: (types.float64(types.float64), emit))
+    return in_llvm(lambda context, x: (types.float64(types.float64), emit))
 
 
 def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
@@ -84,10 +84,10 @@ def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
             terms, power = paired + terms[2 * len(paired) :], builder.fmul(power, power)
         return terms[0]
 
-    return _intrinsic(lambda context, x: (types.float64(types.float64), emit))
+    return in_llvm(lambda context, x: (types.float64(types.float64), emit))
 
 
-@_intrinsic
+@in_llvm
 def use_masked_vectors(context: Any) -> Any:
     """Asks for the widest vectors, with a loop's last one masked, where the processor can do that.
 
@@ -103,13 +103,13 @@ def use_masked_vectors(context: Any) -> Any:
     return types.void(), emit
 
 
-@_intrinsic
+@in_llvm
 def offset(context: Any, pointer: Any, by: Any) -> Any:
     """The pointer `by` elements further on."""
     return pointer(pointer, types.int64), lambda c, builder, s, args: builder.gep(args[0], [args[1]])
 
 
-@_intrinsic
+@in_llvm
 def call(context: Any, address: Any, arguments: Any) -> Any:
     """Calls the C function at `address` with a tuple of arguments."""
 
@@ -122,7 +122,7 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
     return types.void(types.int64, arguments), emit
 
 
-@_intrinsic
+@in_llvm
 def reference(context: Any, value: Any) -> Any:
     """A pointer to a copy of `value`, as Fortran takes its arguments."""
     return types.CPointer(value)(value), lambda c, builder, s, args: cgutils.alloca_once_value(builder, args[0])

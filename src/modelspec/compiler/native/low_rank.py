@@ -99,7 +99,8 @@ def _back_through_v(
 def low_rank_path_backward(
     n: int, steps: int, spins: int, x: Pointer, scratch: Pointer,
     layout: Pointer, factors: Pointer, x0: Pointer, s0: Pointer, b0: Pointer, s: Pointer, b: Pointer,
-    d_x: Pointer, d_layout: Pointer, d_factors: Pointer, d_x0: Pointer, d_s0: Pointer, d_b0: Pointer, d_s: Pointer, d_b: Pointer,
+    d_x: Pointer, d_layout: Pointer, d_factors: Pointer,
+    d_x0: Pointer, d_s0: Pointer, d_b0: Pointer, d_s: Pointer, d_b: Pointer,
 ) -> None:  # fmt: skip
     r, s_step, b_step, wide = int(layout[0]), int(layout[1]) * n, int(layout[2]) * n, (n + 7) // 8 * 8
     u, v, u_t, _, padded, long, short, scaled, m_t, ys, d_ys = _parts(scratch, factors, n, r, spins)

@@ -46,15 +46,16 @@ def scrambled(key: int, position: int) -> int:
 @inlined
 def uniform(bits: int) -> float:
     """A number strictly between 0 and 1, from the top 52 bits."""
-    return from_bits((uint64(bits) >> uint64(12)) | uint64(0x3FF0000000000000)) - (1.0 - 2.0**-53)
+    one_to_two: float = from_bits((uint64(bits) >> uint64(12)) | uint64(0x3FF0000000000000))
+    return one_to_two - (1.0 - 2.0**-53)
 
 
 @inlined
 def _squared_radius(bits: int) -> float:
     """-2 log(u), to nine digits. It is `elementary.log` without its division and its special cases."""
     shifted = to_bits(uniform(bits)) + uint64(0x3FF0000000000000 - _ROOT_HALF)
-    exponent = from_bits((shifted >> uint64(52)) | uint64(0x4330000000000000)) - (2.0**52 + 1023)
-    excess = from_bits((shifted & uint64(2**52 - 1)) + uint64(_ROOT_HALF)) - 1.0
+    exponent: float = from_bits((shifted >> uint64(52)) | uint64(0x4330000000000000)) - (2.0**52 + 1023)
+    excess: float = from_bits((shifted & uint64(2**52 - 1)) + uint64(_ROOT_HALF)) - 1.0
     return -2.0 * (exponent * math.log(2) + excess * _log1p_ratio(excess))
 
 

@@ -132,8 +132,12 @@ def beta_quantile(p: float, a: float, b: float) -> float:
 
 
 @native
-def _search(p: float, k: float, mass: float, below: float, c: float, d: float, most: float) -> float:
-    """Walks from k, which has this mass and CDF, to the quantile. mass(k + 1) / mass(k) = (c + d k) / (k + 1)."""
+def _search(p: float, k: float, mass: float, c: float, d: float, most: float) -> float:
+    """Walks from k, which has this mass, to the quantile. mass(k + 1) / mass(k) = (c + d k) / (k + 1)."""
+    below, term, j = mass, mass, k
+    while j > 0.0 and term > 1e-17 * below:
+        term *= j / (c + d * (j - 1.0))
+        below, j = below + term, j - 1.0
     while k > 0.0 and below - mass >= p and mass > 0.0:
         below -= mass
         mass *= k / (c + d * (k - 1.0))
@@ -152,7 +156,7 @@ def _near(p: float, mean: float, variance: float, skew: float) -> float:
     return max(floor(mean + sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 + 0.5), 0.0)
 
 
-# Past this variance the approximation is off by less than one part in a million of a standard deviation's mass.
+# Past this variance, that approximation's CDF is within about 1e-7 of the true one.
 _VAST = 1e6
 
 
@@ -161,11 +165,11 @@ def poisson_quantile(p: float, mean: float) -> float:
     if not 0.0 <= mean < inf:
         return nan
     if mean < 60.0:
-        return _search(p, 0.0, exp(-mean), exp(-mean), mean, 0.0, inf)
+        return _search(p, 0.0, exp(-mean), mean, 0.0, inf)
     k = _near(p, mean, mean, 1.0)
     if mean > _VAST:
         return k
-    return _search(p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), 1.0 - gamma_cdf(mean, k + 1.0), mean, 0.0, inf)
+    return _search(p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), mean, 0.0, inf)
 
 
 @native
@@ -179,7 +183,7 @@ def binomial_quantile(p: float, n: float, chance: float) -> float:
     if variance > _VAST:
         return k
     mass = exp(lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance))
-    return _search(p, k, mass, 1.0 if k == n else beta_cdf(1.0 - chance, n - k, k + 1.0), n * odds, -odds, n)
+    return _search(p, k, mass, n * odds, -odds, n)
 
 
 @native
@@ -188,8 +192,9 @@ def negative_binomial_quantile(p: float, size: float, chance: float) -> float:
         return nan
     if chance == 1.0:
         return 0.0
-    if size * (1.0 - chance) / chance > 1e7:  # the counts' own scatter is then negligible beside the gamma's
+    # The counts' own scatter is then negligible beside the gamma's.
+    if size * (1.0 - chance) / chance > 1e6 and chance < 1e-3:
         return floor(gamma_quantile(p, size * (1.0 - chance)) / chance + 0.5)
     k = floor(gamma_quantile(min(p, 1.0 - 1e-16), size * (1.0 - chance)) / chance)
     mass = exp(lgamma(k + size) - lgamma(size) - lgamma(k + 1.0) + size * log(chance) + k * log1p(-chance))
-    return _search(p, k, mass, beta_cdf(chance, size, k + 1.0), size * (1.0 - chance), 1.0 - chance, inf)
+    return _search(p, k, mass, size * (1.0 - chance), 1.0 - chance, inf)

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
-from modelspec.compiler.native.intrinsics import Pointer, _intrinsic, offset, unaliased, use_masked_vectors
+from modelspec.compiler.native.intrinsics import Pointer, in_llvm, offset, unaliased, use_masked_vectors
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -31,12 +31,12 @@ def _at(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
 
 
-@_intrinsic
+@in_llvm
 def _load(context: Any, pointer: Any, index: Any) -> Any:
     return _lanes(pointer, types.int64), lambda c, builder, s, args: builder.load(_at(builder, *args), align=8)
 
 
-@_intrinsic
+@in_llvm
 def _store(context: Any, pointer: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _at(builder, args[0], args[1]), align=8)
@@ -46,7 +46,7 @@ def _store(context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(pointer, types.int64, _lanes), emit
 
 
-@_intrinsic
+@in_llvm
 def _plus(context: Any, total: Any, weight: Any, value: Any) -> Any:
     """total + weight * value, for one weight."""
 
@@ -58,7 +58,7 @@ def _plus(context: Any, total: Any, weight: Any, value: Any) -> Any:
     return _lanes(_lanes, types.float64, _lanes), emit
 
 
-@_intrinsic
+@in_llvm
 def _zeros(context: Any) -> Any:
     return _lanes(), lambda c, builder, s, args: ir.Constant(_VECTOR, None)
 
@@ -92,7 +92,9 @@ def add_rows(count: int, width: int, out: Pointer, weights: Pointer, rows: Point
 
 
 @unaliased
-def product(height: int, count: int, width: int, out: Pointer, left: Pointer, down: int, across: int, rows: Pointer) -> None:
+def product(
+    height: int, count: int, width: int, out: Pointer, left: Pointer, down: int, across: int, rows: Pointer
+) -> None:
     """out = left rows, where left[i, k] is at i * down + k * across. `height` is a multiple of eight."""
     use_masked_vectors()
     for i in range(0, height, 8):
@@ -100,9 +102,19 @@ def product(height: int, count: int, width: int, out: Pointer, left: Pointer, do
             a = b = c = d = e = f = g = h = _zeros()
             for k in range(count):
                 w, row = offset(left, i * down + k * across), _load(rows, k * width + j)
-                a, b, c, d = _plus(a, w[0], row), _plus(b, w[down], row), _plus(c, w[2 * down], row), _plus(d, w[3 * down], row)
+                a, b, c, d = (
+                    _plus(a, w[0], row),
+                    _plus(b, w[down], row),
+                    _plus(c, w[2 * down], row),
+                    _plus(d, w[3 * down], row),
+                )
                 w = offset(w, 4 * down)
-                e, f, g, h = _plus(e, w[0], row), _plus(f, w[down], row), _plus(g, w[2 * down], row), _plus(h, w[3 * down], row)
+                e, f, g, h = (
+                    _plus(e, w[0], row),
+                    _plus(f, w[down], row),
+                    _plus(g, w[2 * down], row),
+                    _plus(h, w[3 * down], row),
+                )
             at = offset(out, i * width + j)
             _store(at, 0, a)
             _store(at, width, b)
