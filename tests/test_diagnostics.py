@@ -128,3 +128,9 @@ def test_the_metric_of_a_gaussian_is_its_covariance_after_a_few_draws():
     metric = Metric.linear(np.ones(5), 5).learnt(draws, gradients, np.zeros(5, dtype=bool), correlated=True)
     whitened = np.linalg.solve(metric.root, root)
     assert whitened @ whitened.T == pytest.approx(np.eye(5), abs=1e-3)
+
+
+def test_chains_that_seldom_move_are_not_said_to_be_in_different_modes():
+    steps = np.random.default_rng(10).normal([[[0]], [[9]]], 1, (2, 50, 1))
+    (problem,) = Diagnosis.of(["a"], np.repeat(steps, 30, axis=1)).problems
+    assert problem.startswith("not converged: R-hat")

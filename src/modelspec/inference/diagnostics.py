@@ -19,6 +19,7 @@ from modelspec.graph.nodes import Array, Mask
 
 RHAT, ESS = 1.01, 400
 _ENOUGH_TO_TELL_MODES = 100  # draws in a chain
+_STUCK = 0.1  # a chain that moves less often than this shows nothing of where the modes are
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Diagnosis:
         if self.draws.shape[1] < _ENOUGH_TO_TELL_MODES:
             return []
         halves = np.array_split(self.draws, 2, axis=1)
-        moves = (np.diff(self.draws, axis=1) != 0).sum(axis=1).min(axis=0)
-        suspects = np.flatnonzero(far_apart(halves[0]) & far_apart(halves[1]) & (moves > 20))
-        return [self.names[i] for i in suspects if _settled_apart(self.draws[..., i])]
+        moving = (np.diff(self.draws, axis=1) != 0).mean(axis=1).min(axis=0) > _STUCK
+        suspects = np.flatnonzero(far_apart(halves[0]) & far_apart(halves[1]) & moving)
+        return [self.names[i] for i in suspects.tolist() if _settled_apart(self.draws[..., i])]
 
     @property
     def problems(self) -> list[str]:

@@ -36,7 +36,7 @@ class Proposal:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.root)
+        return np.asarray(np.linalg.inv(self.root), dtype=float)
 
     @cached_property
     def conditional_sd(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -50,7 +50,7 @@ class Target:
 
     density: Density
     description: str
-    ends: dict[str, tuple[Node, Node]] = field(default_factory=dict)
+    ends: Mapping[str, tuple[Node, Node]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, posterior: Posterior) -> Target:
