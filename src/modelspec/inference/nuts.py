@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from modelspec.errors import listing
 from modelspec.graph.algebra import fill
 from modelspec.graph.nodes import Array, Node, cells
 from modelspec.inference import nuts_layout as at
@@ -41,6 +42,8 @@ _CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
 _TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
 _SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sampling the states
 _WORTH_A_CHAIN = 6.0  # log units below the best mode
+_DEEP_IN_THE_TAIL = 8.0  # prior sds, on the unconstrained scale
+_SCOUTS, _SCOUT_DRAWS = 16, 100
 _STRETCH = 250  # draws whose latent noise is held in memory at once
 
 
@@ -86,6 +89,8 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
     estimate = estimate_from_draws("nuts", k, diagnosis, most)
     estimate.details["sampled"] = target.description
     _report_transitions(estimate, sampler)
+    if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
+        estimate.problems += _other_modes(posterior, target, settings, diagnosis)
     if target.ends:
         estimate.path_draws, positions = sampler.with_noise(PATHS)
         paths = [target.paths(position) for position in positions]
@@ -103,10 +108,7 @@ def sample(
         starts = _dispersed_starts(posterior, target.density, random)
     else:
         starts = _starts_near_modes(posterior, confirmed_modes(posterior, True, settings, modes), random)
-    chains = [
-        Chain(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
-        for _ in range(settings.chains)
-    ]
+    chains = _chains(target, starts, settings, random)
     first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
     sampler = Sampler(posterior, chains, settings, searching=bool(target.ends))
     for acceptance in (each for each in _CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
@@ -119,6 +121,32 @@ def sample(
     affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
     _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
     return sampler, sample_until_converged(names, sampler.extend_to, first, most), most
+
+
+def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
+    """Whether the data have pulled a bounded parameter deep into its prior's tail. Another might have gone instead."""
+    distance = np.abs(positions.mean(axis=(0, 1)) - posterior.start) / posterior.prior_spread
+    return bool((distance[posterior.coordinates.bounded] > _DEEP_IN_THE_TAIL).any())
+
+
+def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagnosis: Diagnosis) -> list[str]:
+    """A few chains can agree by chance, so many short ones are sent from fresh starts to look elsewhere."""
+    scouting = replace(settings, chains=_SCOUTS, warmup=WARMUP // 2)
+    random = settings.random(11)
+    starts = _dispersed_starts(posterior, target.density, random)
+    sampler = Sampler(posterior, _chains(target, starts, scouting, random), scouting, searching=True)
+    kept = diagnosis.draws[:, evenly(diagnosis.draws.shape[1], _SCOUT_DRAWS)]
+    apart = Diagnosis.of(diagnosis.names, np.concatenate([kept, sampler.extend_to(kept.shape[1])])).in_different_modes
+    return [f"not converged: further chains sit in different modes of {listing(apart, 8)}"] if apart else []
+
+
+def _chains(
+    target: Target, starts: Iterator[tuple[Array, Metric]], settings: Settings, random: np.random.Generator
+) -> list[Chain]:
+    return [
+        Chain(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
+        for _ in range(settings.chains)
+    ]
 
 
 def _starts_near_modes(
