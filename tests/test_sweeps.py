@@ -230,7 +230,8 @@ def test_a_stepwise_search_ends_where_no_neighbour_is_better(alone):
 
 def test_neighbours_find_a_mode_that_a_variant_alone_misses(tmp_path):
     """Only one variant starts near the true period, and no other start is tried."""
-    spec = modelspec.load(written(tmp_path, SPEC + "values:\n  pace: {$scale: {1: 1.25, else: 2.9}}\n"))
+    starts = "values:\n  pace: {$scale: {1: 1.25, else: 2.9}}\n"
+    spec = modelspec.load(written(tmp_path, SPEC.replace("uniform(0.2, 3)", "normal(2, 0.5)") + starts))
     pick = {"cycle": "with", "trend": "without"}
     assert abs(spec.fit(pick=pick | {"scale": 3}, method="laplace", starts=1).parameters.estimate["pace"] - 1.3) > 0.5
     results = spec.sweep(method="laplace", starts=1, pick=pick, jobs=1)

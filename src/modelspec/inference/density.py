@@ -28,14 +28,15 @@ class Density:
     ) -> None:
         self.node, self.inputs = node, list(inputs)
         self.program = Program([node, *extras], inputs, loops, differentiable=gradient)
-        self.cells, self.adjoints = self._spots(adjoint=False), self._spots(adjoint=True)
+        self.cells, self.adjoints = self._spots(self.inputs), self._spots(self.inputs, adjoint=True)
         self.size, self.result = len(self.cells), self.program.start(node)
         self.forward = self.program.forward()
         self._runners: dict[bool, Callable[[], None]] = {}
+        self._together: dict[tuple[Node, ...], Integers] = {}
         self.evaluations = 0
 
-    def _spots(self, adjoint: bool) -> Integers:
-        spans = [self.program.start(each, adjoint) + np.arange(cells(each.axes)) for each in self.inputs]
+    def _spots(self, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
+        spans = [self.program.start(each, adjoint) + np.arange(cells(each.axes)) for each in nodes]
         return np.concatenate([np.zeros(0, dtype=np.int64), *spans])
 
     @cached_property
@@ -60,6 +61,12 @@ class Density:
 
     def read(self, node: Node) -> Array:
         return self.program.value(node)
+
+    def read_together(self, nodes: Sequence[Node]) -> Array:
+        """Their cells, end to end."""
+        if (key := tuple(nodes)) not in self._together:
+            self._together[key] = self._spots(nodes)
+        return self.program.workspace.take(self._together[key])
 
     def copy(self) -> Self:
         """The same density, for another thread."""

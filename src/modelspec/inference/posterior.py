@@ -82,7 +82,7 @@ class Posterior:
 
     def pointwise(self, density: Density) -> Array:
         """The log-likelihood's terms at the position that `density` last saw."""
-        return np.concatenate([np.zeros(0), *(density.read(node).ravel() for node in self.likelihood.pointwise)])
+        return density.read_together(self.likelihood.pointwise)
 
     @cached_property
     def first_point(self) -> Point:

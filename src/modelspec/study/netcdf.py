@@ -2,6 +2,7 @@
 
 Groups: `posterior` and `sample_stats` (chain, draw), `observed_data`, `pointwise` (each criterion's
 terms), and `states` (paths of the latent states). The root's attribute `summary` is the JSON of `fit`.
+A NetCDF file is HDF5 with dimension scales. h5py writes it several times as fast as h5netcdf does.
 """
 
 from __future__ import annotations
@@ -25,24 +26,29 @@ from modelspec.study.frames import coordinate, dimension_name
 from modelspec.study.plain import number, to_json
 
 _DRAWS = ("chain", "draw")
+_UNLABELLED = "This is a netCDF dimension but not a netCDF variable."  # the format's mark for an axis with no labels
 
 
 def _put(group: Any, name: str, dimensions: Sequence[str], values: Array) -> Any:
-    for dimension, size in zip(dimensions, values.shape):
-        if dimension not in group.dimensions:
-            group.dimensions[dimension] = size
-    return group.create_variable(name, tuple(dimensions), data=values)
+    variable = group.create_dataset(name, data=values)
+    for i, (dimension, size) in enumerate(zip(dimensions, values.shape)):
+        if dimension not in group:
+            group.create_dataset(dimension, (size,), "f4").make_scale(f"{_UNLABELLED}{size:10}")
+        variable.dims[i].attach_scale(group[dimension])
+    return variable
 
 
 def _coordinate(group: Any, name: str, values: np.ndarray) -> str:
     import h5py
 
-    if name not in group.dimensions:
-        group.dimensions[name] = len(values)
-        group.create_variable(
-            name, (name,), h5py.string_dtype() if values.dtype == object else values.dtype, data=values
-        )
+    if name not in group:
+        kind = h5py.string_dtype() if values.dtype == object else values.dtype
+        group.create_dataset(name, data=values, dtype=kind).make_scale(name)
     return name
+
+
+def _group(root: Any, name: str) -> Any:
+    return root.create_group(name, track_order=True)
 
 
 def _axes(group: Any, model: Model, axes: Axes) -> list[str]:
@@ -52,7 +58,7 @@ def _axes(group: Any, model: Model, axes: Axes) -> list[str]:
 
 
 def _by_draw(root: Any, name: str, estimate: Estimate) -> Any:
-    group = root.create_group(name)
+    group = _group(root, name)
     for dimension, size in zip(_DRAWS, estimate.draws.shape):
         _coordinate(group, dimension, np.arange(size))
     return group
@@ -77,10 +83,10 @@ def _posterior(root: Any, model: Model, estimate: Estimate) -> None:
 
 
 def to_bytes(summary: Summary, model: Model | None = None, estimate: Estimate | None = None) -> bytes:
-    import h5netcdf
+    import h5py
 
     buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as root:
+    with h5py.File(buffer, "w", track_order=True) as root:
         root.attrs["summary"] = to_json(summary)
         if model and estimate:
             _posterior(root, model, estimate)
@@ -89,22 +95,21 @@ def to_bytes(summary: Summary, model: Model | None = None, estimate: Estimate | 
                 for name, values in estimate.sample_stats.items():
                     variable = _put(group, name, _DRAWS, values.astype(np.int8) if name == "diverging" else values)
                     variable.attrs.update({"dtype": "bool"} if name == "diverging" else {})
-            group = root.create_group("observed_data")
+            group = _group(root, "observed_data")
             for i, o in enumerate(model.observations, 1):
                 name = re.sub(r"[^\w.]+", "_", o.name).strip("_.")
                 values, dimensions = (
                     np.where(o.counted, evaluate_on(o.observed, o.axes), np.nan),
                     _axes(group, model, o.axes),
                 )
-                _put(group, f"{name}_{i}" if name in group.variables or not name else name, dimensions, values).attrs[
-                    "formula"
-                ] = o.name
-            group = root.create_group("pointwise")
+                variable = _put(group, f"{name}_{i}" if name in group or not name else name, dimensions, values)
+                variable.attrs["formula"] = o.name
+            group = _group(root, "pointwise")
             _coordinate(group, "criterion", np.array(list(estimate.pointwise), dtype=object))
             if estimate.pointwise:
                 _put(group, "terms", ["criterion", "term"], np.array(list(estimate.pointwise.values())))
             if estimate.paths:
-                _states(root.create_group("states"), model, estimate)
+                _states(_group(root, "states"), model, estimate)
     return buffer.getvalue()
 
 
