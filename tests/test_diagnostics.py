@@ -99,10 +99,8 @@ def test_a_filters_noise_is_taken_out_of_the_criteria(normal_mean):
     y, terms, at_mean = normal_mean
     variance = np.full(len(y), 0.1)
     noisy = terms + np.random.default_rng(7).normal(-variance / 2, np.sqrt(variance), terms.shape)
-    exact, corrected = (
-        criteria.from_draws(terms, at_mean),
-        criteria.from_draws(noisy, at_mean - variance / 2, None, variance),
-    )
+    exact = criteria.from_draws(terms, at_mean)
+    corrected = criteria.from_draws(noisy, at_mean - variance / 2, None, variance)
     assert corrected.criteria == pytest.approx(exact.criteria, abs=0.1)  # uncorrected, each is out by over 1
 
 

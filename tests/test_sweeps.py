@@ -306,11 +306,9 @@ def test_a_variant_past_its_time_limit_is_a_row_that_says_so(alone):
 
 @pytest.mark.slow
 def test_dask_gives_the_same_ranking_though_a_worker_is_killed(alone, tmp_path):
-    dask, record, elsewhere = (
-        Path(sys.executable).with_name("dask"),
-        tmp_path / "scheduler.json",
-        tmp_path / "elsewhere",
-    )
+    dask = Path(sys.executable).with_name("dask")
+    record = tmp_path / "scheduler.json"
+    elsewhere = tmp_path / "elsewhere"
     elsewhere.mkdir()
 
     def serve(*arguments):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -45,18 +46,16 @@ def show_ranking(found: dict[str, Any], top: int, out: Path | None) -> None:
     columns = list(rows[0])
     varying = [c for c in columns[2 : columns.index("method") + 1] if len({row[c] for row in rows}) > 1]
     failed = [row for row in rows if row["delta"] is None]
-    # A long status is given once, beneath the table.
-    remarks = {
-        status: i
-        for i, status in enumerate(
-            dict.fromkeys(r["status"] for r in rows[:top] if r["status"] != "ok" and r not in failed), 1
-        )
-    }
-    shown = [
-        row
-        | {"status": f"see {remarks[row['status']]}" if row["status"] in remarks else row["status"].partition(":")[0]}
-        for row in rows[:top]
-    ]
+    # A long status is given once, beneath the table. Those that differ only in their figures share a remark.
+    remarks: dict[str, list[str]] = {}
+    shown = []
+    for row in rows[:top]:
+        status = row["status"].partition(":")[0]
+        if status != "ok" and row not in failed:
+            kind = re.sub(r"(?<= )\d[\d.,]*", "", row["status"])
+            remarks.setdefault(kind, []).append(row["status"])
+            status = f"see {list(remarks).index(kind) + 1}"
+        shown.append(row | {"status": status})
     screen.say(f"{found['name']}: {len(rows):,} variants ranked by {criterion}", "")
     formats = dict.fromkeys(("loglik", criterion, "delta"), ".1f") | {"weight": ".3f"}
     screen.table(shown, ["variant", "name", *varying, "k", "loglik", criterion, "delta", "weight", "status"], formats)
@@ -64,7 +63,7 @@ def show_ranking(found: dict[str, Any], top: int, out: Path | None) -> None:
         screen.say(f"... and {len(rows) - top:,} more.")
     screen.say(
         "",
-        *(f"{i}: {status}" for status, i in remarks.items()),
+        *(f"{i}: {'for example, ' * (len(set(each)) > 1)}{each[0]}" for i, each in enumerate(remarks.values(), 1)),
         *(f"Variant {row['variant']} {row['status']}" for row in failed[:top]),
     )
     screen.table(

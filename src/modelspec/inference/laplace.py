@@ -123,11 +123,9 @@ def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
 
 def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
     modes = confirmed_modes(posterior, True, settings, modes)
-    gaussian, density, random = (
-        gaussian_at(posterior, modes, with_prior=True),
-        posterior.density(),
-        settings.random(2),
-    )
+    gaussian = gaussian_at(posterior, modes, with_prior=True)
+    density = posterior.density()
+    random = settings.random(2)
     scores = random.standard_normal((max(settings.draws or DRAWS, 100), density.size))
     positions = gaussian.mode + scores @ gaussian.root.T
     estimate = _at_maximum("laplace", posterior, modes, gaussian, positions)

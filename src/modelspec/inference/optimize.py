@@ -109,10 +109,8 @@ def curvature(density: Differentiable, x: Array, scales: Array) -> Array:
         step = np.zeros(len(x))
         step[i] = 1e-3 * min(scales[i], 1 + abs(x[i]))
         for _ in range(6):
-            (ahead, above), (behind, below) = (
-                density.value_and_gradient(x + step),
-                density.value_and_gradient(x - step),
-            )
+            ahead, above = density.value_and_gradient(x + step)
+            behind, below = density.value_and_gradient(x - step)
             if min(ahead, behind) == -math.inf:
                 step /= 30
                 continue

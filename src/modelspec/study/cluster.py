@@ -43,12 +43,10 @@ class Cluster:
         except ImportError:
             hint = 'Install the extra: in a checkout, `pip install ".[dask]"`.'
             raise fault(Code.SCHEDULER, "`--scheduler` needs Dask, which is not installed", hint=hint) from None
-        self.method, self.time_limit, self.address, self._bench = (
-            bench.job.method,
-            time_limit,
-            address,
-            pickle.dumps(bench),
-        )
+        self.method = bench.job.method
+        self.time_limit = time_limit
+        self.address = address
+        self._bench = pickle.dumps(bench)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
             self.client = Client(address, timeout=_PATIENCE, set_as_default=False)

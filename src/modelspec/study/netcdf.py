@@ -98,10 +98,8 @@ def to_bytes(summary: Summary, model: Model | None = None, estimate: Estimate | 
             group = _group(root, "observed_data")
             for i, o in enumerate(model.observations, 1):
                 name = re.sub(r"[^\w.]+", "_", o.name).strip("_.")
-                values, dimensions = (
-                    np.where(o.counted, evaluate_on(o.observed, o.axes), np.nan),
-                    _axes(group, model, o.axes),
-                )
+                values = np.where(o.counted, evaluate_on(o.observed, o.axes), np.nan)
+                dimensions = _axes(group, model, o.axes)
                 variable = _put(group, f"{name}_{i}" if name in group or not name else name, dimensions, values)
                 variable.attrs["formula"] = o.name
             group = _group(root, "pointwise")
@@ -162,10 +160,8 @@ def read(source: Path | bytes) -> tuple[Summary, Estimate | None]:
 
 def _estimate(root: Any, summary: Summary) -> Estimate:
     names, posterior = list(summary["parameters"]), root["posterior"]
-    draws, column = (
-        np.empty((len(posterior["chain"]), len(posterior["draw"]), len(names))),
-        {name: i for i, name in enumerate(names)},
-    )
+    draws = np.empty((len(posterior["chain"]), len(posterior["draw"]), len(names)))
+    column = {name: i for i, name in enumerate(names)}
     for variable in posterior.values():
         if "elements" in variable.attrs:
             draws[..., [column[name] for name in json.loads(_text(variable.attrs["elements"]))]] = variable[
@@ -183,10 +179,8 @@ def _estimate(root: Any, summary: Summary) -> Estimate:
         number(summary["logpost"]),
     )
     estimate.criteria = {name: number(summary[name]) for name in CRITERIA}
-    estimate.problems, estimate.details = (
-        [summary["status"]] * (summary["status"] != "ok"),
-        summary["diagnostics"],
-    )
+    estimate.problems = [summary["status"]] * (summary["status"] != "ok")
+    estimate.details = summary["diagnostics"]
     estimate.sample_stats = {
         name: values[...] for name, values in root.get("sample_stats", {}).items() if name not in _DRAWS
     }

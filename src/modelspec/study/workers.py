@@ -119,15 +119,8 @@ class Processes:
             if reply is None:
                 self._retire(process)
                 if task and task.variant.number in retried:
-                    yield (
-                        task,
-                        failed(
-                            task,
-                            self.bench.job.method,
-                            "its worker died twice; it may need more memory",
-                            transient=True,
-                        ),
-                    )
+                    reason = "its worker died twice; it may need more memory"
+                    yield task, failed(task, self.bench.job.method, reason, transient=True)
                 elif task:
                     retried.add(task.variant.number)
                     waiting.insert(0, task)

@@ -112,10 +112,8 @@ class Coordinates:
         """For each row of `positions`, the values that `names` lists."""
         draw = Axis(STEPS - 1, "<draws>", len(positions))
         batched = {free: variable(free.name, [draw, *free.axes]) for free in self.variables}
-        known, rewrite = (
-            {batched[free]: part for free, part in self.split(positions).items()},
-            Rewrite(batched),
-        )
+        known = {batched[free]: part for free, part in self.split(positions).items()}
+        rewrite = Rewrite(batched)
         columns = [
             evaluate_on(rewrite(block.value), [draw, *unknown.variable.axes], known).reshape(draw.size, -1)[
                 :, unknown.reported

@@ -50,10 +50,8 @@ def _terms(observation: Observation, seen: Bind) -> Node:
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
         whole = [axes[-1]]
     counted = np.asarray(counted.any(axis=tuple(map(axes.index, whole))))
-    rows, outer = (
-        Axis(CELLS + 5, "<observed>", int(counted.sum())),
-        [axis for axis in axes if axis not in whole],
-    )
+    rows = Axis(CELLS + 5, "<observed>", int(counted.sum()))
+    outer = [axis for axis in axes if axis not in whole]
     positions = {axis: constant(p, [rows]) for axis, p in zip(outer, np.nonzero(counted) if outer else ())}
     distribution = distribution.map(lambda node: gather(seen(node), positions))
     y = take(_safe(observation), positions)
@@ -69,10 +67,8 @@ def _terms(observation: Observation, seen: Bind) -> Node:
 
 def masked_density(observation: Observation, seen: Bind) -> Node:
     """The log density of every cell, with 0 for those that do not count."""
-    distribution, counted = (
-        observation.distribution.map(seen),
-        constant(observation.counted, observation.axes),
-    )
+    distribution = observation.distribution.map(seen)
+    counted = constant(observation.counted, observation.axes)
     if isinstance(distribution, MultivariateNormal):
         return distribution.log_terms(_safe(observation), counted)
     if isinstance(distribution, Multivariate):

@@ -118,10 +118,8 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
     initial = bind(initial_nodes(model, lambda _, distribution: central(distribution))[state.name])
     arguments = [(layout, (flags,)), (packed, packed.axes[-1:])]
     arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
-    sizes, censuses = (
-        (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up)),
-        Axis(clock.axis.order, "<censuses>", clock.steps + 1),
-    )
+    sizes = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up))
+    censuses = Axis(clock.axis.order, "<censuses>", clock.steps + 1)
     rank, bins = int(ranks.values.max()), _in_lanes(axis.size)
     scratch = 2 * bins + rank * (1 + bins + 2 * rank + 2 * clock.spin_up)
     path = routine(

@@ -174,10 +174,8 @@ def _food_web(case: Case, web: Quantity) -> Figure:
         chord = (end - start) / np.linalg.norm(end - start)
         bend = (start + end) / 2 + 0.3 * np.array([chord[1], -chord[0]])
         first, last = (p + (radius + 0.05) * (bend - p) / np.linalg.norm(bend - p) for p in (start, end))
-        colour, unsure = (
-            s.BLUE if effect > 0 else s.ORANGE,
-            not band.lower[response, source] * band.upper[response, source] > 0,
-        )
+        colour = s.BLUE if effect > 0 else s.ORANGE
+        unsure = not band.lower[response, source] * band.upper[response, source] > 0
         _arrow(
             panel, np.array([first, bend, last]), colour, 0.5 + 3.5 * abs(effect) / np.abs(band.centre).max(), unsure
         )

@@ -27,10 +27,8 @@ def _bars(rows: list[Row]) -> Figure:
     factors = list(dict.fromkeys(row["factor"] for row in rows))
     y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])
     labels = [f"{literal(row['factor'], 24)}: {literal(row['level'], 24)}" for row in rows]
-    sheet, weights = (
-        Sheet(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6),
-        [r["weight"] for r in rows],
-    )
+    sheet = Sheet(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6)
+    weights = [r["weight"] for r in rows]
     panel = sheet.panels[0]
     panel.bar_label(panel.barh(y, weights, 0.75, color=s.BLUE), fmt="%.2f", padding=3, fontsize=s.SMALL)
     panel.set_yticks(y, labels)
