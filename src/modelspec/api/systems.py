@@ -63,7 +63,7 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
         "method": run.method,
         "by": run.criterion,
         "pick": {str(f): list(levels) for f, levels in run.pick.items()},
-        **run.options,
+        **{str(name): value for name, value in run.options.items()},
     }
     given = {key: value for key, value in options.items() if value is not None and value != {}}
     return own | ({"by": None} if "method" in given and given["method"] != run.method else {}) | given
