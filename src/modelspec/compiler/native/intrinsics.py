@@ -47,7 +47,11 @@ def in_llvm(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-@in_llvm
+def _number_in_llvm(typer: Callable[..., Any]) -> Callable[..., float]:
+    return in_llvm(typer)
+
+
+@_number_in_llvm
 def select(context: Any, test: Any, yes: Any, no: Any) -> Any:
     """`yes if test else no`, without a branch."""
     signature = types.float64(types.boolean, types.float64, types.float64)
@@ -59,7 +63,7 @@ def to_bits(context: Any, x: Any) -> Any:
     return types.uint64(types.float64), lambda c, builder, s, args: builder.bitcast(args[0], ir.IntType(64))
 
 
-@in_llvm
+@_number_in_llvm
 def from_bits(context: Any, x: Any) -> Any:
     return types.float64(types.uint64), lambda c, builder, s, args: builder.bitcast(args[0], ir.DoubleType())
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from modelspec.compiler.native.elementary import (
     absolute,
     digamma,
@@ -169,7 +171,10 @@ def poisson_quantile(p: float, mean: float) -> float:
     k = _near(p, mean, mean, 1.0)
     if mean > _VAST:
         return k
-    return _search(p, k, exp(k * log(mean) - mean - lgamma(k + 1.0)), mean, 0.0, inf)
+    # By Stirling's series, since k log(mean) - log k! loses digits to cancellation.
+    k = max(k, 20.0)
+    stirling = 0.5 * log(math.tau * k) + (1.0 / 12.0 - (1.0 / 360.0 - 1.0 / (1260.0 * k * k)) / (k * k)) / k
+    return _search(p, k, exp(k - mean - k * log1p((k - mean) / mean) - stirling), mean, 0.0, inf)
 
 
 @native
