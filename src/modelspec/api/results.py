@@ -12,11 +12,12 @@ import numpy as np
 
 from modelspec.api.figures import Illustrated
 from modelspec.errors import Code, fault, suggest
-from modelspec.study import analyses, forecasts
-from modelspec.study.folder import REPORT
+from modelspec.study import analyses
+from modelspec.study.forecasting import forecasts
 from modelspec.study.plain import number, plain
-from modelspec.study.results import StoredFit, StoredResults
-from modelspec.study.simulation import Simulation
+from modelspec.study.simulating.simulation import Simulation
+from modelspec.study.storage.folder import REPORT
+from modelspec.study.storage.results import StoredFit, StoredResults
 
 if TYPE_CHECKING:
     import pandas as pd

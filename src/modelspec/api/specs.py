@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from modelspec.report.case import Case
     from modelspec.study.analyses import Analysis
     from modelspec.study.checking import Check
-    from modelspec.study.description import Description
+    from modelspec.study.describing.description import Description
     from modelspec.study.likelihoods import LogLikelihood
-    from modelspec.study.planning import Plan
     from modelspec.study.profiles import Profile
-    from modelspec.study.results import StoredFit
-    from modelspec.study.simulation import Simulation
+    from modelspec.study.simulating.simulation import Simulation
+    from modelspec.study.storage.results import StoredFit
+    from modelspec.study.sweeping.planning import Plan
 
 Which = int | str | None
 Changes = Mapping[str, Any] | None
@@ -63,7 +63,7 @@ def _checked_seed(seed: int) -> int:
 
 def _settings(seed: int, jobs: int | None, progress: Progress | None, tuning: Tuning) -> Settings:
     from modelspec.inference.estimate import Settings
-    from modelspec.study.workers import cores
+    from modelspec.study.sweeping.workers import cores
 
     given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
     for name, value in (given | {"jobs": 1 if jobs is None else jobs}).items():
@@ -119,7 +119,7 @@ class ModelSpec:
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
     ) -> Description:
         """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
-        from modelspec.study.description import describe
+        from modelspec.study.describing.description import describe
 
         subject, chosen = self._one(variant, pick, set, data)
         return describe(subject, chosen, subject.model(chosen))
@@ -213,7 +213,7 @@ class ModelSpec:
     ) -> Simulation:
         """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the clock's length."""
         from modelspec.api.results import positive
-        from modelspec.study.simulation import simulate
+        from modelspec.study.simulating.simulation import simulate
 
         positive(steps=steps, replicates=replicates)
         simulation = simulate(
@@ -263,8 +263,8 @@ class ModelSpec:
         """Fits one variant. With `out`, it makes a results folder too."""
         from modelspec.api.results import Fit
         from modelspec.study.fitting import Job
-        from modelspec.study.planning import Plan
-        from modelspec.study.sweep import fit_in_memory
+        from modelspec.study.sweeping.planning import Plan
+        from modelspec.study.sweeping.sweep import fit_in_memory
 
         subject, chosen = self._one(variant, pick, set, data)
         settings = _settings(seed, jobs, progress, tuning)
@@ -295,7 +295,7 @@ class ModelSpec:
         """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary."""
         from modelspec.api.results import positive
         from modelspec.study.fitting import Job
-        from modelspec.study.planning import Plan
+        from modelspec.study.sweeping.planning import Plan
 
         positive(time_limit=time_limit, refits=refits + 1)
         subject, settings = self._subject.changed(data, set), _settings(seed, jobs, progress, tuning)
@@ -363,8 +363,8 @@ class ModelSpec:
 
 def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
     from modelspec.api.results import Results
-    from modelspec.study.results import StoredResults
-    from modelspec.study.sweep import sweep
+    from modelspec.study.storage.results import StoredResults
+    from modelspec.study.sweeping.sweep import sweep
 
     temporary = tempfile.TemporaryDirectory(prefix="modelspec-") if out is None else None
     folder = Path(temporary.name if temporary else out or "")

@@ -13,8 +13,8 @@ from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.study import catalogue as catalogues
 from modelspec.study.catalogue import Entry, RunSpec
-from modelspec.study.folder import REPORT, writable_folder
 from modelspec.study.plain import plain, to_json
+from modelspec.study.storage.folder import REPORT, writable_folder
 
 Record = dict[str, Any]
 INDEX, ANALYSES = "index.html", "analyses.json"

@@ -76,8 +76,8 @@ def _open(
     """What to report, and where its page goes by default."""
     from modelspec.report.case import Case
     from modelspec.spec.document import bundled_specs, is_file
-    from modelspec.study.folder import MANIFEST, REPORT
-    from modelspec.study.results import StoredResults
+    from modelspec.study.storage.folder import MANIFEST, REPORT
+    from modelspec.study.storage.results import StoredResults
     from modelspec.study.subject import Subject
 
     path = Path(source)

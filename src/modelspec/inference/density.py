@@ -33,7 +33,6 @@ class Density:
         self.forward = self.program.forward()
         self._runners: dict[bool, Callable[[], None]] = {}
         self._together: dict[tuple[Node, ...], Integers] = {}
-        self.evaluations = 0
 
     def _spots(self, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
         spans = [self.program.start(each, adjoint) + np.arange(cells(each.axes)) for each in nodes]
@@ -48,7 +47,6 @@ class Density:
             self._runners[gradient] = (self.both_ways if gradient else self.forward).bound(self.program.workspace)
         self.program.workspace[self.cells] = position
         self._runners[gradient]()
-        self.evaluations += 1
         value = float(self.program.workspace[self.result])
         return value if math.isfinite(value) else -math.inf
 

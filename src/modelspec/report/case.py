@@ -21,7 +21,7 @@ from modelspec.study.analyses import analyzer_of, fitted_point
 from modelspec.study.fitting import has_failed
 from modelspec.study.prediction import DRAWS
 from modelspec.study.ranking import Row
-from modelspec.study.results import StoredFit, StoredResults
+from modelspec.study.storage.results import StoredFit, StoredResults
 from modelspec.study.subject import Subject
 
 _LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws

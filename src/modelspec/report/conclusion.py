@@ -9,7 +9,7 @@ from modelspec.report.case import Case
 from modelspec.report.tables import CRITERION_NAMES
 from modelspec.study.display import figure
 from modelspec.study.ranking import Row
-from modelspec.study.results import StoredResults
+from modelspec.study.storage.results import StoredResults
 
 _RIVAL = 2.0  # variants within this of the best have much the same support (Burnham & Anderson 2002)
 _CLEAR = 0.9  # the summed weight above which a level is called favoured

@@ -16,7 +16,7 @@ from modelspec.report import sheet
 from modelspec.report.case import Case
 from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
 from modelspec.report.plots.plot import Plot
-from modelspec.study.folder import writable_folder
+from modelspec.study.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
 # By the section of the page that they stand in.

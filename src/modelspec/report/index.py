@@ -11,7 +11,7 @@ from modelspec.report.case import is_about_simulation
 from modelspec.report.rendering import write_page
 from modelspec.report.tables import CRITERION_NAMES, interval
 from modelspec.study.display import Table
-from modelspec.study.folder import REPORT
+from modelspec.study.storage.folder import REPORT
 
 Record = Mapping[str, Any]
 

@@ -16,8 +16,8 @@ from modelspec.report import conclusion, sheet, tables
 from modelspec.report.case import Case
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
-from modelspec.study.description import describe
-from modelspec.study.results import StoredResults
+from modelspec.study.describing.description import describe
+from modelspec.study.storage.results import StoredResults
 
 _T = TypeVar("_T")
 

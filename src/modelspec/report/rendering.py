@@ -12,7 +12,7 @@ from markupsafe import Markup
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, fault
 from modelspec.study.display import prose
-from modelspec.study.folder import writable_folder
+from modelspec.study.storage.folder import writable_folder
 from modelspec.version import __version__
 
 

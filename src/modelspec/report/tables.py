@@ -9,7 +9,7 @@ from modelspec.report.case import Case
 from modelspec.study.display import Table, figure
 from modelspec.study.fitting import Summary
 from modelspec.study.ranking import factor_column
-from modelspec.study.results import StoredResults
+from modelspec.study.storage.results import StoredResults
 
 CRITERION_NAMES = {name: name.upper() for name in CRITERIA} | {"aicc": "AICc", "log_evidence": "log evidence"}
 MOST_ROWS = 5_000

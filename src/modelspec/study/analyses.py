@@ -25,7 +25,7 @@ from modelspec.spec.grid import Variant
 from modelspec.study import frames
 from modelspec.study.display import card
 from modelspec.study.plain import plain
-from modelspec.study.results import StoredFit
+from modelspec.study.storage.results import StoredFit
 from modelspec.study.subject import Subject
 from modelspec.study.targets import value_that_meets
 

@@ -18,7 +18,7 @@ from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Tree
 from modelspec.spec.validation import salvage, validate
-from modelspec.study.scenarios import check_scenarios
+from modelspec.study.forecasting.scenarios import check_scenarios
 from modelspec.study.subject import Subject
 
 _MOST_VARIANTS = 2_000

@@ -21,7 +21,7 @@ from modelspec.inference.smoothing import Marginal, Smoother
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.study import frames
-from modelspec.study.simulation import Recorded, drawn, outputs_of, states_of
+from modelspec.study.simulating.simulation import Recorded, drawn, outputs_of, states_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,7 +17,7 @@ from modelspec.importers.spec_text import spec_text
 from modelspec.spec.document import is_file
 from modelspec.spec.grid import Variant
 from modelspec.study.checking import check
-from modelspec.study.folder import writable_folder
+from modelspec.study.storage.folder import writable_folder
 from modelspec.study.subject import Subject
 
 _FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}")

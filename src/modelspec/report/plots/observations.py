@@ -25,7 +25,7 @@ from modelspec.report.case import Band, Case
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 from modelspec.report.sheet import Sheet, literal
 from modelspec.study.prediction import expected
-from modelspec.study.simulation import drawn
+from modelspec.study.simulating.simulation import drawn
 
 _MOST_OBSERVATIONS, _MOST_POINTS = 6, 5_000
 _MOST_COLUMNS, _MOST_TIMES, _MOST_TIMES_ALONE, _MOST_BARS = 8, 14, 32, 34

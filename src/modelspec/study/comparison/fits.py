@@ -23,7 +23,7 @@ from modelspec.study.comparison.members import Fitted, told_apart
 from modelspec.study.comparison.result import Comparison, Row, simulated_among
 from modelspec.study.fitting import Summary
 from modelspec.study.plain import number
-from modelspec.study.results import StoredFit
+from modelspec.study.storage.results import StoredFit
 
 _PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence")
 _SPELLINGS = {"loo": "looic", "evidence": "log_evidence"}

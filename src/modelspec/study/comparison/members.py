@@ -14,8 +14,8 @@ from modelspec.spec.document import bundled_specs, is_file
 from modelspec.spec.grid import Variant
 from modelspec.study import catalogue
 from modelspec.study.fitting import Summary
-from modelspec.study.folder import MANIFEST
-from modelspec.study.results import StoredFit, StoredResults
+from modelspec.study.storage.folder import MANIFEST
+from modelspec.study.storage.results import StoredFit, StoredResults
 from modelspec.study.subject import Picks, Subject
 
 _INDEX, _ANALYSES = "index.json", "analyses.json"

@@ -10,11 +10,11 @@ import numpy as np
 from modelspec.formula import symbolic
 from modelspec.model.forms.likelihood import fingerprint
 from modelspec.model.parts import Model
-from modelspec.study import description as descriptions
 from modelspec.study.comparison.members import Unfitted, told_apart
 from modelspec.study.comparison.result import Comparison, Row
-from modelspec.study.description import Description, describe
-from modelspec.study.lines import EQUALS, PROSE, Line
+from modelspec.study.describing import description as descriptions
+from modelspec.study.describing.description import Description, describe
+from modelspec.study.describing.lines import EQUALS, PROSE, Line
 
 _VALUES = "Values"
 _COLUMNS = ("section", "item")

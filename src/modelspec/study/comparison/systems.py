@@ -23,7 +23,7 @@ from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member,
 from modelspec.study.comparison.result import Comparison, Row, simulated_among
 from modelspec.study.comparison.variances import OBSERVATION, PROCESS, Variances
 from modelspec.study.plain import number
-from modelspec.study.results import StoredFit
+from modelspec.study.storage.results import StoredFit
 
 # Each quantity, with the power of time in its unit.
 _TIME_POWERS = {

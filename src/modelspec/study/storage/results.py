@@ -13,10 +13,11 @@ from modelspec.errors import Code, ComputationError, fault
 from modelspec.inference.estimate import Estimate
 from modelspec.model.parts import Model
 from modelspec.spec.grid import Variant
-from modelspec.study import folder as folders
-from modelspec.study import frames, netcdf, ranking
+from modelspec.study import frames, ranking
 from modelspec.study.fitting import Summary
 from modelspec.study.prediction import Prediction
+from modelspec.study.storage import folder as folders
+from modelspec.study.storage import netcdf
 from modelspec.study.subject import Picks, Subject
 
 if TYPE_CHECKING:

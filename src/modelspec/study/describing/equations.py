@@ -16,7 +16,7 @@ from modelspec.model.parts import Flow, Model
 from modelspec.model.translate import DISTRIBUTIONS
 from modelspec.spec.schema import FormSpec, StateSpec, TransitionSpec
 from modelspec.spec.tree import Text, is_number
-from modelspec.study.lines import DRAWN, EQUALS, Line, cell_lines, indexed, primed, quoted, written_lines
+from modelspec.study.describing.lines import DRAWN, EQUALS, Line, cell_lines, indexed, primed, quoted, written_lines
 
 _INVERSE_LINKS = {"log": "exp({})", "logit": "invlogit({})", "identity": "{}"}
 

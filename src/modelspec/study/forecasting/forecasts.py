@@ -17,10 +17,10 @@ from modelspec.model.trial import check_run
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
 from modelspec.study.display import card
+from modelspec.study.forecasting.projection import FutureParameters, Projector
+from modelspec.study.forecasting.scenarios import UNCHANGED, Horizon, scenario_from
 from modelspec.study.plain import plain
-from modelspec.study.projection import FutureParameters, Projector
-from modelspec.study.results import StoredFit
-from modelspec.study.scenarios import UNCHANGED, Horizon, scenario_from
+from modelspec.study.storage.results import StoredFit
 
 if TYPE_CHECKING:
     import pandas as pd

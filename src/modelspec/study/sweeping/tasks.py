@@ -14,8 +14,8 @@ from modelspec.inference.methods import METHODS
 from modelspec.inference.modes import Modes, Search
 from modelspec.inference.posterior import Posterior
 from modelspec.spec.grid import Variant
-from modelspec.study import netcdf
 from modelspec.study.fitting import Job, Summary, failure, fit_variant
+from modelspec.study.storage import netcdf
 from modelspec.study.subject import Subject
 
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one

@@ -16,7 +16,7 @@ from pathlib import Path
 from modelspec.data.writing import write_atomically
 from modelspec.inference.modes import SAME_HEIGHT, Modes
 from modelspec.spec.grid import Variant
-from modelspec.study.tasks import Climb, Climbed
+from modelspec.study.sweeping.tasks import Climb, Climbed
 
 ROUNDS = 9
 _HOPPING, _MOST_HOPS = (2, 4), 4

@@ -28,11 +28,11 @@ from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.study import frames
-from modelspec.study.blank_tables import blank_tables
 from modelspec.study.display import card
-from modelspec.study.folder import writable_folder
 from modelspec.study.plain import to_json
-from modelspec.study.simulated_tables import simulated_tables
+from modelspec.study.simulating.blank_tables import blank_tables
+from modelspec.study.simulating.simulated_tables import simulated_tables
+from modelspec.study.storage.folder import writable_folder
 from modelspec.study.subject import Subject
 
 if TYPE_CHECKING:

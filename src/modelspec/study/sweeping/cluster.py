@@ -10,8 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 from modelspec.errors import Code, ComputationError, fault
-from modelspec.study.tasks import Bench, Climbed, Finished, Task, failed
-from modelspec.study.workers import Outcome, Processes
+from modelspec.study.sweeping.tasks import Bench, Climbed, Finished, Task, failed
+from modelspec.study.sweeping.workers import Outcome, Processes
 
 _PATIENCE = 5  # seconds, to reach the scheduler
 _WAIT_FOR_WORKERS = 600

@@ -23,8 +23,8 @@ from modelspec.spec.document import base_name
 from modelspec.spec.grid import Variant
 from modelspec.spec.schema import FormSpec
 from modelspec.spec.tree import Text, Tree
-from modelspec.study.equations import dynamics, form_equations
-from modelspec.study.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, written_lines
+from modelspec.study.describing.equations import dynamics, form_equations
+from modelspec.study.describing.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, written_lines
 from modelspec.study.subject import Subject
 
 STRUCTURE, DATA, PRIORS, FIXED, RATES = "Structure", "Data", "Priors", "Fixed parameters", "Rates"
@@ -62,7 +62,7 @@ class Description:
     @property
     def code(self) -> str:
         """The kernels that are generated for it."""
-        from modelspec.study.kernel_listing import kernel_listing  # the compiler is slow to import
+        from modelspec.study.describing.kernel_listing import kernel_listing  # the compiler is slow to import
 
         return kernel_listing(self.model)
 

@@ -11,15 +11,16 @@ from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import SpecError, listing
 from modelspec.inference.methods import METHODS
 from modelspec.spec.grid import Grid, Variant
-from modelspec.study import folder as folders
-from modelspec.study import netcdf, ranking
+from modelspec.study import ranking
 from modelspec.study.fitting import Job, Summary, has_failed
-from modelspec.study.planning import CONTENDER, Plan, settled_job, survey
-from modelspec.study.results import StoredFit, StoredResults
-from modelspec.study.rounds import ROUNDS, Rounds
+from modelspec.study.storage import folder as folders
+from modelspec.study.storage import netcdf
+from modelspec.study.storage.results import StoredFit, StoredResults
 from modelspec.study.subject import Subject
-from modelspec.study.tasks import Bench, Climb, Climbed, Finish, Task, silently
-from modelspec.study.workers import InProcess, Processes, Workers
+from modelspec.study.sweeping.planning import CONTENDER, Plan, settled_job, survey
+from modelspec.study.sweeping.rounds import ROUNDS, Rounds
+from modelspec.study.sweeping.tasks import Bench, Climb, Climbed, Finish, Task, silently
+from modelspec.study.sweeping.workers import InProcess, Processes, Workers
 
 
 def fit_in_memory(subject: Subject, plan: Plan) -> StoredFit:
@@ -69,7 +70,7 @@ def _workers(subject: Subject, plan: Plan, job: Job) -> Workers:
     settings = replace(job.settings, jobs=plan.jobs // count, progress=progress)
     bench = Bench(subject, replace(job, settings=settings), plan.single)
     if plan.scheduler:
-        from modelspec.study.cluster import Cluster
+        from modelspec.study.sweeping.cluster import Cluster
 
         return Cluster(bench, plan.scheduler, plan.time_limit)
     if count > 1 or plan.time_limit:

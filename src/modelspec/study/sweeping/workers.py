@@ -1,6 +1,6 @@
 """Running a sweep's tasks: in this process, or in worker processes on this machine.
 
-A worker is `python -m modelspec.study.workers`. It reads pickled tasks from its parent and writes back
+A worker is `python -m modelspec.study.sweeping.workers`. It reads pickled tasks from its parent and writes back
 the results, and ends as soon as its parent does. Only the parent touches the results folder.
 """
 
@@ -19,7 +19,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import IO, Any, Protocol
 
-from modelspec.study.tasks import Bench, Climbed, Finished, Task, failed
+from modelspec.study.sweeping.tasks import Bench, Climbed, Finished, Task, failed
 
 Outcome = tuple[Task, Climbed | Finished]
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")

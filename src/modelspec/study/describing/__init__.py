@@ -1,0 +1,1 @@
+"""Writing a model out for a reader."""

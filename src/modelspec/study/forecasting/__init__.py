@@ -1,0 +1,1 @@
+"""Projecting a fit past its data, under scenarios."""

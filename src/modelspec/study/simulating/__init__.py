@@ -1,0 +1,1 @@
+"""Simulating a model, and writing the result as data that a spec can read."""

@@ -1,0 +1,1 @@
+"""Results folders: writing them and reading them back."""

@@ -1,0 +1,1 @@
+"""Fitting every variant of a grid, on any number of workers."""
