@@ -146,3 +146,37 @@ def test_the_low_rank_path_is_dropped_when_a_nearly_empty_cell_is_observed():
     estimates = {name: row["estimate"] for name, row in fit["parameters"].items()}
     assert fit.loglik < -35  # that one oyster is all but impossible
     assert fit.loglik == pytest.approx(spec.loglik(set=estimates).loglik, abs=1e-8)
+
+
+HARVESTED = """
+modelspec: 1
+engine: matrix
+time: {from: 1, to: 5, census: start}
+axes:
+  stage: [young, old]
+data: {landings: landings.csv}
+parameters:
+  u: beta(2, 8)
+values: {u: 0.2}
+rates:
+  taken: cumsum(u * n, stage)
+  catch: taken[old]
+states:
+  n[stage]:
+    initial: 50
+    next: n - catch / 2
+observe:
+  landings.y: normal(catch, 1)
+"""
+
+
+@pytest.mark.parametrize("last", [1, 3, 5])
+def test_what_is_both_removed_and_observed_is_right_at_the_last_observation(tmp_path, last):
+    t, y = np.arange(last), np.array([21.0, 15, 13, 11, 8])[:last]
+    subject = load(tmp_path, HARVESTED, landings=pd.DataFrame({"time": t + 1, "y": y}).to_csv(index=False))._subject
+    posterior = Posterior(subject.model(subject.variant()))
+    density = posterior.density(with_prior=False)
+    value, (slope,) = density.value_and_gradient(posterior.start)
+    catch = 20 * 0.8**t
+    assert value == pytest.approx(stats.norm.logpdf(y, catch).sum(), rel=1e-12)
+    assert slope == pytest.approx((y - catch) @ (catch * (0.8 - 0.2 * t)), rel=1e-10)  # on the logit of u

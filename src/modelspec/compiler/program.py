@@ -40,7 +40,7 @@ class Program:
         self._blocks: list[tuple[Integers | None, list[Lowered]]] = []
         for block in schedule.blocks:
             loop = block.loop
-            steps = None if loop is None else np.arange(loop.axis.size if loop.steps is None else loop.steps)
+            steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
             context = Context(schedule.stored, self._place, self._spare, loop.axis if loop else None, steps)
             self._blocks.append((steps, [lower(step, context) for step in block.steps]))
         self._choose_frames(differentiable)

@@ -8,7 +8,7 @@ others run once, before or after the loop, over all steps together.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from modelspec.graph.algebra import core_of, is_operation
 from modelspec.graph.nodes import (
@@ -45,10 +45,11 @@ class Step:
 
 @dataclass
 class Block:
-    """Steps that run once or, with a loop, once for each of its steps."""
+    """Steps that run once or, with a loop, at each of these `positions` along its axis."""
 
     loop: Loop | None
-    steps: list[Step] = field(default_factory=list)
+    steps: list[Step]
+    positions: range | None = None
 
 
 def product_axes(node: Node, skip: Axis | None) -> tuple[Axis | None, Axis, Axis | None] | None:
@@ -170,8 +171,18 @@ class Schedule:
             ends = [node for carry in carries for node in (carry.initial, carry.next)]
             starts = [Step(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
             copies = [_copy(carry) for carry in carries if self.in_place.get(carry.next) is not carry.variable]
-            blocks += [Block(None, steps(ends, None) + starts), Block(loop, steps(ends, loop) + copies)]
+            blocks += [Block(None, steps(ends, None) + starts)]
+            inside, count = steps(ends, loop), loop.axis.size if loop.steps is None else loop.steps
+            blocks += [Block(loop, inside + copies, range(count))]
+            if loop.read_at_end and count < loop.axis.size and (shared := self._shared(loop)):
+                blocks += [Block(loop, [step for step in inside if step.node in shared], range(count, count + 1))]
         return [*blocks, Block(None, steps(self.outputs, None))]
+
+    def _shared(self, loop: Loop) -> set[Node]:
+        """What a loop computes that is also needed outside it, such as a catch that is both removed and observed."""
+        read = [arg for node in self.order if self.loop_of.get(node) is not loop for arg in node.args]
+        needed = in_order([node for node in [*read, *self.outputs] if self.loop_of.get(node) is loop], is_constant)
+        return {node for node in needed if node in self.stored and self.loop_of.get(node) is loop}
 
 
 def _copy(carry: Carry) -> Step:

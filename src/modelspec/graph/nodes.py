@@ -180,11 +180,15 @@ class Carry:
 
 @dataclass(frozen=True)
 class Loop:
-    """Variables that are carried along `axis`. Only the first `steps` steps are run, if that is given."""
+    """Variables that are carried along `axis`. Only the first `steps` steps are run, if that is given.
+
+    If it is `read_at_end`, functions of the variables are also wanted at the step that those leave them at.
+    """
 
     axis: Axis
     carries: tuple[Carry, ...]
     steps: int | None = None
+    read_at_end: bool = False
 
 
 _N = TypeVar("_N", bound=Node)

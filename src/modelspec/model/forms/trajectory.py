@@ -72,7 +72,8 @@ def trajectory(
     }
     carries = tuple(Carry(state.variable, first[state.name], leaving[state.name]) for state in model.states)
     at_census = Rewrite({s.variable: leaving[s.name] for s in model.states} if model.clock.census == "end" else {})
-    return Trajectory((*loops, Loop(model.clock.axis, carries, steps)), leaving, lambda node: at_census(bind(node)))
+    loop = Loop(model.clock.axis, carries, steps, read_at_end=model.clock.census == "start")
+    return Trajectory((*loops, loop), leaving, lambda node: at_census(bind(node)))
 
 
 def observed_nodes(model: Model) -> list[Node]:
