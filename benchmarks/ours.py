@@ -42,7 +42,7 @@ def tomales_filter(arguments):
     posterior = posterior_of(spec_of(arguments, "tomales-oyster-noisy"), 124)
     runs, random = filter_of(posterior, 100), np.random.default_rng(arguments.seed)
     logliks = runs.replicates(posterior.start, random, 20).sum(axis=1)
-    seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, random))
+    seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, runs.seeds(random)))
     return {"cpu_seconds": seconds, "loglik_mean": logliks.mean(), "loglik_sd": logliks.std(ddof=1)}
 
 

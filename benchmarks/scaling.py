@@ -73,7 +73,7 @@ def filtered(particles):
     posterior = open_ipm(noise={"noise": "normal(predicted, 0.01)", "floor": 0})
     runs = filter_of(posterior, particles)
     return common.seconds_per_call(
-        lambda: runs.terms(posterior.start, RANDOM), batches=3
+        lambda: runs.terms(posterior.start, runs.seeds(RANDOM)), batches=3
     ), runs.program.workspace.nbytes
 
 
