@@ -72,9 +72,8 @@ def gradient(posterior):
 def filtered(particles):
     posterior = open_ipm(noise={"noise": "normal(predicted, 0.01)", "floor": 0})
     runs = filter_of(posterior, particles)
-    return common.seconds_per_call(
-        lambda: runs.terms(posterior.start, runs.seeds(RANDOM)), batches=3
-    ), runs.program.workspace.nbytes
+    seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, runs.seeds(RANDOM)), batches=3)
+    return seconds, runs._program.workspace.nbytes
 
 
 def swept(variants):

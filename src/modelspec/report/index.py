@@ -52,7 +52,7 @@ def _outcome(record: Record, leader: Record) -> str:
         return f"One fit, of {best}, by `{leader['method']}`."
     criterion = CRITERION_NAMES[record["criterion"]]
     text = f"Of {record['variants']:,} variants ranked by {criterion}, {best} leads, with a weight of"
-    return f"{text} {leader['weight']:.2f}. {record['ok']:,} of the fits passed their checks."
+    return f"{text} {leader['weight']:.2f}. Fits that passed their checks: {record['ok']:,}."
 
 
 def _published(figures: Sequence[Record]) -> Table:
