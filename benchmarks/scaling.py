@@ -87,7 +87,7 @@ def swept(variants):
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame({"y": RANDOM.standard_normal(50)}).to_csv(Path(folder, "plots.csv"), index=False)
         Path(folder, "spec.yaml").write_text(yaml.safe_dump(spec))
-        command = ("sweep", Path(folder, "spec.yaml"), "--method", "laplace", "--jobs", 1)
+        command = ("sweep", Path(folder, "spec.yaml"), "--method", "laplace", "--jobs", 2)
         measure.modelspec(*command, "--pick", "b=0", "--pick", "c=0", "--pick", "a=0")
         run = measure.modelspec(*command)
     return run.cpu, 1e6 * run.megabytes

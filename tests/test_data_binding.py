@@ -189,3 +189,9 @@ def test_memory_is_proportional_to_the_rows(tmp_path, entry, observe):
     model, peak = peak_bytes(tmp_path, entry, observe, 60_000)
     assert (sum(counted(model).values()) if "tally" in entry else model.n) == 60_000
     assert peak < 300 * 60_000
+
+
+def test_a_plus_group_may_be_written_with_its_plus(tmp_path):
+    context = "axes: {age: {from: 1, to: 3, plus_group: true}}"
+    assert column(tmp_path, "", "age,y\n3+,7\n1,5\n2,6\n", context=context).tolist() == [5, 6, 7]
+    assert refusal(column, tmp_path, "", "age,y\n2+,7\n", context=context).code.value == "E404"

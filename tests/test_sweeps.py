@@ -216,6 +216,7 @@ def test_one_variant_that_fails_is_a_row_with_its_reason(tmp_path):
     assert outcome.json["criterion"] == "aicc" and "`mle` was chosen" in outcome.err
     assert [row["loglik"] for row in fitted] == pytest.approx([stats.poisson.logpmf([3, 5, 4, 8], 5).sum()] * 3)
     assert (failed["variant"], failed["weight"]) == (2, None) and "is 3 at plot 1" in failed["status"]
+    assert "No variant with share=0 could be ranked" in outcome.err
 
 
 def test_a_stepwise_search_ends_where_no_neighbour_is_better(alone):

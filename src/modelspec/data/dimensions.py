@@ -67,7 +67,9 @@ class Dimension:
         return np.argsort(self.node.values, kind="stable")
 
     def find(self, label: str) -> int | None:
-        """The position of a label, whatever its letter case and stray spaces."""
+        """The position of a label, whatever its letter case and stray spaces. A plus group may be written `5+`."""
+        if self.plus_group and label.rstrip().endswith("+") and self.find(label.rstrip()[:-1]) == len(self) - 1:
+            return len(self) - 1
         if self.values is not None and not self.given_labels and is_number(key := label_key(self.respell(label))):
             position = int(self.positions(np.array(float(key))))
             return position if position >= 0 else None

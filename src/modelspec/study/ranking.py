@@ -101,6 +101,13 @@ def factor_support(rows: Sequence[Row], factors: Mapping[str, Sequence[str]]) ->
     return found
 
 
+def unranked_levels(rows: Sequence[Row], factors: Iterable[str]) -> list[str]:
+    """As `factor=level`, those that were tried and have no weight at all, though others have."""
+    tried = {(f"{f}={row[factor_column(f)]}", row["weight"] is not None) for f in factors for row in rows}
+    ranked = {level for level, has_weight in tried if has_weight}
+    return sorted({level for level, _ in tried} - ranked) if ranked else []
+
+
 def partition(rows: Sequence[Row], factors: Mapping[str, Sequence[str]]) -> list[Row]:
     """Hierarchical partitioning of r-squared (Chevan & Sutherland 1991), over factors that switch a term on or off.
 

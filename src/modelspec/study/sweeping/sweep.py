@@ -51,6 +51,8 @@ def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredRe
         if plan.single:
             criterion = ranking.criterion_for(briefs[0]["method"], None)
         rows = ranking.rank(briefs, criterion)
+        if unranked := ranking.unranked_levels(rows, subject.document.grid.factors):
+            plan.say(f"No variant with {listing(unranked)} could be ranked, so the weights are no evidence against it.")
         if criterion == "dic" and work.doubtful_dic and not plan.single:
             which = listing(map(str, sorted(work.doubtful_dic)))
             plan.say(f"DIC is probably too low for variant {which}, whose posterior is curved. Try `--by looic`.")

@@ -92,11 +92,8 @@ class Bench:
         try:
             return self.do(task)
         except SpecError as error:
-            return failed(
-                task,
-                self.job.method,
-                "; ".join(f"{f.place}: {f.code.value} {f.cause}".removeprefix("None: ") for f in error.faults),
-            )
+            causes = "; ".join(f"{f.place}: {f.code.value} {f.cause}".removeprefix("None: ") for f in error.faults)
+            return failed(task, self.job.method, ". ".join(filter(None, [causes, error.faults[0].hint])))
         except ModelspecError as error:
             return failed(task, self.job.method, str(error))
         except Exception as error:
