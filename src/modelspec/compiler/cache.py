@@ -21,6 +21,7 @@ from modelspec.compiler.kernels import Handwritten, Native
 from modelspec.data.writing import write_atomically
 
 _IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
+_COMPILERS = ("machine.py", "entries.py")
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
 compiled_here: list[Native] = []  # what this process has had to compile
@@ -54,7 +55,7 @@ def _fingerprint(module: str | None) -> bytes:
     """The processor, the code that compiles, and a function's module with all the native code that it imports."""
     package = Path(__file__).parents[1]
     modules = [module] if module else ["modelspec.compiler.source", "modelspec.compiler.native.special"]
-    texts = [repr(_target()), (package / "compiler" / "machine.py").read_text(encoding="utf-8")]
+    texts = [repr(_target()), *((package / "compiler" / name).read_text(encoding="utf-8") for name in _COMPILERS)]
     for name in modules:  # it grows as it goes
         texts.append(package.joinpath(*name.split(".")[1:]).with_suffix(".py").read_text(encoding="utf-8"))
         modules += [found for found in _IMPORTED.findall(texts[-1]) if found not in modules]

@@ -47,4 +47,28 @@ class Handwritten(NamedTuple):
     direct: bool = False
 
 
-Native = Kernel | Handwritten
+class Place(NamedTuple):
+    """A pointer at step t of a weld: its array's, plus `shift`, plus stride t or else an entry of its table."""
+
+    array: int
+    shift: int
+    stride: int
+    column: int | None
+
+
+class Weld(NamedTuple):
+    """A loop over the same few calls: each a kernel, its length and its pointers. See `welding`.
+
+    It takes the number of steps, a table with a row of `columns` for each, and its arrays.
+    """
+
+    arrays: int
+    columns: int
+    calls: tuple[tuple[Kernel, int, tuple[Place, ...]], ...]
+
+    @property
+    def signature(self) -> str:
+        return "il" + "p" * self.arrays
+
+
+Native = Kernel | Handwritten | Weld

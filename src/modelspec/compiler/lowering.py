@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Hashable, Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,10 +43,12 @@ class Context:
     spare: Callable[[Axes], Storage]
     loop: Axis | None
     steps: Integers | None
+    welding: bool = False
 
 
-def set_to(value: float, start: int | Integers, length: int) -> Instruction:
-    return Instruction(Kernel((), ("literal", value), (), RUN), [length, start], np.zeros((1, 1), dtype=np.int64))
+def set_to(value: float, start: int | Integers, length: int, array: Hashable = None) -> Instruction:
+    kernel, one_row = Kernel((), ("literal", value), (), RUN), np.zeros((1, 1), dtype=np.int64)
+    return Instruction(kernel, [length, start], one_row, arrays=[array])
 
 
 class Lowered(ABC):
@@ -94,12 +96,13 @@ class Lowered(ABC):
         columns = [rows.by_row for rows, _ in pointers] + [r.list_by_row for r in lists if r.list_by_row is not None]
         per_step = cells(self.outer[1:]) if self.context.loop in self.outer else None
         arguments = [*numbers, *starts, *(offsets.ctypes.data // 8 for offsets in held)]
-        return Instruction(native, arguments, np.stack(columns, axis=1), per_step, held)
+        arrays = [(rows.address.storage, adjoint) for rows, adjoint in pointers]
+        return Instruction(native, arguments, np.stack(columns, axis=1), per_step, held, arrays)
 
     def cleared(self) -> Instruction:
         storage = self.target.storage
         start = Address(storage, self.target.frame, framed=self.target.framed).starts(self.context.steps, False)
-        return set_to(0.0, start, storage.frame_size if self.target.framed else cells(storage.axes))
+        return set_to(0.0, start, storage.frame_size if self.target.framed else cells(storage.axes), (storage, False))
 
     @abstractmethod
     def forward(self) -> list[Instruction]: ...
@@ -125,6 +128,8 @@ class Equation(Lowered):
         result = self._argument(step.node.args[0] if summed else step.node)
         addresses = [self.target, *self.reads]
         self.inner = inner_axes(addresses, self.ranges)
+        if context.welding and any(access(address, self.inner) == LISTED for address in addresses):
+            self.inner = ()  # a weld knows each cell's place, and needs no list of them
         target, *operands = how = [access(address, self.inner) for address in addresses]
         self.rows = self.lay_out(addresses, self.inner, [each == LISTED for each in how])
         self.listed = [rows for rows in self.rows if rows.lists is not None]

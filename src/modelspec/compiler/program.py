@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from modelspec import limits
 from modelspec.compiler.addressing import Storage
-from modelspec.compiler.lowering import Call, Context, Lowered, lower, set_to
-from modelspec.compiler.schedule import Schedule
+from modelspec.compiler.lowering import Call, Context, Equation, Lowered, lower, set_to
+from modelspec.compiler.schedule import Block, Schedule
 from modelspec.compiler.tape import Instruction, Tape
+from modelspec.compiler.welding import WORTH_WELDING, can_weld, welded
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Axes, Integers, Loop, Node, Variable, cells, shape
+from modelspec.graph.nodes import Array, Axes, Loop, Node, Variable, cells, shape
 
 _LINE = 8  # doubles in a cache line
 
@@ -22,7 +24,8 @@ _LINE = 8  # doubles in a cache line
 class Program:
     """Computes `outputs` from `inputs`. Write inputs and read outputs through `value`, which gives views.
 
-    If it is `differentiable`, every step of every loop is kept, for the backward pass.
+    If it is `differentiable`, every step of every loop is kept, for the backward pass. `runs` is roughly how often
+    it will be run, and so says how much compiling is worthwhile.
     """
 
     def __init__(
@@ -31,20 +34,27 @@ class Program:
         inputs: Iterable[Variable],
         loops: Sequence[Loop] = (),
         differentiable: bool = False,
+        runs: int = 1,
     ) -> None:
         self.schedule = schedule = Schedule(outputs, loops)
         self._storage: dict[Node, Storage] = {}
         self._spares: list[Storage] = []
         for node in [*inputs, *schedule.outputs]:
             self._place(node)
-        self._blocks: list[tuple[Integers | None, list[Lowered]]] = []
-        for block in schedule.blocks:
-            loop = block.loop
-            steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
-            context = Context(schedule.stored, self._place, self._spare, loop.axis if loop else None, steps)
-            self._blocks.append((steps, [lower(step, context) for step in block.steps]))
+        self._blocks = [self._lower(block, runs) for block in schedule.blocks]
         self._choose_frames(differentiable)
         self._allocate(differentiable)
+
+    def _lower(self, block: Block, runs: int) -> tuple[Context, list[Lowered]]:
+        steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
+        context = Context(self.schedule.stored, self._place, self._spare, block.loop and block.loop.axis, steps)
+        lowered = [lower(step, context) for step in block.steps]
+        if steps is not None and runs * len(steps) * sum(cells(step.outer) for step in lowered) >= WORTH_WELDING:
+            welding = replace(context, welding=True)
+            equations = [Equation(step.step, welding) for step in lowered if isinstance(step, Equation)]
+            if len(equations) == len(lowered) and can_weld(equations):
+                return welding, list(equations)
+        return context, lowered
 
     def _place(self, node: Node) -> tuple[Storage, int]:
         owner = self.schedule.in_place.get(node, node)
@@ -109,12 +119,11 @@ class Program:
         needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
         if changed is not None:
             needed = needed & self.schedule.affected(changed)
-        return Tape.join(
-            *(
-                Tape.of([i for step in lowered if step.step.target in needed for i in step.forward()], steps)
-                for steps, lowered in self._blocks
-            )
-        )
+        tapes = [
+            _tape([i for step in lowered if step.step.target in needed for i in step.forward()], context)
+            for context, lowered in self._blocks
+        ]
+        return Tape.join(*tapes)
 
     def backward(self, output: Node, inputs: Iterable[Variable]) -> Tape:
         """After `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
@@ -123,10 +132,11 @@ class Program:
         arrays = {self._place(n)[0] for n in [*active, *inputs] if n in self._storage or n in self.schedule.in_place}
         seed = [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))] if output in active else []
         tapes = [Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1) + seed)]
-        for steps, lowered in reversed(self._blocks):
+        for context, lowered in reversed(self._blocks):
             used = [step for step in reversed(lowered) if step.step.target in active]
-            passing = _clear(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
-            tapes.append(Tape.of(passing + [i for step in used for i in step.backward(active)], steps, reverse=True))
+            passing = dict.fromkeys(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
+            cleared = list(map(_clear_one, passing)) if context.welding else _clear(passing)
+            tapes.append(_tape(cleared + [i for step in used for i in step.backward(active)], context, reverse=True))
         return Tape.join(*tapes)
 
     def runner(self, *tapes: Tape) -> Callable[[], None]:
@@ -142,7 +152,13 @@ class Program:
 
     def lowered(self) -> list[tuple[bool, Lowered]]:
         """Each step in order, with whether it runs inside a loop."""
-        return [(steps is not None, step) for steps, lowered in self._blocks for step in lowered]
+        return [(context.steps is not None, step) for context, lowered in self._blocks for step in lowered]
+
+
+def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> Tape:
+    if context.welding and context.steps is not None and calls:
+        return Tape.of([welded(calls, len(context.steps), reverse)])
+    return Tape.of(calls, context.steps, reverse)
 
 
 def _whole_lines(size: int) -> int:
@@ -153,6 +169,10 @@ def _whole_lines(size: int) -> int:
 def _aligned(size: int) -> Array:
     block = np.zeros(size + _LINE)
     return block[-block.ctypes.data // 8 % _LINE :][:size]
+
+
+def _clear_one(array: Storage) -> Instruction:
+    return set_to(0.0, array.adjoint_start, array.size(adjoint=True), (array, True))
 
 
 def _clear(arrays: Iterable[Storage]) -> list[Instruction]:

@@ -133,6 +133,8 @@ class Schedule:
                 stored.add(node.args[0])
             elif product_axes(node, loop.axis if loop else None):
                 stored.update(arg for arg in node.args[0].args if not isinstance(arg, Take))
+            if loop:  # cells that every step reads are put side by side first
+                stored.update(arg for arg in node.args if isinstance(arg, Take) and loop.axis not in arg.axes)
             for arg in node.args:
                 users.setdefault(arg, set()).update([node] if node in stored else users.get(node, ()))
         self._limit_fusion(stored)

@@ -127,8 +127,15 @@ def _product(expr: Expr) -> str:
     for factor in sympy.Mul.make_args(rest):
         base, exponent = factor.as_base_exp()
         text = f"({code(base)})" if base.is_Add or base.is_Mul or base.is_Pow else code(base)
-        (above if exponent > 0 else below).append(text if abs(exponent) == 1 else f"{text}**{abs(exponent)}")
+        (above if exponent > 0 else below).append(_whole_power(text, abs(exponent)))
     return "-" * bool(number < 0) + " / ".join([" * ".join(above) or "1.0", *below])
+
+
+def _whole_power(base: str, exponent: int) -> str:
+    """numba's own `**` is slow to compile."""
+    if exponent == 1:
+        return base
+    return f"square({_whole_power(base, exponent // 2)})" if exponent % 2 == 0 else f"({base} * {_whole_power(base, exponent - 1)})"
 
 
 def _shared(expressions: list[Expr]) -> tuple[list[str], list[str]]:
@@ -156,19 +163,31 @@ class _Function:
         lines.append(f"{prefix}{name} = {self._cell(name, prefix)}")
 
     def write(self, name: str, operator: str, value: str, prefix: str = "") -> None:
-        if self.access[name] == SAME and self.kernel.looped:  # summed in a register
+        if self._is_summed(name):
             self.before.append(f"sum_{name} = 0.0")
             self.inside.append(f"sum_{name} += {value}")
             self.after.append(f"{self._cell(name, prefix)} {operator} sum_{name}")
         else:
             self.inside.append(f"{self._cell(name, prefix)} {operator} {value}")
 
+    def add_to_adjoint(self, name: str, slope: str) -> None:
+        if slope in ("1.0", "-1.0"):
+            self.write(name, "+=", slope.replace("1.0", "d_y"), "d_")
+        elif self._is_summed(name):
+            self.write(name, "+=", f"chain(d_y, {slope})", "d_")
+        else:
+            self.write(name, "=", f"add_chained({self._cell(name, 'd_')}, d_y, {slope})", "d_")
+
+    def _is_summed(self, name: str) -> bool:
+        """Whether all the loop adds to one cell, so that a register can hold the sum."""
+        return self.access[name] == SAME and self.kernel.looped
+
     def __str__(self) -> str:
         wanted = self.kernel.wanted
         adjoints = ["d_y_", *(f"d_x{i}_" for i in wanted)] if wanted else []
         lists = [f"{name}_at" for name, how in self.access.items() if how == LISTED]
         arguments = ["n", *(f"{name}_" for name in self.access), *adjoints, *lists]
-        loop = ["use_masked_vectors()", "for i in range(n):", *(f"    {line}" for line in self.inside)]
+        loop = ["for i in range(n):", *(f"    {line}" for line in self.inside)]
         body = [*self.before, *(loop if self.kernel.looped else self.inside), *self.after]
         return "\n    ".join([f"def kernel({', '.join(arguments)}):", *body]) + "\n"
 
@@ -187,7 +206,7 @@ def source(kernel: Kernel) -> str:
     if kernel.wanted:
         function.read("y", "d_")
         for i, slope in zip(kernel.wanted, values):
-            function.write(f"x{i}", "+=", "d_y" if slope == "1.0" else f"chain(d_y, {slope})", "d_")
+            function.add_to_adjoint(f"x{i}", slope)
     else:
         function.write("y", "+=" if kernel.adds else "=", values[0])
     return str(function)

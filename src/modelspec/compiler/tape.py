@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -36,6 +36,7 @@ class Instruction:
     table: Integers
     rows_per_step: int | None = None
     lists: Sequence[Integers] = ()
+    arrays: Sequence[Hashable] = ()  # which array each pointer is into
 
     def words(self, steps: Integers | None) -> list[int | Integers]:
         table: int | Integers = self.table.ctypes.data

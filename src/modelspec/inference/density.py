@@ -25,9 +25,10 @@ class Density:
         loops: Sequence[Loop],
         extras: Sequence[Node] = (),
         gradient: bool = True,
+        runs: int = 10_000,
     ) -> None:
         self.node, self.inputs = node, list(inputs)
-        self.program = Program([node, *extras], inputs, loops, differentiable=gradient)
+        self.program = Program([node, *extras], inputs, loops, gradient, runs)
         self.cells, self.adjoints = self._spots(self.inputs), self._spots(self.inputs, adjoint=True)
         self.size, self.result = len(self.cells), self.program.start(node)
         self.forward = self.program.forward()

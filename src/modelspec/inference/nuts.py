@@ -38,6 +38,7 @@ from modelspec.model.forms.joint import joint
 
 WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
 MOST_GRADIENTS = 400_000  # in one chain; it lowers the default cap on draws where trajectories are long
+_USUAL_GRADIENTS = 100_000
 _CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
 _TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
 _SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sampling the states
@@ -71,6 +72,7 @@ class Target:
             [*coordinates.variables, *form.noises],
             form.path.loops,
             [node for pair in ends.values() for node in pair],
+            runs=_USUAL_GRADIENTS,
         )
         return cls(
             density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends

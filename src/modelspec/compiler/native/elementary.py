@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 from numba import uint64
-from scipy.special import erfcx
 
 from modelspec.compiler.native.intrinsics import (
     from_bits,
@@ -27,23 +26,27 @@ nan, inf = math.nan, math.inf
 _LN2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # exact when multiplied by an exponent
 _LN2_LOW = -4.2009150726810846e-11  # ln 2 less the above
 _TWO_52 = 2.0**52
-_exp_series = polynomial([1 / math.factorial(k) for k in range(2, 14)])
+_ROUNDER = 1.5 * _TWO_52 + 2 * 1023  # adding it rounds a number to k, and leaves k + 2046 in the last bits
+_taylor = np.polynomial.Polynomial([1 / math.factorial(k) for k in range(2, 17)])
+_economised = _taylor.convert([-0.347, 0.347], np.polynomial.Chebyshev).truncate(10)
+_exp_series = polynomial(list(_economised.convert(kind=np.polynomial.Polynomial).coef))
 _atanh_series = polynomial([2 / (2 * k + 3) for k in range(10)])
 
 
 @inlined
-def _two_to(k: float) -> float:
-    return from_bits(to_bits(k + (_TWO_52 + 1023)) << uint64(52))
+def square(x: float) -> float:
+    return x * x
 
 
 @inlined
 def exp(x: float) -> float:
     """2^k exp(r), with |r| <= ln(2) / 2. The power is applied in halves, so that it can underflow gradually."""
     clipped = select(x < -745.2, 0.0, select(x > 710.0, 710.0, x))
-    k = floor(clipped * (1 / math.log(2)) + 0.5)
-    r = (clipped - k * _LN2_HIGH) - k * _LN2_LOW
-    half = floor(0.5 * k)
-    return select(x < -745.2, 0.0, (1.0 + (r + r * r * _exp_series(r))) * _two_to(half) * _two_to(k - half))
+    rounded = clipped * (1 / math.log(2)) + _ROUNDER
+    k, both = rounded - _ROUNDER, to_bits(rounded)
+    r, half = (clipped - k * _LN2_HIGH) - k * _LN2_LOW, both >> uint64(1)
+    value = (1.0 + (r + r * r * _exp_series(r))) * from_bits(half << uint64(52))
+    return select(x < -745.2, 0.0, value * from_bits((both - half) << uint64(52)))
 
 
 @inlined
@@ -85,9 +88,19 @@ def power(x: float, y: float) -> float:
     )
 
 
+def _erfcx(z: float) -> float:
+    """erfc(z) exp(z^2); by its continued fraction where the first factor is small."""
+    if z < 2:
+        return math.erfc(z) * math.exp(z * z)
+    rest = z
+    for k in range(200, 0, -1):
+        rest = z + k / 2 / rest
+    return 1 / (math.sqrt(math.pi) * rest)
+
+
 def _scaled_erfc_series() -> list[float]:
     """erfc(z) exp(z^2) / t as a polynomial in 2 t - 1, where t = 3 / (3 + z) maps [0, inf) onto (0, 1]."""
-    fitted = np.polynomial.Chebyshev.interpolate(lambda u: erfcx(6 / (u + 1) - 3) * 2 / (u + 1), 21)
+    fitted = np.polynomial.Chebyshev.interpolate(np.vectorize(lambda u: _erfcx(6 / (u + 1) - 3) * 2 / (u + 1)), 21)
     return list(fitted.convert(kind=np.polynomial.Polynomial).coef)
 
 
@@ -167,4 +180,10 @@ def where(test: float, yes: float, no: float) -> float:
 @inlined
 def chain(adjoint: float, slope: float) -> float:
     """A link of the chain rule. Zero beats infinity, so that a cell that is not used cannot spoil a gradient."""
-    return select((adjoint == 0.0) | (slope == 0.0), 0.0, adjoint * slope)
+    return select((adjoint != 0.0) & (slope != 0.0), adjoint * slope, 0.0)
+
+
+@inlined
+def add_chained(total: float, adjoint: float, slope: float) -> float:
+    """total + chain(adjoint, slope), in a form that is one masked instruction."""
+    return select((adjoint != 0.0) & (slope != 0.0), total + adjoint * slope, total)

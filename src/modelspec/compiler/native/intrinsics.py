@@ -7,40 +7,31 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
-F = TypeVar("F", bound=Callable[..., Any])
-# Raw memory, indexed without bounds or wraparound, or an array view of it.
-Pointer = Any
+from modelspec.compiler.translation import Options, as_intrinsic
 
-# No wrappers and no allocator: the object code then needs nothing from Python or numba to run.
-BARE = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+F = TypeVar("F", bound=Callable[..., Any])
+# Raw memory, indexed without bounds or wraparound.
+Pointer = Any
+_REORDERED = frozenset(["contract", "reassoc"])
 
 
 def inlined(function: F) -> F:
     """Compiles a function into its callers, so that their loops can be vectorised."""
-    return cast(F, njit(forceinline=True, fastmath={"contract"}, **BARE)(function))
+    return cast(F, as_intrinsic(function, Options(frozenset(["contract"]), inlined=True)))
 
 
 def native(function: F) -> F:
-    """Compiles a function that is called, not inlined. Its sums may be reordered."""
-    return cast(F, njit(fastmath={"contract", "reassoc"}, **BARE)(function))
-
-
-class Unaliased(Compiler):  # type: ignore[misc]
-    """Promises that a function's arrays do not overlap, so that its loops are vectorised without checks."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
+    """Compiles a function whose sums may be reordered."""
+    return cast(F, as_intrinsic(function, Options(_REORDERED)))
 
 
 def unaliased(function: F) -> F:
     """Like `native`, for a function that never writes to what another of its arguments points at."""
-    return cast(F, njit(pipeline_class=Unaliased, fastmath={"contract", "reassoc"}, **BARE)(function))
+    return cast(F, as_intrinsic(function, Options(_REORDERED, unaliased=True)))
 
 
 def in_llvm(typer: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,17 +82,22 @@ def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
     return in_llvm(lambda context, x: (types.float64(types.float64), emit))
 
 
-@in_llvm
-def use_masked_vectors(context: Any) -> Any:
-    """Asks for the widest vectors, with a loop's last one masked, where the processor can do that.
+def masked_vectors() -> list[str]:
+    """The attributes that ask for the widest vectors, with a loop's last one masked, where the processor has them.
 
     Ecological arrays are short: 6 stages, 36 ages. Left alone, LLVM would run most of such a loop as its
     scalar remainder. When optimising for size it has no remainder, and less code to compile.
     """
+    wide = ["optsize", '"prefer-vector-width"="512"', '"min-legal-vector-width"="512"']
+    return wide if llvm.get_host_cpu_features().get("avx2") else []
+
+
+@in_llvm
+def use_masked_vectors(context: Any) -> Any:
+    """Gives `masked_vectors` to the function that calls this. It would lose them if it were inlined."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if llvm.get_host_cpu_features().get("avx2"):
-            set.update(builder.function.attributes, ["optsize", '"prefer-vector-width"="512"'])
+        set.update(builder.function.attributes, ["noinline", *masked_vectors()])
         return context.get_dummy_value()
 
     return types.void(), emit

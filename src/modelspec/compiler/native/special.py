@@ -112,7 +112,7 @@ def gamma_quantile(p: float, shape: float) -> float:
     lowest = (log(p) + lgamma(shape + 1.0)) / shape  # since P(a, x) <= x^a / Gamma(a + 1)
     if lowest < -700.0:
         return 0.0
-    log_x = max(log(shape * cube**3), lowest) if cube > 0.0 else lowest
+    log_x = max(log(shape * cube * cube * cube), lowest) if cube > 0.0 else lowest
     for _ in range(200):
         below = gamma_cdf(exp(log_x), shape)
         change = (log(below) - log(p)) * below / exp(shape * log_x - exp(log_x) - lgamma(shape))

@@ -199,10 +199,15 @@ def _combined(state: State, readings: Sequence[_Reading], on_log: bool) -> Guide
     def implied(r: _Reading) -> Node:
         return (r.y - r.offset) / r.slope
 
+    def error(r: _Reading) -> Node:
+        return r.sd / apply("absolute", r.slope)
+
     count = gathered(lambda r: ONE)
     observed = less(0, count)
     if np.max(evaluate(count)) <= 1:
-        target, sd = gathered(implied), gathered(lambda r: r.sd / apply("absolute", r.slope))
+        target, sd = gathered(implied), gathered(error)
+        if len(readings) == 1 and not error(readings[0]).axes:  # one number stays one, and so does all that it feeds
+            sd = error(readings[0])
         rest = [where(r.counted, r.jacobian - log(apply("absolute", r.slope)), 0) for r in readings]
     else:
         precision = where(observed, gathered(lambda r: (r.slope / r.sd) ** 2), 1)

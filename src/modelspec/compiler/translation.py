@@ -1,0 +1,118 @@
+"""From Python to LLVM's language, by numba.
+
+numba would optimise each function by itself, load it, and optimise it again inside each of its callers. That is
+two thirds of its time, and none of it is wanted: `machine` optimises a finished kernel once. So only numba's type
+inference and lowering are run, and one function calls another as an intrinsic that remembers what it needs.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Set
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba import types
+from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
+from numba.core.cpu_options import FastMathOptions
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """`liberties` are LLVM's fast-math flags. An `unaliased` function never writes where another argument points."""
+
+    liberties: Set[str]
+    inlined: bool = False
+    unaliased: bool = False
+
+
+@dataclass(frozen=True)
+class Translation:
+    """`modules` define the function `name`, and all that it calls."""
+
+    name: str
+    modules: dict[str, Any] = field(repr=False)
+    result: Any = field(repr=False)
+
+
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        manager = PassManager("to LLVM")
+        for each in _PASSES:
+            manager.add_pass(each)
+        manager.finalize()
+        return [manager]
+
+
+class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Keeps the modules that numba hands it, and does nothing with them."""
+
+    def __init__(self) -> None:
+        super().__init__(cpu_target.target_context.codegen(), "collector")
+        self.modules: dict[str, Any] = {}
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        self._keep(str(ir_module))
+
+    def add_linking_library(self, library: Any) -> None:
+        self._keep(library.get_llvm_str())
+
+    def _keep(self, text: str) -> None:
+        module = llvm.parse_assembly(text)
+        defined = [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
+        for value in (value for value in defined if value.linkage == llvm.Linkage.external):
+            value.linkage = llvm.Linkage.weak_odr  # so that two modules may both define it
+        self.modules[defined[0].name] = module
+
+
+@cache
+def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Translation:
+    flags, library = compiler.Flags(), _Collector()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.error_model, flags.fastmath = False, "numpy", FastMathOptions(set(options.liberties))
+    flags.forceinline, flags.noalias = options.inlined, options.unaliased
+    with global_compiler_lock:
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
+    return Translation(result.fndesc.mangled_name, library.modules, result)
+
+
+def as_intrinsic(function: Callable[..., Any], options: Options) -> Any:
+    """`function`, in a form that translated code can call. Python cannot."""
+
+    def translation(*arguments: Any) -> Translation:
+        return translated(function, tuple(map(types.unliteral, arguments)), options)
+
+    def typer(context: Any, *arguments: Any) -> Any:
+        callee = translation(*arguments)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.active_code_library.modules |= callee.modules
+            return context.call_internal(builder, callee.result.fndesc, signature, values)
+
+        return callee.result.signature, emit
+
+    first = inspect.Parameter("_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    typer.__dict__["__signature__"] = inspect.Signature([first, *inspect.signature(function).parameters.values()])
+    typer.__name__ = function.__name__
+    made = intrinsic(typer)
+    made.translation = translation
+    return made
