@@ -86,8 +86,9 @@ def _wald(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, A
 
 def _at_maximum(method: str, posterior: Posterior, modes: Modes, gaussian: Gaussian, positions: Array) -> Estimate:
     coordinates, density = posterior.coordinates, posterior.density(method != "mle")
-    value = density.value(gaussian.mode)
-    loglik, draws = float(density.read(posterior.likelihood.total)), coordinates.elements(positions)
+    shortfall, draws = posterior.shortfall(gaussian.mode), coordinates.elements(positions)
+    value = density.value(gaussian.mode) + shortfall
+    loglik = float(density.read(posterior.likelihood.total)) + shortfall
     estimate = Estimate(
         method, coordinates.size, coordinates.names, _wald(posterior, gaussian, draws), draws[None], loglik
     )

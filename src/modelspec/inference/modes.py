@@ -85,8 +85,8 @@ class Search:
 
     def from_own_starts(self, settings: Settings, hop: bool = True) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
-        if self.density.value(posterior.start) == -math.inf:
-            posterior.confirm(posterior.start)
+        while self.density.value(posterior.start) == -math.inf and not posterior.confirm(posterior.start):
+            pass  # each failure brings a finer likelihood, and the last is exact
         self.climb(posterior.start)
         for _ in range(count - 1 if self.density.size else 0):
             self.climb(self._tamed(next(posterior.dispersed(random))))
@@ -180,12 +180,12 @@ def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, 
     search = Search(posterior, with_prior, modes)
     if modes is None:
         search.from_own_starts(settings)
-    found = search.settle()
-    search.density.value(found.position)
-    if posterior.confirm(found.position):
-        return found
-    search = Search(posterior, with_prior)
-    for _, _, position in found.found:
-        search.climb(np.array(position))
-    search.from_own_starts(settings)
-    return search.settle()
+    while True:
+        found = search.settle()
+        search.density.value(found.position)
+        if posterior.confirm(found.position):
+            return found
+        search = Search(posterior, with_prior)
+        for _, _, position in found.found:
+            search.climb(np.array(position))
+        search.from_own_starts(settings)

@@ -15,10 +15,13 @@ from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements
 from modelspec.inference.paths import Replay
 from modelspec.model.forms.coordinates import Coordinates
-from modelspec.model.forms.likelihood import Likelihood, deterministic, masked_density
+from modelspec.model.forms.likelihood import Likelihood, masked_density, quick_deterministic
 from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
+from modelspec.model.forms.low_rank import PRECISIONS
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
+
+_CLOSE_ENOUGH = 1e-3  # in the log-likelihood; far less than the Monte Carlo error of anything that is made from it
 
 
 def is_proper(unknown: Unknown) -> bool:
@@ -32,6 +35,7 @@ class Posterior:
     def __init__(self, model: Model) -> None:
         self.model, self.coordinates = model, Coordinates(model)
         self._densities: dict[bool, Density] = {}
+        self._precisions = iter(PRECISIONS)
 
     @cached_property
     def linear_gaussian(self) -> bool:
@@ -47,7 +51,7 @@ class Posterior:
         """The exact likelihood; or, where there is none, that of the noise-free path."""
         if self.linear_gaussian:
             return LinearGaussian(self.model, self.coordinates.bind).likelihood()
-        return deterministic(self.model, self.coordinates.bind, approximate=True)
+        return quick_deterministic(self.model, self.coordinates.bind, next(self._precisions, None))
 
     @cached_property
     def replay(self) -> Replay:
@@ -59,17 +63,23 @@ class Posterior:
             density.program.workspace.nbytes + density.forward.words.nbytes for density in self._densities.values()
         )
 
-    def confirm(self, position: Array) -> bool:
-        """Checks a quick likelihood against the exact one. If they differ, it is exact from now on."""
+    def shortfall(self, position: Array) -> float:
+        """What the likelihood that is in use lacks of the exact log-likelihood."""
         if not self.likelihood.approximate:
-            return True
+            return 0.0
         density = next(iter(self._densities.values()))
         density.value(position)
         known = self.replay.run(self.coordinates.point(position)).known
         exact = sum(evaluate(masked_density(each, plain()), known).sum() for each in self.model.observations)
-        if abs(exact - float(density.read(self.likelihood.total))) < 1e-5:
-            return True
-        self._densities, self.likelihood = {}, deterministic(self.model, self.coordinates.bind)
+        return float(exact - density.read(self.likelihood.total))
+
+    def confirm(self, position: Array) -> bool:
+        """Checks an approximate likelihood against the exact one. If they differ, a finer one is used from now on."""
+        with np.errstate(invalid="ignore"):
+            if abs(self.shortfall(position)) < _CLOSE_ENOUGH:
+                return True
+        self._densities = {}
+        del self.likelihood
         return False
 
     def density(self, with_prior: bool = True) -> Density:

@@ -1,4 +1,4 @@
-"""Products of small matrices whose rows are padded to whole lanes of eight, summed in registers.
+"""A vector times a small matrix whose rows are padded to whole lanes of eight, summed in registers.
 
 At a few dozen rows, a call into BLAS costs more than the arithmetic, and LLVM will not keep a loop's sums
 in registers across its outer loop. It does split a vector of eight into whatever the processor has.
@@ -6,121 +6,104 @@ in registers across its outer loop. It does split a vector of eight into whateve
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import pack_array, unpack_tuple
 from numba.extending import models, register_model
 
-from modelspec.compiler.native.intrinsics import Pointer, in_llvm, offset, unaliased, use_masked_vectors
+from modelspec.compiler.native.intrinsics import Pointer, in_llvm, inlined, native, offset, use_masked_vectors
+
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__("lanes")
+class _Sums(types.Type):  # type: ignore[misc]
+    """Running sums, side by side in a few vectors."""
+
+    def __init__(self, vectors: int) -> None:
+        super().__init__(f"sums{vectors}")
+        self.vectors, self.held = range(vectors), ir.ArrayType(_VECTOR, vectors)
 
 
-_lanes = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_Sums)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.held))
 
 
-def _at(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+def _vector_at(builder: Any, pointer: Any, i: int) -> Any:
+    return builder.bitcast(builder.gep(pointer, [ir.IntType(64)(i * LANES)]), _VECTOR.as_pointer())
 
 
-@in_llvm
-def _load(context: Any, pointer: Any, index: Any) -> Any:
-    return _lanes(pointer, types.int64), lambda c, builder, s, args: builder.load(_at(builder, *args), align=8)
-
-
-@in_llvm
-def _store(context: Any, pointer: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _at(builder, args[0], args[1]), align=8)
-        set.add(builder.function.attributes, '"min-legal-vector-width"="512"')
-        return context.get_dummy_value()
-
-    return types.void(pointer, types.int64, _lanes), emit
+def zeros(vectors: int) -> Callable[[], Any]:
+    """Makes the function that starts this many vectors of sums."""
+    kind = _Sums(vectors)
+    return in_llvm(lambda context: (kind(), lambda c, builder, s, args: ir.Constant(kind.held, None)))
 
 
 @in_llvm
-def _plus(context: Any, total: Any, weight: Any, value: Any) -> Any:
-    """total + weight * value, for one weight."""
+def plus(context: Any, sums: Any, weight: Any, row: Any) -> Any:
+    """sums + weight * row, for one weight."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), args[1], ir.IntType(32)(0))
         weights = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
-        return builder.fadd(args[0], builder.fmul(weights, args[2], flags=["contract"]), flags=["contract"])
+        terms = (builder.load(_vector_at(builder, args[2], i), align=8) for i in sums.vectors)
+        products = [builder.fmul(weights, term, flags=["contract"]) for term in terms]
+        added = [builder.fadd(a, b, flags=["contract"]) for a, b in zip(unpack_tuple(builder, args[0]), products)]
+        return pack_array(builder, added)
 
-    return _lanes(_lanes, types.float64, _lanes), emit
+    return sums(sums, types.float64, row), emit
 
 
 @in_llvm
-def _zeros(context: Any) -> Any:
-    return _lanes(), lambda c, builder, s, args: ir.Constant(_VECTOR, None)
+def _add(context: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return pack_array(builder, list(map(builder.fadd, *(unpack_tuple(builder, arg) for arg in args))))
+
+    return a(a, b), emit
 
 
-@unaliased
-def add_rows(count: int, width: int, out: Pointer, weights: Pointer, rows: Pointer) -> None:
-    """out += weights' rows. `count` is even."""
+@in_llvm
+def store(context: Any, row: Any, sums: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for i, vector in enumerate(unpack_tuple(builder, args[1])):
+            builder.store(vector, _vector_at(builder, args[0], i), align=8)
+        return context.get_dummy_value()
+
+    return types.void(row, sums), emit
+
+
+def _columns(vectors: int) -> Callable[..., None]:
+    nothing = zeros(vectors)
+
+    def columns(count: int, stride: int, out: Pointer, weights: Pointer, apart: int, rows: Pointer) -> None:
+        a = b = c = d = nothing()  # four sums, so that none waits for the one before
+        for _ in range(count >> 2):
+            a, b = plus(a, weights[0], rows), plus(b, weights[apart], offset(rows, stride))
+            weights, rows = offset(weights, 2 * apart), offset(rows, 2 * stride)
+            c, d = plus(c, weights[0], rows), plus(d, weights[apart], offset(rows, stride))
+            weights, rows = offset(weights, 2 * apart), offset(rows, 2 * stride)
+        store(out, _add(_add(a, b), _add(c, d)))
+
+    return inlined(columns)
+
+
+_one, _two, _three, _four = map(_columns, (1, 2, 3, 4))
+
+
+@native
+def weigh_rows(count: int, width: int, out: Pointer, weights: Pointer, apart: int, rows: Pointer) -> None:
+    """out = the sum over k of weights[k * apart] rows[k]. `count` is a multiple of four, and `width` of eight."""
     use_masked_vectors()
-    j = 0
-    while j + 32 <= width:
-        a, b, c, d = _load(out, j), _load(out, j + 8), _load(out, j + 16), _load(out, j + 24)
-        e = f = g = h = _zeros()
-        for k in range(0, count, 2):
-            row, w, v = offset(rows, k * width + j), weights[k], weights[k + 1]
-            a, b = _plus(a, w, _load(row, 0)), _plus(b, w, _load(row, 8))
-            c, d = _plus(c, w, _load(row, 16)), _plus(d, w, _load(row, 24))
-            e, f = _plus(e, v, _load(row, width)), _plus(f, v, _load(row, width + 8))
-            g, h = _plus(g, v, _load(row, width + 16)), _plus(h, v, _load(row, width + 24))
-        _store(out, j, _plus(a, 1.0, e))
-        _store(out, j + 8, _plus(b, 1.0, f))
-        _store(out, j + 16, _plus(c, 1.0, g))
-        _store(out, j + 24, _plus(d, 1.0, h))
-        j += 32
-    while j < width:
-        a, b = _load(out, j), _zeros()
-        for k in range(0, count, 2):
-            a = _plus(a, weights[k], _load(rows, k * width + j))
-            b = _plus(b, weights[k + 1], _load(rows, (k + 1) * width + j))
-        _store(out, j, _plus(a, 1.0, b))
-        j += 8
-
-
-@unaliased
-def product(
-    height: int, count: int, width: int, out: Pointer, left: Pointer, down: int, across: int, rows: Pointer
-) -> None:
-    """out = left rows, where left[i, k] is at i * down + k * across. `height` is a multiple of eight."""
-    use_masked_vectors()
-    for i in range(0, height, 8):
-        for j in range(0, width, 8):
-            a = b = c = d = e = f = g = h = _zeros()
-            for k in range(count):
-                w, row = offset(left, i * down + k * across), _load(rows, k * width + j)
-                a, b, c, d = (
-                    _plus(a, w[0], row),
-                    _plus(b, w[down], row),
-                    _plus(c, w[2 * down], row),
-                    _plus(d, w[3 * down], row),
-                )
-                w = offset(w, 4 * down)
-                e, f, g, h = (
-                    _plus(e, w[0], row),
-                    _plus(f, w[down], row),
-                    _plus(g, w[2 * down], row),
-                    _plus(h, w[3 * down], row),
-                )
-            at = offset(out, i * width + j)
-            _store(at, 0, a)
-            _store(at, width, b)
-            _store(at, 2 * width, c)
-            _store(at, 3 * width, d)
-            _store(at, 4 * width, e)
-            _store(at, 5 * width, f)
-            _store(at, 6 * width, g)
-            _store(at, 7 * width, h)
+    left = width
+    while left >= 32:
+        _four(count, width, out, weights, apart, rows)
+        out, rows, left = offset(out, 32), offset(rows, 32), left - 32
+    if left == 24:
+        _three(count, width, out, weights, apart, rows)
+    elif left == 16:
+        _two(count, width, out, weights, apart, rows)
+    elif left == 8:
+        _one(count, width, out, weights, apart, rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from modelspec.graph.nodes import CELLS, Axis, Constant, Loop, Node, constant
 from modelspec.graph.structure import gather
 from modelspec.model.forms.low_rank import low_rank_trajectory
 from modelspec.model.forms.settled import with_settled_states
-from modelspec.model.forms.trajectory import Bind, steps_observed, trajectory
+from modelspec.model.forms.trajectory import Bind, Trajectory, steps_observed, trajectory
 from modelspec.model.parts import Model, Observation
 
 _LONG = 16
@@ -80,14 +80,22 @@ def summed(terms: Iterable[Node]) -> Node:
     return add_up(total(node, node.axes) for node in terms)
 
 
-def deterministic(model: Model, bind: Bind, approximate: bool = False) -> Likelihood:
-    """The likelihood along the noise-free path. One that may be `approximate` is to be evaluated many times."""
+def deterministic(model: Model, bind: Bind) -> Likelihood:
+    """The likelihood along the noise-free path."""
+    return _along(model, trajectory(model, bind, steps=steps_observed(model)))
+
+
+def quick_deterministic(model: Model, bind: Bind, precision: float | None) -> Likelihood:
+    """The same, to be evaluated many times. With a `precision`, it may be approximate."""
     steps = steps_observed(model)
-    quick = low_rank_trajectory(model, bind, steps) if approximate else None
-    path = quick or trajectory(model, bind, steps=steps)
-    path = with_settled_states(path) if approximate and not quick else path
+    if precision and (path := low_rank_trajectory(model, bind, steps, precision)):
+        return replace(_along(model, path), approximate=True)
+    return _along(model, with_settled_states(trajectory(model, bind, steps=steps)))
+
+
+def _along(model: Model, path: Trajectory) -> Likelihood:
     terms = observed_terms(model.observations, path.seen)
-    return Likelihood(summed(terms), terms, path.loops, quick is not None)
+    return Likelihood(summed(terms), terms, path.loops)
 
 
 def fingerprint(model: Model) -> str:

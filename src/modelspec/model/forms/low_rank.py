@@ -1,8 +1,8 @@
 """A quicker path for an open linear population whose growth kernel depends on data alone.
 
-If the step is x' = G (s x) + b, and G is smooth, then G is a product of two thin matrices to ten
-digits. That error is absolute, so it could matter for an observation in a cell that is all but empty:
-whoever uses this path must check it against the exact one.
+If the step is x' = G (s x) + b, and G is smooth, then G is close to a product of two thin matrices. What is dropped
+is jagged, and so all but misses a smooth population. But the error is absolute, so it could matter for an observation
+in a cell that is all but empty: whoever uses this path must check it against the exact one.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ from modelspec.model.holding import Holding
 from modelspec.model.parts import Model
 from modelspec.model.point import central, initial_nodes
 
-_PRECISION = 1e-10
+PRECISIONS = (1e-4, 1e-10)  # the least singular value that is kept, beside the greatest: at first, and if that fails
 _FEWEST_BINS, _MOST_BINS = 40, 1_000
 _LANES = 8
 
@@ -73,14 +73,14 @@ def _in_lanes(count: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def _factors(kernel: Node, axis: Axis) -> tuple[Node, Constant] | None:
+def _factors(kernel: Node, axis: Axis, precision: float) -> tuple[Node, Constant] | None:
     """For each kernel of a stack: its factors as `native.low_rank` reads them, and its rank; if that is low."""
     stack = tuple(each for each in kernel.axes if each not in (axis, axis.twin))
     matrices = evaluate_on(kernel, [*stack, axis, axis.twin]).reshape(-1, axis.size, axis.size)
     if not np.isfinite(matrices).all():
         return None
     sources, values, destinations = np.linalg.svd(matrices)
-    ranks = [_in_lanes(max(int((each > _PRECISION * each[0]).sum()), 1)) for each in values]
+    ranks = [_in_lanes(max(int((each > precision * each[0]).sum()), 1)) for each in values]
     if np.mean(ranks) > 0.45 * axis.size or max(ranks) > axis.size:
         return None
     packed = np.zeros((len(ranks), 4 * max(ranks) * _in_lanes(axis.size)))
@@ -93,7 +93,7 @@ def _factors(kernel: Node, axis: Axis) -> tuple[Node, Constant] | None:
     )
 
 
-def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | None:
+def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) -> Trajectory | None:
     """The noise-free path over the first `steps` steps, or None if the model is not of this kind."""
     if len(model.states) != 1 or not model.flows or model.states[0].floor or not steps:
         return None
@@ -102,7 +102,7 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
     if not step or clock.axis in step.kernel.axes or not _FEWEST_BINS <= step.axis.size <= _MOST_BINS:
         return None
     held = _as_step(bind(Holding(clock, {state.variable: state.variable})(state.predicted)), state.variable)
-    if not held or not (factors := _factors(step.kernel, step.axis)):
+    if not held or not (factors := _factors(step.kernel, step.axis, precision)):
         return None
     (packed, ranks), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)
 
@@ -110,7 +110,8 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
         """Computed straight into the order that the routine reads."""
         own = (clock.axis, axis) if clock.axis in node.axes else (axis,)
         core = tuple(Axis(CORE + i, f"core{i}", each.size) for i, each in enumerate(own))
-        return gather(fill(node, own), {old: run(new) for old, new in zip(own, core)}), core
+        moved = take(fill(node, own), {old: run(new) for old, new in zip(own, core)})
+        return gather(moved.args[0], dict(moved.index)) if isinstance(moved, Take) else moved, core
 
     layout = ranks * constant([1, 0, 0], [flags]) + constant(
         [0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags]
@@ -120,15 +121,17 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int) -> Trajectory | No
     arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
     sizes = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up))
     censuses = Axis(clock.axis.order, "<censuses>", clock.steps + 1)
-    rank, bins = int(ranks.values.max()), _in_lanes(axis.size)
-    scratch = 2 * bins + rank * (1 + bins + 2 * rank + 2 * clock.spin_up)
+    rank, padded = int(ranks.values.max()), Axis(axis.order, "<padded>", _in_lanes(axis.size))
+    scratch = 2 * padded.size + 2 * rank * (5 + rank + clock.spin_up)
     path = routine(
         "low_rank_path",
         sizes,
         [*arguments, by_step(step.survival), by_step(step.arrivals)],
-        (censuses, axis),
+        (censuses, padded),
         scratch,
     )
-    entering, leaving = (apply("maximum", take(path, {censuses: run(clock.axis, start)}), 0) for start in (0, 1))
+    entering, leaving = (
+        apply("maximum", take(path, {censuses: run(clock.axis, start), padded: run(axis)}), 0) for start in (0, 1)
+    )
     at_census = Rewrite({state.variable: leaving if clock.census == "end" else entering})
     return Trajectory((), {state.name: leaving}, lambda node: at_census(bind(node)))
