@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import difflib
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -94,7 +93,8 @@ class Fault:
     hint: str = ""
 
     def __str__(self) -> str:
-        lines = [f"{f'{self.place}: ' if self.place else ''}{self.code.value} {self.cause}"]
+        where = f"{self.place}: " if self.place else ""
+        lines = [f"{where}{self.code.value} {self.cause}"]
         if self.place and self.place.text.strip():
             lines += _excerpt(self.place)
         if self.hint:
@@ -146,15 +146,22 @@ def fault(code: Code, cause: str, place: Place | None = None, hint: str = "") ->
     return SpecError(Fault(code, cause, place, hint))
 
 
-@contextmanager
-def located(place: Place | None) -> Iterator[None]:
-    """Give `place` to faults that were raised without one."""
-    try:
-        yield
-    except SpecError as error:
-        if all(f.place for f in error.faults):
-            raise
-        raise SpecError(*(replace(f, place=f.place or place) for f in error.faults)) from None
+class located:
+    """A context that gives `place` to faults that were raised without one."""
+
+    def __init__(self, place: Place | None) -> None:
+        self.place = place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, SpecError) and not all(each.place for each in error.faults):
+            raise SpecError(*_placed(error, self.place)) from None
+
+
+def _placed(error: SpecError, place: Place | None) -> list[Fault]:
+    return [each if each.place else replace(each, place=place) for each in error.faults]
 
 
 MOST_FAULTS = 100  # more would only bury the first, and each hint costs a search
@@ -170,18 +177,17 @@ class Faults:
         self.found: list[Fault] = []
         self.failed = False
 
-    @contextmanager
-    def gather(self, place: Place | None = None) -> Iterator[None]:
-        try:
-            with located(place):
-                yield
-        except SpecError as error:
-            self.found += error.faults
-            self.failed = True
-            if len(self.found) >= MOST_FAULTS:
-                self.found = list(dict.fromkeys(self.found))
-            if len(self.found) >= MOST_FAULTS:
-                self.raise_any()
+    def gather(self, place: Place | None = None) -> _Gathering:
+        """A context whose faults are kept, and not raised. Those without a place get `place`."""
+        return _Gathering(self, place)
+
+    def keep(self, faults: Iterable[Fault]) -> None:
+        self.found += faults
+        self.failed = True
+        if len(self.found) >= MOST_FAULTS:
+            self.found = list(dict.fromkeys(self.found))
+        if len(self.found) >= MOST_FAULTS:
+            self.raise_any()
 
     def add(self, code: Code, cause: str, place: Place | None = None, hint: str = "") -> None:
         self.found.append(Fault(code, cause, place, hint))
@@ -190,6 +196,21 @@ class Faults:
         if self.found or self.failed:
             in_order = sorted(self.found, key=lambda f: (f.place.file, f.place.line or 0) if f.place else ("", 0))
             raise SpecError(*in_order[:MOST_FAULTS])
+
+
+class _Gathering:
+    # Building a variant enters hundreds of these, and a `contextmanager` takes several times as long.
+
+    def __init__(self, faults: Faults, place: Place | None) -> None:
+        self.faults, self.place = faults, place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if isinstance(error, SpecError):
+            self.faults.keep(_placed(error, self.place))
+        return isinstance(error, SpecError)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -24,5 +24,6 @@ REPLICATES = 100_000
 def enforce(amount: float, limit: int, what: str, place: Place | None = None, hint: str = "") -> None:
     """Refuse an `amount` above `limit`. `what` is a plural, such as "cells in one array"."""
     if amount > limit:
-        cause = f"{f'{amount:,.0f}' if amount < 1e18 else 'over 1e18'} {what} is past the limit of {limit:,}"
+        shown = f"{amount:,.0f}" if amount < 1e18 else "over 1e18"
+        cause = f"{shown} {what} is past the limit of {limit:,}"
         raise fault(Code.PAST_LIMIT, cause, place, hint or "docs/limits.md lists the limits.")

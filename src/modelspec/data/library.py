@@ -25,18 +25,11 @@ _T = TypeVar("_T")
 _MADE_UP = re.compile("simulated|stand-in|invented", re.IGNORECASE)
 
 
-def _written_by_simulate(source: object) -> bool:
+def _written_by_simulate(file: Path) -> bool:
     try:
-        return (
-            isinstance(source, Path)
-            and source.name in json.loads((source.parent / SIMULATION_RECORD).read_text())["files"]
-        )
+        return file.name in json.loads((file.parent / SIMULATION_RECORD).read_text())["files"]
     except (OSError, ValueError, KeyError, TypeError):
         return False
-
-
-def _is_simulated(source: object) -> bool:
-    return (isinstance(source, Path) and bool(_MADE_UP.search(source.name))) or _written_by_simulate(source)
 
 
 class Library:
@@ -45,10 +38,9 @@ class Library:
     def __init__(self, replaced: Mapping[str, Any] | None = None) -> None:
         self.replaced = dict(replaced or {})
         self._tables: dict[tuple[Path | str, ReadOptions], Table] = {}
-        self._origins: dict[Path, tuple[bool, bool]] = {}
+        self._from_simulate: dict[Path, bool] = {}
         self._shared: dict[Hashable, Any] = {}
-        self.matrix_notes: list[str] = []
-        self.matrices: dict[tuple[Path, tuple[str, ...]], Array] = {}
+        self._matrices: dict[tuple[Path, tuple[str, ...]], tuple[Array, list[str]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been read travels to a worker, which then needs no files."""
@@ -63,27 +55,25 @@ class Library:
         return found
 
     def is_simulated(self, name: str, entry: TableSpec) -> bool:
-        return self._remembered(self.source(name, entry))[0]
+        return self._is_made_up(self.source(name, entry))
 
-    def _remembered(self, source: object) -> tuple[bool, bool]:
-        """Whether a file is simulated, and whether `simulate` wrote it."""
-        if not isinstance(source, Path):
-            return False, False
-        if source not in self._origins:
-            self._origins[source] = (_is_simulated(source), _written_by_simulate(source))
-        return self._origins[source]
+    def _is_made_up(self, source: object) -> bool:
+        return isinstance(source, Path) and (bool(_MADE_UP.search(source.name)) or self._is_from_simulate(source))
+
+    def _is_from_simulate(self, file: Path) -> bool:
+        if file not in self._from_simulate:
+            self._from_simulate[file] = _written_by_simulate(file)
+        return self._from_simulate[file]
 
     def sources_read(self) -> dict[Path | str, tuple[str, bool]]:
         """Each file read, or the name of each DataFrame: a hash of its content, and whether it is simulated."""
         digests: dict[Path | str, str] = {}
         for (source, _), table in self._tables.items():
-            digests[source] = (
-                hashlib.sha256((digests[source] + table.digest).encode()).hexdigest()
-                if source in digests
-                else table.digest
-            )
-        digests |= {path: hashlib.sha256(values.tobytes()).hexdigest() for (path, _), values in self.matrices.items()}
-        return {source: (digest, self._remembered(source)[0]) for source, digest in digests.items()}
+            earlier = digests.get(source)  # one file may be read twice, for two of its sheets
+            digests[source] = hashlib.sha256((earlier + table.digest).encode()).hexdigest() if earlier else table.digest
+        for (path, _), (values, _) in self._matrices.items():
+            digests[path] = hashlib.sha256(values.tobytes()).hexdigest()
+        return {source: (digest, self._is_made_up(source)) for source, digest in digests.items()}
 
     def as_csv(self, name: str) -> bytes:
         table = next(table for (source, _), table in self._tables.items() if source == name)
@@ -108,7 +98,7 @@ class Library:
             dates=entry.dates,
             missing=tuple(entry.missing),
         )
-        if self._remembered(source)[1] or not isinstance(source, Path):  # not in the dialect of the spec's own file
+        if not isinstance(source, Path) or self._is_from_simulate(source):  # not in the dialect of the spec's own file
             options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
         key = (source if isinstance(source, Path) else name, options)
         if key not in self._tables:
@@ -116,8 +106,10 @@ class Library:
             self._tables[key] = read_table(source, options, name=name, place=place)
         return self._tables[key]
 
-    def matrix(self, file: Text, labels: Sequence[str]) -> Array:
+    def matrix(self, file: Text, labels: Sequence[str]) -> tuple[Array, list[str]]:
+        """A projection matrix in the order of `labels`, and notes on how it was read."""
         key = (path_of(file), tuple(labels))
-        if key not in self.matrices:
-            self.matrices[key] = read_matrix(key[0], labels, place=file.place, notes=self.matrix_notes)
-        return self.matrices[key]
+        if key not in self._matrices:
+            notes: list[str] = []
+            self._matrices[key] = read_matrix(key[0], labels, place=file.place, notes=notes), notes
+        return self._matrices[key]

@@ -10,12 +10,12 @@ from modelspec.data.library import Library
 from modelspec.engines.age import age_dynamics
 from modelspec.engines.mar import mar_dynamics
 from modelspec.engines.transitions import transition_dynamics
-from modelspec.errors import Code, Faults, Place
+from modelspec.errors import Code, Faults
 from modelspec.model.build import Dynamics, Engine, build_model
 from modelspec.model.parts import Model
 from modelspec.model.scope import Options, Scope
 from modelspec.spec.schema import Spec
-from modelspec.spec.tree import place_of
+from modelspec.spec.tree import Tree, place_of
 
 ENGINES: dict[str, tuple[Engine, set[str]]] = {
     "ipm": (transition_dynamics, {"transitions"}),
@@ -31,18 +31,24 @@ def build(spec: Spec, library: Library, options: Options) -> Model:
 
 def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
     spec = scope.spec
-    written: dict[str, Place | None] = {"transitions": place_of(spec.transitions)} if spec.transitions else {}
-    if spec.mar:
-        written["mar"] = place_of([spec.mar.growth, spec.mar.density, spec.mar.covariates, spec.states])
-    for name, state in spec.states.items():
-        written |= dict.fromkeys(state.model_fields_set & {"newborn", "plus_group"}, name.place)
     if spec.engine is None and spec.states:
         hint = f"Add one of: {', '.join(ENGINES)}."
         faults.add(Code.WRONG_VALUE, "a spec with states needs an `engine`", place_of(spec.states), hint)
         return Dynamics()
     engine, keys = ENGINES[spec.engine or "matrix"]
+    written = _engine_keys(spec)
     for key in sorted(written.keys() - keys):
         others = " or ".join(f"`engine: {name}`" for name, (_, own) in ENGINES.items() if key in own)
         cause = f"the {spec.engine} engine has no `{key}`" if spec.engine else f"`{key}` needs an engine and a state"
-        faults.add(Code.UNKNOWN_KEY, cause, written[key], f"It belongs to {others}.")
+        faults.add(Code.UNKNOWN_KEY, cause, place_of(written[key]), f"It belongs to {others}.")
     return engine(scope, faults)
+
+
+def _engine_keys(spec: Spec) -> dict[str, Tree]:
+    """The keys of a spec that only some engines read, each with some text that stands near it."""
+    written: dict[str, Tree] = {"transitions": spec.transitions} if spec.transitions else {}
+    if spec.mar:
+        written["mar"] = [spec.mar.growth, spec.mar.density, spec.mar.covariates, spec.states]
+    for name, state in spec.states.items():
+        written |= dict.fromkeys(state.model_fields_set & {"newborn", "plus_group"}, name)
+    return written

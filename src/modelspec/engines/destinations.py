@@ -135,7 +135,9 @@ def move_by_matrix(scope: Scope, transition: Text, shared: Sequence[Dimension], 
         )
     columns, rows = square(dimension)
     if isinstance(written, Text):
-        return Move(dimension, constant(scope.library.matrix(written, dimension.labels), [rows.axis, columns.axis]))
+        values, notes = scope.library.matrix(written, dimension.labels)
+        scope.notes += notes
+        return Move(dimension, constant(values, [rows.axis, columns.axis]))
     cells = Cells.read([rows, columns], written)
     return Move(dimension, scope.clock.stepwise(assemble(scope, transition, cells, estimate=False)))
 

@@ -7,26 +7,27 @@ formed.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 
 from modelspec.data.dimensions import Dimension
 from modelspec.engines.destinations import Move, move_by_matrix, move_to
-from modelspec.errors import Code, Faults, SpecError, fault, listing, located, suggest
+from modelspec.errors import Code, Faults, SpecError, fault, listing, suggest
 from modelspec.graph.algebra import ONE, add_up, named, rename, total
 from modelspec.graph.nodes import Axes, Axis, Node
 from modelspec.model.build import Dynamics, state_specs
 from modelspec.model.parts import PER_CAPITA, SOURCE, Flow, Spread
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import TransitionSpec
-from modelspec.spec.tree import Text, Tree, place_of
+from modelspec.spec.tree import Text, place_of
 
 
 def transition_dynamics(scope: Scope, faults: Faults) -> Dynamics:
     flows: dict[str, Flow] = {}
     for name, spec in scope.spec.transitions.items():
         with faults.gather(name.place):
-            flows[name] = _flow(scope, name, spec, flows)
+            # A flow continues its parent, and arrives in a state that it need not name.
+            given = (flows.get(spec.source or ""), *scope.states.values())
+            flows[name] = scope.remembered([name, spec], partial(_flow, scope, name, spec, flows), *given)
     predicted: dict[str, Node] = {}
     for name, state in state_specs(scope).items():
         arriving = [flow.delivered for flow in flows.values() if flow.into == name and flow.arrives]
@@ -107,30 +108,20 @@ def _rate_and_moves(
 ) -> tuple[Node, list[Move]]:
     """Every part is read even if another fails, so that all faults are reported at once."""
     rate: Node = ONE
-    moves, errors = [], list[SpecError]()
-
-    @contextmanager
-    def part(written: Tree) -> Iterator[None]:
-        try:
-            with located(place_of(written)):
-                yield
-        except SpecError as error:
-            errors.append(error)
-
+    moves, faults = [], Faults()
     if spec.rate is not None:
-        with part(spec.rate):
+        with faults.gather(place_of(spec.rate)):
             rate = scope.clock.stepwise(scope.array(name, before, spec.rate))
     if spec.matrix is not None:
-        with part(spec.matrix):
+        with faults.gather(place_of(spec.matrix)):
             moves.append(move_by_matrix(scope, name, [each for each in after if each in before], spec.matrix))
     for axis, destination in spec.to.items():
-        with part([destination, axis]):
+        with faults.gather(place_of([destination, axis])):
             if (dimension := scope.dimension(axis)) not in after:
                 cause = f"the state that `{name}` delivers to has no axis `{axis}`"
                 raise fault(Code.TRANSITION, cause, axis.place, "Name the receiving state with `into`.")
             moves.append(move_to(scope, name, dimension, destination))
-    if errors:
-        raise SpecError(*(each for error in errors for each in error.faults))
+    faults.raise_any()
     return rate, moves
 
 

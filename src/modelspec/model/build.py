@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -10,12 +10,12 @@ from modelspec import limits
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, fault, listing, located, suggest
 from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
-from modelspec.graph.nodes import Named, Node, Variable, in_order
-from modelspec.model.cells import split_key
+from modelspec.graph.nodes import Node
 from modelspec.model.checks import check_model
+from modelspec.model.contents import Contents
 from modelspec.model.observations import observation
 from modelspec.model.parameters import require_whole
-from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown
+from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown, contents_of
 from modelspec.model.scope import Options, Scope
 from modelspec.spec.schema import Spec, StateSpec
 from modelspec.spec.tree import Text
@@ -45,44 +45,44 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
     outputs = _outputs(scope, faults)
     faults.raise_any()
 
-    roots = [node for state in states for node in state_nodes(state)]
-    roots += [node for found in observations for node in (found.observed, *found.distribution.nodes)]
-    roots += [quantity.node for quantity in outputs.values()]
-    roots += [quantity_named(scope, name).node for name in _harvest_names(scope)]
-    unknowns, used = _in_use(scope, roots)
+    reported = [*outputs.values(), *(quantity_named(scope, name) for name in _harvest_names(scope))]
+    roots = [*(node for state in states for node in state_nodes(state)), *(quantity.node for quantity in reported)]
+    reached = contents_of(roots, dynamics.flows)
+    for found in observations:
+        reached.include(found.contents)
+    unknowns, used = _in_use(scope.unknowns, reached)
     limits.enforce(sum(len(unknown.names) for unknown in unknowns), limits.PARAMETERS, "estimated parameters")
     tables = {str(name): scope.tables[name] for name in spec.data if name in scope.tables}
     model = Model(
-        spec,
-        scope.clock,
-        scope.dimensions,
-        tables,
-        {name: quantity for name, quantity in scope.parameters.items() if name in used},
-        {name: quantity for name, quantity in scope.rates.items() if name in used},
-        unknowns,
-        states,
-        tuple(dynamics.flows),
-        observations,
-        outputs,
-        dynamics.counts,
+        spec=spec,
+        clock=scope.clock,
+        dimensions=scope.dimensions,
+        tables=tables,
+        parameters={name: quantity for name, quantity in scope.parameters.items() if name in used},
+        rates={name: quantity for name, quantity in scope.rates.items() if name in used},
+        unknowns=unknowns,
+        states=states,
+        flows=tuple(dynamics.flows),
+        observations=observations,
+        outputs=outputs,
+        counts=dynamics.counts,
         unused=frozenset({*scope.parameters, *scope.rates} - used),
         settings_used=frozenset(scope.settings_used),
     )
-    warnings = check_model(model)
+    warnings = check_model(model, scope.frame.once)
     notes = [note for table in tables.values() for note in table.notes]
-    notes += [*library.matrix_notes, *scope.notes, *warnings]
+    notes += [*scope.notes, *warnings]
     return replace(model, notes=tuple(dict.fromkeys(notes)), warnings=tuple(warnings))
 
 
 def state_nodes(state: State) -> list[Node]:
-    initial = state.initial.nodes if isinstance(state.initial, Distribution) else [state.initial]
-    return [*initial, state.predicted, *(state.noise.nodes if state.noise else ()), *filter(None, [state.floor])]
+    return [*state.initial_nodes, *state.step_nodes, *filter(None, [state.floor])]
 
 
 def state_specs(scope: Scope) -> dict[Text, StateSpec]:
     """The states that were declared without fault, by name."""
-    declared = {scope.keys[name] for name in scope.states}
-    return {split_key(key)[0]: spec for key, spec in scope.spec.states.items() if key in declared}
+    names = {scope.keys[name]: Text(name, scope.keys[name].place) for name in scope.states}
+    return {names[key]: spec for key, spec in scope.spec.states.items() if key in names}
 
 
 def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
@@ -106,26 +106,25 @@ def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ..
 def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, incomplete: bool) -> State:
     """If the dynamics are `incomplete`, a fault elsewhere may be why nothing is `predicted`."""
     faults, variable = Faults(), scope.states[name]
-    state = State(str(name), variable, variable, variable, place=name.place)
+    following: Node = variable  # if it has a fault, this lets the noise be read for faults of its own
+    noise = floor = None
     with faults.gather():
-        state = replace(state, initial=_initial(scope, name, spec))
+        initial = scope.remembered(["initial", name, spec.initial], partial(_initial, scope, name, spec))
     with faults.gather():
         if predicted is None and spec.next is not None:
             predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
         if predicted is None and not incomplete:
             hint = "Give it a `next` formula, or a transition."
             raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
-        predicted = within_state(scope, name, "next value", predicted or variable)
-        state = replace(state, predicted=scope.amended(name, predicted))
-    with faults.gather():
-        if spec.noise is not None:
-            noise = scope.distribution(spec.noise, {"predicted": state.predicted})
-            state = replace(state, noise=_of_state(scope, name, "noise", noise))
-    with faults.gather():
-        if spec.floor is not None:
-            state = replace(state, floor=within_state(scope, name, "floor", scope.node(spec.floor)))
+        following = scope.amended(name, within_state(scope, name, "next value", predicted or variable))
+    if spec.noise is not None:
+        with faults.gather():
+            noise = _of_state(scope, name, "noise", scope.distribution(spec.noise, {"predicted": following}))
+    if spec.floor is not None:
+        with faults.gather():
+            floor = within_state(scope, name, "floor", scope.node(spec.floor))
     faults.raise_any()
-    return state
+    return State(str(name), variable, initial, following, noise, floor, place=name.place)
 
 
 def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
@@ -198,12 +197,11 @@ def _harvest_names(scope: Scope) -> list[Text]:
     return [harvest.rate, *(name for name in measures if name is not None and name not in scope.states)]
 
 
-def _in_use(scope: Scope, roots: Iterable[Node]) -> tuple[tuple[Unknown, ...], set[str]]:
-    """The unknowns and names that `roots` reach, directly or through priors."""
-    reached = set(in_order(roots))
-    for unknown in reversed(scope.unknowns):  # a prior uses only earlier unknowns
-        if unknown.variable in reached:
-            reached.update(in_order(unknown.prior.nodes, reached.__contains__))
-    variables = {node for node in reached if isinstance(node, Variable)}
-    names = {node.name for node in reached if isinstance(node, Named)}
-    return tuple(unknown for unknown in scope.unknowns if unknown.variable in variables), names
+def _in_use(unknowns: Sequence[Unknown], reached: Contents) -> tuple[tuple[Unknown, ...], set[str]]:
+    """The unknowns and the names that are `reached`, directly or through priors."""
+    variables, names = set(reached.variables), set(reached.names)
+    for unknown in reversed(unknowns):  # a prior uses only earlier unknowns
+        if unknown.variable in variables:
+            variables |= unknown.prior_contents.variables
+            names |= unknown.prior_contents.names
+    return tuple(unknown for unknown in unknowns if unknown.variable in variables), names

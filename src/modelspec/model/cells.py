@@ -20,7 +20,9 @@ CELL_MASK = "<cells>"
 
 def split_key(key: str) -> tuple[Text, list[Text]]:
     """`settlement[stage, season]` as its name and what stands in the brackets."""
-    place, (name, bracket, rest) = place_of(key), key.rstrip().partition("[")
+    if isinstance(key, Text) and key.isidentifier():
+        return key, []
+    place, (name, bracket, rest) = getattr(key, "place", None), key.rstrip().partition("[")
     if "]" in name or (bracket and not rest.endswith("]")):
         raise fault(Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`.")
     inside = [part.strip() for part in rest[:-1].split(",")] if bracket else []

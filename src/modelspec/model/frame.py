@@ -7,9 +7,9 @@ It is therefore translated once, and its `Definition` is handed to every later v
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,9 +22,10 @@ from modelspec.formula.distributions import Distribution
 from modelspec.graph.nodes import CELLS, Axis, Node, Variable
 from modelspec.model.parts import Quantity, Unknown
 from modelspec.spec.schema import Spec, TableSpec
-from modelspec.spec.tree import Text, frozen
+from modelspec.spec.tree import Text, Tree, frozen, words_in
 
-_KEPT_DEFINITIONS = 1_000
+_MOST_KEPT = 2_000
+_T = TypeVar("_T")
 
 
 @dataclass(eq=False)
@@ -43,20 +44,32 @@ class Register:
         return [self.known, self.states, self.parameters, self.rates, self.unknowns, self.notes, self.settings_used]
 
     def mark(self) -> list[int]:
-        return [len(part) for part in self._parts()]
+        return list(map(len, self._parts()))
 
     def since(self, mark: list[int]) -> Register:
         return Register(*map(_after, self._parts(), mark))
 
     def include(self, other: Register) -> None:
-        for part, more in zip(self._parts(), other._parts()):
-            (part.update if isinstance(part, dict) else part.extend)(more)
+        self.known |= other.known
+        self.states |= other.states
+        self.parameters |= other.parameters
+        self.rates |= other.rates
+        self.unknowns += other.unknowns
+        self.notes += other.notes
+        self.settings_used += other.settings_used
 
 
 def _after(part: Any, count: int) -> Any:
     if isinstance(part, list):
         return part[count:]
     return dict(reversed(list(itertools.islice(reversed(part.items()), len(part) - count))))
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """Stands for a part of a spec. Variants that write it alike, in the same place, get the same object."""
+
+    words: list[str]  # all that may be names
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +87,7 @@ class Frame:
     def __init__(self, spec: Spec, library: Library, fitted_steps: int | None) -> None:
         self._library = library
         self._tables: dict[Hashable, BoundTable] = {}
-        self.definitions: dict[Hashable, Definition] = {}
+        self._made: dict[Hashable, Any] = {}
         self.dimensions: dict[str, Dimension] = {}
         faults = Faults()
         with faults.gather():
@@ -122,7 +135,15 @@ class Frame:
                 self._tables[key] = BoundTable(name, entry, table, self.dimensions, self.clock, imputation)
         return self._tables[key]
 
-    def keep(self, key: Hashable, definition: Definition) -> None:
-        if len(self.definitions) >= _KEPT_DEFINITIONS:
-            self.definitions.clear()
-        self.definitions[key] = definition
+    def entry(self, tree: Tree) -> Entry:
+        return self.once((Entry, frozen(tree)), lambda: Entry(sorted(words_in(tree))))
+
+    def once(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        """What `make` gave when some variant first asked for this key."""
+        found: _T | None = self._made.get(key)
+        if found is None:
+            found = make()
+            if len(self._made) >= _MOST_KEPT:
+                self._made.clear()
+            self._made[key] = found
+        return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from modelspec.errors import Place
 from modelspec.formula.distributions import Covariance, Distribution, Univariate
 from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable, cells, shape, union
 from modelspec.model.cells import Cells
+from modelspec.model.contents import Contents
 from modelspec.spec.schema import Spec
 
 # The roles of named nodes.
@@ -33,6 +34,10 @@ class Unknown:
     start: Array
     random_effect: bool
     place: Place | None
+
+    @cached_property
+    def prior_contents(self) -> Contents:
+        return Contents.of(self.prior.nodes)
 
     @property
     def symmetric(self) -> bool:
@@ -76,6 +81,15 @@ class State:
     def axes(self) -> Axes:
         return self.variable.axes[1:]
 
+    @property
+    def initial_nodes(self) -> tuple[Node, ...]:
+        return self.initial.nodes if isinstance(self.initial, Distribution) else (self.initial,)
+
+    @property
+    def step_nodes(self) -> tuple[Node, ...]:
+        """The predicted value, and the arguments of the noise."""
+        return (self.predicted, *(self.noise.nodes if self.noise else ()))
+
 
 @dataclass(frozen=True, eq=False)
 class Spread:
@@ -101,6 +115,19 @@ class Flow:
     spreads: tuple[Spread, ...]
     place: Place | None
 
+    @cached_property
+    def contents(self) -> Contents:
+        return Contents.of([self.delivered])
+
+    @cached_property
+    def rate_contents(self) -> Contents:
+        return Contents.of([self.rate])
+
+
+def contents_of(nodes: Iterable[Node], flows: Iterable[Flow]) -> Contents:
+    """The contents of `nodes`, which may hold what `flows` deliver."""
+    return Contents.of(nodes, {flow.delivered: flow.contents for flow in flows})
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:
@@ -117,6 +144,10 @@ class Observation:
     planned: Mask
     place: Place | None
     possible: Mask
+
+    @cached_property
+    def contents(self) -> Contents:
+        return Contents.of([self.observed, *self.distribution.nodes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +206,21 @@ class Model:
             f"{'' if a == d.axis else 'to '}{d.name} {d.label(i)}" for a, d, i in known if a not in timeless
         )
 
+    def at(self, cell: Mapping[Axis, int]) -> str:
+        """` at year 2004, site E1`, to end a sentence with; nothing for a cell that needs no words."""
+        return f" at {words}" if (words := self.describe(cell)) else ""
+
 
 def first_cell(mask: Mask, axes: Sequence[Axis]) -> dict[Axis, int]:
     """The first cell where `mask`, which lies on `axes`, holds."""
     flat = int(np.argmax(mask)) if cells(axes) else 0
     return {axis: int(i) for axis, i in zip(axes, np.unravel_index(flat, shape(axes)))}
+
+
+def first_cell_at(mask: Mask, axes: Sequence[Axis], here: Mapping[Axis, int]) -> dict[Axis, int] | None:
+    """The first cell where `mask` holds, of those that agree with `here` on the axes that it has."""
+    part = mask[tuple(here.get(axis, slice(None)) for axis in axes)]
+    if not part.any():
+        return None
+    found = {**here, **first_cell(part, [axis for axis in axes if axis not in here])}
+    return {axis: found[axis] for axis in axes}

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from modelspec.errors import Code, Faults, fault
+from modelspec.errors import Code, Fault, Faults, fault
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import Values, evaluate_on
-from modelspec.graph.nodes import Array, Node, Variable, constant, shape, variables_in
+from modelspec.graph.nodes import Array, Mask, Node, Variable, constant, shape, variables_in
 from modelspec.model.holding import Holding
 from modelspec.model.parts import Model, State, Unknown
 
@@ -28,41 +28,45 @@ def starting_point(model: Model) -> Point:
     point: Point = {}
     faults = Faults()
     for unknown in model.unknowns:
-        alone = all(node.constant for node in unknown.prior.nodes)
-        point[unknown.variable] = _own_start(unknown).copy() if alone else _start(unknown, point)
-        with faults.gather(unknown.place):
-            _require_support(unknown, point, not np.isnan(unknown.start).all())
+        values, found = _start(unknown, point) if unknown.prior_contents.variables else _own_start(unknown)
+        point[unknown.variable] = values.copy()
+        faults.found += found
     faults.raise_any()
     return point
 
 
-def _start(unknown: Unknown, earlier: Point) -> Array:
+def _start(unknown: Unknown, earlier: Point) -> tuple[Array, list[Fault]]:
+    """Its starting values, and a fault if its prior does not allow them."""
     default = evaluate_on(central(unknown.prior), unknown.variable.axes, earlier)
-    return np.where(np.isnan(unknown.start), default, unknown.start)
+    values = np.where(np.isnan(unknown.start), default, unknown.start)
+    wrong = _outside_support(unknown, earlier | {unknown.variable: values})
+    if not wrong.any():
+        return values, []
+    i = int(np.argmax(wrong))
+    cause = f"`{unknown.names[i]}` is {values.flat[i]:g} at the start, which `{unknown.prior_text}` does not allow"
+    shares = isinstance(unknown.prior, Dirichlet)
+    hint = "Shares must sum to 1." if shares else "Change its entry in `values`, or its prior."
+    return values, [Fault(Code.PARAMETER, cause, unknown.place, hint)]
 
 
 @lru_cache(maxsize=256)
-def _own_start(unknown: Unknown) -> Array:
+def _own_start(unknown: Unknown) -> tuple[Array, list[Fault]]:
     """The start of an unknown whose prior uses no other. Variants share their unknowns."""
     return _start(unknown, {})
 
 
-def _require_support(unknown: Unknown, point: Point, given: bool) -> None:
-    prior, value = unknown.prior, point[unknown.variable]
-    wrong = ~np.isfinite(value)
-    if given and isinstance(prior, Univariate):
-        x = evaluate_on((unknown.variable - prior.shift) / prior.scale, unknown.variable.axes, point)
-        lo, hi = (evaluate_on(b, unknown.variable.axes, point) if b else np.nan for b in prior.base_support())
+def _outside_support(unknown: Unknown, point: Point) -> Mask:
+    prior, axes, value = unknown.prior, unknown.variable.axes, point[unknown.variable]
+    wrong: Mask = ~np.isfinite(value)
+    if isinstance(prior, Univariate) and not np.isnan(unknown.start).all():
+        x = evaluate_on((unknown.variable - prior.shift) / prior.scale, axes, point)
+        lo, hi = (evaluate_on(bound, axes, point) if bound else np.nan for bound in prior.base_support())
         wrong = wrong | (x < lo) | (x > hi)
     elif isinstance(prior, Dirichlet):
         wrong = wrong | (value < 0) | (np.abs(value.sum(axis=-1, keepdims=True) - 1) > 1e-6)
     elif isinstance(prior, Covariance) and not wrong.any():
         wrong = wrong | (value != value.T) | (np.linalg.eigvalsh(value)[0] <= 0)
-    if wrong.any():
-        i = int(np.argmax(wrong))
-        cause = f"`{unknown.names[i]}` is {value.flat[i]:g} at the start, which `{unknown.prior_text}` does not allow"
-        hint = "Change its entry in `values`, or its prior."
-        raise fault(Code.PARAMETER, cause, hint="Shares must sum to 1." if isinstance(prior, Dirichlet) else hint)
+    return wrong
 
 
 def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknown], Array | None]) -> Point:
@@ -98,7 +102,7 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
     while pending:
         settled = {state.variable: found[state.name] for state in model.states if state.name in found}
         waiting = {state.variable for state in pending}
-        ready = [state for state in pending if waiting.isdisjoint(variables_in(*_nodes(state.initial)))]
+        ready = [state for state in pending if waiting.isdisjoint(variables_in(*state.initial_nodes))]
         if not ready:
             cause = f"the initial value of `{pending[0].name}` depends on itself"
             raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
@@ -114,10 +118,6 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
 
 def _at_first_step(model: Model, settled: Mapping[Variable, Node]) -> Callable[[Node], Node]:
     return lambda node: model.clock.at_step(substitute(node, settled), 0)
-
-
-def _nodes(initial: Node | Distribution) -> tuple[Node, ...]:
-    return initial.nodes if isinstance(initial, Distribution) else (initial,)
 
 
 def initial_values(model: Model, point: Values) -> dict[str, Array]:

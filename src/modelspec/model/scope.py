@@ -19,13 +19,14 @@ from modelspec.formula.syntax import parse
 from modelspec.graph.algebra import named
 from modelspec.graph.nodes import Node, Variable, cells, literal, variable
 from modelspec.model.cells import Cells, split_key
-from modelspec.model.frame import Definition, Frame, Register
+from modelspec.model.frame import Definition, Entry, Frame, Register
 from modelspec.model.parameters import apply_settings, assemble, is_matrix, square
 from modelspec.model.parts import PARAMETER, RATE, Quantity
 from modelspec.model.translate import Translator, Value
 from modelspec.model.variability import Form, rate_from_form
+from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec, Spec
-from modelspec.spec.tree import Text, Tree, frozen, place_of, words_in
+from modelspec.spec.tree import Text, Tree, place_of
 
 _T = TypeVar("_T")
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
@@ -58,9 +59,9 @@ class Scope(Register):
     def __init__(self, spec: Spec, library: Library, options: Options) -> None:
         super().__init__()
         self.spec, self.library, self.options = spec, library, options
-        self._frame = Frame.of(spec, library, options.fitted_steps)
-        self.clock: Clock = self._frame.clock
-        self.dimensions: dict[str, Dimension] = self._frame.dimensions
+        self.frame = Frame.of(spec, library, options.fitted_steps)
+        self.clock: Clock = self.frame.clock
+        self.dimensions: dict[str, Dimension] = self.frame.dimensions
         self.tables: dict[str, BoundTable] = {}
         self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
         self.keys: dict[str, Text] = {}
@@ -69,8 +70,8 @@ class Scope(Register):
             self._given.setdefault(_head(name), []).append(entries)
         self._declared: dict[str, tuple[Dimension, ...]] = {}
         self._makers: dict[str, Callable[[], Value]] = {}
-        self._entries: dict[str, Tree] = {}
-        self._mentions: dict[str, set[str]] = {}
+        self._entries: dict[str, Entry] = {}
+        self._table_entries = {str(name): self.frame.entry([name, table]) for name, table in spec.data.items()}
         self._meanings: dict[str, Hashable] = {}  # equal in two variants only if the name means the same in both
         self._failed: set[str] = set()
         self._unusable: dict[str, SpecError] = {}
@@ -86,8 +87,8 @@ class Scope(Register):
             self._declare("rates", key, value, partial(self._rate, key, value), faults)
         for key in spec.states:
             self._declare("states", key, None, partial(self._state, key), faults)
-        for name in [*(key.partition("[")[0].strip() for key in spec.states), *self._in_order()]:
-            if name in self._makers:
+        for name in [*map(base_name, spec.states), *self._in_order()]:
+            if name in self._makers and name not in self.known:
                 with faults.gather(self.keys[name].place):
                     self._resolve(name)
 
@@ -105,45 +106,51 @@ class Scope(Register):
                 raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
             limits.enforce(cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array")
             self._failed.remove(name)
-            self._entries[name] = [section, key, value, self._given.get(name)]
-            self._mentions[name] = words_in(self._entries[name]) - {name}
+            self._entries[name] = self.frame.entry([section, key, value, self._given.get(name)])
 
-    def remembered(self, entry: Tree, make: Callable[[], _T]) -> _T:
-        """The result of `make`, which reads no text but that of `entry`. An earlier variant's is used if it fits."""
-        value: _T = self._definition(entry, words_in(entry), make).value
+    def remembered(self, entry: Tree, make: Callable[[], _T], *given: Hashable) -> _T:
+        """The result of `make`, or an earlier variant's if that fits.
+
+        `make` may use the text of `entry`, whatever that names, and what is `given`; and nothing else.
+        """
+        written = self.frame.entry(entry)
+        value: _T = self._definition(written, written.words, make, given).value
         return value
 
-    def _definition(self, entry: Tree, words: set[str], make: Callable[[], object]) -> Definition:
-        names = sorted(word for word in words if word in self._makers or word in self._meanings)
-        tables = {str(name): table for name, table in self.spec.data.items() if name in words}
-        meanings = [(name, self._meanings.get(name)) for name in names]
-        key = (frozen([entry, tables]), self.options.imputation if tables else None, *meanings)
-        reusable = not self.options.amend and all(meaning for _, meaning in meanings)
-        if reusable and (found := self._frame.definitions.get(key)):
-            self.include(found.registered)
-            self.tables |= found.tables
-            return found
+    def _definition(self, entry: Entry, words: list[str], make: Callable[[], object], given: Hashable) -> Definition:
+        meanings = {word: self._meanings.get(word) for word in words if word in self._makers or word in self._meanings}
+        tables = {word: self._table_entries[word] for word in words if word in self._table_entries}
         mark = self.mark()
-        found = Definition(
-            make(), self.since(mark), {name: self.tables[name] for name in tables if name in self.tables}
-        )
-        if reusable:
-            self._frame.keep(key, found)
+
+        def define() -> Definition:
+            value = make()
+            return Definition(value, self.since(mark), {t: self.tables[t] for t in tables if t in self.tables})
+
+        if self.options.amend or None in meanings.values():
+            return define()
+        imputation = self.options.imputation if tables else None
+        found = self.frame.once((entry, given, imputation, *meanings.items(), *tables.values()), define)
+        if self.mark() == mark:  # it was made for another variant, or registers nothing
+            self.include(found.registered)
+        self.tables |= found.tables
         return found
+
+    def _mentioned_by(self, name: str) -> list[str]:
+        return [word for word in self._entries[name].words if word != name]
 
     def _in_order(self) -> list[str]:
         """Names, each after those that it mentions, so that resolving a long chain needs no deep recursion."""
         ordered: dict[str, None] = {}
         seen: set[str] = set()
-        rank = {name: i for i, name in enumerate(self._mentions)}
-        pending = [(name, False) for name in reversed(self._mentions)]
+        rank = {name: i for i, name in enumerate(self._entries)}
+        pending = [(name, False) for name in reversed(self._entries)]
         while pending:
             name, opened = pending.pop()
             if opened:
                 ordered[name] = None
             elif name not in seen:
                 seen.add(name)
-                mentioned = sorted(self._mentions[name] & rank.keys(), key=rank.__getitem__, reverse=True)
+                mentioned = sorted(rank.keys() & self._entries[name].words, key=rank.__getitem__, reverse=True)
                 pending += [(name, True), *((other, False) for other in mentioned)]
         return list(ordered)
 
@@ -177,7 +184,7 @@ class Scope(Register):
             if name in self._unusable:
                 raise SpecError(*self._unusable[name].faults)
             try:
-                self.tables[name] = self._frame.table(name, self.spec.data[Text(name)], self.options.imputation)
+                self.tables[name] = self.frame.table(name, self.spec.data[Text(name)], self.options.imputation)
             except SpecError as error:
                 self._unusable[name] = error
                 raise
@@ -234,7 +241,7 @@ class Scope(Register):
             self._resolving.append(name)
             try:
                 with located(self.keys[name].place):
-                    found = self._definition(self._entries[name], self._mentions[name], self._makers[name])
+                    found = self._definition(self._entries[name], self._mentioned_by(name), self._makers[name], ())
                 self.known[name], self._meanings[name] = found.value, found
             except SpecError:
                 self._failed.add(name)

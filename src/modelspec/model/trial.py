@@ -33,7 +33,7 @@ from modelspec.model.build import state_nodes
 from modelspec.model.forms.likelihood import masked_density
 from modelspec.model.forms.trajectory import trajectory
 from modelspec.model.observations import on_every_clock_axis, source_place, sources
-from modelspec.model.parts import Model, Observation, first_cell
+from modelspec.model.parts import Model, Observation, first_cell, first_cell_at
 from modelspec.model.point import Point
 
 Cell = dict[Axis, int]
@@ -60,7 +60,7 @@ def check_run(model: Model, known: Values, first_step: int = 0) -> None:
     for state in model.states:
         is_count = state.name in model.counts and not state.noise
         if is_count and (found := _first(model, state.variable, known, lambda x: x < -_ROUNDING, first_step)):
-            cause = f"the number `{state.name}` is {found[1]:.4g}{_at(model, found[0])}"
+            cause = f"the number `{state.name}` is {found[1]:.4g}{model.at(found[0])}"
             hint = "A harvest rate or a survival just before then is outside 0 to 1."
             raise fault(Code.RATE_OUT_OF_RANGE, cause, state.place, hint)
     if not model.latent and _has_odd_data(model):
@@ -123,7 +123,7 @@ def _check_harvest_rate(model: Model, rate: _HarvestRate, known: Values, first_s
         return  # it may be the effect of a covariate, which can have either sign
     allowed = "outside 0 to 1" if rate.most == 1 else "below 0"
     hint = suspect or "Check its formula, the data behind it, and the `values` of its parameters."
-    cause = f"the harvest rate `{name}` is {value:.4g}{_at(model, cell)}, {allowed}"
+    cause = f"the harvest rate `{name}` is {value:.4g}{model.at(cell)}, {allowed}"
     raise fault(Code.RATE_OUT_OF_RANGE, cause, place or {**model.parameters, **model.rates}[name].place, hint)
 
 
@@ -140,10 +140,6 @@ def _first(
         return None
     cell = first_cell(bad, node.axes)
     return cell, float(values[tuple(cell.values())])
-
-
-def _at(model: Model, cell: Cell) -> str:
-    return f" at {words}" if (words := model.describe(cell)) else ""
 
 
 def _odd_values(column: Constant) -> Mask:
@@ -170,10 +166,7 @@ def suspect_datum(model: Model, nodes: Sequence[Node], cell: Cell) -> tuple[str,
     for table, column in sources(model.tables, *nodes):
         if here.keys().isdisjoint(column.axes):
             continue
-        odd = _odd_values(column)[tuple(here.get(axis, slice(None)) for axis in column.axes)]
-        if odd.any():
-            found = here | first_cell(odd, [axis for axis in column.axes if axis not in here])
-            own = {axis: found[axis] for axis in column.axes}
+        if (own := first_cell_at(_odd_values(column), column.axes, here)) is not None:
             value = column.values[tuple(own.values())]
             return f"`{column.name}` is {value:g} at {model.describe(own)}; correct it.", table.place(own)
     return "", None
@@ -201,7 +194,7 @@ def _impossibility(model: Model, observation: Observation, cell: Cell, known: Va
         return f"{evaluate_on(node, observation.axes, known)[tuple(cell.values())]:.6g}"
 
     given = observation.distribution
-    cause = f"`{observation.name}` is {shown(observation.observed)}{_at(model, cell)}"
+    cause = f"`{observation.name}` is {shown(observation.observed)}{model.at(cell)}"
     cause += f", which is impossible under `{given.name}`"
     if isinstance(given, Univariate):
         cause += " with " + ", ".join(f"{name} {shown(arg)}" for name, arg in zip(given.family.arguments, given.args))
@@ -214,4 +207,4 @@ def _undefined_rate(model: Model, known: Values) -> str:
     if not found:
         return ""
     name = min(found, key=lambda name: found[name].get(model.clock.axis, -1))
-    return f"The rate `{name}` is undefined{_at(model, found[name])}; check the values that it uses."
+    return f"The rate `{name}` is undefined{model.at(found[name])}; check the values that it uses."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, read_
 from modelspec.spec.validation import validate
 
 _PROSE = ("name", "title", "source", "notes")
+_NOT_CHOSEN = (*_PROSE, "grid", "extends")
 _QUANTITIES = ("parameters", "rates")
 _NOT_BY_FACTOR = ("engine", "axes", "time")
 _Naming = Callable[[str], str]
@@ -52,7 +54,12 @@ def is_file(path: Path) -> bool:
 
 def path_of(text: Text) -> Path:
     """The file that `text` names, relative to the file that states it."""
-    return (Path(text.place.file).parent if text.place else Path()) / text.replace("\\", "/")
+    return _beside(text.place.file if text.place else "", text)
+
+
+@lru_cache(maxsize=256)  # every variant asks again
+def _beside(file: str, name: str) -> Path:
+    return Path(file).parent / name.replace("\\", "/")
 
 
 def base_name(key: str) -> str:
@@ -126,7 +133,7 @@ class Document:
         merged: dict[Text, Tree] = {}
         for layer in self.layers:
             prose = {key: value for key, value in layer.tree.items() if key in _PROSE}
-            rest = {key: value for key, value in layer.tree.items() if key not in (*_PROSE, "grid", "extends")}
+            rest = {key: value for key, value in layer.tree.items() if key not in _NOT_CHOSEN}
             chosen = choose(rest, variant.levels)
             merged = _extended(merged, prose | (chosen if isinstance(chosen, dict) else {}))
         if not isinstance(merged.get(Text("name")), dict | list):
@@ -197,7 +204,10 @@ def _still_applying(grid: dict[Text, Tree], factors: dict[Text, Tree]) -> dict[T
 
 def _extended(parent: dict[Text, Tree], child: dict[Text, Tree]) -> dict[Text, Tree]:
     """An entry of a section replaces the parent's of that name, whole and in its place; an empty entry removes it."""
-    quantities = {base_name(key) for s in _QUANTITIES if isinstance(e := child.get(Text(s)), dict) for key in e}
+    if not parent:
+        return {section: value for section, value in child.items() if value is not None}
+    declaring = (child.get(Text(section)) for section in _QUANTITIES)
+    quantities = {base_name(key) for entries in declaring if isinstance(entries, dict) for key in entries}
     merged = {}
     for section in dict.fromkeys([*child, *parent]):
         inherited, own = parent.get(section), child.get(section, {})

@@ -166,38 +166,41 @@ NOTHING = object()
 
 def choose(tree: Tree, levels: Mapping[str, str]) -> Tree:
     """`tree` with the `$` choices made, or NOTHING. Those of unknown factors are left as they are."""
+    if isinstance(tree, Text):
+        return _with_levels(tree, levels) if "$" in tree else tree
     if isinstance(tree, list):
         return [chosen for item in tree if (chosen := choose(item, levels)) is not NOTHING]
-    if isinstance(tree, Text) and "$" in tree:
-        return _with_levels(tree, levels)
-    if not isinstance(tree, dict):
-        return tree
+    return _choose_in_mapping(tree, levels) if isinstance(tree, dict) and tree else tree
+
+
+def _choose_in_mapping(mapping: dict[Text, Tree], levels: Mapping[str, str]) -> Tree:
+    """Chosen entries join those beside them, and prevail. A choice that is no mapping stands for the whole."""
     result: dict[Text, Tree] = {}
     from_choices: set[Text] = set()
-    for key, value in tree.items():
-        is_choice = key.startswith("$") and key[1:] in levels
-        chosen = choose(_option(key, value, levels[key[1:]]) if is_choice else value, levels)
-        if chosen is NOTHING or (is_choice and chosen is None):
-            continue
-        if not is_choice:
+    for key, value in mapping.items():
+        if key[:1] == "$" and key[1:] in levels:
+            chosen = choose(_option(key, value, levels[key[1:]]), levels)
+            if isinstance(chosen, dict):
+                result = _merged(result, chosen)
+                from_choices.update(chosen)
+            elif chosen is not NOTHING and chosen is not None:
+                return chosen
+        elif (chosen := choose(value, levels)) is not NOTHING:
             key = _with_levels(key, levels) if "$" in key else key
             result[key] = _merged(chosen, result[key]) if key in from_choices else chosen
-        elif isinstance(chosen, dict):
-            result = _merged(result, chosen)
-            from_choices.update(chosen)
-        else:
-            return chosen
-    return result if result or not tree else NOTHING
+    return result or NOTHING
 
 
 def _with_levels(text: Text, levels: Mapping[str, str]) -> Text:
     """Within a formula, a level such as `-1` or `a + b` is put in brackets."""
+    if text[0] == "$" and text[1:] in levels:
+        return Text(levels[text[1:]], text.place)
     added = sum(len(levels.get(factor, "")) for factor in factors_named(text))
     limits.enforce(added, limits.FORMULA_LENGTH, "characters in a formula", text.place)
 
     def level(match: re.Match[str]) -> str:
         found = levels.get(match[1], match[0])
-        as_it_is = match[0] == text or _FILE.search(text) or text[: match.start()].endswith(("'", '"', "`"))
+        as_it_is = _FILE.search(text) or text[: match.start()].endswith(("'", '"', "`"))
         return found if as_it_is or not _OPERATOR.search(found) else f"({found})"
 
     return Text(_FACTOR.sub(level, text), text.place)
@@ -206,7 +209,8 @@ def _with_levels(text: Text, levels: Mapping[str, str]) -> Text:
 def _option(key: Text, options: Tree, level: str) -> Tree:
     if not isinstance(options, dict):
         raise fault(Code.GRID, f"`{key}` should map levels to choices", key.place, "Write `level: value` beneath it.")
-    return next((value for name, value in options.items() if same_level(name, level)), options.get("else", NOTHING))
+    wanted = _level_key(level)
+    return next((value for name, value in options.items() if _level_key(name) == wanted), options.get("else", NOTHING))
 
 
 def _merged(under: Tree, over: Tree) -> Tree:

@@ -55,6 +55,8 @@ Names = Annotated[list[Scalar], BeforeValidator(lambda value: [value] if isinsta
 
 
 def about(description: str, default: Any = None, **options: Any) -> Any:
+    if isinstance(default, dict | list):  # Pydantic would make a deep copy for every variant
+        return Field(default_factory=type(default), description=description, **options)
     return Field(default, description=description, **options)
 
 
@@ -195,6 +197,9 @@ class GridSpec(Section):
     names: dict[Key, dict[Key, Scalar]] = about("Names for some variants.", {})
 
 
+_NO_TIME, _NO_GRID = TimeSpec.model_construct(), GridSpec.model_construct()
+
+
 def _long(key: str, short: type) -> BeforeValidator:
     """Lets an entry be written as just the value of its main key."""
     return BeforeValidator(lambda value: {key: value} if isinstance(value, short) else value)
@@ -210,7 +215,7 @@ class Spec(Section):
     notes: Names = about("Shown whenever the spec is run.", [])
     extends: Scalar | None = about("A spec to start from.")
     engine: Literal["ipm", "matrix", "mar", "age"] | None = about("Needed if the spec has states.")
-    time: TimeSpec = about("The clock.", TimeSpec.model_construct())
+    time: TimeSpec = Field(default_factory=lambda: _NO_TIME, description="The clock.")
     axes: dict[Key, Annotated[AxisSpec, _long("labels", list)]] = about("What individuals are classed by.", {})
     data: dict[Key, Annotated[TableSpec, _long("file", Text)]] = about("Tables, used as `table.column`.", {})
     priors: dict[Key, Scalar] = about("Named distributions, for reuse.", {})
@@ -225,4 +230,4 @@ class Spec(Section):
     harvest: HarvestSpec | None = about("Names what a harvest analysis needs.")
     scenarios: dict[Key, Annotated[ScenarioSpec, BeforeValidator(lambda v: v or {})]] = about("Futures.", {})
     scaling: Names = about("Rates that are scales of the fit, which no scenario changes in passing.", [])
-    grid: GridSpec = about("A family of variants.", GridSpec.model_construct())
+    grid: GridSpec = Field(default_factory=lambda: _NO_GRID, description="A family of variants.")

@@ -67,13 +67,14 @@ def frozen(tree: Tree) -> Hashable:
     """What tells a tree, or a validated part of a spec, from any other: its content and its places."""
     if isinstance(tree, Text):
         return tree, tree.place and (tree.place.file, tree.place.line)
-    if tree is None or isinstance(tree, str):
+    if tree is None or isinstance(tree, (str, int, float)):
         return tree
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, (list, tuple)):
         return tuple(map(frozen, tree))
     if isinstance(tree, dict):
-        return dict, frozen(list(tree)), frozen(list(tree.values()))
-    return frozen(_stated(tree)) if isinstance(tree, BaseModel) else tree
+        return dict, tuple(map(frozen, tree)), tuple(map(frozen, tree.values()))
+    stated = _stated(tree)
+    return tuple(stated), tuple(map(frozen, stated.values()))
 
 
 def _stated(section: BaseModel) -> dict[str, Tree]:
