@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import modelspec
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
 from modelspec.model.distribution_calls import DISTRIBUTIONS
-from modelspec.spec.tree import read_tree, scalars, to_python
+from modelspec.spec.reading import read_tree
+from modelspec.spec.tree import scalars, to_python
 
 VALID = Path(__file__).parent / "valid"
 fuzz = settings(

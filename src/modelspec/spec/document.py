@@ -12,8 +12,9 @@ from typing import Any
 from modelspec import limits
 from modelspec.errors import MOST_FAULTS, Code, Faults, Place, fault, suggest
 from modelspec.spec.grid import Grid, Variant, check_choices, choose, factors_named
+from modelspec.spec.reading import read_tree
 from modelspec.spec.schema import FORMAT, GridSpec, Section, Spec
-from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, read_tree, scalars
+from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, scalars
 from modelspec.spec.validation import validate
 
 _PROSE = ("name", "title", "source", "notes")

@@ -30,11 +30,8 @@ class Variant:
         return f"variant {self.number}" + (f" ({self.name})" if self.name else "")
 
 
-def same_level(a: str, b: str) -> bool:
-    return _level_key(a) == _level_key(b)
-
-
 def _level_key(level: str) -> str | float:
+    """The same for `1` and `1.0`."""
     return float(level) if is_number(level) else str(level)
 
 
@@ -153,12 +150,11 @@ class Grid:
     def neighbours(self, variant: Variant) -> list[Variant]:
         """The variants that differ from this one in one factor."""
         own = int(self._kept[variant.number - 1])
-        others = [
-            own + (i - self._place(factor, variant.levels[factor], Code.GRID)) * self._strides[factor]
-            for factor, levels in self.factors.items()
-            for i in range(len(levels))
-        ]
-        return list(Variants(self, np.searchsorted(self._kept, [c for c in others if c != own and self._allowed[c]])))
+        others = []
+        for factor, levels in self.factors.items():
+            here, stride = self._place(factor, variant.levels[factor], Code.GRID), self._strides[factor]
+            others += [own + (i - here) * stride for i in range(len(levels)) if i != here]
+        return list(Variants(self, np.searchsorted(self._kept, [other for other in others if self._allowed[other]])))
 
 
 NOTHING = object()

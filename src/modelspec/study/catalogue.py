@@ -11,8 +11,8 @@ from pydantic import Field
 
 from modelspec.errors import Code, Place, fault, suggest
 from modelspec.spec.document import Document, bundled, is_file, locate, path_of
+from modelspec.spec.reading import read_tree
 from modelspec.spec.schema import Key, Names, Scalar, Section, about
-from modelspec.spec.tree import read_tree
 from modelspec.spec.validation import validate
 from modelspec.study.subject import Subject
 
