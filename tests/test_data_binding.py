@@ -123,7 +123,7 @@ def test_years_without_rows_are_as_empty_rows(tmp_path):
 def test_a_cell_counts_only_if_the_data_of_its_distribution_are_present(tmp_path):
     model = build(tmp_path, series("d.y: poisson(n * d.effort)"), d="year,y,effort\n2000,5,1\n2001,6,\n2002,,1\n")
     assert counted(model) == {0: 5}
-    assert any("1 values of `d.y` are left out" in note for note in model.notes)
+    assert any("1 value of `d.y` is left out" in note for note in model.notes)
 
 
 def test_coarse_data_need_a_when(tmp_path):
@@ -195,3 +195,34 @@ def test_a_plus_group_may_be_written_with_its_plus(tmp_path):
     context = "axes: {age: {from: 1, to: 3, plus_group: true}}"
     assert column(tmp_path, "", "age,y\n3+,7\n1,5\n2,6\n", context=context).tolist() == [5, 6, 7]
     assert refusal(column, tmp_path, "", "age,y\n2+,7\n", context=context).code.value == "E404"
+
+
+def test_a_tally_counts_a_plus_group_written_with_its_plus(tmp_path):
+    context = "axes: {age: {from: 1, to: 3, plus_group: true}}\ndata: {d: {file: d.csv, tally: n}}"
+    assert value(tmp_path, "d.n", context, d="age\n1\n3+\n3\n7\n").tolist() == [1, 0, 3]
+
+
+def test_a_day_that_its_month_lacks_is_refused(tmp_path):
+    context = "time: {from: 2001-02-27, to: 2001-03-03, step: day}\ndata: {d: d.csv}"
+    fault = refusal(value, tmp_path, "d.x", context, d="year,month,day,x\n2001,2,28,1\n2001,2,30,2\n")
+    assert (fault.code.value, fault.place.line) == ("E411", 3)
+
+
+def test_monthly_gaps_under_weekly_steps_lie_between_the_months_beside_them(tmp_path):
+    context = "time: {from: 2001, to: 2002, step: week}\ndata: {d: {file: d.csv, fill: interpolate}}"
+    table = "year,month,x\n2001,1,1\n2001,11,11\n2002,2,14\n2002,12,24\n"
+    assert value(tmp_path, "d.x", context, d=table).ravel().tolist() == list(range(1, 25))
+
+
+def test_a_variant_has_the_notes_of_its_own_matrix_alone(tmp_path):
+    spec = """
+        engine: matrix
+        axes: {stage: [a, b]}
+        states:
+          n[stage]: {initial: 1}
+        transitions:
+          all: {from: n, matrix: $file.csv, kind: reproduction}
+        grid: {factors: {file: [titled, bare]}}
+    """
+    opened = subject(tmp_path, spec, titled="The first year\n0,1\n0.5,0\n", bare="0,1\n0.5,0\n")
+    assert [len(opened.model(variant).notes) for variant in opened.variants()] == [1, 0]

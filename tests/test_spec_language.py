@@ -354,3 +354,80 @@ def test_a_spec_pasted_from_a_web_page(tmp_path):
 
 def test_a_label_may_start_with_a_dollar_sign(tmp_path):
     assert value(tmp_path, "sum(p, k)", "axes: {k: [$x, b]}\nparameters:\n  p[k]: {$x: 1, b: 2}") == 3
+
+
+@pytest.mark.parametrize(
+    "by_season",
+    ["{winter: a, spring: 2 * a, summer: 3 * a, autumn: 6 * a}", "{winter: 1, spring: 2, summer: 3 * a, else: 6 * a}"],
+)
+def test_the_mean_environment_weighs_formulas_by_season_equally(tmp_path, by_season):
+    spec = f"""
+        engine: matrix
+        time: {{from: 2001-01, to: 2001-12, step: month, spin_up: 1}}
+        parameters: {{a: 1}}
+        rates:
+          r[season]: {by_season}
+        states:
+          n: {{initial: 1, next: r * n}}
+    """
+    assert path(build(tmp_path, spec), "n")[0] == pytest.approx((1 + 2 + 3 + 6) / 4)
+
+
+def test_a_setting_fixes_a_row_that_has_no_estimated_cell(tmp_path):
+    spec = """
+        axes: {site: [A, B], age: [1, 2]}
+        parameters:
+          m[site, age]: {A: 1, B: {1: 2, 2: flat()}}
+        outputs: [m]
+    """
+    opened = subject(tmp_path, spec).changed(settings={"m[A]": 5, "m[B]": 7})
+    assert array(opened.model(opened.variant()), "m").tolist() == [[5, 5], [2, 7]]
+
+
+FLOWS = """
+    engine: matrix
+    time: {from: 1, to: 2}
+    parameters:
+      s: normal(0.5, 1)
+    values: {s: $start}
+    states:
+      n: {initial: $first}
+    transitions:
+      survive: {from: n, rate: s * $scale, intermediate: true}
+      stay: {from: survive, rate: 0.5}
+      breed: {from: n, rate: 3 - n, kind: reproduction}
+    grid:
+      factors: {start: [0.5, %s], scale: [1, 2], first: [1, %s]}
+"""
+
+
+def test_variants_share_a_transition_only_if_they_share_its_source(tmp_path):
+    opened = subject(tmp_path, FLOWS % (0.25, 2))
+    second = [path(opened.model(variant), "n")[1] for variant in opened.variants()]
+    assert second == [n * (s * scale / 2 + 3 - n) for n in (1, 2) for scale in (1, 2) for s in (0.5, 0.25)]
+
+
+@pytest.mark.parametrize(("start", "first", "faulty"), [(-1, 2, [2, 4, 6, 8]), (0.25, 4, [5, 6, 7, 8])])
+def test_a_transition_that_passed_in_one_variant_is_checked_at_the_values_of_another(tmp_path, start, first, faulty):
+    opened = subject(tmp_path, FLOWS % (start, first))
+    for variant in opened.variants():
+        if variant.number in faulty:
+            assert refusal(opened.model, variant).code.value == "E306"
+        else:
+            assert len(opened.model(variant).flows) == 3
+
+
+def test_an_intermediate_transition_that_feeds_none_plays_no_part(tmp_path):
+    spec = """
+        engine: matrix
+        parameters:
+          p: beta(2, 2)
+        states:
+          n: {initial: 1}
+        transitions:
+          survive: {from: n, rate: 0.5}
+          flower: {from: n, rate: p, intermediate: true}
+    """
+    model = build(tmp_path, spec)
+    assert [flow.name for flow in model.flows] == ["survive"]
+    assert model.notes == ("`flower` is `intermediate`, and no transition takes it further, so it has no effect.",)

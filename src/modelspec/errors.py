@@ -213,6 +213,11 @@ class _Gathering:
         return isinstance(error, SpecError)
 
 
+def how_many(count: int, noun: str) -> str:
+    """`1 value`, `2,800 values`."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     shown = [str(item) for item in items]
     more = f", and {len(shown) - most} more" if len(shown) > most else ""

@@ -54,7 +54,10 @@ def check(
     checked = o.load(spec, set_, data).check(variant, pick=o.picks(pick))
     screen.notes(checked.notes)
     screen.notes(checked.warnings, "warning")
-    screen.as_json(checked.to_dict()) if json else screen.say(str(checked).splitlines()[-1])
+    if json:
+        screen.as_json(checked.to_dict())
+    else:
+        screen.say(checked.verdict)
 
 
 def grid(
@@ -74,7 +77,10 @@ def grid(
     subject = Subject.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
     chosen = subject.variants(o.picks(pick)) if variant is None else [subject.variant(variant, o.picks(pick))]
     rows = [{"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()} for v in chosen]
-    screen.as_json({"factors": subject.document.grid.factors, "variants": rows}) if json else screen.table(rows)
+    if json:
+        screen.as_json({"factors": subject.document.grid.factors, "variants": rows})
+    else:
+        screen.table(rows)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"list": list_bundled, "check": check, "grid": grid}

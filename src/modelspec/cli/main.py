@@ -6,12 +6,13 @@ import contextlib
 import gc
 import os
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
 from modelspec.cli import comparing, fitting, importing, inspecting, projecting, reporting, running, writing
-from modelspec.errors import ComputationError, SpecError, printable
+from modelspec.errors import ComputationError, Fault, SpecError, printable
 from modelspec.version import __version__
 
 app = typer.Typer(
@@ -40,12 +41,18 @@ def _options(
     return None
 
 
-def _fail(message: str, status: int, errors: list[dict[str, object]], arguments: list[str]) -> int:
+def _as_json(fault: Fault) -> dict[str, object]:
+    place = {"file": fault.place.file, "line": fault.place.line} if fault.place else {}
+    return {"code": fault.code.value, **place, "cause": fault.cause, "hint": fault.hint}
+
+
+def _fail(message: str, status: int, arguments: list[str], faults: Sequence[Fault] = ()) -> int:
     print(printable(message), file=sys.stderr)
     if "--json" in arguments:
         import json
 
-        print(json.dumps({"ok": False, "errors": errors or [{"code": None, "cause": message}]}))
+        errors = list(map(_as_json, faults)) or [{"code": None, "cause": message}]
+        print(json.dumps({"ok": False, "errors": errors}))
     return status
 
 
@@ -58,25 +65,19 @@ def run(arguments: list[str]) -> int:
             print("Stopped. If this was a sweep with --out, the same command resumes it.", file=sys.stderr)
         return int(ended.code or 0)
     except SpecError as error:
-        places = [(f, {"file": f.place.file, "line": f.place.line} if f.place else {}) for f in error.faults]
-        return _fail(
-            str(error),
-            2,
-            [{"code": f.code.value, **place, "cause": f.cause, "hint": f.hint} for f, place in places],
-            arguments,
-        )
+        return _fail(str(error), 2, arguments, error.faults)
     except ComputationError as error:
-        return _fail(f"Failed: {error}", 1, [], arguments)
+        return _fail(f"Failed: {error}", 1, arguments)
     except MemoryError:
-        return _fail("Failed: out of memory. Use fewer bins, particles or --jobs.", 1, [], arguments)
+        return _fail("Failed: out of memory. Use fewer bins, particles or --jobs.", 1, arguments)
     except OSError as error:
         what = f"{error.strerror or error}" + (f": {error.filename}" if error.filename else "")
-        return _fail(f"Failed: {what}. Whatever was finished is kept, and the same command resumes.", 1, [], arguments)
+        return _fail(f"Failed: {what}. Whatever was finished is kept, and the same command resumes.", 1, arguments)
     except Exception as error:
         if os.environ.get("MODELSPEC_DEBUG"):
             raise
         advice = "This is a fault in modelspec, not in your spec. MODELSPEC_DEBUG=1 shows where."
-        return _fail(f"Failed: {type(error).__name__}: {error}. {advice}", 1, [], arguments)
+        return _fail(f"Failed: {type(error).__name__}: {error}. {advice}", 1, arguments)
     return 0
 
 

@@ -17,7 +17,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.data.indexing import BLANK, OUTSIDE, Indexer, indexers, positions_on, require_column
 from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
-from modelspec.errors import Code, Place, fault, listing, located, suggest
+from modelspec.errors import Code, Place, fault, how_many, listing, located, suggest
 from modelspec.graph.nodes import Array, Axis, Constant, Integers, cells, constant, shape
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
@@ -80,8 +80,7 @@ class BoundTable:
         for indexer in self.indexers:
             outside |= indexer.positions == OUTSIDE
             if indexer.dimension.axis in self._clock.axes and (count := int((indexer.positions == OUTSIDE).sum())):
-                rows = "1 row" if count == 1 else f"{count} rows"
-                self._notes.append(f"{table.file}: left out {rows} outside the time range.")
+                self._notes.append(f"{table.file}: left out {how_many(count, 'row')} outside the time range.")
         cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
         for indexer in self.indexers:
             blank, dimension = (indexer.positions == BLANK) & ~outside, indexer.dimension
@@ -101,15 +100,14 @@ class BoundTable:
         order = np.argsort(cell, kind="stable")
         repeats = np.flatnonzero((np.diff(cell[order]) == 0) & (cell[order][1:] >= 0))
         if repeats.size:
-            first, second = order[(i := repeats[order[repeats + 1].argmin()])], order[i + 1]
+            earliest = repeats[order[repeats + 1].argmin()]
+            first, second = order[earliest], order[earliest + 1]
             where = ", ".join(f"{x.dimension.name} {x.dimension.label(x.positions[first])}" for x in self.indexers)
             lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
             headers = listing(f"`{header}`" for header in self.table.columns)
-            cause = (
-                f"{lines} are both for {where}"
-                if where
-                else f"{lines} are for one cell, since no column ({headers}) is an axis"
-            )
+            cause = f"{lines} are for one cell, since no column ({headers}) is an axis"
+            if where:
+                cause = f"{lines} are both for {where}"
             hint = (
                 "If another column tells them apart, declare it as an axis, or map it, as in `axes: {time: week}`. "
                 "If rows are individuals, use `tally` or `rows`."
@@ -168,18 +166,25 @@ class BoundTable:
         with located(Place(self.table.file)):
             if entry.standardize:
                 values, sd = standardized(values, values[fitted], name)
-            if entry.fill == "interpolate" and (not self.axes or self.axes[0] not in self._clock.axes):
-                cause = f"the table `{self.name}` has no time to interpolate along"
-                raise fault(Code.WRONG_VALUE, cause, entry.file.place, "Use `fill: mean`.")
             if entry.fill:
-                values = filled(values, values[fitted], name, entry.fill, random)
+                values = filled(self._as_series(values), values[fitted], name, entry.fill, random).reshape(values.shape)
         if error_header:
             errors = self._standard_errors(error_header)
             if unknown := int((np.isnan(errors) & ~gaps).sum()):
-                self._notes.append(f"{unknown} values of `{name}` have no standard error, and are taken as exact.")
+                has, are = ("has", "is") if unknown == 1 else ("have", "are")
+                count = how_many(unknown, "value")
+                self._notes.append(f"{count} of `{name}` {has} no standard error, and {are} taken as exact.")
             if random:
                 values = values + np.where(gaps, 0, np.nan_to_num(errors) / sd * random.standard_normal(values.shape))
         return values
+
+    def _as_series(self, values: Array) -> Array:
+        """With time as the first axis, in which the months or seasons of one year follow those of the last."""
+        times = [axis for axis in self.axes if axis in self._clock.axes]
+        if self.entry.fill == "interpolate" and not times:
+            cause = f"the table `{self.name}` has no time to interpolate along"
+            raise fault(Code.WRONG_VALUE, cause, self.entry.file.place, "Use `fill: mean`.")
+        return values.reshape(cells(times), -1)
 
     def _standard_errors(self, header: str) -> Array:
         errors = self.table.numbers(header)

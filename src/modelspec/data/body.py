@@ -19,7 +19,7 @@ from modelspec.data.cells import Column, Content, Row, Sheet, encode, quoted, tr
 from modelspec.data.delimited import delimiter_hint
 from modelspec.data.header import filled, is_word
 from modelspec.data.numbers import is_spreadsheet_error, label_key
-from modelspec.errors import Code, Place, fault
+from modelspec.errors import Code, Place, fault, how_many
 
 ROW_NAMES = "row_names"
 _CHUNK_ROWS = 500  # few enough that the garbage collector seldom sees them
@@ -187,7 +187,7 @@ def _check_lengths(body: _Body) -> None:
     too_long = np.flatnonzero(body.kept & (body.lengths > width))
     if len(too_long):
         row = too_long[0]
-        cause = f"this row has {body.lengths[row]} cells, but the header has {width}"
+        cause = f"this row has {how_many(body.lengths[row], 'cell')}, but the header has {width}"
         place = Place(body.sheet.file, int(body.lines[row]))
         raise fault(Code.UNREADABLE_TABLE, cause, place, delimiter_hint(body.sheet.delimiter))
     if body.sheet.delimiter is not None:

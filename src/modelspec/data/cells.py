@@ -59,7 +59,8 @@ class Sheet:
     def note_all(self, lines: Sequence[int], text: str) -> None:
         """One note for something that was found on each of `lines`, if there are any."""
         if lines:
-            others = f" (also on line {listing(lines[1:], 6)})" if len(lines) > 1 else ""
+            word = "lines" if len(lines) > 2 else "line"
+            others = f" (also on {word} {listing(lines[1:], 6)})" if len(lines) > 1 else ""
             self.note(lines[0], f"{text}{others}.")
 
     def clean(self, cell: str) -> str:

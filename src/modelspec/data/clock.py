@@ -23,6 +23,7 @@ from modelspec.graph.structure import MISSING, total_present
 from modelspec.spec.schema import TimeSpec
 from modelspec.spec.tree import Text, place_of
 
+CALENDAR_AXES = ("year", "season", "month")
 SEASONS = ("winter", "spring", "summer", "autumn")
 _PER_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
 _DATE = re.compile(r"([0-9]{4})(?:-([0-9]{1,2}))?(?:-([0-9]{1,2}))?")
@@ -139,14 +140,16 @@ class Clock:
                 node = where(constant(self.fitted(axis), [axis]), node, MISSING)
         if not (self.lookups and self.varies(node)) or self.axes.isdisjoint(over):
             return total_present(node, over, mean=mean)
-        year, season, month = (self.dimensions[name].axis for name in ("year", "season", "month"))
+        year, season, month = (self.dimensions[name].axis for name in CALENDAR_AXES)
         if self.axis not in over and self.axis not in node.axes:
             if month in over or (season in over and month in node.axes):  # either runs over the whole of a year
                 node, over = take(node, self._season_of_month), [month if axis == season else axis for axis in over]
             return total_present(node, set(over), mean=mean)
-        groups = [] if self.axis in over else [month] if year in over else [year]
-        if groups == [month] and len(self.axes.intersection(over)) > 1:
-            groups = []
+        groups = []
+        if self.axes.intersection(over) == {year}:
+            groups = [month]
+        elif self.axis not in over and year not in over:
+            groups = [year]
         others = [axis for axis in over if axis not in self.axes]
         into = {axis: self.lookups[axis] for axis in groups}
         return total_present(self.stepwise(node), [self.axis, *others], into, mean)

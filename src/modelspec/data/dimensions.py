@@ -111,9 +111,8 @@ class Dimension:
         if self.values is not None and all(is_number(part) or not part for part in (first, last)):
             chosen = (self.values >= float(first or "-inf")) & (self.values <= float(last or "inf"))
         else:
-            chosen = (cells >= (self.position(first) if first else 0)) & (
-                cells <= (self.position(last) if last else len(self))
-            )
+            start, end = self.position(first) if first else 0, self.position(last) if last else len(self)
+            chosen = (cells >= start) & (cells <= end)
         if not chosen.any():
             cause = f"the range `{key}` holds no label of `{self.name}`"
             raise fault(Code.UNKNOWN_LABEL, cause, place_of(key), self.hint(key))
@@ -176,4 +175,7 @@ def _continuous(name: str, spec: AxisSpec, start: float, end: float, bins: int, 
     if spec.eviction == "overflow":
         values = np.append(values, values[-1])
     axis = Axis(CONTINUOUS + rank, str(name), len(values))
-    return Dimension(axis.name, axis, values, (), edges, str(spec.unit or ""), False, spec.integration, spec.eviction)
+    unit = str(spec.unit or "")
+    return Dimension(
+        axis.name, axis, values, edges=edges, unit=unit, integration=spec.integration, eviction=spec.eviction
+    )

@@ -16,7 +16,7 @@ def read_frame(frame: Any, file: str, place: Place | None) -> tuple[Content, lis
     """The content, in which the line of a row is its position from 1, and notes."""
     if not isinstance(frame, pd.DataFrame):
         cause = f"a table is a file or a pandas DataFrame, not a {type(frame).__name__}"
-        raise fault(Code.UNREADABLE_TABLE, cause, place)
+        raise fault(Code.UNREADABLE_TABLE, cause, place, "Give its path, or `pandas.DataFrame(...)` of it.")
     limits.enforce(frame.shape[1], limits.TABLE_COLUMNS, "columns in one table", place)
     limits.enforce(frame.size, limits.ARRAY_CELLS, "cells in one table", place)
     headers = [_header(name) for name in frame.columns]

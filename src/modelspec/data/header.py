@@ -14,7 +14,7 @@ from modelspec import limits
 from modelspec.data.cells import ReadOptions, Row, Sheet, add_key, quoted, trim
 from modelspec.data.dates import is_date
 from modelspec.data.numbers import is_number, is_spreadsheet_error, is_value
-from modelspec.errors import Code, Place, fault
+from modelspec.errors import Code, Place, fault, how_many
 
 _SAMPLE_ROWS = 100
 
@@ -46,8 +46,7 @@ def take_header(sheet: Sheet, options: ReadOptions, place: Place | None) -> tupl
         hint = "Put a row of names above it. Are these the names? " + add_key(f"header: {header[0]}")
         raise fault(Code.UNREADABLE_TABLE, cause, Place(sheet.file, header[0]), hint)
     if above := comments + sample[:index]:
-        skipped = f"{len(above)} lines" if len(above) > 1 else "1 line"
-        first = quoted(filled(above[0][1])[0])
+        skipped, first = how_many(len(above), "line"), quoted(filled(above[0][1])[0])
         sheet.note(header[0], f"took this line as the header and skipped {skipped} above it, from {first}.")
     sheet.rows = chain(below, sheet.rows)
     return header, below

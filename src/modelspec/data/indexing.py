@@ -9,11 +9,12 @@ import numpy as np
 
 from modelspec.data.clock import Clock
 from modelspec.data.dimensions import Dimension
+from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
-from modelspec.errors import Code, Faults, fault, located, suggest
+from modelspec.errors import Code, Faults, fault, how_many, located, suggest
 from modelspec.graph.nodes import Integers
 from modelspec.spec.schema import TableSpec
-from modelspec.spec.tree import Text
+from modelspec.spec.tree import is_number
 
 BLANK, OUTSIDE = -1, -2
 
@@ -72,20 +73,30 @@ def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock, lag: 
         return [_dated_steps(table, (header,), table.dates(header), clock, lag)]
     parts = ("year", "month") if clock.unit == "month" else ("year", "month", "day")
     if all(part in columns for part in parts):
-        dates = np.ones((len(table), 3), dtype=np.int64)
-        for i, part in enumerate(parts):
-            month = clock.dimensions["month"]
-            values = positions_on(table, columns[part], month) + 1 if part == "month" else _whole(table, columns[part])
-            dates[:, i] = np.where(values > 0, values, -1)
-        return [_dated_steps(table, tuple(columns[part] for part in parts), dates, clock, lag)]
+        headers = tuple(columns[part] for part in parts)
+        return [_dated_steps(table, headers, _joined_dates(table, clock, *headers), clock, lag)]
     header = columns.get(clock.unit or "")
-    if header and "year" not in columns and any(len(x) > 5 and x[0].isdigit() for x in table.labels(header)[1]):
+    if header and "year" not in columns and any(map(_has_a_year, table.labels(header)[1])):
         return [_dated_steps(table, (header,), table.dates(header), clock, lag)]
     found = [_numbered_steps(table, columns["year"], clock, lag, "year")] if "year" in columns else []
-    for name in [name for name in ("month", "season") if name in columns][:1]:
+    if name := next((name for name in ("month", "season") if name in columns), None):
         dimension = clock.dimensions[name]
         found.append(Indexer(dimension, (columns[name],), positions_on(table, columns[name], dimension)))
     return found
+
+
+def _joined_dates(table: Table, clock: Clock, year: str, month: str, day: str | None = None) -> Integers:
+    """Dates from a column for each part. A part that is missing is -1."""
+    years, months = _whole(table, year), positions_on(table, month, clock.dimensions["month"]) + 1
+    days = _whole(table, day) if day else np.ones_like(years)
+    dates = np.stack([years, months, days], axis=1)
+    dates[dates <= 0] = -1
+    start = ((years - 1970) * 12 + months - 1).astype("M8[M]")
+    length = ((start + 1).astype("M8[D]") - start.astype("M8[D]")).astype(int)
+    for row in np.flatnonzero((dates > 0).all(axis=1) & (days > length))[:1]:
+        cause = f"`{days[row]}` in column `{day}` is not a day of {start[row]}, which has {length[row]}"
+        raise fault(Code.NOT_A_DATE, cause, table.place(row), "Give the day of the month.")
+    return dates
 
 
 def _whole(table: Table, column: str) -> Integers:
@@ -96,12 +107,22 @@ def _whole(table: Table, column: str) -> Integers:
     return np.nan_to_num(values, nan=np.iinfo(np.int32).min).astype(np.int64)
 
 
+def _has_a_year(text: str) -> bool:
+    """`2001-03`, as against `3` or `March`."""
+    return len(text) > 5 and text[0].isdigit()
+
+
+def _is_more_than_a_year(text: str) -> bool:
+    """`2001-03` or `1/3/2001`, as against `2001.0` or `-50`."""
+    return "-" in text[1:] or sum(map(text.count, "-/. ")) > 1
+
+
 def _numbered_steps(table: Table, column: str, clock: Clock, lag: int, name: str = "time") -> Indexer:
     dimension = clock.dimensions[name]
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{column}`")
     texts = table.labels(column)[1]
-    if dimension.name == "year" and any(sum(map(text.count, "-/. ")) > 1 or "-" in text[1:] for text in texts):
+    if dimension.name == "year" and any(map(_is_more_than_a_year, texts)):
         values = table.dates(column)[:, 0]
         blank = values < 0
     else:
@@ -131,30 +152,32 @@ def _dated_steps(table: Table, columns: tuple[str, ...], dates: Integers, clock:
 
 
 def positions_on(table: Table, column: str, dimension: Dimension, pooled: bool = False) -> Integers:
-    """Each row's position. If `pooled`, values past the ends go where the model sends them, with a note."""
-    if dimension.edges is None and not (pooled and dimension.plus_group and dimension.values is not None):
-        return _labelled(table, column, dimension)
+    """Each row's position. If `pooled`, values past the ends go where the model sends them."""
+    return (_labelled if dimension.edges is None else _binned)(table, column, dimension, pooled)
+
+
+def _binned(table: Table, column: str, dimension: Dimension, pooled: bool) -> Integers:
     values = table.numbers(column)
     positions = dimension.positions(values)
     beyond = (positions < 0) & ~np.isnan(values)
-    above = values > dimension.node.values[-1]
-    strays = beyond if not pooled else beyond & ~above & (dimension.edges is None)
-    for row in np.flatnonzero(strays)[:1]:
-        cause = f"`{values[row]:g}` in column `{column}` is not on the axis `{dimension.name}`"
-        raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(row), dimension.hint(""))
-    kept = dimension.plus_group or dimension.eviction in ("edge", "overflow")
-    if beyond.any() and dimension.edges is not None:
-        fate = "counted in its end bins" if kept else "left out"
-        first = table.place(int(np.argmax(beyond)))
-        table.notes.append(
-            f"{first}: {beyond.sum()} values of `{column}` lie beyond `{dimension.name}`, and are {fate}."
-        )
-    return np.where(beyond, np.where(above, len(dimension) - 1, 0) if kept else OUTSIDE, positions)
+    if not beyond.any():
+        return positions
+    first, count = int(beyond.argmax()), int(beyond.sum())
+    if not pooled:
+        cause = f"`{values[first]:g}` in column `{column}` is not on the axis `{dimension.name}`"
+        raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(first), dimension.hint(""))
+    kept = dimension.eviction in ("edge", "overflow")
+    lie, are = ("lies", "is") if count == 1 else ("lie", "are")
+    fate = f"{lie} beyond `{dimension.name}`, and {are} {'counted in its end bins' if kept else 'left out'}"
+    table.notes.append(f"{table.place(first)}: {how_many(count, 'value')} of `{column}` {fate}.")
+    nearer_end = np.where(values > dimension.node.values[-1], len(dimension) - 1, 0)
+    return np.where(beyond, nearer_end if kept else OUTSIDE, positions)
 
 
-def _labelled(table: Table, column: str, dimension: Dimension) -> Integers:
+def _labelled(table: Table, column: str, dimension: Dimension, pooled: bool) -> Integers:
     codes, texts = table.labels(column, keep=dimension.given_labels)
-    found = [dimension.find(Text(text)) for text in texts]
+    last = len(dimension) - 1
+    found = [last if pooled and _joins_plus_group(text, dimension) else dimension.find(text) for text in texts]
     faults = Faults()
     for code in [code for code, position in enumerate(found) if position is None][:5]:
         cause = f"`{texts[code]}` in column `{column}` is not a label of `{dimension.name}`"
@@ -162,3 +185,10 @@ def _labelled(table: Table, column: str, dimension: Dimension) -> Integers:
         faults.add(Code.UNKNOWN_DATA_LABEL, cause, place, dimension.hint(texts[code]))
     faults.raise_any()
     return np.array([*found, BLANK], dtype=np.int64)[codes]
+
+
+def _joins_plus_group(label: str, dimension: Dimension) -> bool:
+    if not dimension.plus_group or dimension.values is None:
+        return False
+    number = label_key(label.removesuffix("+"))
+    return is_number(number) and bool(float(number) > dimension.values[-1])

@@ -19,9 +19,10 @@ from modelspec.data.cells import BadCell, ReadOptions, Row, Sheet, column_of, qu
 from modelspec.data.header import filled, is_word
 from modelspec.data.numbers import is_number, label_key, parse_numbers
 from modelspec.data.sheets import open_sheet
-from modelspec.errors import Code, Place, SpecError, fault, listing
+from modelspec.errors import Code, Place, SpecError, fault, how_many, listing
 
 _NO_OPTIONS = ReadOptions()
+_SPARE_ROWS = 1_000  # read beyond those that the matrix needs
 
 
 def read_matrix(
@@ -53,7 +54,7 @@ def _block(sheet: Sheet, labels: Sequence[str]) -> list[Row]:
     size = len(labels)
     cleaned = ((line, _uncommented(list(map(sheet.clean, cells)), labels)) for line, cells in sheet.rows)
     wanted = (row for row in cleaned if any(row[1]))
-    rows: list[Row] = list(islice(wanted, size + 1000))
+    rows: list[Row] = list(islice(wanted, size + _SPARE_ROWS))
     while len(rows) > size and _is_remark(rows[0], size, is_spare=len(rows) > size + 1):
         _note_skipped(sheet, rows.pop(0))
     while len(rows) > size and _is_remark(rows[-1], size, is_spare=len(rows) > size + 1):
@@ -96,8 +97,8 @@ def _split_header(sheet: Sheet, rows: list[Row], labels: Sequence[str]) -> tuple
         header = None
     if len(rows) != size:
         line = rows[min(size, len(rows) - 1)][0] if rows else None
-        count = len(rows) if len(rows) < size + 999 else "too many"
-        raise _wrong_shape(f"the matrix has {count} rows", size, Place(sheet.file, line))
+        count = how_many(len(rows), "row") if len(rows) < size + _SPARE_ROWS - 1 else "too many rows"
+        raise _wrong_shape(f"the matrix has {count}", size, Place(sheet.file, line))
     return header, rows
 
 
@@ -120,7 +121,7 @@ def _split_row_names(
         rows = [(line, cells[1:]) for line, cells in rows]
     for number, (line, cells) in enumerate(rows, 1):
         if len(cells) > size or all(len(other) < size for _, other in rows):
-            cause = f"row {number} of the matrix has {len(cells)} columns"
+            cause = f"row {number} of the matrix has {how_many(len(cells), 'column')}"
             raise _wrong_shape(cause, size, Place(sheet.file, line))
     return first if named else None, [(line, [*cells, *[""] * (size - len(cells))]) for line, cells in rows]
 
@@ -128,7 +129,7 @@ def _split_row_names(
 def _column_names(sheet: Sheet, header: Row, size: int) -> Sequence[str]:
     line, cells = header
     if len(cells) not in (size, size + 1):
-        raise _wrong_shape(f"the header names {len(filled(cells))} columns", size, Place(sheet.file, line))
+        raise _wrong_shape(f"the header names {how_many(len(filled(cells)), 'column')}", size, Place(sheet.file, line))
     return cells[-size:]
 
 
@@ -178,5 +179,6 @@ def _as_r_name(key: str) -> str:
 
 
 def _wrong_shape(cause: str, size: int, place: Place) -> SpecError:
-    hint = f"The file needs {size} rows of {size} numbers, with or without a header and row names."
-    return fault(Code.MATRIX_FILE, f"{cause}, but the axis has {size} labels", place, hint)
+    rows, numbers, labels = (how_many(size, noun) for noun in ("row", "number", "label"))
+    hint = f"The file needs {rows} of {numbers}, with or without a header and row names."
+    return fault(Code.MATRIX_FILE, f"{cause}, but the axis has {labels}", place, hint)

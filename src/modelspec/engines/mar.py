@@ -19,11 +19,11 @@ from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import DISCRETE, Array, Axis, Integers, Mask, Node, constant, run, variable
 from modelspec.model.build import Dynamics, state_specs
 from modelspec.model.cells import UNSET, Cells
-from modelspec.model.parameters import square
+from modelspec.model.parameters import estimated_cells, square
 from modelspec.model.parts import State
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import MarSpec
-from modelspec.spec.tree import Text, Tree, is_number, place_of
+from modelspec.spec.tree import Text, Tree, place_of
 
 _LAGS, _COVARIATES = DISCRETE + 50_000, DISCRETE + 50_002  # these sort after the user's discrete axes
 
@@ -58,16 +58,16 @@ class _Web:
         """A parameter array, in which what is left out is zero. Under `change`, its estimated cells shift."""
         scope, change = self.scope, self.spec.change
         place = place_of(cells.texts) or self.name.place
-        estimated = [mask for text, mask in cells.in_use() if not is_number(text) and scope.is_distribution(text)]
-        if estimated and scope.defines(name):
+        estimated = estimated_cells(scope, cells)
+        if estimated.any() and scope.defines(name):
             cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
             raise fault(Code.NAME_TAKEN, cause, place, "Rename yours.")
         label = Text(f"mar.{name}" if scope.defines(name) else name, place)
         node = scope.clock.stepwise(scope.parameter(label, cells, sparse=True))
-        if not (change and estimated):
+        if not (change and estimated.any()):
             return node
         shifts = Cells.empty(cells.dimensions)
-        shifts.assign(np.any(estimated, axis=0), change.by)
+        shifts.assign(estimated, change.by)
         shift = scope.parameter(Text(f"{name}.change", change.by.place), shifts, sparse=True)
         return node + shift * scope.clock.from_on(change.at)
 
@@ -109,9 +109,7 @@ class _Web:
         within = cells.dimensions[-1].node.values <= lags[..., None]
         for species, entry in self.by_response(self.spec.density):
             most = int(lags[species].max())
-            named = entry if isinstance(entry, dict) else ()
-            highest = len(entry) if isinstance(entry, list) else max(map(int, filter(str.isdecimal, named)), default=0)
-            if highest > most:
+            if (highest := _highest_lag(entry)) > most:
                 cause = f"`density` has a term for lag {highest}, and `lags` here is {most}"
                 raise fault(Code.MAR, cause, place_of(entry), "Raise `lags`, or remove the term.")
             for text, at_lags in Cells.read([_lag_dimension(most)], entry).in_use():
@@ -141,7 +139,8 @@ class _Web:
         if not self.spec.interactions:
             return ZERO
         if not self.species:
-            raise fault(Code.MAR, "`interactions` need a state on an axis", place_of(self.spec.interactions))
+            hint = "Put the species on one, as in `x[species]`."
+            raise fault(Code.MAR, "`interactions` need a state on an axis", place_of(self.spec.interactions), hint)
         response, source = square(self.species[0])
         cells = Cells.read([response, source], self.spec.interactions)
         for species, entry in self.by_response(self.spec.interactions):
@@ -192,6 +191,13 @@ class _Web:
             raise fault(Code.UNINFORMATIVE_COLUMN, f"the covariate `{text}` is missing at every time", hint=hint)
         if self.scope.clock.steps > 1 and (by_time == by_time[0]).all():
             self.scope.notes.append(f"The covariate `{text}` is constant, so it acts only as more growth.")
+
+
+def _highest_lag(entry: Tree) -> int:
+    """The last that a list or a mapping by lag gives a term for."""
+    if isinstance(entry, dict):
+        return max((int(lag) for lag in entry if lag.isdecimal()), default=0)
+    return len(entry) if isinstance(entry, list) else 0
 
 
 def _lag_dimension(count: int) -> Dimension:

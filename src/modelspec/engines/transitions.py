@@ -36,7 +36,18 @@ def transition_dynamics(scope: Scope, faults: Faults) -> Dynamics:
             faults.add(Code.STATE, cause, name.place, "Keep one of them.")
         elif arriving or (state.next is None and any(flow.origin == name for flow in flows.values())):
             predicted[str(name)] = add_up(arriving)
-    return Dynamics(predicted, list(flows.values()))
+    return Dynamics(predicted, _with_effect(scope, flows))
+
+
+def _with_effect(scope: Scope, flows: dict[str, Flow]) -> list[Flow]:
+    """The flows that arrive in a state, and those that lead to them."""
+    needed = {name for name, flow in flows.items() if flow.arrives}
+    for name in reversed(flows):
+        if name not in needed:
+            scope.notes.append(f"`{name}` is `intermediate`, and no transition takes it further, so it has no effect.")
+        elif not flows[name].direct:
+            needed.add(str(scope.spec.transitions[Text(name)].source))
+    return [flow for name, flow in flows.items() if name in needed]
 
 
 def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flow]) -> Flow:

@@ -168,8 +168,10 @@ class Univariate(Distribution):
     def quantile(self, z: Node) -> Node:
         if self.truncated and not self.proper:
             lo, hi = self.base_support()
-            inside = lo + (hi - lo) * apply("invlogit", z) if lo and hi else None
-            x = inside or (lo + apply("exp", z) if lo else (hi or ZERO) - apply("exp", -z))
+            if lo and hi:
+                x = lo + (hi - lo) * apply("invlogit", z)
+            else:
+                x = lo + apply("exp", z) if lo else (hi or ZERO) - apply("exp", -z)
             return self.shift + self.scale * x
         if self.truncated:
             below, kept, above = self._outside()

@@ -10,7 +10,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, Faults, Place, fault, listing
+from modelspec.errors import Code, Faults, Place, fault, how_many, listing
 from modelspec.graph.nodes import Axes, Integers, Mask, cells
 from modelspec.spec.tree import Text, Tree, place_of
 
@@ -83,7 +83,8 @@ class Cells:
     def _write_list(self, values: list[Tree], chosen: tuple[Integers, ...]) -> None:
         dimension = self.dimensions[len(chosen)]
         if len(values) != len(dimension):
-            cause = f"this list has {len(values)} values, and `{dimension.name}` has {len(dimension)} labels"
+            given, wanted = how_many(len(values), "value"), how_many(len(dimension), "label")
+            cause = f"this list has {given}, and `{dimension.name}` has {wanted}"
             raise fault(Code.WRONG_AXES, cause, place_of(values), "Give one value for each label.")
         for i, value in enumerate(values):
             self.write(value, (*chosen, np.array([i])))
@@ -112,7 +113,8 @@ class Cells:
     def at(self, labels: Sequence[Text]) -> Mask:
         """The cells that `name[label, ...]` stands for; later dimensions may be left out."""
         if len(labels) > len(self.dimensions):
-            cause = f"there are {len(labels)} labels for {len(self.dimensions)} axes"
+            axes = "1 axis" if len(self.dimensions) == 1 else f"{len(self.dimensions)} axes"
+            cause = f"this gives {how_many(len(labels), 'label')} for {axes}"
             hint = f"The axes are: {listing(d.name for d in self.dimensions) or 'none'}."
             raise fault(Code.WRONG_AXES, cause, place_of(list(labels)), hint)
         mask = np.zeros(self.choice.shape, dtype=bool)

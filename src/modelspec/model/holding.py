@@ -73,22 +73,20 @@ class Holding:
         return self.clock.reduce(self.clock.stepwise(leaf), [self.clock.axis], mean=True)
 
     def _rule(self, node: Node, args: list[Node]) -> Node | None:
-        first = node.args[0] if node.args else node
-        mask = first.args[0] if isinstance(first, Take) else first
-        if (
-            is_operation(node, "where")
-            and isinstance(mask, Constant)
-            and mask.name == CELL_MASK
-            and self.clock.varies(mask)
-        ):
-            # Values given by month, season or year are averaged, by the share of steps that each holds for.
-            return args[0] * args[1] + (1 - args[0]) * args[2]
+        if is_operation(node, "where") and self._picks_periods(node.args[0]):
+            # A formula for some months, seasons or years counts by its share of the steps. The rest is 0 in those.
+            share, formula, rest = args
+            return share * formula + rest
         if isinstance(node, Take):
-            held = {
-                axis: self.clock.at_step(positions, 0) for axis, positions in node.index if axis not in self.clock.axes
-            }
-            return take(
-                args[0],
-                {a: p if isinstance(p, Constant) else constant(evaluate(p), p.axes) for a, p in held.items()},
-            )
+            index = {axis: positions for axis, positions in node.index if axis not in self.clock.axes}
+            return take(args[0], {axis: self._at_first_step(positions) for axis, positions in index.items()})
         return None
+
+    def _picks_periods(self, test: Node) -> bool:
+        """Whether `test` marks the cells of one formula, in an array that is written by month, season or year."""
+        mask = test.args[0] if isinstance(test, Take) else test
+        return isinstance(mask, Constant) and mask.name == CELL_MASK and self.clock.varies(mask)
+
+    def _at_first_step(self, positions: Constant) -> Constant:
+        first = self.clock.at_step(positions, 0)
+        return first if isinstance(first, Constant) else constant(evaluate(first), first.axes)

@@ -10,7 +10,7 @@ import numpy as np
 from modelspec import limits
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import Clock
-from modelspec.errors import Code, Faults, Place, fault, listing
+from modelspec.errors import Code, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, plain, take, total, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
@@ -125,7 +125,8 @@ def _require_possible_values(scope: Scope, found: Observation) -> None:
             cell = first_cell(bad, found.axes)
             labels = ", ".join(f"{axis.name} {scope.dimensions[axis.name].label(i)}" for axis, i in cell.items())
             where_it_is = f" at {labels}" if labels else ""
-            others = f" ({bad.sum() - 1} more are too)" if bad.sum() > 1 else ""
+            more = int(bad.sum()) - 1
+            others = f" ({more:,} more {_are(more)} too)" if more else ""
             cause = f"`{found.name}` is {values[tuple(cell.values())]:g}{where_it_is}, {problem}{others}"
             place = source_place(scope.tables, scope.clock, found.observed, cell)
             raise fault(Code.IMPOSSIBLE_VALUE, cause, place or found.place, hint)
@@ -173,14 +174,17 @@ def _account_for_each_value(scope: Scope, found: Observation, datum: Node, usabl
     kept = evaluate_on(usable, datum.axes).ravel() > 0
     tallied = any(table.entry.tally for table, _ in sources(scope.tables, datum))
     if zeros := int((present & ~kept).sum()):
-        scope.notes.append(f"{zeros} zeros of `{found.name}` are treated as missing.")
+        scope.notes.append(f"{how_many(zeros, 'zero')} of `{found.name}` {_are(zeros)} treated as missing.")
     if idle := int((kept & (uses == 0) & ~(tallied & (values == 0))).sum()):
         reason = "`when` does not hold, or " if spec.when else ""
-        scope.notes.append(
-            f"{idle} values of `{found.name}` are left out: {reason}data that their distribution needs are missing."
-        )
+        reason += f"data that {'its' if idle == 1 else 'their'} distribution needs are missing"
+        scope.notes.append(f"{how_many(idle, 'value')} of `{found.name}` {_are(idle)} left out: {reason}.")
     if any(table.entry.fill for table, _ in sources(scope.tables, datum)):
         scope.notes.append(f"`{found.name}` comes from a table with `fill`, so filled values count as observed.")
+
+
+def _are(count: int) -> str:
+    return "is" if count == 1 else "are"
 
 
 def sources(tables: Mapping[str, BoundTable], *nodes: Node) -> list[tuple[BoundTable, Constant]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, Faults, fault, listing, located
+from modelspec.errors import Code, Faults, fault, how_many, listing, located
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
@@ -19,11 +19,12 @@ from modelspec.formula.distributions import (
     Multivariate,
     Univariate,
 )
-from modelspec.graph.algebra import identity, rename, take, where
+from modelspec.graph.algebra import ZERO, identity, rename, take, where
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
     CELLS,
     Array,
+    Axes,
     Axis,
     Constant,
     Mask,
@@ -46,8 +47,10 @@ def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mappi
     numbers = np.array([float(text) if is_number(text) else np.inf for text in cells.texts] + [0.0])
     plain = np.isfinite(numbers)[cells.choice]
     node: Node | None = constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
-    faults = Faults()
-    for text, mask in replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use():
+    formulas, faults = replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use(), Faults()
+    if node is None and len(formulas) > 1 and not scope.clock.axes.isdisjoint(cells.axes):
+        node = ZERO  # `Holding` averages over time term by term, and so needs 0 beneath each formula
+    for text, mask in formulas:
         with faults.gather(text.place):
             value = scope.value(text, local) if estimate else scope.node(text, local)
             if isinstance(value, Distribution):
@@ -60,16 +63,26 @@ def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mappi
 
 
 def apply_settings(scope: Scope, name: str, cells: Cells) -> None:
-    """Fix the cells that `--set` names. A bare name means the estimated cells, if there are any."""
+    """Fix the cells that `--set` names. Of a whole array or row, those are the estimated cells, if it has any."""
     for key, text in scope.settings.get(name, []):
         with located(key.place):
             labels = split_key(key)[1]
             mask = cells.at(labels)
             if len(labels) < len(cells.dimensions):
-                estimated = [m for t, m in cells.in_use() if not is_number(t) and scope.is_distribution(t)]
-                mask = mask & (np.any(estimated, axis=0) if estimated else cells.choice != UNSET)
+                estimated = mask & estimated_cells(scope, cells)
+                mask = estimated if estimated.any() else mask & (cells.choice != UNSET)
+        if mask.any():
             cells.assign(mask, text)
-        scope.settings_used.append(key)
+            scope.settings_used.append(key)
+
+
+def estimated_cells(scope: Scope, cells: Cells) -> Mask:
+    """Those that are given a prior."""
+    estimated = np.zeros(cells.choice.shape, dtype=bool)
+    for text, mask in cells.in_use():
+        if not is_number(text) and scope.is_distribution(text):
+            estimated |= mask
+    return estimated
 
 
 def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution, text: Text) -> Node:
@@ -82,13 +95,7 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     outer, outer_mask = (cells.axes[:-1], mask.any(axis=-1)) if vector else (cells.axes, mask)
     # The variable lists the chosen cells along an axis of its own.
     own = Axis(CELLS, f"<cells of {name}>", int(outer_mask.sum()))
-    inward = {
-        axis: constant(positions, [own]) for axis, positions in zip(outer, np.nonzero(outer_mask) if outer else ())
-    }
-    numbering = np.maximum(np.cumsum(outer_mask).reshape(outer_mask.shape) - 1, 0)
-    outward: dict[Axis, Constant] = {own: constant(numbering, outer)} if outer else {}
-    if len(outer) == 1 and outer_mask.all():
-        inward, outward = {outer[0]: run(own)}, {own: run(outer[0])}
+    inward, outward = _look_ups(own, outer, outer_mask)
     if isinstance(prior, Multivariate):
         part = Axis(CELLS + 1, f"<parts of {name}>", prior.along.size)
         inward |= {prior.along: run(part), prior.along.twin: run(part.twin)}
@@ -101,6 +108,17 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     names = tuple(cells.names(name, mask))
     scope.unknowns.append(Unknown(name, unknown, prior, str(text), names, start, random_effect, text.place))
     return take(unknown, outward)
+
+
+def _look_ups(own: Axis, axes: Axes, chosen: Mask) -> tuple[dict[Axis, Constant], dict[Axis, Constant]]:
+    """Indices that read an array on `axes` along `own`, which lists its `chosen` cells; and the way back."""
+    if not axes:
+        return {}, {}
+    if len(axes) == 1 and chosen.all():
+        return {axes[0]: run(own)}, {own: run(axes[0])}
+    inward = {axis: constant(positions, [own]) for axis, positions in zip(axes, np.nonzero(chosen))}
+    numbering = np.maximum(np.cumsum(chosen).reshape(chosen.shape) - 1, 0)
+    return inward, {own: constant(numbering, axes)}
 
 
 def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution) -> Distribution:
@@ -130,7 +148,7 @@ def require_whole(vector: Multivariate) -> None:
     """Checks a distribution against the axis that its use has given it."""
     size = vector.along.size
     if isinstance(vector, Dirichlet) and (len(vector.args) not in (1, size) or size < 2):
-        cause = f"`dirichlet` has {len(vector.args)} concentrations for {size} cells"
+        cause = f"`dirichlet` has {how_many(len(vector.args), 'concentration')} for {how_many(size, 'cell')}"
         raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{vector.along.name}`, of two or more.")
     if vector.name == "mvnormal":
         limits.enforce(size**2, limits.ARRAY_CELLS, "cells in one array")

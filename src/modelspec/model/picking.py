@@ -37,7 +37,7 @@ def pick(reader: Translator, tree: Pick) -> Node:
 def _picked(reader: Translator, node: Node, dimension: Dimension, choice: Expression) -> Node:
     if dimension is reader.scope.clock.time and (date := reader.date(choice)):
         return at_values(node, dimension, date)
-    label = choice.text if isinstance(choice, Label | Name) else reader.text(choice)
+    label = _label(reader, choice)
     if isinstance(choice, Label) or (isinstance(choice, Name) and _is_label(reader, label, dimension)):
         return take(node, {dimension.axis: dimension.position(label)})
     if isinstance(choice, Name) and dimension.given_labels and (column := reader.scope.column_named(label)):
@@ -52,6 +52,11 @@ def _picked(reader: Translator, node: Node, dimension: Dimension, choice: Expres
     return at_values(node, dimension, reader.nodes([choice])[0])
 
 
+def _label(reader: Translator, choice: Expression) -> str:
+    """What stands in the brackets, without any quotes."""
+    return choice.text if isinstance(choice, Label | Name) else reader.text(choice)
+
+
 def _is_label(reader: Translator, name: str, dimension: Dimension) -> bool:
     """Whether a bare word in a pick is meant as a label, such as `adult` or `Aug`, and not as a quantity."""
     found, defined = dimension.find(name) is not None, reader.scope.defines(name)
@@ -61,13 +66,12 @@ def _is_label(reader: Translator, name: str, dimension: Dimension) -> bool:
 def _dimension_holding(reader: Translator, tree: Pick, node: Node, choice: Expression) -> Dimension:
     """The axis that `x[label]` means."""
     declared = reader.scope.declared_dimensions(reader.text(tree.array))
-    own = [
-        d for d in dict.fromkeys([*declared, *reader.scope.dimensions.values()]) if d.axis in node.axes or d in declared
-    ]
-    own = [d for d in own if d in declared or d.axis != reader.scope.clock.axis] or own
     if len(declared) == len(tree.choices) and all(axis is None for axis, _ in tree.choices):
-        return declared[[id(value) for _, value in tree.choices].index(id(choice))]
-    label = choice.text if isinstance(choice, Label | Name) else reader.text(choice)
+        return next(dimension for dimension, (_, value) in zip(declared, tree.choices) if value is choice)
+    varying = [dimension for dimension in reader.scope.dimensions.values() if dimension.axis in node.axes]
+    own = list(dict.fromkeys([*declared, *varying]))
+    own = [d for d in own if d in declared or d.axis != reader.scope.clock.axis] or own  # time is the last resort
+    label = _label(reader, choice)
     holding = [dimension for dimension in own if dimension.find(label) is not None]
     if not own:  # as when a variant has made the quantity the same everywhere
         holding = [d for d in reader.scope.dimensions.values() if d.values is None and d.find(label) is not None]
@@ -76,14 +80,9 @@ def _dimension_holding(reader: Translator, tree: Pick, node: Node, choice: Expre
     if holding:
         cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in holding)}"
         raise reader.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`.")
-    hint = suggest(
-        label,
-        [text for dimension in own for text in map(dimension.label, range(min(len(dimension), 50)))],
-        "labels",
-    )
-    raise reader.error(
-        Code.UNKNOWN_LABEL, f"no axis of `{reader.text(tree.array)}` has the label `{label}`", choice, hint
-    )
+    labels = [dimension.label(i) for dimension in own for i in range(min(len(dimension), 50))]
+    cause = f"no axis of `{reader.text(tree.array)}` has the label `{label}`"
+    raise reader.error(Code.UNKNOWN_LABEL, cause, choice, suggest(label, labels, "labels"))
 
 
 def at_positions(node: Node, dimension: Dimension, positions: Node) -> Node:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from modelspec import limits
 from modelspec.data.binding import BoundTable
-from modelspec.data.clock import Clock
+from modelspec.data.clock import CALENDAR_AXES, Clock
 from modelspec.data.dimensions import Dimension, check_name
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
@@ -29,6 +29,7 @@ from modelspec.spec.schema import FormSpec, Spec
 from modelspec.spec.tree import Text, Tree, place_of
 
 _T = TypeVar("_T")
+_DEEPEST = 30  # names are resolved after those that they mention, so only a cycle nests deeper
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
 Amend = Callable[["Scope", str, Node], Node]
 
@@ -87,7 +88,8 @@ class Scope(Register):
             self._declare("rates", key, value, partial(self._rate, key, value), faults)
         for key in spec.states:
             self._declare("states", key, None, partial(self._state, key), faults)
-        for name in [*map(base_name, spec.states), *self._in_order()]:
+        in_order = self.frame.once(tuple(self._entries.values()), self._in_order)
+        for name in [*map(base_name, spec.states), *in_order]:
             if name in self._makers and name not in self.known:
                 with faults.gather(self.keys[name].place):
                     self._resolve(name)
@@ -100,13 +102,17 @@ class Scope(Register):
                 other = f"at {self.keys[name].place}" if name in self.keys else "as an axis"
                 raise fault(Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them.")
             self.keys[name], self._makers[name] = key, make
-            self._failed.add(name)
-            self._declared[name] = tuple(map(self.dimension, axes))
-            if len({dimension.axis for dimension in self._declared[name]}) < len(axes):
-                raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
-            limits.enforce(cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array")
+            self._failed.add(name)  # until its axes are found, so that its uses add no faults of their own
+            self._declared[name] = self._dimensions_of(key, axes) if axes else ()
             self._failed.remove(name)
             self._entries[name] = self.frame.entry([section, key, value, self._given.get(name)])
+
+    def _dimensions_of(self, key: Text, axes: Sequence[Text]) -> tuple[Dimension, ...]:
+        dimensions = tuple(map(self.dimension, axes))
+        if len({dimension.axis for dimension in dimensions}) < len(axes):
+            raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
+        limits.enforce(cells(dimension.axis for dimension in dimensions), limits.ARRAY_CELLS, "cells in one array")
+        return dimensions
 
     def remembered(self, entry: Tree, make: Callable[[], _T], *given: Hashable) -> _T:
         """The result of `make`, or an earlier variant's if that fits.
@@ -157,7 +163,7 @@ class Scope(Register):
     def dimension(self, name: str) -> Dimension:
         if name not in self.dimensions:
             hint = suggest(name, self.dimensions, "axes")
-            if name in ("year", "month", "season"):
+            if name in CALENDAR_AXES:
                 hint = f"The axis `{name}` comes with a suitable `step` under `time`."
             raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{name}`", getattr(name, "place", None), hint)
         if name in ("time", "year") and name in self.clock.dimensions:
@@ -215,7 +221,7 @@ class Scope(Register):
             return "Write 1 for true, and 0 for false."
         if name.lower() == "inf":
             return "`inf` is only for an open end of `truncate`."
-        if name in ("year", "month", "season"):
+        if name in CALENDAR_AXES:
             return f"`{name}` comes with a suitable `step` under `time`."
         if name in self.spec.transitions:
             return f"`{name}` is a transition. To use its rate elsewhere, declare that under `rates`."
@@ -232,7 +238,7 @@ class Scope(Register):
     def _resolve(self, name: str) -> None:
         if name in self._failed:
             raise SpecError  # its own fault has been reported
-        if name in self._resolving or len(self._resolving) > 30:
+        if name in self._resolving or len(self._resolving) > _DEEPEST:
             cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
             shown = [*cycle[:8], "..."] if len(cycle) > 8 else cycle
             cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*shown, cycle[0]])}"

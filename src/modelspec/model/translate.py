@@ -10,11 +10,8 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
-from modelspec.errors import Code, Faults, SpecError, fault, located, nearest
-from modelspec.formula.distributions import (
-    Distribution,
-    Univariate,
-)
+from modelspec.errors import Code, Faults, SpecError, fault, how_many, located, nearest
+from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
 from modelspec.formula.syntax import Call, Chain, Expression, Formula, Label, Name, Number, Pick
 from modelspec.graph.algebra import equal, sqrt, where
@@ -101,11 +98,12 @@ class Translator:
 
     def finite(self, value: Value, tree: Expression) -> Value:
         """Refuses an array past the limit, and arithmetic on plain numbers that overflows or is undefined."""
-        if isinstance(value, Node):
-            size = cells(axis for axis in value.axes if value.constant or axis != self.scope.clock.axis)
-            if size > limits.ARRAY_CELLS:
-                limits.enforce(size, limits.ARRAY_CELLS, "cells in one array", self.formula.at(tree))
-        if isinstance(value, Node) and not value.axes and all(_is_number(arg) for arg in value.args) and value.args:
+        if not isinstance(value, Node):
+            return value
+        size = cells(axis for axis in value.axes if value.constant or axis != self.scope.clock.axis)
+        if size > limits.ARRAY_CELLS:
+            limits.enforce(size, limits.ARRAY_CELLS, "cells in one array", self.formula.at(tree))
+        if value.args and not value.axes and all(map(_is_number, value.args)):
             number = float(evaluate(value))
             if not np.isfinite(number):
                 cause = f"`{self.text(tree)}` is {'undefined' if np.isnan(number) else 'infinite'}"
@@ -160,17 +158,13 @@ class Translator:
         for subject, label in ((left, right), (right, left)):
             if not isinstance(subject, Name) or (subject.text == "time" and self.date(label)):
                 continue
-            if (
-                isinstance(label, Number)
-                and (found := self.scope.dimensions.get(subject.text))
-                and found.values is None
-            ):
+            dimension = self.scope.dimensions.get(subject.text)
+            if isinstance(label, Number) and dimension and dimension.values is None:
                 label = Label(label.span, self.text(label))  # a number among labels of text
             if not isinstance(label, Name | Label):
                 continue
             is_label = isinstance(label, Label) or not self.scope.defines(label.text)
             with located(self.formula.at(label)):
-                dimension = self.scope.dimensions.get(subject.text)
                 if dimension and (is_label or (dimension.values is None and dimension.find(label.text) is not None)):
                     cell = np.arange(len(dimension)) == dimension.position(label.text)
                     return constant(cell, [dimension.axis], AXIS_VALUES)
@@ -213,7 +207,7 @@ class Translator:
             hint = f"Write {tree.function}({', '.join([*names, '...'] if repeats else names)})."
             if tree.function in _OTHER_SPELLINGS:
                 hint += f" The distribution itself is `{_OTHER_SPELLINGS[tree.function]}`."
-            cause = f"`{tree.function}` cannot take {given} argument{'' if given == 1 else 's'}"
+            cause = f"`{tree.function}` cannot take {how_many(given, 'argument')}"
             raise self.error(Code.WRONG_ARGUMENTS, cause, tree, hint)
 
     def dimension(self, tree: Expression) -> Dimension:
@@ -244,7 +238,7 @@ class Translator:
 
 def _switched_off(operator: str, a: Node, b: Node) -> Node | None:
     """A product with a written 0, which has no use for its parameters. It is missing wherever its data are."""
-    for zero, other in ((a, b), (b, a)) if operator == "*" else ((a, b),) if operator == "/" else ():
+    for zero, other in {"*": [(a, b), (b, a)], "/": [(a, b)]}.get(operator, []):
         if _is_number(zero) and not evaluate(zero) and not other.constant:
             return where(presence(other), constant(0), MISSING)
     return None

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.data.clock import CALENDAR_AXES
 from modelspec.errors import Code, Place, SpecError, fault
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import is_operation, plain, values_of
@@ -98,7 +99,7 @@ def _harvest_rates(model: Model, known: Values) -> Iterator[_HarvestRate]:
 
 def _factors(node: Node, through_names: bool = True) -> list[Node]:
     """The terms of a product, seen through look-ups from the clock."""
-    by_clock = isinstance(node, Take) and all(axis.name in ("year", "month", "season") for axis, _ in node.index)
+    by_clock = isinstance(node, Take) and all(axis.name in CALENDAR_AXES for axis, _ in node.index)
     if is_operation(node, "multiply") or by_clock or (through_names and isinstance(node, Named)):
         return [factor for arg in node.args for factor in _factors(arg, through_names)]
     return [node]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from modelspec.data.binding import BoundTable
-from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, listing
+from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, how_many, listing
 from modelspec.model.forms.likelihood import fingerprint
 from modelspec.model.parts import Model
 from modelspec.model.point import starting_point
@@ -42,10 +42,14 @@ class Check:
     def to_dict(self) -> dict[str, Any]:
         return {"ok": True, **vars(self)}
 
+    @property
+    def verdict(self) -> str:
+        counts = f"{how_many(self.variants, 'variant')}, {how_many(self.observations, 'observed value')}"
+        return f"{self.name} is valid: {counts}."
+
     def __str__(self) -> str:
-        counts = f"{self.variants:,} variant{'s' * (self.variants != 1)}, {self.observations:,} observed values"
         lines = [f"note: {note}" for note in self.notes] + [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, f"{self.name} is valid: {counts}."])
+        return "\n".join([*lines, self.verdict])
 
     __repr__ = __str__
 
@@ -54,7 +58,7 @@ def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model
     (variant, model), (other_variant, other_model) = first, other
     if model.observations == other_model.observations or fingerprint(model) == fingerprint(other_model):
         return
-    differ = f"{model.n:,} values against {other_model.n:,}"
+    differ = f"{how_many(model.n, 'value')} against {other_model.n:,}"
     differ = "other values, or on another scale" if model.n == other_model.n else differ
     place = next((each.place for each in (*other_model.observations, *model.observations)), None)
     cause = f"{variant} and {other_variant} do not observe the same cells ({differ}), so they cannot be ranked"
@@ -63,46 +67,71 @@ def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model
 
 
 def check(subject: Subject, variants: Sequence[Variant]) -> Check:
+    found, sample = _Findings(subject), _sample(variants)
     failures: dict[Fault, list[Variant]] = {}
-    notes: dict[str, None] = {}
-    doubts: list[str] = []
-    used: set[str] = set()
-    unused: set[str] = set()
-    tables: list[BoundTable] = []
-    first: tuple[Variant, Model] | None = None
-    checked = _sample(variants)
-    for tried, variant in enumerate(checked, 1):
+    tried = 0
+    for variant in sample:
+        tried += 1
         try:
-            model = _model(subject, variant, strict=len(variants) == 1)
-            if first is None:
-                first = (variant, model)
-                doubts += _from_trial(model)
-                doubts += [f"No value of `{o.name}` counts." for o in model.observations if not o.counted.any()]
-                if model.spec.scenarios and model.clock.dated:
-                    check_scenarios(subject, variant, model)
-            elif not any(each.code == Code.DIFFERENT_CELLS for each in failures):
-                require_same_cells(first, (variant, model))
+            found.add(variant, _model(subject, variant, strict=len(variants) == 1))
         except SpecError as error:
             for each in error.faults:
                 failures.setdefault(each, []).append(variant)
             if len(failures) >= MOST_FAULTS or _is_hopeless(error):
-                checked = checked[:tried]
                 break
-            continue
-        notes |= dict.fromkeys(note for note in model.notes if note not in model.warnings)
-        doubts += [warning for warning in model.warnings if warning not in doubts]
-        used |= {*model.parameters, *model.rates, *model.settings_used}
-        unused |= model.unused
-        tables += [table for table in model.tables.values() if table not in tables]
-    if failures or first is None:
-        raise SpecError(*(_with_variants(each, where, len(checked)) for each, where in failures.items()))
-    if len(checked) < len(variants):
-        doubts.append(
-            f"Only {len(checked):,} variants, spread over the grid, were checked. `--pick` reaches the others."
-        )
-    doubts += [f"No variant has a use for `--set {key}`." for key in subject.settings if key not in used]
-    warnings = doubts + _unused(subject, unused - used, tables)
-    return Check(subject.document.name, len(variants), first[1].n, warnings, list(notes))
+    if failures or found.first is None:
+        raise SpecError(*(_with_variants(each, where, tried) for each, where in failures.items()))
+    warnings = list(found.doubts)
+    if tried < len(variants):
+        warnings.append(f"Only {tried:,} variants, spread over the grid, were checked. `--pick` reaches the others.")
+    return Check(subject.document.name, len(variants), found.first[1].n, warnings + found.unused(), list(found.notes))
+
+
+class _Findings:
+    """What the variants that were built have shown so far. The dictionaries are sets that keep their order."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self.first: tuple[Variant, Model] | None = None
+        self.notes: dict[str, None] = {}
+        self.doubts: dict[str, None] = {}
+        self._tables: dict[BoundTable, None] = {}
+        self._used: set[str] = set()
+        self._idle: set[str] = set()  # in some variant
+        self._cells_differ = False
+
+    def add(self, variant: Variant, model: Model) -> None:
+        """The first variant gets a trial run. Each of the others must observe the same cells."""
+        if self.first is None:
+            self.first = (variant, model)
+            self.doubts |= dict.fromkeys(_examined(self.subject, variant, model))
+        elif not self._cells_differ:
+            try:
+                require_same_cells(self.first, (variant, model))
+            except SpecError:
+                self._cells_differ = True  # one such pair is enough to report
+                raise
+        self.notes |= dict.fromkeys(note for note in model.notes if note not in model.warnings)
+        self.doubts |= dict.fromkeys(model.warnings)
+        self._tables |= dict.fromkeys(model.tables.values())
+        self._used.update(model.parameters, model.rates, model.settings_used)
+        self._idle |= model.unused
+
+    def unused(self) -> list[str]:
+        """Warnings of whatever no variant uses."""
+        subject, idle, read = self.subject, self._idle - self._used, {table.name for table in self._tables}
+        warnings = [f"No variant has a use for `--set {key}`." for key in subject.settings if key not in self._used]
+        for kind in ("parameter", "rate"):
+            warnings += [f"The {kind} `{name}` is unused." for name in subject.declared(f"{kind}s") if name in idle]
+        warnings += [f"The table `{name}` is unused." for name in subject.declared("data") if name not in read]
+        for table in self._tables:
+            # One file may be bound twice, as responses and as covariates.
+            spare = [set(other.unused()) for other in self._tables if other.table is table.table]
+            if columns := [column for column in table.unused() if all(column in each for each in spare)]:
+                warnings.append(f"Unused columns of {table.table.file}: {listing(columns)}.")
+        idle_factors = subject.document.unused_factors()
+        warnings += [f"The factor `{name}` is unused, so its variants are all alike." for name in idle_factors]
+        return list(dict.fromkeys(warnings))
 
 
 def _sample(variants: Sequence[Variant]) -> list[Variant]:
@@ -145,6 +174,15 @@ def _behind(subject: Subject, variant: Variant, tree: Tree) -> list[Fault]:
     return []
 
 
+def _examined(subject: Subject, variant: Variant, model: Model) -> list[str]:
+    """The checks that are too slow to make in every variant. Returns warnings."""
+    doubts = _from_trial(model)
+    doubts += [f"No value of `{each.name}` counts." for each in model.observations if not each.counted.any()]
+    if model.spec.scenarios and model.clock.dated:
+        check_scenarios(subject, variant, model)
+    return doubts
+
+
 def _from_trial(model: Model) -> list[str]:
     """An observation that is impossible at the starting values is a fault only if the data are to blame."""
     known = trial_run(model, starting_point(model)) if model.clock.dated or not model.states else None
@@ -162,19 +200,3 @@ def _with_variants(each: Fault, where: Sequence[Variant], among: int) -> Fault:
         return each
     numbers = listing((variant.number for variant in where), 6)
     return replace(each, cause=f"{each.cause} (in variant{'s' * (len(where) > 1)} {numbers})")
-
-
-def _unused(subject: Subject, quantities: set[str], tables: Sequence[BoundTable]) -> list[str]:
-    warnings = []
-    for kind in ("parameter", "rate"):
-        warnings += [f"The {kind} `{name}` is unused." for name in subject.declared(f"{kind}s") if name in quantities]
-    read = {table.name for table in tables}
-    warnings += [f"The table `{name}` is unused." for name in subject.declared("data") if name not in read]
-    for table in tables:
-        # One file may be bound twice, as responses and as covariates.
-        idle = [set(other.unused()) for other in tables if other.table is table.table]
-        if columns := [column for column in table.unused() if all(column in each for each in idle)]:
-            warnings.append(f"Unused columns of {table.table.file}: {listing(columns)}.")
-    idle_factors = subject.document.unused_factors()
-    warnings += [f"The factor `{name}` is unused, so its variants are all alike." for name in idle_factors]
-    return list(dict.fromkeys(warnings))

@@ -56,16 +56,8 @@ class Subject:
 
     def declared(self, *sections: str) -> list[str]:
         """The names that any variant declares in these sections."""
-
-        def entries(tree: Tree) -> list[tuple[Text, Tree]]:
-            """Those of a mapping, and of every choice within it."""
-            pairs = tree.items() if isinstance(tree, dict) else ()
-            choices = [value for key, value in pairs if key.startswith("$") and isinstance(value, dict)]
-            chosen = [pair for choice in choices for option in choice.values() for pair in entries(option)]
-            return [pair for pair in pairs if not pair[0].startswith("$")] + chosen
-
-        found = (value for layer in self.document.layers for key, value in entries(layer.tree) if key in sections)
-        return list(dict.fromkeys(base_name(key) for section in found for key, _ in entries(section)))
+        found = (value for layer in self.document.layers for key, value in _offered(layer.tree) if key in sections)
+        return list(dict.fromkeys(base_name(key) for section in found for key, _ in _offered(section)))
 
     @cached_property
     def _quantities(self) -> list[str]:
@@ -100,9 +92,9 @@ class Subject:
         with faults.gather(self.document.place):
             model = engines.build(spec, self.library, replace(options or Options(), settings=settings))
         faults.raise_any()
-        for key in sorted(settings.keys() - model.settings_used) if strict else ():
-            hint = suggest(base_name(key), model.parameters, "parameters")
-            raise fault(Code.OPTION, f"{variant} has no parameter `{key}`", hint=hint)
+        if strict and (idle := sorted(settings.keys() - model.settings_used)):
+            hint = suggest(base_name(idle[0]), model.parameters, "parameters")
+            raise fault(Code.OPTION, f"{variant} has no parameter `{idle[0]}`", hint=hint)
         return replace(model, notes=(*self._provenance(model), *model.notes, *self._idle_values(model)))
 
     def _provenance(self, model: Model) -> list[str]:
@@ -119,6 +111,17 @@ class Subject:
         names = [split_key(key)[0] for key in model.spec.values if key.place and key.place.file == own]
         fixed = [name for name in names if (name in model.parameters or name in model.rates) and name not in varied]
         return [f"`{name}` is not estimated, so its entry in `values` has no effect." for name in fixed]
+
+
+def _offered(tree: Tree) -> list[tuple[Text, Tree]]:
+    """The entries of a mapping, and then those of every choice within it."""
+    own, chosen = [], []
+    for key, value in tree.items() if isinstance(tree, dict) else ():
+        if not key.startswith("$"):
+            own.append((key, value))
+        elif isinstance(value, dict):
+            chosen += [entry for option in value.values() for entry in _offered(option)]
+    return own + chosen
 
 
 def _as_lists(picks: Picks | None) -> dict[str, Collection[str]]:

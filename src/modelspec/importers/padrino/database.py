@@ -7,10 +7,12 @@ from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
+from modelspec import limits
 from modelspec.data.tables import read_table
 from modelspec.errors import Code, Place, fault, listing
 from modelspec.spec.document import is_file
 from modelspec.spec.tree import is_number
+from modelspec.text import read_bytes
 
 Row = Mapping[str, str]
 # A model's rows in each table. A missing cell is empty.
@@ -51,7 +53,7 @@ def read_database(folder: Path) -> dict[str, Record]:
 
 
 def _rows(path: Path, needed: tuple[str, ...]) -> list[Row]:
-    if len(path.read_bytes().strip().splitlines()) < 2:
+    if len(read_bytes(path, limits.TABLE_BYTES).strip().splitlines()) < 2:
         return []
     table = read_table(path)
     if lacking := [column for column in needed if column not in table.columns]:

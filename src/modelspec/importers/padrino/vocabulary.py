@@ -242,9 +242,8 @@ class Vocabulary:
             case _:
                 raise CannotImport(f"`{name}` is not a vector")
         try:
-            weights = np.linalg.cholesky(np.reshape(cells, (len(means), len(means))))[
-                range(len(means)).index(position - 1)
-            ]
+            factor = np.linalg.cholesky(np.reshape(cells, (len(means), len(means))))
+            weights = factor[range(len(means)).index(position - 1)]
         except ValueError:
             raise CannotImport(f"`{name}[{position}]` is no part of a valid multivariate normal") from None
         total: Expression = r.number(means[position - 1])
