@@ -92,7 +92,7 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     if isinstance(prior, Covariance):
         return _covariance(scope, name, cells, prior, text)
     vector = isinstance(prior, Multivariate)
-    outer, outer_mask = (cells.axes[:-1], mask.any(axis=-1)) if vector else (cells.axes, mask)
+    outer, outer_mask = (cells.axes[:-1], np.asarray(mask.any(axis=-1))) if vector else (cells.axes, mask)
     # The variable lists the chosen cells along an axis of its own.
     own = Axis(CELLS, f"<cells of {name}>", int(outer_mask.sum()))
     inward, outward = _look_ups(own, outer, outer_mask)
