@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from modelspec import limits
 from modelspec.data.binding import BoundTable
-from modelspec.data.clock import Clock
+from modelspec.data.clock import CALENDAR_AXES, Clock
 from modelspec.data.dimensions import Dimension, check_name
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
@@ -19,15 +19,17 @@ from modelspec.formula.syntax import parse
 from modelspec.graph.algebra import named
 from modelspec.graph.nodes import Node, Variable, cells, literal, variable
 from modelspec.model.cells import Cells, split_key
-from modelspec.model.frame import Definition, Frame, Register
+from modelspec.model.frame import Definition, Entry, Frame, Register
 from modelspec.model.parameters import apply_settings, assemble, is_matrix, square
 from modelspec.model.parts import PARAMETER, RATE, Quantity
 from modelspec.model.translate import Translator, Value
 from modelspec.model.variability import Form, rate_from_form
+from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec, Spec
-from modelspec.spec.tree import Text, Tree, frozen, place_of, words_in
+from modelspec.spec.tree import Text, Tree, place_of
 
 _T = TypeVar("_T")
+_DEEPEST = 30  # names are resolved after those that they mention, so only a cycle nests deeper
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
 Amend = Callable[["Scope", str, Node], Node]
 
@@ -58,9 +60,9 @@ class Scope(Register):
     def __init__(self, spec: Spec, library: Library, options: Options) -> None:
         super().__init__()
         self.spec, self.library, self.options = spec, library, options
-        self._frame = Frame.of(spec, library, options.fitted_steps)
-        self.clock: Clock = self._frame.clock
-        self.dimensions: dict[str, Dimension] = self._frame.dimensions
+        self.frame = Frame.of(spec, library, options.fitted_steps)
+        self.clock: Clock = self.frame.clock
+        self.dimensions: dict[str, Dimension] = self.frame.dimensions
         self.tables: dict[str, BoundTable] = {}
         self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
         self.keys: dict[str, Text] = {}
@@ -69,8 +71,8 @@ class Scope(Register):
             self._given.setdefault(_head(name), []).append(entries)
         self._declared: dict[str, tuple[Dimension, ...]] = {}
         self._makers: dict[str, Callable[[], Value]] = {}
-        self._entries: dict[str, Tree] = {}
-        self._mentions: dict[str, set[str]] = {}
+        self._entries: dict[str, Entry] = {}
+        self._table_entries = {str(name): self.frame.entry([name, table]) for name, table in spec.data.items()}
         self._meanings: dict[str, Hashable] = {}  # equal in two variants only if the name means the same in both
         self._failed: set[str] = set()
         self._unusable: dict[str, SpecError] = {}
@@ -86,8 +88,9 @@ class Scope(Register):
             self._declare("rates", key, value, partial(self._rate, key, value), faults)
         for key in spec.states:
             self._declare("states", key, None, partial(self._state, key), faults)
-        for name in [*(key.partition("[")[0].strip() for key in spec.states), *self._in_order()]:
-            if name in self._makers:
+        in_order = self.frame.once(tuple(self._entries.values()), self._in_order)
+        for name in [*map(base_name, spec.states), *in_order]:
+            if name in self._makers and name not in self.known:
                 with faults.gather(self.keys[name].place):
                     self._resolve(name)
 
@@ -99,58 +102,68 @@ class Scope(Register):
                 other = f"at {self.keys[name].place}" if name in self.keys else "as an axis"
                 raise fault(Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them.")
             self.keys[name], self._makers[name] = key, make
-            self._failed.add(name)
-            self._declared[name] = tuple(map(self.dimension, axes))
-            if len({dimension.axis for dimension in self._declared[name]}) < len(axes):
-                raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
-            limits.enforce(cells(d.axis for d in self._declared[name]), limits.ARRAY_CELLS, "cells in one array")
+            self._failed.add(name)  # until its axes are found, so that its uses add no faults of their own
+            self._declared[name] = self._dimensions_of(key, axes) if axes else ()
             self._failed.remove(name)
-            self._entries[name] = [section, key, value, self._given.get(name)]
-            self._mentions[name] = words_in(self._entries[name]) - {name}
+            self._entries[name] = self.frame.entry([section, key, value, self._given.get(name)])
 
-    def remembered(self, entry: Tree, make: Callable[[], _T]) -> _T:
-        """The result of `make`, which reads no text but that of `entry`. An earlier variant's is used if it fits."""
-        value: _T = self._definition(entry, words_in(entry), make).value
+    def _dimensions_of(self, key: Text, axes: Sequence[Text]) -> tuple[Dimension, ...]:
+        dimensions = tuple(map(self.dimension, axes))
+        if len({dimension.axis for dimension in dimensions}) < len(axes):
+            raise fault(Code.WRONG_AXES, f"`{key}` repeats an axis", hint="Name each axis once.")
+        limits.enforce(cells(dimension.axis for dimension in dimensions), limits.ARRAY_CELLS, "cells in one array")
+        return dimensions
+
+    def remembered(self, entry: Tree, make: Callable[[], _T], *given: Hashable) -> _T:
+        """The result of `make`, or an earlier variant's if that fits.
+
+        `make` may use the text of `entry`, whatever that names, and what is `given`; and nothing else.
+        """
+        written = self.frame.entry(entry)
+        value: _T = self._definition(written, written.words, make, given).value
         return value
 
-    def _definition(self, entry: Tree, words: set[str], make: Callable[[], object]) -> Definition:
-        names = sorted(word for word in words if word in self._makers or word in self._meanings)
-        tables = {str(name): table for name, table in self.spec.data.items() if name in words}
-        meanings = [(name, self._meanings.get(name)) for name in names]
-        key = (frozen([entry, tables]), self.options.imputation if tables else None, *meanings)
-        reusable = not self.options.amend and all(meaning for _, meaning in meanings)
-        if reusable and (found := self._frame.definitions.get(key)):
-            self.include(found.registered)
-            self.tables |= found.tables
-            return found
+    def _definition(self, entry: Entry, words: list[str], make: Callable[[], object], given: Hashable) -> Definition:
+        meanings = {word: self._meanings.get(word) for word in words if word in self._makers or word in self._meanings}
+        tables = {word: self._table_entries[word] for word in words if word in self._table_entries}
         mark = self.mark()
-        found = Definition(
-            make(), self.since(mark), {name: self.tables[name] for name in tables if name in self.tables}
-        )
-        if reusable:
-            self._frame.keep(key, found)
+
+        def define() -> Definition:
+            value = make()
+            return Definition(value, self.since(mark), {t: self.tables[t] for t in tables if t in self.tables})
+
+        if self.options.amend or None in meanings.values():
+            return define()
+        imputation = self.options.imputation if tables else None
+        found = self.frame.once((entry, given, imputation, *meanings.items(), *tables.values()), define)
+        if self.mark() == mark:  # it was made for another variant, or registers nothing
+            self.include(found.registered)
+        self.tables |= found.tables
         return found
+
+    def _mentioned_by(self, name: str) -> list[str]:
+        return [word for word in self._entries[name].words if word != name]
 
     def _in_order(self) -> list[str]:
         """Names, each after those that it mentions, so that resolving a long chain needs no deep recursion."""
         ordered: dict[str, None] = {}
         seen: set[str] = set()
-        rank = {name: i for i, name in enumerate(self._mentions)}
-        pending = [(name, False) for name in reversed(self._mentions)]
+        rank = {name: i for i, name in enumerate(self._entries)}
+        pending = [(name, False) for name in reversed(self._entries)]
         while pending:
             name, opened = pending.pop()
             if opened:
                 ordered[name] = None
             elif name not in seen:
                 seen.add(name)
-                mentioned = sorted(self._mentions[name] & rank.keys(), key=rank.__getitem__, reverse=True)
+                mentioned = sorted(rank.keys() & self._entries[name].words, key=rank.__getitem__, reverse=True)
                 pending += [(name, True), *((other, False) for other in mentioned)]
         return list(ordered)
 
     def dimension(self, name: str) -> Dimension:
         if name not in self.dimensions:
             hint = suggest(name, self.dimensions, "axes")
-            if name in ("year", "month", "season"):
+            if name in CALENDAR_AXES:
                 hint = f"The axis `{name}` comes with a suitable `step` under `time`."
             raise fault(Code.UNKNOWN_AXIS, f"unknown axis `{name}`", getattr(name, "place", None), hint)
         if name in ("time", "year") and name in self.clock.dimensions:
@@ -177,7 +190,7 @@ class Scope(Register):
             if name in self._unusable:
                 raise SpecError(*self._unusable[name].faults)
             try:
-                self.tables[name] = self._frame.table(name, self.spec.data[Text(name)], self.options.imputation)
+                self.tables[name] = self.frame.table(name, self.spec.data[Text(name)], self.options.imputation)
             except SpecError as error:
                 self._unusable[name] = error
                 raise
@@ -208,7 +221,7 @@ class Scope(Register):
             return "Write 1 for true, and 0 for false."
         if name.lower() == "inf":
             return "`inf` is only for an open end of `truncate`."
-        if name in ("year", "month", "season"):
+        if name in CALENDAR_AXES:
             return f"`{name}` comes with a suitable `step` under `time`."
         if name in self.spec.transitions:
             return f"`{name}` is a transition. To use its rate elsewhere, declare that under `rates`."
@@ -225,7 +238,7 @@ class Scope(Register):
     def _resolve(self, name: str) -> None:
         if name in self._failed:
             raise SpecError  # its own fault has been reported
-        if name in self._resolving or len(self._resolving) > 30:
+        if name in self._resolving or len(self._resolving) > _DEEPEST:
             cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
             shown = [*cycle[:8], "..."] if len(cycle) > 8 else cycle
             cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*shown, cycle[0]])}"
@@ -234,7 +247,7 @@ class Scope(Register):
             self._resolving.append(name)
             try:
                 with located(self.keys[name].place):
-                    found = self._definition(self._entries[name], self._mentions[name], self._makers[name])
+                    found = self._definition(self._entries[name], self._mentioned_by(name), self._makers[name], ())
                 self.known[name], self._meanings[name] = found.value, found
             except SpecError:
                 self._failed.add(name)
