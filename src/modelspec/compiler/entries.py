@@ -90,7 +90,9 @@ def of_weld(symbol: str, weld: Weld, names: Mapping[Kernel, str], attributes: Se
             lines.append(f"%now{i}.{j} = getelementptr double, ptr %a{2 + array}, i64 %moved{i}.{j}")
             lines.append(f"%at{i}.{j} = getelementptr double, ptr %now{i}.{j}, i64 {shift}")
         lines.append(_call(names[kernel], [f"i64 {length}", *(f"ptr %at{i}.{j}" for j in range(len(pointers)))]))
-    arguments = [each.replace("ptr", "ptr noalias") for each in ("ptr %result", "ptr %raised", *_numbered(weld.signature))]
+    arguments = [
+        each.replace("ptr", "ptr noalias") for each in ("ptr %result", "ptr %raised", *_numbered(weld.signature))
+    ]
     step = "\n".join(lines)
     loop = f"""
         define i32 @steps({", ".join(arguments)}) noinline {" ".join(attributes)} {{

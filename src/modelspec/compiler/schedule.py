@@ -120,6 +120,7 @@ class Schedule:
     def _stored(self, ends: Sequence[Node]) -> set[Node]:
         stored = {node for node in [*self.outputs] if not isinstance(node, Variable)}
         stored |= {node for node in ends if isinstance(node, Apply)}
+        stored |= _terms_of_sums(self.outputs)
         users: dict[Node, set[Node]] = {}
         for node in reversed(self.order):
             if node.constant or isinstance(node, Variable):
@@ -185,6 +186,15 @@ class Schedule:
         read = [arg for node in self.order if self.loop_of.get(node) is not loop for arg in node.args]
         needed = in_order([node for node in [*read, *self.outputs] if self.loop_of.get(node) is loop], is_constant)
         return {node for node in needed if node in self.stored and self.loop_of.get(node) is loop}
+
+
+def _terms_of_sums(outputs: Iterable[Node]) -> set[Node]:
+    """A log density adds up many terms. Fused, each mixture of priors would be a kernel; apart, each prior is one."""
+
+    def is_term(node: Node) -> bool:
+        return bool(node.axes) or node.constant or not is_operation(node, "add")
+
+    return {node for node in in_order(outputs, is_term) if isinstance(node, Apply)}
 
 
 def _copy(carry: Carry) -> Step:

@@ -135,7 +135,11 @@ def _whole_power(base: str, exponent: int) -> str:
     """numba's own `**` is slow to compile."""
     if exponent == 1:
         return base
-    return f"square({_whole_power(base, exponent // 2)})" if exponent % 2 == 0 else f"({base} * {_whole_power(base, exponent - 1)})"
+    return (
+        f"square({_whole_power(base, exponent // 2)})"
+        if exponent % 2 == 0
+        else f"({base} * {_whole_power(base, exponent - 1)})"
+    )
 
 
 def _shared(expressions: list[Expr]) -> tuple[list[str], list[str]]:

@@ -7,17 +7,36 @@ kernels are tested against. NaN passes through every operation, comparisons incl
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 Function = Callable[..., Any]
+_FEW_CELLS = 100_000  # Python is done with these before SciPy could be imported
 
 
 def _special(name: str) -> Function:
     # SciPy is slow to import, and many commands never need it.
     return lambda *args: getattr(importlib.import_module("scipy.special"), name)(*args)
+
+
+def _by_cell(function: Callable[[float], float], x: Any) -> Any:
+    return np.fromiter(map(function, np.ravel(x).tolist()), np.float64).reshape(np.shape(x))
+
+
+def _normal_cdf(z: Any) -> Any:
+    return _special("ndtr")(z) if np.size(z) > _FEW_CELLS else 0.5 * _by_cell(math.erfc, z * -math.sqrt(0.5))
+
+
+def _lgamma(x: Any) -> Any:
+    distinct, which = np.unique(x, return_inverse=True)  # counts have few
+    if distinct.size > _FEW_CELLS // 100:
+        values = _special("gammaln")(distinct)
+    else:
+        values = _by_cell(lambda each: math.inf if each <= 0 or each > 2.5e305 else math.lgamma(each), distinct)
+    return np.where(distinct < 0, np.nan, values)[which]
 
 
 def _count_quantile(family: str) -> Function:
@@ -56,8 +75,8 @@ OPERATIONS: dict[str, Function] = {
     "less_equal": _comparison(np.less_equal),
     "equal": _comparison(np.equal),
     "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
-    "lgamma": lambda x: np.where(x < 0, np.nan, _special("gammaln")(x)),
-    "normal_cdf": _special("ndtr"),
+    "lgamma": _lgamma,
+    "normal_cdf": _normal_cdf,
     "normal_quantile": _special("ndtri"),
     "gamma_cdf": lambda x, shape: _special("gammainc")(shape, x),
     "gamma_quantile": lambda p, shape: _special("gammaincinv")(shape, p),

@@ -11,6 +11,7 @@ from modelspec.graph.nodes import Array
 from modelspec.inference import psis
 
 _STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
+_CACHED = 24_000  # numbers
 _CHUNK = 500  # terms smoothed at once
 
 
@@ -46,12 +47,9 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     noise = np.zeros(terms.shape[1]) if noise is None else noise
     mean = weights @ terms
-    centred = terms - mean
-    spread = np.einsum("s,si,si->i", weights, centred, centred) / (1 - weights @ weights)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        ratios = np.exp(centred)
-        lppd = mean + np.log(weights @ ratios)
-        loo = mean - np.log(weights @ np.reciprocal(ratios, out=ratios))
+        squares, ratios, inverse_ratios = _averages(terms, mean, weights)
+        spread, lppd, loo = squares / (1 - weights @ weights), mean + np.log(ratios), mean - np.log(inverse_ratios)
         unsteady, doubtful = np.flatnonzero(spread > _STEADY**2), 0
         for start in range(0, len(unsteady), _CHUNK):
             chunk = unsteady[start : start + _CHUNK]
@@ -59,6 +57,17 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
             doubtful += int((k > psis.DOUBTFUL).sum())
     penalty = np.maximum(spread - noise, 0)
     return _summary(mean + noise / 2, at_mean + noise / 2, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
+
+
+def _averages(terms: Array, mean: Array, weights: Array) -> Array:
+    """Of d^2, exp(d) and exp(-d), where d is a term less its mean. A few draws at a time stay in the cache."""
+    averages, rows = np.zeros((3, len(mean))), max(_CACHED // max(len(mean), 1), 1)
+    for start in range(0, len(terms), rows):
+        centred, shares = terms[start : start + rows] - mean, weights[start : start + rows]
+        averages[0] += shares @ (centred * centred)
+        averages[1] += shares @ np.exp(centred, out=centred)
+        averages[2] += shares @ np.reciprocal(centred, out=centred)
+    return averages
 
 
 def _smoothed(terms: Array, weights: Array) -> tuple[Array, Array, Array]:

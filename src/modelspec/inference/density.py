@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
+from modelspec.compiler.cache import address
 from modelspec.compiler.program import Program
-from modelspec.compiler.tape import Tape
+from modelspec.compiler.tape import EXECUTE, Tape
 from modelspec.graph.nodes import Array, Integers, Loop, Node, Variable, cells
 
 
@@ -33,7 +34,7 @@ class Density:
         self.size, self.result = len(self.cells), self.program.start(node)
         self.forward = self.program.forward()
         self._runners: dict[bool, Callable[[], None]] = {}
-        self._together: dict[tuple[Node, ...], Integers] = {}
+        self._together: dict[tuple[Node, ...], list[Array]] = {}
 
     def _spots(self, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
         spans = [self.program.start(each, adjoint) + np.arange(cells(each.axes)) for each in nodes]
@@ -58,17 +59,27 @@ class Density:
         value, gradient = self._run(position, gradient=True), self.program.workspace[self.adjoints]
         return (value if np.isfinite(gradient).all() else -math.inf), gradient
 
+    @property
+    def plan(self) -> Integers:
+        """With `memory`, all that a kernel needs to evaluate it; `kernel_layout` names these."""
+        return np.array([self.size, address(EXECUTE), len(self.both_ways.words), self.result], dtype=np.int64)
+
+    @property
+    def memory(self) -> tuple[Array | Integers, ...]:
+        return self.program.workspace, self.both_ways.words, self.cells, self.adjoints
+
     def read(self, node: Node) -> Array:
         return self.program.value(node)
 
-    def read_together(self, nodes: Sequence[Node]) -> Array:
+    def read_together(self, nodes: Sequence[Node], out: Array | None = None) -> Array:
         """Their cells, end to end."""
         if (key := tuple(nodes)) not in self._together:
-            self._together[key] = self._spots(nodes)
-        return self.program.workspace.take(self._together[key])
+            self._together[key] = [np.zeros(0), *(self.read(node).reshape(-1) for node in nodes)]
+        return np.concatenate(self._together[key], out=out)
 
     def copy(self) -> Self:
         """The same density, for another thread."""
         twin = copy.copy(self)
-        twin.both_ways, twin.program, twin._runners = self.both_ways, self.program.copy(), {}
+        twin.both_ways, twin.program = self.both_ways, self.program.copy()
+        twin._runners, twin._together = {}, {}
         return twin

@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from modelspec.compiler.cache import address
 from modelspec.compiler.kernels import Handwritten
-from modelspec.compiler.tape import EXECUTE, function
+from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array, Mask
-from modelspec.inference import nuts_layout as at
+from modelspec.inference import kernel_layout as at
 from modelspec.inference.density import Density
 from modelspec.inference.diagnostics import far_apart
 from modelspec.inference.metric import Metric
@@ -44,9 +43,7 @@ class Chain:
     def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float) -> None:
         self.density, self.position, size = density.copy(), start, density.size
         self._plan, self._tuning = np.zeros(at.COUNTER + 1, dtype=np.int64), np.zeros(at.LOG_MEAN_STEP + 1)
-        self._plan[[at.SIZE, at.DENSE, at.KEY]] = size, metric.dense, key
-        self._plan[[at.EXECUTOR, at.RESULT]] = address(EXECUTE), density.result
-        self._plan[at.TAPE_LENGTH] = len(density.both_ways.words)
+        self._plan[: at.DENSE], self._plan[[at.DENSE, at.KEY]] = density.plan, (metric.dense, key)
         self._ends = np.zeros(2 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
         self._sample, self._batch, self.target = function(_SAMPLE), 1, target
         self.use(metric, step=0.1)
@@ -67,12 +64,11 @@ class Chain:
         self._plan[[at.ADAPTING, at.MAX_DEPTH]], self._tuning[at.TARGET] = (adapting, depth), self.target
         draws, gradients = np.empty((2, count, density.size))
         stats, done = np.empty((count, at.STATS)), 0
-        model = (density.program.workspace, density.both_ways.words, density.cells, density.adjoints)
         geometry = (metric.root, metric.scale, metric.bend.powers, metric.bend.knees, np.empty(3 * metric.dense))
         while done < count:
             batch, began = min(self._batch, count - done), time.monotonic()
             arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)
-            self._sample(batch, *(array.ctypes.data for array in (*arrays, *model, *geometry)))
+            self._sample(batch, *(array.ctypes.data for array in (*arrays, *density.memory, *geometry)))
             affordable = int(_BATCH_SECONDS * batch / max(time.monotonic() - began, 1e-6))
             self._batch, done = max(1, min(2 * self._batch, 128, affordable)), done + batch
             tick(batch)

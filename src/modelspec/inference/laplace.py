@@ -86,7 +86,7 @@ def _wald(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, A
 
 def _at_maximum(method: str, posterior: Posterior, modes: Modes, gaussian: Gaussian, positions: Array) -> Estimate:
     coordinates, density = posterior.coordinates, posterior.density(method != "mle")
-    shortfall, draws = posterior.shortfall(gaussian.mode), coordinates.elements(positions)
+    shortfall, draws = posterior.shortfall(gaussian.mode, method != "mle"), coordinates.elements(positions)
     value = density.value(gaussian.mode) + shortfall
     loglik = float(density.read(posterior.likelihood.total)) + shortfall
     estimate = Estimate(
@@ -158,15 +158,16 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
 
 def _importance(posterior: Posterior, positions: Array, log_proposal: Array) -> tuple[Array, float, Array]:
     """Smoothed importance weights, their Pareto k, and the log-likelihood's terms at each position."""
-    density, log_ratios, terms = posterior.density(), [], []
-    for position, proposed in zip(positions, log_proposal):
-        log_ratios.append(density.value(position) - proposed)
-        terms.append(posterior.pointwise(density))
-        if len(terms) in (_FIRST_DRAWS, len(positions)):
-            (weights,), (k,) = psis.smooth(np.array([log_ratios]))
+    density, log_ratios = posterior.density(), -log_proposal
+    terms = np.empty((len(positions), len(posterior.pointwise(density))))
+    for done, position in enumerate(positions, 1):
+        log_ratios[done - 1] += density.value(position)
+        posterior.pointwise(density, out=terms[done - 1])
+        if done in (_FIRST_DRAWS, len(positions)):
+            (weights,), (k,) = psis.smooth(log_ratios[None, :done])
             if k > _HOPELESS_K:
                 break
-    return weights, float(k), np.array(terms)
+    return weights, float(k), terms[:done]
 
 
 def _gaussian_criteria(posterior: Posterior, density: Density, gaussian: Gaussian) -> criteria.Predictive:

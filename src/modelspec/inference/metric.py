@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
-from modelspec.inference.nuts_layout import FAR_BELOW_KNEE
+from modelspec.inference.kernel_layout import FAR_BELOW_KNEE
 
 MOST_DENSE = 400  # with more parameters than this, they too are only rescaled
 _POWERS, _LEVELS = (-1.0, -0.5, 0.5, 1.0, 2.0), (0.7, 1.5, 3.0, 6.0, 15.0)

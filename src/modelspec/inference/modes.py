@@ -27,6 +27,7 @@ STARTS = 6
 SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one mode
 RIVAL = 3.0  # a mode within this many log units of the best may hold real mass
 _NEAR = 50.0  # modes within this of the best suggest that there are more
+_CLOSE_ENOUGH = 1e-3  # for an approximate log-likelihood; far less than the Monte Carlo error of what it gives
 _KEPT = 8
 _MIRRORED = 6  # at most, of the single numbers and again of the cells of arrays
 
@@ -85,8 +86,8 @@ class Search:
 
     def from_own_starts(self, settings: Settings, hop: bool = True) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
-        while self.density.value(posterior.start) == -math.inf and not posterior.confirm(posterior.start):
-            pass  # each failure brings a finer likelihood, and the last is exact
+        while self.density.value(posterior.start) == -math.inf and posterior.likelihood.approximate:
+            posterior.refine()
         self.climb(posterior.start)
         for _ in range(count - 1 if self.density.size else 0):
             self.climb(self._tamed(next(posterior.dispersed(random))))
@@ -182,10 +183,12 @@ def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, 
         search.from_own_starts(settings)
     while True:
         found = search.settle()
-        search.density.value(found.position)
-        if posterior.confirm(found.position):
+        shortfall = posterior.shortfall(found.position, with_prior)
+        if abs(shortfall) < _CLOSE_ENOUGH:
             return found
-        search = Search(posterior, with_prior)
-        for _, _, position in found.found:
-            search.climb(np.array(position))
-        search.from_own_starts(settings)
+        posterior.refine()
+        search = Search(posterior, with_prior, found if abs(shortfall) < SAME_HEIGHT / 2 else None)
+        if not search.modes.found:
+            for _, _, position in found.found:
+                search.climb(np.array(position))
+            search.from_own_starts(settings)

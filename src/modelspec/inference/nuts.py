@@ -12,7 +12,7 @@ import numpy as np
 from modelspec.errors import listing
 from modelspec.graph.algebra import fill
 from modelspec.graph.nodes import Array, Node, cells
-from modelspec.inference import nuts_layout as at
+from modelspec.inference import kernel_layout as at
 from modelspec.inference.density import Density
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings

@@ -19,7 +19,7 @@ from numba import uint64
 from modelspec.compiler.native.elementary import exp, inf, log, softplus, sqrt
 from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset, select, unaliased
 from modelspec.compiler.native.particles import fill_with_normals, scrambled, uniform
-from modelspec.inference.nuts_layout import (
+from modelspec.inference.kernel_layout import (
     ACCEPTANCE,
     ADAPTING,
     COUNTER,

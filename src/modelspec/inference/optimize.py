@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
+from modelspec.compiler.kernels import Handwritten
+from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array
+from modelspec.inference import kernel_layout as at
+from modelspec.inference.density import Density
 
-_HOPELESS = 0.003
-
-
-class Differentiable(Protocol):
-    def value_and_gradient(self, position: Array) -> tuple[float, Array]: ...
+_CLIMB = Handwritten("modelspec.inference.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
+_STRETCH = 30  # steps between looks at a climb's progress
 
 
 @dataclass(frozen=True)
@@ -27,30 +27,8 @@ class Summit:
     converged: bool
 
 
-def _line_search(
-    density: Differentiable, x: Array, value: float, slope: float, direction: Array, step: float
-) -> tuple[float, float, Array] | None:
-    """A step that meets Wolfe's conditions, or failing that one that gains; with its value and gradient."""
-    low, low_value, low_slope, high, best = 0.0, value, slope, math.inf, None
-    for _ in range(40):
-        new, gradient = density.value_and_gradient(x + step * direction)
-        width = step - low
-        if new < value + 1e-4 * step * slope or new <= low_value:
-            high, shortfall = step, low_value + low_slope * width - new
-            step = low + width * min(max(0.5 * low_slope * width / shortfall if shortfall > 0 else 0.5, 0.1), 0.5)
-        else:
-            best, new_slope = (step, new, gradient), float(gradient @ direction)
-            if new_slope <= 0.9 * slope:
-                return best
-            low, low_value, low_slope = step, new, new_slope
-            step = 4 * step if high == math.inf else (low + high) / 2
-        if (high - low) * slope < 1e-13 * (1 + abs(value)):
-            break
-    return best
-
-
 def bfgs(
-    density: Differentiable, x: Array, covariance: Array | None = None, tolerance: float = 1e-4, best: float = -math.inf
+    density: Density, x: Array, covariance: Array | None = None, tolerance: float = 1e-4, best: float = -math.inf
 ) -> Summit:
     """Stops when the gain still expected has, for a few steps running, been below `tolerance`.
 
@@ -60,49 +38,22 @@ def bfgs(
     up whenever a step finds less curvature than expected. A coordinate with no variance stays where it is.
     """
     value, gradient = density.value_and_gradient(x)
-    first = np.eye(len(x)) if covariance is None else covariance
-    inverse, calm, reach, fresh, earlier = first.copy(), 0, 1.0, True, value
+    first = np.eye(len(x)) if covariance is None else np.ascontiguousarray(covariance)
     if value == -math.inf or not len(x):
-        return Summit(x, value, inverse, value > -math.inf)
-    with np.errstate(all="ignore"):
-        for iteration in range(500 + 50 * len(x)):
-            if iteration % 30 == 0:
-                if iteration > 30 and best - value > 10 * (value - earlier):
-                    break
-                earlier = value
-            direction = inverse @ gradient
-            slope = float(gradient @ direction)
-            calm = calm + 1 if 0 <= slope < 2 * max(tolerance, _HOPELESS * min(best - value, 300)) else 0
-            if calm > 2 or not direction.any():
-                return Summit(x, value, inverse, True)
-            longest = float(np.abs(direction).max())  # no first trial goes much further than any step has yet gone
-            usable = 0 < slope < math.inf
-            found = _line_search(density, x, value, slope, direction, min(1, reach / longest)) if usable else None
-            if found is None:
-                if fresh:
-                    return Summit(x, value, inverse, bool(calm))
-                inverse, fresh = first.copy(), True
-                continue
-            step, value, new_gradient = found
-            _learn(inverse, step * direction, gradient - new_gradient, fresh)
-            x, gradient, reach, fresh = x + step * direction, new_gradient, max(reach, 2 * step * longest), False
-    return Summit(x, value, inverse, False)
+        return Summit(x, value, first, value > -math.inf)
+    x, inverse, state = np.array(x, dtype=np.float64), first.copy(), np.zeros(at.OUTCOME + 1)
+    state[[at.VALUE, at.TOLERANCE, at.BEST, at.REACH, at.FRESH]] = value, tolerance, best, 1, True
+    arrays = (density.plan, state, x, gradient, inverse, first, np.empty(3 * len(x)), *density.memory)
+    addresses = [array.ctypes.data for array in arrays]
+    for done in range(0, 500 + 50 * len(x), _STRETCH):
+        function(_CLIMB)(_STRETCH, *addresses)
+        earlier, value = value, float(state[at.VALUE])
+        if state[at.OUTCOME] != at.CLIMBING or (done and best - value > 10 * (value - earlier)):
+            break
+    return Summit(x, value, inverse, bool(state[at.OUTCOME] == at.SUMMIT))
 
 
-def _learn(inverse: Array, moved: Array, change: Array, fresh: bool) -> None:
-    """The BFGS update, in place, from one step and the change that it made in minus the gradient."""
-    pulled, bend = inverse @ change, float(moved @ change)
-    expected = float(change @ pulled)
-    if not (0 < bend < math.inf and 0 < expected < math.inf):
-        return
-    scale = max(bend / expected, 0.03) if fresh else min(max(bend / expected, 1), 10)
-    half = np.outer(moved, (0.5 * (1 + scale * expected / bend) * moved - scale * pulled) / bend)
-    inverse *= scale
-    inverse += half
-    inverse += half.T
-
-
-def curvature(density: Differentiable, x: Array, scales: Array) -> Array:
+def curvature(density: Density, x: Array, scales: Array) -> Array:
     """Minus the Hessian, by central differences of the gradient, each step suited to its own curvature."""
     rows = np.zeros((len(x), len(x)))
     for i in range(len(x)):
@@ -128,7 +79,7 @@ def correlation_form(information: Array) -> tuple[Array, Array, Array]:
     return scales, values, vectors
 
 
-def polish(density: Differentiable, summit: Summit) -> tuple[Summit, Array]:
+def polish(density: Density, summit: Summit) -> tuple[Summit, Array]:
     """The maximum to full precision, and minus the Hessian there. A saddle is left along its rising direction."""
     information = np.zeros((0, 0))
     for _ in range(8 if len(summit.position) else 0):

@@ -21,8 +21,6 @@ from modelspec.model.forms.low_rank import PRECISIONS
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
 
-_CLOSE_ENOUGH = 1e-3  # in the log-likelihood; far less than the Monte Carlo error of anything that is made from it
-
 
 def is_proper(unknown: Unknown) -> bool:
     prior = unknown.prior
@@ -63,24 +61,20 @@ class Posterior:
             density.program.workspace.nbytes + density.forward.words.nbytes for density in self._densities.values()
         )
 
-    def shortfall(self, position: Array) -> float:
+    def shortfall(self, position: Array, with_prior: bool) -> float:
         """What the likelihood that is in use lacks of the exact log-likelihood."""
         if not self.likelihood.approximate:
             return 0.0
-        density = next(iter(self._densities.values()))
+        density = self.density(with_prior)
         density.value(position)
         known = self.replay.run(self.coordinates.point(position)).known
         exact = sum(evaluate(masked_density(each, plain()), known).sum() for each in self.model.observations)
-        return float(exact - density.read(self.likelihood.total))
+        return float(exact) - float(density.read(self.likelihood.total))
 
-    def confirm(self, position: Array) -> bool:
-        """Checks an approximate likelihood against the exact one. If they differ, a finer one is used from now on."""
-        with np.errstate(invalid="ignore"):
-            if abs(self.shortfall(position)) < _CLOSE_ENOUGH:
-                return True
+    def refine(self) -> None:
+        """Replaces an approximate likelihood by a finer one, and at last by the exact one."""
         self._densities = {}
         del self.likelihood
-        return False
 
     def density(self, with_prior: bool = True) -> Density:
         if with_prior not in self._densities:
@@ -90,9 +84,9 @@ class Posterior:
             self._densities[with_prior] = Density(node, coordinates.variables, likelihood.loops, extras)
         return self._densities[with_prior]
 
-    def pointwise(self, density: Density) -> Array:
+    def pointwise(self, density: Density, out: Array | None = None) -> Array:
         """The log-likelihood's terms at the position that `density` last saw."""
-        return density.read_together(self.likelihood.pointwise)
+        return density.read_together(self.likelihood.pointwise, out)
 
     @cached_property
     def first_point(self) -> Point:

@@ -19,7 +19,7 @@ from modelspec.study.storage import netcdf
 from modelspec.study.subject import Subject
 
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
-_KEPT_VARIANTS = 128
+_KEPT_VARIANTS = 256
 _KEPT_BYTES = 250_000_000
 
 

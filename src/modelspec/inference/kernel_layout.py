@@ -1,8 +1,13 @@
-"""Where the sampler's kernel and its driver keep the numbers that they share."""
+"""Where the kernels of BFGS and NUTS, and their drivers, keep the numbers that they share."""
 
-# The integers of a chain's plan.
-SIZE, DENSE, EXECUTOR, TAPE_LENGTH, RESULT, MAX_DEPTH, ADAPTING, KEY, COUNTER = range(9)
-# The state of its step size.
+# The integers that say how to evaluate a density; then, in a chain's plan, the rest.
+SIZE, EXECUTOR, TAPE_LENGTH, RESULT, DENSE, MAX_DEPTH, ADAPTING, KEY, COUNTER = range(9)
+
+# The state of a climb, and how it can end.
+VALUE, TOLERANCE, BEST, REACH, FRESH, CALM, OUTCOME = range(7)
+CLIMBING, SUMMIT, STUCK = range(3)
+
+# The state of a chain's step size.
 STEP, TARGET, SHRINK_TO, TUNED, MEAN_SHORTFALL, LOG_MEAN_STEP = range(6)
 # What each transition records, and ArviZ's names for it.
 HEIGHT, ACCEPTANCE, DEPTH, LEAVES, DIVERGING, STEP_SIZE, ENERGY = range(7)

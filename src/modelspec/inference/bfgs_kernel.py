@@ -1,0 +1,141 @@
+"""The steps of BFGS, in numba. `optimize.bfgs` describes the method, and decides when a climb is hopeless."""
+
+from __future__ import annotations
+
+from modelspec.compiler.native.elementary import absolute, inf, maximum, minimum
+from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset, unaliased, use_masked_vectors
+from modelspec.inference.kernel_layout import (
+    BEST,
+    CALM,
+    EXECUTOR,
+    FRESH,
+    OUTCOME,
+    REACH,
+    RESULT,
+    SIZE,
+    STUCK,
+    SUMMIT,
+    TAPE_LENGTH,
+    TOLERANCE,
+    VALUE,
+)
+
+_HOPELESS = 0.003  # of the gap to the best mode: a climb that expects to gain less than this has ended
+
+
+@unaliased
+def _dot(n: int, a: Pointer, b: Pointer) -> float:
+    use_masked_vectors()
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@unaliased
+def _combine(n: int, to: Pointer, keep: float, p: float, a: Pointer, q: float, b: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] = keep * to[i] + p * a[i] + q * b[i]
+
+
+@unaliased
+def _copy(n: int, to: Pointer, source: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] = source[i]
+
+
+@native
+def _evaluate(
+    plan: Pointer, model: tuple[Pointer, ...], x: Pointer, step: float, way: Pointer, gradient: Pointer
+) -> float:
+    """The log density at x + step way. Undefined counts as -inf."""
+    use_masked_vectors()
+    workspace, tape, cells, adjoints = model
+    for i in range(plan[SIZE]):
+        workspace[cells[i]] = x[i] + step * way[i]
+    call(plan[EXECUTOR], (workspace, tape, plan[TAPE_LENGTH]))
+    value: float = workspace[plan[RESULT]]
+    for i in range(plan[SIZE]):
+        gradient[i] = workspace[adjoints[i]]
+        if not absolute(gradient[i]) < inf:
+            value = -inf
+    return value if absolute(value) < inf else -inf
+
+
+@inlined
+def _line_search(
+    plan: Pointer, model: tuple[Pointer, ...], x: Pointer, value: float, slope: float, way: Pointer, step: float,
+    gradient: Pointer, trial: Pointer,
+) -> tuple[float, float]:  # fmt: skip
+    """A step that meets Wolfe's conditions, or failing that one that gains, or 0; with its value and `gradient`."""
+    low, low_value, low_slope, high = 0.0, value, slope, inf
+    for _ in range(40):
+        new, width = _evaluate(plan, model, x, step, way, trial), step - low
+        if new < value + 1e-4 * step * slope or new <= low_value:
+            high, shortfall = step, low_value + low_slope * width - new
+            share = 0.5 * low_slope * width / shortfall if shortfall > 0.0 else 0.5
+            step = low + width * minimum(maximum(share, 0.1), 0.5)
+        else:
+            low, low_value, low_slope = step, new, _dot(plan[SIZE], trial, way)
+            _copy(plan[SIZE], gradient, trial)
+            if low_slope <= 0.9 * slope:
+                break
+            step = 4.0 * step if high == inf else 0.5 * (low + high)
+        if (high - low) * slope < 1e-13 * (1.0 + absolute(value)):
+            break
+    return low, low_value
+
+
+@inlined
+def _learn(n: int, inverse: Pointer, moved: Pointer, change: Pointer, pulled: Pointer, fresh: bool) -> None:
+    """The BFGS update, from one step and the change that it made in minus the gradient."""
+    for i in range(n):
+        pulled[i] = _dot(n, offset(inverse, i * n), change)
+    bend, expected = _dot(n, moved, change), _dot(n, change, pulled)
+    if 0.0 < bend < inf and 0.0 < expected < inf:
+        scale = maximum(bend / expected, 0.03) if fresh else minimum(maximum(bend / expected, 1.0), 10.0)
+        _combine(n, pulled, -scale / bend, 0.5 * (1.0 + scale * expected / bend) / bend, moved, 0.0, moved)
+        for i in range(n):
+            _combine(n, offset(inverse, i * n), scale, moved[i], pulled, pulled[i], moved)
+
+
+@native
+def climb(
+    count: int, plan: Pointer, state: Pointer, x: Pointer, gradient: Pointer, inverse: Pointer, first: Pointer,
+    scratch: Pointer, workspace: Pointer, tape: Pointer, cells: Pointer, adjoints: Pointer,
+) -> None:  # fmt: skip
+    """Up to `count` steps. `inverse` is the covariance as learnt so far, and `first` the first guess at it."""
+    use_masked_vectors()
+    n, model = plan[SIZE], (workspace, tape, cells, adjoints)
+    way, new_gradient, spare = scratch, offset(scratch, n), offset(scratch, 2 * n)
+    for _ in range(count):
+        value, longest = state[VALUE], 0.0
+        for i in range(n):
+            way[i] = _dot(n, offset(inverse, i * n), gradient)
+            longest = maximum(longest, absolute(way[i]))
+        slope, enough = (
+            _dot(n, gradient, way),
+            maximum(state[TOLERANCE], _HOPELESS * minimum(state[BEST] - value, 300.0)),
+        )
+        state[CALM] = state[CALM] + 1.0 if 0.0 <= slope < 2.0 * enough else 0.0
+        if state[CALM] > 2.0 or longest == 0.0:
+            state[OUTCOME] = SUMMIT
+            return
+        step = 0.0
+        if 0.0 < slope < inf:  # no first trial goes much further than any step has yet gone
+            trial = minimum(1.0, state[REACH] / longest)
+            step, value = _line_search(plan, model, x, value, slope, way, trial, new_gradient, spare)
+        if step > 0.0:
+            for i in range(n):
+                x[i], way[i], gradient[i] = x[i] + step * way[i], step * way[i], gradient[i] - new_gradient[i]
+            _learn(n, inverse, way, gradient, spare, state[FRESH] != 0.0)
+            _copy(n, gradient, new_gradient)
+            state[VALUE], state[REACH], state[FRESH] = value, maximum(state[REACH], 2.0 * step * longest), 0.0
+        elif state[FRESH]:
+            state[OUTCOME] = SUMMIT if state[CALM] else STUCK
+            return
+        else:
+            _copy(n * n, inverse, first)
+            state[FRESH] = 1.0
