@@ -36,6 +36,8 @@ def test_schaefer_model_has_its_textbook_reference_points(tmp_path):
     rate, catch, threshold = curve(found, "rate", "yield", "threshold_stock")
     np.testing.assert_allclose(catch, rate * K * np.maximum(1 - rate / r, 0), atol=1e-4)
     assert np.isnan(threshold).all()
+    [last] = [row for row in found["harvest"] if row["rate"] == pytest.approx(r, rel=1e-4)]
+    assert (last["yield"], last["stock"]) == (0, 0)
 
 
 @pytest.mark.parametrize("start", [900, 100])

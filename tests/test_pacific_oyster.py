@@ -8,7 +8,7 @@ from support import DATA, ROOT, command, needs_shared
 
 import modelspec
 from modelspec.analysis.operators import Operator
-from modelspec.analysis.step import Step
+from modelspec.analysis.stacks import Stack
 
 PUBLISHED = yaml.safe_load((ROOT / "specs" / "pacific-oyster.yaml").read_text())["parameters"]
 del PUBLISHED["retention"]
@@ -30,13 +30,17 @@ def test_the_size_only_model(variant, expected, overflow):
 
 
 def test_the_kernel_is_never_formed_and_is_applied_few_times(monkeypatch):
-    products = []
-    for name in ("apply", "apply_transposed"):
-        method = getattr(Step, name)
-        monkeypatch.setattr(Step, name, lambda *args, method=method: (products.append(1), method(*args))[1])
+    layers, by_layer = [], Stack._by_layer
+
+    def counted(*args):
+        vectors = by_layer(*args)
+        layers.append(vectors.any(axis=(1, 2)).sum())
+        return vectors
+
+    monkeypatch.setattr(Stack, "_by_layer", counted)
     monkeypatch.setattr(Operator, "matrix", property(lambda self: pytest.fail("a dense kernel was formed")))
     modelspec.load("pacific-oyster").analyze(2)
-    assert len(products) < 5 * 15  # a few passes through its 15 ages
+    assert 15 < sum(layers) < 25 * 15  # a few passes through its 15 ages
 
 
 def test_sensitivities_agree_with_finite_differences():

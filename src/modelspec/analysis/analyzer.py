@@ -72,7 +72,8 @@ class Analyzer:
         step = self.step
         step.set(point, density)
         empty = not step.linear and not np.any(density)
-        if empty and not np.isfinite(step.apply_transposed(np.ones(self.layout.size))).all():
+        product = step.apply if step.is_projection else step.apply_transposed
+        if empty and not np.isfinite(product(np.ones(self.layout.size))).all():
             step.set(point, 1e-12)  # some rate, such as a sex ratio, is undefined with nobody there
         reproduction = step.operator(REPRODUCTION) if step.reproduces else None
         return Projection(step.operator(ALL), step.operator(SURVIVAL), reproduction, self.layout.labels)
@@ -159,7 +160,7 @@ class Analyzer:
             whole = self.projection(point)
             populations = {label: (classes, whole.within(classes)) for label, classes in self.groups.items()}
         rates = self._of_populations(populations, found, detail)
-        if detail and self.step.matrix_free and rates.defined:
+        if detail and self.step.is_projection and rates.defined:
             perturbation.by_transition_and_parameter(self.step, point, rates, found)
             check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, factor), found)
 
@@ -184,7 +185,8 @@ class Analyzer:
 
     def _of_population(self, projection: Projection, detail: int) -> tuple[Growth, Findings]:
         found = Findings()
-        rates, whole = demography.growth(projection, found), detail > 1 or projection.kernel.size <= LARGE
+        rates = demography.growth(projection, found)
+        whole = detail > 1 or projection.kernel.size <= LARGE
         found.by_class |= {"stable_distribution": rates.stable, "reproductive_value": rates.value}
         demography.lifetime(projection, rates, found, whole)
         perturbation.by_class(projection, rates, found)
@@ -200,8 +202,7 @@ class Analyzer:
     @property
     def _has_life_cycle_graph(self) -> bool:
         """It is no surprise that some bins are out of reach, or that an open population's young come from outside."""
-        continuous = any(self.model.dimension(axis).edges is not None for s in self.model.states for axis in s.axes)
-        return not continuous and not (self.open and self.step.linear) and self.engine != "age"
+        return not self.layout.continuous and not (self.open and self.step.linear) and self.engine != "age"
 
     def _on_finer_mesh(self, point: Point, factor: int) -> float | None:
         try:

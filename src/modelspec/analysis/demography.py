@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import LARGE, Operator, Spectrum, accumulate, ending_sum, spectrum
+from modelspec.analysis.operators import LARGE, Ending, Operator, Spectrum, accumulate, spectrum
 from modelspec.errors import listing
 from modelspec.graph.nodes import Array, Integers
 
@@ -46,12 +46,13 @@ class Projection:
             return self
         reproduction = self.reproduction and self.reproduction.within(classes)
         labels = [self.labels[i] for i in classes]
-        return Projection(self.kernel.within(classes), self.survival.within(classes), reproduction, labels)
+        kernel, survival = self.kernel.within(classes), self.survival.within(classes)
+        return Projection(kernel, survival, reproduction, labels, self.why_barren)
 
     @cached_property
-    def bounded_lifetimes(self) -> Array | None:
-        """Each class's life expectancy, in a model that is not small and has a greatest age."""
-        return None if self.kernel.small else ending_sum(self.survival.T)
+    def ageing(self) -> Ending | None:
+        """Survival, in a model that is not small and has a greatest age."""
+        return None if self.kernel.small else Ending.of(self.survival)
 
     @cached_property
     def any_births(self) -> Array:
@@ -71,10 +72,29 @@ class Projection:
         Iterating from them takes half the products, and avoids U's many zero eigenvalues, which rounding would scatter.
         """
         kernel = self.kernel.T if left else self.kernel
-        if self.bounded_lifetimes is None:
+        if self.ageing is None:
             return spectrum(kernel, second=second, dense=dense)
         start = self.fertility if left else self.any_births
         return spectrum(kernel, start, second, dense) if start.any() else Spectrum(0.0, 0.0, start)
+
+    def renewal(self, rate: float) -> Spectrum:
+        """That of F' (rate I - U')^-1, where there is a greatest age. Its radius is R0 at a rate of 1, and 1 at lambda.
+
+        Newborns are much alike, so iteration needs only a few generations.
+        """
+        ageing, reproduction = self.ageing, self.reproduction
+        assert ageing and reproduction
+        generation = Operator(self.kernel.size, lambda x: reproduction.apply_transposed(ageing.discounted(x, rate)))
+        return spectrum(generation, self.fertility, second=False)
+
+    def reproductive_values(self, rate: float) -> Spectrum:
+        """The left spectrum, given lambda. With a greatest age, a class is worth its discounted future offspring."""
+        if self.ageing and rate > 0:
+            offspring = self.renewal(rate)
+            if offspring.converged and math.isclose(offspring.radius, 1, rel_tol=1e-10):
+                worth = self.ageing.discounted(offspring.vector, rate)
+                return Spectrum(rate, 0.0, worth / worth.max())
+        return self.spectrum(left=True)
 
 
 @dataclass(frozen=True)
@@ -91,7 +111,8 @@ class Growth:
 
 
 def growth(projection: Projection, found: Findings) -> Growth:
-    right, left = projection.spectrum(second=True), projection.spectrum(left=True)
+    right = projection.spectrum(second=True)
+    left = projection.reproductive_values(right.radius)
     agree = math.isclose(right.radius, left.radius, rel_tol=1e-7)
     if not agree and projection.kernel.size <= LARGE:  # iteration can be misled where K is far from symmetric
         right, left = projection.spectrum(dense=True), projection.spectrum(left=True, dense=True)
@@ -124,22 +145,22 @@ def _normalised(right: Spectrum, left: Spectrum) -> Growth:
 
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
     """R0 and generation time; if `whole`, life expectancy and age at maturity too."""
-    reproduction, expectancy = projection.reproduction, projection.bounded_lifetimes
+    reproduction, ageing = projection.reproduction, projection.ageing
     if reproduction is None:
         found.lacks(projection.why_barren, "R0", "generation_time", "age_at_maturity")
-    if expectancy is None and (immortal := _immortal(projection)):
+    if not ageing and (immortal := _immortal(projection)):
         reason = f"nobody dies in the long run in {listing(immortal, 5)}"
-        lacking = (
-            ("R0", "generation_time", "life_expectancy", "age_at_maturity") if reproduction else ("life_expectancy",)
-        )
-        found.lacks(reason, *lacking, warn=reproduction is not None)
+        if reproduction:
+            found.lacks(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity", warn=True)
+        else:
+            found.lacks(reason, "life_expectancy")
         return
     newborn = _newborn(projection, rates)
     if reproduction:
         _net_reproduction(projection, reproduction, rates, found)
-    if whole and expectancy is None:
-        expectancy = accumulate(projection.survival.T, np.ones(projection.kernel.size))
-    if expectancy is not None:
+    if ageing or whole:
+        each_step = np.ones(projection.kernel.size)
+        expectancy = ageing.discounted(each_step, 1.0) if ageing else accumulate(projection.survival.T, each_step)
         found.by_class["life_expectancy"] = expectancy
         found.measures["life_expectancy"] = float(expectancy @ newborn / newborn.sum())
     if whole and reproduction:
@@ -178,26 +199,19 @@ def _next_generation(projection: Projection, reproduction: Operator) -> float:
     survival = projection.survival
     if not projection.any_births.any():
         return 0.0
+    if projection.ageing:
+        return projection.renewal(1.0).radius
     if survival.small:
         generations = Operator.of(reproduction.matrix @ accumulate(survival, np.eye(survival.size)))
     else:
-        generations = Operator(
-            survival.size,
-            lambda newborn: reproduction.apply(accumulate(survival, newborn)),
-            lambda worth: accumulate(survival.T, reproduction.apply_transposed(worth)),
-        )
-    # Newborns are much alike, so iteration needs only a few generations.
+        generations = Operator(survival.size, lambda newborn: reproduction.apply(accumulate(survival, newborn)))
     return spectrum(generations, projection.any_births, second=False, dense=survival.size <= 30).radius
 
 
 def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
     """The mean age at first entering a class that reproduces, of those who do, counting the first class as 1."""
     mature, survival = projection.fertility > 0, projection.survival
-    waiting = Operator(
-        survival.size,
-        lambda x: np.where(mature, 0, survival.apply_transposed(x)),
-        lambda x: survival.apply(np.where(mature, 0, x)),
-    )
+    waiting = Operator(survival.size, lambda x: np.where(mature, 0, survival.apply_transposed(x)))
     chance = accumulate(waiting, mature.astype(float))
     weighted = accumulate(waiting, chance)
     least = 1e-14 if survival.small else 1e-9  # below this, a chance is rounding error

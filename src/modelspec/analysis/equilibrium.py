@@ -145,7 +145,7 @@ class Cycle:
     def transposed(self, state: Array) -> Operator:
         """The Jacobian's transpose, which has its eigenvalues."""
         self.advance(state)
-        return Operator(self.layout.size, self._pull_back, self._pull_back)
+        return Operator(self.layout.size, self._pull_back)
 
     def described(self, state: Array) -> Equilibrium:
         transposed = self.transposed(state)

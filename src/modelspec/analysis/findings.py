@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,8 +34,12 @@ class Findings:
         self.measures |= dict.fromkeys(names, math.nan)
         self.undefined |= dict.fromkeys(names, reason)
         if warn:
-            spoken = [name.replace("_", " ") for name in names]
-            subject = " and ".join(filter(None, [", ".join(spoken[:-1]), spoken[-1]]))
-            self.warnings.append(
-                f"{subject[0].upper()}{subject[1:]} {'are' if len(names) > 1 else 'is'} undefined: {reason}."
-            )
+            subject = joined([name.replace("_", " ") for name in names], "and")
+            verb = "are" if len(names) > 1 else "is"
+            self.warnings.append(f"{subject[0].upper()}{subject[1:]} {verb} undefined: {reason}.")
+
+
+def joined(items: Sequence[str], word: str) -> str:
+    """`a, b and c`."""
+    *others, last = items
+    return f"{', '.join(others)} {word} {last}" if others else last

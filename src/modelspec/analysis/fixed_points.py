@@ -7,13 +7,10 @@ For a large one each step is found by GMRES, from differences of f.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from modelspec.analysis.operators import Map
 from modelspec.graph.nodes import Array
-
-Map = Callable[[Array], Array]
 
 SETTLED = 1e-11
 _MOST_STEPS = 60

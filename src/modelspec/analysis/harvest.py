@@ -26,6 +26,7 @@ from modelspec.model.point import Point, initial_values
 
 MEASURES = ("unfished_stock", "msy", "msy_rate", "msy_stock", "collapse_rate", "msy_threshold")
 _GONE = 1e-7  # of the unfished stock
+_FADED = 0.01  # of the same, just short of a collapse that no threshold brings on
 _POINTS = 40  # on the curve, up to the collapse
 _PERIODS = 3_000
 
@@ -85,7 +86,7 @@ class Harvest:
             found.measures["msy_threshold"] = thresholds.get(best, math.nan)
             if best not in thresholds:
                 found.lacks("at that rate even the smallest stock recovers", "msy_threshold")
-            found.tables["harvest"] = self._curve(rates, thresholds)
+            found.tables["harvest"] = self._curve(rates, thresholds, collapse)
 
     def _fish_at(self, rate: float) -> None:
         self.cycle.set({self._rate: np.array(rate)})
@@ -176,7 +177,7 @@ class Harvest:
             minimize_scalar(shortfall, bounds=bounds, options={"xatol": 1e-6 * gap})
         return min(self._branch, key=shortfall)
 
-    def _curve(self, rates: Sequence[float], thresholds: dict[float, float]) -> list[dict[str, Any]]:
+    def _curve(self, rates: Sequence[float], thresholds: dict[float, float], collapse: float) -> list[dict[str, Any]]:
         """A row for each rate, and a few more past a collapse."""
         rows: list[dict[str, Any]] = []
         for rate in rates:
@@ -187,6 +188,9 @@ class Harvest:
             rows.append(row | {"threshold_stock": thresholds.get(rate, math.nan)})
         if 0 < rates[-1] < self.spec.most:
             gone = {"yield": 0.0, "stock": 0.0, "stable": None, "threshold_stock": math.nan}
+            if not thresholds and rows[-1]["stock"] < _FADED * rows[0]["stock"]:
+                # What is left shows only how near the bisection came, so the other end of its bracket is given.
+                rows[-1] = {"rate": 2 * collapse - rates[-1]} | gone
             beyond = np.linspace(rates[-1], min(1.5 * rates[-1], self.spec.most), 9)[1:]
             rows += [{"rate": float(rate)} | gone for rate in beyond]
         if self._recruits:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.data.dimensions import Dimension
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.nodes import Array, Axis, Integers, Node, Variable, cells, shape, variable
 from modelspec.model.parts import Model
@@ -47,6 +48,12 @@ class Layout:
             for s in self.states
         }
         return self.join(parts).astype(np.int64)
+
+    @cached_property
+    def continuous(self) -> set[Dimension]:
+        """The states' axes that are meshes of bins."""
+        dimensions = (self.model.dimension(axis) for state in self.states for axis in state.axes)
+        return {dimension for dimension in dimensions if dimension.edges is not None}
 
     @cached_property
     def counted(self) -> Integers:

@@ -51,9 +51,8 @@ def _mean(part: Node, weights: Node) -> float:
 
 
 def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None:
-    model = step.model
-    continuous = {d for state in model.states for d in map(model.dimension, state.axes) if d.edges is not None}
-    if not continuous or not model.flows:
+    continuous = step.layout.continuous
+    if not continuous or not step.model.flows:
         return
     traffic = _traffic(step, rates)
     if traffic:

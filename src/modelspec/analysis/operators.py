@@ -18,20 +18,24 @@ from modelspec.graph.nodes import Array, Integers
 SMALL = 200  # classes; up to here a map is written out
 LARGE = 2_000  # up to here it is written out if iteration fails
 _MOST_VECTORS = 400
+_ROUNDING = 2e-15
 Map = Callable[[Array], Array]
 
 
-@dataclass(eq=False)
 class Operator:
-    size: int
-    apply: Map
-    apply_transposed: Map
+    """Without `transposed`, or if it is small, its transpose is that of its matrix."""
+
+    def __init__(self, size: int, apply: Map, transposed: Map | None = None) -> None:
+        self.size, self.apply, self._transposed = size, apply, transposed
 
     @classmethod
     def of(cls, matrix: Array) -> Operator:
-        operator = cls(len(matrix), matrix.__matmul__, matrix.T.__matmul__)
+        operator = cls(len(matrix), matrix.__matmul__)
         operator.matrix = matrix
         return operator
+
+    def apply_transposed(self, vector: Array) -> Array:
+        return self._transposed(vector) if self._transposed and not self.small else vector @ self.matrix
 
     @cached_property
     def matrix(self) -> Array:
@@ -109,11 +113,12 @@ def _arnoldi(operator: Operator, start: Array) -> Iterator[tuple[Array, Array, f
     basis[0], next_shown = start / np.linalg.norm(start), 1
     for count in range(1, most + 1):
         product = _finite(operator.apply(basis[count - 1]))
-        length = np.linalg.norm(product)
+        length, rounding = np.linalg.norm(product), _ROUNDING * np.abs(product)
         for _ in range(2):  # once is not enough in floating point
             overlap = basis[:count] @ product
             hessenberg[:count, count - 1] += overlap
             product = product - overlap @ basis[:count]
+        product[np.abs(product) < rounding] = 0  # a class that has cancelled is then left out of the next product
         hessenberg[count, count - 1] = rest = float(np.linalg.norm(product))
         if rest <= 1e-13 * length or count == operator.size:
             yield basis[:count], hessenberg[:count, :count], 0.0
@@ -161,12 +166,27 @@ def _summed(operator: Operator, start: Array) -> tuple[Array, float]:
     return scale * np.linalg.solve(triangle[:-1], rotation[0, :-1]) @ basis, scale * error
 
 
-def ending_sum(operator: Operator) -> Array | None:
-    """The sum of 1, A 1, A A 1, ..., if each term is zero in more classes than the last, so that the terms end."""
-    total = term = np.ones(operator.size)
-    while remaining := np.count_nonzero(term):
-        term = operator.apply(term)
-        if np.count_nonzero(term) >= remaining:
-            return None
-        total = total + term
-    return total
+@dataclass(frozen=True)
+class Ending:
+    """A map A that leaves nothing after some steps, as survival does where there is a greatest age."""
+
+    operator: Operator
+    steps_left: Integers  # the most that each class can last
+
+    @classmethod
+    def of(cls, operator: Operator) -> Ending | None:
+        """None unless each step leaves fewer classes that can last so long."""
+        steps_left, lasting = np.zeros(operator.size, dtype=np.int64), np.ones(operator.size, dtype=bool)
+        while lasting.any():
+            before, lasting = lasting, operator.apply_transposed(lasting.astype(float)) != 0
+            if lasting.sum() >= before.sum() or (lasting & ~before).any():
+                return None
+            steps_left += lasting
+        return cls(operator, steps_left)
+
+    def discounted(self, gains: Array, rate: float) -> Array:
+        """(rate I - A')^-1 gains: what each class has yet to gain. It is found from the oldest class backwards."""
+        worth = gains / rate
+        for steps in range(self.steps_left.max()):
+            worth += self.operator.apply_transposed(np.where(self.steps_left == steps, worth, 0)) / rate
+        return worth

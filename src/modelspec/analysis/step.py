@@ -3,7 +3,7 @@
 A linear model is its own map. In a density-dependent one built from transitions, those who move are kept
 apart from the density that sets their rates, which gives the projection at any density. For any other
 model the map is the Jacobian. Transposed products come from the compiler's backward pass, and so do all
-sensitivities: each parameter and rate has a nudge, which is zero, added to it.
+sensitivities: each parameter and rate is given a handle, an input by which it can be moved.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import numpy as np
 from modelspec import limits
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator
+from modelspec.analysis.stacks import cut_out, stacks_in
 from modelspec.compiler.program import Program
 from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, named, plain, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
@@ -33,150 +34,197 @@ from modelspec.graph.nodes import (
 )
 from modelspec.graph.structure import is_linear, linear_part
 from modelspec.model.holding import Holding
-from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model
+from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model, State
 from modelspec.model.point import Point
 
 ALL, SURVIVAL, REPRODUCTION = "<all>", "<survival>", "<reproduction>"
-MOST_FOR_JACOBIAN = 4_000
+_MOST_FOR_JACOBIAN = 4_000
+Hold = Callable[[Node], Node]
+Key = tuple[str, str]  # the role and the name of a parameter or a rate
+
+
+def _arrivals(model: Model, state: State) -> dict[str, Node]:
+    """What arrives in a state: in all, by survival and by reproduction."""
+    if model.spec.engine == "age" and (age := model.dimensions["age"].axis) in state.axes:
+        newborn = constant(np.arange(age.size) == 0, [age])
+        survivors, born = where(newborn, 0, state.predicted), where(newborn, state.predicted, 0)
+    elif flows := [flow for flow in model.flows if flow.arrives and flow.into == state.name]:
+        survivors = add_up(flow.delivered for flow in flows if not flow.reproduction)
+        born = add_up(flow.delivered for flow in flows if flow.reproduction)
+    else:
+        survivors, born = state.predicted, ZERO
+    return {ALL: state.predicted, SURVIVAL: survivors, REPRODUCTION: born}
+
+
+def _is_made_of_transitions(model: Model) -> bool:
+    """Whether all that depends on the state is somebody making a transition."""
+    by_flows = bool(model.flows) and all(state.next is None for state in model.spec.states.values())
+    inputs = [flow.delivered for flow in model.flows if flow.origin is None]
+    return by_flows and not any(depends_on(node, model.variables) for node in inputs)
+
+
+class _Held:
+    """Rewrites a model's graphs for the mean environment, with a handle on each parameter and rate.
+
+    `at_rest` has the values of the handles, and `varying` lists what had to be held still.
+    """
+
+    def __init__(self, model: Model, states: dict[Node, Node], hold: Hold) -> None:
+        self.model, self._hold = model, hold
+        self.handles: dict[Key, Variable] = {}
+        self.at_rest: dict[Variable, Array] = {}
+        self.varying: list[Node] = []
+        self._passes = Rewrite(rule=self._with_handle), Holding(model.clock, states, self._held), plain()
+
+    def __call__(self, node: Node) -> Node:
+        for rewrite in self._passes:
+            node = rewrite(node)
+        return node
+
+    def _held(self, leaf: Node) -> Node:
+        self.varying.append(leaf)
+        return self._hold(leaf)
+
+    def _with_handle(self, node: Node, args: list[Node]) -> Node | None:
+        """A fixed parameter becomes its handle. Anything else has its handle, which is zero, added to it."""
+        if not isinstance(node, Named) or node.role not in (PARAMETER, PER_CAPITA):
+            return None
+        axes = self.model.parameters[node.name].axes if node.role == PARAMETER else ()
+        handle = self.handles[node.role, node.name] = variable(f"<handle on {node.role} {node.name}>", axes)
+        fixed = node.role == PARAMETER and args[0].constant and not self.model.clock.varies(handle)
+        self.at_rest[handle] = evaluate_on(args[0], axes) if fixed else np.zeros(shape(axes))
+        return named(node.role, node.name, handle if fixed else args[0] + handle)
 
 
 class Step:
-    """`hold` may replace the time-varying leaves by something other than their means."""
+    """`hold` may replace the time-varying leaves by something other than their means.
 
-    def __init__(self, model: Model, hold: Callable[[Node], Node] | None = None) -> None:
+    It `is_projection` if it is linear in those who move; otherwise it stands for its Jacobian.
+    """
+
+    def __init__(self, model: Model, hold: Hold | None = None) -> None:
         self.model, self.layout = model, Layout(model)
-        predicted = [state.predicted for state in model.states]
-        self.linear = is_linear(map(plain(), predicted), model.variables)
-        by_flows = all(spec.next is None for spec in model.spec.states.values()) and bool(model.flows)
-        inputs_vary = any(depends_on(flow.delivered, model.variables) for flow in model.flows if flow.origin is None)
-        self.frozen = not self.linear and by_flows and not inputs_vary
-        self.moving, self.weights = self.layout.variables("moving"), self.layout.variables("weight")
-        self.density = self.layout.variables("density") if self.frozen else self.moving
-        self.nudges: dict[tuple[str, str], Variable] = {}
-        self.varying: list[Node] = []
-        self._hold = hold or Holding(model.clock, {}).mean
-        self.held = self._holding()
+        self.linear = is_linear(map(plain(), (state.predicted for state in model.states)), model.variables)
+        self.is_projection = self.linear or _is_made_of_transitions(model)
+        self._moving, self._weights = self.layout.variables("moving"), self.layout.variables("weight")
+        self._density = self.layout.variables("density") if self.is_projection and not self.linear else self._moving
+        states: dict[Node, Node] = dict(zip(model.variables, self._density))
+        states |= {named(SOURCE, s.name, s.variable): moving for s, moving in zip(model.states, self._moving)}
+        self._held = _Held(model, states, hold or Holding(model.clock, {}).mean)
+        self.varying, self.at_rest = self._held.varying, self._held.at_rest
 
-        self.parts = {name: self._finished(nodes) for name, nodes in self._parts().items()}
-        self.objectives = {name: self.layout.inner(self.weights, nodes) for name, nodes in self.parts.items()}
-        arriving = [node for nodes in self.parts.values() for node in nodes]
-        unknowns = [unknown.variable for unknown in model.unknowns]
-        inputs = [*unknowns, *self.nudges.values(), *self.moving, *self.density, *self.weights]
-        self.program = Program([*self.objectives.values(), *arriving], inputs, differentiable=True)
-        schedule = self.program.schedule
-        self._kept = {*inputs, *(schedule.stored & schedule.reached(self.parts[ALL]))}
-        self._spots = cache(lambda nodes, adjoint=False: self.layout.spots(self.program, nodes, adjoint))
-        self._refresh = self.program.runner(self.program.forward(arriving))
-        self._forward = cache(
-            lambda part: self.program.runner(self.program.forward(self.parts[part], changed=self.moving))
-        )
-        self._backward = cache(lambda part, wrt: self.program.runner(self.program.backward(self.objectives[part], wrt)))
+        arrivals = [(state, _arrivals(model, state)) for state in model.states]
+        parts = {
+            part: [fill(self._mapped(own[part]), state.axes) for state, own in arrivals]
+            for part in (ALL, SURVIVAL, REPRODUCTION)
+        }
+        self._handles = dict(self._held.handles)
+        self._stacks = stacks_in(parts[ALL], self._moving) if self.is_projection else []
+        self._cut = cut_out(self._stacks)
+        self._parts = {part: tuple(map(self._cut, nodes)) for part, nodes in parts.items()}
+        self._objectives = {part: self.layout.inner(self._weights, nodes) for part, nodes in self._parts.items()}
+        self._compile()
 
-    def _holding(self) -> Callable[[Node], Node]:
-        model = self.model
+    def _mapped(self, node: Node) -> Node:
+        """Inputs from outside are no part of a projection."""
+        held = self._held(node)
+        return linear_part(held, dict(zip(self._moving, self._moving))) if self.is_projection else held
 
-        def nudged(node: Node, args: list[Node]) -> Node | None:
-            if not isinstance(node, Named) or node.role not in (PARAMETER, PER_CAPITA):
-                return None
-            axes = model.parameters[node.name].axes if node.role == PARAMETER else ()
-            nudge = self.nudges[node.role, node.name] = variable(f"<nudge {node.role} {node.name}>", axes)
-            return named(node.role, node.name, args[0] + nudge)
+    def _compile(self) -> None:
+        stacks = self._stacks
+        inputs = [unknown.variable for unknown in self.model.unknowns]
+        inputs += [*self._handles.values(), *self._moving, *self._density, *self._weights]
+        inputs += [each for stack in stacks for each in (*stack.inputs, stack.result, stack.weights)]
+        sources = [stack.source for stack in stacks]
+        arriving = [*sources, *(node for nodes in self._parts.values() for node in nodes)]
+        objectives = [*self._objectives.values(), *(stack.objective for stack in stacks)]
+        self.program = program = Program([*objectives, *arriving], inputs, differentiable=True)
+        for handle in self._handles.values():
+            program.value(handle)[...] = self.at_rest[handle]
+        self._kept = {*inputs, *(program.schedule.stored & program.schedule.reached([*sources, *self._parts[ALL]]))}
+        self._refresh = program.runner(program.forward(arriving))
 
-        states: dict[Node, Node] = {state.variable: density for state, density in zip(model.states, self.density)}
-        states |= {named(SOURCE, s.name, s.variable): moving for s, moving in zip(model.states, self.moving)}
-
-        def held(leaf: Node) -> Node:
-            self.varying.append(leaf)
-            return self._hold(leaf)
-
-        nudge, hold, strip = Rewrite(rule=nudged), Holding(model.clock, states, held), plain()
-        return lambda node: strip(hold(nudge(node)))
-
-    def _parts(self) -> dict[str, list[Node]]:
-        """What arrives in each state: in all, by survival and by reproduction."""
-        model, flows = self.model, [flow for flow in self.model.flows if flow.arrives]
-        parts = {ALL: [state.predicted for state in model.states]}
-        parts[REPRODUCTION] = [
-            add_up(f.delivered for f in flows if f.into == s.name and f.reproduction) for s in model.states
-        ]
-        parts[SURVIVAL] = [
-            add_up(f.delivered for f in flows if f.into == s.name and not f.reproduction)
-            if any(f.into == s.name for f in flows)
-            else s.predicted
-            for s in model.states
-        ]
-        if model.spec.engine == "age" and (age := model.dimensions["age"].axis):
-            newborn = constant(np.arange(age.size) == 0, [age])
-            parts[REPRODUCTION] = [where(newborn, s.predicted, 0) if age in s.axes else ZERO for s in model.states]
-            parts[SURVIVAL] = [where(newborn, 0, s.predicted) if age in s.axes else s.predicted for s in model.states]
-        return parts
-
-    def _without_inputs(self, node: Node) -> Node:
-        return linear_part(node, dict(zip(self.moving, self.moving)))
-
-    def _finished(self, nodes: list[Node]) -> list[Node]:
-        held = [self.held(node) for node in nodes]
-        if self.matrix_free:  # inputs from outside are no part of the map
-            held = [self._without_inputs(node) for node in held]
-        return [fill(node, state.axes) for node, state in zip(held, self.model.states)]
-
-    @property
-    def matrix_free(self) -> bool:
-        return self.linear or self.frozen
+        changing = [*self._moving, *(stack.result for stack in stacks)]
+        self._forward = cache(lambda nodes: program.runner(program.forward(nodes, changed=changing)))
+        self._backward = cache(lambda objective, wanted: program.runner(program.backward(objective, wanted)))
+        self._value, self._adjoint = cache(program.value), cache(program.adjoint)
 
     @property
     def reproduces(self) -> bool:
         return self.model.spec.engine == "age" or any(flow.reproduction for flow in self.model.flows)
 
-    def _write(self, variables: Sequence[Variable], vector: Array | float) -> None:
-        self.program.workspace[self._spots(tuple(variables))] = vector
+    def _write(self, variables: Sequence[Variable], vector: Array) -> None:
+        for each, classes in zip(variables, self.layout.slices.values()):
+            self._value(each).reshape(-1)[:] = vector[classes]
 
     def set(self, point: Point, density: Array | float = 0.0) -> None:
         for unknown, values in point.items():
-            self.program.value(unknown)[...] = values
-        self._write(self.density, density)
-        self._refresh()
+            self._value(unknown)[...] = values
+        self._write(self._density, np.broadcast_to(density, self.layout.size))
+        self.refresh()
 
-    def apply(self, vector: Array, part: str = ALL, refresh: bool = False) -> Array:
-        self._write(self.moving, vector)
-        (self._refresh if refresh else self._forward(part))()
-        return self.program.workspace[self._spots(tuple(self.parts[part]))]
+    def refresh(self) -> None:
+        """Recomputes the rates, after an input of `program` has been written."""
+        self._refresh()
+        for stack in self._stacks:
+            stack.set({each: self._value(each) for each in stack.inputs})
+
+    def apply(self, vector: Array, part: str = ALL) -> Array:
+        self._write(self._moving, vector)
+        for stack in self._stacks:
+            self._forward((stack.source,))()
+            self._value(stack.result)[...] = stack.apply(self._value(stack.source))
+        self._forward(self._parts[part])()
+        return np.concatenate([self._value(node).ravel() for node in self._parts[part]])
 
     def apply_transposed(self, vector: Array, part: str = ALL) -> Array:
-        self._write(self.weights, vector)
-        self._backward(part, tuple(self.moving))()
-        return self.program.workspace[self._spots(tuple(self.moving), True)]
+        gradient = self._gradient(vector, part, self._moving)
+        return np.concatenate([gradient[each].ravel() for each in self._moving])
+
+    def slopes(self, left: Array, right: Array) -> dict[Key, Array]:
+        """The derivative of left' K right in each parameter and rate."""
+        self.apply(right)
+        handles = list(self._handles.values())
+        gradient = self._gradient(left, ALL, handles)
+        for stack in self._stacks:
+            for handle, slope in stack.slopes(gradient[stack.result], self._value(stack.source), handles).items():
+                gradient[handle] += slope
+        return {key: gradient[handle] for key, handle in self._handles.items()}
+
+    def _gradient(self, weights: Array, part: str, wanted: Sequence[Variable]) -> dict[Variable, Array]:
+        """Of the sum of `weights` times what arrives: in `wanted` and in the stacks' results, their matrices fixed."""
+        inputs = (*wanted, *(stack.result for stack in self._stacks))
+        self._write(self._weights, weights)
+        self._backward(self._objectives[part], inputs)()
+        gradient = {each: self._adjoint(each).copy() for each in inputs}
+        for stack in reversed(self._stacks):
+            self._value(stack.weights)[...] = stack.apply_transposed(gradient[stack.result])
+            self._backward(stack.objective, inputs)()
+            for each in inputs:
+                gradient[each] += self._adjoint(each)
+        return gradient
 
     def operator(self, part: str = ALL) -> Operator:
         """The map at the point and density last set. It must be used before they are set again."""
         size = self.layout.size
-        if self.matrix_free:
+        if self.is_projection:
             return Operator(size, lambda x: self.apply(x, part), lambda x: self.apply_transposed(x, part))
-        limits.enforce(size, MOST_FOR_JACOBIAN, "classes in a nonlinear model without transitions")
+        limits.enforce(size, _MOST_FOR_JACOBIAN, "classes in a nonlinear model without transitions")
         return Operator.of(np.array([self.apply_transposed(unit, part) for unit in np.eye(size)]))
-
-    def slopes(self, left: Array, right: Array) -> dict[tuple[str, str], Array]:
-        """The derivative of left' K right in each nudge."""
-        self._write(self.weights, left)
-        self.apply(right)
-        self._backward(ALL, tuple(self.nudges.values()))()
-        return {key: self.program.adjoint(nudge).copy() for key, nudge in self.nudges.items()}
 
     def delivered(self, flow: Flow) -> Array:
         """What a transition brought to its state when the whole map was last applied."""
-        arrived = self.current(flow.delivered, linear=True)
+        arrived = self._finished(self._mapped(flow.delivered))
         parts = {state.name: np.zeros(()) for state in self.model.states}
         receiving = next(state for state in self.model.states if state.name == flow.into)
         return self.layout.join(parts | {flow.into: evaluate_on(arrived, receiving.axes)})
 
-    def current(self, node: Node, linear: bool = False) -> Constant:
-        """Any graph of the model, as it stood when the whole map was last applied; if `linear`, without inputs.
+    def current(self, node: Node) -> Constant:
+        """Any graph of the model, as it stood when the whole map was last applied."""
+        return self._finished(self._held(node))
 
-        NumPy finishes it from the values that the compiled step has kept.
-        """
-        held = self._without_inputs(self.held(node)) if linear else self.held(node)
-        known = {
-            each: self.program.value(each) for each in in_order([held], self._kept.__contains__) if each in self._kept
-        }
-        unused = (nudge for nudge in self.nudges.values() if nudge not in self._kept)
-        return constant(evaluate(held, known | {nudge: np.zeros(shape(nudge.axes)) for nudge in unused}), held.axes)
+    def _finished(self, held: Node) -> Constant:
+        """By NumPy, from the values that the compiled step has kept."""
+        root, kept = self._cut(held), self._kept
+        known = {node: self._value(node) for node in in_order([root], kept.__contains__) if node in kept}
+        return constant(evaluate(root, {**self.at_rest, **known}), root.axes)

@@ -18,7 +18,7 @@ from modelspec.analysis.operators import Map, Operator
 from modelspec.analysis.step import Step
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Integers, Node, Variable, shape, variable
+from modelspec.graph.nodes import Array, Integers, Node, Variable, variable
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, draw_point
 
@@ -45,7 +45,7 @@ class OwnYears:
     def __init__(self, model: Model, point: Point, fitted: bool = False) -> None:
         self.model, self.point, self.leaves = model, point, dict[Node, Variable]()
         self.step = Step(model, self._varying)
-        if not self.step.matrix_free:
+        if not self.step.is_projection:
             hint = "Write its dynamics as transitions, or use `forecast`."
             raise fault(Code.METHOD, "this model is not a projection, so it has no stochastic growth rate", hint=hint)
         if not self.leaves:
@@ -53,7 +53,6 @@ class OwnYears:
             raise fault(Code.METHOD, "nothing in this model's dynamics varies in time", hint=hint)
         self.step.set(point)
         self.redrawn = [unknown for unknown in model.unknowns if self._is_random(unknown, fitted)]
-        self._nudges = {nudge: np.zeros(shape(nudge.axes)) for nudge in self.step.nudges.values()}
         self._own = [] if self.redrawn else self._own_maps()
         self._years = self._whole_years()
 
@@ -82,7 +81,7 @@ class OwnYears:
         return [each for each in steps if len(each) >= shortest]
 
     def _maps(self, point: Point) -> list[Map]:
-        clock, known = self.model.clock, self._nudges | point
+        clock, known = self.model.clock, self.step.at_rest | point
         series = [
             (self.step.program.value(v), evaluate(clock.stepwise(leaf), known)) for leaf, v in self.leaves.items()
         ]
@@ -90,7 +89,8 @@ class OwnYears:
         def advance(t: int, state: Array) -> Array:
             for slot, values in series:
                 slot[...] = values[t]
-            return self.step.apply(state, refresh=True)
+            self.step.refresh()
+            return self.step.apply(state)
 
         return [partial(advance, t) for t in range(clock.steps)]
 
