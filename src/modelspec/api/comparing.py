@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from modelspec.api.results import Fit, Results, positive
-from modelspec.api.specs import Changes, ModelSpec, Progress, Which
+from modelspec.api.options import Changes, Progress, Which, require_positive
+from modelspec.api.results import Fit, Results
+from modelspec.api.specs import ModelSpec
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.spec.document import base_name
 from modelspec.study.comparison import members as reading
@@ -40,7 +41,7 @@ def compare(
     An item is a path, a bundled spec's name, or a spec, fit or results.
     `"spec.yaml:3"` and `(spec, 3)` mean one variant.
     """
-    positive(draws=draws)
+    require_positive(draws=draws)
     if way is not None and way not in WAYS:
         raise fault(Code.OPTION, f"cannot compare as `{way}`", hint=suggest(way, WAYS, "ways"))
     flat = [each for item in items for each in (item if isinstance(item, list) else [item])]

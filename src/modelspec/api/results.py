@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -11,11 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from modelspec.api.figures import Illustrated
+from modelspec.api.options import require_count, require_positive
 from modelspec.errors import Code, fault, suggest
-from modelspec.study import analyses
-from modelspec.study.forecasting import forecasts
 from modelspec.study.plain import number, plain
-from modelspec.study.simulating.simulation import Simulation
 from modelspec.study.storage.folder import REPORT
 from modelspec.study.storage.results import StoredFit, StoredResults
 
@@ -24,16 +23,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from modelspec.report.case import Case
-
-
-def positive(**counts: float | None) -> None:
-    for name, count in counts.items():
-        if count is not None and not 0 < count < 1e9:
-            raise fault(
-                Code.OPTION,
-                f"`{name}` cannot be {count}",
-                hint="Give a number above zero, and below a billion.",
-            )
+    from modelspec.study.analyses import Analysis
+    from modelspec.study.forecasting.forecasts import Forecast
+    from modelspec.study.simulating.simulation import Simulation
 
 
 class Fit(Illustrated):
@@ -48,10 +40,10 @@ class Fit(Illustrated):
         self.k: int | None = summary["k"]
         self.n: int | None = summary["n"]
         self.loglik, self.logpost = number(summary["loglik"]), number(summary["logpost"])
-        self.notes: list[str] = summary["notes"]
+        self.notes: list[str] = list(summary["notes"])
 
     def __getitem__(self, key: str) -> Any:
-        return self.to_dict()[key]
+        return copy.deepcopy(self._stored.summary[key])
 
     def __repr__(self) -> str:
         return f"<Fit of {self._stored.variant} by {self.method}: {self.status}>"
@@ -100,16 +92,19 @@ class Fit(Illustrated):
 
     def simulate(self, replicates: int = 100, *, seed: int = 1) -> Simulation:
         """Posterior predictive draws: new observations of the states as they were fitted."""
-        positive(replicates=replicates)
-        runs = list(self._stored.prediction.runs(replicates))
-        return Simulation.of(
-            (runs[i % len(runs)] for i in range(replicates)), np.random.default_rng(seed), seed, tolerant=True
-        )
+        from modelspec.study.simulating.simulation import Simulation
 
-    def analyze(self, *, draws: int | None = None) -> analyses.Analysis:
+        require_positive(replicates=replicates)
+        require_count(seed=seed)
+        runs = itertools.islice(itertools.cycle(self._stored.prediction.runs(replicates)), replicates)
+        return Simulation.of(runs, np.random.default_rng(seed), seed, tolerant=True)
+
+    def analyze(self, *, draws: int | None = None) -> Analysis:
         """The demography at the estimates, with intervals."""
-        positive(draws=draws)
-        return analyses.analyze(self._stored.subject, self._stored.variant, analyses.Request(draws=draws), self._stored)
+        from modelspec.study.analyses import Request, analyze
+
+        require_positive(draws=draws)
+        return analyze(self._stored.subject, self._stored.variant, Request(draws=draws), self._stored)
 
     def forecast(
         self,
@@ -119,17 +114,21 @@ class Fit(Illustrated):
         below: Mapping[str, float] | None = None,
         draws: int | None = None,
         seed: int = 1,
-    ) -> forecasts.Forecast:
+    ) -> Forecast:
         """Projects past the data. `scenarios` are names from the spec (by default, all), or changes by name."""
-        positive(steps=steps, draws=draws)
+        from modelspec.study.forecasting.forecasts import forecast
+        from modelspec.study.forecasting.scenarios import scenario_from
+
+        require_positive(steps=steps, draws=draws)
+        require_count(seed=seed)
         known = self._stored.model.spec.scenarios
         if isinstance(scenarios, Mapping):
-            chosen = {name: forecasts.scenario_from(changes) for name, changes in scenarios.items()}
+            chosen = {name: scenario_from(changes) for name, changes in scenarios.items()}
         else:
             for name in set(scenarios or ()) - set(known):
                 raise fault(Code.OPTION, f"the spec has no scenario `{name}`", hint=suggest(name, known, "scenarios"))
             chosen = {str(name): each for name, each in known.items() if scenarios is None or name in scenarios}
-        return forecasts.forecast(self._stored, steps, chosen, below or {}, draws, seed)
+        return forecast(self._stored, steps, chosen, below or {}, draws, seed)
 
 
 class Results(Illustrated):
@@ -183,9 +182,12 @@ class Results(Illustrated):
 
     def report(self, file: str | Path | None = None, *, variant: int | str | None = None) -> Path:
         """Writes one self-contained HTML page; by default, report.html in the folder."""
-        from modelspec.report.page import write_report
+        from modelspec.report.case import Case
+        from modelspec.report.page import Report
 
-        return write_report(self._stored, Path(file or self.folder / REPORT), variant)
+        path = Path(file or self.folder / REPORT)
+        Report.write(Case.of_fit(self._stored.fit(variant), self._stored), path)
+        return path
 
 
 def open_results(folder: str | Path) -> Results:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
-from modelspec.errors import Code, SpecError, fault, suggest
+from modelspec.api.options import Changes, Progress, Tuning, Which, require_count, require_positive, settings_for
+from modelspec.errors import Code, SpecError, fault
 from modelspec.spec.grid import Variant
 from modelspec.study.subject import Picks, Subject
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from modelspec.api.results import Fit, Results
-    from modelspec.inference.estimate import Settings
     from modelspec.report.case import Case
     from modelspec.study.analyses import Analysis
     from modelspec.study.checking import Check
@@ -26,56 +25,6 @@ if TYPE_CHECKING:
     from modelspec.study.simulating.simulation import Simulation
     from modelspec.study.storage.results import StoredFit
     from modelspec.study.sweeping.planning import Plan
-
-Which = int | str | None
-Changes = Mapping[str, Any] | None
-Progress = Callable[[str, float], None]
-
-
-class Tuning(TypedDict, total=False):
-    """Options of the fitting methods. docs/fitting.md describes them."""
-
-    starts: int | None
-    chains: int | None
-    warmup: int | None
-    draws: int | None
-    max_draws: int | None
-    target_accept: float | None
-    particles: int | None
-    proposal: str | None
-    imputations: int | None
-
-
-_RANGES = {
-    "chains": (1, 64),
-    "warmup": (20, 1e7),
-    "draws": (8, 1e7),
-    "max_draws": (8, 1e7),
-    "target_accept": (0.3, 0.9999),
-}
-
-
-def _checked_seed(seed: int) -> int:
-    if not 0 <= seed < 2**63:
-        raise fault(Code.OPTION, f"the seed cannot be {seed}", hint="Give a whole number, zero or more.")
-    return seed
-
-
-def _settings(seed: int, jobs: int | None, progress: Progress | None, tuning: Tuning) -> Settings:
-    from modelspec.inference.estimate import Settings
-    from modelspec.study.sweeping.workers import cores
-
-    given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
-    for name, value in (given | {"jobs": 1 if jobs is None else jobs}).items():
-        low, high = _RANGES.get(name, (1, 1e7))
-        if name not in (*Tuning.__annotations__, "jobs"):
-            raise fault(Code.OPTION, f"unknown option `{name}`", hint=suggest(name, Tuning.__annotations__, "options"))
-        if value not in ("block", "single") if name == "proposal" else not low <= value <= high:
-            allowed = "`block` or `single`" if name == "proposal" else f"from {low:g} to {high:,.10g}"
-            raise fault(Code.OPTION, f"`{name}` cannot be {value}", hint=f"It must be {allowed}.")
-    return Settings(
-        (_checked_seed(seed),), jobs=jobs or cores(), progress=progress or (lambda stage, done: None), **given
-    )
 
 
 class ModelSpec:
@@ -102,6 +51,9 @@ class ModelSpec:
 
     def _one(self, variant: Which, pick: Picks | None, settings: Changes, data: Changes) -> tuple[Subject, Variant]:
         return self._subject.changed(data, settings), self._subject.variant(variant, pick)
+
+    def _several(self, variant: Which, pick: Picks | None) -> Sequence[Variant]:
+        return self._subject.variants(pick) if variant is None else [self._subject.variant(variant, pick)]
 
     def grid(self, *, pick: Picks | None = None) -> pd.DataFrame:
         """A row for each variant: its name and its levels."""
@@ -130,8 +82,7 @@ class ModelSpec:
         """Raises `SpecError` with every fault that it finds; by default, in all variants. Nothing is compiled."""
         from modelspec.study.checking import check
 
-        subject = self._subject.changed(data, set)
-        return check(subject, subject.variants(pick) if variant is None else [subject.variant(variant, pick)])
+        return check(self._subject.changed(data, set), self._several(variant, pick))
 
     def analyze(
         self,
@@ -153,25 +104,23 @@ class ModelSpec:
         seed: int = 1,
     ) -> Analysis:
         """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/analysis.md."""
-        from modelspec.api.results import positive
         from modelspec.study.analyses import Request, analyze
 
-        positive(steps=steps, horizon=horizon, draws=draws)
+        require_positive(steps=steps, horizon=horizon, draws=draws)
+        require_count(seed=seed)
         subject, chosen, stored = self._with_fit(variant, pick, set, data, fit)
-        reference = None if against is None else subject.variant(against)
-        among = subject.variants(pick) if stochastic else ()
         request = Request(
-            solve,
-            target,
-            reference,
-            stochastic,
-            among,
-            steps,
-            threshold,
-            horizon,
-            full,
-            draws,
-            _checked_seed(seed),
+            solve=solve,
+            target=target,
+            against=None if against is None else subject.variant(against),
+            stochastic=stochastic,
+            among=subject.variants(pick) if stochastic else (),
+            steps=steps,
+            threshold=threshold,
+            horizon=horizon,
+            full=full,
+            draws=draws,
+            seed=seed,
         )
         return analyze(subject, chosen, request, stored)
 
@@ -212,17 +161,12 @@ class ModelSpec:
         overwrite: bool = False,
     ) -> Simulation:
         """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the clock's length."""
-        from modelspec.api.results import positive
         from modelspec.study.simulating.simulation import simulate
 
-        positive(steps=steps, replicates=replicates)
-        simulation = simulate(
-            *self._one(variant, pick, set, data),
-            steps,
-            prior,
-            replicates or (100 if prior else 1),
-            _checked_seed(seed),
-        )
+        require_positive(steps=steps, replicates=replicates)
+        require_count(seed=seed)
+        subject, chosen = self._one(variant, pick, set, data)
+        simulation = simulate(subject, chosen, steps, prior, replicates or (100 if prior else 1), seed)
         if out is not None:
             simulation.save(out, overwrite)
         return simulation
@@ -238,12 +182,12 @@ class ModelSpec:
         seed: int = 1,
     ) -> LogLikelihood:
         """The marginal log-likelihood at `values`. `particles` asks for the particle filter."""
-        from modelspec.api.results import positive
         from modelspec.study.likelihoods import loglik
 
-        positive(particles=particles)
+        require_positive(particles=particles)
+        require_count(seed=seed)
         subject, chosen = self._one(variant, pick, set, data)
-        return loglik(subject.model(chosen), particles, _checked_seed(seed))
+        return loglik(subject.model(chosen), particles, seed)
 
     def fit(
         self,
@@ -263,13 +207,13 @@ class ModelSpec:
         """Fits one variant. With `out`, it makes a results folder too."""
         from modelspec.api.results import Fit
         from modelspec.study.fitting import Job
+        from modelspec.study.storage.unsaved import UnsavedFit
         from modelspec.study.sweeping.planning import Plan
-        from modelspec.study.sweeping.sweep import fit_in_memory
 
         subject, chosen = self._one(variant, pick, set, data)
-        settings = _settings(seed, jobs, progress, tuning)
+        settings = settings_for(seed, jobs, progress, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
-        return Fit(fit_in_memory(subject, plan)) if out is None else _run(subject, plan, out).fit()
+        return Fit(UnsavedFit(subject, plan)) if out is None else _run(subject, plan, out).fit()
 
     def sweep(
         self,
@@ -293,22 +237,22 @@ class ModelSpec:
         **tuning: Unpack[Tuning],
     ) -> Results:
         """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary."""
-        from modelspec.api.results import positive
         from modelspec.study.fitting import Job
         from modelspec.study.sweeping.planning import Plan
 
-        positive(time_limit=time_limit, refits=refits + 1)
-        subject, settings = self._subject.changed(data, set), _settings(seed, jobs, progress, tuning)
+        require_positive(time_limit=time_limit)
+        require_count(refits=refits)
+        subject, settings = self._subject.changed(data, set), settings_for(seed, jobs, progress, tuning)
         plan = Plan(
             Job(method, settings),
-            subject.variants(pick) if variant is None else [subject.variant(variant, pick)],
-            by,
-            stepwise,
-            refits,
-            settings.jobs,
-            scheduler,
-            time_limit,
-            overwrite,
+            self._several(variant, pick),
+            by=by,
+            stepwise=stepwise,
+            refits=refits,
+            jobs=settings.jobs,
+            scheduler=scheduler,
+            time_limit=time_limit,
+            overwrite=overwrite,
             say=say or (lambda note: None),
         )
         return _run(subject, plan, out)
@@ -329,11 +273,10 @@ class ModelSpec:
         progress: Progress | None = None,
     ) -> Profile:
         """Fixes `parameter` at each of `values`, by default `points` around its estimate, and refits the rest."""
-        from modelspec.api.results import positive
         from modelspec.study.profiles import profile
 
-        positive(points=points if values is None else len(values))
-        settings = _settings(seed, 1, progress, {"starts": starts})
+        require_positive(points=points if values is None else len(values))
+        settings = settings_for(seed, 1, progress, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
 
     def _case(self, variant: Which, pick: Picks | None) -> Case:
@@ -362,6 +305,8 @@ class ModelSpec:
 
 
 def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
+    import tempfile
+
     from modelspec.api.results import Results
     from modelspec.study.storage.results import StoredResults
     from modelspec.study.sweeping.sweep import sweep

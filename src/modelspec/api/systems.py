@@ -15,6 +15,7 @@ from modelspec.study import catalogue as catalogues
 from modelspec.study.catalogue import Entry, RunSpec
 from modelspec.study.plain import plain, to_json
 from modelspec.study.storage.folder import REPORT, writable_folder
+from modelspec.study.subject import Subject
 
 Record = dict[str, Any]
 INDEX, ANALYSES = "index.html", "analyses.json"
@@ -32,26 +33,8 @@ def sweep_catalogue(
     entries, folder = catalogues.entries(Path(catalogue) if catalogue else None), writable_folder(Path(out))
     for name in set(only or ()) - entries.keys():
         raise fault(Code.OPTION, f"the catalogue has no entry `{name}`", hint=suggest(name, entries, "entries"))
-    records = []
-    for entry in (entry for name, entry in entries.items() if only is None or name in only):
-        for run in entry.spec.runs:
-            began = time.monotonic()
-            record = {
-                "entry": entry.name,
-                "title": entry.spec.title,
-                "source": entry.spec.source,
-                "data": entry.spec.data,
-            }
-            name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
-            record |= {"run": name, "folder": f"{entry.name}/{name}", "error": None}
-            say: Callable[[str], None] = options.get("say") or (lambda note: None)
-            say(f"== {record['folder']}")
-            try:
-                record |= run_entry(entry, run, folder / entry.name / name, options)
-            except ModelspecError as error:
-                record["error"] = str(error)
-                say(str(error))
-            records.append(plain(record | {"seconds": time.monotonic() - began}))
+    chosen = [entry for name, entry in entries.items() if only is None or name in only]
+    records = [_record(entry, run, folder, options) for entry in chosen for run in entry.spec.runs]
     write_atomically(folder / "index.json", to_json(records, 1).encode())
     write_index(records, folder / INDEX)
     return records
@@ -69,39 +52,52 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
     return own | ({"by": None} if "method" in given and given["method"] != run.method else {}) | given
 
 
-def run_entry(entry: Entry, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
-    subject = entry.subject(run)
-    spec, chosen = ModelSpec(subject), run_options(run, options)
-    if run.method == "analyze":
-        analyses = {v.number: spec.analyze(v.number).to_dict() for v in subject.variants(chosen["pick"])}
-        write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
-        spec.report(folder / REPORT, next(iter(analyses)))
-        published = [
-            catalogues.beside(
-                each,
-                analyses.get(subject.variant(each.variant).number) or spec.analyze(each.variant).to_dict(),
-            )
-            for each in run.published
-        ]
-        keys = ("variant", "lambda", "damping_ratio", "R0", "generation_time", "warnings")
-        return {
-            "kind": "analysis",
-            "analyses": [{key: each[key] for key in keys} for each in analyses.values()],
-            "published": published,
-        }
-    results = spec.sweep(out=folder, **chosen)
-    rows, leader = results.to_dict()["ranking"], results.fit()
+def _record(entry: Entry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record:
+    began, about = time.monotonic(), entry.spec
+    name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
+    record: Record = {"entry": entry.name, "title": about.title, "source": about.source, "data": about.data}
+    record |= {"run": name, "folder": f"{entry.name}/{name}", "error": None}
+    say: Callable[[str], None] = options.get("say") or (lambda note: None)
+    say(f"== {record['folder']}")
+    try:
+        work = _analysed if run.method == "analyze" else _swept
+        record |= work(entry.subject(run), run, out / entry.name / name, run_options(run, options))
+    except ModelspecError as error:
+        record["error"] = str(error)
+        say(str(error))
+    return dict(plain(record | {"seconds": time.monotonic() - began}))
+
+
+def _analysed(subject: Subject, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    spec = ModelSpec(subject)
+    analyses = {v.number: spec.analyze(v.number).to_dict() for v in subject.variants(options["pick"])}
+    write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
+    spec.report(folder / REPORT, next(iter(analyses)))
     published = []
-    for each in run.published:
-        if (number := subject.variant(each.variant).number) in {row["variant"] for row in rows}:
+    for figure in run.published:
+        number = subject.variant(figure.variant).number
+        published.append(catalogues.beside(figure, analyses.get(number) or spec.analyze(number).to_dict()))
+    keys = ("variant", "lambda", "damping_ratio", "R0", "generation_time", "warnings")
+    briefs = [{key: each[key] for key in keys} for each in analyses.values()]
+    return {"kind": "analysis", "analyses": briefs, "published": published}
+
+
+def _swept(subject: Subject, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    results = ModelSpec(subject).sweep(out=folder, **options)
+    rows, notes = results.to_dict()["ranking"], results.fit().notes
+    published = []
+    for figure in run.published:
+        if (number := subject.variant(figure.variant).number) in {row["variant"] for row in rows}:
             fit = results.fit(number)
             found = fit.to_dict()
-            known = each.quantity in found or each.quantity in found["parameters"] or fit.k is None
-            published.append(catalogues.beside(each, found if known else fit.analyze(draws=2).to_dict()))
-    record = {
+            known = figure.quantity in found or figure.quantity in found["parameters"] or fit.k is None
+            published.append(catalogues.beside(figure, found if known else fit.analyze(draws=2).to_dict()))
+    return {
         "kind": "sweep",
         "criterion": results.criterion,
         "variants": len(rows),
         "ok": sum(row["status"] == "ok" for row in rows),
+        "leader": rows[0],
+        "notes": notes,
+        "published": published,
     }
-    return record | {"leader": rows[0], "notes": leader.notes, "published": published}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from modelspec.cli import screen
@@ -72,6 +72,7 @@ _SHORT = {
 def show_analysis(found: Found, measures: Sequence[str]) -> None:
     screen.say(*_heading(found))
     _show_measures(found, measures)
+    _show_undefined(found)
     for title, rows in _tables(found):
         if rows:
             screen.say("", title)
@@ -114,6 +115,9 @@ def _show_measures(found: Found, measures: Sequence[str]) -> None:
         if names := [name for name in meanings if name in values]:
             lines = (f"  {n:<{name_width}}  {values[n]:<{value_width}}  {meanings[n]}".rstrip() for n in names)
             screen.say("", title, *lines)
+
+
+def _show_undefined(found: Found) -> None:
     by_reason: dict[str, list[str]] = {}
     for name, reason in found["undefined"].items():
         if found.get(name) is None:
@@ -133,11 +137,10 @@ def _with_interval(found: Found, name: str) -> str:
 
 
 def _tables(found: Found) -> Iterator[tuple[str, Rows]]:
-    by_class = _by_class(found)
-    if 0 < len(by_class) <= _MOST_ROWS:
-        yield "By class", by_class if len(by_class[0]) > 1 else []
+    if found["classes"] <= _MOST_ROWS:
+        yield "By class", _by_class(found, found["states"]) if found["by_class"] else []
     else:
-        yield "States with no axis", [row for row in by_class if row["class"] in found["states"]]
+        yield "States with no axis", _by_class(found, [state for state, axes in found["states"].items() if not axes])
         yield from ((f"By {axis}", _along(found, axis)) for axis in found["by_axis"])
     shown = ("group", "lambda", "damping_ratio", "R0", "life_expectancy")
     yield "Separate populations", [{key: row.get(key) for key in shown} for row in found.get("groups", [])]
@@ -161,11 +164,12 @@ def _thinned(rows: Rows, first: bool = False) -> Rows:
     return rows[0 if first else (len(rows) - 1) % stride :: stride] if rows else []
 
 
-def _by_class(found: Found) -> Rows:
+def _by_class(found: Found, states: Iterable[str]) -> Rows:
     import numpy as np
 
     rows = []
-    for state, axes in found["states"].items():
+    for state in states:
+        axes = found["states"][state]
         columns = {_title(name): np.ravel(by_state[state]).tolist() for name, by_state in found["by_class"].items()}
         columns.pop("sensitivity", None)
         prefix = [state] * (len(found["states"]) > 1 or not axes)

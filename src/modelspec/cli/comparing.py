@@ -110,7 +110,7 @@ def _show_specs(comparison: Comparison) -> None:
             screen.say(section := row["section"])
         screen.say(f"  {row['item']}", *(f"    {label:<{width}}  {row[label] or '(none)'}" for label in labels))
     alike = f"{comparison.facts['lines_alike']} lines are the same"
-    screen.say("", f"The other {alike}.") if differences else screen.say(f"No differences: all {alike}.")
+    screen.say(f"\nThe other {alike}." if differences else f"No differences: all {alike}.")
     if rewritten := [row["item"] for row in comparison.tables["rewritten"]]:
         screen.say(f"The same mathematics, written differently: {'; '.join(rewritten)}.")
 

@@ -61,11 +61,13 @@ def fit(
     """Fit one variant."""
     loaded = o.load(spec, set_, data)
     with screen.progress() as progress:
-        found = loaded.fit(
-            variant, pick=o.picks(pick), out=out, progress=progress, **_given(context, *_OF_BOTH)
-        ).to_dict()
+        fitted = loaded.fit(variant, pick=o.picks(pick), out=out, progress=progress, **_given(context, *_OF_BOTH))
+    found = fitted.to_dict()
     screen.notes(found["notes"])
-    screen.as_json(found) if json else show_fit(loaded.name, found)
+    if json:
+        screen.as_json(found)
+    else:
+        show_fit(loaded.name, found)
     if found["status"] != "ok":
         screen.note(f"Do not trust this fit: {found['status']}.", "warning")
 
@@ -108,23 +110,26 @@ def sweep(
         options |= {"progress": progress, "say": screen.note}
         found = (_sweep_all if everything else _sweep_one)(spec, catalogue, out, options)
     if everything:
-        screen.as_json(found) if json else show_runs(found["runs"], out or Path())
+        if json:
+            screen.as_json(found)
+        else:
+            show_runs(found["runs"], out or Path())
         raise SystemExit(int(any(record["error"] for record in found["runs"])))
     screen.notes(found["warnings"], "warning")
     if all(row["status"].startswith("failed") for row in found["ranking"]):
         raise ComputationError(f"every variant {found['ranking'][0]['status']}")
-    screen.as_json(found) if json else show_ranking(found, top, out)
+    if json:
+        screen.as_json(found)
+    else:
+        show_ranking(found, top, out)
 
 
 def _sweep_all(spec: str | None, catalogue: Path | None, out: Path | None, options: dict[str, Any]) -> dict[str, Any]:
     from modelspec.api.systems import sweep_catalogue
 
     if out is None or any(options.get(name) for name in ("variant", "pick", "set", "data")):
-        raise fault(
-            Code.OPTION,
-            "`--all` needs `--out`, and takes no `--variant`, `--pick`, `--set` or `--data`",
-            hint="Those belong to one spec.",
-        )
+        cause = "`--all` needs `--out`, and takes no `--variant`, `--pick`, `--set` or `--data`"
+        raise fault(Code.OPTION, cause, hint="Those belong to one spec.")
     if spec and Path(spec).is_dir() and not catalogue:
         return {"runs": sweep_catalogue(out, spec, **options)}
     return {"runs": sweep_catalogue(out, catalogue, only=[spec] if spec else None, **options)}
@@ -136,11 +141,8 @@ def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, optio
     from modelspec.study.catalogue import find_entry
 
     if spec is None:
-        raise fault(
-            Code.OPTION,
-            "`sweep` needs a spec, an entry, or `--all`",
-            hint="`modelspec list` shows what is bundled.",
-        )
+        hint = "`modelspec list` shows what is bundled."
+        raise fault(Code.OPTION, "`sweep` needs a spec, an entry, or `--all`", hint=hint)
     entry = find_entry(spec, catalogue)
     run = entry and next((run for run in entry.spec.runs if run.method != "analyze"), None)
     if entry and run:

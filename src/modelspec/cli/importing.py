@@ -18,7 +18,7 @@ def import_models(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder of its tables.")],
     out: o.Out = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace specs of the same names.")] = False,
-    jobs: o.Jobs = None,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Turn a database of published models into specs."""

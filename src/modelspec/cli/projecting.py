@@ -33,7 +33,7 @@ Csv = Annotated[Path | None, Option(metavar="FILE", help="Write every step's sum
 def profile(
     spec: o.Spec, parameter: Parameter, values: Values = None, first: First = None, last: Last = None,
     points: Points = 11, method: Method = None, variant: o.Variant = None, pick: o.Pick = None, set_: o.Set = None,
-    data: o.Data = None, starts: Starts = None, seed: o.Seed = 1, jobs: o.Jobs = None, json: o.Json = False,
+    data: o.Data = None, starts: Starts = None, seed: o.Seed = 1, jobs: o.IdleJobs = None, json: o.Json = False,
 ) -> None:  # fmt: skip
     """Fix one parameter at a series of values, refitting the rest."""
     at = _values(values, first, last, points)
@@ -71,7 +71,7 @@ def _values(listed: str | None, first: float | None, last: float | None, points:
 def forecast(
     folder: Folder, steps: Steps = 10, scenario: Scenario = None, change: Change = None, add: Add = None,
     hold: Hold = None, below: Below = None, draws: Draws = None, csv: Csv = None, variant: o.Variant = None,
-    pick: o.Pick = None, seed: o.Seed = 1, jobs: o.Jobs = None, json: o.Json = False,
+    pick: o.Pick = None, seed: o.Seed = 1, jobs: o.IdleJobs = None, json: o.Json = False,
 ) -> None:  # fmt: skip
     """Project a fit past its data, under each scenario, side by side."""
     from modelspec.api.results import open_results

@@ -34,8 +34,8 @@ def report(
     kind: Annotated[
         str | None, Option("--format", metavar="png|svg|pdf", help="For --figures; by default, png.")
     ] = None,
-    seed: Annotated[int, Option(hidden=True)] = 1,  # accepted like every command's, though nothing here depends on them
-    jobs: Annotated[int | None, Option(hidden=True)] = None,
+    seed: o.IdleSeed = 1,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Write one self-contained HTML page, with the conclusion, the ranking and the figures."""

@@ -37,7 +37,7 @@ def analyze(
     horizon: Annotated[int, Option(help="Steps for --threshold.")] = 50,
     full: Annotated[bool, Option("--full", help="Leave nothing out for a model of over 2,000 classes.")] = False,
     seed: o.Seed = 1,
-    jobs: o.Jobs = None,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Demography at `values`, or with intervals from a fit."""
@@ -67,7 +67,7 @@ def simulate(
     replicates: Annotated[int | None, Option(help="How many runs; with --prior or --fit, 100.")] = None,
     overwrite: o.Overwrite = False,
     seed: o.Seed = 1,
-    jobs: o.Jobs = None,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """Simulate states, outputs and observations, and data tables that --data accepts."""
@@ -80,7 +80,8 @@ def simulate(
     if fit:
         from modelspec.api.results import open_results
 
-        simulation = open_results(fit).fit(variant, pick=o.picks(pick)).simulate(replicates or 100, seed=seed)
+        fitted = open_results(fit).fit(variant, pick=o.picks(pick))
+        simulation = fitted.simulate(100 if replicates is None else replicates, seed=seed)
     else:
         simulation = loaded.simulate(
             variant, pick=o.picks(pick), steps=steps, prior=prior, replicates=replicates, seed=seed
@@ -101,7 +102,7 @@ def loglik(
     data: o.Data = None,
     particles: o.Particles = None,
     seed: o.Seed = 1,
-    jobs: o.Jobs = None,
+    jobs: o.IdleJobs = None,
     json: o.Json = False,
 ) -> None:
     """The marginal log-likelihood at `values`."""

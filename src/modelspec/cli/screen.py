@@ -46,23 +46,18 @@ def table(
 ) -> None:
     """Columns that are empty in every row are left out. Numbers are aligned right."""
     formats = formats or {}
-    kept = [
-        c
-        for c in columns or dict.fromkeys(c for row in rows for c in row)
-        if any(row.get(c) not in (None, "") for row in rows)
-    ]
-    text = [
-        [format(row[c], formats[c]) if c in formats and row.get(c) is not None else shown(row.get(c)) for c in kept]
-        for row in rows
-    ]
-    widths = [max(len(line[i]) for line in [kept, *text]) for i in range(len(kept))]
-    numeric = [any(isinstance(row.get(c), int | float) for row in rows) for c in kept]
-    for line in [kept, ["-" * width for width in widths], *text] if kept else []:
-        say(
-            "  ".join(
-                cell.rjust(w) if right else cell.ljust(w) for cell, w, right in zip(line, widths, numeric)
-            ).rstrip()
-        )
+    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
+    filled = [name for name in columns if any(row.get(name) not in (None, "") for row in rows)]
+    for line in zip(*(_column(name, [row.get(name) for row in rows], formats.get(name)) for name in filled)):
+        say("  ".join(line).rstrip())
+
+
+def _column(heading: str, values: Sequence[Any], form: str | None) -> list[str]:
+    """Its lines, all of one width."""
+    cells = [format(value, form) if form and value is not None else shown(value) for value in values]
+    width = max(map(len, [heading, *cells]))
+    justify = str.rjust if any(isinstance(value, int | float) for value in values) else str.ljust
+    return [justify(text, width) for text in (heading, "-" * width, *cells)]
 
 
 @contextmanager

@@ -17,18 +17,16 @@ from modelspec.inference.paths import Run
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.spec.grid import Variant
-from modelspec.study.analyses import analyzer_of, fitted_point
+from modelspec.study.analyses import analyzer_of
 from modelspec.study.fitting import has_failed
+from modelspec.study.notes import is_about_simulation, simulated_among
+from modelspec.study.points import fitted_point
 from modelspec.study.prediction import DRAWS
 from modelspec.study.ranking import Row
 from modelspec.study.storage.results import StoredFit, StoredResults
 from modelspec.study.subject import Subject
 
 _LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws
-
-
-def is_about_simulation(note: str) -> bool:
-    return "SIMULATED" in note
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class Case:
     @property
     def simulated(self) -> list[str]:
         """The notes that say which tables are not real data. A page travels, so they name no folder."""
-        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in self.notes if is_about_simulation(note)]
+        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in simulated_among(self.notes)]
 
     @property
     def other_notes(self) -> list[str]:
@@ -125,13 +123,15 @@ class Case:
         large = sum(cells(state.variable.axes) for state in self.model.states) > _LARGE
         return list(self.stored.prediction.runs(_FEWER_DRAWS if large else DRAWS))
 
+    @property
+    def best(self) -> Run | None:
+        """The run at the optimum. A sampler has none."""
+        assert self.stored
+        return self.stored.prediction.best
+
     def centre(self, of: Callable[[Run], Array]) -> Array:
         """As in the folder's tables: at the optimum, or for a sampler the posterior mean."""
-        assert self.stored
-        best = self.stored.prediction.best
-        return of(best) if best else np.mean([of(run) for run in self.runs], axis=0)
+        return of(self.best) if self.best else np.mean([of(run) for run in self.runs], axis=0)
 
     def band(self, of: Callable[[Run], Array]) -> Band:
-        assert self.stored
-        best = self.stored.prediction.best
-        return Band.of(np.array([of(run) for run in self.runs]), of(best) if best else None)
+        return Band.of(np.array([of(run) for run in self.runs]), of(self.best) if self.best else None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from modelspec.analysis.findings import joined
 from modelspec.report.case import Case
 from modelspec.report.tables import CRITERION_NAMES
 from modelspec.study.display import figure
@@ -23,10 +24,6 @@ _METHODS = {
 
 def _named(row: Row) -> str:
     return f"variant {row['variant']}" + (f" ({row['name']})" if row["name"] else "")
-
-
-def _joined(items: list[str], word: str) -> str:
-    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def _rough(value: float) -> str:
@@ -68,9 +65,9 @@ def _of_factors(support: list[Row]) -> Iterator[str]:
         else:
             open_.append(f"`{factor}`")
     if favoured:
-        yield f"The data favour {_joined(favoured, 'and')}."
+        yield f"The data favour {joined(favoured, 'and')}."
     if open_:
-        yield f"{'They' if favoured else 'The data'} do not settle {_joined(open_, 'or')}."
+        yield f"{'They' if favoured else 'The data'} do not settle {joined(open_, 'or')}."
 
 
 def of_fit(case: Case) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -57,7 +58,9 @@ class Gallery:
         self.case, self.plots, self.sections = case, dict[str, Plot](), dict[str, str]()
         seen = Counter[str]()
         for section, kinds in KINDS.items():
-            for plot in (plot for kind in kinds if section == "ranking" or not case.failed for plot in self._of(kind)):
+            if case.failed and section != "ranking":
+                continue
+            for plot in itertools.chain.from_iterable(map(self._of, kinds)):
                 seen[plot.name] += 1
                 name = plot.name if seen[plot.name] == 1 else f"{plot.name}-{seen[plot.name]}"
                 self.plots[name], self.sections[name] = plot, section

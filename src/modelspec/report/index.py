@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from modelspec.report.case import is_about_simulation
 from modelspec.report.rendering import write_page
 from modelspec.report.tables import CRITERION_NAMES, interval
 from modelspec.study.display import Table
+from modelspec.study.notes import is_about_simulation
 from modelspec.study.storage.folder import REPORT
 
 Record = Mapping[str, Any]

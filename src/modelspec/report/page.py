@@ -17,7 +17,7 @@ from modelspec.report.case import Case
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
 from modelspec.study.describing.description import describe
-from modelspec.study.storage.results import StoredResults
+from modelspec.study.evidence import has_signed_priors
 
 _T = TypeVar("_T")
 
@@ -86,7 +86,7 @@ class Report:
                 self.pictures[section].append(drawn)
 
     def _equations(self) -> list[tuple[str, list[str]]]:
-        sections = describe(self.case.subject, self.case.variant).sections
+        sections = describe(self.case.subject, self.case.variant, self.case.model).sections
         return [(title, [line.text for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
@@ -125,11 +125,5 @@ def _estimates(case: Case) -> dict[str, Any] | None:
         "criteria": tables.criteria(summary),
         "parameters": tables.parameters(summary),
         "sampled": summary["method"] in ("nuts", "pmcmc"),
-        "signed": tables.has_signed_priors(summary),
+        "signed": has_signed_priors(summary["parameters"]),
     }
-
-
-def write_report(results: StoredResults, file: Path, variant: int | str | None = None) -> Path:
-    """The ranking, and one variant in detail; by default, the best."""
-    Report.write(Case.of_fit(results.fit(variant), results), file)
-    return file

@@ -77,8 +77,16 @@ class _Numbers(Formatter):
         return format(x + 0.0, ",.8g" if largest >= 1e4 else ".8g").replace("-", "−")
 
 
+class _InView(MaxNLocator):
+    """Only the ticks that are drawn. matplotlib would make one more beyond each end, and ticks are its chief cost."""
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        (low, high), slack = sorted((vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        return [tick for tick in super().tick_values(vmin, vmax) if low - slack <= tick <= high + slack]
+
+
 def number_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
-    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole))
+    axis.set_major_locator(_InView(most, steps=[1, 2, 5, 10], integer=whole))
     axis.set_major_formatter(_Numbers())
 
 

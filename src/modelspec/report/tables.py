@@ -7,6 +7,7 @@ import math
 from modelspec.inference.estimate import CRITERIA
 from modelspec.report.case import Case
 from modelspec.study.display import Table, figure
+from modelspec.study.evidence import has_signed_priors
 from modelspec.study.fitting import Summary
 from modelspec.study.ranking import factor_column
 from modelspec.study.storage.results import StoredResults
@@ -56,12 +57,6 @@ def criteria(summary: Summary) -> Table:
     return Table([summary], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
 
 
-def has_signed_priors(summary: Summary) -> bool:
-    """Whether some prior leans towards a sign without settling it, as an expert's expectation does."""
-    chances = (row.get("prior_p_positive", 0.5) for row in summary["parameters"].values())
-    return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
-
-
 def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
     rows = [{"parameter": name, **columns} for name, columns in summary["parameters"].items()]
     headings = {
@@ -72,7 +67,7 @@ def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
         "rhat": "R-hat",
         "ess": "ESS",
     }
-    if has_signed_priors(summary):
+    if has_signed_priors(summary["parameters"]):
         headings |= {"p_positive": "P(> 0)", "sign": "sign", "odds_ratio": "odds ratio", "evidence": "evidence"}
         for row in (row for row in rows if "odds_ratio" in row):
             row["sign"] = "+" if row["favoured_sign"] > 0 else "−"

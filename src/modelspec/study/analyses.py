@@ -16,22 +16,24 @@ from modelspec.analysis.findings import Findings
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.perturbation import life_table_response
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, ComputationError, fault, listing, suggest
+from modelspec.errors import Code, fault, suggest
 from modelspec.graph.nodes import Array
-from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, initial_values, point_of, starting_point
+from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.spec.grid import Variant
 from modelspec.study import frames
 from modelspec.study.display import card
+from modelspec.study.intervals import at_draws, gaps_in, intervals_of
 from modelspec.study.plain import plain
-from modelspec.study.storage.results import StoredFit
+from modelspec.study.points import fitted_point
 from modelspec.study.subject import Subject
 from modelspec.study.targets import value_that_meets
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from modelspec.study.storage.results import StoredFit
 
 _ALWAYS = ("lambda", "damping_ratio", "R0", "generation_time")
 _ADDITIVE = (
@@ -189,14 +191,6 @@ def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None) 
     return Analyzer(model or subject.model(variant), refined)
 
 
-def fitted_point(model: Model, elements: dict[str, float]) -> Point:
-    point = point_of(model, elements)
-    if lacking := [name for u in model.unknowns for name, x in zip(u.names, point[u.variable].ravel()) if np.isnan(x)]:
-        hint = "It is a fit of another model; check `--variant`."
-        raise fault(Code.NOT_COMPARABLE, f"the fit has no estimate of {listing(lacking, 5)}", hint=hint)
-    return point
-
-
 def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
     _check(request, fit)
 
@@ -238,28 +232,16 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
     if estimate.problems:
         found.warnings.append(f"The fit behind these intervals is not to be trusted: {estimate.status}.")
-    usual = 60 if model.spec.harvest else 200 if layout.size > 50 or not analyzer.step.linear else 400
-    rows = []
-    for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), request.draws or usual)]:
-        try:
-            each = analyzer.analyse(fitted_point(model, dict(zip(estimate.names, draw))), detail=0)
-        except ComputationError:
-            each = Findings()
-        rows.append(each.measures | _small_vectors(layout, each))
-    intervals: dict[str, dict[str, float]] = {}
-    for name, centre in (found.measures | _small_vectors(layout, found)).items():
-        values = np.array([row.get(name, np.nan) for row in rows])
-        if len(finite := values[np.isfinite(values)]) > 1:
-            lower, upper = map(float, highest_density(finite))
-            moments = {"estimate": centre, "mean": float(finite.mean()), "sd": float(finite.std(ddof=1))}
-            intervals[name] = moments | {"lower": lower, "upper": upper, "share_defined": len(finite) / len(values)}
-    defined = {name: intervals[name]["share_defined"] for name in found.measures if name in intervals}
-    if partial := [name for name, share in defined.items() if share < 0.975]:
-        found.warnings.append(
-            f"Intervals for {listing(partial, 6)} leave out up to {1 - min(defined.values()):.0%} of the draws, "
-            "in which they are undefined."
-        )
-    found.facts |= {"fit_method": estimate.method, "fit_draws": len(rows)}
+    costly = layout.size > 50 or not analyzer.step.linear
+    usual = 60 if model.spec.harvest else 200 if costly else 400
+
+    def measures(each: Findings) -> dict[str, float]:
+        return each.measures | _small_vectors(layout, each)
+
+    samples = at_draws(model, estimate, request.draws or usual, lambda point: measures(analyzer.analyse(point, 0)))
+    intervals = intervals_of(measures(found), samples)
+    found.warnings += gaps_in(intervals, found.measures)
+    found.facts |= {"fit_method": estimate.method, "fit_draws": len(samples)}
     return dict(plain(intervals))
 
 

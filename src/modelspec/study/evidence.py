@@ -6,15 +6,17 @@ prior with even odds it is that of the sign that the posterior favours, and only
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CELLS, Array, Axis, Node, cells, constant, shape, variables_in
+from modelspec.graph.operations import OPERATIONS
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import is_proper
 from modelspec.model.parts import Model, Unknown
@@ -62,6 +64,12 @@ def weigh(before: float, after: float, draws: int) -> dict[str, Any]:
     }
 
 
+def has_signed_priors(parameters: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Whether some prior of a fit leans towards a sign without settling it, as an expert's expectation does."""
+    chances = (row.get("prior_p_positive", 0.5) for row in parameters.values())
+    return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
+
+
 def _odds(probability: float) -> float:
     return probability / (1 - probability)
 
@@ -86,6 +94,6 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
 
 
 def _stratified_draws(unknown: Unknown, draws: Axis, random: np.random.Generator) -> Node:
-    axes = (*unknown.variable.axes, draws)
-    scores = np.broadcast_to(ndtri((np.arange(draws.size) + 0.5) / draws.size), shape(axes))
+    axes, shares = (*unknown.variable.axes, draws), (np.arange(draws.size) + 0.5) / draws.size
+    scores = np.broadcast_to(OPERATIONS["normal_quantile"](shares), shape(axes))
     return unknown.prior.quantile(constant(random.permuted(scores, axis=-1), axes))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from modelspec.data.dimensions import Dimension
-from modelspec.graph.nodes import Array, Axes, Mask
+from modelspec.graph.nodes import Array, Axes, Axis, Mask
 from modelspec.model.parts import Model
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def coordinate(dimension: Dimension) -> np.ndarray:
     return values
 
 
-def dimension_name(model: Model, axis: Any) -> str:
+def dimension_name(model: Model, axis: Axis) -> str:
     return model.dimension(axis).name + ("_2" if axis.name.endswith("'") else "")
 
 
@@ -50,12 +50,10 @@ def table(model: Model, axes: Axes, columns: Mapping[str, Array], where: Mask | 
     index = {dimension_name(model, axis): coordinate(model.dimension(axis))[p] for axis, p in zip(axes, positions)}
     if "time" in index and model.clock.calendar:
         steps, clock = positions[axes.index(model.clock.axis)], model.clock
-        parts = {name: clock.dimensions[name] for name in ("year", "month") if name not in index}
-        index = (
-            {"time": index["time"]}
-            | {n: coordinate(d)[clock.lookups[d.axis].values.astype(int)[steps]] for n, d in parts.items()}
-            | index
-        )
+        dates = {"time": index["time"]}
+        for part in (clock.dimensions[name] for name in ("year", "month") if name not in index):
+            dates[part.name] = coordinate(part)[clock.lookups[part.axis].values.astype(int)[steps]]
+        index = dates | index
     values = {
         f"{name}_value" if name in index else name: np.broadcast_to(column, where.shape)[where]
         for name, column in columns.items()
@@ -69,12 +67,8 @@ def stacked(tables: Sequence[pd.DataFrame], last: Sequence[str]) -> pd.DataFrame
 
     if not tables:
         return pd.DataFrame(columns=list(last))
-    whole = {
-        name
-        for each in tables
-        for name in each
-        if each[name].dtype.kind == "i" and not all(name in other for other in tables)
-    }
+    integers = {name for each in tables for name, kind in each.dtypes.items() if kind.kind == "i"}
+    whole = integers - set.intersection(*map(set, tables))  # gaps would turn these into floats
     joined = pd.concat([each.astype(dict.fromkeys(whole & set(each), "Int64")) for each in tables], ignore_index=True)
     return joined[[name for name in joined if name not in last] + [name for name in last if name in joined]]
 

@@ -13,6 +13,8 @@ import numpy as np
 
 def plain(value: Any) -> Any:
     """`value` in the types that JSON has."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return np.where(np.isfinite(value), value.astype(object), None).tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):

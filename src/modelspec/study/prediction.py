@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
-from modelspec.graph.algebra import log, total
+from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node
 from modelspec.graph.structure import NotLinear
@@ -21,7 +20,7 @@ from modelspec.inference.smoothing import Marginal, Smoother
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.study import frames
-from modelspec.study.simulating.simulation import Recorded, drawn, outputs_of, states_of
+from modelspec.study.recording import Recorded, drawn, expected, is_plain_poisson, outputs_of, states_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,14 +32,6 @@ _TAILS = (0.025, 0.975)
 
 # By name: the axes, and the columns of `_SUMMARY`.
 Summaries = dict[str, tuple[Axes, list[Array]]]
-
-
-def expected(observation: Observation) -> Node:
-    """An observation's mean; for a composition, on the scale that it is given in."""
-    distribution: Distribution = observation.distribution
-    if isinstance(distribution, Multinomial):
-        return distribution.shares * total(observation.observed, [distribution.along])
-    return distribution.mean()
 
 
 class Prediction:
@@ -133,7 +124,7 @@ class Prediction:
     def _fitted(self, observation: Observation, random: np.random.Generator) -> list[Array]:
         axes, node = observation.axes, expected(observation)
         means = np.array([run.value(node, axes) for run in self._draws])
-        if _is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
+        if is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
             new = random.poisson(np.where(observation.counted, means, 0).clip(0)).astype(float)  # quantiles are slow
         else:
             new = np.array([drawn(run, observation, random) for run in self._draws])
@@ -175,10 +166,6 @@ class Prediction:
         return any(isinstance(state.initial, Distribution) for state in self.model.states)
 
 
-def _is_plain_poisson(distribution: Distribution) -> bool:
-    return distribution == Univariate("poisson", distribution.args)
-
-
 def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
     """What was observed, and its mean; for lognormal data, as logs."""
     distribution = observation.distribution
@@ -207,6 +194,8 @@ def _of_mixture(parts: Sequence[Marginal]) -> list[Array]:
 
 def _mixture_quantile(means: Array, sds: Array, share: float) -> Array:
     """By bisection, between the least and the greatest of the parts' own quantiles."""
+    from scipy.special import ndtr, ndtri
+
     own = means + sds * ndtri(share)
     low, high = own.min(axis=0), own.max(axis=0)
     for _ in range(24):

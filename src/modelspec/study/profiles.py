@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modelspec.errors import Code, ModelspecError, fault, suggest
-from modelspec.graph.evaluate import evaluate_on
+from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.nodes import in_order
 from modelspec.inference import methods
 from modelspec.inference.estimate import Elements, Estimate, Settings
@@ -22,11 +21,12 @@ from modelspec.inference.explain import require_valid_run
 from modelspec.inference.laplace import gaussian_at
 from modelspec.inference.modes import SAME_HEIGHT, Search, confirmed_modes
 from modelspec.inference.posterior import Posterior
-from modelspec.model.cells import Cells, split_key
+from modelspec.model.cells import split_key
 from modelspec.model.parts import Model
 from modelspec.spec.grid import Variant
 from modelspec.study.display import card
 from modelspec.study.plain import plain
+from modelspec.study.points import one_cell
 from modelspec.study.subject import Subject
 
 if TYPE_CHECKING:
@@ -79,17 +79,18 @@ def profile(
     settings: Settings,
 ) -> Profile:
     posterior = Posterior(model := subject.model(variant))
-    method, now = _climbing_method(method, posterior), _current(posterior, parameter)
+    method = _climbing_method(method, posterior)
+    element, now = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
     whole = methods.METHODS[method].run(posterior, settings, None)
-    ordered = sorted(set(map(float, _span(posterior, whole, parameter, now, count) if values is None else values)))
+    ordered = sorted(set(map(float, _span(posterior, whole, element, now, count) if values is None else values)))
     of = "loglik" if method == "mle" else "marginal" if _sets_a_prior(model, parameter) else "logpost"
     refits = _Refits(subject, variant, parameter, method, of, settings, whole.point)
     refits.along(ordered)
     if not refits.heights:
         cause = f"no value of `{parameter}` could be fitted; the first {refits.found[ordered[0]].status}"
         raise fault(Code.OPTION, cause, hint="Check the range.")
-    best = refits.peak(whole.point.get(parameter))
+    best = refits.peak(whole.point.get(element))
     lower, upper = refits.crossing(best, -1), refits.crossing(best, 1)
     rows = [refits.row(value, best) for value in ordered]
     notes = [*model.notes, *_notes(model, parameter, of, best in (min(refits.heights), max(refits.heights)))]
@@ -103,17 +104,6 @@ def _climbing_method(method: str, posterior: Posterior) -> str:
         cause = f"a profile is of maxima, which `{method}` does not find"
         raise fault(Code.METHOD, cause, hint="Use `mle` or `laplace`.")
     return method
-
-
-def _current(posterior: Posterior, parameter: str) -> float:
-    (name, labels), known = split_key(parameter), posterior.model.parameters
-    if name not in known:
-        raise fault(Code.OPTION, f"this variant has no parameter `{name}`", hint=suggest(name, known, "parameters"))
-    cells = Cells.empty(known[name].dimensions)
-    if (chosen := cells.at(labels)).sum() != 1:
-        hint = f"Name one cell, such as `{cells.names(name, chosen)[0]}`."
-        raise fault(Code.OPTION, f"`{name}` is an array", hint=hint)
-    return float(evaluate_on(known[name].node, cells.axes, posterior.first_point)[chosen][0])
 
 
 def _sets_a_prior(model: Model, parameter: str) -> bool:

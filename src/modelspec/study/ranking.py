@@ -7,12 +7,13 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.inference.estimate import CRITERIA
-from modelspec.inference.methods import METHODS
-from modelspec.study.fitting import Summary
+
+if TYPE_CHECKING:
+    from modelspec.study.fitting import Summary
 
 Row = dict[str, Any]
 _NUMBERS = ("k", "loglik", "logpost", *CRITERIA)
@@ -22,11 +23,18 @@ _OTHER_CELLS = "not ranked: it observes other cells than the rest"
 _ALIASES = {"loo": "looic", "evidence": "log_evidence"}
 
 
-def criterion_for(method: str, by: str | None) -> str:
-    offered = METHODS[method].criteria if method in METHODS else METHODS["laplace"].criteria
-    name = _ALIASES.get(by.lower(), by.lower()) if by else offered[0]
+def criterion_named(by: str) -> str:
+    name = _ALIASES.get(by.lower(), by.lower())
     if name not in CRITERIA:
         raise fault(Code.OPTION, f"unknown criterion `{by}`", hint=suggest(name, CRITERIA, "criteria"))
+    return name
+
+
+def criterion_for(method: str, by: str | None) -> str:
+    from modelspec.inference.methods import METHODS  # listing a grid needs none of them
+
+    offered = METHODS.get(method, METHODS["laplace"]).criteria
+    name = criterion_named(by) if by else offered[0]
     if name not in offered:
         raise fault(Code.OPTION, f"`{method}` does not give `{name}`", hint=f"Rank by one of: {listing(offered)}.")
     return name

@@ -11,13 +11,11 @@ import numpy as np
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.solving import solve
 from modelspec.errors import Code, ModelspecError, SpecError, fault, suggest
-from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import variables_in
-from modelspec.model.cells import Cells, split_key
 from modelspec.model.checks import check_model
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
 from modelspec.spec.grid import Variant
+from modelspec.study.points import one_cell
 from modelspec.study.subject import Subject
 
 # The point to analyse a model at, given the values of any elements that a fit would lack.
@@ -28,10 +26,10 @@ Trial = Callable[[float], tuple[Analyzer, Point]]
 def value_that_meets(target: str, key: str, subject: Subject, variant: Variant, point_in: PointIn) -> float:
     """`target` is `measure=value`, and `key` names a parameter or one cell of it."""
     measure, goal = _read_target(target)
-    element, start = _element(subject.model(variant), variant, key, point_in)
-    trial = _with_one_program(subject, variant, element, start, point_in) or _rebuilding(
-        subject, variant, key, point_in
-    )
+    model = subject.model(variant)
+    element, start = one_cell(model, variant, key, point_in(model, {}))
+    quick = _with_one_program(subject, variant, element, start, point_in)
+    trial = quick or _rebuilding(subject, variant, key, point_in)
 
     def measured(value: float) -> dict[str, float]:
         analyzer, point = trial(value)
@@ -59,22 +57,6 @@ def _read_target(target: str) -> tuple[str, float]:
     if not math.isfinite(goal):
         raise fault(Code.OPTION, f"cannot read the target `{target}`", hint="Write, for instance, `--for lambda=1`.")
     return measure.strip(), goal
-
-
-def _element(model: Model, variant: Variant, key: str, point_in: PointIn) -> tuple[str, float]:
-    """The cell that `key` means, as a fit would name it, and its present value."""
-    name, labels = split_key(key)
-    if name not in model.parameters:
-        hint = suggest(name, model.parameters, "parameters")
-        raise fault(Code.OPTION, f"{variant} has no parameter `{name}`", hint=hint)
-    quantity, point = model.parameters[name], point_in(model, {})
-    cells = Cells.empty(quantity.dimensions)
-    if (chosen := cells.at(labels)).sum() != 1:
-        hint = f"Solve for one cell, such as `{cells.names(name, chosen)[0]}`."
-        raise fault(Code.OPTION, f"`{name}` is an array", hint=hint)
-    if set(quantity.axes) > set(cells.axes) or not set(variables_in(quantity.node)) <= point.keys():
-        raise fault(Code.OPTION, f"`{name}` is a formula, not one number", hint="Solve for a parameter within it.")
-    return cells.names(name, chosen)[0], float(evaluate_on(quantity.node, cells.axes, point)[chosen][0])
 
 
 def _with_one_program(

@@ -199,12 +199,11 @@ def _covariates(case: Case, effects: Quantity) -> Figure:
     right = max(0.25, width - left - 1.3 * len(responses))
     sheet = Sheet(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
     panel, top = sheet.panels[0], np.abs(band.centre).max() or 1
+    excludes_zero = (band.lower * band.upper > 0) & (band.lower < band.upper)  # a fixed number has no interval
     shown = np.where(band.centre == 0, np.nan, band.centre)
     panel.imshow(shown, "RdBu", vmin=-1.8 * top, vmax=1.8 * top, aspect="auto", interpolation="none")
     for i, j in np.argwhere(band.centre != 0) if len(responses) <= 14 else ():
-        star = (
-            "*" if case.fit and band.lower[i, j] * band.upper[i, j] > 0 and band.lower[i, j] < band.upper[i, j] else ""
-        )
+        star = "*" if excludes_zero[i, j] else ""
         panel.text(j, i, f"{shown[i, j]:+.2g}{star}", ha="center", va="center", size=7.5, weight=700 if star else 400)
     panel.set_yticks(range(len(covariates)), covariates)
     if len(responses) <= 8:

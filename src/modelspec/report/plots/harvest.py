@@ -34,21 +34,23 @@ def _curves(case: Case) -> Figure:
 
     sheet, rate, step = Sheet(2, 2, 2.4, keyed=True), column("rate"), clock.unit if clock.every == 1 else None
     key = {"equilibrium": s.stroke(s.BLUE), "maximum sustainable yield": s.dot(s.ORANGE)}
+    threshold = column("threshold_stock")
+    # A stock that meets its threshold collapses at a jump; without one it fades, and its line is unbroken.
+    before_jump = (column("stock") > 0) | np.isnan(threshold).all()
     for panel, name, best, label in zip(
         sheet.panels,
         ("yield", "stock"),
         ("msy", "msy_stock"),
         (f"{literal(names.catch, 20)} per {step or 'step'}", literal(names.stock, 30)),
     ):
-        alive = column("stock") > 0  # two lines, since a collapse is a jump
-        for part in (alive, ~alive):
+        for part in (before_jump, ~before_jump):
             panel.plot(rate[part], column(name)[part], color=s.BLUE, linewidth=1.5, clip_on=False)
         panel.plot(found.measures["msy_rate"], found.measures[best], "o", color=s.ORANGE, markersize=5)
         if math.isfinite(collapse := found.measures.get("collapse_rate", math.nan)):
             key["collapse"] = panel.axvline(collapse, color=s.GREY, linestyle=":", linewidth=1)
         sheet.label(panel, name, f"harvest rate {literal(names.rate, 20)}, per {step or 'step'}", label)
         panel.set_ylim(bottom=0)
-    if np.isfinite(threshold := column("threshold_stock")).any():
+    if np.isfinite(threshold).any():
         key["threshold"] = sheet.panels[1].plot(rate, threshold, color=s.PINK, linestyle="--")[0]
     sheet.key(key)
     return sheet.figure

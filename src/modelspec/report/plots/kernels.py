@@ -46,9 +46,10 @@ def plots(case: Case) -> Iterator[Plot]:
         return
     axes = [model.dimension(axis) for state in model.visible_states for axis in state.axes]
     dimension = next((d for d in axes if d.edges is not None), None)
-    if dimension is None and sum(cells(state.axes) for state in model.visible_states) > _MOST_CLASSES:
+    classes = sum(cells(state.axes) for state in model.visible_states)
+    if dimension is None and classes > _MOST_CLASSES:
         dimension = max(axes, key=len, default=None)
-    if len(dimension or "") > _MOST_BINS or sum(cells(state.axes) for state in model.visible_states) < 2:
+    if classes < 2 or (dimension and len(dimension) > _MOST_BINS):
         return
     where = "In the mean environment, and at low density if density matters."
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
@@ -94,7 +95,9 @@ def collapsed(case: Case, bins: Bins) -> dict[str, Array]:
     survival, reproduction, elasticity = np.transpose(columns, (1, 2, 0))
     maps = {"survival and growth": survival}
     if projection.reproduction:
-        maps |= {"reproduction": reproduction} | ({"elasticity": elasticity} if np.isfinite(elasticity).all() else {})
+        maps["reproduction"] = reproduction
+        if np.isfinite(elasticity).all():
+            maps["elasticity"] = elasticity
     return maps
 
 

@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +14,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
-from modelspec.formula.distributions import Multinomial, Univariate
+from modelspec.formula.distributions import Multinomial
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis
 from modelspec.inference.paths import Run
@@ -24,8 +24,7 @@ from modelspec.report import sheet as s
 from modelspec.report.case import Band, Case
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 from modelspec.report.sheet import Sheet, literal
-from modelspec.study.prediction import expected
-from modelspec.study.simulating.simulation import drawn
+from modelspec.study.recording import drawn, expected, is_plain_poisson
 
 _MOST_OBSERVATIONS, _MOST_POINTS = 6, 5_000
 _MOST_COLUMNS, _MOST_TIMES, _MOST_TIMES_ALONE, _MOST_BARS = 8, 14, 32, 34
@@ -57,7 +56,8 @@ class Survey:
         self.groups = np.flatnonzero(self.sampled.any(axis=1))
 
     def _arranged(self, values: np.ndarray) -> Array:
-        return values.transpose(self._order).reshape(-1, len(self.time or "1"), len(self.classes or "1"))
+        times, classes = (len(dimension) if dimension else 1 for dimension in (self.time, self.classes))
+        return values.transpose(self._order).reshape(-1, times, classes)
 
     def laid_out(self, values: Array) -> Array:
         """With zero in the cells that are not counted."""
@@ -74,16 +74,21 @@ class Survey:
         """The fitted means; or, if `ahead`, those predicted from the states one step before."""
         return self.case.centre(lambda run: self._mean(run.expected() if ahead else run))
 
+    @cached_property
+    def _totals_by_run(self) -> Array:
+        return np.array([self._mean(run).sum(axis=2) for run in self.case.runs])
+
     def totals(self) -> Band:
-        return self.case.band(lambda run: self._mean(run).sum(axis=2))
+        best = self.case.best
+        return Band.of(self._totals_by_run, self._mean(best).sum(axis=2) if best else None)
 
     def replicated(self) -> Band:
         """Where new totals would fall."""
-        random, distribution = np.random.default_rng(0), self.observation.distribution
-        if isinstance(distribution, Univariate) and distribution == Univariate("poisson", distribution.args):
+        random = np.random.default_rng(0)
+        if is_plain_poisson(self.observation.distribution):
             # A sum of Poisson counts is Poisson, which spares drawing every cell.
-            means = np.array([self._mean(run).sum(axis=2) for run in self.case.runs])
-            return Band.of(random.poisson(np.nan_to_num(means).clip(0, 1e15).repeat(5, axis=0)).astype(float))
+            means = np.nan_to_num(self._totals_by_run).clip(0, 1e15)
+            return Band.of(random.poisson(means.repeat(5, axis=0)).astype(float))
         new = (self.laid_out(drawn(run, self.observation, random)) for run in self.case.runs)
         return Band.of(np.array([each.sum(axis=2) for each in new]))
 

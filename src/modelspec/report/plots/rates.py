@@ -43,12 +43,7 @@ def plots(case: Case) -> Iterator[Plot]:
     forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
     forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
     in_space = [each for name, form in forms.items() if (each := _in_space(model, name, form))]
-    in_time = [
-        Profile(name, node, model.dimension(axis))
-        for name in forms
-        for node in [model.rates[name].node]
-        for axis in [axis for axis in node.axes if axis in model.clock.axes][:1]
-    ]
+    in_time = [each for name in forms if (each := _in_time(model, name))]
     intervals = ", with 95% intervals" if case.fit else ", at the spec's `values`"
     for name, title, profiles in (
         ("gradient", "Rates from site to site", in_space),
@@ -65,6 +60,12 @@ def plots(case: Case) -> Iterator[Plot]:
         caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
         title = "Rates by " + " and ".join(dict.fromkeys(each.dimension.name for each in by_class))
         yield Plot("rates-by-class", title, caption, partial(_curves, case, by_class[:_MOST_RATES]))
+
+
+def _in_time(model: Model, name: str) -> Profile | None:
+    node = model.rates[name].node
+    times = [axis for axis in node.axes if axis in model.clock.axes]
+    return Profile(name, node, model.dimension(times[0])) if times else None
 
 
 def _in_space(model: Model, name: str, form: FormSpec) -> Profile | None:

@@ -13,20 +13,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.errors import Code, SpecError, fault, listing, suggest
+from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import CRITERIA
 from modelspec.inference.sampling import evenly
 from modelspec.study import ranking
 from modelspec.study.comparison.members import Fitted, told_apart
-from modelspec.study.comparison.result import Comparison, Row, simulated_among
+from modelspec.study.comparison.result import Comparison, Row
 from modelspec.study.fitting import Summary
+from modelspec.study.notes import simulated_among
 from modelspec.study.plain import number
 from modelspec.study.storage.results import StoredFit
 
 _PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence")
-_SPELLINGS = {"loo": "looic", "evidence": "log_evidence"}
 _OF_DEVIANCE = ("aic", "aicc", "bic")  # their penalties are fixed numbers, so only the deviance's terms vary
 _NEGLIGIBLE, _DRAWS = 1e-4, 2_000
 _SYSTEMS = "`--as systems` compares what the models say of their populations."
@@ -111,9 +111,7 @@ def _criterion(members: Sequence[Fitted], by: str | None) -> str:
     fitted = [member for member in members if any(summary["data_fingerprint"] for summary in member.summaries)]
     offered = [{c for c in CRITERIA if any(s.get(c) is not None for s in member.summaries)} for member in fitted]
     shared = [name for name in _PREFERRED if all(name in each for each in offered)]
-    wanted = by and _SPELLINGS.get(by.lower(), by.lower())
-    if wanted and wanted not in CRITERIA:
-        raise fault(Code.OPTION, f"unknown criterion `{by}`", hint=suggest(wanted, CRITERIA, "criteria"))
+    wanted = by and ranking.criterion_named(by)
     if not shared:
         methods = listing(f"`{member.label}` by {member.summaries[0]['method']}" for member in fitted)
         raise fault(Code.NOT_COMPARABLE, f"these fits share no criterion: {methods}", hint="Refit them by one method.")
@@ -218,9 +216,8 @@ class _Averages:
 def _averaged(shares: Sequence[_Share]) -> Row:
     weights = np.exp([(shares[0].delta - share.delta) / 2 for share in shares])
     estimates, sds = np.array([(share.estimate, share.sd) for share in shares]).T
-    counted = np.isfinite(sds) | (
-        weights > _NEGLIGIBLE
-    )  # a hopeless model's missing sd should not cost the rest theirs
+    # A hopeless model's missing sd should not cost the rest theirs.
+    counted = np.isfinite(sds) | (weights > _NEGLIGIBLE)
     average = float(np.average(estimates, weights=weights))
     sd = math.sqrt(np.average((sds**2 + (estimates - average) ** 2)[counted], weights=weights[counted]))
     lower = upper = math.nan

@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import html
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import Code, fault, suggest
+from modelspec.study.display import card
 from modelspec.study.plain import plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
-
-
-def simulated_among(notes: Iterable[str]) -> list[str]:
-    """Those of a model's notes that a comparison must repeat: that its data are not real."""
-    return [note for note in notes if "SIMULATED" in note]
 
 
 @dataclass
@@ -52,5 +46,5 @@ class Comparison:
         return f"<Comparison of {self.way}, with the tables {', '.join(self.tables)}>"
 
     def _repr_html_(self) -> str:
-        remarks = "".join(f"<p>{html.escape(text)}</p>" for text in [*self.warnings, *self.notes])
-        return str(self.table().to_html(index=False, na_rep="", max_rows=60)) + remarks
+        main = next(iter(self.tables.values()))
+        return card(f"Comparison of {self.way}", main, lines=self.notes, warnings=self.warnings)

@@ -14,15 +14,16 @@ from modelspec.analysis.findings import Findings
 from modelspec.errors import ModelspecError, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import constant, shape
-from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.holding import Holding
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
-from modelspec.study.analyses import fitted_point
 from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member, Unfitted, in_brief, told_apart
-from modelspec.study.comparison.result import Comparison, Row, simulated_among
+from modelspec.study.comparison.result import Comparison, Row
 from modelspec.study.comparison.variances import OBSERVATION, PROCESS, Variances
+from modelspec.study.intervals import FAILURES, at_draws, gaps_in, intervals_of
+from modelspec.study.notes import simulated_among
 from modelspec.study.plain import number
+from modelspec.study.points import fitted_point
 from modelspec.study.storage.results import StoredFit
 
 # Each quantity, with the power of time in its unit.
@@ -37,7 +38,7 @@ _TIME_POWERS = {
 }
 QUANTITIES = ("growth_rate", *_TIME_POWERS, "variance_ratio")
 DRAWS = 200
-_FAILURES = (ModelspecError, np.linalg.LinAlgError, ArithmeticError)
+_OF_INTERVAL = ("estimate", "lower", "upper", "share_defined")
 _UNSETTLED = "growth depends on the state, which does not settle"
 _AT_EQUILIBRIUM = "the model is analysed about its equilibrium, where there is no net growth"
 _UNREGULATED = "nothing regulates the population, so it has no equilibrium"
@@ -54,7 +55,7 @@ def compare_systems(
         row: Row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
         try:
             row |= _row(member, draws or DRAWS)
-        except _FAILURES as error:
+        except FAILURES as error:
             row |= _failure(in_brief(error))
         warnings += [f"{label}: {text}" for text in row.pop("warnings", ())]
         rows.append(row)
@@ -102,29 +103,16 @@ def _row(member: Member, draws: int) -> Row:
 
 def _fitted_row(fit: StoredFit, draws: int) -> Row:
     estimate = fit.estimate
-    system = _System(
-        fit.model, Variances(fit.model, {name: each.mean(axis=0) for name, each in estimate.paths.items()})
-    )
+    mean_paths = {name: each.mean(axis=0) for name, each in estimate.paths.items()}
+    system = _System(fit.model, Variances(fit.model, mean_paths))
     row = system.row(fitted_point(fit.model, estimate.point))
-    row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status, "intervals": {}}
+    row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status}
     if estimate.problems:
         row["warnings"].append(f"The fit behind this row is not to be trusted: {estimate.status}.")
-    samples = []
-    for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), draws)] if estimate.k else ():
-        try:
-            samples.append(system.row(fitted_point(fit.model, dict(zip(estimate.names, draw)))))
-        except _FAILURES:
-            samples.append({})
-    for name in (name for name in QUANTITIES if _is_finite(row[name])):
-        values = np.array([sample[name] for sample in samples if _is_finite(sample.get(name))])
-        if len(values) > 1:
-            lower, upper = map(float, highest_density(values))
-            share = len(values) / len(samples)
-            row["intervals"][name] = {"estimate": row[name], "lower": lower, "upper": upper, "share_defined": share}
-    if partial := [name for name, own in row["intervals"].items() if own["share_defined"] < 0.975]:
-        least = min(own["share_defined"] for own in row["intervals"].values())
-        left_out = f"leave out up to {1 - least:.0%} of the draws, in which they are undefined"
-        row["warnings"].append(f"The intervals of {listing(partial)} {left_out}.")
+    samples = at_draws(fit.model, estimate, draws, system.row) if estimate.k else []
+    intervals = intervals_of({name: row[name] for name in QUANTITIES if _is_finite(row[name])}, samples)
+    row["intervals"] = {name: {key: each[key] for key in _OF_INTERVAL} for name, each in intervals.items()}
+    row["warnings"] += gaps_in(intervals, QUANTITIES)
     return row
 
 

@@ -18,14 +18,13 @@ from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
 from modelspec.study.display import card
 from modelspec.study.forecasting.projection import FutureParameters, Projector
-from modelspec.study.forecasting.scenarios import UNCHANGED, Horizon, scenario_from
+from modelspec.study.forecasting.scenarios import UNCHANGED, Horizon
+from modelspec.study.notes import simulated_among
 from modelspec.study.plain import plain
 from modelspec.study.storage.results import StoredFit
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["Forecast", "forecast", "scenario_from"]
 
 BASELINE = "baseline"
 DRAWS = 400
@@ -96,7 +95,7 @@ def forecast(
             if each is not unchanged:
                 each.draw(past, start)
 
-    notes = [note for note in fitted.notes if "SIMULATED" in note]
+    notes = simulated_among(fitted.notes)
     if fit.estimate.problems:
         notes.append(f"The fit behind this forecast is not to be trusted: {fit.estimate.status}.")
     notes += [note for each in futures.values() for note in each.notes()]

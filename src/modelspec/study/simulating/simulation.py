@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,10 +16,8 @@ from modelspec.data.clock import Clock
 from modelspec.data.library import SIMULATION_RECORD
 from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import Code, ComputationError, fault, listing
-from modelspec.formula.distributions import Multinomial
-from modelspec.graph.algebra import total
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Axes, Node, cells, constant, shape
+from modelspec.graph.nodes import Node, cells, constant
 from modelspec.inference.paths import Replay, Run
 from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, starting_point
@@ -30,6 +28,7 @@ from modelspec.spec.tree import Text
 from modelspec.study import frames
 from modelspec.study.display import card
 from modelspec.study.plain import to_json
+from modelspec.study.recording import Recorded, drawn, outputs_of, states_of
 from modelspec.study.simulating.blank_tables import blank_tables
 from modelspec.study.simulating.simulated_tables import simulated_tables
 from modelspec.study.storage.folder import writable_folder
@@ -38,35 +37,6 @@ from modelspec.study.subject import Subject
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-Recorded = Mapping[str, tuple[Axes, Array]]
-
-
-def states_of(run: Run) -> Recorded:
-    known = run.known
-    return {state.name: (state.variable.axes, known[state.variable]) for state in run.model.visible_states}
-
-
-def outputs_of(run: Run) -> Recorded:
-    model, found = run.model, {}
-    for name, quantity in model.outputs.items():
-        stepwise = model.clock.axis in quantity.axes
-        axes = tuple(axis for axis in quantity.axes if not (stepwise and axis in model.clock.lookups))
-        found[name] = (axes, run.value(quantity.node, axes))
-    return found
-
-
-def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:
-    """New values of an observation, in the cells where it is made."""
-    distribution, axes = observation.distribution, observation.axes
-    if isinstance(distribution, Multinomial) and len(distribution.args) == 1:
-        size = total(observation.observed, [distribution.along])
-        if (observation.planned & np.isnan(evaluate_on(size, axes))).any():
-            cause = f"with no data, nothing says how many individuals a sample of `{observation.name}` holds"
-            raise fault(Code.OBSERVATION, cause, observation.place, "Write `multinomial(n, p)`.")
-        distribution = replace(distribution, args=(size, *distribution.args))
-    values = run.value(distribution.quantile(constant(random.standard_normal(shape(axes)), axes)), axes)
-    return np.where(observation.planned, values, np.nan)
 
 
 @dataclass
@@ -92,22 +62,11 @@ class Simulation:
             points.append(
                 {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
             )
-            planned = {o.name: o.planned for o in model.observations}
-            for name, (axes, values) in (*parts["states"][-1].items(), *parts["observations"][-1].items()):
-                if (bad := ~np.isfinite(values) & planned.get(name, True)).any():
-                    broken.append(f"`{name}` is not finite at {model.describe(cell := first_cell(bad, axes))}")
-                    suspect, place = suspect_datum(model, [state.predicted for state in model.states], cell)
-                    if suspect and not tolerant:
-                        raise fault(Code.IMPOSSIBLE_VALUE, broken[0], place, suspect)
-                    break
-        if broken and not tolerant:
-            raise ComputationError(
-                f"the simulation broke down: {broken[0]}. Check the values of the parameters and the data."
-            )
-        notes = [
-            *model.notes,
-            *[f"{len(broken)} of {len(points)} draws broke down; in the first, {each}." for each in broken[:1]],
-        ]
+            if breakdown := _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant):
+                broken.append(breakdown)
+        notes = list(model.notes)
+        if broken:
+            notes.append(f"{len(broken)} of {len(points)} draws broke down; in the first, {broken[0]}.")
         return cls(model, parts, points, seed, notes)
 
     def _repr_html_(self) -> str:
@@ -116,10 +75,9 @@ class Simulation:
             for name, (axes, _) in draws[0].items():
                 values = np.array([draw[name][1] for draw in draws])
                 finite = values[np.isfinite(values)]
-                spread = zip(
-                    ("least", "median", "most"), np.quantile(finite, [0, 0.5, 1]).tolist() if finite.size else ()
-                )
-                rows.append({"in": part, "name": name, "axes": listing(axis.name for axis in axes), **dict(spread)})
+                rows.append({"in": part, "name": name, "axes": listing(axis.name for axis in axes)})
+                if finite.size:
+                    rows[-1] |= zip(("least", "median", "most"), np.quantile(finite, [0, 0.5, 1]).tolist())
         return card(f"Simulation: {len(self._points):,} replicate(s), seed {self.seed}", rows, lines=self.notes)
 
     def _dataset(self, part: str) -> xr.Dataset:
@@ -166,12 +124,8 @@ class Simulation:
         for draw, recorded in enumerate(self._parts[part], 1):
             for axes in dict.fromkeys(axes for axes, _ in recorded.values()):
                 columns = {name: values for name, (own, values) in recorded.items() if own == axes}
-                present = (
-                    np.any([~np.isnan(values) for values in columns.values()], axis=0)
-                    if part == "observations"
-                    else None
-                )
-                blocks.append(frames.table(self._model, axes, columns, present))
+                present = np.any([~np.isnan(values) for values in columns.values()], axis=0)
+                blocks.append(frames.table(self._model, axes, columns, present if part == "observations" else None))
                 if len(self._points) > 1:
                     blocks[-1].insert(0, "draw", draw)
         return frames.stacked(blocks, list(self._parts[part][0]))
@@ -195,6 +149,23 @@ class Simulation:
         for name, frame in zip(names, files.values()):
             write_csv(folder / name, frames.columns_of(frame))
         return [folder / name for name in names]
+
+
+def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant: bool) -> str | None:
+    """Where one run is not finite, if anywhere. Unless `tolerant`, that is an error."""
+    planned = {observation.name: observation.planned for observation in model.observations}
+    for name, (axes, values) in (*states.items(), *observations.items()):
+        if not (bad := ~np.isfinite(values) & planned.get(name, True)).any():
+            continue
+        cell = first_cell(bad, axes)
+        cause = f"`{name}` is not finite at {model.describe(cell)}"
+        if tolerant:
+            return cause
+        suspect, place = suspect_datum(model, [state.predicted for state in model.states], cell)
+        if suspect:
+            raise fault(Code.IMPOSSIBLE_VALUE, cause, place, suspect)
+        raise ComputationError(f"the simulation broke down: {cause}. Check the values of the parameters and the data.")
+    return None
 
 
 def _recorded_identity(folder: Path) -> Any:

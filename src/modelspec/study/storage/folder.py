@@ -7,13 +7,12 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from modelspec.data.library import Library
 from modelspec.data.writing import write_atomically
-from modelspec.errors import Code, Place, fault, listing
+from modelspec.errors import Code, Place, SpecError, fault, listing
 from modelspec.spec.document import Document, path_of
 from modelspec.spec.grid import choose, factors_named
 from modelspec.spec.tree import Text, Tree, to_python, to_yaml
@@ -26,16 +25,7 @@ TABLES = ("states.csv", "outputs.csv", "fitted.csv", "parameters.csv")
 _OURS = re.compile(
     "|".join([*map(re.escape, (MANIFEST, RANKING, REPORT, INPUTS, SEARCH, *TABLES)), r"variant-\d+\.nc"])
 )
-_PACKAGES = (
-    "modelspec-ecology",
-    "numpy",
-    "scipy",
-    "numba",
-    "llvmlite",
-    "sympy",
-    "pydantic",
-    "h5netcdf",
-)
+_PACKAGES = ("modelspec-ecology", "numpy", "scipy", "numba", "llvmlite", "sympy", "pydantic", "h5netcdf")
 Manifest = dict[str, Any]
 
 
@@ -54,30 +44,21 @@ def writable_folder(folder: Path) -> Path:
 
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
+
+    def unreadable(cause: str, hint: str = "`fit` and `sweep` make one, with `--out`.") -> SpecError:
+        return fault(Code.UNREADABLE_RESULTS, cause, Place(str(path)), hint)
+
     try:
         manifest = json.loads(path.read_text(encoding="utf-8"))
         version = int(manifest["format"])
     except (OSError, ValueError, KeyError, TypeError):
-        cause = (
-            "this manifest is damaged" if path.exists() else f"{folder} is not a results folder: it has no {MANIFEST}"
-        )
-        raise fault(
-            Code.UNREADABLE_RESULTS, cause, Place(str(path)), "`fit` and `sweep` make one, with `--out`."
-        ) from None
+        absent = f"{folder} is not a results folder: it has no {MANIFEST}"
+        raise unreadable("this manifest is damaged" if path.exists() else absent) from None
     if version > FORMAT:
         cause = f"these results are in format {version}, and this modelspec reads up to format {FORMAT}"
-        raise fault(
-            Code.UNREADABLE_RESULTS,
-            cause,
-            Place(str(path)),
-            "They were made by a newer modelspec. Upgrade to open them.",
-        )
+        raise unreadable(cause, "They were made by a newer modelspec. Upgrade to open them.")
     if lacking := {"name", "spec", "run", "set", "data", "replaced_tables", "criterion"} - manifest.keys():
-        raise fault(
-            Code.UNREADABLE_RESULTS,
-            f"this manifest is damaged: it lacks {listing(sorted(lacking))}",
-            Place(str(path)),
-        )
+        raise unreadable(f"this manifest is damaged: it lacks {listing(sorted(lacking))}")
     return dict(manifest)
 
 
@@ -110,7 +91,8 @@ class Inputs:
         self.trees = [self._relocated(layer.tree) for layer in layers]
         self.trees[-1][Text("name")] = Text(subject.document.name)
         for i, tree in enumerate(self.trees):
-            tree.update({Text("extends"): Text(names[i - 1])} if i else {})
+            if i:
+                tree[Text("extends")] = Text(names[i - 1])
             self.files[names[i]] = to_yaml(tree).encode()
 
     def _add(self, source: Path | str, digest: str, simulated: bool) -> None:
@@ -168,6 +150,8 @@ class Inputs:
 
 
 def _version(package: str) -> str | None:
+    from importlib import metadata
+
     with suppress(metadata.PackageNotFoundError):
         return metadata.version(package)
     return None
@@ -189,30 +173,32 @@ def claimed(folder: Path, inputs: Inputs, manifest: Manifest, overwrite: bool) -
     try:
         lock.acquire()
     except Timeout:
-        raise fault(
-            Code.FOLDER_IN_USE,
-            f"another run is writing to {folder}",
-            hint="Wait for it, or choose another `--out`.",
-        ) from None
+        hint = "Wait for it, or choose another `--out`."
+        raise fault(Code.FOLDER_IN_USE, f"another run is writing to {folder}", hint=hint) from None
     try:
-        ours = sorted(path for path in folder.iterdir() if _OURS.fullmatch(path.name))
-        if (folder / MANIFEST).exists():
-            if overwrite:
-                read_manifest(folder)  # what is not our own is never removed
-                for path in sorted(ours, key=lambda path: path.name == MANIFEST):
-                    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
-            elif differences := _differences(read_manifest(folder), manifest):
-                cause = f"{folder} holds another run, which differs in {listing(differences)}"
-                raise fault(
-                    Code.FOLDER_IN_USE,
-                    cause,
-                    hint="Choose another `--out`, or add --overwrite to replace it.",
-                )
-        elif ours:
-            cause = f"{folder} holds {listing(path.name for path in ours)}, which this run would overwrite"
-            raise fault(Code.FOLDER_IN_USE, cause, hint="Choose another `--out`.")
+        _make_way(folder, manifest, overwrite)
         write_manifest(folder, manifest)
         inputs.write(folder)
         yield
     finally:
         lock.release()
+
+
+def _make_way(folder: Path, manifest: Manifest, overwrite: bool) -> None:
+    """Refuses a folder that holds anything but this very run; or, with `overwrite`, clears an earlier run from it."""
+    ours = sorted(path for path in folder.iterdir() if _OURS.fullmatch(path.name))
+    if not (folder / MANIFEST).exists():
+        if ours:
+            cause = f"{folder} holds {listing(path.name for path in ours)}, which this run would overwrite"
+            raise fault(Code.FOLDER_IN_USE, cause, hint="Choose another `--out`.")
+        return
+    earlier = read_manifest(folder)  # it refuses what is not our own, which is never removed
+    if overwrite:
+        for path in sorted(ours, key=lambda path: path.name == MANIFEST):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+    elif differences := _differences(earlier, manifest):
+        cause = f"{folder} holds another run, which differs in {listing(differences)}"
+        raise fault(Code.FOLDER_IN_USE, cause, hint="Choose another `--out`, or add --overwrite to replace it.")

@@ -30,14 +30,21 @@ class StoredFit:
 
     def __init__(self, subject: Subject, content: bytes, seed: int) -> None:
         self.subject, self.content, self.seed = subject, content, seed
-        self.summary, self._estimate = netcdf.read(content)
-        self.variant: Variant = subject.document.grid.variants[self.summary["variant"] - 1]
+        self.summary = self._read[0]
+
+    @cached_property
+    def _read(self) -> tuple[Summary, Estimate | None]:
+        return netcdf.read(self.content)
+
+    @property
+    def variant(self) -> Variant:
+        return self.subject.document.grid.variants[int(self.summary["variant"]) - 1]
 
     @property
     def estimate(self) -> Estimate:
-        if self._estimate is None:
+        if (estimate := self._read[1]) is None:
             raise ComputationError(f"{self.variant} has no fit; it {self.summary['status']}")
-        return self._estimate
+        return estimate
 
     @cached_property
     def model(self) -> Model:
@@ -63,10 +70,8 @@ class StoredFit:
 
     def write_tables(self, folder: Path) -> None:
         prediction = self.prediction
-        for name, table in zip(
-            folders.TABLES,
-            (prediction.states(), prediction.outputs(), prediction.fitted(), self.parameters().reset_index()),
-        ):
+        tables = prediction.states(), prediction.outputs(), prediction.fitted(), self.parameters().reset_index()
+        for name, table in zip(folders.TABLES, tables):
             write_csv(folder / name, frames.columns_of(table))
 
 
@@ -79,6 +84,7 @@ class StoredResults:
             self.briefs = briefs
         self.name: str = self.manifest["name"]
         self.criterion: str = self.manifest["criterion"]
+        self._last_opened: StoredFit | None = None  # the tables and the report share its model and its runs
 
     @cached_property
     def subject(self) -> Subject:
@@ -96,12 +102,9 @@ class StoredResults:
         briefs = [ranking.brief(summary) for summary in self.summaries()]
         expected = self.manifest.get("fitted", 1)
         if len(briefs) < expected:
-            cause = (
-                f"{self.folder} holds {len(briefs)} of its {expected} fits"
-                if briefs
-                else f"{self.folder} holds no fit yet"
-            )
-            raise fault(Code.UNREADABLE_RESULTS, cause, hint="Run the command that made it again; it resumes.")
+            held = f"{len(briefs)} of its {expected} fits" if briefs else "no fit yet"
+            hint = "Run the command that made it again; it resumes."
+            raise fault(Code.UNREADABLE_RESULTS, f"{self.folder} holds {held}", hint=hint)
         return briefs
 
     @cached_property
@@ -111,11 +114,9 @@ class StoredResults:
     @property
     def warnings(self) -> list[str]:
         """What a reader of the ranking should know."""
-        found = (
-            []
-            if self.manifest.get("complete")
-            else ["This run is unfinished, so the ranking is partial. Run it again to resume."]
-        )
+        found = []
+        if not self.manifest.get("complete"):
+            found.append("This run is unfinished, so the ranking is partial. Run it again to resume.")
         if len({tuple(brief["discrete"]) for brief in self.briefs if "discrete" in brief}) > 1:
             found.append(
                 "Some variants give the data probabilities and others densities; criteria compare these only roughly."
@@ -126,16 +127,16 @@ class StoredResults:
 
     def fit(self, which: int | str | None = None, picks: Picks | None = None) -> StoredFit:
         """By default, the best; or the best with the picked levels."""
-        allowed = (
-            {v.number for v in self.subject.variants(picks)}
-            if which is None
-            else {self.subject.variant(which, picks).number}
-        )
+        variants = self.subject.variants(picks) if which is None else [self.subject.variant(which, picks)]
+        allowed = {variant.number for variant in variants}
         number = next((row["variant"] for row in self.rows if row["variant"] in allowed), None)
         if number is None:
             hint = f"It holds {len(self.rows)} fits, such as that of variant {self.rows[0]['variant']}."
             raise fault(Code.OPTION, f"{self.folder} holds no fit of variant {min(allowed)}", hint=hint)
-        return StoredFit(self.subject, folders.variant_file(self.folder, number).read_bytes(), self.manifest["seed"])
+        content = folders.variant_file(self.folder, number).read_bytes()
+        if self._last_opened is None or self._last_opened.content != content:
+            self._last_opened = StoredFit(self.subject, content, self.manifest["seed"])
+        return self._last_opened
 
     def support(self) -> list[ranking.Row]:
         return ranking.factor_support(self.rows, self.factors)
@@ -144,10 +145,11 @@ class StoredResults:
         return ranking.partition(self.rows, self.factors)
 
     def to_dict(self) -> dict[str, Any]:
-        head = {
+        return {
             "name": self.name,
             "criterion": self.criterion,
             "ranking": self.rows,
             "factor_support": self.support(),
+            "r_squared_partition": self.partition(),
+            "warnings": self.warnings,
         }
-        return head | {"r_squared_partition": self.partition(), "warnings": self.warnings}
