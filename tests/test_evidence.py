@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
+from support import command, load, write
 
 import modelspec
 from modelspec.study.evidence import weigh
 from modelspec.study.ranking import partition, rank
+from modelspec.study.storage import netcdf
 
 
 @pytest.mark.parametrize(
@@ -131,3 +133,31 @@ def test_the_interval_of_a_new_count_is_the_poissons():
     assert tuple(fitted[["new_lower", "new_upper"]].mean()) == pytest.approx(
         stats.poisson.interval(0.95, counts.mean()), abs=1.5
     )
+
+
+LEANING = """
+    modelspec: 1
+    data:
+      d: {file: d.csv, rows: plot}
+    parameters:
+      effect: normal(0.5, 1)
+    observe:
+      d.y: normal(effect, 1)
+"""
+
+
+def test_a_fit_with_no_folder_makes_no_file_and_says_what_its_odds_are(tmp_path, monkeypatch):
+    write(tmp_path, "d.csv", "y\n-1\n-2\n0\n")
+    monkeypatch.setattr(netcdf, "to_bytes", lambda *args: pytest.fail("the fit was put into a file"))
+    shown = command("fit", write(tmp_path, "spec.yaml", LEANING), "--method", "laplace", "--jobs", 1).out
+    (row,) = (line.split() for line in shown.splitlines() if line.startswith("effect "))
+    assert float(row[1]) == pytest.approx(-2.5 / 4) and "+" in row
+    assert "posterior odds of the sign shown over its prior odds" in shown
+
+
+def test_a_bad_count_is_refused_as_it_was_given(tmp_path):
+    spec = load(tmp_path, LEANING, d="y\n-1\n-2\n0\n")
+    with pytest.raises(modelspec.SpecError, match="`refits` cannot be -1"):
+        spec.sweep(refits=-1)
+    with pytest.raises(modelspec.SpecError, match="`seed` cannot be -1"):
+        spec.fit(method="laplace", jobs=1).simulate(seed=-1)

@@ -11,9 +11,9 @@ from modelspec.analysis.demography import Growth
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.step import Step
 from modelspec.engines.mesh import below
-from modelspec.graph.algebra import ONE, apply, less, total
-from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Node, constant
+from modelspec.graph.algebra import ONE, apply, less
+from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.nodes import Array, Node, constant, union
 from modelspec.model.parts import Spread
 
 # Lambda with the bins multiplied by a factor, or None if the model cannot be built so.
@@ -45,9 +45,9 @@ class _Traffic:
 
 
 def _mean(part: Node, weights: Node) -> float:
-    weighted = weights * part
-    everyone = float(evaluate(total(weights, weighted.axes)))
-    return float(evaluate(total(weighted, weighted.axes))) / everyone if everyone > 0 else 0.0
+    axes = union(part.axes, weights.axes)
+    values, numbers = evaluate_on(part, axes), evaluate_on(weights, axes)
+    return float(np.average(values, weights=numbers)) if numbers.sum() > 0 else 0.0
 
 
 def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None:

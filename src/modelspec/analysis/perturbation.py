@@ -30,11 +30,15 @@ def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
         reason = "lambda is a repeated root, so it has no derivative" if rates.rate else "lambda is zero"
         found.lacks(reason, "elasticity_survival", "elasticity_reproduction")
         return
-    both, reproduction = rates.stable * rates.value, projection.reproduction
-    births = reproduction.apply_transposed(rates.value) * rates.stable / rates.rate if reproduction else 0 * both
-    found.by_class["elasticity_survival"] = np.maximum(both - births, 0)
+
+    def elasticities(part: Operator) -> Array:
+        return part.apply_transposed(rates.value) * rates.stable / rates.rate
+
+    reproduction = projection.reproduction
+    births = elasticities(reproduction) if reproduction else np.zeros(len(rates.stable))
+    found.by_class["elasticity_survival"] = np.maximum(elasticities(projection.survival), 0)
     found.by_class["elasticity_reproduction"] = births
-    found.by_class["sensitivity"] = both  # to K[i, i]
+    found.by_class["sensitivity"] = rates.stable * rates.value  # to K[i, i]
     if reproduction:
         found.measures["elasticity_survival"] = float(1 - births.sum())
         found.measures["elasticity_reproduction"] = float(births.sum())

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CELLS, Array, Axis, Node, cells, constant, shape, variables_in
+from modelspec.graph.nodes import CELLS, Array, Axes, Axis, Node, cells, constant, shape, variables_in
 from modelspec.graph.operations import OPERATIONS
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import is_proper
@@ -80,9 +81,9 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
     if not isinstance(prior, Univariate) or not prior.proper:
         flat = isinstance(prior, Univariate) and prior.name == "flat" and not prior.truncated
         return np.full(cells(axes), 0.5 if flat else np.nan)
+    if all(node.constant for node in prior.nodes):
+        return _own_mass_above_zero(prior, axes)
     above = 1 - prior.cdf(ZERO)
-    if above.constant:
-        return evaluate_on(above, axes).ravel()
     draws = Axis(CELLS + 9, "<draws>", min(_HYPERPRIOR_DRAWS, _MOST_CELLS // cells(axes)))
     random, proper = np.random.default_rng(0), True
     for parent in reversed(model.unknowns):  # a parameter comes after those that its prior uses
@@ -91,6 +92,11 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
             proper &= is_proper(parent)
     mass = evaluate_on(above, [draws, *axes]).mean(axis=0).ravel()
     return np.where(np.abs(mass - 0.5) < _EVEN, 0.5, mass if proper else np.nan)
+
+
+@lru_cache(maxsize=256)  # the variants of a grid share their priors
+def _own_mass_above_zero(prior: Univariate, axes: Axes) -> Array:
+    return evaluate_on(1 - prior.cdf(ZERO), axes).ravel()
 
 
 def _stratified_draws(unknown: Unknown, draws: Axis, random: np.random.Generator) -> Node:
