@@ -6,15 +6,18 @@ prior with even odds it is that of the sign that the posterior favours, and only
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CELLS, Array, Axis, Node, cells, constant, shape, variables_in
+from modelspec.graph.nodes import CELLS, Array, Axes, Axis, Node, cells, constant, shape, variables_in
+from modelspec.graph.operations import OPERATIONS
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import is_proper
 from modelspec.model.parts import Model, Unknown
@@ -62,6 +65,12 @@ def weigh(before: float, after: float, draws: int) -> dict[str, Any]:
     }
 
 
+def has_signed_priors(parameters: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Whether some prior of a fit leans towards a sign without settling it, as an expert's expectation does."""
+    chances = (row.get("prior_p_positive", 0.5) for row in parameters.values())
+    return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
+
+
 def _odds(probability: float) -> float:
     return probability / (1 - probability)
 
@@ -72,9 +81,9 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
     if not isinstance(prior, Univariate) or not prior.proper:
         flat = isinstance(prior, Univariate) and prior.name == "flat" and not prior.truncated
         return np.full(cells(axes), 0.5 if flat else np.nan)
+    if all(node.constant for node in prior.nodes):
+        return _own_mass_above_zero(prior, axes)
     above = 1 - prior.cdf(ZERO)
-    if above.constant:
-        return evaluate_on(above, axes).ravel()
     draws = Axis(CELLS + 9, "<draws>", min(_HYPERPRIOR_DRAWS, _MOST_CELLS // cells(axes)))
     random, proper = np.random.default_rng(0), True
     for parent in reversed(model.unknowns):  # a parameter comes after those that its prior uses
@@ -85,7 +94,12 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
     return np.where(np.abs(mass - 0.5) < _EVEN, 0.5, mass if proper else np.nan)
 
 
+@lru_cache(maxsize=256)  # the variants of a grid share their priors
+def _own_mass_above_zero(prior: Univariate, axes: Axes) -> Array:
+    return evaluate_on(1 - prior.cdf(ZERO), axes).ravel()
+
+
 def _stratified_draws(unknown: Unknown, draws: Axis, random: np.random.Generator) -> Node:
-    axes = (*unknown.variable.axes, draws)
-    scores = np.broadcast_to(ndtri((np.arange(draws.size) + 0.5) / draws.size), shape(axes))
+    axes, shares = (*unknown.variable.axes, draws), (np.arange(draws.size) + 0.5) / draws.size
+    scores = np.broadcast_to(OPERATIONS["normal_quantile"](shares), shape(axes))
     return unknown.prior.quantile(constant(random.permuted(scores, axis=-1), axes))
