@@ -130,13 +130,25 @@ COUNTED = [(1, 1, 5.1, 2), (2, 2, 14.2, 1), (3, 1, 16.3, 3), (3, 2, 50.5, 0), (3
 def test_the_low_rank_path_agrees_with_the_plain_one(bins, spin_up, census):
     spec = open_population(bins, spin_up, census, 0.01, COUNTED)
     posterior = posterior_of(spec)
-    density, position = posterior.density(), posterior.start + np.array([0.3, -0.2, 0.1, 0.4, -0.3, 39])
-    assert posterior.likelihood.approximate
-    _, gradient = density.value_and_gradient(position)
+    position = posterior.start + np.array([0.3, -0.2, 0.1, 0.4, -0.3, 39])
     plain = spec.loglik(set=posterior.elements_of(position)).loglik
-    assert density.read(posterior.likelihood.total) == pytest.approx(plain, abs=1e-7)
-    differences = [(density.value(position + h) - density.value(position - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
-    np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
+    for tolerance in (1e-3, 1e-7):  # the rank that is tried first, and the one that replaces it
+        density = posterior.density()
+        assert posterior.likelihood.approximate
+        _, gradient = density.value_and_gradient(position)
+        assert density.read(posterior.likelihood.total) == pytest.approx(plain, abs=tolerance)
+        differences = [(density.value(position + h) - density.value(position - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
+        np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
+        posterior.refine()
+    assert not posterior.likelihood.approximate
+
+
+@pytest.mark.parametrize("method", ["mle", "laplace"])
+def test_a_fit_on_the_low_rank_path_reports_the_exact_likelihood(method):
+    spec = open_population(91, 7, "start", 0.01, COUNTED)
+    fit = spec.fit(method=method, starts=1)
+    estimates = {name: row["estimate"] for name, row in fit["parameters"].items()}
+    assert fit.loglik == pytest.approx(spec.loglik(set=estimates).loglik, abs=1e-9)
 
 
 def test_the_low_rank_path_is_dropped_when_a_nearly_empty_cell_is_observed():

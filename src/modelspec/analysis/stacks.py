@@ -8,10 +8,10 @@ over every matrix that has nobody to move, so following a cohort through all its
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
 
 import numpy as np
 
+from modelspec.compiler.blas import use_one_thread
 from modelspec.compiler.program import Program
 from modelspec.engines.mesh import NEGLIGIBLE
 from modelspec.graph.algebra import Rewrite, is_operation, less, take, total, where
@@ -61,7 +61,7 @@ class Stack:
         self._program = Program([self._matrix], self._in_layer.values())
         self._compute = self._program.runner()
         self._matrices = np.empty((len(self._cells), self._rows.size, self._columns.size))
-        _use_one_thread()
+        use_one_thread()
 
     def set(self, values: Mapping[Variable, Array]) -> None:
         """Computes every matrix from the values of `inputs`."""
@@ -150,14 +150,6 @@ def _by_parts(matrix: Node, weights: Array) -> tuple[Node, Array]:
         if shares is differences and shape(cdf.axes) == (rows.size, columns.size + 1):
             return cdf, -np.diff(weights, prepend=0, append=0)
     return matrix, weights
-
-
-@cache
-def _use_one_thread() -> None:
-    """As for compiled products: these are far too small to share out."""
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1, "blas")
 
 
 def _stand_ins(matrices: Node, layers: Axes) -> dict[Node, Variable]:

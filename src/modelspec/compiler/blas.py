@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import sys
 from functools import cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from modelspec.compiler.kernels import Handwritten
@@ -42,13 +47,33 @@ class Matrix(NamedTuple):
 
 
 @cache
-def _address(name: str) -> int:
-    from scipy.linalg import cython_blas
+def use_one_thread() -> None:
+    """Variants and chains are what run in parallel; these products are far too small to share out."""
     from threadpoolctl import threadpool_limits
 
-    # Variants and chains are what run in parallel; these products are far too small to share out.
     threadpool_limits(1, "blas")
-    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
+
+
+@cache
+def _routines() -> Any:
+    """SciPy's table of BLAS routines. Importing the rest of scipy.linalg would take a third of a second."""
+    import scipy
+
+    name = "scipy.linalg.cython_blas"
+    module = sys.modules.get(name)
+    if module is None:
+        spec = PathFinder.find_spec(name, [str(Path(scipy.__file__).with_name("linalg"))])
+        if spec and spec.loader:
+            spec.loader.exec_module(module := module_from_spec(spec))
+            sys.modules.pop(name, None)  # or a later import would not enter it in its package
+    use_one_thread.cache_clear()  # this BLAS was not loaded before
+    use_one_thread()
+    return (module or import_module(name)).__pyx_capi__
+
+
+@cache
+def _address(name: str) -> int:
+    capsule, api = _routines()[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     return int(get_pointer(capsule, get_name(capsule)))

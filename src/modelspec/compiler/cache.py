@@ -21,7 +21,7 @@ from modelspec.compiler.kernels import Handwritten, Native
 from modelspec.data.writing import write_atomically
 
 _IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
-_COMPILERS = ("machine.py", "entries.py")
+_COMPILERS = ("cache.py", "machine.py", "entries.py")
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
 compiled_here: list[Native] = []  # what this process has had to compile
@@ -41,7 +41,9 @@ def _target() -> tuple[str, str, str]:
 def _machine() -> Any:
     triple, cpu, features = _target()
     target = llvm.Target.from_triple(triple)
-    relocation = "static" if target.name.startswith("x86") else "default"
+    relocation = "default"
+    if target.name.startswith("x86"):  # microcode has made gathers slower than plain loads on many of these
+        relocation, features = "static", features + ",+prefer-no-gather,+prefer-no-scatter"
     return target.create_target_machine(cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +36,10 @@ ROUTINES = {
 
 @dataclass
 class Context:
-    """`place` gives a stored node's array and frame; `spare` makes an array that no node owns."""
+    """`place` gives a stored node's array and frame; `spare` makes an array that no node owns.
+
+    A loop may be run in one of two special ways: `welding` its calls into one, or whole for each cell of `apart` in turn.
+    """
 
     stored: Set[Node]
     place: Callable[[Node], tuple[Storage, int]]
@@ -44,6 +47,7 @@ class Context:
     loop: Axis | None
     steps: Integers | None
     welding: bool = False
+    apart: Axis | None = None
 
 
 def set_to(value: float, start: int | Integers, length: int, array: Hashable = None) -> Instruction:
@@ -102,7 +106,10 @@ class Lowered(ABC):
     def cleared(self) -> Instruction:
         storage = self.target.storage
         start = Address(storage, self.target.frame, framed=self.target.framed).starts(self.context.steps, False)
-        return set_to(0.0, start, storage.frame_size if self.target.framed else cells(storage.axes), (storage, False))
+        size = storage.frame_size if self.target.framed else cells(storage.axes)
+        parts = self.context.apart.size if self.context.apart else 1
+        first_part = set_to(0.0, start, size // parts, (storage, False))
+        return replace(first_part, table=np.arange(0, size, size // parts)[:, None])
 
     @abstractmethod
     def forward(self) -> list[Instruction]: ...
@@ -127,7 +134,7 @@ class Equation(Lowered):
         summed = isinstance(step.node, Sum) and self.computes
         result = self._argument(step.node.args[0] if summed else step.node)
         addresses = [self.target, *self.reads]
-        self.inner = inner_axes(addresses, self.ranges)
+        self.inner = inner_axes(addresses, tuple(axis for axis in self.ranges if axis != context.apart))
         if context.welding and any(access(address, self.inner) == LISTED for address in addresses):
             self.inner = ()  # a weld knows each cell's place, and needs no list of them
         target, *operands = how = [access(address, self.inner) for address in addresses]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -16,7 +16,7 @@ from modelspec.compiler.schedule import Block, Schedule
 from modelspec.compiler.tape import Instruction, Tape
 from modelspec.compiler.welding import WORTH_WELDING, can_weld, welded
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Axes, Loop, Node, Variable, cells, shape
+from modelspec.graph.nodes import Array, Axes, Loop, Mask, Node, Variable, cells, shape
 
 _LINE = 8  # doubles in a cache line
 
@@ -41,13 +41,19 @@ class Program:
         self._spares: list[Storage] = []
         for node in [*inputs, *schedule.outputs]:
             self._place(node)
-        self._blocks = [self._lower(block, runs) for block in schedule.blocks]
+        self._blocks = [self._lower(block, runs, differentiable) for block in schedule.blocks]
         self._choose_frames(differentiable)
         self._allocate(differentiable)
 
-    def _lower(self, block: Block, runs: int) -> tuple[Context, list[Lowered]]:
+    def _lower(self, block: Block, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
         steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
+        apart = None if differentiable else self.schedule.axis_to_take_apart(block)
         context = Context(self.schedule.stored, self._place, self._spare, block.loop and block.loop.axis, steps)
+        if apart:
+            in_turn = replace(context, apart=apart)
+            lowered = [lower(step, in_turn) for step in block.steps]
+            if all(step.outer[:1] == (apart,) for step in lowered):
+                return in_turn, lowered
         lowered = [lower(step, context) for step in block.steps]
         if steps is not None and runs * len(steps) * sum(cells(step.outer) for step in lowered) >= WORTH_WELDING:
             welding = replace(context, welding=True)
@@ -94,7 +100,7 @@ class Program:
             "numbers in memory at once",
             hint="Use fewer bins, steps or particles.",
         )
-        self.workspace = _aligned(end)
+        self.workspace = aligned(np.broadcast_to(0.0, end))
         for node in self._storage:
             if node.constant:
                 self.value(node)[...] = evaluate(node)
@@ -114,15 +120,26 @@ class Program:
         found = next(s.scratch for _, steps in self._blocks for s in steps if isinstance(s, Call) and s.node is routine)
         return self.workspace[found.start :][: found.size()].reshape(shape(found.axes))
 
-    def forward(self, outputs: Iterable[Node] | None = None, changed: Iterable[Node] | None = None) -> Tape:
-        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs."""
+    def forward(
+        self,
+        outputs: Iterable[Node] | None = None,
+        changed: Iterable[Node] | None = None,
+        when: Mapping[Node, Mask] | None = None,
+    ) -> Tape:
+        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs.
+
+        `when` marks the steps at which some of a loop's nodes are needed; at others they may be left stale.
+        """
         needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
         if changed is not None:
             needed = needed & self.schedule.affected(changed)
-        tapes = [
-            _tape([i for step in lowered if step.step.target in needed for i in step.forward()], context)
-            for context, lowered in self._blocks
-        ]
+        tapes = []
+        for context, lowered in self._blocks:
+            calls = []
+            for step in (step for step in lowered if step.step.target in needed):
+                marked = when.get(step.step.target) if when else None
+                calls += [call if marked is None else replace(call, when=marked) for call in step.forward()]
+            tapes.append(_tape(calls, context))
         return Tape.join(*tapes)
 
     def backward(self, output: Node, inputs: Iterable[Variable]) -> Tape:
@@ -146,8 +163,7 @@ class Program:
     def copy(self) -> Self:
         """The same program with a workspace of its own, for another thread."""
         twin = copy.copy(self)
-        twin.workspace = _aligned(len(self.workspace))
-        twin.workspace[:] = self.workspace
+        twin.workspace = aligned(self.workspace)
         return twin
 
     def lowered(self) -> list[tuple[bool, Lowered]]:
@@ -158,6 +174,9 @@ class Program:
 def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> Tape:
     if context.welding and context.steps is not None and calls:
         return Tape.of([welded(calls, len(context.steps), reverse)])
+    if context.apart:
+        parts = context.apart.size
+        return Tape.join(*(Tape.of([call.part(i, parts) for call in calls], context.steps) for i in range(parts)))
     return Tape.of(calls, context.steps, reverse)
 
 
@@ -166,9 +185,12 @@ def _whole_lines(size: int) -> int:
     return (size // _LINE + 1) * _LINE
 
 
-def _aligned(size: int) -> Array:
-    block = np.zeros(size + _LINE)
-    return block[-block.ctypes.data // 8 % _LINE :][:size]
+def aligned(values: Array) -> Array:
+    """A flat copy that starts on a cache line."""
+    block = np.empty(values.size + _LINE)
+    placed = block[-block.ctypes.data // 8 % _LINE :][: values.size]
+    placed[:] = values.reshape(-1)
+    return placed
 
 
 def _clear_one(array: Storage) -> Instruction:

@@ -7,11 +7,13 @@ others run once, before or after the loop, over all steps together.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from modelspec.graph.algebra import core_of, is_operation
 from modelspec.graph.nodes import (
+    CORE,
     RUN,
     Apply,
     Axes,
@@ -24,12 +26,17 @@ from modelspec.graph.nodes import (
     Sum,
     Take,
     Variable,
+    cells,
     dependents,
     in_order,
     is_constant,
+    run,
+    shape,
 )
+from modelspec.graph.structure import mixed_axes
 
 _MOST_FUSED = 48  # operations in one kernel; more would gain little and compile slowly
+_LEAST_APART = 2_000  # cells in one part of one equation
 _LEAST_FOR_BLAS = 400  # multiplications in one product
 
 
@@ -85,13 +92,7 @@ class Schedule:
         ends = [node for _, carries in self.loops for c in carries for node in (c.initial, c.next)]
         self.order = in_order([*ends, *self.outputs], is_constant)
         self.stored = self._stored(ends)
-        # A variable's next value is computed straight into its next frame, where it can be.
-        self.in_place: dict[Node, Variable] = {}
-        for loop, carries in self.loops:
-            for carry in carries:
-                node = carry.next
-                if node in self.stored and self.loop_of.get(node) is loop and node.axes == carry.variable.axes:
-                    self.in_place.setdefault(node, carry.variable)
+        self.in_place = self._in_place()
         self.blocks = self._blocks()
 
     def reached(self, roots: Iterable[Node]) -> set[Node]:
@@ -116,6 +117,19 @@ class Schedule:
             if not new:
                 return found
             found |= new
+
+    def axis_to_take_apart(self, block: Block) -> Axis | None:
+        """An axis, such as sites, whose cells never meet in a loop, and are each large enough to fill the cache."""
+        if block.loop is None or not block.steps:
+            return None
+        inside = [node for node, loop in self.loop_of.items() if loop is block.loop]
+        leading = {node.axes[1:2] for node in inside}
+        if len(leading) > 1 or not (axes := leading.pop()) or axes[0].order >= CORE:
+            return None
+        carries = [carry for carry in block.loop.carries if carry.variable in self.nodes]
+        mixed = mixed_axes([carry.next for carry in carries], [carry.variable for carry in carries])
+        largest = max(cells(step.ranges[2:]) for step in block.steps)
+        return axes[0] if axes[0] not in mixed and largest >= _LEAST_APART else None
 
     def _stored(self, ends: Sequence[Node]) -> set[Node]:
         stored = {node for node in [*self.outputs] if not isinstance(node, Variable)}
@@ -160,6 +174,20 @@ class Schedule:
                     stored.update(arg for arg in node.args if arg in sizes)
                     sizes[node] = 1
 
+    def _in_place(self) -> dict[Node, Variable]:
+        """The nodes that are computed straight into a variable's next frame, which saves copying them there."""
+        uses = Counter([*self.outputs, *(arg for node in self.order for arg in node.args)])
+        uses.update(carry.next for _, carries in self.loops for carry in carries)
+        found: dict[Node, Variable] = {}
+        for loop, carries in self.loops:
+            for carry in carries:
+                node = carry.next
+                if _is_renamed_result(node) and uses[node] == uses[node.args[0]] == 1:
+                    node = node.args[0]
+                if node in self.stored and self.loop_of.get(node) is loop and carry.next.axes == carry.variable.axes:
+                    found.setdefault(node, carry.variable)
+        return found
+
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = []
         done: set[Node] = set()
@@ -173,7 +201,7 @@ class Schedule:
         for loop, carries in self.loops:
             ends = [node for carry in carries for node in (carry.initial, carry.next)]
             starts = [Step(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
-            copies = [_copy(carry) for carry in carries if self.in_place.get(carry.next) is not carry.variable]
+            copies = [_copy(carry) for carry in carries if carry.variable not in self.in_place.values()]
             blocks += [Block(None, steps(ends, None) + starts)]
             inside, count = steps(ends, loop), loop.axis.size if loop.steps is None else loop.steps
             blocks += [Block(loop, inside + copies, range(count))]
@@ -199,6 +227,15 @@ def _terms_of_sums(outputs: Iterable[Node]) -> set[Node]:
 
 def _copy(carry: Carry) -> Step:
     return Step(carry.next, carry.variable, carry.variable.axes, frame=1)
+
+
+def _is_renamed_result(node: Node) -> bool:
+    """Whether `node` is a routine's result, laid out as it was, with its core axes given back their names."""
+    if not (isinstance(node, Take) and isinstance(node.args[0], Routine)):
+        return False
+    core = core_of(node.args[0])
+    names = node.axes[len(node.axes) - len(core) :]
+    return shape(names) == shape(core) and node.index == tuple(zip(core, map(run, names)))
 
 
 def _is_contiguous_view(node: Node) -> bool:

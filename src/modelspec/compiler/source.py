@@ -186,22 +186,23 @@ class _Function:
         """Whether all the loop adds to one cell, so that a register can hold the sum."""
         return self.access[name] == SAME and self.kernel.looped
 
-    def __str__(self) -> str:
+    def loop(self) -> list[str]:
+        return ["for i in range(n):", *_indented(self.inside)] if self.kernel.looped else self.inside
+
+    def text(self, middle: list[str]) -> str:
         wanted = self.kernel.wanted
         adjoints = ["d_y_", *(f"d_x{i}_" for i in wanted)] if wanted else []
         lists = [f"{name}_at" for name, how in self.access.items() if how == LISTED]
         arguments = ["n", *(f"{name}_" for name in self.access), *adjoints, *lists]
-        loop = ["for i in range(n):", *(f"    {line}" for line in self.inside)]
-        body = [*self.before, *(loop if self.kernel.looped else self.inside), *self.after]
-        return "\n    ".join([f"def kernel({', '.join(arguments)}):", *body]) + "\n"
+        return "\n".join([f"def kernel({', '.join(arguments)}):", *_indented(self.before + middle + self.after), ""])
 
 
-def source(kernel: Kernel) -> str:
-    """A Python function named `kernel`. It holds nothing that a user wrote."""
-    (expr, symbols), function = equation(kernel), _Function(kernel)
-    # The value that the forward kernel stored stands in for recomputing it.
-    stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
-    results = [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted] or [expr]
+def _indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _function(kernel: Kernel, results: list[Expr]) -> _Function:
+    function = _Function(kernel)
     for name in function.access:
         if any(result.has(sympy.Symbol(name)) for result in results):
             function.read(name)
@@ -213,4 +214,30 @@ def source(kernel: Kernel) -> str:
             function.add_to_adjoint(f"x{i}", slope)
     else:
         function.write("y", "+=" if kernel.adds else "=", values[0])
-    return str(function)
+    return function
+
+
+def _short_cut(expr: Expr, unchanging: set[Expr]) -> tuple[Expr, Expr] | None:
+    """A test that holds along a whole loop and spares it every log when it is 0, as a count of 0 does; and the rest."""
+
+    def has_log(part: Expr) -> bool:
+        return any(type(call).__name__ == "log" for call in part.atoms(sympy.Function))
+
+    for call in sympy.postorder_traversal(expr) if has_log(expr) else ():
+        is_fixed_choice = type(call).__name__ == "where" and call.args[0].free_symbols <= unchanging
+        if is_fixed_choice and not has_log(rest := expr.xreplace({call: call.args[2]})):
+            return call.args[0], rest
+    return None
+
+
+def source(kernel: Kernel) -> str:
+    """A Python function named `kernel`. It holds nothing that a user wrote."""
+    expr, symbols = equation(kernel)
+    # The value that the forward kernel stored stands in for recomputing it.
+    stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
+    function = _function(kernel, [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted] or [expr])
+    unchanging = {symbol for symbol, how in zip(symbols, kernel.operands) if how == SAME}
+    if kernel.looped and not kernel.wanted and (short_cut := _short_cut(expr, unchanging)):
+        test, quick = code(short_cut[0]), _function(kernel, [short_cut[1]]).loop()
+        return function.text([f"if {test} == 0.0:", *_indented(quick), "else:", *_indented(function.loop())])
+    return function.text(function.loop())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from modelspec.compiler.cache import address
 from modelspec.compiler.kernels import Handwritten, Native
-from modelspec.graph.nodes import Array, Integers
+from modelspec.graph.nodes import Array, Integers, Mask
 
 EXECUTE = Handwritten("modelspec.compiler.native.vectors", "execute", "pli", direct=True)
 
@@ -28,7 +28,8 @@ class Instruction:
     """One call for each row. On the tape: address, length, rows, the table's address, then `arguments`.
 
     A pointer argument is a start, in units of 8 bytes, to which its column of `table` is added. An argument
-    that is an array has a value for each step of the loop. If `rows_per_step` is set, so has the table.
+    that is an array has a value for each step of the loop. If `rows_per_step` is set, so has the table. If `when`
+    is, the call is made only at the steps that it marks.
     """
 
     native: Native
@@ -37,6 +38,10 @@ class Instruction:
     rows_per_step: int | None = None
     lists: Sequence[Integers] = ()
     arrays: Sequence[Hashable] = ()  # which array each pointer is into
+    when: Mask | None = None
+
+    def part(self, i: int, parts: int) -> Instruction:
+        return replace(self, table=np.split(self.table, parts)[i])
 
     def words(self, steps: Integers | None) -> list[int | Integers]:
         table: int | Integers = self.table.ctypes.data
@@ -55,13 +60,20 @@ class Tape:
 
     @classmethod
     def of(cls, instructions: Sequence[Instruction], steps: Integers | None = None, reverse: bool = False) -> Tape:
-        columns = [word for instruction in instructions for word in instruction.words(steps)]
+        calls = [instruction.words(steps) for instruction in instructions]
+        columns = [word for call in calls for word in call]
         words = np.empty((1 if steps is None else len(steps), len(columns)), dtype=np.int64)
         words[:] = [0 if isinstance(word, np.ndarray) else word for word in columns]
         for i, word in enumerate(columns):
             if isinstance(word, np.ndarray):
                 words[:, i] = word
-        return cls(np.ascontiguousarray(words[::-1] if reverse else words).reshape(-1), instructions)
+        made, end = np.ones(words.shape, dtype=bool), 0
+        for instruction, call in zip(instructions, calls):
+            end += len(call)
+            if instruction.when is not None and steps is not None:
+                made[:, end - len(call) : end] = instruction.when[steps, None]
+        order = slice(None, None, -1 if reverse else 1)
+        return cls(words[order][made[order]], instructions)
 
     @classmethod
     def join(cls, *tapes: Tape) -> Tape:

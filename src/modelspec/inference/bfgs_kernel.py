@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from modelspec.compiler.native.arithmetic import copy, dot
 from modelspec.compiler.native.elementary import absolute, inf, maximum, minimum
 from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset, unaliased, use_masked_vectors
 from modelspec.inference.kernel_layout import (
@@ -24,26 +25,10 @@ _HOPELESS = 0.003  # of the gap to the best mode: a climb that expects to gain l
 
 
 @unaliased
-def _dot(n: int, a: Pointer, b: Pointer) -> float:
-    use_masked_vectors()
-    total = 0.0
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
-
-
-@unaliased
 def _combine(n: int, to: Pointer, keep: float, p: float, a: Pointer, q: float, b: Pointer) -> None:
     use_masked_vectors()
     for i in range(n):
         to[i] = keep * to[i] + p * a[i] + q * b[i]
-
-
-@unaliased
-def _copy(n: int, to: Pointer, source: Pointer) -> None:
-    use_masked_vectors()
-    for i in range(n):
-        to[i] = source[i]
 
 
 @native
@@ -78,8 +63,8 @@ def _line_search(
             share = 0.5 * low_slope * width / shortfall if shortfall > 0.0 else 0.5
             step = low + width * minimum(maximum(share, 0.1), 0.5)
         else:
-            low, low_value, low_slope = step, new, _dot(plan[SIZE], trial, way)
-            _copy(plan[SIZE], gradient, trial)
+            low, low_value, low_slope = step, new, dot(plan[SIZE], trial, way)
+            copy(plan[SIZE], gradient, trial)
             if low_slope <= 0.9 * slope:
                 break
             step = 4.0 * step if high == inf else 0.5 * (low + high)
@@ -92,8 +77,8 @@ def _line_search(
 def _learn(n: int, inverse: Pointer, moved: Pointer, change: Pointer, pulled: Pointer, fresh: bool) -> None:
     """The BFGS update, from one step and the change that it made in minus the gradient."""
     for i in range(n):
-        pulled[i] = _dot(n, offset(inverse, i * n), change)
-    bend, expected = _dot(n, moved, change), _dot(n, change, pulled)
+        pulled[i] = dot(n, offset(inverse, i * n), change)
+    bend, expected = dot(n, moved, change), dot(n, change, pulled)
     if 0.0 < bend < inf and 0.0 < expected < inf:
         scale = maximum(bend / expected, 0.03) if fresh else minimum(maximum(bend / expected, 1.0), 10.0)
         _combine(n, pulled, -scale / bend, 0.5 * (1.0 + scale * expected / bend) / bend, moved, 0.0, moved)
@@ -113,10 +98,10 @@ def climb(
     for _ in range(count):
         value, longest = state[VALUE], 0.0
         for i in range(n):
-            way[i] = _dot(n, offset(inverse, i * n), gradient)
+            way[i] = dot(n, offset(inverse, i * n), gradient)
             longest = maximum(longest, absolute(way[i]))
         slope, enough = (
-            _dot(n, gradient, way),
+            dot(n, gradient, way),
             maximum(state[TOLERANCE], _HOPELESS * minimum(state[BEST] - value, 300.0)),
         )
         state[CALM] = state[CALM] + 1.0 if 0.0 <= slope < 2.0 * enough else 0.0
@@ -131,11 +116,11 @@ def climb(
             for i in range(n):
                 x[i], way[i], gradient[i] = x[i] + step * way[i], step * way[i], gradient[i] - new_gradient[i]
             _learn(n, inverse, way, gradient, spare, state[FRESH] != 0.0)
-            _copy(n, gradient, new_gradient)
+            copy(n, gradient, new_gradient)
             state[VALUE], state[REACH], state[FRESH] = value, maximum(state[REACH], 2.0 * step * longest), 0.0
         elif state[FRESH]:
             state[OUTCOME] = SUMMIT if state[CALM] else STUCK
             return
         else:
-            _copy(n * n, inverse, first)
+            copy(n * n, inverse, first)
             state[FRESH] = 1.0

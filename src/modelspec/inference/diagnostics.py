@@ -19,6 +19,7 @@ from modelspec.graph.nodes import Array, Mask
 
 RHAT, ESS = 1.01, 400
 _ENOUGH_TO_TELL_MODES = 100  # draws in a chain
+_CACHED = 40_000  # draws that are worked on at once
 _STUCK = 0.1  # a chain that moves less often than this shows nothing of where the modes are
 
 
@@ -35,9 +36,10 @@ class Diagnosis:
 
     @classmethod
     def of(cls, names: Sequence[str], draws: Array) -> Diagnosis:
+        by_name, together = np.moveaxis(draws, -1, 0), max(_CACHED // (draws.shape[0] * draws.shape[1]), 1)
         with np.errstate(all="ignore"):
-            rows = [_diagnose(np.ascontiguousarray(draws[..., i])) for i in range(len(names))]
-        return cls(names, draws, *np.reshape(rows, (len(names), 4)).T)
+            parts = [_diagnose(by_name[i : i + together].copy()) for i in range(0, len(names), together)]
+        return cls(names, draws, *np.concatenate([np.zeros((4, 0)), *parts], axis=1))
 
     @property
     def least_ess(self) -> Array:
@@ -91,16 +93,16 @@ def _settled_apart(chains: Array) -> bool:
     return bool(np.ptp(medians) > 2 * drifts.min() and np.ptp(medians) > drifts.sum())
 
 
-def _diagnose(chains: Array) -> tuple[float, float, float, float]:
-    """R-hat, bulk ESS, tail ESS and MCSE of one quantity. A single chain is compared with itself, half with half."""
-    if not np.ptp(chains) > 0:
-        return math.inf, 0, 0, math.nan
-    half = chains.shape[1] // 2
-    split = np.concatenate([chains[:, :half], chains[:, -half:]])
-    scores, (low, high) = _normal_scores(split), np.quantile(chains, [0.05, 0.95])
-    rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(np.abs(split - np.median(split)))))
-    tail = min(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high)))
-    return rhat, _ess(scores), tail, chains.std(ddof=1) / np.sqrt(_ess(split))
+def _diagnose(chains: Array) -> Array:
+    """R-hat, bulk ESS, tail ESS and MCSE, from (name, chain, draw). A single chain is compared half with half."""
+    half, pooled = chains.shape[2] // 2, chains.reshape(len(chains), -1)
+    split = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
+    low, high = np.quantile(np.sort(pooled), [0.05, 0.95], axis=1)[..., None, None]
+    scores, folded = _normal_scores(split), np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
+    rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
+    tail = np.minimum(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high)))
+    found = [rhat, _ess(scores), tail, pooled.std(axis=1, ddof=1) / np.sqrt(_ess(split))]
+    return np.where(np.ptp(pooled, axis=1) > 0, found, [[math.inf], [0], [0], [math.nan]])
 
 
 @lru_cache(1)
@@ -111,31 +113,38 @@ def _scores_of_ranks(count: int) -> Array:
 
 
 def _normal_scores(chains: Array) -> Array:
-    _, which, ties = np.unique(chains, return_inverse=True, return_counts=True)
-    return _scores_of_ranks(chains.size)[2 * np.cumsum(ties) - ties - 1][which].reshape(chains.shape)
+    pooled = chains.reshape(len(chains), -1)
+    scores, table = np.empty(pooled.shape), _scores_of_ranks(pooled.shape[1])
+    for row, values, order in zip(scores, pooled, np.argsort(pooled)):
+        ordered = values[order]
+        ends = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))  # of each run of ties
+        row[order] = np.repeat(table[ends[:-1] + ends[1:] - 1], np.diff(ends))
+    return scores.reshape(chains.shape)
 
 
-def _variances(chains: Array) -> tuple[float, float]:
-    """The variance within chains, and an estimate of the posterior's that adds the spread between them."""
-    length, within = chains.shape[1], chains.var(axis=1, ddof=1).mean()
-    return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
+def _variances(chains: Array) -> tuple[Array, Array, Array]:
+    """The variance within chains; an estimate of the posterior's that adds the spread between them; the deviations."""
+    (_, count, length), means = chains.shape, chains.mean(axis=2)
+    deviations = chains - means[..., None]
+    within = np.einsum("ncd,ncd->n", deviations, deviations) / (count * (length - 1))
+    return within, within * (length - 1) / length + means.var(axis=1, ddof=1), deviations
 
 
-def _rhat(chains: Array) -> float:
-    within, overall = _variances(chains)
-    return math.sqrt(overall / within)
+def _rhat(chains: Array) -> Array:
+    within, overall, _ = _variances(chains)
+    return np.asarray(np.sqrt(overall / within))
 
 
-def _ess(chains: Array) -> float:
+def _ess(chains: Array) -> Array:
     """Autocorrelations are summed in pairs, for as long as those are positive and falling (Geyer 1992)."""
-    length, (within, overall) = chains.shape[1], _variances(chains)
-    if not overall > 0:  # so many draws tie that a quantile does not split them
-        return 0.0
-    padded = 1 << (2 * length - 1).bit_length()
-    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
-    autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0))[:length] / length
-    correlation = np.append(1, 1 - (within - autocovariance[1:]) / overall)
-    pairs = correlation[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    last = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else max(len(pairs) - 1, 0)
-    steps_per_draw = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + max(correlation[2 * last], 0)
-    return float(chains.size / max(steps_per_draw, 1 / math.log10(chains.size)))
+    (names, count, length), (within, overall, deviations) = chains.shape, _variances(chains)
+    spectrum = np.fft.rfft(deviations, 1 << (2 * length - 1).bit_length())
+    autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, :length] / length
+    correlation = 1 - (within[:, None] - autocovariance) / overall[:, None]
+    correlation[:, 0] = 1
+    pairs = correlation[:, : (length - 1) // 2 * 2].reshape(names, -1, 2).sum(axis=2)
+    counted = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
+    summed = np.where(counted, np.minimum.accumulate(pairs[:, :-1], axis=1), 0).sum(axis=1)
+    steps_per_draw = 2 * summed - 1 + np.maximum(correlation[np.arange(names), 2 * counted.sum(axis=1)], 0)
+    sizes = count * length / np.maximum(steps_per_draw, 1 / math.log10(count * length))
+    return np.where(overall > 0, sizes, 0.0)  # else so many draws tie that a quantile does not split them

@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 
 from modelspec.compiler.program import Program
-from modelspec.compiler.tape import Tape
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import ZERO, fill
 from modelspec.graph.nodes import Array, Integers, Node, Variable, cells
@@ -51,7 +50,8 @@ class Filter:
         outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
         self._program = Program([*outputs, *itertools.chain(*self._drawn.values())], [*inputs, form.seeds], form.loops)
         spans = [self._program.start(each) + np.arange(cells(each.axes)) for each in [*inputs, form.seeds]]
-        self._cells, self._tape = np.concatenate(spans), _tape_of(self._program, form)
+        self._cells = np.concatenate(spans)
+        self._tape = self._program.forward(when=dict.fromkeys(form.weighing, form.weighed))
         self._run = self._tape.bound(self._program.workspace)
 
     def copy(self) -> Self:
@@ -139,22 +139,6 @@ class Filter:
 
 def _first_lost(terms: Array) -> int:
     return int(np.argmax(~np.isfinite(terms)))
-
-
-def _tape_of(program: Program, form: ParticleFilter) -> Tape:
-    """The forward pass, less the densities at steps where nothing is observed."""
-    tapes = []
-    for _, group in itertools.groupby((step for _, step in program.lowered()), key=lambda step: id(step.context)):
-        block = list(group)
-        loop, steps = block[0].context.loop, block[0].context.steps
-        tape = Tape.of([call for step in block for call in step.forward()], steps)
-        if loop == form.model.clock.axis and form.steps:
-            lean = Tape.of([call for s in block if s.step.target not in form.weighing for call in s.forward()], steps)
-            rows = zip(lean.words.reshape(form.steps, -1), tape.words.reshape(form.steps, -1))
-            words = np.concatenate([pair[int(weighed)] for pair, weighed in zip(rows, form.weighed)])
-            tape = Tape(words, [*tape.instructions, *lean.instructions])
-        tapes.append(tape)
-    return Tape.join(*tapes)
 
 
 def log_mean(estimates: Array) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from modelspec.compiler.kernels import Handwritten
+from modelspec.compiler.program import aligned
 from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import kernel_layout as at
@@ -64,7 +65,9 @@ class Chain:
         self._plan[[at.ADAPTING, at.MAX_DEPTH]], self._tuning[at.TARGET] = (adapting, depth), self.target
         draws, gradients = np.empty((2, count, density.size))
         stats, done = np.empty((count, at.STATS)), 0
-        geometry = (metric.root, metric.scale, metric.bend.powers, metric.bend.knees, np.empty(3 * metric.dense))
+        roots = np.pad([metric.root.T, metric.root], [(0, 0), *[(0, -metric.dense % 8)] * 2])
+        scratch = np.zeros(4 * roots.shape[1] + density.size)
+        geometry = (aligned(roots), metric.scale, metric.bend.powers, metric.bend.knees, scratch)
         while done < count:
             batch, began = min(self._batch, count - done), time.monotonic()
             arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)

@@ -16,9 +16,20 @@ from __future__ import annotations
 
 from numba import uint64
 
-from modelspec.compiler.native.elementary import exp, inf, log, softplus, sqrt
-from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native, offset, select, unaliased
+from modelspec.compiler.native.arithmetic import add_scaled, copy, dot
+from modelspec.compiler.native.elementary import exp, inf, log, minimum, softplus, sqrt
+from modelspec.compiler.native.intrinsics import (
+    Pointer,
+    call,
+    inlined,
+    native,
+    offset,
+    select,
+    unaliased,
+    use_masked_vectors,
+)
 from modelspec.compiler.native.particles import fill_with_normals, scrambled, uniform
+from modelspec.compiler.native.tiles import weigh_rows
 from modelspec.inference.kernel_layout import (
     ACCEPTANCE,
     ADAPTING,
@@ -52,12 +63,6 @@ from modelspec.inference.kernel_layout import (
 
 
 @inlined
-def _copy(n: int, to: Pointer, source: Pointer) -> None:
-    for i in range(n):
-        to[i] = source[i]
-
-
-@inlined
 def _bits(plan: Pointer) -> int:
     plan[COUNTER] += 1
     return scrambled(plan[KEY], plan[COUNTER])
@@ -66,6 +71,7 @@ def _bits(plan: Pointer) -> int:
 @unaliased
 def _unbend(k: int, values: Pointer, slopes: Pointer, pulls: Pointer, powers: Pointer, knees: Pointer) -> float:
     """Replaces each v by u, as `metric.Bend` does. Gives du/dv, the slope of its log, and the sum of that log."""
+    use_masked_vectors()
     total = 0.0
     for i in range(k):
         v, bent = values[i], powers[i] != 0.0
@@ -80,31 +86,34 @@ def _unbend(k: int, values: Pointer, slopes: Pointer, pulls: Pointer, powers: Po
     return total
 
 
+@unaliased
+def _rescale(n: int, to: Pointer, scale: Pointer, source: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] = scale[i] * source[i]
+
+
 @native
 def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: Pointer) -> float:
     """The log density of q. `gradient` gets its gradient."""
-    workspace, tape, cells, adjoints, root, scale, powers, knees, values = model
+    workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch = model
     n, k = plan[SIZE], plan[DENSE]
-    slopes, pulls = offset(values, k), offset(values, 2 * k)
-    for i in range(k):
-        row, total = offset(root, i * k), 0.0
-        for j in range(k):
-            total += row[j] * q[j]
-        values[i] = total
+    wide = (k + 7) & -8
+    slopes, pulls, dense, values = scratch, offset(scratch, wide), offset(scratch, 2 * wide), offset(scratch, 3 * wide)
+    copy(k, dense, q)
+    weigh_rows((k + 3) & -4, wide, values, dense, 1, roots)
     log_jacobian = _unbend(k, values, slopes, pulls, powers, knees)
-    for i in range(k):
+    _rescale(n - k, offset(values, k), offset(scale, k), offset(q, k))
+    for i in range(n):
         workspace[cells[i]] = values[i]
-    for i in range(k, n):
-        workspace[cells[i]] = scale[i] * q[i]
     call(plan[EXECUTOR], (workspace, tape, plan[TAPE_LENGTH]))
-    for i in range(k):
-        gradient[i] = 0.0
-    for i in range(k):
-        row, slope = offset(root, i * k), workspace[adjoints[i]] * slopes[i] + pulls[i]
-        for j in range(k):
-            gradient[j] += row[j] * slope
-    for i in range(k, n):
-        gradient[i] = scale[i] * workspace[adjoints[i]]
+    for i in range(n):
+        values[i] = workspace[adjoints[i]]
+    _rescale(n - k, offset(gradient, k), offset(scale, k), offset(values, k))
+    _rescale(k, dense, slopes, values)
+    add_scaled(k, dense, 1.0, pulls)
+    weigh_rows((k + 3) & -4, wide, values, dense, 1, offset(roots, wide * wide))
+    copy(k, gradient, values)
     height: float = workspace[plan[RESULT]] + log_jacobian
     return height
 
@@ -113,8 +122,8 @@ def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: P
 def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, height: float) -> None:
     """Makes a subtree of the one point at `end`."""
     for part in range(3):
-        _copy(n, offset(tree, part * n), offset(end, 2 * n))
-    _copy(2 * n, offset(tree, 3 * n), end)
+        copy(n, offset(tree, part * n), offset(end, 2 * n))
+    copy(2 * n, offset(tree, 3 * n), end)
     tree[TREE_VECTORS * n], tree[TREE_VECTORS * n + 1] = log_weight, height
 
 
@@ -123,19 +132,18 @@ def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: flo
     """Moves `end` one step, and returns its log density and its energy."""
     n, kick, drift = plan[SIZE], 0.5 * step, step / (1.0 + 0.25 * step * step)
     q, gradient, p = end, offset(end, n), offset(end, 2 * n)
-    for i in range(n):
-        p[i] += kick * gradient[i]
-        q[i] += drift * p[i]
-    height, kinetic = _evaluate(plan, model, q, gradient), 0.0
-    for i in range(n):
-        p[i] += kick * gradient[i]
-        kinetic += 0.5 * p[i] * p[i]
-    return height, kinetic - height if -inf < kinetic - height < inf else inf
+    add_scaled(n, p, kick, gradient)
+    add_scaled(n, q, drift, p)
+    height = _evaluate(plan, model, q, gradient)
+    add_scaled(n, p, kick, gradient)
+    energy = 0.5 * dot(n, p, p) - height
+    return height, energy if -inf < energy < inf else inf
 
 
 @native
 def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: bool) -> bool:
     """Joins `newer` to the far end of `older`, and says whether the whole, or either seam, has turned back."""
+    use_masked_vectors()
     a_first, a_last, a_sum = older, offset(older, n), offset(older, 2 * n)
     b_first, b_last, b_sum = newer, offset(newer, n), offset(newer, 2 * n)
     whole_a = whole_b = left_a = left_b = right_a = right_b = 0.0
@@ -144,16 +152,15 @@ def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: 
         whole_a, whole_b = whole_a + whole * a_first[i], whole_b + whole * b_last[i]
         left_a, left_b = left_a + left * a_first[i], left_b + left * b_first[i]
         right_a, right_b = right_a + right * a_last[i], right_b + right * b_last[i]
-    for i in range(n):
-        a_sum[i] += b_sum[i]
-    _copy(n, a_last, b_last)
+    add_scaled(n, a_sum, 1.0, b_sum)
+    copy(n, a_last, b_last)
     weight = TREE_VECTORS * n
     a_weight, b_weight = older[weight], newer[weight]
     older[weight] = a_weight + softplus(b_weight - a_weight)
     if log(chance) < b_weight - (a_weight if favour_newer else older[weight]):
-        _copy(2 * n, offset(older, 3 * n), offset(newer, 3 * n))
+        copy(2 * n, offset(older, 3 * n), offset(newer, 3 * n))
         older[weight + 1] = newer[weight + 1]
-    return min(whole_a, whole_b, left_a, left_b, right_a, right_b) <= 0.0
+    return minimum(minimum(minimum(whole_a, whole_b), minimum(left_a, left_b)), minimum(right_a, right_b)) <= 0.0
 
 
 @native
@@ -163,11 +170,10 @@ def _transition(
     """Replaces the position and gradient in the first of the two `ends`. The stack of subtrees lies after them."""
     n = plan[SIZE]
     tree, span = offset(ends, 2 * END_VECTORS * n), TREE_VECTORS * n + 2
-    p, energy = offset(ends, 2 * n), -height
+    p = offset(ends, 2 * n)
     fill_with_normals(n, p, uint64(_bits(plan)))
-    for i in range(n):
-        energy += 0.5 * p[i] * p[i]
-    _copy(END_VECTORS * n, offset(ends, END_VECTORS * n), ends)
+    energy = 0.5 * dot(n, p, p) - height
+    copy(END_VECTORS * n, offset(ends, END_VECTORS * n), ends)
     _plant(n, tree, ends, 0.0, height)
     depth, leaves, accepted, forwards, stopped, divergent = 0, 0, 0.0, True, False, False
     while depth < plan[MAX_DEPTH] and not stopped:
@@ -180,7 +186,7 @@ def _transition(
             height, reached = _leapfrog(plan, model, end, step if forwards else -step)
             gain, top = energy - reached, offset(top, span)
             _plant(n, top, end, gain, height)
-            leaves, accepted = leaves + 1, accepted + exp(min(gain, 0.0))
+            leaves, accepted = leaves + 1, accepted + exp(minimum(gain, 0.0))
             stopped = divergent = gain < -DIVERGENT
             carries = leaf
             while carries & 1 and not stopped:
@@ -191,7 +197,7 @@ def _transition(
         if not stopped:
             stopped = _merge(n, tree, top, uniform(_bits(plan)), True)
             depth += 1
-    _copy(2 * n, ends, offset(tree, 3 * n))
+    copy(2 * n, ends, offset(tree, 3 * n))
     stats[HEIGHT], stats[ENERGY], stats[STEP_SIZE] = tree[span - 1], energy, step
     stats[ACCEPTANCE], stats[DEPTH], stats[LEAVES], stats[DIVERGING] = accepted / leaves, depth, leaves, divergent
 
@@ -202,7 +208,7 @@ def _tune(tuning: Pointer, acceptance: float) -> None:
     tuning[TUNED] += 1.0
     count = tuning[TUNED]
     tuning[MEAN_SHORTFALL] += (tuning[TARGET] - acceptance - tuning[MEAN_SHORTFALL]) / (count + 10.0)
-    log_step = min(tuning[SHRINK_TO] - sqrt(count) / 0.15 * tuning[MEAN_SHORTFALL], log(LONGEST_STEP))
+    log_step = minimum(tuning[SHRINK_TO] - sqrt(count) / 0.15 * tuning[MEAN_SHORTFALL], log(LONGEST_STEP))
     tuning[LOG_MEAN_STEP] += (log_step - tuning[LOG_MEAN_STEP]) * exp(-0.75 * log(count))
     tuning[STEP] = exp(log_step)
 
@@ -211,16 +217,19 @@ def _tune(tuning: Pointer, acceptance: float) -> None:
 def sample(
     count: int, plan: Pointer, tuning: Pointer, draws: Pointer, gradients: Pointer, stats: Pointer, ends: Pointer,
     workspace: Pointer, tape: Pointer, cells: Pointer, adjoints: Pointer,
-    root: Pointer, scale: Pointer, powers: Pointer, knees: Pointer, scratch: Pointer,
+    roots: Pointer, scale: Pointer, powers: Pointer, knees: Pointer, scratch: Pointer,
 ) -> None:  # fmt: skip
-    """Makes `count` transitions from the position at the start of `ends`, and records each with its gradient."""
-    n, model = plan[SIZE], (workspace, tape, cells, adjoints, root, scale, powers, knees, scratch)
+    """Makes `count` transitions from the position at the start of `ends`, and records each with its gradient.
+
+    `roots` holds the metric's root, transposed and then not, each padded with zeros to whole lanes.
+    """
+    n, model = plan[SIZE], (workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch)
     height = _evaluate(plan, model, ends, offset(ends, n))
     for draw in range(count):
         row = offset(stats, draw * STATS)
         _transition(plan, model, ends, height, tuning[STEP], row)
         height = row[HEIGHT]
-        _copy(n, offset(draws, draw * n), ends)
-        _copy(n, offset(gradients, draw * n), offset(ends, n))
+        copy(n, offset(draws, draw * n), ends)
+        copy(n, offset(gradients, draw * n), offset(ends, n))
         if plan[ADAPTING]:
             _tune(tuning, row[ACCEPTANCE])

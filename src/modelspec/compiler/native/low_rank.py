@@ -1,7 +1,7 @@
 """The path of x[t+1] = G (s[t] x[t]) + b[t], where G = U'V has low rank, after a spin-up at fixed s and b.
 
 In the spin-up, y = V (s x) obeys y' = M y + c with M = V diag(s) U', which is only rank by rank.
-`factors` holds U, V and then their transposes, with the n bins and the rank padded to whole lanes; so are the rows of x.
+`factors` holds U, V and then their transposes. In these and in x, the n bins and the rank are padded to whole lanes.
 `layout` holds that rank, and whether s and b change with time. Scratch space starts as zeros, and its padding stays so.
 """
 

@@ -130,7 +130,7 @@ def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, se
     result[n], result[n + 1] = top + log(total / n), total * total / squares
 
 
-@native
+@unaliased
 def inherit(n: int, offspring: Pointer, scratch: Pointer, values: Pointer, ancestors: Pointer) -> None:
     for i in range(n):
         offspring[i] = values[int64(ancestors[i])]

@@ -16,7 +16,6 @@ from numba.extending import models, register_model
 
 from modelspec.compiler.native.intrinsics import Pointer, in_llvm, inlined, native, offset, use_masked_vectors
 
-
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

@@ -14,9 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelspec.formula.distributions import Distribution
-from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, routine, take, total, where
+from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, is_operation, routine, take, total, where
 from modelspec.graph.nodes import (
-    CELLS,
     PARTICLES,
     Axes,
     Axis,
@@ -37,7 +36,7 @@ from modelspec.model.forms.likelihood import masked_density, observed_terms, sum
 from modelspec.model.forms.trajectory import Bind, first_states, floored, independent_axes, steps_observed
 from modelspec.model.parts import Model, Observation, State
 
-_ONE_CELL = Axis(CELLS + 6, "<one>", 1)
+_ONE_CELL = Axis(PARTICLES + 2, "<one>", 1)
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,10 @@ class ParticleFilter:
     def _later(self) -> tuple[Generation, Loop]:
         states, time = self.model.states, self.model.clock.axis
         carried = {s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle]) for s in states}
-        with_particles, seeds = Rewrite(carried), variable("<seed of each step>", [time, *self.apart])
+        with_particles, seeds = (
+            Rewrite(carried, self._with_rates_gathered),
+            variable("<seed of each step>", [time, *self.apart]),
+        )
         census = constant(np.minimum(np.arange(time.size) + self.lag, time.size - 1), [time])
 
         def bind(node: Node) -> Node:
@@ -129,6 +131,14 @@ class ParticleFilter:
             Carry(carried[s.variable], self.first.resampled[s.name], generation.resampled[s.name]) for s in states
         ]
         return generation, Loop(time, (*carries, Carry(seeds, self.seeds + 1, seeds + 1)), self.steps)
+
+    def _with_rates_gathered(self, node: Node, args: list[Node]) -> Node | None:
+        """(x a) b as x (a b), where a and b are the same for all particles and steps: survival, then growth."""
+        if not (is_operation(node, "multiply") and is_operation(args[0], "multiply")):
+            return None
+        (a, x), b = sorted(args[0].args, key=lambda factor: self.particle in factor.axes), args[1]
+        shared = {self.particle, self.model.clock.axis}.isdisjoint([*a.axes, *b.axes])
+        return x * (a * b) if shared and self.particle in x.axes and set(a.axes) <= set(b.axes) else None
 
     def _key(self, seeds: Node) -> list[tuple[Node, Axes]]:
         """The arguments that give a routine a stream of random numbers of its own."""

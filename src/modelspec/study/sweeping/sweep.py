@@ -15,18 +15,12 @@ from modelspec.study import ranking
 from modelspec.study.fitting import Job, Summary, has_failed
 from modelspec.study.storage import folder as folders
 from modelspec.study.storage import netcdf
-from modelspec.study.storage.results import StoredFit, StoredResults
+from modelspec.study.storage.results import StoredResults
 from modelspec.study.subject import Subject
 from modelspec.study.sweeping.planning import CONTENDER, Plan, settled_job, survey
 from modelspec.study.sweeping.rounds import ROUNDS, Rounds
 from modelspec.study.sweeping.tasks import Bench, Climb, Climbed, Finish, Task, silently
 from modelspec.study.sweeping.workers import InProcess, Processes, Workers
-
-
-def fit_in_memory(subject: Subject, plan: Plan) -> StoredFit:
-    survey(subject, plan)
-    finished = Bench(subject, plan.job, strict=True).finish(Finish(plan.variants[0]))
-    return StoredFit(subject, finished.content, plan.job.settings.seed[0])
 
 
 def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredResults], None]) -> StoredResults:

@@ -1,0 +1,28 @@
+"""Arithmetic on short vectors, for handwritten kernels. What is written never overlaps what is read."""
+
+from __future__ import annotations
+
+from modelspec.compiler.native.intrinsics import Pointer, unaliased, use_masked_vectors
+
+
+@unaliased
+def dot(n: int, a: Pointer, b: Pointer) -> float:
+    use_masked_vectors()
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@unaliased
+def copy(n: int, to: Pointer, source: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] = source[i]
+
+
+@unaliased
+def add_scaled(n: int, to: Pointer, scale: float, source: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] += scale * source[i]
