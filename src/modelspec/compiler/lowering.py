@@ -38,7 +38,7 @@ ROUTINES = {
 class Context:
     """`place` gives a stored node's array and frame; `spare` makes an array that no node owns.
 
-    A loop may be run in one of two special ways: `welding` its calls into one, or whole for each cell of `apart` in turn.
+    A loop may be `welding` its calls into one, or be run whole for each cell of `apart` in turn.
     """
 
     stored: Set[Node]

@@ -75,7 +75,8 @@ def _wald(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, A
     (estimate, low, high), ahead, behind, moved = np.split(coordinates.elements(rows), [3, 3 + size, 3 + 2 * size])
     own = coordinates.own_coordinate()
     monotone = np.array([i is not None for i in own], dtype=bool)
-    lower, upper = np.where(monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0))
+    with np.errstate(invalid="ignore"):  # the draws of what is not identified can overflow
+        lower, upper = np.where(monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0))
     unknown = np.array(
         [(moved[:, j] != estimate[j]).any() if i is None else gaussian.unsettled[i] for j, i in enumerate(own)],
         dtype=bool,

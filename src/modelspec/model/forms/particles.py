@@ -103,10 +103,8 @@ class ParticleFilter:
     def _later(self) -> tuple[Generation, Loop]:
         states, time = self.model.states, self.model.clock.axis
         carried = {s.variable: variable(f"<particles of {s.name}>", [*s.variable.axes, self.particle]) for s in states}
-        with_particles, seeds = (
-            Rewrite(carried, self._with_rates_gathered),
-            variable("<seed of each step>", [time, *self.apart]),
-        )
+        with_particles = Rewrite(carried, self._with_rates_gathered)
+        seeds = variable("<seed of each step>", [time, *self.apart])
         census = constant(np.minimum(np.arange(time.size) + self.lag, time.size - 1), [time])
 
         def bind(node: Node) -> Node:
