@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Integers
 
 Elements = Mapping[str, float]
 CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
@@ -59,6 +59,10 @@ class Estimate:
     pointwise: dict[str, Array] = field(default_factory=dict)
     paths: dict[str, Array] = field(default_factory=dict)
     path_draws: Array = field(default_factory=lambda: np.zeros(0))
+
+    def keep_paths(self, draws: Integers, paths: Sequence[Mapping[str, Array]]) -> None:
+        self.path_draws = draws.astype(np.float64)
+        self.paths = {name: np.array([path[name] for path in paths]) for name in paths[0]}
 
     @property
     def status(self) -> str:

@@ -115,8 +115,22 @@ class Search:
 
     def from_neighbours(self, points: Iterable[Elements]) -> Modes:
         for point in points:
-            self.climb(self.posterior.position_of(point))
+            self.climb(self._refitted(self.posterior.position_of(point), point))
         return self.modes
+
+    def _refitted(self, start: Array, point: Elements) -> Array:
+        """Where a rate has another form than it had at `point`, that rate alone is fitted first, each array as a whole.
+
+        Its new shape may start far off, and a free climb would give up the neighbour's mode in mending that.
+        """
+        names = np.array([_parameter(label) for label in self.posterior.coordinates.labels])
+        reshaped = {name.partition(".")[0] for name in {*names} ^ set(map(_parameter, point))}
+        spread = self.posterior.start_spread * [name.partition(".")[0] in reshaped for name in names]
+        if not spread.any():
+            return start
+        return bfgs(
+            self.density, start, np.outer(spread, spread) * np.equal.outer(names, names), tolerance=0.5
+        ).position
 
     def _tamed(self, start: Array) -> Array:
         """`start`, drawn back towards the spec's values while the fit there is absurd."""
@@ -174,6 +188,10 @@ class Search:
             self.modes.add(summit, times)
         self.modes.climbs = rough.climbs
         return self.modes
+
+
+def _parameter(element: str) -> str:
+    return element.partition("[")[0]
 
 
 def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, modes: Modes | None) -> Modes:

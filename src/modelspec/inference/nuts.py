@@ -11,7 +11,7 @@ import numpy as np
 
 from modelspec.errors import listing
 from modelspec.graph.algebra import fill
-from modelspec.graph.nodes import Array, Node, cells
+from modelspec.graph.nodes import Array, Integers, Node, cells
 from modelspec.inference import kernel_layout as at
 from modelspec.inference.density import Density
 from modelspec.inference.diagnostics import Diagnosis
@@ -94,9 +94,8 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
     if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
         estimate.problems += _other_modes(posterior, target, settings, diagnosis)
     if target.ends:
-        estimate.path_draws, positions = sampler.with_noise(PATHS)
-        paths = [target.paths(position) for position in positions]
-        estimate.paths = {name: np.array([path[name] for path in paths]) for name in target.ends}
+        numbers, positions = sampler.with_noise(PATHS)
+        estimate.keep_paths(numbers, [target.paths(position) for position in positions])
     add_criteria(estimate, posterior, pooled_chains(sampler.positions), settings)
     return estimate
 
@@ -236,7 +235,7 @@ class Sampler:
     def stat(self, name: str) -> Array:
         return self._stats[..., at.STAT_NAMES.index(name)]
 
-    def with_noise(self, count: int) -> tuple[Array, list[Array]]:
+    def with_noise(self, count: int) -> tuple[Integers, list[Array]]:
         """Up to `count` draws that include the noise, and their numbers, counted through all the chains."""
         kept = sorted(self._whole)
         kept = [kept[i] for i in evenly(len(kept), count)]

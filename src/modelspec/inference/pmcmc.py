@@ -161,8 +161,8 @@ def _first_guess(posterior: Posterior, pilot: Filter, settings: Settings) -> Pro
 
 def _add_paths(estimate: Estimate, tracing: Filter, spots: list[Spot], random: np.random.Generator) -> None:
     """Each path is from the very filter that was accepted, run again, and so is a draw from the exact posterior."""
-    estimate.path_draws, paths = evenly(len(spots), PATHS).astype(float), []
-    for number in evenly(len(spots), PATHS):
+    numbers, paths = evenly(len(spots), PATHS), []
+    for number in numbers:
         tracing.terms(spots[number].position, spots[number].seeds)
         paths.append(tracing.path(random))
-    estimate.paths = {name: np.array([path[name] for path in paths]) for name in paths[0]}
+    estimate.keep_paths(numbers, paths)

@@ -52,7 +52,8 @@ def factor_column(factor: str) -> str:
 
 def brief(summary: Summary) -> Summary:
     """What a ranking needs, without the bulk."""
-    return {key: value for key, value in summary.items() if key not in ("parameters", "diagnostics", "notes")}
+    kept = {key: value for key, value in summary.items() if key not in ("parameters", "diagnostics", "notes")}
+    return kept | {"dic_doubtful": bool(summary["diagnostics"].get("dic_doubtful"))}
 
 
 def rank(summaries: Iterable[Summary], criterion: str) -> list[Row]:

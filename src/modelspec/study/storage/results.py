@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from modelspec.data.writing import write_csv
-from modelspec.errors import Code, ComputationError, fault
+from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.inference.estimate import Estimate
 from modelspec.model.parts import Model
 from modelspec.spec.grid import Variant
@@ -123,6 +123,12 @@ class StoredResults:
             )
         if self.manifest["run"].get("stepwise"):
             found.append("The grid was searched stepwise, so weights are relative to the variants that were visited.")
+        if unranked := listing(ranking.unranked_levels(self.rows, self.factors)):
+            found.append(f"No variant with {unranked} could be ranked, so the weights are no evidence against it.")
+        curved = sorted(brief["variant"] for brief in self.briefs if brief["dic_doubtful"])
+        if curved and self.criterion == "dic" and len(self.briefs) > 1:
+            which = listing(map(str, curved))
+            found.append(f"DIC is probably too low for variant {which}, whose posterior is curved. Try `--by looic`.")
         return found
 
     def fit(self, which: int | str | None = None, picks: Picks | None = None) -> StoredFit:

@@ -9,17 +9,20 @@ interruption can change the result.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from modelspec.data.writing import write_atomically
+from modelspec.inference.estimate import Elements
 from modelspec.inference.modes import SAME_HEIGHT, Modes
 from modelspec.spec.grid import Variant
 from modelspec.study.sweeping.tasks import Climb, Climbed
 
 ROUNDS = 9
-_HOPPING, _MOST_HOPS = (2, 4), 4
+_MOST_HOPS = 4
+_MANY_NEIGHBOURS = (
+    6  # a variant with this many finds nearly every better mode through them, and so looks less by itself
+)
 _MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
 
 
@@ -42,7 +45,7 @@ class Rounds:
     def record(self, task: Climb, climbed: Climbed) -> None:
         rounds = self._read(task.variant) | {task.round: climbed}
         self.folder.mkdir(exist_ok=True)
-        content = json.dumps({number: asdict(each) for number, each in rounds.items()})
+        content = json.dumps(rounds, default=vars)
         write_atomically(self.folder / f"{task.variant.number}.json", content.encode())
 
     def latest(self, variant: Variant) -> Climbed:
@@ -63,15 +66,16 @@ class Rounds:
                 improved[variant.number] = last.points
             if last.modes and number not in rounds:
                 waiting[variant.number] = last.modes
-        climbs = []
-        for variant in (variant for variant in variants if variant.number in waiting):
-            points = [point for other in self.neighbours(variant) for point in improved.get(other.number, [])]
-            modes = waiting[variant.number]
-            hops = min(modes.ruggedness, _MOST_HOPS) if number in _HOPPING else 0
-            mirrors = number in _MIRRORING and modes.wants_mirroring
-            if points or hops or mirrors:
-                climbs.append(Climb(variant, number, modes, points, hops, mirrors))
-        return climbs
+        climbs = (self._climb(v, number, waiting[v.number], improved) for v in variants if v.number in waiting)
+        return [climb for climb in climbs if climb.points or climb.hops or climb.mirrors]
+
+    def _climb(self, variant: Variant, number: int, modes: Modes, improved: Mapping[int, Sequence[Elements]]) -> Climb:
+        neighbours = self.neighbours(variant)
+        points = [point for other in neighbours for point in improved.get(other.number, [])]
+        secluded = len(neighbours) < _MANY_NEIGHBOURS
+        hops = min(modes.ruggedness, _MOST_HOPS) if number == 2 or (number == 4 and secluded) else 0
+        mirrors = number in _MIRRORING and modes.wants_mirroring and (secluded or modes.ruggedness > 0)
+        return Climb(variant, number, modes, points, hops, mirrors)
 
 
 def _before(rounds: dict[int, Climbed], number: int) -> Climbed:

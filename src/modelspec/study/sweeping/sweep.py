@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from modelspec.data.writing import write_atomically, write_csv
-from modelspec.errors import SpecError, listing
+from modelspec.errors import SpecError
 from modelspec.inference.methods import METHODS
 from modelspec.spec.grid import Grid, Variant
 from modelspec.study import ranking
@@ -45,11 +45,6 @@ def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredRe
         if plan.single:
             criterion = ranking.criterion_for(briefs[0]["method"], None)
         rows = ranking.rank(briefs, criterion)
-        if unranked := ranking.unranked_levels(rows, subject.document.grid.factors):
-            plan.say(f"No variant with {listing(unranked)} could be ranked, so the weights are no evidence against it.")
-        if criterion == "dic" and work.doubtful_dic and not plan.single:
-            which = listing(map(str, sorted(work.doubtful_dic)))
-            plan.say(f"DIC is probably too low for variant {which}, whose posterior is curved. Try `--by looic`.")
         write_csv(folder / folders.RANKING, {column: [row[column] for row in rows] for column in rows[0]})
         folders.write_manifest(folder, manifest | {"criterion": criterion, "complete": True, "fitted": len(rows)})
         stored = StoredResults(folder, briefs)
@@ -83,7 +78,6 @@ class _Sweep:
         self.rounds = Rounds(folder / folders.SEARCH, self._neighbours)
         self.done: dict[int, Summary] = {}
         self.screened: dict[int, Summary] = {}
-        self.doubtful_dic: set[int] = set()
         for path in sorted(folder.glob("variant-*.nc")):
             self._recall(path)
         if self.done:
@@ -102,8 +96,6 @@ class _Sweep:
     def _note(self, summary: Summary) -> None:
         self.done[summary["variant"]] = brief = ranking.brief(summary)
         self.screened[summary["variant"]] = summary["diagnostics"].get("screened") or brief
-        if summary["diagnostics"].get("dic_doubtful"):
-            self.doubtful_dic.add(summary["variant"])
 
     def _neighbours(self, variant: Variant) -> list[Variant]:
         return [other for other in self.grid.neighbours(variant) if other.number in self.chosen]
