@@ -128,9 +128,8 @@ class Search:
         spread = self.posterior.start_spread * [name.partition(".")[0] in reshaped for name in names]
         if not spread.any():
             return start
-        return bfgs(
-            self.density, start, np.outer(spread, spread) * np.equal.outer(names, names), tolerance=0.5
-        ).position
+        together = np.outer(spread, spread) * np.equal.outer(names, names)
+        return bfgs(self.density, start, together, tolerance=0.5).position
 
     def _tamed(self, start: Array) -> Array:
         """`start`, drawn back towards the spec's values while the fit there is absurd."""

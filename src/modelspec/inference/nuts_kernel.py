@@ -101,7 +101,7 @@ def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: P
     wide = (k + 7) & -8
     slopes, pulls, dense, values = scratch, offset(scratch, wide), offset(scratch, 2 * wide), offset(scratch, 3 * wide)
     copy(k, dense, q)
-    weigh_rows((k + 3) & -4, wide, values, dense, 1, roots)
+    weigh_rows(k, wide, values, dense, roots)
     log_jacobian = _unbend(k, values, slopes, pulls, powers, knees)
     _rescale(n - k, offset(values, k), offset(scale, k), offset(q, k))
     for i in range(n):
@@ -112,7 +112,7 @@ def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: P
     _rescale(n - k, offset(gradient, k), offset(scale, k), offset(values, k))
     _rescale(k, dense, slopes, values)
     add_scaled(k, dense, 1.0, pulls)
-    weigh_rows((k + 3) & -4, wide, values, dense, 1, offset(roots, wide * wide))
+    weigh_rows(k, wide, values, dense, offset(roots, wide * wide))
     copy(k, gradient, values)
     height: float = workspace[plan[RESULT]] + log_jacobian
     return height

@@ -8,19 +8,13 @@ In the spin-up, y = V (s x) obeys y' = M y + c with M = V diag(s) U', which is o
 from __future__ import annotations
 
 from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset, unaliased, use_masked_vectors
-from modelspec.compiler.native.tiles import weigh_rows
+from modelspec.compiler.native.tiles import weigh_rows, weigh_rows_four_ways
 
 
 @inlined
 def _multiply(n: int, out: Pointer, a: Pointer, b: Pointer) -> None:
     for i in range(n):
         out[i] = a[i] * b[i]
-
-
-@inlined
-def _add_product(n: int, out: Pointer, a: Pointer, b: Pointer) -> None:
-    for i in range(n):
-        out[i] += a[i] * b[i]
 
 
 @unaliased
@@ -35,7 +29,7 @@ def _through_v(n: int, r: int, y: Pointer, v_t: Pointer, s: Pointer, x: Pointer,
     """y = V (s x)."""
     use_masked_vectors()
     _multiply(n, moving, s, x)
-    weigh_rows((n + 3) & -4, r, y, moving, 1, v_t)
+    weigh_rows(n, r, y, moving, v_t)
 
 
 @unaliased
@@ -43,27 +37,40 @@ def _back_through_v(
     n: int, r: int, d_y: Pointer, v: Pointer, s: Pointer, x: Pointer, d_s: Pointer, d_x: Pointer, d_moving: Pointer
 ) -> None:
     use_masked_vectors()
-    weigh_rows(r, (n + 7) & -8, d_moving, d_y, 1, v)
+    weigh_rows(r, (n + 7) & -8, d_moving, d_y, v)
     for i in range(n):
         d_s[i] += d_moving[i] * x[i]
         d_x[i] += d_moving[i] * s[i]
 
 
 @unaliased
-def _add_row_of_d_s(n: int, r: int, d_s: Pointer, d_m: Pointer, u: Pointer, v: Pointer, row: Pointer) -> None:
-    """ds is the diagonal of V' dM U; this adds what one row of dM and of V gives it."""
+def _rows_of_m(n: int, r: int, m_t: Pointer, s: Pointer, u: Pointer, v_t: Pointer, scaled: Pointer) -> None:
+    """Four rows of M' = U diag(s) V'."""
     use_masked_vectors()
-    weigh_rows(r, (n + 7) & -8, row, d_m, 1, u)
-    _add_product(n, d_s, row, v)
+    wide = (n + 7) & -8
+    for j in range(4):
+        _multiply(n, offset(scaled, j * wide), s, offset(u, j * wide))
+    weigh_rows_four_ways(n, r, m_t, scaled, wide, 1, v_t)
+
+
+@unaliased
+def _back_through_m(n: int, r: int, d_s: Pointer, d_m: Pointer, u: Pointer, v: Pointer, rows: Pointer) -> None:
+    """ds is the diagonal of V' dM U; this adds what four rows of dM and of V give it."""
+    use_masked_vectors()
+    wide = (n + 7) & -8
+    weigh_rows_four_ways(r, wide, rows, d_m, r, 1, u)
+    for i in range(n):
+        d_s[i] += rows[i] * v[i] + rows[wide + i] * v[wide + i]
+        d_s[i] += rows[2 * wide + i] * v[2 * wide + i] + rows[3 * wide + i] * v[3 * wide + i]
 
 
 @inlined
 def _parts(scratch: Pointer, wide: int, r: int, spins: int) -> tuple[Pointer, ...]:
-    """Two vectors on the bins and two on the rank; M' and M; each y, and its adjoint, with rows of zeros after."""
-    short, history = offset(scratch, 2 * wide), (spins + 4) * r
-    m_t = offset(short, 2 * r)
+    """One vector on the bins, and room for four; room for four on the rank, and one; M' and M; each y; each dy."""
+    short, history = offset(scratch, 5 * wide), spins * r
+    m_t = offset(short, 5 * r)
     ys = offset(m_t, 2 * r * r)
-    return scratch, offset(scratch, wide), short, offset(short, r), m_t, offset(m_t, r * r), ys, offset(ys, history)
+    return scratch, offset(scratch, wide), short, offset(short, 4 * r), m_t, offset(m_t, r * r), ys, offset(ys, history)
 
 
 @native
@@ -74,23 +81,23 @@ def low_rank_path(
     use_masked_vectors()
     r, s_step, b_step, wide = int(layout[0]), int(layout[1]) * n, int(layout[2]) * n, (n + 7) & -8
     u, v_t = factors, offset(factors, 3 * r * wide)
-    moving, _, y, c, m_t, _, ys, _ = _parts(scratch, wide, r, spins)
+    moving, scaled, y, c, m_t, _, ys, _ = _parts(scratch, wide, r, spins)
     if spins:
-        for j in range(r):
-            _through_v(n, r, offset(m_t, j * r), v_t, s0, offset(u, j * wide), moving)
+        for j in range(0, r, 4):
+            _rows_of_m(n, r, offset(m_t, j * r), s0, offset(u, j * wide), v_t, scaled)
         _through_v(n, r, c, v_t, s0, b0, moving)
         _through_v(n, r, ys, v_t, s0, x0, moving)
         for k in range(1, spins):
-            weigh_rows(r, r, offset(ys, k * r), offset(ys, (k - 1) * r), 1, m_t)
+            weigh_rows(r, r, offset(ys, k * r), offset(ys, (k - 1) * r), m_t)
             _add(r, offset(ys, k * r), c)
-        weigh_rows(r, wide, x, offset(ys, (spins - 1) * r), 1, u)
+        weigh_rows(r, wide, x, offset(ys, (spins - 1) * r), u)
         _add(n, x, b0)
     else:
         for i in range(n):
             x[i] = x0[i]
     for t in range(steps):
         _through_v(n, r, y, v_t, offset(s, t * s_step), offset(x, t * wide), moving)
-        weigh_rows(r, wide, offset(x, (t + 1) * wide), y, 1, u)
+        weigh_rows(r, wide, offset(x, (t + 1) * wide), y, u)
         _add(n, offset(x, (t + 1) * wide), offset(b, t * b_step))
 
 
@@ -105,10 +112,10 @@ def _spin_up_backward(n: int, r: int, spins: int, scratch: Pointer, factors: Poi
             m[i * r + j] = m_t[j * r + i]
     for k in range(spins - 1, 0, -1):
         _add(r, d_c, offset(d_ys, k * r))
-        weigh_rows(r, r, offset(d_ys, (k - 1) * r), offset(d_ys, k * r), 1, m)
-    for i in range(r):  # dM is the sum of dy[k + 1] y[k]'
-        weigh_rows((spins + 2) & -4, r, d_m, offset(d_ys, r + i), r, ys)
-        _add_row_of_d_s(n, r, d_s0, d_m, factors, offset(factors, (r + i) * wide), long)
+        weigh_rows(r, r, offset(d_ys, (k - 1) * r), offset(d_ys, k * r), m)
+    for i in range(0, r, 4):  # dM is the sum of dy[k + 1] y[k]'
+        weigh_rows_four_ways(spins - 1, r, d_m, offset(d_ys, r + i), 1, r, ys)
+        _back_through_m(n, r, d_s0, d_m, factors, offset(factors, (r + i) * wide), long)
 
 
 @native
@@ -125,11 +132,11 @@ def low_rank_path_backward(
     for t in range(steps - 1, -1, -1):
         now, s_now, d_later = t * wide, t * s_step, offset(d_x, (t + 1) * wide)
         _add(n, offset(d_b, t * b_step), d_later)
-        weigh_rows((n + 3) & -4, r, d_y, d_later, 1, u_t)
+        weigh_rows(n, r, d_y, d_later, u_t)
         _back_through_v(n, r, d_y, v, offset(s, s_now), offset(x, now), offset(d_s, s_now), offset(d_x, now), long)
     _add(n, d_b0 if spins else d_x0, d_x)
     if spins:
-        weigh_rows((n + 3) & -4, r, offset(d_ys, (spins - 1) * r), d_x, 1, u_t)
+        weigh_rows(n, r, offset(d_ys, (spins - 1) * r), d_x, u_t)
         _spin_up_backward(n, r, spins, scratch, factors, d_s0)
         _back_through_v(n, r, d_c, v, s0, b0, d_s0, d_b0, long)
         _back_through_v(n, r, d_ys, v, s0, x0, d_s0, d_x0, long)

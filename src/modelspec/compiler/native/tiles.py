@@ -74,35 +74,63 @@ def store(context: Any, row: Any, sums: Any) -> Any:
     return types.void(row, sums), emit
 
 
-def _columns(vectors: int) -> Callable[..., None]:
+def _one_row(vectors: int) -> Callable[..., None]:
     nothing = zeros(vectors)
 
-    def columns(count: int, stride: int, out: Pointer, weights: Pointer, apart: int, rows: Pointer) -> None:
+    def columns(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
         a = b = c = d = nothing()  # four sums, so that none waits for the one before
         for _ in range(count >> 2):
-            a, b = plus(a, weights[0], rows), plus(b, weights[apart], offset(rows, stride))
-            weights, rows = offset(weights, 2 * apart), offset(rows, 2 * stride)
-            c, d = plus(c, weights[0], rows), plus(d, weights[apart], offset(rows, stride))
-            weights, rows = offset(weights, 2 * apart), offset(rows, 2 * stride)
+            a, b = plus(a, weights[0], rows), plus(b, weights[1], offset(rows, width))
+            c, d = plus(c, weights[2], offset(rows, 2 * width)), plus(d, weights[3], offset(rows, 3 * width))
+            weights, rows = offset(weights, 4), offset(rows, 4 * width)
         store(out, _add(_add(a, b), _add(c, d)))
 
     return inlined(columns)
 
 
-_one, _two, _three, _four = map(_columns, (1, 2, 3, 4))
+def _four_rows(vectors: int) -> Callable[..., None]:
+    nothing = zeros(vectors)
+
+    def columns(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
+        a = b = c = d = nothing()
+        for _ in range(count):
+            a, b = plus(a, weights[0], rows), plus(b, weights[down], rows)
+            c, d = plus(c, weights[2 * down], rows), plus(d, weights[3 * down], rows)
+            weights, rows = offset(weights, across), offset(rows, width)
+        store(out, a)
+        store(offset(out, width), b)
+        store(offset(out, 2 * width), c)
+        store(offset(out, 3 * width), d)
+
+    return inlined(columns)
 
 
-@native
-def weigh_rows(count: int, width: int, out: Pointer, weights: Pointer, apart: int, rows: Pointer) -> None:
-    """out = the sum over k of weights[k * apart] rows[k]. `count` is a multiple of four, and `width` of eight."""
-    use_masked_vectors()
-    left = width
-    while left >= 32:
-        _four(count, width, out, weights, apart, rows)
-        out, rows, left = offset(out, 32), offset(rows, 32), left - 32
-    if left == 24:
-        _three(count, width, out, weights, apart, rows)
-    elif left == 16:
-        _two(count, width, out, weights, apart, rows)
-    elif left == 8:
-        _one(count, width, out, weights, apart, rows)
+def _of_any_width(columns: Callable[[int], Callable[..., None]]) -> Callable[..., None]:
+    """Works across the rows four vectors at a time, which is as many as the registers hold."""
+    one, two, three, four = map(columns, (1, 2, 3, 4))
+
+    def product(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
+        use_masked_vectors()
+        left = width
+        while left >= 32:
+            four(count, width, out, weights, down, across, rows)
+            out, rows, left = offset(out, 32), offset(rows, 32), left - 32
+        if left == 24:
+            three(count, width, out, weights, down, across, rows)
+        elif left == 16:
+            two(count, width, out, weights, down, across, rows)
+        elif left == 8:
+            one(count, width, out, weights, down, across, rows)
+
+    return native(product)
+
+
+_weigh_rows = _of_any_width(_one_row)
+# For i < 4, out[i] = the sum over k < count of weights[i * down + k * across] rows[k]. Each row is read just once.
+weigh_rows_four_ways = _of_any_width(_four_rows)
+
+
+@inlined
+def weigh_rows(count: int, width: int, out: Pointer, weights: Pointer, rows: Pointer) -> None:
+    """out = the sum over k of weights[k] rows[k]. Both run on to a multiple of four, with finite numbers and zeros."""
+    _weigh_rows(count + 3, width, out, weights, 0, 1, rows)

@@ -122,7 +122,7 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) 
     sizes = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up))
     censuses = Axis(clock.axis.order, "<censuses>", clock.steps + 1)
     rank, padded = int(ranks.values.max()), Axis(axis.order, "<padded>", _in_lanes(axis.size))
-    scratch = 2 * padded.size + 2 * rank * (5 + rank + clock.spin_up)
+    scratch = 5 * padded.size + rank * (5 + 2 * rank + 2 * clock.spin_up)
     path = routine(
         "low_rank_path",
         sizes,
