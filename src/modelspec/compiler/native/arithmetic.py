@@ -22,6 +22,13 @@ def copy(n: int, to: Pointer, source: Pointer) -> None:
 
 
 @unaliased
+def clear(n: int, to: Pointer) -> None:
+    use_masked_vectors()
+    for i in range(n):
+        to[i] = 0.0
+
+
+@unaliased
 def add_scaled(n: int, to: Pointer, scale: float, source: Pointer) -> None:
     use_masked_vectors()
     for i in range(n):

@@ -11,38 +11,13 @@ from __future__ import annotations
 
 import math
 
+from modelspec.compiler.native.arithmetic import add_scaled, clear, copy, dot
 from modelspec.compiler.native.elementary import absolute, inf, log
 from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset
 
 # The flags of `layout`.
 CENSUS_AT_END, A_VARIES, Q_VARIES, H_VARIES, H_ESTIMATED = range(5)
 _ROUNDING = 1e-13  # a variance that has cancelled to less than this share of itself is zero
-
-
-@inlined
-def _copy(n: int, to: Pointer, source: Pointer) -> None:
-    for i in range(n):
-        to[i] = source[i]
-
-
-@inlined
-def _clear(n: int, to: Pointer) -> None:
-    for i in range(n):
-        to[i] = 0.0
-
-
-@inlined
-def _add_scaled(n: int, to: Pointer, scale: float, source: Pointer) -> None:
-    for i in range(n):
-        to[i] += scale * source[i]
-
-
-@native
-def _dot(n: int, a: Pointer, b: Pointer) -> float:
-    total = 0.0
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
 
 
 @native
@@ -53,7 +28,7 @@ def _product(d: int, to: Pointer, a: Pointer, row: int, column: int, b: Pointer,
             scale = a[i * row + k * column]
             if scale != 0.0:
                 if b_column == 1:
-                    _add_scaled(d, offset(to, i * d), scale, offset(b, k * b_row))
+                    add_scaled(d, offset(to, i * d), scale, offset(b, k * b_row))
                 else:
                     for j in range(d):
                         to[i * d + j] += scale * b[k * b_row + j * b_column]
@@ -79,10 +54,10 @@ def _record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
 @native
 def _predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Pointer, work: Pointer) -> None:
     for i in range(d):
-        to[i] = c[i] + _dot(d, offset(a, i * d), source)
-    _clear(d * d, work)
+        to[i] = c[i] + dot(d, offset(a, i * d), source)
+    clear(d * d, work)
     _product(d, work, a, d, 1, offset(source, d), d, 1)
-    _copy(d * d, offset(to, d), q)
+    copy(d * d, offset(to, d), q)
     _product(d, offset(to, d), a, d, 1, work, 1, d)
     _symmetrise(d, offset(to, d))
 
@@ -93,20 +68,20 @@ def _predict_backward(
 ) -> None:
     """Turns `adjoint`, of the predicted (a, P), into that of `source`."""
     d_p, left, right = offset(adjoint, d), work, offset(work, d * d)
-    _add_scaled(d, d_c, 1.0, adjoint)
-    _add_scaled(d * d, d_q, 1.0, d_p)
-    _clear(2 * d * d, work)
+    add_scaled(d, d_c, 1.0, adjoint)
+    add_scaled(d * d, d_q, 1.0, d_p)
+    clear(2 * d * d, work)
     _product(d, left, a, 1, d, d_p, d, 1)  # A' dP
     _product(d, right, left, 1, d, offset(source, d), d, 1)  # dP A P
-    _add_scaled(d * d, d_a, 2.0, right)
-    _clear(d * d, d_p)
+    add_scaled(d * d, d_a, 2.0, right)
+    clear(d * d, d_p)
     _product(d, d_p, a, 1, d, left, 1, d)  # A' dP A
     _symmetrise(d, d_p)
-    _clear(d, right)
+    clear(d, right)
     for i in range(d):
-        _add_scaled(d, offset(d_a, i * d), adjoint[i], source)
-        _add_scaled(d, right, adjoint[i], offset(a, i * d))
-    _copy(d, adjoint, right)
+        add_scaled(d, offset(d_a, i * d), adjoint[i], source)
+        add_scaled(d, right, adjoint[i], offset(a, i * d))
+    copy(d, adjoint, right)
 
 
 @native
@@ -122,21 +97,21 @@ def _clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
 def _update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
     """Conditions (a, P) on one observation, and returns its log predictive density."""
     p, uncancelled_variance, uncancelled_mean = offset(state, d), 0.0, absolute(y)
-    _clear(d, saved)
+    clear(d, saved)
     for k in range(d):
         if h[k] != 0.0:
-            _add_scaled(d, saved, h[k], offset(p, k * d))
+            add_scaled(d, saved, h[k], offset(p, k * d))
             uncancelled_variance += h[k] * h[k] * p[k * d + k]
             uncancelled_mean += absolute(h[k] * state[k])
-    error, variance = y - _dot(d, h, state), _dot(d, h, saved) + r
+    error, variance = y - dot(d, h, state), dot(d, h, saved) + r
     if r == 0.0 and variance <= _ROUNDING * uncancelled_variance:
         variance = 0.0
     saved[d], saved[d + 1] = error, variance
     if variance <= 0.0:  # a value that is known exactly says nothing, unless it is contradicted
         return 0.0 if absolute(error) <= 1e-9 * uncancelled_mean else -inf
-    _add_scaled(d, state, error / variance, saved)
+    add_scaled(d, state, error / variance, saved)
     for i in range(d):
-        _add_scaled(d, offset(p, i * d), -saved[i] / variance, saved)
+        add_scaled(d, offset(p, i * d), -saved[i] / variance, saved)
     if r == 0.0:
         _clear_known(d, p, saved, variance)
     return -0.5 * (math.log(2 * math.pi) + log(variance) + error * error / variance)
@@ -160,7 +135,7 @@ def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, pulled: Poin
                 pulled[j] += saved[i] / variance * d_p[i * d + j]
     for i in range(d):
         if h[i] != 0.0:
-            _add_scaled(d, offset(d_p, i * d), -h[i], pulled)
+            add_scaled(d, offset(d_p, i * d), -h[i], pulled)
 
 
 @native
@@ -176,17 +151,17 @@ def _update_backward(
     if variance <= 0.0:
         return 0.0, 0.0
     for i in range(d):
-        pulled[i] = _dot(d, offset(d_p, i * d), saved) / variance
-    along, scaled_error = _dot(d, adjoint, saved) / variance, error / variance
+        pulled[i] = dot(d, offset(d_p, i * d), saved) / variance
+    along, scaled_error = dot(d, adjoint, saved) / variance, error / variance
     d_error = along - weight * scaled_error
     direct = 0.5 * weight * (scaled_error * scaled_error - 1.0 / variance) - along * scaled_error
-    d_variance = direct + _dot(d, pulled, saved) / variance
+    d_variance = direct + dot(d, pulled, saved) / variance
     if h_estimated:
-        _add_scaled(d, state, -scaled_error, saved)
+        add_scaled(d, state, -scaled_error, saved)
         for i in range(d):
             row = offset(p, i * d)
-            _add_scaled(d, row, saved[i] / variance, saved)
-            through_gain = scaled_error * _dot(d, row, adjoint) - 2.0 * _dot(d, row, pulled)
+            add_scaled(d, row, saved[i] / variance, saved)
+            through_gain = scaled_error * dot(d, row, adjoint) - 2.0 * dot(d, row, pulled)
             d_h[i] += 2.0 * d_variance * saved[i] - d_error * state[i] + through_gain
     _through_gain(d, d_p, saved, h, pulled)
     for i in range(d):
@@ -195,7 +170,7 @@ def _update_backward(
                 half = 0.5 * h[i] * (adjoint[j] * scaled_error + direct * h[j])
                 d_p[i * d + j] += half
                 d_p[j * d + i] += half
-    _add_scaled(d, adjoint, -d_error, h)
+    add_scaled(d, adjoint, -d_error, h)
     return d_error, d_variance
 
 
@@ -208,18 +183,18 @@ def kalman(
     """`terms` gets each step's log predictive density."""
     size, previous = d + d * d, scratch
     lag = 0 if layout[CENSUS_AT_END] else 1
-    _copy(d, scratch, a0)
-    _copy(d * d, offset(scratch, d), p0)
+    copy(d, scratch, a0)
+    copy(d * d, offset(scratch, d), p0)
     for t in range(steps):
         record, s = _record(scratch, t, d, m), t - lag
         if s < 0:
-            _copy(size, record, previous)
+            copy(size, record, previous)
         else:
             a_now = offset(a, int(layout[A_VARIES]) * s * d * d)
             q_now = offset(q, int(layout[Q_VARIES]) * s * d * d)
             _predict(d, record, previous, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
         previous = offset(record, size)
-        _copy(size, previous, record)
+        copy(size, previous, record)
         terms[t] = 0.0
         for j in range(m):
             if present[t * m + j]:
@@ -238,7 +213,7 @@ def kalman_backward(
     """Leaves in each record, in place of the filtered (a, P), the adjoint of the predicted."""
     size, lag, h_estimated = d + d * d, (0 if layout[CENSUS_AT_END] else 1), layout[H_ESTIMATED] != 0.0
     adjoint, work = offset(scratch, size), offset(scratch, 2 * size)
-    _clear(size, adjoint)
+    clear(size, adjoint)
     for t in range(steps - 1, -1, -1):
         record, s = _record(scratch, t, d, m), t - lag
         filtered = offset(record, size)
@@ -250,12 +225,12 @@ def kalman_backward(
                 )
                 d_y[t * m + j] += by_y
                 d_r[t * m + j] += by_r
-        _copy(size, filtered, adjoint)
+        copy(size, filtered, adjoint)
         if s >= 0:
             source = offset(_record(scratch, t - 1, d, m), size) if t else scratch
             at_a, at_q = int(layout[A_VARIES]) * s * d * d, int(layout[Q_VARIES]) * s * d * d
             _predict_backward(
                 d, adjoint, source, offset(a, at_a), offset(d_a, at_a), offset(d_c, s * d), offset(d_q, at_q), work
             )
-    _add_scaled(d, d_a0, 1.0, adjoint)
-    _add_scaled(d * d, d_p0, 1.0, offset(adjoint, d))
+    add_scaled(d, d_a0, 1.0, adjoint)
+    add_scaled(d * d, d_p0, 1.0, offset(adjoint, d))

@@ -7,6 +7,7 @@ In the spin-up, y = V (s x) obeys y' = M y + c with M = V diag(s) U', which is o
 
 from __future__ import annotations
 
+from modelspec.compiler.native.arithmetic import add_scaled, copy
 from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset, unaliased, use_masked_vectors
 from modelspec.compiler.native.tiles import weigh_rows, weigh_rows_four_ways
 
@@ -15,13 +16,6 @@ from modelspec.compiler.native.tiles import weigh_rows, weigh_rows_four_ways
 def _multiply(n: int, out: Pointer, a: Pointer, b: Pointer) -> None:
     for i in range(n):
         out[i] = a[i] * b[i]
-
-
-@unaliased
-def _add(n: int, out: Pointer, a: Pointer) -> None:
-    use_masked_vectors()
-    for i in range(n):
-        out[i] += a[i]
 
 
 @unaliased
@@ -89,16 +83,15 @@ def low_rank_path(
         _through_v(n, r, ys, v_t, s0, x0, moving)
         for k in range(1, spins):
             weigh_rows(r, r, offset(ys, k * r), offset(ys, (k - 1) * r), m_t)
-            _add(r, offset(ys, k * r), c)
+            add_scaled(r, offset(ys, k * r), 1.0, c)
         weigh_rows(r, wide, x, offset(ys, (spins - 1) * r), u)
-        _add(n, x, b0)
+        add_scaled(n, x, 1.0, b0)
     else:
-        for i in range(n):
-            x[i] = x0[i]
+        copy(n, x, x0)
     for t in range(steps):
         _through_v(n, r, y, v_t, offset(s, t * s_step), offset(x, t * wide), moving)
         weigh_rows(r, wide, offset(x, (t + 1) * wide), y, u)
-        _add(n, offset(x, (t + 1) * wide), offset(b, t * b_step))
+        add_scaled(n, offset(x, (t + 1) * wide), 1.0, offset(b, t * b_step))
 
 
 @inlined
@@ -111,7 +104,7 @@ def _spin_up_backward(n: int, r: int, spins: int, scratch: Pointer, factors: Poi
         for j in range(r):
             m[i * r + j] = m_t[j * r + i]
     for k in range(spins - 1, 0, -1):
-        _add(r, d_c, offset(d_ys, k * r))
+        add_scaled(r, d_c, 1.0, offset(d_ys, k * r))
         weigh_rows(r, r, offset(d_ys, (k - 1) * r), offset(d_ys, k * r), m)
     for i in range(0, r, 4):  # dM is the sum of dy[k + 1] y[k]'
         weigh_rows_four_ways(spins - 1, r, d_m, offset(d_ys, r + i), 1, r, ys)
@@ -131,10 +124,10 @@ def low_rank_path_backward(
     _, long, d_y, d_c, _, _, _, d_ys = _parts(scratch, wide, r, spins)
     for t in range(steps - 1, -1, -1):
         now, s_now, d_later = t * wide, t * s_step, offset(d_x, (t + 1) * wide)
-        _add(n, offset(d_b, t * b_step), d_later)
+        add_scaled(n, offset(d_b, t * b_step), 1.0, d_later)
         weigh_rows(n, r, d_y, d_later, u_t)
         _back_through_v(n, r, d_y, v, offset(s, s_now), offset(x, now), offset(d_s, s_now), offset(d_x, now), long)
-    _add(n, d_b0 if spins else d_x0, d_x)
+    add_scaled(n, d_b0 if spins else d_x0, 1.0, d_x)
     if spins:
         weigh_rows(n, r, offset(d_ys, (spins - 1) * r), d_x, u_t)
         _spin_up_backward(n, r, spins, scratch, factors, d_s0)

@@ -20,9 +20,7 @@ from modelspec.study.sweeping.tasks import Climb, Climbed
 
 ROUNDS = 9
 _MOST_HOPS = 4
-_MANY_NEIGHBOURS = (
-    6  # with this many, a variant finds nearly every better mode through them, so it hops less
-)
+_MANY_NEIGHBOURS = 6  # with this many, a variant finds nearly every better mode through them, so it hops less
 _MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
 
 
