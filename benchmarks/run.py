@@ -1,12 +1,13 @@
 """Runs each case beside its peer, checks that the answers agree, and prints ratios of CPU time.
 
-    make bench                          everything: about an hour, a third of it the JAX sweep
+    make bench                          everything: about 40 minutes, a third of it the JAX sweep
     make bench CASES="gradients seal"   some cases
 
 The real data and the target specs are read from ../shared.
 """
 
 import argparse
+import compileall
 import json
 import math
 import shutil
@@ -60,20 +61,22 @@ def figure(case, value, unit, most=None):
 
 
 def sweep(bench):
+    """JAX has one core to itself, so the runs that are set beside it have too."""
     peer, cache = bench.peer("tomales_jax", "sweep"), bench.out()
     command = ("sweep", bench.spec("tomales-oyster"), "--method", "laplace", "--json")
-    cold = modelspec(*command, "--jobs", 2, "--out", bench.out(), MODELSPEC_CACHE=cache)
-    warm = modelspec(*command, "--jobs", 1, "--out", bench.out(), MODELSPEC_CACHE=cache)
+    cold, warm, both = (
+        modelspec(*command, "--jobs", jobs, "--out", bench.out(), MODELSPEC_CACHE=cache) for jobs in (1, 1, 2)
+    )
     gains = [row["logpost"] - peer["logpost"][str(row["variant"])] for row in cold.json["ranking"]]
     bench.require(min(gains) > -0.05, f"{sum(gain <= -0.05 for gain in gains)} Tomales modes are below JAX's")
-    bench.require(cold.json["ranking"] == warm.json["ranking"], "one core and two give different rankings")
+    bench.require(both.json["ranking"] == warm.json["ranking"], "one core and two give different rankings")
     ratio("Tomales sweep, compilation included; JAX", cold.cpu, peer["cpu_seconds"], "s", 4)
     ratio("Tomales sweep, kernels cached; JAX", warm.cpu, peer["cpu_seconds"], "s", 15)
     figure("  modes higher than JAX's", sum(gain > 0.05 for gain in gains), "of 216")
-    figure("  wall time on two cores, compilation included", cold.wall, "s", 120)
     figure("  memory of the largest process", cold.megabytes, "MB", 1000)
-    both = modelspec(*command, "--jobs", 2, "--out", bench.out(), MODELSPEC_CACHE=cache)
     ratio("The same on two cores, in wall time; one core", both.wall, warm.wall, "s", 1.8)
+    figure("  CPU time on two cores", both.cpu, "s")
+    figure("  cores kept busy", both.cpu / both.wall, "of 2")
 
 
 def gradients(bench):
@@ -164,7 +167,8 @@ def memory(bench):
 
 
 def scaling(bench):
-    print(measured(sys.executable, HERE / "scaling.py").output, end="")
+    for script in ("scaling.py", "series_length.py"):
+        print(measured(sys.executable, HERE / script).output, end="", flush=True)
 
 
 CASES = {
@@ -181,6 +185,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"unknown cases: {', '.join(unknown)}")
+    compileall.compile_dir(HERE.parent / "src", quiet=1)  # as installing it would, and as the peers' libraries are
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(arguments, scratch)
         print(f"{'case; peer':<58}{'modelspec':>10}{'peer':>10}")

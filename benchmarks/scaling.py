@@ -50,19 +50,6 @@ def open_ipm(sites=7, steps=10, bins=100, noise=None):
     )
 
 
-def autoregression(steps=41):
-    spec = {
-        "engine": "mar",
-        "time": {"from": 1, "to": steps, "step": "year"},
-        "axes": {"species": {"from": 1, "to": 7}},
-        "parameters": {"sd[species]": "lognormal(0, 1)"},
-        "states": {"x[species]": {"initial": "normal(0, 1)", "noise": "normal(predicted, sd)"}},
-        "mar": {"density": "normal(-0.5, 1)", "interactions": {"else": "normal(0.01, 0.1)"}},
-        "observe": {"survey.y": "normal(x, 0.3)"},
-    }
-    return posterior_of(spec, survey(RANDOM.standard_normal, year=range(1, steps + 1), species=range(1, 8)))
-
-
 def gradient(posterior):
     density = posterior.density()
     seconds = common.seconds_per_call(lambda: density.value_and_gradient(posterior.start), batches=3)
@@ -108,5 +95,4 @@ if __name__ == "__main__":
     show("IPM gradient, 10 to 100 steps", usual, gradient(open_ipm(steps=100)))
     show("IPM gradient, 100 to 1,000 bins", usual, gradient(open_ipm(bins=1000)))
     show("Particle filter, 100 to 1,000 particles", filtered(100), filtered(1000))
-    show("Kalman gradient, 41 to 410 steps", gradient(autoregression()), gradient(autoregression(410)))
     show("Sweep, whole process, 216 to 2,160 variants", swept(216), swept(2160))

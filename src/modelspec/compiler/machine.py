@@ -36,9 +36,11 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != symbol:
             value.linkage = llvm.Linkage.internal
-    _optimise(module, machine)
+    _optimise(module, machine, level=2, vectorise=True)
     if isinstance(native, Weld):
-        module = _unrolled(module, machine)
+        # Asking for small code masked the loops. Their lengths are known, so now they and their masks can go.
+        module = llvm.parse_assembly(str(module).replace(" optsize ", " "))
+        _optimise(module, machine, level=3, vectorise=False)
     for value in (*module.functions, *module.global_variables):
         if value.is_declaration and not _FROM_THE_C_LIBRARY.fullmatch(value.name):
             raise RuntimeError(f"{native} needs {value.name}, which is not there when numba is not loaded")
@@ -72,18 +74,8 @@ def _linked(entry: str, parts: list[Translation], machine: Any) -> Any:
     return module
 
 
-def _optimise(module: Any, machine: Any) -> None:
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+def _optimise(module: Any, machine: Any, level: int, vectorise: bool) -> None:
+    tuning = llvm.create_pipeline_tuning_options(speed_level=level)
+    tuning.loop_vectorization, tuning.slp_vectorization = vectorise, False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
-
-
-def _unrolled(module: Any, machine: Any) -> Any:
-    """Asking for small code masked the loops. Their lengths are known, so now they and their masks can go."""
-    module = llvm.parse_assembly(str(module).replace(" optsize ", " "))
-    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_vectorization = tuning.slp_vectorization = False
-    builder = llvm.create_pass_builder(machine, tuning)
-    builder.getModulePassManager().run(module, builder)
-    return module

@@ -76,6 +76,8 @@ class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
         self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
         self._variances = posterior.start_spread**2
+        while posterior.likelihood.approximate and self.density.value(posterior.start) == -math.inf:
+            posterior.refine()
 
     @property
     def density(self) -> Density:
@@ -86,8 +88,6 @@ class Search:
 
     def from_own_starts(self, settings: Settings, hop: bool = True) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
-        while self.density.value(posterior.start) == -math.inf and posterior.likelihood.approximate:
-            posterior.refine()
         self.climb(posterior.start)
         for _ in range(count - 1 if self.density.size else 0):
             self.climb(self._tamed(next(posterior.dispersed(random))))

@@ -1,4 +1,4 @@
-"""A vector times a small matrix whose rows are padded to whole lanes of eight, summed in registers.
+"""A vector, or four, times a small matrix whose rows are padded to whole lanes of eight, summed in registers.
 
 At a few dozen rows, a call into BLAS costs more than the arithmetic, and LLVM will not keep a loop's sums
 in registers across its outer loop. It does split a vector of eight into whatever the processor has.
