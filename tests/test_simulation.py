@@ -77,7 +77,7 @@ def test_simulating_before_any_data_exist(tmp_path, entry, observe, headers):
     spec = f"{YEARS}data:\n  d: {{file: d.csv, {entry}}}\nparameters:\n  m[site]: [3, 9]\nobserve:\n  {observe}"
     simulation = simulated(tmp_path, spec)
     assert list(simulation.tables["d"]) == headers
-    assert simulation.observations.to_array().notnull().all()
+    assert simulation.observations.to_dataarray().notnull().all()
     assert given_back(tmp_path / "spec.yaml", simulation, tmp_path / "out")
 
 

@@ -48,7 +48,8 @@ class Program:
     def _lower(self, block: Block, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
         steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
         apart = None if differentiable else self.schedule.axis_to_take_apart(block)
-        context = Context(self.schedule.stored, self._place, self._spare, block.loop and block.loop.axis, steps)
+        axis = block.loop.axis if block.loop else None
+        context = Context(self.schedule.stored, self._place, self._spare, axis, steps)
         if apart:
             in_turn = replace(context, apart=apart)
             lowered = [lower(step, in_turn) for step in block.steps]

@@ -83,9 +83,11 @@ class Clock:
         first, last = _day(spec.start or Text("2001")), _day(spec.end or Text("2001"), last=True)
         if self.unit == "month":
             start = first.astype("M8[M]")
-            moments = start + np.arange(self._count(int((last.astype("M8[M]") - start).astype(int)), 1))
+            moments = shifted(start, np.arange(self._count(int((last.astype("M8[M]") - start).astype(int)), 1)))
         else:
-            moments = first + self._stride * np.arange(self._count(int((last - first).astype(int)), self._stride))
+            moments = shifted(
+                first, self._stride * np.arange(self._count(int((last - first).astype(int)), self._stride))
+            )
         self._moments = moments
         years, months = np.divmod(moments.astype("M8[M]").astype(int) + 1970 * 12, 12)
         span = np.arange(years[0], years[-1] + 1, dtype=float)
@@ -165,7 +167,7 @@ class Clock:
         months = ((dates[:, 0] - 1970) * 12 + np.maximum(dates[:, 1], 1) - 1).astype("M8[M]")
         if self.unit == "month":
             return np.asarray((months - self._moments[0]).astype(np.int64))
-        days = months.astype("M8[D]") + np.maximum(dates[:, 2], 1) - 1
+        days = shifted(months.astype("M8[D]"), np.maximum(dates[:, 2], 1) - 1)
         return np.asarray((days - self._moments[0]).astype(np.int64) // self._stride)
 
     def from_on(self, moment: Text) -> Constant:
@@ -187,7 +189,7 @@ class Clock:
         if not (self.calendar and "-" in moment and _DATE.fullmatch(moment)):
             return None
         step = (_day(Text(moment)).astype(self._moments.dtype) - self._moments[0]).astype(int) // self._stride
-        return float(_in_years(self._moments[0] + step * self._stride))
+        return float(_in_years(shifted(self._moments[0], step * self._stride)))
 
     @property
     def _stride(self) -> int:
@@ -198,7 +200,12 @@ class Clock:
         """The `to` of a clock that runs `steps` longer."""
         if not self.calendar:
             return str(int(self.time.node.values[-1]) + steps * self.every)
-        return str(self._moments[-1] + steps * self._stride)
+        return str(shifted(self._moments[-1], steps * self._stride))
+
+
+def shifted(moments: Any, count: int | Integers) -> Any:
+    """Years, months or days, `count` of their own unit later."""
+    return moments + np.asarray(count).astype(f"m8[{np.datetime_data(moments.dtype)[0]}]")
 
 
 def _in_years(moments: Any) -> Array:
@@ -217,7 +224,8 @@ def _day(text: Text, last: bool = False) -> np.datetime64:
     except ValueError:
         raise fault(Code.TIME, f"`{text}` is not a date", text.place, "Write 1982, 1982-03 or 1982-03-15.") from None
     if last and not day:
-        return np.datetime64((date.astype("M8[M]" if month else "M8[Y]") + 1).astype("M8[D]") - 1)
+        following = shifted(date.astype("M8[M]" if month else "M8[Y]"), 1)
+        return np.datetime64(shifted(following.astype("M8[D]"), -1))
     return date
 
 

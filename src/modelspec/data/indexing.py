@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.data.clock import Clock
+from modelspec.data.clock import Clock, shifted
 from modelspec.data.dimensions import Dimension
 from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
@@ -92,7 +92,7 @@ def _joined_dates(table: Table, clock: Clock, year: str, month: str, day: str | 
     dates = np.stack([years, months, days], axis=1)
     dates[dates <= 0] = -1
     start = ((years - 1970) * 12 + months - 1).astype("M8[M]")
-    length = ((start + 1).astype("M8[D]") - start.astype("M8[D]")).astype(int)
+    length = (shifted(start, 1).astype("M8[D]") - start.astype("M8[D]")).astype(int)
     for row in np.flatnonzero((dates > 0).all(axis=1) & (days > length))[:1]:
         cause = f"`{days[row]}` in column `{day}` is not a day of {start[row]}, which has {length[row]}"
         raise fault(Code.NOT_A_DATE, cause, table.place(row), "Give the day of the month.")

@@ -102,7 +102,7 @@ def _diagnose(chains: Array) -> Array:
     rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
     tail = np.minimum(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high)))
     found = [rhat, _ess(scores), tail, pooled.std(axis=1, ddof=1) / np.sqrt(_ess(split))]
-    return np.where(np.ptp(pooled, axis=1) > 0, found, [[math.inf], [0], [0], [math.nan]])
+    return np.where(np.ptp(pooled, axis=1) > 0, found, np.array([[math.inf], [0], [0], [math.nan]]))
 
 
 @lru_cache(1)
