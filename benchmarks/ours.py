@@ -9,7 +9,7 @@ import common  # first, since it holds BLAS to one thread
 import numpy as np
 
 import modelspec
-from modelspec.inference.marginal import filter_of
+from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 

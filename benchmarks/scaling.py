@@ -13,7 +13,7 @@ import pandas as pd
 import yaml
 
 import modelspec
-from modelspec.inference.marginal import filter_of
+from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 RANDOM = np.random.default_rng(1)

@@ -274,3 +274,28 @@ def test_iteration_agrees_with_the_whole_kernel(tmp_path, plus_group):
 def test_with_a_greatest_age_and_no_births_lambda_is_exactly_zero(tmp_path):
     found = load(tmp_path, AGE_BY_SIZE.replace("PLUS", "false")).analyze(set={"seeds": 0})
     assert found["lambda"] == found["R0"] == 0
+
+
+@pytest.mark.parametrize("eviction", ["edge", "lose", "truncate"])
+@pytest.mark.parametrize(
+    ("sizes", "exact"), [("normal(m, 3)", stats.norm(50, 3)), ("lognormal(log(m), 0.04)", stats.lognorm(0.04, 0, 50))]
+)
+def test_the_upper_tail_of_a_kernel_keeps_its_digits(tmp_path, eviction, sizes, exact):
+    spec = f"""
+    modelspec: 1
+    engine: ipm
+    time: {{from: 1, to: 1, census: end}}
+    axes:
+      size: {{from: 0, to: 100, bins: 50, eviction: {eviction}}}
+    data: {{survey: survey.csv}}
+    parameters: {{m: "normal(50, 1)"}}
+    states:
+      n[size]: {{initial: 0}}
+    transitions:
+      settle: {{into: n, rate: 1, to: {{size: "{sizes}"}}}}
+    observe:
+      survey.count: poisson(n)
+    """
+    shares = [exact.cdf(24) - exact.cdf(22), exact.cdf(52) - exact.cdf(50), exact.sf(80) - exact.sf(82)]
+    found = load(tmp_path, spec, survey="time,size,count\n1,23,1\n1,51,1\n1,81,1\n").loglik().loglik
+    assert found == approx(stats.poisson.logpmf(1, shares).sum(), rel=1e-10)

@@ -244,3 +244,24 @@ def test_a_lag_counts_even_if_its_coefficient_is_zero_at_most_values():
 )
 def test_other_models_are_not_taken_for_linear_and_gaussian(noise, observed):
     assert not is_linear_gaussian(model_of(random_walks(noise, 0, {"d.y": observed}), table(Y)))
+
+
+@pytest.mark.parametrize("following", [{"a": "2 * n^0.5", "b": "n^0.3"}, "where(site == a, 2 * n^0.5, n^0.3)"])
+def test_a_log_linear_model_may_be_written_label_by_label(following):
+    y = np.array([[1.0, 2.0], [3.0, 1.5]])
+    state = {"initial": "lognormal(1, 0.5)", "next": following, "noise": "lognormal(log(predicted), 0.3)"}
+    spec = {
+        "modelspec": 1,
+        "engine": "matrix",
+        "time": {"from": 1, "to": 2},
+        "axes": {"site": ["a", "b"]},
+        "data": {"survey": "survey.csv"},
+        "states": {"n[site]": state},
+        "observe": {"survey.y": "lognormal(log(n), 0.2)"},
+    }
+    survey = pd.DataFrame({"time": [1, 2, 1, 2], "site": list("aabb"), "y": y.ravel()})
+    exact = -np.log(y).sum()
+    for seen, shift, slope in zip(np.log(y), [np.log(2), 0], [0.5, 0.3]):
+        covariance = 0.25 * np.outer([1, slope], [1, slope]) + np.diag([0.04, 0.13])
+        exact += stats.multivariate_normal.logpdf(seen, [1, shift + slope], covariance)
+    assert modelspec.load(spec, data={"survey": survey}).loglik().loglik == pytest.approx(exact, rel=1e-10)

@@ -9,7 +9,7 @@ from support import load
 
 from modelspec.compiler import program, schedule
 from modelspec.compiler.kernels import Weld
-from modelspec.inference.marginal import filter_of
+from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 MONTHLY = """

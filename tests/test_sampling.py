@@ -345,3 +345,51 @@ def test_a_chain_that_converges_within_one_of_several_modes_is_not_called_ok():
     fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", chains=1, particles=32, jobs=1)
     assert "further chains sit in different modes" in fit["status"]
     assert "beta[" in fit["status"]
+
+
+UNGUIDED = """
+modelspec: 1
+engine: matrix
+time: {from: 1, to: 40}
+data: {survey: survey.csv}
+parameters:
+  error: lognormal(-1.5, 0.6)
+states:
+  x: {initial: "normal(0, 0.5)", next: 0.7 * x, noise: "normal(predicted, 0.3)", floor: -100}
+observe:
+  survey.y: normal(x, error)
+"""
+
+
+@pytest.mark.slow
+def test_filtered_criteria_hold_where_the_filter_is_much_noisier_at_some_draws(tmp_path):
+    """A floor that is never reached leaves the filter without a guide. The series is simulated."""
+    random, x = np.random.default_rng(0), [0.0]
+    for _ in range(39):
+        x.append(0.7 * x[-1] + 0.3 * random.normal())
+    y = x + 0.15 * random.normal(size=40)
+
+    def terms(log_error):
+        mean, variance, found = 0.0, 0.25, []
+        for seen in y:
+            total = variance + np.exp(2 * log_error)
+            found.append(stats.norm.logpdf(seen, mean, np.sqrt(total)))
+            mean, variance = (
+                0.7 * (mean + variance / total * (seen - mean)),
+                0.49 * variance * (1 - variance / total) + 0.09,
+            )
+        return np.array(found)
+
+    grid = np.linspace(-5, 1, 300)
+    by_step = np.array([terms(each) for each in grid])
+    weights = np.exp(by_step.sum(axis=1)) * stats.norm.pdf(grid, -1.5, 0.6)
+    weights /= weights.sum()
+    mean = weights @ by_step
+    dic = -4 * mean.sum() + 2 * terms(weights @ grid).sum()
+    waic = -2 * (np.log(weights @ np.exp(by_step)) - weights @ (by_step - mean) ** 2).sum()
+    survey = "time,y\n" + "".join(f"{t},{seen}\n" for t, seen in enumerate(y, 1))
+    fit = load(tmp_path, UNGUIDED, survey=survey).fit(method="nuts", jobs=1)
+    errors = fit["diagnostics"]["criteria_mc_error"]
+    assert max(errors.values()) < 0.25
+    assert fit["dic"] == pytest.approx(dic, abs=4 * errors["dic"])
+    assert fit["waic"] == pytest.approx(waic, abs=4 * errors["waic"])

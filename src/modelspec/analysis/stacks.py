@@ -13,8 +13,8 @@ import numpy as np
 
 from modelspec.compiler.blas import use_one_thread
 from modelspec.compiler.program import Program
-from modelspec.engines.mesh import NEGLIGIBLE
-from modelspec.graph.algebra import Rewrite, is_operation, less, take, total, where
+from modelspec.engines.mesh import levels_behind
+from modelspec.graph.algebra import Rewrite, is_operation, total
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import (
     Array,
@@ -22,13 +22,11 @@ from modelspec.graph.nodes import (
     Axis,
     Node,
     Sum,
-    Take,
     Variable,
     cells,
     depends_on,
     in_order,
     is_constant,
-    run,
     shape,
     variable,
     variables_in,
@@ -142,13 +140,9 @@ def _by_parts(matrix: Node, weights: Array) -> tuple[Node, Array]:
     For the differences of a CDF, the sum of w[j] (F[j + 1] - F[j]) is that of (w[j - 1] - w[j]) F[j].
     """
     rows, columns = matrix.axes
-    shares = matrix.args[-1] if is_operation(matrix, "where") else matrix
-    if matrix is where(less(shares, NEGLIGIBLE), 0, shares) and shares.args and isinstance(shares.args[0], Take):
-        cdf = shares.args[0].args[0]
-        edges = cdf.axes[-1]
-        differences = take(cdf, {edges: run(columns, 1)}) - take(cdf, {edges: run(columns)})
-        if shares is differences and shape(cdf.axes) == (rows.size, columns.size + 1):
-            return cdf, -np.diff(weights, prepend=0, append=0)
+    levels = levels_behind(matrix)
+    if levels and shape(levels.axes) == (rows.size, columns.size + 1):
+        return levels, -np.diff(weights, prepend=0, append=0)
     return matrix, weights
 
 

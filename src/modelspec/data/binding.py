@@ -80,7 +80,8 @@ class BoundTable:
         for indexer in self.indexers:
             outside |= indexer.positions == OUTSIDE
             if indexer.dimension.axis in self._clock.axes and (count := int((indexer.positions == OUTSIDE).sum())):
-                self._notes.append(f"{table.file}: left out {how_many(count, 'row')} outside the time range.")
+                lagged = ", once lagged" if self.entry.lag else ""
+                self._notes.append(f"{table.file}: left out {how_many(count, 'row')} outside the time range{lagged}.")
         cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
         for indexer in self.indexers:
             blank, dimension = (indexer.positions == BLANK) & ~outside, indexer.dimension

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,12 +9,13 @@ import numpy as np
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import apply, equal, exp, less, rename, take, where
+from modelspec.graph.algebra import apply, equal, exp, is_operation, less, log, rename, take, where
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Axis, Node, constant, run
+from modelspec.graph.nodes import Array, Axis, Node, Take, constant, run
 
 # Smaller shares only make subnormal numbers, which processors multiply a hundred times more slowly.
-NEGLIGIBLE = 1e-150
+_NEGLIGIBLE = 1e-150
+_TINY = 1e-300  # stands for a level of 0, whose sign would be lost
 
 
 @lru_cache(maxsize=64)  # the variants of a grid mostly share their kernels
@@ -31,9 +31,9 @@ def shares(distribution: Univariate, dimension: Dimension) -> Node:
     else:
         share = _by_midpoint(distribution, dimension, edges)
     if dimension.eviction == "truncate":
-        low, high = (_precise_cdf(distribution, edges[0], constant(end)) for end in edges[[0, -1]])
-        share = where(less(0, high - low), share / (high - low), 0)
-    return where(less(share, NEGLIGIBLE), 0, share)
+        kept = _between(distribution, *(_level(distribution, constant(end)) for end in edges[[0, -1]]))
+        share = where(less(0, kept), share / kept, 0)
+    return where(less(share, _NEGLIGIBLE), 0, share)
 
 
 def arrivals(dimension: Dimension) -> Node:
@@ -53,28 +53,44 @@ def below(distribution: Univariate, edge: Node) -> Node:
     return distribution.cdf(edge - 1e-9 if distribution.discrete else edge)
 
 
-def _precise_cdf(distribution: Univariate, bottom: float, edge: Node) -> Node:
-    """The CDF, less 1 where the whole axis lies in a normal upper tail: differences then keep their digits."""
-    gaussian = distribution.gaussian()
-    if not gaussian or gaussian[0]:
+def _level(distribution: Univariate, edge: Node) -> Node:
+    """The CDF; for a normal or a lognormal, less 1 above the median, so that the upper tail keeps its digits too."""
+    if not (gaussian := distribution.gaussian()):
         return below(distribution, edge)
-    _, mean, sd = gaussian
-    side = where(less(mean, constant(bottom)), -1, 1)
-    return side * replace(distribution.base, args=(side * mean, sd)).cdf(side * edge)
+    on_log, mean, sd = gaussian
+    edge = log(apply("maximum", edge, _TINY)) if on_log else edge
+    side = where(less(mean, edge), -1, 1)
+    return side * apply("maximum", Univariate("normal", (side * mean, sd)).cdf(side * edge), _TINY)
+
+
+def _between(distribution: Univariate, low: Node, high: Node) -> Node:
+    """The probability between two edges, from their levels."""
+    return high - low + less(high, 0) * less(0, low) if distribution.gaussian() else high - low
 
 
 def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
     to = dimension.axis.twin
     along = Axis(to.order + 0.125, f"<edges of {to.name}>", to.size + 1)
-    if dimension.eviction == "truncate":
-        cdf = _precise_cdf(distribution, edges[0], constant(edges, [along]))
-    elif dimension.eviction == "lose":
-        cdf = below(distribution, constant(edges, [along]))
-    else:  # the outer classes reach to infinity, where the CDF is 0 and 1
-        place = np.arange(along.size)
-        inner = below(distribution, constant(edges[place.clip(max=len(edges) - 1)], [along]))
-        cdf = where(constant((place > 0) & (place < to.size), [along]), inner, constant(place > 0, [along]))
-    return take(cdf, {along: run(to, 1)}) - take(cdf, {along: run(to)})
+    place = np.arange(along.size)
+    levels = _level(distribution, constant(edges[place.clip(max=len(edges) - 1)], [along]))
+    if dimension.eviction not in ("truncate", "lose"):  # the outer classes reach to infinity
+        bottom, top = (_TINY, -_TINY) if distribution.gaussian() else (0, 1)
+        outer = constant(np.where(place > 0, top, bottom), [along])
+        levels = where(constant((place > 0) & (place < to.size), [along]), levels, outer)
+    return _between(distribution, take(levels, {along: run(to)}), take(levels, {along: run(to, 1)}))
+
+
+def levels_behind(matrix: Node) -> Node | None:
+    """If `matrix` is from `shares`, and changes as the differences of an array on the bins' edges do: that array."""
+    share = matrix.args[-1] if is_operation(matrix, "where") else matrix
+    if matrix is not where(less(share, _NEGLIGIBLE), 0, share):
+        return None
+    difference = share.args[0] if is_operation(share, "add") else share
+    if not (is_operation(difference, "subtract") and isinstance(difference.args[0], Take)):
+        return None
+    levels, to = difference.args[0].args[0], matrix.axes[-1]
+    low, high = (take(levels, {levels.axes[-1]: run(to, start)}) for start in (0, 1))
+    return levels if share is high - low or share is high - low + less(high, 0) * less(0, low) else None
 
 
 def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:

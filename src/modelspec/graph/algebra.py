@@ -94,9 +94,13 @@ def _simplify(operation: str, args: tuple[Node, ...]) -> Node | None:
     return None
 
 
-def _simpler_log(x: Node) -> Node | None:
+def _simpler_log(x: Node, choices: int = 100) -> Node | None:
     if is_operation(x, "invlogit"):
         return -apply("softplus", -x.args[0])
+    if choices and is_operation(x, "where"):  # a formula for each label makes a long chain of last branches
+        test, yes, no = x.args
+        simpler = _simpler_log(yes, min(choices - 1, 2)), _simpler_log(no, choices - 1)
+        return where(test, simpler[0] or log(yes), simpler[1] or log(no)) if any(simpler) else None
     if not _has_exponential_factor(x):
         return None
     if isinstance(x, Take):

@@ -41,7 +41,7 @@ def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float
 def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None) -> Predictive:
     """`terms` is (draw, term), and `at_mean` the terms at the posterior mean.
 
-    `noise` is the variance that a particle filter adds to each term. The log of an unbiased estimate is too
+    `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too
     low by half of it, and it would pass for posterior variance; both are corrected.
     """
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
@@ -56,7 +56,7 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
             lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
             doubtful += int((k > psis.DOUBTFUL).sum())
     penalty = np.maximum(spread - noise, 0)
-    return _summary(mean + noise / 2, at_mean + noise / 2, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
+    return _summary(mean + noise / 2, at_mean, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
 
 
 def _averages(terms: Array, mean: Array, weights: Array) -> Array:

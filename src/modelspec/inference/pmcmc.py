@@ -18,9 +18,10 @@ from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.filtering import Filter
 from modelspec.inference.laplace import gaussian_at
-from modelspec.inference.marginal import PILOT_PARTICLES, add_criteria, filter_for_sd, filter_of, work_per_particle
+from modelspec.inference.marginal import add_criteria
 from modelspec.inference.metropolis import Proposal, Spot, Walker, reseeded
 from modelspec.inference.modes import Modes, Search
+from modelspec.inference.particle_counts import PILOT_PARTICLES, filter_for_sd, filter_of, work_per_particle
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import (
     PATHS,

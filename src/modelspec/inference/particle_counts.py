@@ -1,0 +1,42 @@
+"""A posterior's particle filter, and how many particles it needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from modelspec.graph.nodes import cells
+from modelspec.inference.filtering import Filter
+from modelspec.inference.posterior import Posterior
+
+PILOT_PARTICLES, _PILOT_RUNS = 128, 30
+_FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384
+MOST_WORK = 4e6  # particles x cells x steps in one filter
+
+
+def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> Filter:
+    """A filter of the unconstrained coordinates, whose `extra` is their log prior."""
+    coordinates = posterior.coordinates
+    return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths)
+
+
+def work_per_particle(posterior: Posterior) -> int:
+    return sum(cells(state.variable.axes) for state in posterior.model.states)
+
+
+def filter_for_sd(
+    posterior: Posterior, pilot: Filter, noisy: Callable[[Filter], float], sd: float, fewest: float = 0
+) -> Filter:
+    """A filter with enough particles for `noisy` to have about this sd, as a variance falls like 1 / particles."""
+    most = min(max(MOST_WORK / work_per_particle(posterior), PILOT_PARTICLES), _MOST_PARTICLES)
+    for _ in range(3):
+        values, tried = np.array([noisy(pilot) for _ in range(_PILOT_RUNS)]), pilot.particles
+        variance = float(values.var(ddof=1)) if np.isfinite(values).all() else math.inf
+        wanted = min(max(min(tried * variance / sd**2, 8 * tried), fewest, _FEWEST_PARTICLES), most)
+        if (particles := 16 * math.ceil(wanted / 16)) != tried:
+            pilot = filter_of(posterior, particles)
+        if particles < 2 * tried:
+            break
+    return pilot
