@@ -5,7 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import signal, stats
 
-from modelspec.inference import criteria, psis
+from modelspec.inference import criteria, filtered_criteria, psis
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.metric import Bend, Metric
 from modelspec.inference.sampling import highest_density, sample_until_converged
@@ -98,9 +98,10 @@ def test_loo_is_that_of_arviz(normal_mean):
 def test_a_filters_noise_is_taken_out_of_the_criteria(normal_mean):
     y, terms, at_mean = normal_mean
     variance = np.full(len(y), 0.1)
-    noisy = terms + np.random.default_rng(7).normal(-variance / 2, np.sqrt(variance), terms.shape)
+    runs = terms + np.random.default_rng(7).normal(-variance / 2, np.sqrt(variance), (2, *terms.shape))
     exact = criteria.from_draws(terms, at_mean)
-    corrected = criteria.from_draws(noisy, at_mean - variance / 2, None, variance)
+    merged, noises = filtered_criteria._merged(runs.swapaxes(0, 1))
+    corrected = criteria.from_draws(merged, at_mean, None, noises.mean(axis=0))
     assert corrected.criteria == pytest.approx(exact.criteria, abs=0.1)  # uncorrected, each is out by over 1
 
 

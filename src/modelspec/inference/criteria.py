@@ -42,7 +42,7 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
     """`terms` is (draw, term), and `at_mean` the terms at the posterior mean.
 
     `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too
-    low by half of it, and it would pass for posterior variance; both are corrected.
+    low by half of it, and it would pass for posterior variance; both are corrected. `at_mean` is taken as it is.
     """
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     noise = np.zeros(terms.shape[1]) if noise is None else noise
