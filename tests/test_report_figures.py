@@ -251,6 +251,6 @@ def test_the_yield_curve_of_a_logistic_stock(tmp_path):
     """
     panel = gallery_of(write(tmp_path, "stock.yaml", spec)).draw("yield").axes[0]
     rate, caught = panel.lines[0].get_data()
-    assert len(rate) > 20 and caught == pytest.approx(1000 * rate * (1 - rate / 0.4), abs=0.01)
+    assert len(rate) > 20 and caught == pytest.approx(1000 * rate * np.maximum(1 - rate / 0.4, 0), abs=0.01)
     assert np.ravel(panel.lines[2].get_data()) == pytest.approx([0.2, 100], rel=1e-4)
     assert panel.get_ylabel() == "catch per year"
