@@ -1,6 +1,6 @@
 """Runs each case beside its peer, checks that the answers agree, and prints ratios of CPU time.
 
-    make bench                          everything: about 40 minutes, a third of it the JAX sweep
+    make bench                          everything: about half an hour, half of it the JAX sweep
     make bench CASES="gradients seal"   some cases
 
 The real data and the target specs are read from ../shared.

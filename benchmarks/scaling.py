@@ -90,9 +90,10 @@ def show(title, before, after):
 
 
 if __name__ == "__main__":
+    # First, since a child process is counted as having had its parent's peak memory.
+    show("Sweep, whole process, 216 to 2,160 variants", swept(216), swept(2160))
     usual = gradient(open_ipm())
     show("IPM gradient, 7 to 70 sites", usual, gradient(open_ipm(sites=70)))
     show("IPM gradient, 10 to 100 steps", usual, gradient(open_ipm(steps=100)))
     show("IPM gradient, 100 to 1,000 bins", usual, gradient(open_ipm(bins=1000)))
     show("Particle filter, 100 to 1,000 particles", filtered(100), filtered(1000))
-    show("Sweep, whole process, 216 to 2,160 variants", swept(216), swept(2160))
