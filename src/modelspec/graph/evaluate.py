@@ -57,11 +57,16 @@ def evaluate(root: Node, known: Values | None = None) -> Array:
         return _recent[root]
     values: dict[Node, Array] = dict(known or {})
     reusable = not any(node.constant for node in values)
+    order = in_order([root], lambda n: n in values or (reusable and n in _recent))
+    last_user = {arg: node for node in order for arg in node.args}
     with np.errstate(all="ignore"):
-        for node in in_order([root], lambda n: n in values or (reusable and n in _recent)):
+        for node in order:
             if node not in values:
                 kept = _recent.get(node) if reusable else None
                 values[node] = _value(node, [values[arg] for arg in node.args]) if kept is None else kept
+            for arg in node.args:  # a large kernel is made in dozens of steps, which need not all be held
+                if last_user[arg] is node:
+                    values.pop(arg, None)
     if root.constant and reusable and root not in _recent:
         _recent.keep(root, values[root])
     return values[root]
