@@ -63,9 +63,14 @@ def _level(distribution: Univariate, edge: Node) -> Node:
     return side * apply("maximum", Univariate("normal", (side * mean, sd)).cdf(side * edge), _TINY)
 
 
+def _across_median(low: Node, high: Node) -> Node:
+    """The difference of two levels of a normal or a lognormal, with the 1 put back if the median lies between them."""
+    return high - low + less(high, 0) * less(0, low)
+
+
 def _between(distribution: Univariate, low: Node, high: Node) -> Node:
     """The probability between two edges, from their levels."""
-    return high - low + less(high, 0) * less(0, low) if distribution.gaussian() else high - low
+    return _across_median(low, high) if distribution.gaussian() else high - low
 
 
 def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
@@ -90,7 +95,7 @@ def levels_behind(matrix: Node) -> Node | None:
         return None
     levels, to = difference.args[0].args[0], matrix.axes[-1]
     low, high = (take(levels, {levels.axes[-1]: run(to, start)}) for start in (0, 1))
-    return levels if share is high - low or share is high - low + less(high, 0) * less(0, low) else None
+    return levels if share is high - low or share is _across_median(low, high) else None
 
 
 def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:

@@ -22,6 +22,7 @@ from modelspec.inference.estimate import Elements, Settings
 from modelspec.inference.explain import no_finite_likelihood
 from modelspec.inference.optimize import Summit, bfgs
 from modelspec.inference.posterior import Posterior
+from modelspec.spec.document import base_name
 
 STARTS = 6
 SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one mode
@@ -123,8 +124,8 @@ class Search:
 
         Its new shape may start far off, and a free climb would give up the neighbour's mode in mending that.
         """
-        names = np.array([_parameter(label) for label in self.posterior.coordinates.labels])
-        reshaped = {name.partition(".")[0] for name in {*names} ^ set(map(_parameter, point))}
+        names = np.array([base_name(label) for label in self.posterior.coordinates.labels])
+        reshaped = {name.partition(".")[0] for name in {*names} ^ set(map(base_name, point))}
         spread = self.posterior.start_spread * [name.partition(".")[0] in reshaped for name in names]
         if not spread.any():
             return start
@@ -187,10 +188,6 @@ class Search:
             self.modes.add(summit, times)
         self.modes.climbs = rough.climbs
         return self.modes
-
-
-def _parameter(element: str) -> str:
-    return element.partition("[")[0]
 
 
 def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, modes: Modes | None) -> Modes:

@@ -20,6 +20,7 @@ from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaus
 from modelspec.model.forms.low_rank import PRECISIONS
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
+from modelspec.spec.document import base_name
 
 
 def is_proper(unknown: Unknown) -> bool:
@@ -103,7 +104,7 @@ class Posterior:
         """
         by_parameter: dict[str, list[float]] = {}
         for name, value in elements.items():
-            by_parameter.setdefault(name.partition("[")[0], []).append(value)
+            by_parameter.setdefault(base_name(name), []).append(value)
         point = point_of(self.model, elements)
         for unknown in self.model.unknowns:
             related = by_parameter.get(unknown.parameter) if isinstance(unknown.prior, Univariate) else None

@@ -205,9 +205,9 @@ def _combined(state: State, readings: Sequence[_Reading], on_log: bool) -> Guide
     count = gathered(lambda r: ONE)
     observed = less(0, count)
     if np.max(evaluate(count)) <= 1:
-        target, sd = gathered(implied), gathered(error)
-        if len(readings) == 1 and not error(readings[0]).axes:  # one number stays one, and so does all that it feeds
-            sd = error(readings[0])
+        target, sd = gathered(implied), error(readings[0])
+        if len(readings) > 1 or sd.axes:  # otherwise one number stays one, and so does all that it feeds
+            sd = gathered(error)
         rest = [where(r.counted, r.jacobian - log(apply("absolute", r.slope)), 0) for r in readings]
     else:
         precision = where(observed, gathered(lambda r: (r.slope / r.sd) ** 2), 1)

@@ -21,6 +21,7 @@ from modelspec.study.sweeping.tasks import Climb, Climbed
 ROUNDS = 9
 _MOST_HOPS = 4
 _MANY_NEIGHBOURS = 6  # with this many, a variant finds nearly every better mode through them, so it hops less
+_HOPPING, _HOPPING_IF_SECLUDED = (2,), (2, 4)
 _MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
 
 
@@ -71,7 +72,7 @@ class Rounds:
         neighbours = self.neighbours(variant)
         points = [point for other in neighbours for point in improved.get(other.number, [])]
         secluded = len(neighbours) < _MANY_NEIGHBOURS
-        hops = min(modes.ruggedness, _MOST_HOPS) if number == 2 or (number == 4 and secluded) else 0
+        hops = min(modes.ruggedness, _MOST_HOPS) if number in (_HOPPING_IF_SECLUDED if secluded else _HOPPING) else 0
         mirrors = number in _MIRRORING and modes.wants_mirroring and (secluded or modes.ruggedness > 0)
         return Climb(variant, number, modes, points, hops, mirrors)
 
