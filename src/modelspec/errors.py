@@ -113,6 +113,12 @@ def _excerpt(place: Place) -> list[str]:
     return shown
 
 
+class Doubt(str):
+    """A note that is a warning: what it tells of may be a mistake. It travels among the other notes."""
+
+    __slots__ = ()
+
+
 def printable(text: str) -> str:
     """Replace control characters, so that a user's text cannot drive the terminal."""
     return "".join(c if c == "\n" or c.isprintable() else " " if c.isspace() else "?" for c in text)

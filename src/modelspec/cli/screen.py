@@ -25,6 +25,12 @@ def notes(texts: Iterable[str], kind: str = "note") -> None:
         note(text, kind)
 
 
+def remarks(texts: Iterable[str], warnings: Sequence[str]) -> None:
+    """A result's notes, and then its warnings. A warning that is also among the notes is shown once."""
+    notes(text for text in texts if text not in warnings)
+    notes(warnings, "warning")
+
+
 def as_json(value: Any) -> None:
     from modelspec.study.plain import to_json
 

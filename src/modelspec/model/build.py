@@ -8,7 +8,7 @@ from functools import partial
 
 from modelspec import limits
 from modelspec.data.library import Library
-from modelspec.errors import Code, Faults, fault, listing, located, suggest
+from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
 from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
 from modelspec.graph.nodes import Node
 from modelspec.model.checks import check_model
@@ -69,10 +69,10 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: Options) 
         unused=frozenset({*scope.parameters, *scope.rates} - used),
         settings_used=frozenset(scope.settings_used),
     )
-    warnings = check_model(model, scope.frame.once)
-    notes = [note for table in tables.values() for note in table.notes]
-    notes += [*scope.notes, *warnings]
-    return replace(model, notes=tuple(dict.fromkeys(notes)), warnings=tuple(warnings))
+    doubts = map(Doubt, check_model(model, scope.frame.once))
+    of_tables = [note for table in tables.values() for note in table.notes]
+    notes = tuple(dict.fromkeys([*of_tables, *scope.notes, *doubts]))
+    return replace(model, notes=notes, warnings=tuple(str(note) for note in notes if isinstance(note, Doubt)))
 
 
 def state_nodes(state: State) -> list[Node]:

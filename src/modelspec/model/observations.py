@@ -14,7 +14,20 @@ from modelspec.errors import Code, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, plain, take, total, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
-from modelspec.graph.nodes import Axes, Axis, Constant, Mask, Node, Take, cells, constant, in_order, union
+from modelspec.graph.nodes import (
+    Axes,
+    Axis,
+    Constant,
+    Integers,
+    Mask,
+    Node,
+    Take,
+    cells,
+    constant,
+    in_order,
+    shape,
+    union,
+)
 from modelspec.graph.structure import presence
 from modelspec.model.parameters import require_whole
 from modelspec.model.parts import Observation, first_cell
@@ -44,9 +57,10 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     counted = possible & (evaluate_on(present, axes) > 0)
     if isinstance(distribution, Multinomial | Dirichlet):
         counted = _whole_compositions(counted, observed, axes, distribution.along)
-    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place, possible)
+    uses = _uses(scope.clock, datum, axes, counted)
+    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place, possible, datum, uses > 0)
     _require_possible_values(scope, found)
-    _account_for_each_value(scope, found, datum, usable, spec)
+    _account_for_each_value(scope, found, uses, usable, spec)
     # A column with no values yet is one that a simulation is to fill.
     return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
 
@@ -162,11 +176,19 @@ def _impossible(found: Observation) -> Iterator[tuple[Node, str, str]]:
         yield constant(~whole, x.axes), which, "It gives whole numbers. Observe the counts, or use `lognormal`."
 
 
-def _account_for_each_value(scope: Scope, found: Observation, datum: Node, usable: Node, spec: ObservationSpec) -> None:
+def _uses(clock: Clock, datum: Node, axes: Axes, counted: Mask) -> Integers:
+    """How many of the `counted` cells, which lie on `axes`, hold each cell of `datum`."""
+    numbering = constant(np.arange(cells(datum.axes)).reshape(shape(datum.axes)), datum.axes)
+    numbered = clock.align([numbering, constant(0, axes)])[0]
+    uses = np.bincount(evaluate_on(numbered, axes)[counted].astype(int), minlength=cells(datum.axes))
+    return uses.reshape(shape(datum.axes))
+
+
+def _account_for_each_value(
+    scope: Scope, found: Observation, uses: Integers, usable: Node, spec: ObservationSpec
+) -> None:
     """Each value is used at most once, and any that is not used is mentioned."""
-    numbering = constant(np.arange(cells(datum.axes)).reshape([a.size for a in datum.axes]), datum.axes)
-    numbered = scope.clock.align([numbering, constant(0, found.axes)])[0]
-    uses = np.bincount(evaluate_on(numbered, found.axes)[found.counted].astype(int), minlength=cells(datum.axes))
+    datum = found.datum
     if uses.max() > 1:
         cause = f"`when` holds at {uses.max()} steps for a single value of `{found.name}`"
         raise fault(Code.OBSERVATION, cause, (spec.when or Text("")).place, "Let it pick one step for each value.")
@@ -175,7 +197,7 @@ def _account_for_each_value(scope: Scope, found: Observation, datum: Node, usabl
     tallied = any(table.entry.tally for table, _ in sources(scope.tables, datum))
     if zeros := int((present & ~kept).sum()):
         scope.notes.append(f"{how_many(zeros, 'zero')} of `{found.name}` {_are(zeros)} treated as missing.")
-    if idle := int((kept & (uses == 0) & ~(tallied & (values == 0))).sum()):
+    if idle := int((kept & ~found.used.ravel() & ~(tallied & (values == 0))).sum()):
         reason = "`when` does not hold, or " if spec.when else ""
         reason += f"data that {'its' if idle == 1 else 'their'} distribution needs are missing"
         scope.notes.append(f"{how_many(idle, 'value')} of `{found.name}` {_are(idle)} left out: {reason}.")

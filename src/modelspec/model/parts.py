@@ -133,7 +133,8 @@ def contents_of(nodes: Iterable[Node], flows: Iterable[Flow]) -> Contents:
 class Observation:
     """`counted` marks, on `axes`, the cells that enter the likelihood, and `planned` those to simulate.
 
-    `possible` marks those that would count if the data had a value there.
+    `possible` marks those that would count if the data had a value there. `datum` is the observed quantity on its
+    own axes, which may be coarser than `axes`, and `used` marks those of its cells that count.
     """
 
     name: str
@@ -144,6 +145,8 @@ class Observation:
     planned: Mask
     place: Place | None
     possible: Mask
+    datum: Node
+    used: Mask
 
     @cached_property
     def contents(self) -> Contents:
