@@ -11,14 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelspec import limits
+from modelspec.data import doubts
 from modelspec.data.clock import Clock
 from modelspec.data.covariates import filled, standardized
 from modelspec.data.dimensions import Dimension
 from modelspec.data.indexing import BLANK, OUTSIDE, Indexer, indexers, positions_on, require_column
 from modelspec.data.numbers import label_key
-from modelspec.data.tables import Table
-from modelspec.errors import Code, Place, fault, how_many, listing, located, suggest
-from modelspec.graph.nodes import Array, Axis, Constant, Integers, cells, constant, shape
+from modelspec.data.tables import Table, name_for
+from modelspec.errors import Code, Doubt, Place, fault, how_many, listing, located, suggest
+from modelspec.graph.nodes import Array, Axes, Axis, Constant, Integers, cells, constant, shape
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import Text
 
@@ -68,10 +69,35 @@ class BoundTable:
         self.cell_of_row = self._cells()
         self.labels_used = {header for indexer in self.indexers for header in indexer.columns}
         self._errors = self._error_columns()
+        self.filled: set[str] = set()  # the columns that `fill` has given values
+        if entry.rows or entry.tally:
+            self._notes += doubts.of_summary_rows(table)
+        if entry.tally:
+            self._doubt_tally(entry.tally)
 
     @property
     def notes(self) -> list[str]:
         return list(dict.fromkeys(self.table.notes + self._notes))
+
+    def _doubt_tally(self, tally: str) -> None:
+        for indexer in self.indexers:
+            if indexer.dimension.edges is not None:
+                self._notes += doubts.of_gap_codes(self.table, self.name, indexer.columns[0], self.cell_of_row >= 0)
+        if label_key(tally) in map(label_key, set(self.table.columns) - self.labels_used):
+            warning = (
+                f"`{self.name}.{tally}` counts the rows of {self.table.file}, and ignores its column of that name. "
+                "If that column holds the counts, take out `tally`; otherwise give the tally another name."
+            )
+            self._notes.append(Doubt(warning))
+
+    def rows_by(self, axes: Axes) -> Integers:
+        """The number of rows in each cell of some of the table's axes, whether or not they have its other labels."""
+        positions = [indexer.positions for indexer in self.indexers if indexer.dimension.axis in axes]
+        if not positions:
+            return np.array(len(self.table))
+        placed = np.all([each >= 0 for each in positions], axis=0)
+        flat = np.ravel_multi_index([each[placed] for each in positions], shape(axes))
+        return np.bincount(flat, minlength=cells(axes)).reshape(shape(axes))
 
     def _cells(self) -> Integers:
         """The flat cell of each row, or -1 for a row that is left out."""
@@ -88,7 +114,7 @@ class BoundTable:
             may_be_blank = tally and (dimension.edges is not None or indexer is self.indexers[-1])
             if blank.any() and (not may_be_blank or dimension.axis in self._clock.axes):
                 cause = f"this row has no `{indexer.columns[0]}`"
-                hint = "Fill it in, or remove the row."
+                hint = "Fill it in: an empty cell does not repeat the one above. Remove the row only if it is not data."
                 raise fault(Code.MISSING_VALUE, cause, table.place(int(blank.argmax())), hint)
             dropped |= blank
             cell = cell * len(dimension) + indexer.positions
@@ -109,11 +135,47 @@ class BoundTable:
             cause = f"{lines} are for one cell, since no column ({headers}) is an axis"
             if where:
                 cause = f"{lines} are both for {where}"
-            hint = (
-                "If another column tells them apart, declare it as an axis, or map it, as in `axes: {time: week}`. "
-                "If rows are individuals, use `tally` or `rows`."
-            )
-            raise fault(Code.REPEATED_ROW, cause, self.table.place(second), hint)
+            raise fault(Code.REPEATED_ROW, cause, self.table.place(second), self._hint_for_repeats())
+
+    def _hint_for_repeats(self) -> str:
+        hint = "If another column tells them apart, declare it as an axis, or map it, as in `axes: {time: week}`. "
+        if not self.indexers:
+            return hint + "If each row is a record, such as a sample or an animal, add `rows: record`."
+        hint += "If they are replicates, number them in a column `replicate`, and declare that as an axis"
+        if matching := self.matching_hint(self.axes):
+            replacing = " in place of `axes`" if self.entry.axes else ""
+            hint += f"; or add `rows: record`{replacing}, and {matching}"
+        return hint + ". Use `tally` only if each row is one individual, to be counted."
+
+    def column_for(self, axis: Axis) -> str | None:
+        """The header of the column that says where on `axis` a row lies, if there seems to be one."""
+        indexed = (
+            indexer.columns[0] for indexer in self.indexers if indexer.dimension.axis == axis and indexer.columns
+        )
+        names = (axis.name, "time", "date", "year", self._clock.unit) if axis == self._clock.axis else (axis.name,)
+        headers = (header for name in names for header in self.table.columns if label_key(header) == name)
+        return next(indexed, None) or next(headers, None) or self.table.find(axis.name)
+
+    def matching_hint(self, axes: Axes) -> str:
+        """How a table of `rows` sets each row against its own cell of `axes`; nothing if its columns cannot say."""
+        steps, picks = [], []
+        for axis in axes:
+            header = self.column_for(axis)
+            if header is None:
+                return ""
+            column = f"{self.name}.{name_for(header)}"
+            if axis not in self._clock.axes:
+                picks.append(f"{axis.name}={column}")
+            elif not self._clock.calendar and self.table.holds_numbers(header):
+                steps.append(f"{axis.name} == {column}")
+            elif self._clock.unit == "month" and all(map(self.table.holds_numbers, ("year", "month"))):
+                steps.append(f"year == {self.name}.year and month == {self.name}.month")
+            else:
+                return ""
+        ways = [f"`when: {step}` beside `as`" for step in steps[:1]] + [f"`n[{', '.join(picks)}]` for `n`"] * bool(
+            picks
+        )
+        return f"set each row against its own cell by writing {' and '.join(ways)}"
 
     @property
     def names(self) -> list[str]:
@@ -136,6 +198,8 @@ class BoundTable:
         headers, across = self._headers(name)
         limits.enforce(cells(self.axes) * len(headers), limits.ARRAY_CELLS, "cells in one array")
         errors = [self._errors.get(header) for header in headers]
+        if self.entry.fill and any(np.isnan(self._on_axes(self.table.numbers(header))).any() for header in headers):
+            self.filled.add(label)
         values = np.stack([self._prepared(*pair) for pair in zip(headers, errors)], axis=-1)
         axes = (*self.axes, *(dimension.axis for dimension in across))
         return Column(constant(values.reshape(shape(axes)), axes, label), tuple(headers), across)
@@ -162,6 +226,7 @@ class BoundTable:
         values, entry, name = self._on_axes(self.table.numbers(header)), self.entry, f"{self.name}.{header}"
         if any(header in indexer.columns for indexer in self.indexers) or header in self._errors.values():
             return values
+        self._notes += doubts.of_gap_codes(self.table, self.name, header, self.cell_of_row >= 0)
         random = np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
         sd, gaps, fitted = 1.0, np.isnan(values), self._clock.fitted(self.axes[0]) if self.axes else ...
         with located(Place(self.table.file)):
@@ -189,6 +254,7 @@ class BoundTable:
 
     def _standard_errors(self, header: str) -> Array:
         errors = self.table.numbers(header)
+        self._notes += doubts.of_gap_codes(self.table, self.name, header, self.cell_of_row >= 0)
         for row in np.flatnonzero(errors < 0)[:1]:
             cause = f"the standard error in column `{header}` is negative"
             raise fault(Code.IMPOSSIBLE_VALUE, cause, self.table.place(row), "Correct it, or leave it empty.")

@@ -19,13 +19,13 @@ from modelspec.data.cells import Column, Content, Row, Sheet, encode, quoted, tr
 from modelspec.data.delimited import delimiter_hint
 from modelspec.data.header import filled, is_word
 from modelspec.data.numbers import is_spreadsheet_error, label_key
+from modelspec.data.summaries import is_summary, may_name_a_statistic
 from modelspec.errors import Code, Place, fault, how_many
 
 ROW_NAMES = "row_names"
 _CHUNK_ROWS = 500  # few enough that the garbage collector seldom sees them
 _FOOTER_ROWS = 30
 _TOTAL = re.compile(r"(?:grand |sub-?)?totals?\b.{0,30}|.{1,30} total|sum:?|summe:?|gesamt:?", re.IGNORECASE)
-_SUMMARY = re.compile(r"(?:mean|average|median|min|max|sd|se|count|n|all|overall):?", re.IGNORECASE)
 
 
 @dataclass
@@ -163,9 +163,11 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
     among_numbers = not any(is_word(column.cell(r)) for r in above[: min(20, len(above) // 2 + 1)].tolist())
     if _TOTAL.fullmatch(text) and (among_numbers or _is_plain_total(text)):
         return "a row of totals"
-    if among_numbers and _SUMMARY.fullmatch(text):
+    if _ends_summaries(body, [*above.tolist(), row], among_numbers):
         return "a summary row"
     width = len(filled(body.headers))
+    if text.startswith("=") and (width == 1 or len(filled(cells)) > 1):  # a formula without a result, in a row of data
+        return None
     is_prose = len(text.split()) > 2 or ":" in text
     is_narrow = len(filled(cells)) == 1 < width or (
         body.sheet.delimiter is not None and body.lengths[row] != len(body.headers) and is_prose
@@ -175,6 +177,21 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
     if is_narrow and (among_numbers or is_prose or set_apart):
         return "a footer"
     return "a footer" if is_prose and among_numbers and (set_apart or width == 1 or ":" in text) else None
+
+
+def _ends_summaries(body: _Body, rows: list[int], among_numbers: bool) -> bool:
+    """Whether the last of `rows` is named like a statistic, and is one or follows one."""
+    labels: dict[int, str] = {}
+    for row in reversed(rows[1:][-_FOOTER_ROWS:]):
+        label = filled([*body.cells(row), "?"])[0]
+        if not may_name_a_statistic(label) or label in labels.values():
+            break
+        labels[row] = label
+    if not labels or among_numbers:
+        return bool(labels)
+    records = rows[: -len(labels)]
+    above = [[column.cell(row) for row in records] for column in body.columns]
+    return any(is_summary(label, body.cells(row), above) for row, label in labels.items())
 
 
 def _is_plain_total(text: str) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelspec.data.cells import BadCell, Mark, ReadOptions, Stored, add_key, is_missing, quoted
+from modelspec.data.codes import RECALCULATE, hint_for_text
 from modelspec.errors import Code
 
 _SIGNS = str.maketrans(
@@ -41,6 +42,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _NUMERIC_LABEL = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?0*\d{1,3})?", re.ASCII)
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0_]+[!?]|#+)|Err:\d+")
+_INFINITE = "Correct the cell. If it is the log of a count of 0, observe the counts: leaving it out would bias a fit."
 
 
 def label_key(text: str) -> str:
@@ -140,25 +142,22 @@ def _number(text: str, mark: Mark) -> float:
     else:
         raise _not_a_number(text, mark)
     if math.isinf(value):
-        raise BadCell(text, Code.NOT_A_NUMBER, "is not a finite number", _missing_hint(text))
+        raise BadCell(text, Code.NOT_A_NUMBER, "is not a finite number", _INFINITE)
     return value
 
 
 def _not_a_number(text: str, mark: Mark) -> BadCell:
-    problem, hint = "is not a number", _missing_hint(text)
+    problem, hint = "is not a number", hint_for_text(plain(text))
     if is_number(text):
         problem, hint = f"is not a number when the decimal mark is `{mark}`", "Correct the cell or `decimal`."
     elif is_spreadsheet_error(text):
         problem = "is a spreadsheet's error value"
+        if text.upper() not in ("#N/A", "#NV"):
+            hint = "Mend the formula behind it. Write NA only where what it needs was not recorded."
     elif text.startswith("="):
-        problem, hint = "is a formula with no saved result", "Open the file in a spreadsheet and save it."
+        problem, hint = "is a formula with no saved result", RECALCULATE
     elif text.endswith("%") and is_number(text[:-1].strip()):
         problem, hint = "is a percentage", "Write it without the sign, as a proportion or as a percentage."
     elif plain(text).lower().lstrip("+-") in ("inf", "infinity", "∞"):
-        problem = "is not a finite number"
+        problem, hint = "is not a finite number", _INFINITE
     return BadCell(text, Code.NOT_A_NUMBER, problem, hint)
-
-
-def _missing_hint(text: str) -> str:
-    spelling = text.replace("'", "''") if len(text) <= 30 else "..."
-    return "Correct the cell. Does it stand for a missing value? " + add_key(f"missing: ['{spelling}']")

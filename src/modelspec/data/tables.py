@@ -24,7 +24,7 @@ from modelspec.data.dates import has_short_year, parse_dates
 from modelspec.data.header import is_word, take_header
 from modelspec.data.numbers import is_value, label_key, marks_shown, parse_numbers
 from modelspec.data.sheets import open_sheet
-from modelspec.errors import Code, Place, fault, listing, suggest
+from modelspec.errors import Code, Place, SpecError, fault, listing, suggest
 
 if TYPE_CHECKING:
     import pandas
@@ -93,6 +93,10 @@ class Table:
                 return matches[0]
         return None
 
+    def column_at(self, position: int) -> Column:
+        """The cells under one of `columns`, even if its header is repeated."""
+        return self._content.columns[position]
+
     def text(self, column: str) -> list[str]:
         """The trimmed cells."""
         codes, texts = self._column(column)
@@ -108,6 +112,14 @@ class Table:
             values.flags.writeable = False
             self._numbers[column] = values
         return self._numbers[column]
+
+    def holds_numbers(self, column: str) -> bool:
+        """Whether there is such a column, and it can be read as numbers."""
+        try:
+            self.numbers(column)
+        except SpecError:
+            return False
+        return True
 
     def labels(self, column: str, keep: Collection[str] = ()) -> tuple[NDArray[np.int64], list[str]]:
         """A code for each row, -1 if it is missing, and the distinct texts in order of first appearance.
@@ -206,6 +218,11 @@ class Table:
 
 def _first_row(cells: Column, text: str) -> int:
     return int(np.argmax(cells.codes == cells.texts.index(text)))
+
+
+def name_for(header: str) -> str:
+    """The name by which a formula finds a column."""
+    return header if header.isidentifier() else _name_key(header)
 
 
 def _name_key(text: str) -> str:

@@ -10,35 +10,41 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any
 
 import openpyxl
 
 from modelspec import limits
 from modelspec.data.cells import Row, Sheet, add_key, cell_text, quoted
+from modelspec.data.codes import RECALCULATE
 from modelspec.data.numbers import is_number, label_key
-from modelspec.errors import Code, Place, SpecError, fault, listing, suggest
+from modelspec.data.uncalculated import Formula, formulas_in, uncalculated
+from modelspec.errors import Code, Doubt, Place, SpecError, fault, how_many, listing, suggest
 
 _FEATURES = {
     "entities": re.compile(rb"<!ENTITY"),
     "merged": re.compile(rb"[<:]mergeCell "),
-    "uncalculated": re.compile(rb"</(?:\w+:)?f>\s*(?:<v ?/>|<v></v>)?\s*</(?:\w+:)?c>"),
+    "formulas": re.compile(rb"<(?:\w+:)?f[ />]"),
+    "awaits calculation": re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)"),
 }
 
 
 def read_workbook(data: bytes, file: str, wanted: str | int | None, place: Place | None) -> Sheet:
     with _damage_reported(file, place):
         features = _inspect(data, file, place)
-        book = _open(data, results=True)
+        book = _open(data)
         page, notes = _choose(book, wanted, file, place)
         found = features.get(page._worksheet_path, set())
-        formulas = _open(data, results=False)[page.title] if "uncalculated" in found else None
         name = f"{file}[{page.title}]" if len(book.worksheets) > 1 else file
+        formulas = _formulas(data, page._worksheet_path) if "formulas" in found else []
+        awaits_calculation = any("awaits calculation" in each for each in features.values())
+        without_results = uncalculated(formulas, awaits_calculation)
         # Read to the end here, where openpyxl's errors and warnings are caught.
-        rows = list(_rows(page, formulas, Place(name)))
+        rows = list(_rows(page, Place(name), without_results))
+    notes += _doubtful_zeros(formulas, without_results, awaits_calculation, name)
     if "merged" in found:
         notes.append(f"{name}: of merged cells, only the first holds the value; the others are empty.")
     return Sheet(name, iter(rows), notes)
@@ -82,8 +88,31 @@ def _features(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> set[str]:
     return found
 
 
-def _open(data: bytes, results: bool) -> Any:
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
+def _formulas(data: bytes, path: str) -> list[Formula]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open(path) as sheet:
+        return formulas_in(sheet)
+
+
+def _doubtful_zeros(
+    formulas: list[Formula], refused: list[Formula], awaits_calculation: bool, name: str
+) -> list[Doubt]:
+    """A warning of zeros that may be no results, though they are read as such.
+
+    LibreOffice keeps a writer's zeros and drops its mark; and a writer may be given the results of only some formulas.
+    """
+    zeros = sorted({each for each in formulas if each.result == "0"}.difference(refused))
+    if not zeros or not (awaits_calculation or len(zeros) == len(formulas) > 2):
+        return []
+    return [
+        Doubt(
+            f"{name}:{zeros[0].line}: 0 is the saved result of {how_many(len(zeros), 'formula')}, such as "
+            f"{quoted(zeros[0].text)}, but the workbook may never have been calculated. {RECALCULATE}"
+        )
+    ]
+
+
+def _open(data: bytes) -> Any:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
     for page in book.worksheets:
         page.reset_dimensions()  # some programs declare a smaller range than they fill
     return book
@@ -92,7 +121,7 @@ def _open(data: bytes, results: bool) -> Any:
 def _choose(book: Any, wanted: str | int | None, file: str, place: Place | None) -> tuple[Any, list[str]]:
     pages = book.worksheets
     if wanted is None:
-        filled = [p for p in pages if p.sheet_state == "visible" and next(_rows(p, None, Place(file)), None)]
+        filled = [p for p in pages if p.sheet_state == "visible" and next(_rows(p, Place(file)), None)]
         if len(filled) < 2:
             return (filled or pages)[0], []
         chosen = next((page for page in filled if _has_numbers(page, file)), filled[0])
@@ -111,21 +140,22 @@ def _choose(book: Any, wanted: str | int | None, file: str, place: Place | None)
 
 def _has_numbers(page: Any, file: str) -> bool:
     """A sheet of notes often comes before the data."""
-    return any(is_number(cell) for _, cells in islice(_rows(page, None, Place(file)), 100) for cell in cells)
+    return any(is_number(cell) for _, cells in islice(_rows(page, Place(file)), 100) for cell in cells)
 
 
-def _rows(page: Any, formulas: Any, place: Place) -> Iterator[Row]:
-    """The rows that hold anything. `formulas` is the same sheet with formulas in place of results."""
-    written = repeat(()) if formulas is None else formulas.iter_rows()
+def _rows(page: Any, place: Place, without_results: Sequence[Formula] = ()) -> Iterator[Row]:
+    """The rows that hold anything. A formula without a result stands for itself, so that it is no number."""
+    formulas: dict[int, list[Formula]] = {}
+    for formula in without_results:
+        formulas.setdefault(formula.line, []).append(formula)
     count = 0
-    for line, (row, as_written) in enumerate(zip(page.iter_rows(), written), 1):
+    for line, row in enumerate(page.iter_rows(), 1):
         count += len(row)
         limits.enforce(line, limits.SHEET_ROWS, "rows in one sheet", place)
         limits.enforce(count, limits.ARRAY_CELLS, "cells in one table", place)
         cells = [cell_text(cell.value) for cell in row]
-        for i, cell in enumerate(as_written):
-            if cell.data_type == "f" and row[i].value is None and row[i].data_type == "n":
-                cells[i] = cell.value if isinstance(cell.value, str) else "=..."
+        for formula in formulas.get(line, ()):
+            cells[formula.column - 1] = formula.text
         while cells and not cells[-1]:
             cells.pop()
         if cells:

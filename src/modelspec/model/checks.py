@@ -15,6 +15,7 @@ from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import Axis, Node, cells, shape
 from modelspec.graph.structure import presence
+from modelspec.model import partial_totals, unsampled
 from modelspec.model.contents import Contents
 from modelspec.model.observations import on_every_clock_axis, sources
 from modelspec.model.parts import Flow, Model, State, contents_of, first_cell, first_cell_at
@@ -39,7 +40,7 @@ def check_model(model: Model, once: Once = lambda key, check: check()) -> list[s
     by_density = {flow for flow in model.flows if not states.isdisjoint(flow.rate_contents.variables)}
     if by_density or not states.isdisjoint(initial.variables):  # an initial value may depend on itself
         point |= _entering(model, point)
-    warnings = []
+    warnings = _gaps_read_as_numbers(model, once)
     for origin in (*(state.name for state in model.states), None):
         flows = tuple(flow for flow in model.flows if flow.origin == origin)
         check = partial(_check_flows, model, flows, point)
@@ -47,6 +48,17 @@ def check_model(model: Model, once: Once = lambda key, check: check()) -> list[s
             # Variants that share a flow share its parameters' values, but perhaps not their initial states.
             warnings += once(flows, check) if by_density.isdisjoint(flows) else check()
     faults.raise_any()
+    return warnings
+
+
+def _gaps_read_as_numbers(model: Model, once: Once) -> list[str]:
+    warnings = []
+    for found in model.observations:
+        for check in (partial_totals.in_observation, unsampled.in_observation):
+            warnings += once((check, found), partial(check, model, found))
+    for state in model.states:
+        if contents_of(state.step_nodes, model.flows).has_gaps:
+            warnings += partial_totals.in_dynamics(model, state.step_nodes)
     return warnings
 
 
@@ -83,7 +95,11 @@ def _require_data(model: Model, nodes: Iterable[Node], user: str, skip_last: boo
 
 def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> SpecError:
     """Names a gap at `cell` in a column that `node` uses; or, failing that, a gap anywhere."""
-    hint = "Supply the value, or add `fill: mean`, `interpolate` or `draw` to the table's entry under `data`."
+    hint = (
+        "Supply the value, or 0 if there was none. If it is unknown, add `fill: mean`, `interpolate` or `draw` to the "
+        "table's entry under `data`."
+    )
+    observed = {table for table, _ in sources(model.tables, *(each.datum for each in model.observations))}
     for here, (table, column) in itertools.product((cell, {}), sources(model.tables, node)):
         gaps = np.isnan(column.values)
         if gaps.all():
@@ -91,6 +107,8 @@ def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Spec
             return fault(Code.UNINFORMATIVE_COLUMN, cause, table.place({}), "Check the column and the time range.")
         if (gap := first_cell_at(gaps, column.axes, here)) is not None:
             cause = f"`{column.name}` is missing at {model.describe(gap)}, and is needed for {user}"
+            if table in observed:
+                hint += " Give the covariates an entry of their own for that, or observed values would be filled too."
             return fault(Code.MISSING_VALUE, cause, table.place(gap), hint)
     return fault(Code.MISSING_VALUE, f"data are missing at {model.describe(cell)}, and needed for {user}", hint=hint)
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.data.binding import BoundTable
+from modelspec.data.cells import add_key
 from modelspec.data.clock import Clock
-from modelspec.errors import Code, Faults, Place, fault, how_many, listing
+from modelspec.data.codes import gap_codes
+from modelspec.errors import Code, Doubt, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, plain, take, total, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
@@ -30,7 +32,7 @@ from modelspec.graph.nodes import (
 )
 from modelspec.graph.structure import presence
 from modelspec.model.parameters import require_whole
-from modelspec.model.parts import Observation, first_cell
+from modelspec.model.parts import Observation, first_cell, first_cell_at
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import ObservationSpec
 from modelspec.spec.tree import Text
@@ -58,9 +60,12 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     if isinstance(distribution, Multinomial | Dirichlet):
         counted = _whole_compositions(counted, observed, axes, distribution.along)
     uses = _uses(scope.clock, datum, axes, counted)
-    found = Observation(str(key), observed, distribution, axes, counted, counted, key.place, possible, datum, uses > 0)
+    found = Observation(
+        str(key), observed, distribution, axes, counted, counted, key.place, possible, datum, uses > 0, when
+    )
     _require_possible_values(scope, found)
     _account_for_each_value(scope, found, uses, usable, spec)
+    _doubt_steps_of_records(scope, found)
     # A column with no values yet is one that a simulation is to fill.
     return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
 
@@ -107,13 +112,56 @@ def _require_axes(scope: Scope, key: Text, spec: ObservationSpec, datum: Node, a
     clock = scope.clock
     if extra := [axis.name for axis in axes if axis not in datum.axes and axis not in clock.axes]:
         cause = f"the distribution varies by {listing(extra)}, and the data `{key}` do not"
-        hint = f"Sum over it, as in `sum(..., {extra[0]})`; pick one label; or give the table a column `{extra[0]}`."
+        hint = (
+            _matching_hint(scope, datum, axes)
+            or f"Sum over it, as in `sum(..., {extra[0]})`; pick one label; or give the table a column `{extra[0]}`."
+        )
         raise fault(Code.WRONG_AXES, cause, key.place, hint)
     if clock.axis in axes:
         clock.require_dates(f"observing `{key}` through time")
     if not spec.when and not clock.axes.intersection(axes).issubset(datum.axes):
-        hint = "Say which step they were taken at, such as `when: month == 8` or `when: t == 0`, beside `as`."
-        raise fault(Code.OBSERVATION, f"the data `{key}` are coarser than the time step", key.place, hint)
+        hint = "Say which step they were taken at, such as `when: month == 8`, beside `as`."
+        if clock.axes.isdisjoint(datum.axes):
+            hint = (
+                "If they were all taken at one step, say which, such as `when: t == 0`, beside `as`. "
+                "Otherwise give the table a column of times, and no `rows`; replicates then need an axis of their own."
+            )
+        cause = f"the data `{key}` are coarser than the time step"
+        raise fault(Code.OBSERVATION, cause, key.place, _matching_hint(scope, datum, axes) or hint)
+
+
+def _record_tables(scope: Scope, datum: Node) -> list[BoundTable]:
+    """The tables with `rows` whose records are cells of `datum`."""
+    tables = dict.fromkeys(table for table, _ in sources(scope.tables, datum))
+    return [table for table in tables if table.entry.rows and table.axes[0] in datum.axes]
+
+
+def _matching_hint(scope: Scope, datum: Node, axes: Axes) -> str:
+    """For records that have columns for the axes which their distribution varies by, how to use those."""
+    lacking = tuple(axis for axis in axes if axis not in datum.axes)
+    for table in _record_tables(scope, datum):
+        if matching := table.matching_hint(lacking):
+            return f"With `rows`, no column of `{table.name}` indexes it, so {matching}."
+    return ""
+
+
+def _doubt_steps_of_records(scope: Scope, found: Observation) -> None:
+    """Warns if records of several times are all set against one step."""
+    clock = scope.clock
+    for table in _record_tables(scope, found.datum) if clock.axis in found.axes else ():
+        header = table.column_for(clock.axis)
+        if header is None:
+            continue
+        rows = evaluate_on(total(constant(found.counted, found.axes), set(found.axes) - set(table.axes)), table.axes)
+        times = set(table.table.labels(header)[0][rows > 0].tolist())
+        steps = set(np.nonzero(found.counted)[found.axes.index(clock.axis)].tolist())
+        if len(times) > len(steps) == 1:
+            remedy = table.matching_hint((clock.axis,)) or "take out `rows`, so that the column indexes the table"
+            warning = (
+                f"Every value of `{found.name}` is set against {clock.time.name} {clock.time.label(steps.pop())}, "
+                f"though the column `{header}` differs among them. If it says when they were taken, {remedy}."
+            )
+            scope.notes.append(Doubt(warning))
 
 
 def _known(distribution: Distribution, axes: Axes) -> Mask:
@@ -143,12 +191,27 @@ def _require_possible_values(scope: Scope, found: Observation) -> None:
             others = f" ({more:,} more {_are(more)} too)" if more else ""
             cause = f"`{found.name}` is {values[tuple(cell.values())]:g}{where_it_is}, {problem}{others}"
             place = source_place(scope.tables, scope.clock, found.observed, cell)
+            hint = _gap_code_hint(scope, found, cell) or hint
             raise fault(Code.IMPOSSIBLE_VALUE, cause, place or found.place, hint)
+
+
+def _gap_code_hint(scope: Scope, found: Observation, cell: Mapping[Axis, int]) -> str:
+    """If the datum behind an impossible value looks like a code for a gap, another distribution is no remedy."""
+    here = on_every_clock_axis(scope.clock, cell)
+    for _, column in sources(scope.tables, found.observed):
+        coded = np.isin(column.values, [-1, *gap_codes(column.values)])
+        if (own := first_cell_at(coded, column.axes, here)) is not None:
+            code = f"{column.values[tuple(own.values())]:.10g}"
+            return f"Correct the value. Is {code} a code for a gap? " + add_key(f"missing: ['{code}']")
+    return ""
 
 
 def _impossible(found: Observation) -> Iterator[tuple[Node, str, str]]:
     distribution, y = found.distribution, found.observed
-    zeros = "Add `zeros: missing` to leave zeros out, or use a distribution that allows them, such as `poisson`."
+    zeros = (
+        "If the zeros are real, use a distribution that allows them, such as `poisson`: leaving them out would bias "
+        "the fit upwards. Only if 0 means that nothing was measured, add `zeros: missing`."
+    )
     finite = constant(np.isfinite(evaluate(y)), y.axes)
     yield 1 - finite, "which is not a finite number", "Check the data behind it. " + zeros
     which = f"which `{distribution.name}` cannot give"
@@ -201,8 +264,12 @@ def _account_for_each_value(
         reason = "`when` does not hold, or " if spec.when else ""
         reason += f"data that {'its' if idle == 1 else 'their'} distribution needs are missing"
         scope.notes.append(f"{how_many(idle, 'value')} of `{found.name}` {_are(idle)} left out: {reason}.")
-    if any(table.entry.fill for table, _ in sources(scope.tables, datum)):
-        scope.notes.append(f"`{found.name}` comes from a table with `fill`, so filled values count as observed.")
+    if any(column.name in table.filled for table, column in sources(scope.tables, datum)):
+        warning = (
+            f"`{found.name}` comes from a table with `fill`, so filled values count as observed. "
+            "List the file twice under `data`: with `fill` for the covariates, and without it for what is observed."
+        )
+        scope.notes.append(Doubt(warning))
 
 
 def _are(count: int) -> str:

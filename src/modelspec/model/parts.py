@@ -147,6 +147,7 @@ class Observation:
     possible: Mask
     datum: Node
     used: Mask
+    when: Node
 
     @cached_property
     def contents(self) -> Contents:

@@ -11,6 +11,7 @@ from typing import Any
 from modelspec.data.binding import BoundTable
 from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, how_many, listing
 from modelspec.model.forms.likelihood import fingerprint
+from modelspec.model.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.model.parts import Model
 from modelspec.model.point import starting_point
 from modelspec.model.trial import check_run, impossible_observation, trial_run
@@ -56,14 +57,26 @@ class Check:
 
 def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model]) -> None:
     (variant, model), (other_variant, other_model) = first, other
-    if model.observations == other_model.observations or fingerprint(model) == fingerprint(other_model):
+    if model.observations == other_model.observations:
         return
-    differ = f"{how_many(model.n, 'value')} against {other_model.n:,}"
-    differ = "other values, or on another scale" if model.n == other_model.n else differ
+    if model.n != other_model.n:
+        differ = f"{how_many(model.n, 'value')} against {other_model.n:,}"
+    elif fingerprint(model) != fingerprint(other_model):
+        differ = "other values, or on another scale"
+    elif _use_data_alike(model, other_model) or observe_same_cells(model, other_model):
+        return
+    else:
+        differ = "equal values, but of other rows"
     place = next((each.place for each in (*other_model.observations, *model.observations)), None)
     cause = f"{variant} and {other_variant} do not observe the same cells ({differ}), so they cannot be ranked"
-    hint = "Observe one quantity in all of them, with the same `zeros` and `when`."
+    hint = "Observe one quantity in all of them, with the same `zeros` and `when`. " + SAME_ROWS_HINT
     raise fault(Code.DIFFERENT_CELLS, cause, place, hint)
+
+
+def _use_data_alike(model: Model, other: Model) -> bool:
+    """A quick test that most variants of a grid pass."""
+    pairs = zip(model.observations, other.observations)
+    return all(a.datum is b.datum and (a.used == b.used).all() for a, b in pairs)
 
 
 def check(subject: Subject, variants: Sequence[Variant]) -> Check:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import CRITERIA
 from modelspec.inference.sampling import evenly
+from modelspec.model.observed_cells import SAME_ROWS_HINT, observe_same_cells
+from modelspec.model.parts import Model
 from modelspec.study import ranking
 from modelspec.study.comparison.members import Fitted, told_apart
 from modelspec.study.comparison.result import Comparison, Row
@@ -29,6 +32,7 @@ from modelspec.study.storage.results import StoredFit
 _PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence")
 _OF_DEVIANCE = ("aic", "aicc", "bic")  # their penalties are fixed numbers, so only the deviance's terms vary
 _NEGLIGIBLE, _DRAWS = 1e-4, 2_000
+_LEFT_OUT = "left_out_fingerprint"
 _SYSTEMS = "`--as systems` compares what the models say of their populations."
 
 
@@ -38,13 +42,20 @@ class _Candidate:
     member: Fitted
     summary: Summary
 
+    @cached_property
+    def model(self) -> Model:
+        subject = self.member.subject
+        return subject.model(subject.variant(self.summary["variant"]), strict=False)
+
 
 def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison:
     if obstacle := obstacle_to(members):
         raise obstacle
     candidates, criterion = _candidates(members), _criterion(members, by)
     # Numbered afresh, because variants of different specs share numbers.
-    rows = ranking.rank([each.summary | {"variant": i} for i, each in enumerate(candidates)], criterion)
+    # Their cells have been found alike; the fingerprint of those left out holds only within one grid.
+    renumbered = [each.summary | {"variant": i, _LEFT_OUT: None} for i, each in enumerate(candidates)]
+    rows = ranking.rank(renumbered, criterion)
     differences, averages = _Differences(criterion), _Averages()
     table = []
     for row in rows:
@@ -87,7 +98,7 @@ def obstacle_to(members: Sequence[Fitted]) -> SpecError | None:
         pair, (a, b) = f"`{first.label}` and `{other.label}`", (first.summary, other.summary)
         if a["n"] != b["n"]:
             cause = f"{pair} were fitted to different data: {a['n']:,} and {b['n']:,} observed values"
-            hint = "Criteria compare only fits to the same values. "
+            hint = f"Criteria compare only fits to the same values. {SAME_ROWS_HINT} "
         elif a["data_fingerprint"] != b["data_fingerprint"]:
             cause = f"{pair} were fitted to different data, or to the same data on different scales"
             hint = (
@@ -99,6 +110,25 @@ def obstacle_to(members: Sequence[Fitted]) -> SpecError | None:
         else:
             continue
         return fault(Code.NOT_COMPARABLE, cause, hint=hint + _SYSTEMS)
+    return _on_other_cells(fitted)
+
+
+def _on_other_cells(fitted: Sequence[_Candidate]) -> SpecError | None:
+    """The fault, if fits to equal values are not of the same cells.
+
+    Building a model is slow, so variants of one sweep that record leaving out the same cells are built only once.
+    """
+    kinds: dict[Hashable, _Candidate] = {}
+    for each in fitted:
+        kinds.setdefault((id(each.member), each.summary.get(_LEFT_OUT) or each.summary["variant"]), each)
+    first, *others = kinds.values()
+    for other in others:
+        if not observe_same_cells(first.model, other.model):
+            cause = (
+                f"`{first.label}` and `{other.label}` were fitted to different data: equal values, but of other rows"
+            )
+            hint = f"Criteria compare only fits to the same cells. {SAME_ROWS_HINT} {_SYSTEMS}"
+            return fault(Code.NOT_COMPARABLE, cause, hint=hint)
     return None
 
 

@@ -81,7 +81,8 @@ def of_spec(subject: Subject, choice: Choice, label: str | None = None) -> Unfit
 
 
 def of_fit(fit: StoredFit) -> Fitted:
-    return Fitted(fit.subject.document.name, fit.subject, [fit.summary], lambda number: fit)
+    warnings = fit.summary.get("warnings", ())
+    return Fitted(fit.subject.document.name, fit.subject, [fit.summary], lambda number: fit, warnings=warnings)
 
 
 def of_results(results: StoredResults, choice: Choice, label: str | None = None) -> Fitted:

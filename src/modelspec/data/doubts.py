@@ -1,0 +1,50 @@
+"""Warnings about a table that reads without fault, but may not mean what it seems to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from modelspec.data.cells import quoted
+from modelspec.data.codes import gap_codes
+from modelspec.data.summaries import is_unmistakable
+from modelspec.data.tables import Table
+from modelspec.errors import Doubt, listing
+from modelspec.graph.nodes import Integers, Mask
+
+_LABEL_COLUMNS = 3  # a summary's name stands in one of the first few
+_TOTALS = ("total", "totals", "subtotal", "sub-total", "grand total")
+
+
+def of_gap_codes(table: Table, entry_name: str, header: str, in_use: Mask) -> Iterator[Doubt]:
+    """A warning for each number in a column that looks like a code for a gap, in the rows that are `in_use`."""
+    values = table.numbers(header)
+    for code in gap_codes(values):
+        rows = np.flatnonzero((values == code) & in_use)
+        if rows.size:
+            spelt = repr(code).removesuffix(".0")
+            yield Doubt(
+                f"{table.place(rows[0])}: {spelt} in column {quoted(header)}{_also_on(table, rows)} is used as a "
+                f"number, but looks like a code for a gap. If it is one, add `missing: ['{spelt}']` to the entry "
+                f"`{entry_name}` under `data`; or, if other columns hold that number in earnest, write NA in its place."
+            )
+
+
+def of_summary_rows(table: Table) -> Iterator[Doubt]:
+    """Where each row is an individual, a warning of rows that are named like totals or statistics."""
+    for position in range(min(_LABEL_COLUMNS, len(table.columns))):
+        column = table.column_at(position)
+        named = column.where(lambda text: is_unmistakable(text) or text.casefold().rstrip(":") in _TOTALS)
+        rows = np.flatnonzero(named)
+        if 0 < 2 * rows.size < len(table):
+            yield Doubt(
+                f"{table.place(rows[0])}: the row {quoted(column.cell(rows[0]))}{_also_on(table, rows)} counts as one "
+                "more individual. If it summarises other rows, delete it."
+            )
+
+
+def _also_on(table: Table, rows: Integers) -> str:
+    """The lines of all but the first of `rows`, in brackets."""
+    lines = [table.place(row).line for row in rows[1:].tolist()]
+    return f" (also on line{'s' * (len(lines) > 1)} {listing(lines, 6)})" if lines else ""
