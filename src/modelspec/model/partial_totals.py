@@ -150,4 +150,4 @@ def _partial_cells(summed: Sum) -> Mask:
 def _uneven_cells(summed: Sum) -> Mask:
     """The partial totals that have fewer terms than another has. If all lack as many, they are still alike."""
     sizes = evaluate_on(_term_count(summed), summed.axes)
-    return _partial_cells(summed) & (sizes < sizes.max())
+    return np.asarray(_partial_cells(summed) & (sizes < sizes.max()))
