@@ -14,6 +14,7 @@ import numpy as np
 from modelspec.api.figures import Illustrated
 from modelspec.api.options import require_count, require_positive
 from modelspec.errors import Code, fault, suggest
+from modelspec.study.fitting import has_failed
 from modelspec.study.plain import number, plain
 from modelspec.study.storage.folder import REPORT
 from modelspec.study.storage.results import StoredFit, StoredResults
@@ -43,7 +44,7 @@ class Fit(Illustrated):
         self.notes: list[str] = list(summary["notes"])
 
     def __getitem__(self, key: str) -> Any:
-        return copy.deepcopy(self._stored.summary[key])
+        return self._brief_outputs() if key == "outputs" else copy.deepcopy(self._stored.summary[key])
 
     def __repr__(self) -> str:
         return f"<Fit of {self._stored.variant} by {self.method}: {self.status}>"
@@ -67,7 +68,13 @@ class Fit(Illustrated):
         return Path(file)
 
     def to_dict(self) -> dict[str, Any]:
-        return copy.deepcopy(self._stored.summary)
+        return copy.deepcopy(self._stored.summary) | {"outputs": self._brief_outputs()}
+
+    def _brief_outputs(self) -> dict[str, Any]:
+        """They are worked out on demand, since a sweep has no use for those of most of its variants."""
+        if has_failed(self._stored.summary) or not self._stored.model.outputs:
+            return {}
+        return dict(plain(self._stored.prediction.brief_outputs()))
 
     @property
     def parameters(self) -> pd.DataFrame:

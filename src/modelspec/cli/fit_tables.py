@@ -15,6 +15,9 @@ def show_fit(name: str, found: dict[str, Any]) -> None:
     screen.say(f"{name}, variant {found['variant']}, by {found['method']}: {found['status']}", "")
     _show_parameters(found["parameters"])
     screen.say("")
+    if found["outputs"]:
+        screen.table([{"output": name, **row} for name, row in found["outputs"].items()])
+        screen.say("")
     screen.table([found], ["k", "n", *_CRITERIA, "r_squared"], dict.fromkeys(_CRITERIA, ".2f") | {"r_squared": ".3f"})
     details = found["diagnostics"]
     if "criteria_terms" in details:
@@ -30,16 +33,20 @@ def show_fit(name: str, found: dict[str, Any]) -> None:
 
 
 def _show_parameters(parameters: dict[str, dict[str, Any]]) -> None:
-    from modelspec.study.evidence import has_signed_priors
+    from modelspec.study.evidence import has_signed_priors, shown_odds_ratio
 
     signs, signed = {1: "+", -1: "-", None: ""}, has_signed_priors(parameters)
     rows = [{"parameter": name, "sign": signs[row.get("favoured_sign")], **row} for name, row in parameters.items()]
     columns = ["parameter", "estimate", "sd", "lower", "upper", "rhat", "ess"]
     if signed:
         columns += ["p_positive", "sign", "odds_ratio", "evidence"]
-    screen.table(rows, columns, {"rhat": ".3f", "ess": ".0f", "p_positive": ".3f", "odds_ratio": ".3g"})
+    for row in (row for row in rows if "odds_ratio" in row):
+        row["odds_ratio"] = shown_odds_ratio(row, ".3g")
+    screen.table(rows, columns, {"rhat": ".3f", "ess": ".0f", "p_positive": ".3f"})
     if signed:
         screen.say("", "odds_ratio is the posterior odds of the sign shown over its prior odds. It is no effect size.")
+    if signed and any(row.get("odds_ratio_is_bound") for row in rows):
+        screen.say("With > or < it is only a bound, as every draw has one sign; more `--draws` tighten it.")
 
 
 def show_ranking(found: dict[str, Any], top: int, out: Path | None) -> None:

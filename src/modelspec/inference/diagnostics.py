@@ -49,6 +49,20 @@ class Diagnosis:
     def converged(self) -> bool:
         return bool((self.rhat < RHAT).all() and (self.least_ess > ESS).all())
 
+    def unsteady_sds(self, tolerance: float) -> list[str]:
+        """The parameters whose sd has a larger relative Monte Carlo error: half that of the mean squared deviation."""
+        if tolerance == math.inf:
+            return []
+        unsteady = []
+        for name, chains in zip(self.names, np.moveaxis(self.draws, -1, 0)):
+            with np.errstate(all="ignore"):
+                squares = ((chains - chains.mean()) / chains.std()) ** 2
+                half = squares.shape[1] // 2
+                effective = _ess(np.concatenate([squares[:, :half], squares[:, -half:]])[None])[0]
+                if not squares.std() / np.sqrt(effective) / 2 <= tolerance:
+                    unsteady.append(name)
+        return unsteady
+
     @property
     def in_different_modes(self) -> list[str]:
         """The parameters on which two chains barely overlap, in the first half of their draws and in the second.

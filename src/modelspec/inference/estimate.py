@@ -73,5 +73,15 @@ class Estimate:
         return dict(zip(self.names, map(float, self.table["estimate"])))
 
     @property
+    def held(self) -> list[str]:
+        """The elements that nothing estimates, and which keep their starting values."""
+        return list(self.details.get("held", []))
+
+    def point_with_held_moved(self) -> dict[str, float]:
+        """`point`, with other values for the elements that are `held`. Whatever then changes is arbitrary."""
+        point = self.point
+        return point | {name: 0.9 * point[name] or 0.1 for name in self.held if name in point}
+
+    @property
     def flat_draws(self) -> Array:
         return self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], len(self.names))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from modelspec.graph.nodes import Array
-from modelspec.inference import criteria
+from modelspec.inference import bridge, criteria
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.filtered_criteria import add_filtered_criteria
 from modelspec.inference.laplace import add_predictive
@@ -19,7 +19,7 @@ _EXACT_DRAWS = 2000
 def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
     """Sets `loglik`, `logpost` and the predictive criteria from `positions`, the draws of the parameters."""
     if posterior.exact:
-        _exactly(estimate, posterior, positions)
+        _exactly(estimate, posterior, positions, settings)
     elif looks_across_time(posterior.model):
         estimate.notes.append("There are no criteria: an observation spans several steps, so it cannot be filtered.")
     else:
@@ -41,11 +41,21 @@ def _check_dic(estimate: Estimate) -> None:
         )
 
 
-def _exactly(estimate: Estimate, posterior: Posterior, positions: Array) -> None:
+def _exactly(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
     density, heights, terms = posterior.density(), [], []
-    for position in [*positions[evenly(len(positions), _EXACT_DRAWS)], positions.mean(axis=0)]:
+    chosen = positions[evenly(len(positions), _EXACT_DRAWS)]
+    for position in [*chosen, positions.mean(axis=0)]:
         heights.append(density.value(position))
         terms.append(posterior.pointwise(density))
     predictive = criteria.from_draws(np.array(terms[:-1]), terms[-1])
     estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(heights[:-1]))
     add_predictive(estimate, predictive)
+    if density.size and not posterior.improper.any() and not estimate.problems:
+        half = len(chosen) // 2
+        effective = min(float(estimate.table["ess"].min()) / 2, half)
+        evidence, error = bridge.log_evidence(
+            density, chosen[:half], chosen[half:], np.array(heights[half:-1]), effective, settings.random(13)
+        )
+        if error <= bridge.LARGEST_ERROR:
+            estimate.criteria["log_evidence"] = evidence
+            estimate.details["log_evidence_mc_error"] = error

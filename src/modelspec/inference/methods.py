@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from modelspec.errors import Code, fault, listing, suggest
+from modelspec.inference import remarks
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.laplace import laplace, mle
 from modelspec.inference.modes import Modes
 from modelspec.inference.nuts import nuts
 from modelspec.inference.pmcmc import pmcmc
 from modelspec.inference.posterior import Posterior, is_proper
+from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_draws
+from modelspec.inference.work import is_cheap_to_sample
 from modelspec.model.forms.joint import has_smooth_noise
 from modelspec.model.forms.trajectory import looks_across_time
 
@@ -20,10 +23,22 @@ from modelspec.model.forms.trajectory import looks_across_time
 class Method:
     """`obstacle` says why it cannot apply, if it cannot. One that `climbs` starts from a search for modes."""
 
-    run: Callable[[Posterior, Settings, Modes | None], Estimate]
+    fit: Callable[[Posterior, Settings, Modes | None], Estimate]
     obstacle: Callable[[Posterior], str]
     criteria: tuple[str, ...]
     climbs: bool = False
+
+    def run(self, posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
+        """Fits, and fits again for as long as a short cut that was taken proves wrong where the fit has ended up."""
+        while True:
+            estimate = self.fit(posterior, settings, modes)
+            if not posterior.confirm_idle(posterior.position_of(estimate.point)):
+                modes = None
+            elif not likelihood_holds_at_draws(posterior, estimate):
+                posterior.refine()
+            else:
+                leave_out_idle(estimate, posterior)
+                return estimate
 
 
 def _needs_exact(posterior: Posterior) -> str:
@@ -90,6 +105,21 @@ def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, str]:
     return "nuts", "its latent states are continuous, but not linear and Gaussian"
 
 
-def is_doubtful(estimate: Estimate) -> bool:
-    """Whether sampling could mend what is wrong with a Laplace fit."""
-    return estimate.method == "laplace" and bool(estimate.problems) and estimate.k > 0
+def reason_to_sample(estimate: Estimate, posterior: Posterior, fits: int) -> str:
+    """Why `auto` goes on from this Laplace fit to `nuts`, which it would have to run `fits` times; or nothing."""
+    details = estimate.details
+    if estimate.method != "laplace" or not estimate.names or details["improper_posterior"]:
+        return ""
+    if estimate.problems:
+        return remarks.laplace_failed(estimate.status)
+    if not details["exactly_gaussian"] and is_cheap_to_sample(posterior.density(), fits):
+        return remarks.SAMPLING_IS_CHEAP
+    return ""
+
+
+def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
+    """Gives a sampled fit the criteria of a sound Laplace fit that it lacks, so that it compares with `mle` too."""
+    if not at_mode.problems:
+        sampled.criteria |= {name: at_mode.criteria[name] for name in _OF_MAXIMUM}
+        sampled.pointwise["deviance"] = at_mode.pointwise["deviance"]
+        sampled.notes.append(remarks.CRITERIA_FROM_MODE)

@@ -13,27 +13,29 @@ from modelspec.errors import listing
 from modelspec.graph.algebra import fill
 from modelspec.graph.nodes import Array, Integers, Node, cells
 from modelspec.inference import kernel_layout as at
+from modelspec.inference import remarks
 from modelspec.inference.density import Density
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.explain import no_finite_likelihood
+from modelspec.inference.gaussian import gaussian_at
 from modelspec.inference.hamiltonian import MAX_DEPTH, Chain, warm_up
-from modelspec.inference.laplace import gaussian_at
 from modelspec.inference.marginal import add_criteria
 from modelspec.inference.metric import Metric
 from modelspec.inference.modes import Modes, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import (
-    PATHS,
     Stage,
     Tick,
     draw_limits,
     estimate_from_draws,
     evenly,
+    paths_to_keep,
     pooled_chains,
     sample_until_converged,
     sampling_stage,
 )
+from modelspec.inference.work import is_cheap_to_sample
 from modelspec.model.forms.joint import joint
 
 WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
@@ -45,6 +47,7 @@ _SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sam
 _WORTH_A_CHAIN = 6.0  # log units below the best mode
 _DEEP_IN_THE_TAIL = 8.0  # prior sds, on the unconstrained scale
 _SCOUTS, _SCOUT_DRAWS = 16, 100
+_STEADY_SD, _ROUGH_SD = 0.035, 0.07  # relative Monte Carlo errors of an sd: the aim, and the most that is `ok`
 _STRETCH = 250  # draws whose latent noise is held in memory at once
 
 
@@ -68,7 +71,7 @@ class Target:
             return cls(posterior.density(), "the parameters, with the states integrated out by the Kalman filter")
         ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
         density = Density(
-            form.log_density + coordinates.log_prior,
+            form.log_density + posterior.log_prior,
             [*coordinates.variables, *form.noises],
             form.path.loops,
             [node for pair in ends.values() for node in pair],
@@ -86,15 +89,19 @@ class Target:
 
 def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
     settings.progress("compiling", 0)
-    target, k = Target.of(posterior), posterior.coordinates.size
+    if not posterior.model.latent:
+        modes = confirmed_modes(posterior, True, settings, modes)  # first, as it may replace the likelihood
+    target = Target.of(posterior)
     sampler, diagnosis, most = sample(posterior, target, settings, modes)
-    estimate = estimate_from_draws("nuts", k, diagnosis, most)
+    estimate = estimate_from_draws("nuts", posterior.coordinates.size, diagnosis, most)
+    if diagnosis.converged and _insists_on_sds(posterior, target) and (unsteady := diagnosis.unsteady_sds(_ROUGH_SD)):
+        estimate.problems.append(remarks.unsteady_sds(unsteady))
     estimate.details["sampled"] = target.description
     _report_transitions(estimate, sampler)
     if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
         estimate.problems += _other_modes(posterior, target, settings, diagnosis)
     if target.ends:
-        numbers, positions = sampler.with_noise(PATHS)
+        numbers, positions = sampler.with_noise()
         estimate.keep_paths(numbers, [target.paths(position) for position in positions])
     add_criteria(estimate, posterior, pooled_chains(sampler.positions), settings)
     return estimate
@@ -121,7 +128,13 @@ def sample(
     sampler.extend_to(first)
     affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
     _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
-    return sampler, sample_until_converged(names, sampler.extend_to, first, most), most
+    sd_error = _STEADY_SD if _insists_on_sds(posterior, target) else math.inf
+    return sampler, sample_until_converged(names, sampler.extend_to, first, most, sd_error), most
+
+
+def _insists_on_sds(posterior: Posterior, target: Target) -> bool:
+    """Whether chains go on until the sds are steady too, which under a long tail can take many times the draws."""
+    return posterior.exact and is_cheap_to_sample(target.density)
 
 
 def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
@@ -198,6 +211,7 @@ class Sampler:
         self.positions = np.empty((len(chains), 0, self.coordinates.size))
         self._draws = np.empty((len(chains), 0, len(self.coordinates.names)))
         self._stats = np.empty((len(chains), 0, at.STATS))
+        self._paths = paths_to_keep(posterior.model)
         self._whole: dict[tuple[int, int], Array] = {}
         count = settings.warmup or WARMUP
         warm_up(chains, count, self.coordinates.bounded, Stage(settings, "warm-up", count * len(chains)), searching)
@@ -222,7 +236,7 @@ class Sampler:
 
     def _extend(self, chain: int, count: int, tick: Tick) -> tuple[Array, Array]:
         before = self.positions.shape[1]
-        every = max(1, (before + count) * len(self.chains) // PATHS)
+        every = max(1, (before + count) * len(self.chains) // self._paths)
         positions, stats = [], []
         for done in range(0, count, _STRETCH):
             stretch = self.chains[chain].run(tick, min(_STRETCH, count - done))
@@ -235,10 +249,10 @@ class Sampler:
     def stat(self, name: str) -> Array:
         return self._stats[..., at.STAT_NAMES.index(name)]
 
-    def with_noise(self, count: int) -> tuple[Integers, list[Array]]:
-        """Up to `count` draws that include the noise, and their numbers, counted through all the chains."""
+    def with_noise(self) -> tuple[Integers, list[Array]]:
+        """Some draws that include the noise, and their numbers, counted through all the chains."""
         kept = sorted(self._whole)
-        kept = [kept[i] for i in evenly(len(kept), count)]
+        kept = [kept[i] for i in evenly(len(kept), self._paths)]
         numbers = np.array([chain * self.positions.shape[1] + draw for chain, draw in kept])
         return numbers, [self._whole[key] for key in kept]
 

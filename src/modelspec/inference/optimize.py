@@ -11,9 +11,11 @@ from modelspec.compiler.kernels import Handwritten
 from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array
 from modelspec.inference import kernel_layout as at
+from modelspec.inference.curvature import Directions, directions_at, information_at, is_parabola
 from modelspec.inference.density import Density
 
 _CLIMB = Handwritten("modelspec.inference.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
+_NEWTON_ROUNDS = 12
 _STRETCH = 30  # steps between looks at a climb's progress
 
 
@@ -53,49 +55,42 @@ def bfgs(
     return Summit(x, value, inverse, bool(state[at.OUTCOME] == at.SUMMIT))
 
 
-def curvature(density: Density, x: Array, scales: Array) -> Array:
-    """Minus the Hessian, by central differences of the gradient, each step suited to its own curvature."""
-    rows = np.zeros((len(x), len(x)))
-    for i in range(len(x)):
-        step = np.zeros(len(x))
-        step[i] = 1e-3 * min(scales[i], 1 + abs(x[i]))
-        for _ in range(6):
-            ahead, above = density.value_and_gradient(x + step)
-            behind, below = density.value_and_gradient(x - step)
-            if min(ahead, behind) == -math.inf:
-                step /= 30
-                continue
-            rows[i] = (below - above) / (2 * step[i])
-            if (reach := step[i] * math.sqrt(abs(rows[i, i]))) < 1e-2:
-                break
-            step *= max(1e-3 / reach, 1e-4)
-    return (rows + rows.T) / 2
-
-
-def correlation_form(information: Array) -> tuple[Array, Array, Array]:
-    """Scales that give `information` a unit diagonal, and then its eigenvalues and eigenvectors."""
-    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
-    values, vectors = np.linalg.eigh(np.clip(information * np.outer(scales, scales), -1e6, 1e6))
-    return scales, values, vectors
-
-
 def polish(density: Density, summit: Summit) -> tuple[Summit, Array]:
     """The maximum to full precision, and minus the Hessian there. A saddle is left along its rising direction."""
     information = np.zeros((0, 0))
-    for _ in range(8 if len(summit.position) else 0):
+    for _ in range(_NEWTON_ROUNDS if len(summit.position) else 0):
         x = summit.position
-        information = curvature(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
-        scales, values, vectors = correlation_form(information)
-        root = np.minimum(scales, 1e4 * (1 + np.abs(x)))[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
+        information = information_at(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
+        directions = directions_at(density, x, information, np.diag(information) != 0)
+        root = _search_basis(density, x, information, directions)
         value, gradient = density.value_and_gradient(x)
-        if values[0] < -1e-5:
-            away = (x + sign * size * root[:, 0] for size in (1, 0.1) for sign in (1, -1))
-            x = max([x, *away], key=lambda trial: density.value_and_gradient(trial)[0])
-        if x is summit.position and np.sum((gradient @ root) ** 2) < 1e-7:
+        expected_gain = np.sum((gradient @ root) ** 2)
+        trials = [x]
+        if directions.least < -1e-5:
+            away = directions.rising * _damping(density, x, directions.scales) / math.sqrt(-directions.least)
+            trials += [x + sign * size * away for size in (1, 0.1) for sign in (1, -1)]
+        if expected_gain >= 1e-7:
+            trials.append(x + root @ (gradient @ root))
+        x = max(trials, key=lambda trial: density.value_and_gradient(trial)[0])
+        if x is summit.position and expected_gain < 1e-7:
             return Summit(x, value, root @ root.T, True), information
         summit = bfgs(density, x, root @ root.T, tolerance=1e-11)
         if summit.value - value < 1e-7:
-            return Summit(
-                summit.position, summit.value, root @ root.T, np.sum((gradient @ root) ** 2) < 1e-2
-            ), information
+            return Summit(summit.position, summit.value, root @ root.T, bool(expected_gain < 1e-2)), information
     return Summit(summit.position, summit.value, summit.covariance, not len(summit.position)), information
+
+
+def _search_basis(density: Density, x: Array, information: Array, directions: Directions) -> Array:
+    """Steps of about one standard error, with long but finite ones where the density is flat or curves upwards."""
+    bends = np.abs(np.sum(directions.flat * (information @ directions.flat), axis=0))
+    basis = np.column_stack([directions.root, directions.flat / np.sqrt(np.maximum(bends, 1e-8))])
+    return np.asarray(_damping(density, x, directions.scales)[:, None] * basis)
+
+
+def _damping(density: Density, x: Array, scales: Array) -> Array:
+    """What shortens the steps of coordinates on a plateau. A vast standard error that is only due to units is kept."""
+    damping = np.minimum(1e4 * (1 + np.abs(x)) / scales, 1)
+    for i in np.flatnonzero(damping < 1):
+        if is_parabola(density, x, scales * (np.arange(len(x)) == i)):
+            damping[i] = 1
+    return np.asarray(damping)

@@ -19,7 +19,7 @@ MOST_WORK = 4e6  # particles x cells x steps in one filter
 def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> Filter:
     """A filter of the unconstrained coordinates, whose `extra` is their log prior."""
     coordinates = posterior.coordinates
-    return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths)
+    return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, posterior.log_prior, paths)
 
 
 def work_per_particle(posterior: Posterior) -> int:

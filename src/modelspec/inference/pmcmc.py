@@ -17,19 +17,19 @@ from modelspec.errors import ModelspecError
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.filtering import Filter
-from modelspec.inference.laplace import gaussian_at
+from modelspec.inference.gaussian import gaussian_at
 from modelspec.inference.marginal import add_criteria
 from modelspec.inference.metropolis import Proposal, Spot, Walker, reseeded
 from modelspec.inference.modes import Modes, Search
 from modelspec.inference.particle_counts import PILOT_PARTICLES, filter_for_sd, filter_of, work_per_particle
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import (
-    PATHS,
     Stage,
     Tick,
     draw_limits,
     estimate_from_draws,
     evenly,
+    paths_to_keep,
     pooled_chains,
     sample_until_converged,
     sampling_stage,
@@ -60,7 +60,8 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
         "particles": sampler.filter.particles,
         "acceptance_rate": float(sampler.accepted.mean()),
     }
-    _add_paths(estimate, filter_of(posterior, sampler.filter.particles, paths=True), spots, settings.random(8))
+    tracing = filter_of(posterior, sampler.filter.particles, paths=True)
+    _add_paths(estimate, tracing, spots, paths_to_keep(posterior.model), settings.random(8))
     add_criteria(estimate, posterior, pooled_chains(_positions(sampler.spots)), settings)
     return estimate
 
@@ -160,9 +161,9 @@ def _first_guess(posterior: Posterior, pilot: Filter, settings: Settings) -> Pro
     return guesses[int(np.argmax(heights))]
 
 
-def _add_paths(estimate: Estimate, tracing: Filter, spots: list[Spot], random: np.random.Generator) -> None:
+def _add_paths(estimate: Estimate, tracing: Filter, spots: list[Spot], count: int, random: np.random.Generator) -> None:
     """Each path is from the very filter that was accepted, run again, and so is a draw from the exact posterior."""
-    numbers, paths = evenly(len(spots), PATHS), []
+    numbers, paths = evenly(len(spots), count), []
     for number in numbers:
         tracing.terms(spots[number].position, spots[number].seeds)
         paths.append(tracing.path(random))

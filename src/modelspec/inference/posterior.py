@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -10,10 +11,11 @@ import numpy as np
 from modelspec.formula.distributions import Covariance, Univariate
 from modelspec.graph.algebra import ONE, plain
 from modelspec.graph.evaluate import evaluate, evaluate_on
-from modelspec.graph.nodes import Array, cells
+from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements
-from modelspec.inference.paths import Replay
+from modelspec.inference.idle import idle_among, places_to_probe
+from modelspec.inference.paths import Replay, Run
 from modelspec.model.forms.coordinates import Coordinates
 from modelspec.model.forms.likelihood import Likelihood, masked_density, quick_deterministic
 from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
@@ -31,10 +33,13 @@ def is_proper(unknown: Unknown) -> bool:
 
 
 class Posterior:
+    """A model's likelihood and priors, as functions of its unconstrained coordinates."""
+
     def __init__(self, model: Model) -> None:
         self.model, self.coordinates = model, Coordinates(model)
         self._densities: dict[bool, Density] = {}
         self._precisions = iter(PRECISIONS)
+        self._idle: Mask | None = None
 
     @cached_property
     def linear_gaussian(self) -> bool:
@@ -68,9 +73,16 @@ class Posterior:
             return 0.0
         density = self.density(with_prior)
         density.value(position)
-        known = self.replay.run(self.coordinates.point(position)).known
-        exact = sum(evaluate(masked_density(each, plain()), known).sum() for each in self.model.observations)
-        return float(exact) - float(density.read(self.likelihood.total))
+        exact = self._loglik_along(self.replay.run(self.coordinates.point(position)))
+        return exact - float(density.read(self.likelihood.total))
+
+    def _loglik_along(self, run: Run) -> float:
+        known = run.known
+        return float(sum(evaluate(terms, known).sum() for terms in self._observed_densities))
+
+    @cached_property
+    def _observed_densities(self) -> list[Node]:
+        return [masked_density(observation, plain()) for observation in self.model.observations]
 
     def refine(self) -> None:
         """Replaces an approximate likelihood by a finer one, and at last by the exact one."""
@@ -80,10 +92,65 @@ class Posterior:
     def density(self, with_prior: bool = True) -> Density:
         if with_prior not in self._densities:
             likelihood, coordinates = self.likelihood, self.coordinates
-            node = likelihood.total + coordinates.log_prior if with_prior else likelihood.total
+            node = likelihood.total + self.log_prior if with_prior else likelihood.total
             extras = [likelihood.total, *likelihood.pointwise]
             self._densities[with_prior] = Density(node, coordinates.variables, likelihood.loops, extras)
         return self._densities[with_prior]
+
+    @property
+    def log_prior(self) -> Node:
+        """With the Jacobian. An idle coordinate with no proper prior is tethered, or it would drift away."""
+        held = self.held(with_prior=True)
+        return self.coordinates.tethered_log_prior(held, self.start) if held.any() else self.coordinates.log_prior
+
+    @cached_property
+    def improper(self) -> Mask:
+        """The coordinates that have no proper prior."""
+        return self.coordinates.marked([not is_proper(unknown) for unknown in self.model.unknowns])
+
+    @property
+    def idle(self) -> Mask:
+        """The coordinates on which the likelihood does not depend, not even through the prior of another."""
+        if self._idle is None:
+            in_priors = variables_in(*(node for unknown in self.model.unknowns for node in unknown.prior.nodes))
+            candidates = self.coordinates.marked([unknown.variable not in in_priors for unknown in self.model.unknowns])
+            places = places_to_probe(self.start, self.start_spread)
+            self._idle = idle_among(candidates, self._probe, places, self.start_spread)
+        return self._idle
+
+    def confirm_idle(self, position: Array) -> bool:
+        """Whether the idle coordinates are idle at `position` too. Any that is not stops counting as idle."""
+        if not self.idle.any() or not math.isfinite(self._probe(position)):
+            return True
+        before = self.idle
+        self._idle = idle_among(before, self._probe, [position], self.start_spread)
+        if (self._idle == before).all():
+            return True
+        self._densities = {}
+        return False
+
+    def held(self, with_prior: bool) -> Mask:
+        """The idle coordinates of which not even a prior says anything. They are reported at their starting values."""
+        uninformed = self.improper if with_prior else np.ones_like(self.improper)
+        return uninformed & self.idle if uninformed.any() else uninformed
+
+    @property
+    def k(self) -> int:
+        """The number of coordinates that the data are used to estimate."""
+        return int((~self.idle).sum())
+
+    def _probe(self, position: Array) -> float:
+        """The log-likelihood; or, where that is not exact, its value along one fixed draw of the process noise."""
+        if not self.exact:
+            run = self._noisy_replay.run(self.coordinates.point(position), np.random.default_rng(0))
+            return self._loglik_along(run)
+        density = next(iter(self._densities.values()), None) or self.density(with_prior=False)
+        density.value(position)
+        return float(density.read(self.likelihood.total))
+
+    @cached_property
+    def _noisy_replay(self) -> Replay:
+        return Replay(self.model, noise=True)
 
     def pointwise(self, density: Density, out: Array | None = None) -> Array:
         """The log-likelihood's terms at the position that `density` last saw."""

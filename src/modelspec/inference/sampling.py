@@ -10,11 +10,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from modelspec.graph.nodes import Array, Integers
+from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
+from modelspec.model.parts import Model
 
-PATHS = 200  # how many draws of the latent states a fit keeps
+PATHS = 200  # the fewest draws of the latent states that a fit keeps
+_MOST_PATHS, _PATH_CELLS = 2000, 200_000
 _Result = TypeVar("_Result")
 Tick = Callable[[int], None]
 
@@ -50,6 +52,12 @@ class Stage:
             pool.shutdown(cancel_futures=True)
 
 
+def paths_to_keep(model: Model) -> int:
+    """How many draws of the latent states a fit keeps: more where they take little room."""
+    size = sum(cells(state.variable.axes) for state in model.states)
+    return min(max(_PATH_CELLS // max(size, 1), PATHS), _MOST_PATHS)
+
+
 def sampling_stage(settings: Settings, total: int, count: int) -> Stage:
     return Stage(settings, f"sampling to {total:,} draws a chain", count * settings.chains)
 
@@ -61,13 +69,19 @@ def draw_limits(settings: Settings, usual: int, affordable: int) -> tuple[int, i
     return first, max(first, most)
 
 
-def sample_until_converged(names: Sequence[str], extend_to: Callable[[int], Array], first: int, most: int) -> Diagnosis:
-    """`extend_to(n)` gives each chain's first n draws. Chains that stay in different modes are not worth extending."""
+def sample_until_converged(
+    names: Sequence[str], extend_to: Callable[[int], Array], first: int, most: int, sd_error: float = math.inf
+) -> Diagnosis:
+    """`extend_to(n)` gives each chain's first n draws. Chains that stay in different modes are not worth extending.
+
+    `sd_error` is the relative Monte Carlo error that is wanted of every sd.
+    """
     count, was_apart = first, False
     while True:
         diagnosis = Diagnosis.of(names, extend_to(count))
         apart = bool(diagnosis.in_different_modes)
-        if diagnosis.converged or count >= most or (apart and was_apart):
+        is_enough = diagnosis.converged and not diagnosis.unsteady_sds(sd_error)
+        if is_enough or count >= most or (apart and was_apart):
             return diagnosis
         count, was_apart = min(2 * count, most), apart
 

@@ -22,8 +22,9 @@ from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import is_proper
 from modelspec.model.parts import Model, Unknown
 
+_STRONG = 10
 _CLASSES = (
-    (10, "strong support"),
+    (_STRONG, "strong support"),
     (3.2, "substantial support"),
     (1, "weak support"),
     (1 / 3.2, "weakly against"),
@@ -40,11 +41,12 @@ def sign_evidence(model: Model, estimate: Estimate) -> dict[str, dict[str, Any]]
         return {}
     draws = estimate.flat_draws
     after = dict(zip(estimate.names, (draws > 0).mean(axis=0)))
+    has_posterior = dict(zip(estimate.names, np.isfinite(estimate.table["sd"])))
     return {
         name: weigh(float(before), float(after[name]), len(draws))
         for unknown in model.unknowns
         for name, before in zip(unknown.names, _prior_mass_above_zero(model, unknown))
-        if _ONE_SIDED < before < 1 - _ONE_SIDED
+        if _ONE_SIDED < before < 1 - _ONE_SIDED and has_posterior[name]
     }
 
 
@@ -54,15 +56,35 @@ def weigh(before: float, after: float, draws: int) -> dict[str, Any]:
     sign = 1 if (after if even else before) >= 0.5 else -1
     bounded = min(max(after, 0.5 / draws), 1 - 0.5 / draws)  # no draw on one side only bounds the odds
     ratio = (_odds(bounded) / _odds(before)) ** sign
-    verdict = next((name for least, name in _CLASSES if ratio >= least), "refuted")
-    return {
+    found = {
         "p_positive": after,
         "prior_p_positive": before,
         "favoured_sign": sign,
         "odds_ratio": ratio,
         "odds_ratio_is_bound": bounded != after,
-        "evidence": "inconclusive" if even and ratio < 10 else verdict,
     }
+    return found | {"evidence": _verdict(ratio, even, _is_lower_bound(found))}
+
+
+def _is_lower_bound(row: Mapping[str, Any]) -> bool:
+    """Whether every draw has the favoured sign."""
+    return bool(row["odds_ratio_is_bound"] and (row["p_positive"] > 0.5) == (row["favoured_sign"] > 0))
+
+
+def shown_odds_ratio(row: Mapping[str, Any], form: str) -> str:
+    """The odds ratio in the format `form`, after `>` or `<` if it is only a bound."""
+    mark = ">" if _is_lower_bound(row) else "<" if row["odds_ratio_is_bound"] else ""
+    return mark + format(row["odds_ratio"], form)
+
+
+def _verdict(ratio: float, even: bool, is_lower_bound: bool) -> str:
+    """A lower bound can show support for a sign, but never evidence against it."""
+    verdict = next((name for least, name in _CLASSES if ratio >= least), "refuted")
+    if ratio >= _STRONG:
+        return verdict
+    if even or (is_lower_bound and ratio < 1):
+        return "inconclusive"
+    return f"at least {verdict}" if is_lower_bound else verdict
 
 
 def has_signed_priors(parameters: Mapping[str, Mapping[str, Any]]) -> bool:

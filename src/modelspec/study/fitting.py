@@ -24,7 +24,7 @@ _COLUMNS = ("estimate", "sd", "lower", "upper", "rhat", "ess")
 
 @dataclass(frozen=True)
 class Job:
-    """How to fit. With `refit`, `auto` samples a model whose Laplace approximation is doubtful."""
+    """How to fit. With `refit`, `auto` samples a model for which that is quick, or whose Laplace fit is doubtful."""
 
     method: str
     settings: Settings
@@ -52,9 +52,11 @@ def fit_variant(
         return fit_imputations(lambda options: subject.model(variant, options, strict=False), method, settings)
 
     estimate = run(method)
-    if job.method == "auto" and job.refit and methods.is_doubtful(estimate):
-        why = f"`laplace` was tried first, but {estimate.status.partition(', so criteria')[0]}"
+    fits = settings.imputations if model.imputed else 1
+    if job.method == "auto" and job.refit and (reason := methods.reason_to_sample(estimate, posterior, fits)):
+        why, at_mode = reason, estimate
         estimate = run("nuts")
+        methods.keep_criteria_of_mode(estimate, at_mode)
     if why:
         estimate.notes.insert(0, f"Method `{estimate.method}` was chosen because {why}.")
     prediction = Prediction(model, estimate, replay=None if model.latent else posterior.replay)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from modelspec.errors import ModelspecError, listing
+from modelspec.inference import remarks
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.parts import Model
@@ -39,6 +40,19 @@ def intervals_of(estimates: Measures, samples: Sequence[Measures]) -> Intervals:
             moments = {"estimate": estimate, "mean": float(finite.mean()), "sd": float(finite.std(ddof=1))}
             intervals[name] = moments | {"lower": lower, "upper": upper, "share_defined": len(finite) / len(values)}
     return intervals
+
+
+def arbitrary_among(model: Model, estimate: Estimate, measure: Callable[[Point], Measures]) -> list[str]:
+    """A warning, if some measures follow from parameters that the fit could not estimate, and so left as they were."""
+    if not estimate.held:
+        return []
+    before = measure(fitted_point(model, estimate.point))
+    try:
+        after = measure(fitted_point(model, estimate.point_with_held_moved()))
+    except FAILURES:
+        after = {}
+    changed = [name for name in before if not np.isclose(before[name], after.get(name, np.nan), 1e-9, 0, True)]
+    return [remarks.arbitrary(changed, estimate.held)] if changed else []
 
 
 def gaps_in(intervals: Intervals, names: Iterable[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ import numpy as np
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Axes, Node
+from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
 from modelspec.graph.structure import NotLinear
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.paths import Replay, Run
@@ -20,12 +21,14 @@ from modelspec.inference.smoothing import Marginal, Smoother
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.study import frames
-from modelspec.study.recording import Recorded, drawn, expected, is_plain_poisson, outputs_of, states_of
+from modelspec.study.outputs import output_draws
+from modelspec.study.recording import Recorded, drawn, expected, is_plain_poisson, output_axes, outputs_of, states_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 DRAWS = 200
+BRIEF_CELLS = 50
 _SUMMARY = ("estimate", "sd", "lower", "upper")
 _FITTED = ("observed", "fitted", "lower", "upper", "new_lower", "new_upper", "one_step_residual")
 _TAILS = (0.025, 0.975)
@@ -39,6 +42,7 @@ class Prediction:
 
     def __init__(self, model: Model, estimate: Estimate, seed: int = 1, replay: Replay | None = None) -> None:
         self.model, self.estimate, self.seed, self._replay = model, estimate, seed, replay
+        self._outputs: Summaries = {}
 
     @property
     def replay(self) -> Replay:
@@ -94,7 +98,7 @@ class Prediction:
         """Given the parameters the states are normal, so only the parameters need be drawn."""
         if self.estimate.paths or not self.smoother:
             return None
-        draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.k else 1)
+        draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.names else 1)
         marginals = [each for draw in draws if (each := self.smoother.marginals(self.point(draw)))]
         if len(marginals) < len(draws):
             return None
@@ -107,7 +111,36 @@ class Prediction:
         return self._table("state", states_of, self._smoothed_states() or self._from_draws(states_of))
 
     def outputs(self) -> pd.DataFrame:
-        return self._table("output", outputs_of, self._from_draws(outputs_of) if self.model.outputs else {})
+        return self._table("output", outputs_of, self._output_summaries(list(self.model.outputs)))
+
+    def brief_outputs(self) -> dict[str, dict[str, float]]:
+        """The summary of each cell of the outputs that are small enough to print, by a name such as `biomass[2001]`."""
+        model, found = self.model, {}
+        small = [name for name, output in model.outputs.items() if cells(output_axes(model, output)) <= BRIEF_CELLS]
+        best = outputs_of(self.best) if small and self.best else {}
+        for name, (axes, (mean, *spread)) in self._output_summaries(small).items():
+            columns = [best[name][1] if best else mean, *spread]
+            labels = itertools.product(*(model.dimension(axis).labels for axis in axes))
+            for cell, *values in zip(labels, *(column.ravel().tolist() for column in columns)):
+                found[f"{name}[{','.join(cell)}]" if cell else name] = dict(zip(_SUMMARY, values))
+        return found
+
+    def _output_summaries(self, names: Sequence[str]) -> Summaries:
+        """A cell that follows from a parameter which nothing estimates has no sd and no interval."""
+        if missing := [name for name in names if name not in self._outputs]:
+            arbitrary = self._arbitrary_outputs()
+            for name, (axes, draws) in output_draws(self.model, self.estimate, missing, self.runs).items():
+                mean, *spread = _of_draws(draws)
+                self._outputs[name] = (axes, [mean, *(np.where(arbitrary.get(name, False), np.nan, x) for x in spread)])
+        return {name: self._outputs[name] for name in names}
+
+    def _arbitrary_outputs(self) -> dict[str, Mask]:
+        """The cells of each output that change with the parameters that were held at their starting values."""
+        if not self.estimate.held:
+            return {}
+        points = (self.estimate.point, self.estimate.point_with_held_moved())
+        before, after = (outputs_of(self.replay.run(point_of(self.model, point))) for point in points)
+        return {name: values != after[name][1] for name, (_, values) in before.items()}
 
     def fitted(self) -> pd.DataFrame:
         """Each observed value beside its mean, that mean's interval, and the interval of a new observation."""
@@ -174,9 +207,9 @@ def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
     return observation.observed, expected(observation)
 
 
-def _of_draws(draws: Sequence[Array]) -> list[Array]:
+def _of_draws(draws: Sequence[Array] | Array) -> list[Array]:
     """The mean, the sd and the 95% interval."""
-    values = np.array(draws)
+    values = np.asarray(draws)
     with np.errstate(all="ignore"):
         return [values.mean(axis=0), values.std(axis=0), *np.quantile(values, _TAILS, axis=0)]
 

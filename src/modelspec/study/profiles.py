@@ -18,7 +18,7 @@ from modelspec.graph.nodes import in_order
 from modelspec.inference import methods
 from modelspec.inference.estimate import Elements, Estimate, Settings
 from modelspec.inference.explain import require_valid_run
-from modelspec.inference.laplace import gaussian_at
+from modelspec.inference.gaussian import gaussian_at
 from modelspec.inference.modes import SAME_HEIGHT, Search, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.model.cells import split_key

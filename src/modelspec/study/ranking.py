@@ -53,7 +53,7 @@ def factor_column(factor: str) -> str:
 def brief(summary: Summary) -> Summary:
     """What a ranking needs, without the bulk."""
     kept = {key: value for key, value in summary.items() if key not in ("parameters", "diagnostics", "notes")}
-    return kept | {"dic_doubtful": bool(summary["diagnostics"].get("dic_doubtful"))}
+    return kept | {flag: bool(summary["diagnostics"].get(flag)) for flag in ("dic_doubtful", "improper_posterior")}
 
 
 def rank(summaries: Iterable[Summary], criterion: str) -> list[Row]:

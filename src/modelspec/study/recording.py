@@ -13,7 +13,7 @@ from modelspec.graph.algebra import total
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, shape
 from modelspec.inference.paths import Run
-from modelspec.model.parts import Observation
+from modelspec.model.parts import Model, Observation, Quantity
 
 Recorded = Mapping[str, tuple[Axes, Array]]
 
@@ -24,12 +24,14 @@ def states_of(run: Run) -> Recorded:
 
 
 def outputs_of(run: Run) -> Recorded:
-    model, found = run.model, {}
-    for name, quantity in model.outputs.items():
-        stepwise = model.clock.axis in quantity.axes
-        axes = tuple(axis for axis in quantity.axes if not (stepwise and axis in model.clock.lookups))
-        found[name] = (axes, run.value(quantity.node, axes))
-    return found
+    axes = {name: output_axes(run.model, quantity) for name, quantity in run.model.outputs.items()}
+    return {name: (axes[name], run.value(each.node, axes[name])) for name, each in run.model.outputs.items()}
+
+
+def output_axes(model: Model, output: Quantity) -> Axes:
+    """The axes on which an output is reported. One that has a value for each step needs no year or month besides."""
+    stepwise = model.clock.axis in output.axes
+    return tuple(axis for axis in output.axes if not (stepwise and axis in model.clock.lookups))
 
 
 def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:

@@ -8,7 +8,7 @@ their coordinate is the standardised deviation, which does not shrink with their
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,7 +91,28 @@ class Coordinates:
     def bounded(self) -> Mask:
         """The coordinates whose parameter reaches a bound as they grow without limit."""
         flags = [b.value is not b.free and not u.random_effect for u, b in zip(self.unknowns, self.blocks)]
+        return self.marked(flags)
+
+    @property
+    def transformed(self) -> Mask:
+        """The coordinates that are not simply their parameter."""
+        return self.marked([block.value is not block.free for block in self.blocks])
+
+    def marked(self, flags: Sequence[bool]) -> Mask:
+        """A flag for each coordinate, from one for each unknown."""
         return np.repeat(np.array(flags, dtype=bool), [cells(free.axes) for free in self.variables])
+
+    def tethered_log_prior(self, tethered: Mask, centre: Array) -> Node:
+        """`log_prior`, but with a unit normal about `centre` for the `tethered` coordinates."""
+        flags, centres = self.split(tethered.astype(np.float64)), self.split(centre)
+        terms = []
+        for block in self.blocks:
+            free, term = block.free, block.log_prior
+            if flags[free].any():
+                offset = free - constant(centres[free], free.axes)
+                term = where(constant(flags[free], free.axes), -offset * offset / 2, term)
+            terms.append(total(term, free.axes))
+        return add_up(terms)
 
     def of(self, point: Point) -> Array:
         """The coordinates of a point; one that lies on a bound is moved just inside."""

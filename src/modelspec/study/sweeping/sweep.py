@@ -149,6 +149,7 @@ class _Sweep:
         ranks, budget = sorted(map(self._screening_rank, self.screened)), self.plan.refits
         leaders = [self.screened[number] for score, number in ranks if score < ranks[0][0] + CONTENDER]
         doubtful = [s for s in leaders if s["method"] == "laplace" and s["status"] != "ok" and s["k"]]
+        doubtful = [s for s in doubtful if not s.get("improper_posterior")]  # no sampler can mend that
         if len(doubtful) > budget:
             self.plan.say(f"{len(doubtful)} contenders are doubtful, and `--refits` allows {budget} to be refitted.")
         pending = [(self.grid.variants[s["variant"] - 1], s) for s in doubtful[:budget]]
