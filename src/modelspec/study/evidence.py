@@ -41,12 +41,12 @@ def sign_evidence(model: Model, estimate: Estimate) -> dict[str, dict[str, Any]]
         return {}
     draws = estimate.flat_draws
     after = dict(zip(estimate.names, (draws > 0).mean(axis=0)))
-    has_posterior = dict(zip(estimate.names, np.isfinite(estimate.table["sd"])))
+    unestimated = {name for name, sd in zip(estimate.names, estimate.table.get("sd", ())) if math.isnan(sd)}
     return {
         name: weigh(float(before), float(after[name]), len(draws))
         for unknown in model.unknowns
         for name, before in zip(unknown.names, _prior_mass_above_zero(model, unknown))
-        if _ONE_SIDED < before < 1 - _ONE_SIDED and has_posterior[name]
+        if _ONE_SIDED < before < 1 - _ONE_SIDED and name not in unestimated
     }
 
 
