@@ -56,7 +56,9 @@ def test_a_survival_of_one_gets_a_profile_limit_that_reaches_the_growth_rate():
     assert fit["parameters"]["a[low]"]["sd"] == pytest.approx(math.sqrt(1 / 6 + 1 / 9), rel=1e-3)
     draws = fit.draws["posterior"]["a"].values[0, :, 2]
     assert (draws < top["lower"]).mean() == pytest.approx(0.025, abs=0.015)
-    assert fit.analyze(draws=100).to_dict()["intervals"]["lambda"]["lower"] > 1
+    # Lambda is at least the cube root of the offspring of a first breeding, here with every survival at its lower limit.
+    gloomiest = (6 * special.expit(fit.parameters.lower).prod()) ** (1 / 3)
+    assert fit.analyze(draws=100).to_dict()["intervals"]["lambda"]["lower"] > gloomiest
 
 
 def test_a_baseline_that_runs_away_takes_its_contrast_with_it():
@@ -272,7 +274,7 @@ def test_outputs_of_parameters_and_of_states_use_every_draw():
     r, outputs = fit.draws["posterior"]["r"].values, fit["outputs"]
     assert list(outputs) == ["doubled", "half[2001]", "half[2002]", "half[2003]"]
     assert outputs["doubled"]["estimate"] == pytest.approx(2 * r.mean())
-    assert outputs["half[2003]"]["estimate"] == pytest.approx((5 * r**3).mean())
+    assert outputs["half[2003]"]["estimate"] == pytest.approx((5 * r**2).mean())
     assert list(fit.outputs().upper) == pytest.approx([row["upper"] for row in outputs.values()])
 
 

@@ -23,6 +23,8 @@ _ROUNDING = 1e-24  # below this, so may any other
 # Steps, in standard errors.
 _SHORTEST_STEP, _USUAL_STEP, _LONGEST_STEP = 1e-7, 1e-3, 1e-2
 _PARABOLA_STEP = 0.1
+NO_INFORMATION = 1e-100
+_VAST = 0.01  # a coordinate's size over its standard error
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,18 @@ def is_parabola(density: Density, x: Array, standard_error: Array) -> bool:
     return 0.7 < fall / _PARABOLA_STEP**2 < 1.4
 
 
+def on_a_plateau(density: Density, x: Array, information: Array) -> Mask:
+    """The coordinates with no curvature of their own, or with so little that it is only the tail of a distant fall."""
+    own = np.abs(np.diag(information))
+    found = own <= NO_INFORMATION
+    for i in np.flatnonzero(~found & (np.sqrt(own) * (1 + np.abs(x)) < _VAST)):
+        found[i] = not is_parabola(density, x, (np.arange(len(x)) == i) / math.sqrt(own[i]))
+    return np.asarray(found)
+
+
 def directions_at(density: Density, x: Array, information: Array, free: Mask) -> Directions:
     """The curved and the flat directions among the `free` coordinates, the others being held."""
-    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
+    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), NO_INFORMATION))
     scaled = np.clip(information * np.outer(scales, scales), -1e6, 1e6)
     values, vectors = np.linalg.eigh(scaled[np.ix_(free, free)])
     basis = np.zeros((len(x), len(values)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import remarks
-from modelspec.inference.curvature import Directions, directions_at
+from modelspec.inference.curvature import Directions, directions_at, on_a_plateau
 from modelspec.inference.modes import Modes
 from modelspec.inference.optimize import Summit, polish
 from modelspec.inference.posterior import Posterior
@@ -84,10 +84,11 @@ def gaussian_holding(
     held = posterior.held(with_prior)
     summit = replace(summit, position=np.where(held, posterior.start, summit.position))
     estimated = ~held & ~at_bound
-    uninformed = estimated & (np.diag(information) == 0)
+    density = posterior.density(with_prior)
+    uninformed = estimated & on_a_plateau(density, summit.position, information)
     # With a prior, a held coordinate has its tether's Gaussian, which the importance check must draw from too.
     free = (estimated & ~uninformed) | (held & with_prior)
-    directions = directions_at(posterior.density(with_prior), summit.position, information, free)
+    directions = directions_at(density, summit.position, information, free)
     tangled = uninformed | directions.tangled
     return Gaussian(summit, information, directions, at_bound & ~held, tangled, held, posterior.coordinates.labels)
 

@@ -11,7 +11,7 @@ from modelspec.compiler.kernels import Handwritten
 from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array
 from modelspec.inference import kernel_layout as at
-from modelspec.inference.curvature import Directions, directions_at, information_at, is_parabola
+from modelspec.inference.curvature import NO_INFORMATION, Directions, directions_at, information_at, is_parabola
 from modelspec.inference.density import Density
 
 _CLIMB = Handwritten("modelspec.inference.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
@@ -61,7 +61,7 @@ def polish(density: Density, summit: Summit) -> tuple[Summit, Array]:
     for _ in range(_NEWTON_ROUNDS if len(summit.position) else 0):
         x = summit.position
         information = information_at(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
-        directions = directions_at(density, x, information, np.diag(information) != 0)
+        directions = directions_at(density, x, information, np.abs(np.diag(information)) > NO_INFORMATION)
         root = _search_basis(density, x, information, directions)
         value, gradient = density.value_and_gradient(x)
         expected_gain = np.sum((gradient @ root) ** 2)

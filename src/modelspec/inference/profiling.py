@@ -22,7 +22,7 @@ _LEVEL = 0.3  # a profile that gets no deeper than this, however far it is follo
 _CLOSE = 0.25  # a Wald limit stands if the profile's is within this share of its distance from the estimate
 _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the profile's limit is not sought
 _FAR_ON_A_LOG_SCALE = 40.0
-_FAR_IN_STEPS = 64.0
+_FAR_ALONG_A_RIDGE, _FAR_ON_A_PLATEAU = 64.0, 4096.0  # in first steps; a curved ridge is hard to follow for long
 _DEPTHS = (0.4, 0.8, 1.2, 1.6, Z95, 2.5, 3.3)  # at which a profile is traced for drawing from it
 
 
@@ -52,7 +52,7 @@ class Side:
 
     @property
     def _first_distance(self) -> float:
-        natural = 2.0 if self._bounded else self._travelled / 4 or 1.0
+        natural = 2.0 if self._bounded else max(self._travelled / 4, min(1.0, self.wald_distance or 1.0))
         if self.gaussian.unsettled[self.coordinate]:
             return natural
         # On a plateau, the standard error is vast and says nothing of where the profile drops.
@@ -63,7 +63,8 @@ class Side:
         wald = 0.0 if self.gaussian.unsettled[self.coordinate] else self.wald_distance
         if self._bounded:
             return _FAR_ON_A_LOG_SCALE + self._travelled + min(4 * wald, 5 * _FAR_ON_A_LOG_SCALE)
-        return _FAR_IN_STEPS * max(self._first_distance, min(wald, 100 * self._first_distance))
+        is_ridge = self.gaussian.directions.tangled[self.coordinate]
+        return (_FAR_ALONG_A_RIDGE if is_ridge else _FAR_ON_A_PLATEAU) * self._first_distance
 
     def _depth_of(self, value: float) -> float:
         return math.sqrt(2 * max(self._top - value, 0))
