@@ -58,7 +58,9 @@ def few_normal_groups(random):
 def sparse_counts_in_groups(random):
     scale = random.uniform(0.5, 1.2)
     y = random.poisson(np.exp(random.normal(random.uniform(-1, 1), random.choice([0, 0.7]), random.integers(3, 7))))
-    return *of_groups("poisson(exp(u))", scale, y=y), sds_of_groups([lambda u, y=y: y * u - np.exp(u) for y in y], scale)
+    return *of_groups("poisson(exp(u))", scale, y=y), sds_of_groups(
+        [lambda u, y=y: y * u - np.exp(u) for y in y], scale
+    )
 
 
 def a_rare_event(random):
@@ -108,7 +110,14 @@ def a_short_noisy_walk(random):
     return spec, pd.DataFrame({"year": times, "y": y}), [sd_of(weights, q), sd_of(weights, r)]
 
 
-KINDS = [few_normal_groups, sparse_counts_in_groups, a_rare_event, survival_of_a_few, clumped_counts, a_short_noisy_walk]
+KINDS = [
+    few_normal_groups,
+    sparse_counts_in_groups,
+    a_rare_event,
+    survival_of_a_few,
+    clumped_counts,
+    a_short_noisy_walk,
+]
 MODELS = 54
 
 

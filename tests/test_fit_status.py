@@ -73,7 +73,9 @@ def test_a_baseline_that_runs_away_takes_its_contrast_with_it():
 @pytest.mark.parametrize("unit", [1, 1e4, 1e-4])
 def test_complete_separation_bounds_a_slope_on_one_side(unit):
     x = np.array([-3, -2, -1.5, -0.5, 1, 1.5, 2, 4])
-    fit = model_of("bernoulli(plogis(a + b * d.x))", {"a": "flat()", "b": "flat()"}, {"y": 1 * (x > 0), "x": x * unit}).fit()
+    fit = model_of(
+        "bernoulli(plogis(a + b * d.x))", {"a": "flat()", "b": "flat()"}, {"y": 1 * (x > 0), "x": x * unit}
+    ).fit()
 
     def drop(b):
         return optimize.minimize_scalar(lambda a: np.logaddexp(0, -np.sign(x) * (a + b * x)).sum()).fun
