@@ -304,6 +304,22 @@ class TestSummaryRows:
         (tmp_path / "d.csv").write_text(f"tag,a,b\nA1,10,11\nA2,20,22\nA3,30,34\nA4,15,17\n{last}\n")
         assert len(read_table(tmp_path / "d.csv")) == kept
 
+    @pytest.mark.parametrize(
+        ("last", "kept"), [("18.75,21,Mean\n8.54,9.76,SD", 4), ("75,84,Total", 4), ("12,14,average", 5), ("9,9,Max", 5)]
+    )
+    def test_the_names_need_not_come_first(self, tmp_path, last, kept):
+        (tmp_path / "d.csv").write_text(f"a,b,tag\n10,11,A1\n20,22,A2\n30,34,A3\n15,17,A4\n{last}\n")
+        assert len(read_table(tmp_path / "d.csv")) == kept
+
+    @pytest.mark.parametrize("last", ["5%", "<5", "dead"])
+    def test_a_last_value_that_is_no_number_is_no_summary(self, tmp_path, last):
+        (tmp_path / "d.csv").write_text(f"a,b\n10,11\n20,22\n30,34\n{last},4\n")
+        assert refusal(read_table(tmp_path / "d.csv").numbers, "a").place.line == 5
+
+    def test_a_grade_that_the_model_uses_is_no_summary(self, tmp_path):
+        text = "data: {d: {file: d.csv, rows: r}}\nobserve: {d.y: poisson(3 + (d.state == good))}"
+        assert build(tmp_path, text, d="y,state\n2,good\n4,average\n3,good\n5,poor\n").warnings == ()
+
     def test_summaries_further_up_get_a_warning(self, tmp_path):
         text = "data: {d: {file: d.csv, rows: r}}\nobserve: {d.y: poisson(3)}"
         (warning,) = build(tmp_path, text, d="tag,y\nA,2\nB,4\nMean,3\nC,5\nD,7\n").warnings

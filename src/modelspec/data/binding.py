@@ -70,14 +70,15 @@ class BoundTable:
         self.labels_used = {header for indexer in self.indexers for header in indexer.columns}
         self._errors = self._error_columns()
         self.filled: set[str] = set()  # the columns that `fill` has given values
-        if entry.rows or entry.tally:
-            self._notes += doubts.of_summary_rows(table)
+        self._summary_rows = dict(doubts.of_summary_rows(table)) if entry.rows or entry.tally else {}
         if entry.tally:
             self._doubt_tally(entry.tally)
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(self.table.notes + self._notes))
+        # In a column that the model reads as labels, `average` is one of them.
+        summaries = [doubt for header, doubt in self._summary_rows.items() if header not in self.labels_used]
+        return list(dict.fromkeys([*self.table.notes, *self._notes, *summaries]))
 
     def _doubt_tally(self, tally: str) -> None:
         for indexer in self.indexers:

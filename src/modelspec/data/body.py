@@ -19,7 +19,7 @@ from modelspec.data.cells import Column, Content, Row, Sheet, encode, quoted, tr
 from modelspec.data.delimited import delimiter_hint
 from modelspec.data.header import filled, is_word
 from modelspec.data.numbers import is_spreadsheet_error, label_key
-from modelspec.data.summaries import is_summary, may_name_a_statistic
+from modelspec.data.summaries import is_statistic, is_summary, may_name_a_statistic
 from modelspec.errors import Code, Place, fault, how_many
 
 ROW_NAMES = "row_names"
@@ -155,15 +155,17 @@ def _drop_footer(body: _Body) -> None:
 
 
 def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
-    """What the last row is, if it is not data. It must open with a word that is new to its column."""
+    """What the last row is, if it is not data. Its first word must be new to its column."""
     cells = body.cells(row)
     column, text = next(((c, text) for c, text in zip(body.columns, cells) if text), (body.columns[0], ""))
-    if not is_word(text) or (column.codes[above] == column.codes[row]).any():
+    if not is_word(text):
+        return "a summary row" if _ends_summaries(body, row, above) else None
+    if (column.codes[above] == column.codes[row]).any():
         return None
     among_numbers = not any(is_word(column.cell(r)) for r in above[: min(20, len(above) // 2 + 1)].tolist())
     if _TOTAL.fullmatch(text) and (among_numbers or _is_plain_total(text)):
         return "a row of totals"
-    if _ends_summaries(body, [*above.tolist(), row], among_numbers):
+    if (among_numbers and is_statistic(text)) or _ends_summaries(body, row, above):
         return "a summary row"
     width = len(filled(body.headers))
     if text.startswith("=") and (width == 1 or len(filled(cells)) > 1):  # a formula without a result, in a row of data
@@ -179,19 +181,19 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
     return "a footer" if is_prose and among_numbers and (set_apart or width == 1 or ":" in text) else None
 
 
-def _ends_summaries(body: _Body, rows: list[int], among_numbers: bool) -> bool:
-    """Whether the last of `rows` is named like a statistic, and is one or follows one."""
+def _ends_summaries(body: _Body, last: int, above: NDArray[np.int64]) -> bool:
+    """Whether the last row is named like a statistic, and is one or follows one."""
     labels: dict[int, str] = {}
-    for row in reversed(rows[1:][-_FOOTER_ROWS:]):
-        label = filled([*body.cells(row), "?"])[0]
+    for row in [last, *reversed(above[1:][-_FOOTER_ROWS:].tolist())]:
+        label = next(filter(is_word, filled(body.cells(row))), "")
         if not may_name_a_statistic(label) or label in labels.values():
             break
         labels[row] = label
-    if not labels or among_numbers:
-        return bool(labels)
-    records = rows[: -len(labels)]
-    above = [[column.cell(row) for row in records] for column in body.columns]
-    return any(is_summary(label, body.cells(row), above) for row, label in labels.items())
+    if not labels:
+        return False
+    records = above[above < min(labels)].tolist()
+    columns = [[column.cell(row) for row in records] for column in body.columns]
+    return any(is_summary(label, body.cells(row), columns) for row, label in labels.items())
 
 
 def _is_plain_total(text: str) -> bool:

@@ -13,7 +13,6 @@ from modelspec.data.tables import Table
 from modelspec.errors import Doubt, listing
 from modelspec.graph.nodes import Integers, Mask
 
-_LABEL_COLUMNS = 3  # a summary's name stands in one of the first few
 _TOTALS = ("total", "totals", "subtotal", "sub-total", "grand total")
 
 
@@ -31,17 +30,21 @@ def of_gap_codes(table: Table, entry_name: str, header: str, in_use: Mask) -> It
             )
 
 
-def of_summary_rows(table: Table) -> Iterator[Doubt]:
-    """Where each row is an individual, a warning of rows that are named like totals or statistics."""
-    for position in range(min(_LABEL_COLUMNS, len(table.columns))):
+def of_summary_rows(table: Table) -> Iterator[tuple[str, Doubt]]:
+    """Where each row is an individual: each column that names some rows like totals or statistics, with a warning."""
+    for position, header in enumerate(table.columns):
         column = table.column_at(position)
-        named = column.where(lambda text: is_unmistakable(text) or text.casefold().rstrip(":") in _TOTALS)
-        rows = np.flatnonzero(named)
+        rows = np.flatnonzero(column.where(_names_a_summary))
         if 0 < 2 * rows.size < len(table):
-            yield Doubt(
+            warning = (
                 f"{table.place(rows[0])}: the row {quoted(column.cell(rows[0]))}{_also_on(table, rows)} counts as one "
                 "more individual. If it summarises other rows, delete it."
             )
+            yield header, Doubt(warning)
+
+
+def _names_a_summary(text: str) -> bool:
+    return text[:1].isalpha() and (is_unmistakable(text) or text.casefold().rstrip(":") in _TOTALS)
 
 
 def _also_on(table: Table, rows: Integers) -> str:

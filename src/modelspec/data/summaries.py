@@ -46,6 +46,12 @@ def is_unmistakable(label: str) -> bool:
     return re.fullmatch(_UNMISTAKABLE, _words(label)) is not None
 
 
+def is_statistic(label: str) -> bool:
+    """Whether the whole of `label` is the name of a statistic. `5%` alone is more likely a value than a quantile."""
+    is_named = any(re.fullmatch(name, _words(label)) for name in _STATISTICS)
+    return is_unmistakable(label) or (is_named and not label.endswith("%"))
+
+
 def _statistic(label: str) -> _Statistic | None:
     """The statistic that `label` opens with, as `Mean length` does."""
     words = _words(label)
@@ -57,8 +63,11 @@ def may_name_a_statistic(label: str) -> bool:
 
 
 def is_summary(label: str, cells: Sequence[str], columns_above: Sequence[Sequence[str]]) -> bool:
-    """Whether the row of `cells`, which opens with `label`, summarises the columns above it."""
-    if is_unmistakable(label):
+    """Whether the row of `cells`, whose first word is `label`, summarises the columns above it."""
+    if label in columns_above[cells.index(label)]:
+        return False
+    # After a number, `average` may be a grade or a remark.
+    if is_unmistakable(label) and not any(cells[: cells.index(label)]):
         return len(columns_above[0]) > 2
     statistic = _statistic(label)
     evidence = 0
