@@ -2,53 +2,94 @@
 
 - linear: the dominant eigenvalue of its kernel, inputs from outside left aside;
 - density-dependent: that at low density, the intrinsic rate of increase;
+- frequency-dependent: growth at the stable structure;
 - autoregressive, or age-structured with an equilibrium: that of the map about the equilibrium.
+
+Where rates vary in time, the model analysed is the mean of its one-step maps.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis import demography, perturbation, regulation, stability
+from modelspec.analysis import demography, frequency, perturbation, regulation, stability, variation
 from modelspec.analysis.demography import Growth, Projection
-from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle, Equilibrium, is_seasonal
+from modelspec.analysis.drift import drift
+from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
+from modelspec.analysis.frequency import Scaling
 from modelspec.analysis.harvest import Harvest
 from modelspec.analysis.mesh import check_mesh
 from modelspec.analysis.operators import LARGE
+from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection
 from modelspec.analysis.step import ALL, REPRODUCTION, SURVIVAL, Step
+from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.algebra import ZERO, plain
 from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.model.forms.trajectory import independent_axes
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, initial_values
+from modelspec.model.point import Point, initial_values, starting_point
 
 _MOST_GROUPS = 100
 NOT_COUNTS = "the state of an autoregressive model is not a count of individuals"
+NO_EQUILIBRIUM = "the step scales with the population, so nothing regulates it and it has no equilibrium"
+_NOT_PROJECTED = (
+    "a population that is projected with the model's own step does not grow as the leading eigenvalue says. "
+    "Some rate may be negative, or have no limit at low density; `simulate` shows the population's course"
+)
+_FROM_GROWTH = ("damping_ratio", "R0", "generation_time", "elasticity_survival", "elasticity_reproduction")
+_NOBODY = 1e-100  # a density at which ratios, such as that of the sexes, are still defined
 
 
 class Analyzer:
-    """`refined` gives the same model with its bins multiplied by a factor."""
+    """`refined` gives the same model with its bins multiplied by a factor, and `at` chooses the `Timeframe`.
 
-    def __init__(self, model: Model, refined: Callable[[int], Model] | None = None) -> None:
+    What is a matter of the model's form, such as the period of its cycle, is judged at the first point analysed.
+    """
+
+    def __init__(self, model: Model, refined: Callable[[int], Model] | None = None, at: str = MEAN) -> None:
         if not model.states:
             cause = "this spec has no states, so there are no dynamics to analyse"
             raise fault(Code.METHOD, cause, hint="It can be fitted.")
-        self.model, self.refined, self.step = model, refined, Step(model)
-        self.layout, self.engine = self.step.layout, model.spec.engine
+        self.model, self.refined, self.engine = model, refined, model.spec.engine
+        self.timeframe = Timeframe(model, at)
+        self.step = Step(model, timeframe=self.timeframe)
+        self.layout = self.step.layout
+        self._first_point: Point | None = None
+        self._known: Point = {}  # the values for which `cycle` and `harvest` may be specialised
+        self._regime: Regime | None = None  # that of the last analysis
+
+    def _visit(self, point: Point) -> None:
+        """Steps that are alike at the first point are computed once, until a point comes at which they may differ."""
+        if self._first_point is None:
+            self._first_point = {each: np.array(values) for each, values in point.items()}
+            self._known = self._first_point if self.step.varying else {}
+        elif not all(np.array_equal(values, point[each]) for each, values in self._known.items()):
+            self._known = {}
+            vars(self).pop("cycle", None)
+            vars(self).pop("harvest", None)
+
+    @property
+    def _typical_point(self) -> Point:
+        return starting_point(self.model) if self._first_point is None else self._first_point
+
+    @cached_property
+    def seasons(self) -> Seasons:
+        return self.timeframe.seasons(self._typical_point)
 
     @cached_property
     def cycle(self) -> Cycle:
-        return Cycle(self.model)
+        return Cycle(self.model, timeframe=self.timeframe, seasons=self.seasons, known=self._known)
 
     @cached_property
     def harvest(self) -> Harvest:
-        return Harvest(self.model)
+        return Harvest(self.timeframe, self._typical_point, self._known)
 
     @cached_property
     def open(self) -> bool:
@@ -67,38 +108,131 @@ class Analyzer:
         labels = itertools.product(*(self.model.dimension(axis).labels for axis in axes))
         return {",".join(label): np.flatnonzero(flat == i) for i, label in enumerate(labels)}
 
-    def projection(self, point: Point, density: Array | float = 0.0) -> Projection:
-        """It must be used before this is called again."""
-        step = self.step
-        step.set(point, density)
-        empty = not step.linear and not np.any(density)
+    def _initial(self, point: Point) -> Array:
+        return self.layout.join(initial_values(self.model, point))
+
+    def scaling(self, point: Point) -> Scaling | None:
+        """How the step scales with its state, if it is not linear and does so at every size or when rare."""
+        self._visit(point)
+        if self.step.linear or self.engine == "mar":
+            return None
+        may_when_rare = self.engine != "age" and self._depends_on_frequency_when_rare
+        initial = self._initial(point)
+        self.step.set(point, initial)
+        found = frequency.at_every_size(self.step, initial)
+        return found or (frequency.when_rare(self.step, initial) if may_when_rare else None)
+
+    @cached_property
+    def _depends_on_frequency_when_rare(self) -> bool:
+        self.step.set(self._typical_point)
+        return frequency.when_rare(self.step, self._initial(self._typical_point)) is not None
+
+    def _regime_at(self, point: Point, scaling: Scaling | None) -> Regime:
+        """Where the growth of a projection is measured. The step is left at `point`."""
+        if scaling is None:
+            return Regime(self.groups, self._empty(point), low_density=not self.step.linear)
+        self.step.set(point, scaling.start)
+        if scaling.linear:
+            return Regime(self.groups, scaling.start)
+        populations = {label: classes[scaling.classes[classes]] for label, classes in self.groups.items()}
+        return Regime(populations, scaling.start, scaling, scaling.when_rare)
+
+    def _empty(self, point: Point) -> float:
+        """The density of an empty habitat: zero, unless some rate is undefined or jumps there."""
+        step, everyone = self.step, np.ones(self.layout.size)
+        if step.linear:
+            step.set(point)
+            return 0.0
         product = step.apply if step.is_projection else step.apply_transposed
-        if empty and not np.isfinite(product(np.ones(self.layout.size))).all():
-            step.set(point, 1e-12)  # some rate, such as a sex ratio, is undefined with nobody there
+        step.set(point, _NOBODY)
+        nearly = product(everyone)
+        step.set(point)
+        if np.allclose(product(everyone), nearly, rtol=1e-9, atol=1e-30):
+            return 0.0
+        step.set(point, _NOBODY)
+        return _NOBODY
+
+    def projection(self, point: Point, density: Array | float | None = None) -> Projection:
+        """The mean projection at `density`; by default, where lambda is. It must be used before the next is made."""
+        step = self.step
+        if density is None:
+            regime = self._regime_at(point, self.scaling(point))
+            density = self._steady_orbit(regime).states[0] if regime.scaling else regime.density
+        step.set(point, density)
         reproduction = step.operator(REPRODUCTION) if step.reproduces else None
         return Projection(step.operator(ALL), step.operator(SURVIVAL), reproduction, self.layout.labels)
 
+    def _steady_orbit(self, regime: Regime) -> FrequencyOrbit:
+        return FrequencyOrbit(self.step, regime, Seasons.none(self.timeframe.steps))
+
     def growth_rate(self, point: Point) -> float:
         """Lambda alone."""
-        if not self.step.linear and self.engine in ("mar", "age"):
-            return self.analyse(point, detail=0).measures["lambda"]
+        if not self.step.linear:
+            found = Findings()
+            self._growth_and_equilibrium(point, found, detail=0, wanted=self.engine in ("mar", "age"))
+            return found.measures["lambda"]
         projection = self.projection(point)
         return max(projection.within(classes).spectrum().radius for classes in self.groups.values())
 
     def analyse(self, point: Point, detail: int = 1) -> Findings:
         """Detail 0 gives the measures alone; 1 adds tables and checks; 2 leaves nothing out for a large model."""
-        found = Findings(facts={"classes": int(self.layout.visible.sum())})
-        equilibrium = self._equilibrium(point, found, detail) if self.open or not self.step.linear else None
-        if self.engine == "mar":
-            self._autoregressive(point, equilibrium, found)
-        else:
-            thriving = equilibrium and equilibrium.mean[self.layout.counted].any()
-            self._demography(point, equilibrium if thriving else None, found, detail)
+        found = Findings(facts={"classes": int(self.layout.visible.sum()), "at": self.timeframe.at})
+        self._growth_and_equilibrium(point, found, detail)
+        if self.seasons.period > 1:
+            self._over_cycle(point, found, detail)
         if self.model.spec.harvest:
             self.harvest.analyse(point, found, curve=detail > 0)
         if detail and self.step.varying:
-            self._mention_environment(point, found)
+            found.facts["environment"] = str(self.timeframe)
+            variation.warn_of_cycle(found)
+            self.warn_of_time(point, found)
         return found
+
+    def warn_of_time(self, point: Point, found: Findings) -> None:
+        """Adds to the last analysis the warnings of a trend, and of a clock that is too short."""
+        found.warnings += self.timeframe.warnings()
+        variation.warn_of_trend(self.step, self._regime, self.timeframe, self.seasons, point, found)
+
+    def _growth_and_equilibrium(self, point: Point, found: Findings, detail: int, wanted: bool = True) -> None:
+        """The equilibrium is sought only if it is `wanted`."""
+        scaling = self.scaling(point)
+        unregulated = scaling is not None and not scaling.when_rare
+        # With nobody there a sex ratio is 0/0, which `open` cannot tell from an arrival.
+        is_open = any(flow.origin is None for flow in self.model.flows) if unregulated else self.open
+        found.facts["open"] = is_open
+        equilibrium = None
+        if unregulated and not is_open:
+            found.lacks(NO_EQUILIBRIUM, "equilibrium_total", "return_rate", "return_time")
+        elif wanted and (is_open or not self.step.linear):
+            equilibrium = self._equilibrium(point, found, detail)
+        if self.engine == "mar":
+            self._autoregressive(point, equilibrium, found)
+            return
+        thriving = equilibrium if equilibrium and equilibrium.mean[self.layout.counted].any() else None
+        if self.step.linear or unregulated:
+            found.measures["density_dependence"] = 0.0
+        elif thriving and self.seasons.period > 1 and not self.timeframe.mean_inputs:
+            found.measures["density_dependence"] = variation.density_dependence(self.step, self.cycle, thriving, point)
+        elif wanted:
+            regulation.density_dependence(self.cycle, thriving, found)
+        try:
+            self._demography(point, scaling, thriving, found, detail)
+        except NoGrowthRate as reason:
+            found.lacks(str(reason), "lambda", warn=True)
+            found.lacks(str(reason), *_FROM_GROWTH)
+
+    def _over_cycle(self, point: Point, found: Findings, detail: int) -> None:
+        found.facts["cycle_steps"] = self.seasons.period
+        about_equilibrium = found.measures.get("equilibrium_total") and self.engine == "age"
+        if self.timeframe.mean_inputs:
+            if self.step.linear:
+                self.cycle.set(point)
+                found.measures["seasonal_lambda"] = self.cycle.described(np.zeros(self.layout.size)).return_rate
+        elif self._regime and (self.step.linear or not (about_equilibrium or self.engine == "mar")):
+            if math.isnan(found.measures["lambda"]) and not self._regime.scaling:
+                found.lacks(found.undefined["lambda"], "seasonal_lambda")
+            else:
+                variation.growth_over_cycle(self.step, self._regime, self.seasons, point, found, detail)
 
     def _equilibrium(self, point: Point, found: Findings, detail: int) -> Equilibrium | None:
         cycle = self.cycle
@@ -107,7 +241,7 @@ class Analyzer:
             radius = self.growth_rate(point)
             equilibrium = cycle.linear_equilibrium(self.step.operator(), radius) if radius < 1 - 1e-9 else None
         else:
-            start = self.layout.join(initial_values(self.model, point))
+            start = self._initial(point)
             equilibrium = regulation.settled(cycle, start, closed=not self.open and self.engine != "mar")
         regulation.describe(cycle, equilibrium, found)
         if equilibrium and self.layout.size <= MOST_FOR_NEWTON and (detail or self.engine == "mar"):
@@ -117,11 +251,16 @@ class Analyzer:
     def _autoregressive(self, point: Point, equilibrium: Equilibrium | None, found: Findings) -> None:
         of_counts = ("R0", "generation_time", "elasticity_survival", "elasticity_reproduction", "equilibrium_total")
         found.lacks(NOT_COUNTS, *of_counts)
+        self._regime = None
         if equilibrium is None and not self.step.linear:
             lacking = ("lambda", "damping_ratio", "density_dependence", *stability.MEASURES)
             found.lacks(found.undefined["return_rate"], *lacking)
             return
-        kernel = self.projection(point, 0.0 if equilibrium is None else equilibrium.mean).kernel
+        self._regime = Regime(self.groups, 0.0 if equilibrium is None else equilibrium.mean)
+        kernel = self.projection(point, self._regime.density).kernel
+        if self.step.linear and (added := drift(self.timeframe, point)) is not None:
+            with np.errstate(over="ignore"):
+                found.measures |= {"growth_rate": float(np.exp(added)), "drift": added}
         demography.growth(Projection(kernel, kernel, None, self.layout.labels), found)
         found.facts["lambda_at"] = "the equilibrium, if there is one: it is the factor by which departures change"
         if kernel.small:
@@ -142,62 +281,121 @@ class Analyzer:
         on_itself = (jacobian * (series[:, None] == series))[visible].sum(axis=1)
         found.measures["density_dependence"] = 1 - float(on_itself.mean())
 
-    def _demography(self, point: Point, equilibrium: Equilibrium | None, found: Findings, detail: int) -> None:
+    def _demography(
+        self, point: Point, scaling: Scaling | None, equilibrium: Equilibrium | None, found: Findings, detail: int
+    ) -> None:
         """`equilibrium` is one above zero."""
-        if self.step.linear:
-            found.measures["density_dependence"], found.facts["lambda_at"] = 0.0, "any density"
-        else:
-            regulation.density_dependence(self.cycle, equilibrium, found)
-            found.facts["lambda_at"] = "the equilibrium" if self.engine == "age" and equilibrium else "low density"
-        if self.engine == "age" and not self.step.linear:
-            counted = self.layout.counted
-            sparse = self.projection(point, regulation.nearly_empty(self.cycle, equilibrium)).within(counted)
-            leslie = regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None)
-            populations = {"": (counted, leslie)}
-            if not leslie.reproduction:
-                found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
-        else:
-            whole = self.projection(point)
-            populations = {label: (classes, whole.within(classes)) for label, classes in self.groups.items()}
-        rates = self._of_populations(populations, found, detail)
+        if self.engine == "age" and not self.step.linear and not scaling:
+            self._of_cohorts(point, equilibrium, found, detail)
+            return
+        self._regime = regime = self._regime_at(point, scaling)
+        found.facts["lambda_at"] = "low density" if regime.low_density else "any density"
+        if regime.scaling:
+            self._at_stable_structure(point, regime, found, detail)
+            return
+        whole = self.projection(point, regime.density)
+        results = {
+            label: self._checked(regime, classes, whole.within(classes), detail)
+            for label, classes in self.groups.items()
+        }
+        rates = self._of_leader(self.groups, results, found)
         if detail and self.step.is_projection and rates.defined:
             perturbation.by_transition_and_parameter(self.step, point, rates, found)
             check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, factor), found)
 
-    def _of_populations(
-        self, populations: dict[str, tuple[Integers, Projection]], found: Findings, detail: int
+    def _of_cohorts(self, point: Point, equilibrium: Equilibrium | None, found: Findings, detail: int) -> None:
+        """The demography of a nonlinear age-structured model, from a Leslie matrix."""
+        counted = self.layout.counted
+        regime = Regime({"": counted}, regulation.nearly_empty(self.cycle, equilibrium), low_density=True)
+        sparse = self.projection(point, regime.density).within(counted)
+        leslie = regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None)
+        self._regime = regime if leslie.reproduction else None
+        found.facts["lambda_at"] = "the equilibrium" if equilibrium else "low density"
+        if not leslie.reproduction:
+            found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
+        # At an equilibrium, which has been checked by its residual, the matrix is scaled to give no growth.
+        result = self._checked(None if equilibrium else regime, counted, leslie, detail)
+        self._of_leader(regime.populations, {"": result}, found)
+
+    def _at_stable_structure(self, point: Point, regime: Regime, found: Findings, detail: int) -> None:
+        """The demography of a frequency-dependent model. Life history is that under the stable structure's rates."""
+        found.facts["frequency_dependent"] = True
+        if not regime.low_density:
+            found.facts["lambda_at"] = "the stable structure"
+        orbit, results = self._steady_orbit(regime), {}
+        leader = orbit.leader
+        whole = self.projection(point, orbit.states[0])
+        for label, classes in regime.populations.items():
+            orbit.lead_with(label)
+            own = Findings()
+            rates = orbit.growth(own)
+            self._life_history(whole.within(classes), rates, own, detail)
+            if detail:
+                own.lacks("they assume rates that are the same at every structure", *demography.TRANSIENTS)
+            results[label] = rates, own
+        orbit.lead_with(leader)
+        rates = self._of_leader(regime.populations, results, found)
+        if not (detail and orbit.values):
+            return
+        if orbit.has_kink():
+            found.warnings.append(
+                "The stable structure lies on a kink in the rates, as where min(males, females) is a tie. "
+                "A rise and a fall in a rate then have different effects, and the sensitivities are rough."
+            )
+        orbit.enter(0)
+        if orbit.moves_every_class:
+            at_size = Growth(rates.rate, orbit.states[0], orbit.values[0])
+            perturbation.by_transition_and_parameter(self.step, point, at_size, found)
+        if self.step.is_projection:
+            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, factor), found)
+
+    def _of_leader(
+        self, populations: Mapping[str, Integers], results: dict[str, tuple[Growth, Findings]], found: Findings
     ) -> Growth:
         """The measures are those of the population that grows fastest. Values by class are each population's own."""
-        results = {label: self._of_population(projection, detail) for label, (_, projection) in populations.items()}
         leading = max(results, key=lambda label: results[label][0].rate)
         rates, own = results[leading]
         found.include(own)
         for name in own.by_class:
             found.by_class[name] = np.full(self.layout.size, np.nan)
             for label, (_, each) in results.items():
-                found.by_class[name][populations[label][0]] = each.by_class.get(name, np.nan)
+                found.by_class[name][populations[label]] = each.by_class.get(name, np.nan)
         if len(results) > 1:
             found.tables["groups"] = [{"group": label, **each.measures} for label, (_, each) in results.items()]
             found.facts["lambda_of"] = leading
         stable, value = np.zeros((2, self.layout.size))
-        stable[populations[leading][0]], value[populations[leading][0]] = rates.stable, rates.value
+        stable[populations[leading]], value[populations[leading]] = rates.stable, rates.value
         return Growth(rates.rate, stable, value)
 
-    def _of_population(self, projection: Projection, detail: int) -> tuple[Growth, Findings]:
+    def _checked(
+        self, regime: Regime | None, classes: Integers, projection: Projection, detail: int
+    ) -> tuple[Growth, Findings]:
+        """One population's demography. Given its `regime`, its growth must be borne out by the model's own step."""
         found = Findings()
         rates = demography.growth(projection, found)
-        whole = detail > 1 or projection.kernel.size <= LARGE
-        found.by_class |= {"stable_distribution": rates.stable, "reproductive_value": rates.value}
-        demography.lifetime(projection, rates, found, whole)
-        perturbation.by_class(projection, rates, found)
-        if detail and whole:
+
+        def holds(vector: Array) -> bool:
+            structure = np.zeros(self.layout.size)
+            structure[classes] = vector
+            return regime is None or check_by_projection(self.step, regime, rates.rate, structure, classes)
+
+        # A kernel with some negative cells may have a leading vector that is not quite the stable distribution.
+        if rates.rate and not (holds(rates.stable) or holds(projection.spectrum().vector)):
+            raise NoGrowthRate(_NOT_PROJECTED)
+        self._life_history(projection, rates, found, detail)
+        if detail and (detail > 1 or projection.kernel.size <= LARGE):
             demography.transients(projection, rates, found)
+        if detail and projection.kernel.small and self._has_life_cycle_graph:
+            demography.life_cycle(projection, found)
+        return rates, found
+
+    def _life_history(self, projection: Projection, rates: Growth, found: Findings, detail: int) -> None:
+        found.by_class |= {"stable_distribution": rates.stable, "reproductive_value": rates.value}
+        demography.lifetime(projection, rates, found, whole=detail > 1 or projection.kernel.size <= LARGE)
+        perturbation.by_class(projection, rates, found)
         if detail and projection.kernel.small:
             found.matrices |= perturbation.matrices(projection.kernel.matrix, rates)
             found.facts["class_labels"] = list(projection.labels)
-            if self._has_life_cycle_graph:
-                demography.life_cycle(projection, found)
-        return rates, found
 
     @property
     def _has_life_cycle_graph(self) -> bool:
@@ -208,18 +406,8 @@ class Analyzer:
         try:
             finer = self.refined(factor) if self.refined else None
             if finer and {unknown.variable for unknown in finer.unknowns} <= point.keys():
-                return Analyzer(finer).growth_rate({u.variable: point[u.variable] for u in finer.unknowns})
+                values = {unknown.variable: point[unknown.variable] for unknown in finer.unknowns}
+                return Analyzer(finer, at=self.timeframe.at).growth_rate(values)
         except ModelspecError:  # something in the spec is written bin by bin
             pass
         return None
-
-    def _mention_environment(self, point: Point, found: Findings) -> None:
-        found.facts["environment"] = "rates that vary in time are held at their means"
-        if is_seasonal(self.model) and self.step.linear:
-            self.cycle.set(point)
-            found.measures["seasonal_lambda"] = seasonal = self.cycle.described(np.zeros(self.layout.size)).return_rate
-            if abs(seasonal - found.measures["lambda"]) > 1e-6 * seasonal + 1e-4 * (seasonal < 0.05):
-                found.warnings.append(
-                    "Rates vary with the season. Lambda is for their means; "
-                    f"over the yearly cycle, growth per step is {seasonal:.6g}."
-                )

@@ -1,12 +1,12 @@
-"""Equilibria in the mean environment, and the Jacobian about them.
+"""Equilibria of the mean one-step map, and the Jacobian about them.
 
-Seasons are not averaged away. Where monthly dynamics vary within the year, the map is a whole mean year,
-an equilibrium is a yearly cycle, and what is reported is its mean over the months.
+Seasons are not averaged away. Where the rates cycle, the map is one whole cycle, each of whose steps is the mean over
+the clock's like steps. An equilibrium is then a periodic solution, and what is reported is its mean.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,14 +15,13 @@ import numpy as np
 from modelspec.analysis.fixed_points import SETTLED, fixed_point
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator, accumulate, spectrum
+from modelspec.analysis.timeframe import Seasons, Timeframe, within_year
 from modelspec.compiler.program import Program
-from modelspec.data.clock import Clock
 from modelspec.data.dimensions import AXIS_VALUES
-from modelspec.graph.algebra import Rewrite, fill, plain, take
+from modelspec.graph.algebra import Rewrite, fill, plain, take, where
+from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import (
-    STEPS,
     Array,
-    Axis,
     Carry,
     Constant,
     Loop,
@@ -31,24 +30,16 @@ from modelspec.graph.nodes import (
     in_order,
     variable,
 )
+from modelspec.graph.structure import presence
 from modelspec.model.forms.trajectory import floored
 from modelspec.model.holding import Holding
 from modelspec.model.observations import sources
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
+from modelspec.model.point import Point, starting_point
 
 MOST_FOR_NEWTON = 1_500
 _MOST_FOR_JACOBIAN = 300
-
-
-def _within_year(clock: Clock) -> set[Axis]:
-    return {clock.dimensions[name].axis for name in ("month", "season") if name in clock.dimensions}
-
-
-def is_seasonal(model: Model) -> bool:
-    """Whether monthly dynamics depend on the month or the season."""
-    within_year = _within_year(model.clock) if model.clock.unit == "month" else set()
-    return any(not within_year.isdisjoint(node.axes) for node in in_order(state.predicted for state in model.states))
+_LONG_CYCLE = 24  # steps; the product of more Jacobians than this may underflow
 
 
 @dataclass(frozen=True)
@@ -65,7 +56,10 @@ class Equilibrium:
 
 
 class Cycle:
-    """The map over one period. `replaced` rewrites parts of the model, and `watched` graphs are computed too."""
+    """The map over one period of `seasons`. `replaced` rewrites parts of the model, and `watched` are computed too.
+
+    Given the values `known`, steps that are alike at those values are computed once, and no others may be set.
+    """
 
     def __init__(
         self,
@@ -73,42 +67,79 @@ class Cycle:
         replaced: Mapping[Node, Node] | None = None,
         watched: Sequence[Node] = (),
         inputs: Sequence[Variable] = (),
+        timeframe: Timeframe | None = None,
+        seasons: Seasons | None = None,
+        known: Values | None = None,
     ) -> None:
-        self.model, self.layout, self.seasonal = model, Layout(model), is_seasonal(model)
-        self.axis = model.clock.dimensions["month"].axis if self.seasonal else Axis(STEPS + 9, "<cycle>", 1)
-        self.period, layout = self.axis.size, self.layout
+        self.model, self.layout = model, Layout(model)
+        self.timeframe = timeframe or Timeframe(model)
+        self.seasons = seasons or self.timeframe.seasons(starting_point(model))
+        self.axis, self.period = self.seasons.axis, self.seasons.period
+        self.seasonal = self.period > 1
+        layout = self.layout
         self.small = layout.size <= _MOST_FOR_JACOBIAN
         start, weights = layout.variables("start"), layout.variables("weight")
         self._carried = layout.variables("cycling", [self.axis])
         columns = [column for _, column in sources(model.tables, *(state.predicted for state in model.states))]
         self.shifts = {each.name: variable(f"<shift {each.name}>") for each in columns if model.clock.varies(each)}
-        holding = Holding(model.clock, dict(zip(model.variables, self._carried)), self._hold)
-        rewrite, strip = Rewrite(replaced), plain()
-
-        def held(node: Node) -> Node:
-            return strip(holding(rewrite(node)))
-
-        following = [floored(state, held(state.predicted), held) for state in model.states]
+        self._about, self._gain = layout.variables("about", [self.axis]), variable("<gain>")
+        rewrite = Rewrite(replaced)
+        following = [floored(state, rewrite(state.predicted), rewrite) for state in model.states]
+        watched = [rewrite(node) for node in watched]
+        held = self._averaging([*following, *watched], inputs, known or {})
+        following = [held(node) for node in following]
         ends = [fill(take(node, {self.axis: self.period - 1}), s.axes) for node, s in zip(following, model.states)]
         objective = layout.inner(weights, ends)  # its gradient in `start` is J' weights
         self.watched = [held(node) for node in watched]
         self.program = program = Program(
             [*ends, objective, *self._carried, *self.watched],
-            [*(unknown.variable for unknown in model.unknowns), *start, *weights, *self.shifts.values(), *inputs],
+            [
+                *(unknown.variable for unknown in model.unknowns),
+                *start,
+                *weights,
+                *self.shifts.values(),
+                *inputs,
+                *self._about,
+                self._gain,
+            ],
             [Loop(self.axis, tuple(map(Carry, self._carried, start, following)))],
             differentiable=True,
         )
+        program.value(self._gain)[...] = 1.0
         self._refresh, self._advance = program.runner(), program.runner(program.forward(changed=start))
         self._backward = cache(lambda: program.runner(program.backward(objective, [*start, *self.shifts.values()])))
         self._in, self._out, self._by = (layout.spots(program, nodes) for nodes in (start, ends, weights))
         self._slopes = layout.spots(program, start, adjoint=True)
 
+    def _averaging(self, roots: Sequence[Node], inputs: Sequence[Variable], known: Values) -> Callable[[Node], Node]:
+        """What rewrites each of `roots` as its mean at each phase."""
+        clock, strip = self.model.clock, plain()
+        entering: list[Node] = list(self._carried)
+        if self.period > _LONG_CYCLE:  # the same states, but departures from `about` are multiplied by `gain`
+            entering = [about + self._gain * (x - about) for x, about in zip(self._carried, self._about)]
+        states: dict[Node, Node] = dict(zip(self.model.variables, entering))
+        if self.timeframe.mean_inputs:
+            holding = Holding(clock, states, self._hold)
+            return lambda node: strip(holding(node))
+        states |= {each: each for each in inputs if self.axis in each.axes}
+        nodes = in_order(roots, lambda node: not clock.varies(node))
+        # A summary over time, such as the mean by which a covariate is centred, is not shifted.
+        replacements = {node: node for node in nodes if not clock.varies(node)}
+        replacements |= {n: self._shifted(n) for n in nodes if isinstance(n, Constant) and clock.varies(n)}
+        shift = Rewrite(replacements)
+        averaging = self.timeframe.by_phase(self.seasons, [shift(node) for node in roots], states, known)
+        return lambda node: strip(averaging(shift(node)))
+
+    def _shifted(self, column: Constant) -> Node:
+        """A column with its lasting shift. A gap, which only what is watched can need, is given the column's mean."""
+        filled = where(presence(column), column, Holding(self.model.clock, {}).mean(column))
+        return filled + self.shifts[column.name] if column.name in self.shifts else filled
+
     def _hold(self, leaf: Node) -> Node:
-        """What stands for something that varies in time: its mean, or in a seasonal model its mean by month."""
+        """With mean inputs, what stands for something that varies: its mean, or its mean by month if it is seasonal."""
         clock = self.model.clock
         counts_up = isinstance(leaf, Constant) and leaf.name == AXIS_VALUES and clock.axis in leaf.axes
-        within_year = {clock.axis, *_within_year(clock)}
-        if self.seasonal and not counts_up and not within_year.isdisjoint(leaf.axes):
+        if self.seasonal and not counts_up and not {clock.axis, *within_year(clock)}.isdisjoint(leaf.axes):
             held = clock.by_month(leaf)
         else:
             held = Holding(clock, {}).mean(leaf)
@@ -147,14 +178,30 @@ class Cycle:
         self.advance(state)
         return Operator(self.layout.size, self._pull_back)
 
+    def course(self, state: Array) -> Array:
+        """The state that enters each step of the period, a row for each."""
+        self.advance(state)
+        return np.concatenate([self.program.value(x).reshape(self.period, -1) for x in self._carried], axis=1)
+
     def described(self, state: Array) -> Equilibrium:
+        return Equilibrium(state, self.course(state).mean(axis=0), self._return_rate(state))
+
+    def _radius(self, state: Array) -> float:
         transposed = self.transposed(state)
         finite = np.isfinite(transposed.apply(np.ones(transposed.size))).all()
-        radius = spectrum(transposed, second=False).radius if finite else np.inf
-        means = {
-            s.name: self.program.value(carried).mean(axis=0) for s, carried in zip(self.model.states, self._carried)
-        }
-        return Equilibrium(state, self.layout.join(means), radius ** (1 / self.period))
+        return spectrum(transposed, second=False).radius if finite else np.inf
+
+    def _return_rate(self, state: Array) -> float:
+        """Over a long cycle a departure may shrink below the smallest number, so each step's is then magnified."""
+        radius, gain = self._radius(state), 1.0
+        if self.period > _LONG_CYCLE and radius < 1e-100:
+            course = {about: self.program.value(x).copy() for about, x in zip(self._about, self._carried)}
+            while radius < 1e-100 and gain < 1e3:
+                gain *= 1e100 ** (1 / self.period)
+                self.set(course | {self._gain: np.array(gain)})
+                radius = self._radius(state)
+            self.set(dict.fromkeys(self._about, np.array(0.0)) | {self._gain: np.array(1.0)})
+        return float(radius ** (1 / self.period) / gain)
 
     def scales(self, state: Array) -> Array:
         """A typical size for each class: the largest in its state."""

@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import Cycle, is_seasonal
+from modelspec.analysis.equilibrium import Cycle
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.fixed_points import inverse_of
 from modelspec.analysis.operators import spectrum
+from modelspec.analysis.timeframe import Timeframe
 from modelspec.errors import listing
 from modelspec.graph.algebra import substitute, where
+from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import Array, Named, Node, in_order, variable
 from modelspec.model.parts import NEWBORN, Model
 from modelspec.model.point import Point, initial_values
@@ -42,7 +44,10 @@ class _Fished:
 
 
 class Harvest:
-    def __init__(self, model: Model) -> None:
+    """The harvest analysis of one model. Its cycle is that at `point`; for `known_values`, see `Cycle`."""
+
+    def __init__(self, timeframe: Timeframe, point: Point, known_values: Values) -> None:
+        model = timeframe.model
         assert model.spec.harvest
         self.model, self.spec, clock = model, model.spec.harvest, model.clock
         known: dict[str, Node] = {name: each.node for name, each in {**model.parameters, **model.rates}.items()}
@@ -53,12 +58,15 @@ class Harvest:
         replaced[known[self.spec.rate]] = self._rate
 
         births = [known[self.spec.recruits]] if self.spec.recruits else _newborn(model)
-        months = {clock.dimensions["month"].axis} if is_seasonal(model) else set()
-        self._recruits = [variable(f"<recruits {i}>", set(b.axes) - clock.axes | months) for i, b in enumerate(births)]
+        watched = [known[self.spec.catch], known[self.spec.stock], *births]
+        # The cycle is that which is left once the harvest rate is one number.
+        seasons = timeframe.seasons(point, [substitute(node, replaced) for node in (*timeframe.dynamics, *watched)])
+        phases = {seasons.axis} if seasons.period > 1 else set()
+        self._recruits = [variable(f"<recruits {i}>", set(b.axes) - clock.axes | phases) for i, b in enumerate(births)]
         for born, held in zip(births, self._recruits):
             replaced[born] = where(self._holding, *clock.align([held, substitute(born, replaced)]))
-        watched = [known[self.spec.catch], known[self.spec.stock], *births]
-        self.cycle = Cycle(model, replaced, watched, [self._rate, self._holding, *self._recruits])
+        inputs = [self._rate, self._holding, *self._recruits]
+        self.cycle = Cycle(model, replaced, watched, inputs, timeframe, seasons, known_values)
         self._branch: dict[float, _Fished] = {}  # the upper equilibria found so far, by rate
 
     def analyse(self, point: Point, found: Findings, curve: bool) -> None:

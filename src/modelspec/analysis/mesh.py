@@ -79,7 +79,7 @@ def _traffic(step: Step, rates: Growth) -> list[_Traffic]:
 
     def moving(population: Array) -> list[Node]:
         step.apply(population)
-        return [step.current(spread.moving) for _, spread in spreads]
+        return [step.current(spread.moving) * step.weights_of_steps for _, spread in spreads]
 
     # A few large individuals can matter more than their numbers say, so value counts as well.
     both = zip(spreads, moving(rates.stable), moving(rates.stable * rates.value))

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from modelspec.analysis.demography import Growth, Projection, growth
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import Operator
-from modelspec.analysis.step import Step
+from modelspec.analysis.step import Key, Step
 from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import arrange, evaluate_on
 from modelspec.graph.nodes import Array, variables_in
@@ -66,9 +67,14 @@ def by_transition_and_parameter(step: Step, point: Point, rates: Growth, found: 
         for flow in model.flows
         if flow.origin and (PER_CAPITA, flow.name) in slopes
     ]
-    found.tables["parameters"] = [
-        {"parameter": element, "value": value, "sensitivity": slope, "elasticity": slope * value / rates.rate}
-        for name, quantity in model.parameters.items()
+    found.tables["parameters"] = by_parameter(step, point, slopes, rates.rate)
+
+
+def by_parameter(step: Step, point: Point, slopes: dict[Key, Array], rate: float) -> list[dict[str, Any]]:
+    """A row for each cell of each parameter, given the `slopes` of a growth `rate`."""
+    return [
+        {"parameter": element, "value": value, "sensitivity": slope, "elasticity": slope * value / rate}
+        for name, quantity in step.model.parameters.items()
         if (PARAMETER, name) in slopes
         for element, value, slope in _elements(name, quantity, point, slopes[PARAMETER, name])
     ]

@@ -1,4 +1,4 @@
-"""One step in the mean environment, as linear maps on the flat state.
+"""The mean of a model's one-step maps, as linear maps on the flat state.
 
 A linear model is its own map. In a density-dependent one built from transitions, those who move are kept
 apart from the density that sets their rates, which gives the projection at any density. For any other
@@ -14,15 +14,18 @@ from functools import cache
 import numpy as np
 
 from modelspec import limits
+from modelspec.analysis.averaging import Averaging, DistinctSteps, rate_series
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator
 from modelspec.analysis.stacks import cut_out, stacks_in
+from modelspec.analysis.timeframe import Timeframe
 from modelspec.compiler.program import Program
-from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, named, plain, where
+from modelspec.graph.algebra import ONE, ZERO, Rewrite, add_up, fill, named, plain, where
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
     Array,
     Constant,
+    Integers,
     Named,
     Node,
     Variable,
@@ -63,27 +66,30 @@ def _is_made_of_transitions(model: Model) -> bool:
     return by_flows and not any(depends_on(node, model.variables) for node in inputs)
 
 
-class _Held:
-    """Rewrites a model's graphs for the mean environment, with a handle on each parameter and rate.
+class _Timeless:
+    """Rewrites a model's graphs without its clock, and with a handle on each parameter and rate.
 
-    `at_rest` has the values of the handles, and `varying` lists what had to be held still.
+    They keep an axis of the `distinct` steps, whose weights in the mean are the input `shares`; unless `hold` is given,
+    to replace each leaf that varies in time. `at_rest` has the values of the handles.
     """
 
-    def __init__(self, model: Model, states: dict[Node, Node], hold: Hold) -> None:
-        self.model, self._hold = model, hold
+    def __init__(self, timeframe: Timeframe, states: dict[Node, Node], hold: Hold | None) -> None:
+        self.model, clock = timeframe.model, timeframe.clock
         self.handles: dict[Key, Variable] = {}
         self.at_rest: dict[Variable, Array] = {}
-        self.varying: list[Node] = []
-        self._passes = Rewrite(rule=self._with_handle), Holding(model.clock, states, self._held), plain()
+        with_handles = Rewrite(rule=self._with_handle)
+        series = rate_series(clock, [with_handles(node) for node in timeframe.dynamics], states, {})
+        self.varying = bool(series.size)
+        self.distinct = DistinctSteps.among(timeframe.steps, series[:, :0] if hold else series)
+        self.shares = variable("<shares>", [self.distinct.axis])
+        averaging = Averaging(clock, states, self.distinct, self.shares, self.distinct.axis)
+        self._passes = with_handles, Holding(clock, states, hold) if hold else averaging.each_step, plain()
+        self.mean = averaging.mean
 
     def __call__(self, node: Node) -> Node:
         for rewrite in self._passes:
             node = rewrite(node)
         return node
-
-    def _held(self, leaf: Node) -> Node:
-        self.varying.append(leaf)
-        return self._hold(leaf)
 
     def _with_handle(self, node: Node, args: list[Node]) -> Node | None:
         """A fixed parameter becomes its handle. Anything else has its handle, which is zero, added to it."""
@@ -97,20 +103,24 @@ class _Held:
 
 
 class Step:
-    """`hold` may replace the time-varying leaves by something other than their means.
+    """The mean map over `timeframe`, or over any of its steps. `hold` replaces time-varying leaves instead.
 
     It `is_projection` if it is linear in those who move; otherwise it stands for its Jacobian.
     """
 
-    def __init__(self, model: Model, hold: Hold | None = None) -> None:
+    def __init__(self, model: Model, hold: Hold | None = None, timeframe: Timeframe | None = None) -> None:
         self.model, self.layout = model, Layout(model)
+        timeframe = timeframe or Timeframe(model)
+        if timeframe.mean_inputs and not hold:
+            hold = Holding(model.clock, {}).mean
         self.linear = is_linear(map(plain(), (state.predicted for state in model.states)), model.variables)
         self.is_projection = self.linear or _is_made_of_transitions(model)
         self._moving, self._weights = self.layout.variables("moving"), self.layout.variables("weight")
         self._density = self.layout.variables("density") if self.is_projection and not self.linear else self._moving
         states: dict[Node, Node] = dict(zip(model.variables, self._density))
         states |= {named(SOURCE, s.name, s.variable): moving for s, moving in zip(model.states, self._moving)}
-        self._held = _Held(model, states, hold or Holding(model.clock, {}).mean)
+        self._held = _Timeless(timeframe, states, hold)
+        self._usual_shares = self.shares(timeframe.steps)
         self.varying, self.at_rest = self._held.varying, self._held.at_rest
 
         arrivals = [(state, _arrivals(model, state)) for state in model.states]
@@ -128,12 +138,13 @@ class Step:
     def _mapped(self, node: Node) -> Node:
         """Inputs from outside are no part of a projection."""
         held = self._held(node)
-        return linear_part(held, dict(zip(self._moving, self._moving))) if self.is_projection else held
+        moved = linear_part(held, dict(zip(self._moving, self._moving))) if self.is_projection else held
+        return self._held.mean(moved)
 
     def _compile(self) -> None:
         stacks = self._stacks
         inputs = [unknown.variable for unknown in self.model.unknowns]
-        inputs += [*self._handles.values(), *self._moving, *self._density, *self._weights]
+        inputs += [*self._handles.values(), *self._moving, *self._density, *self._weights, self._held.shares]
         inputs += [each for stack in stacks for each in (*stack.inputs, stack.result, stack.weights)]
         sources = [stack.source for stack in stacks]
         arriving = [*sources, *(node for nodes in self._parts.values() for node in nodes)]
@@ -142,7 +153,9 @@ class Step:
         for handle in self._handles.values():
             program.value(handle)[...] = self.at_rest[handle]
         self._kept = {*inputs, *(program.schedule.stored & program.schedule.reached([*sources, *self._parts[ALL]]))}
+        program.value(self._held.shares)[...] = self._usual_shares
         self._refresh = program.runner(program.forward(arriving))
+        self._redo = cache(lambda changed: program.runner(program.forward(arriving, changed=changed)))
 
         changing = [*self._moving, *(stack.result for stack in stacks)]
         self._forward = cache(lambda nodes: program.runner(program.forward(nodes, changed=changing)))
@@ -158,8 +171,10 @@ class Step:
             self._value(each).reshape(-1)[:] = vector[classes]
 
     def set(self, point: Point, density: Array | float = 0.0) -> None:
+        """Makes this the mean map over the whole timeframe, with its rates as at `density`."""
         for unknown, values in point.items():
             self._value(unknown)[...] = values
+        self._value(self._held.shares)[...] = self._usual_shares
         self._write(self._density, np.broadcast_to(density, self.layout.size))
         self.refresh()
 
@@ -168,6 +183,42 @@ class Step:
         self._refresh()
         for stack in self._stacks:
             stack.set({each: self._value(each) for each in stack.inputs})
+
+    def _refresh_after(self, *changed: Variable) -> None:
+        self._redo(changed)()
+        for stack in self._stacks:
+            if not set(changed).isdisjoint(stack.inputs):
+                stack.set({each: self._value(each) for each in stack.inputs})
+
+    def shares(self, steps: Sequence[int] | Integers) -> Array:
+        """What `weigh` needs to give the mean over some of the clock's steps."""
+        return self._held.distinct.shares(steps)
+
+    def weigh(self, shares: Array) -> None:
+        """Makes this the mean map over other steps, until it is next `set`."""
+        if not np.array_equal(shares, self._value(self._held.shares)):
+            self._value(self._held.shares)[...] = shares
+            self._refresh_after(self._held.shares)
+
+    @property
+    def weights_of_steps(self) -> Node:
+        """The weights by which to average a value from `current`."""
+        shares = self._held.shares
+        return constant(self._value(shares), shares.axes) if len(self._usual_shares) > 1 else ONE
+
+    def advance(self, state: Array) -> Array:
+        """The whole step from `state`, which sets the density too. A projection leaves out inputs from outside."""
+        if self._density is not self._moving:
+            self._write(self._density, state)
+            self._refresh_after(*self._density)
+        return self.apply(state)
+
+    def pull_back(self, vector: Array) -> Array:
+        """J' vector, where J is the Jacobian at the state last advanced. It includes the effects of density."""
+        if self._density is self._moving:
+            return self.apply_transposed(vector)
+        gradient = self._whole_gradient(vector, [*self._moving, *self._density])
+        return np.concatenate([(gradient[a] + gradient[b]).ravel() for a, b in zip(self._moving, self._density)])
 
     def apply(self, vector: Array, part: str = ALL) -> Array:
         self._write(self._moving, vector)
@@ -184,12 +235,16 @@ class Step:
     def slopes(self, left: Array, right: Array) -> dict[Key, Array]:
         """The derivative of left' K right in each parameter and rate."""
         self.apply(right)
-        handles = list(self._handles.values())
-        gradient = self._gradient(left, ALL, handles)
-        for stack in self._stacks:
-            for handle, slope in stack.slopes(gradient[stack.result], self._value(stack.source), handles).items():
-                gradient[handle] += slope
+        gradient = self._whole_gradient(left, list(self._handles.values()))
         return {key: gradient[handle] for key, handle in self._handles.items()}
+
+    def _whole_gradient(self, weights: Array, wanted: Sequence[Variable]) -> dict[Variable, Array]:
+        """As `_gradient`, but through the stacks' matrices too."""
+        gradient = self._gradient(weights, ALL, wanted)
+        for stack in self._stacks:
+            for each, slope in stack.slopes(gradient[stack.result], self._value(stack.source), wanted).items():
+                gradient[each] += slope
+        return gradient
 
     def _gradient(self, weights: Array, part: str, wanted: Sequence[Variable]) -> dict[Variable, Array]:
         """Of the sum of `weights` times what arrives: in `wanted` and in the stacks' results, their matrices fixed."""
@@ -220,7 +275,7 @@ class Step:
         return self.layout.join(parts | {flow.into: evaluate_on(arrived, receiving.axes)})
 
     def current(self, node: Node) -> Constant:
-        """Any graph of the model, as it stood when the whole map was last applied."""
+        """Any graph of the model at each distinct step, as it stood when the whole map was last applied."""
         return self._finished(self._held(node))
 
     def _finished(self, held: Node) -> Constant:

@@ -102,8 +102,12 @@ class ModelSpec:
         full: bool = False,
         draws: int | None = None,
         seed: int = 1,
+        at: str | int = "mean",
     ) -> Analysis:
-        """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/analysis.md."""
+        """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/analysis.md.
+
+        `at` says which rates, if they vary in time: "mean", a time such as 2010, "last" or "mean-inputs".
+        """
         from modelspec.study.analyses import Request, analyze
 
         require_positive(steps=steps, horizon=horizon, draws=draws)
@@ -121,6 +125,7 @@ class ModelSpec:
             full=full,
             draws=draws,
             seed=seed,
+            at=str(at).strip(),
         )
         return analyze(subject, chosen, request, stored)
 

@@ -16,8 +16,8 @@ Found = dict[str, Any]
 _MOST_ROWS, _MOST_RANGES = 20, 12
 _MEANINGS = {
     "Growth": {
+        "seasonal_lambda": "long-run growth per step, over the cycle of the rates",
         "lambda": "long-run growth per step",
-        "seasonal_lambda": "the same, over the yearly cycle",
         "damping_ratio": "lambda over the next eigenvalue's size",
         "log_stochastic_growth_rate": "mean log growth per step, as the environment varies",
         "log_stochastic_growth_rate_se": "its standard error",
@@ -58,6 +58,11 @@ _MEANINGS = {
         "collapse_rate": "the rate above which the stock dies out",
     },
 }
+_DRIFT = {"growth_rate": "the factor by which abundance grows in a step", "drift": "its logarithm"}
+_OF_DEPARTURES = {
+    "seasonal_lambda": "what is left of a departure after a step, over the cycle of the rates",
+    "lambda": "the largest eigenvalue of B, in size",
+}
 _SHORT = {
     "stable_distribution": "stable share",
     "reproductive_value": "repro. value",
@@ -93,6 +98,8 @@ def _heading(found: Found) -> Iterator[str]:
         ("lambda_at", "Lambda is at {}."),
         ("lambda_of", "The measures are those of {}, where it is highest."),
         ("environment", "The {}."),
+        ("cycle_steps", "They follow a cycle of {:,} steps."),
+        ("seasonal_lambda_of", "Growth over the cycle is highest in {}."),
         ("stochastic_over", "Stochastic growth is over {}."),
     ):
         if found.get(key) not in (None, "any density"):
@@ -104,11 +111,14 @@ def _heading(found: Found) -> Iterator[str]:
 def _show_measures(found: Found, measures: Sequence[str]) -> None:
     linear = found.get("lambda_at") == "any density"
     defined = [name for name in measures if found[name] is not None and not (linear and name == "density_dependence")]
-    explained = {name for meanings in _MEANINGS.values() for name in meanings}
+    explained = {name for meanings in _MEANINGS.values() for name in meanings} | _DRIFT.keys()
     sections = _MEANINGS | {"Other measures": {name: "" for name in defined if name not in explained}}
+    if "seasonal_lambda" in found:
+        sections["Growth"] = sections["Growth"] | {"lambda": "what it would be with the cycle averaged away"}
     if found["engine"] == "mar":  # lambda is then no growth rate
         sections = {"Return to equilibrium" if title == "Growth" else title: each for title, each in sections.items()}
-        sections["Return to equilibrium"] = _MEANINGS["Growth"] | {"lambda": "the largest eigenvalue of B, in size"}
+        sections["Return to equilibrium"] = _MEANINGS["Growth"] | _OF_DEPARTURES
+        sections = {"Growth": _DRIFT} | sections
     values = {name: _with_interval(found, name) for name in defined}
     name_width, value_width = (max(map(len, column), default=0) for column in (values, values.values()))
     for title, meanings in sections.items():
@@ -129,7 +139,7 @@ def _show_undefined(found: Found) -> None:
 
 
 def _with_interval(found: Found, name: str) -> str:
-    value = screen.shown(found[name], 7 if name == "lambda" else 5)
+    value = screen.shown(found[name], 7 if name in ("lambda", "seasonal_lambda") else 5)
     interval = (found["intervals"] or {}).get(name)
     if not interval or math.isclose(interval["lower"], interval["upper"], abs_tol=1e-12):
         return value
@@ -137,6 +147,8 @@ def _with_interval(found: Found, name: str) -> str:
 
 
 def _tables(found: Found) -> Iterator[tuple[str, Rows]]:
+    yield "By season: growth per step, and the elasticities of the whole cycle's growth", _by_season(found)
+    yield "Effects on seasonal_lambda, by parameter", _by_effect(found.get("seasonal_parameters", []))
     if found["classes"] <= _MOST_ROWS:
         yield "By class", _by_class(found, found["states"]) if found["by_class"] else []
     else:
@@ -149,13 +161,30 @@ def _tables(found: Found) -> Iterator[tuple[str, Rows]]:
         rows = [{"effect on": label} | dict(zip(labels, row)) for label, row in zip(labels, matrix)]
         yield "The matrix B: each column's effect on each row", rows if 1 < len(labels) <= 10 else []
     yield "Effects on lambda, by transition", found.get("transitions", [])
-    parameters = [row for row in found.get("parameters", []) if row["value"] and row["sensitivity"] != 0]
-    yield "Effects on lambda, by parameter", sorted(parameters, key=lambda row: -abs(row["elasticity"] or 0))
+    yield "Effects on lambda, by parameter", _by_effect(found.get("parameters", []))
     if ltre := found.get("ltre"):
         yield f"LTRE against variant {ltre['reference']}", [{k: v for k, v in ltre.items() if k != "reference"}]
     yield "Equilibria under harvest", _thinned(found.get("harvest", []), first=True)
     threshold = screen.shown(found.get("quasi_extinction_threshold"))
     yield f"The chance of having fallen below {threshold}", _thinned(found.get("quasi_extinction", []))
+
+
+def _by_effect(parameters: Rows) -> Rows:
+    """Those that have an effect, the greatest elasticity first."""
+    rows = [row for row in parameters if row["value"] and row["sensitivity"] != 0]
+    return sorted(rows, key=lambda row: -abs(row["elasticity"] or 0))
+
+
+def _by_season(found: Found) -> Rows:
+    """With a column for each transition, if there are few."""
+    rows = {
+        row["season"]: {_title(name): value for name, value in row.items() if value is not None}
+        for row in found.get("seasons", [])
+    }
+    transitions = found.get("seasonal_transitions", [])
+    for row in transitions if len(transitions) <= 4 * len(rows) else ():
+        rows[row["season"]][f"elast. {row['transition']}"] = row["elasticity"]
+    return list(rows.values())
 
 
 def _thinned(rows: Rows, first: bool = False) -> Rows:

@@ -23,6 +23,9 @@ def analyze(
     set_: o.Set = None,
     data: o.Data = None,
     fit: FitFolder = None,
+    at: Annotated[
+        str, Option(metavar="mean|LABEL|last|mean-inputs", help="Which rates to analyse, if they vary in time.")
+    ] = "mean",
     draws: Annotated[int | None, Option(help="With --fit, how many draws the intervals use.")] = None,
     solve: Annotated[str | None, Option(metavar="PARAMETER", help="Find the value that meets --for.")] = None,
     target: Annotated[str, Option("--for", metavar="MEASURE=VALUE", help="What --solve aims at.")] = "lambda=1",
@@ -43,10 +46,10 @@ def analyze(
     """Demography at `values`, or with intervals from a fit."""
     analysis = o.load(spec, set_, data).analyze(
         variant, pick=o.picks(pick), fit=fit, solve=solve, target=target, against=against, stochastic=stochastic,
-        steps=steps, threshold=threshold, horizon=horizon, full=full, draws=draws, seed=seed,
+        steps=steps, threshold=threshold, horizon=horizon, full=full, draws=draws, seed=seed, at=at,
     )  # fmt: skip
     found = analysis.to_dict()
-    screen.notes(found["notes"])
+    screen.notes([note for note in found["notes"] if note not in found["warnings"]])
     if json:
         screen.as_json(found)
     else:
@@ -107,7 +110,7 @@ def loglik(
 ) -> None:
     """The marginal log-likelihood at `values`."""
     found = o.load(spec, set_, data).loglik(variant, pick=o.picks(pick), particles=particles, seed=seed)
-    screen.notes(found.notes)
+    screen.remarks(found.notes, found.to_dict().get("warnings", []))
     if json:
         screen.as_json(found.to_dict())
     else:

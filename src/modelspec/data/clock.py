@@ -192,6 +192,25 @@ class Clock:
         return float(_in_years(shifted(self._moments[0], step * self._stride)))
 
     @property
+    def dates(self) -> Any:
+        """On a calendar, the month or the day at which each step starts."""
+        return self._moments
+
+    def steps_called(self, label: str) -> list[int]:
+        """The step with this label. On a calendar: the steps that start in a year or a month, or that hold a day."""
+        if not self.dated:
+            return []
+        if not self.calendar:
+            position = self.time.find(label) if _WHOLE.fullmatch(label) else None
+            return [] if position is None else [position]
+        if not (match := _DATE.fullmatch(label)):
+            return []
+        first, last = (_day(Text(label), last=end).astype(self._moments.dtype) for end in (False, True))
+        if match[3]:
+            first = shifted(first, 1 - self._stride)
+        return [int(step) for step in np.flatnonzero((self._moments >= first) & (self._moments <= last))]
+
+    @property
     def _stride(self) -> int:
         """The months or the days in a step."""
         return self.every * (7 if self.unit == "week" else 1)

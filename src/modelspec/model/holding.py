@@ -1,7 +1,7 @@
-"""The mean environment: every time-varying parameter and datum held at its mean over time.
+"""Mean inputs: every time-varying parameter and datum held at its mean over time.
 
 `t`, `year`, `month` and whatever else is read off the clock stay at their first values. Spin-up runs in
-this environment, and analyses describe it.
+this environment, and so does `analyze --at mean-inputs`.
 """
 
 from __future__ import annotations

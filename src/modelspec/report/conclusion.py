@@ -107,12 +107,20 @@ def of_population(case: Case) -> list[str]:
     def defined(name: str) -> bool:
         return math.isfinite(found.measures.get(name, math.nan))
 
-    parts, rate, at = [], found.measures.get("lambda", math.nan), found.facts.get("lambda_at")
-    if defined("lambda") and at in ("any density", "low density") and not case.analyzer.open:
+    parts = []
+    headline = next(name for name in ("growth_rate", "seasonal_lambda", "lambda") if name in found.measures)
+    rate, at = found.measures[headline], found.facts.get("lambda_at")
+    is_growth = at in ("any density", "the stable structure", "low density") and not found.facts["open"]
+    if defined(headline) and (is_growth or headline == "growth_rate"):
         change = "grows" if rate > 1 else "declines"
         trend = "is steady" if abs(rate - 1) < 5e-4 else f"{change} by {100 * abs(rate - 1):,.1f}% a {step}"
-        who = f"the fastest-growing group, {group}," if (group := found.facts.get("lambda_of")) else "the population"
-        parts.append(f"{who} {trend} {'in the long run' if at == 'any density' else 'when rare'} (λ = {figure(rate)})")
+        group = found.facts.get(f"{headline}_of")
+        who = f"the fastest-growing group, {group}," if group else "the population"
+        if headline == "growth_rate" and case.model.states[0].axes:
+            who = "the fastest-growing population"
+        when = "when rare" if at == "low density" else "in the long run"
+        when += ", over the cycle of its rates" * (headline == "seasonal_lambda")
+        parts.append(f"{who} {trend} {when} ({'λ =' if headline == 'lambda' else 'a factor of'} {figure(rate)})")
     if defined("generation_time") and parts:
         parts.append(f"a generation takes {_rough(found.measures['generation_time'])} {step}s")
     if defined("return_time") and found.measures["return_time"] > 0 and found.measures.get("equilibrium_total") != 0:
@@ -124,7 +132,7 @@ def of_population(case: Case) -> list[str]:
             f"the largest sustainable yield is {_rough(found.measures['msy'])} a {step}, at a harvest rate of {best}"
         )
     where = "At the estimates" if case.fit else "At the values in the spec"
-    if case.analyzer.step.varying:
+    if case.analyzer.step.varying and headline != "seasonal_lambda":
         where += ", in the mean environment"
     return [f"{where}, {'; '.join(parts)}."] if parts else []
 

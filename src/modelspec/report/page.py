@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from modelspec.report import conclusion, sheet, tables
+from modelspec.report import conclusion, measures, sheet, tables
 from modelspec.report.case import Case
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
@@ -96,12 +96,14 @@ class Report:
         self.conclusion += conclusion.of_course(case) + conclusion.of_population(case)
         facts = case.findings.facts
         return {
-            "measures": tables.measures(case),
-            "elasticities": tables.elasticities(case),
+            "measures": measures.measures(case),
+            "elasticities": measures.elasticities(case),
+            "seasons": measures.seasons(case),
+            "environment": facts.get("environment"),
             "warnings": list(dict.fromkeys(case.findings.warnings)),
             "lambda_at": facts.get("lambda_at"),
             "lambda_of": facts.get("lambda_of"),
-            "open": case.analyzer.open and case.model.spec.engine in ("ipm", "matrix"),
+            "open": facts["open"] and case.model.spec.engine in ("ipm", "matrix"),
         }
 
 

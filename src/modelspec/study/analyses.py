@@ -15,6 +15,7 @@ from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.perturbation import life_table_response
+from modelspec.analysis.timeframe import MEAN, MEAN_INPUTS
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault, suggest
 from modelspec.graph.nodes import Array
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from modelspec.study.storage.results import StoredFit
 
 _ALWAYS = ("lambda", "damping_ratio", "R0", "generation_time")
+_HEADLINES = ("seasonal_lambda", "growth_rate")  # where a model has one, it is the growth, and lambda is not
 _ADDITIVE = (
     "equilibrium",
     "stable_distribution",
@@ -61,6 +63,7 @@ class Request:
     full: bool = False
     draws: int | None = None
     seed: int = 1
+    at: str = MEAN
 
 
 @dataclass
@@ -75,11 +78,12 @@ class Analysis:
     @property
     def measures(self) -> dict[str, float]:
         """Every single number, such as `lambda`; NaN where undefined."""
-        return dict.fromkeys(_ALWAYS, math.nan) | self._found.measures
+        found = self._found.measures
+        return {name: found[name] for name in _HEADLINES if name in found} | dict.fromkeys(_ALWAYS, math.nan) | found
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(self._found.warnings))
+        return list(dict.fromkeys([*self._model.warnings, *self._found.warnings]))
 
     @property
     def intervals(self) -> pd.DataFrame:
@@ -89,7 +93,7 @@ class Analysis:
         return pd.DataFrame.from_dict(self._intervals, orient="index")
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of `transitions`, `parameters`, `groups`, `eviction`, `harvest` and `quasi_extinction`."""
+        """One of `transitions`, `parameters`, `groups`, `seasons`, `harvest` and the others in docs/analysis.md."""
         import pandas as pd
 
         return pd.DataFrame(self._found.tables[self._known(name, self._found.tables)])
@@ -117,7 +121,8 @@ class Analysis:
         return name
 
     def __repr__(self) -> str:
-        measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in _ALWAYS)
+        names = [name for name in (*_HEADLINES, *_ALWAYS) if name in self.measures]
+        measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in names)
         return f"<Analysis of {self._model.spec.name}, {self._variant}: {measures}>"
 
     def _repr_html_(self) -> str:
@@ -129,7 +134,8 @@ class Analysis:
         ]
         title = f"Analysis of {self._model.spec.name}, {self._variant}"
         transitions = self._found.tables.get("transitions", [])
-        return card(title, rows, transitions, lines=self._model.notes, warnings=self.warnings)
+        notes = [note for note in self._model.notes if note not in self._model.warnings]
+        return card(title, rows, transitions, lines=notes, warnings=self.warnings)
 
     def __getitem__(self, key: str) -> Any:
         return self.measures[key] if key in self.measures else self.to_dict()[key]
@@ -180,7 +186,7 @@ def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, A
     }
 
 
-def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None) -> Analyzer:
+def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None, at: str = MEAN) -> Analyzer:
     def refined(factor: int) -> Model:
         spec = subject.document.spec(variant)
         axes = {
@@ -188,7 +194,7 @@ def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None) 
         }
         return subject.model(variant, spec=spec.model_copy(update={"axes": axes, "observe": {}}), strict=False)
 
-    return Analyzer(model or subject.model(variant), refined)
+    return Analyzer(model or subject.model(variant), refined, at)
 
 
 def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
@@ -199,19 +205,29 @@ def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit
 
     solved = None
     if request.solve:
-        solved = value_that_meets(request.target, request.solve, subject, variant, point_in)
+        solved = value_that_meets(request.target, request.solve, subject, variant, point_in, request.at)
         subject = subject.changed(settings={request.solve: solved})
-    analyzer = analyzer_of(subject, variant)
+    analyzer = analyzer_of(subject, variant, at=request.at)
     point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if solved is not None:
         found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
+        if request.target.partition("=")[0].strip() == "lambda" and (better := _headline_besides_lambda(found)):
+            found.warnings.append(
+                f"`--solve` aimed at lambda, which is not this population's growth. Use `--for {better}=1` for that."
+            )
     if request.against:
         _life_table_response(subject, analyzer, point, request.against, found)
     if request.stochastic or request.threshold is not None:
         _stochastic(subject, analyzer, point, request, fit is not None, found)
     intervals = _over_draws(analyzer, fit, request, found) if fit else {}
     return Analysis(analyzer.model, variant, found, intervals)
+
+
+def _headline_besides_lambda(found: Findings) -> str | None:
+    """The measure that gives the population's growth, if lambda differs from it."""
+    measures = found.measures
+    return next((name for name in _HEADLINES if abs(measures.get(name, math.nan) - measures["lambda"]) > 1e-6), None)
 
 
 def _check(request: Request, fit: StoredFit | None) -> None:
@@ -221,6 +237,10 @@ def _check(request: Request, fit: StoredFit | None) -> None:
         raise fault(Code.OPTION, f"the threshold cannot be {request.threshold}", hint="Give a number above zero.")
     if request.target != Request.target and not request.solve:
         raise fault(Code.OPTION, "`--for` needs a parameter to solve for", hint="Add `--solve PARAMETER`.")
+    draws_years = request.stochastic == "years" or (request.threshold is not None and not request.stochastic)
+    if draws_years and request.at not in (MEAN, MEAN_INPUTS):
+        cause = f"`--at {request.at}` fixes the rates at one time, and this analysis draws from all the years"
+        raise fault(Code.OPTION, cause, hint="Leave out `--at`.")
     limits.enforce(request.horizon, limits.TIME_STEPS, "steps to the horizon")
     if fit and (request.against or request.stochastic == "variants"):
         cause = "`--fit` gives the values of one variant, and this analysis needs several"
@@ -264,8 +284,13 @@ def _require_projection(analyzer: Analyzer, what: str) -> None:
 
 def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, against: Variant, found: Findings) -> None:
     _require_projection(analyzer, "an LTRE")
-    other = Analyzer(subject.model(against, strict=False))
+    other = Analyzer(subject.model(against, strict=False), at=analyzer.timeframe.at)
     response = life_table_response(other.projection(starting_point(other.model)), analyzer.projection(point))
+    if found.facts.get("frequency_dependent"):
+        found.warnings.append(
+            "The LTRE compares the two kernels at their stable structures, so a change in a rate that depends on "
+            "frequency, such as mating, counts as a contribution of its own."
+        )
     found.facts["ltre"] = {"reference": against.number, **response.measures}
     found.by_class["ltre_contribution"] = response.by_class["contribution"]
     found.matrices |= {f"ltre_{name}": matrix for name, matrix in response.matrices.items()}
@@ -278,7 +303,7 @@ def _stochastic(
     model = analyzer.model
     environment: stochastic.Environment
     if request.stochastic == "variants":
-        environment = _among_variants(subject, request.among)
+        environment = _among_variants(subject, request.among, request.at)
         found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
     else:
         environment = stochastic.OwnYears(model, point, fitted)
@@ -294,8 +319,8 @@ def _stochastic(
         )
 
 
-def _among_variants(subject: Subject, variants: Sequence[Variant]) -> stochastic.Environment:
-    analyzers = [Analyzer(subject.model(variant, strict=False)) for variant in variants]
+def _among_variants(subject: Subject, variants: Sequence[Variant], at: str) -> stochastic.Environment:
+    analyzers = [Analyzer(subject.model(variant, strict=False), at=at) for variant in variants]
     if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
         cause = "`--stochastic variants` needs two or more variants with the same classes"
         raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")

@@ -16,7 +16,6 @@ from matplotlib.path import Path
 from modelspec.graph.algebra import ZERO, add_up
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
-from modelspec.model.holding import Holding
 from modelspec.model.parts import Model, Quantity
 from modelspec.report import sheet as s
 from modelspec.report.case import Band, Case
@@ -79,10 +78,11 @@ def _wrapped(label: str, letters: int) -> str:
 def _inputs(case: Case) -> Array:
     """What arrives in each class from outside, in the mean environment with nobody there."""
     model, arriving = case.model, {}
-    held = Holding(model.clock, dict.fromkeys(model.variables, ZERO))
+    empty = dict.fromkeys(model.variables, ZERO)
     for state in model.states:
         flows = [flow for flow in model.flows if flow.origin is None and flow.arrives and flow.into == state.name]
-        arriving[state.name] = evaluate_on(held(add_up(flow.delivered for flow in flows)), state.axes, case.point)
+        mean = case.analyzer.timeframe.mean(add_up(flow.delivered for flow in flows), empty)
+        arriving[state.name] = evaluate_on(mean, state.axes, case.point)
     return case.analyzer.layout.join(arriving)
 
 

@@ -12,9 +12,6 @@ import numpy as np
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.errors import ModelspecError, listing
-from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import constant, shape
-from modelspec.model.holding import Holding
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member, Unfitted, in_brief, told_apart
@@ -92,7 +89,7 @@ def _row(member: Member, draws: int) -> Row:
         system = _System(member.subject.model(member.variant, strict=False))
         unvalued = any(np.isnan(unknown.start).any() for unknown in system.model.unknowns)
         basis = "priors" if unvalued else "values"
-        return {"variant": member.variant.number, "basis": basis} | system.row(starting_point(system.model))
+        return {"variant": member.variant.number, "basis": basis} | system.row(starting_point(system.model), warn=True)
     if isinstance(member, Fitted):
         return _fitted_row(member.best, draws)
     if isinstance(member, Analysed):
@@ -105,7 +102,7 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     estimate = fit.estimate
     mean_paths = {name: each.mean(axis=0) for name, each in estimate.paths.items()}
     system = _System(fit.model, Variances(fit.model, mean_paths))
-    row = system.row(fitted_point(fit.model, estimate.point))
+    row = system.row(fitted_point(fit.model, estimate.point), warn=True)
     row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status}
     if estimate.problems:
         row["warnings"].append(f"The fit behind this row is not to be trusted: {estimate.status}.")
@@ -131,29 +128,18 @@ class _System:
         # A harvest analysis is slow, and adds nothing to this table.
         self.analyzer = Analyzer(replace(model, spec=model.spec.model_copy(update={"harvest": None})))
 
-    def row(self, point: Point) -> Row:
+    def row(self, point: Point, warn: bool = False) -> Row:
+        """Only if it is to `warn` does it look for a trend, which the row of each draw need not."""
         found = self.analyzer.analyse(point, detail=0)
+        if warn:
+            self.analyzer.warn_of_time(point, found)
         try:
             self.variances.find(point, found)
         except ModelspecError as error:
             found.lacks(in_brief(error), PROCESS, OBSERVATION)
-        if self.model.spec.engine == "mar":
-            self._drift(point, found)
         row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
         doubts = [text for text in found.warnings if " undefined: " not in text]  # those have their own table
         return row | {"warnings": [*simulated_among(self.model.notes), *doubts]}
-
-    def _drift(self, point: Point, found: Findings) -> None:
-        """Log abundance that nothing pulls back rises by its drift in each step. The fastest population leads."""
-        state, *others = self.model.states
-        if others or state.name not in self.variances.logarithms or not self.analyzer.step.linear:
-            return
-        steps = []
-        for level in (np.zeros(shape(state.axes)), np.random.default_rng(0).normal(size=shape(state.axes))):
-            held = Holding(self.model.clock, {state.variable: constant(level, state.axes)})
-            steps.append(evaluate_on(held(state.predicted), state.axes, point) - level)
-        if np.allclose(steps[0], steps[1], rtol=1e-12, atol=1e-12):
-            found.measures["drift"] = float(steps[0].max())
 
 
 def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
@@ -164,8 +150,9 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     if measures.get("equilibrium_total") == 0:
         values["return_time"], reasons["return_time"] = math.nan, "the population dies out"
 
-    at, per_step = str(found.facts.get("lambda_at", "")), measures.get("lambda", math.nan)
-    reasons["growth_rate"] = reasons.get("lambda", "lambda is undefined")
+    headline = "seasonal_lambda" if "seasonal_lambda" in measures else "lambda"
+    at, per_step = str(found.facts.get("lambda_at", "")), measures.get(headline, math.nan)
+    reasons["growth_rate"] = reasons.get(headline, "lambda is undefined")
     with np.errstate(over="ignore"):
         if "drift" in measures:
             at, per_step = "any density", float(np.exp(measures["drift"]))

@@ -1,0 +1,35 @@
+"""The growth of an autoregressive model whose state is a log abundance that nothing pulls back: exp(drift)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from modelspec.analysis.timeframe import Timeframe
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import constant, shape
+from modelspec.model.parts import Model
+from modelspec.model.point import Point
+from modelspec.spec.document import base_name
+
+
+def logarithms(model: Model) -> set[str]:
+    """The states that are logs of abundance."""
+    written = {base_name(key): state for key, state in model.spec.states.items()}
+    return {
+        state.name
+        for state in model.visible_states
+        if model.spec.engine == "mar"
+        and (written[state.name].next is None or (state.noise and state.noise.name in ("normal", "mvnormal")))
+    }
+
+
+def drift(timeframe: Timeframe, point: Point) -> float | None:
+    """What a step adds to the fastest population's log abundance, if that is the same at every abundance."""
+    state, *others = timeframe.model.states
+    if others or state.name not in logarithms(timeframe.model):
+        return None
+    added = []
+    for level in (np.zeros(shape(state.axes)), np.random.default_rng(0).normal(size=shape(state.axes))):
+        following = timeframe.mean(state.predicted, {state.variable: constant(level, state.axes)})
+        added.append(evaluate_on(following, state.axes, point) - level)
+    return float(added[0].max()) if np.allclose(added[0], added[1], rtol=1e-12, atol=1e-12) else None

@@ -1,0 +1,57 @@
+"""The tables of a report's section on the population."""
+
+from __future__ import annotations
+
+import math
+
+from modelspec.report.case import Case
+from modelspec.study.display import Table
+
+_NAMES = {
+    "growth_rate": "growth rate",
+    "seasonal_lambda": "growth rate, over the cycle",
+    "lambda": "growth rate, λ",
+    "R0": "net reproductive rate, R₀",
+    "msy": "maximum sustainable yield",
+}
+_OF_MEAN_RATES = {"lambda": "λ of the mean rates"}
+_OF_DEPARTURES = {"lambda": "largest eigenvalue of B, λ", "seasonal_lambda": "the same, over the cycle"}
+_GROWTH = ("growth_rate", "seasonal_lambda", "lambda")
+_LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
+_IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
+
+
+def measures(case: Case) -> Table:
+    """Those that are defined, with the population's growth first."""
+    clock, found = case.model.clock, case.findings.measures
+    step = clock.unit if clock.unit and clock.every == 1 else "step"
+    units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "drift", "msy"], f"per {step}")
+    names = _NAMES | (_OF_MEAN_RATES if "seasonal_lambda" in found else {})
+    order = dict.fromkeys([*_LEADING, *found])
+    if case.model.spec.engine == "mar":
+        names |= _OF_DEPARTURES
+        order = dict.fromkeys(["growth_rate", "lambda", *order])
+    rows = [
+        {
+            "measure": names.get(name, name.replace("_", " ").replace("msy", "MSY")),
+            "value": float(found[name]),
+            "unit": units.get(name, ""),
+        }
+        for name in order
+        if math.isfinite(found.get(name, math.nan))
+    ]
+    return Table(rows)
+
+
+def elasticities(case: Case) -> Table:
+    """Of the growth rate to the parameters, largest first. Where the rates cycle, that is growth over the cycle."""
+    tables = case.findings.tables
+    every = tables.get("seasonal_parameters", tables.get("parameters", []))
+    rows = [row for row in every if abs(row["elasticity"]) > 1e-12]
+    return Table(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
+
+
+def seasons(case: Case) -> Table:
+    """Growth and elasticities in each season of the cycle, if there is one."""
+    rows = case.findings.tables.get("seasons", [])
+    return Table([{name.replace("_", " of "): value for name, value in row.items()} for row in rows], most=24)
