@@ -26,7 +26,7 @@ from modelspec.analysis.frequency import Scaling
 from modelspec.analysis.harvest import Harvest
 from modelspec.analysis.mesh import check_mesh
 from modelspec.analysis.operators import LARGE
-from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection
+from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
 from modelspec.analysis.step import ALL, REPRODUCTION, SURVIVAL, Step
 from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
@@ -353,7 +353,7 @@ class Analyzer:
         self, populations: Mapping[str, Integers], results: dict[str, tuple[Growth, Findings]], found: Findings
     ) -> Growth:
         """The measures are those of the population that grows fastest. Values by class are each population's own."""
-        leading = max(results, key=lambda label: results[label][0].rate)
+        leading = fastest({label: rates.rate for label, (rates, _) in results.items()})
         rates, own = results[leading]
         found.include(own)
         for name in own.by_class:

@@ -118,7 +118,7 @@ class LinearOrbit(Orbit):
         self._matrices: dict[tuple[int, str], Operator] = {}
         step.set({}, regime.density)
         found = {label: self._growth_of(classes) for label, classes in regime.populations.items()}
-        self.leader = max(found, key=lambda label: found[label][0])
+        self.leader = fastest({label: rate for label, (rate, _) in found.items()})
         self.rate, self._start = found[self.leader]
 
     def operator(self, phase: int, part: str = ALL) -> Operator:
@@ -181,7 +181,7 @@ class FrequencyOrbit(Orbit):
             raise NoGrowthRate("rates depend on the population's structure, and that does not settle")
         self.states, self._growths = self._forwards(settled)
         self.rates = dict(zip(regime.populations, map(geometric_mean, self._growths.T)))
-        self.lead_with(max(self.rates, key=self.rates.__getitem__))
+        self.lead_with(fastest(self.rates))
 
     @property
     def moves_every_class(self) -> bool:
@@ -249,6 +249,11 @@ class FrequencyOrbit(Orbit):
 
 def orbit_of(step: Step, regime: Regime, seasons: Seasons) -> Orbit:
     return (FrequencyOrbit if regime.scaling else LinearOrbit)(step, regime, seasons)
+
+
+def fastest(rates: Mapping[str, float]) -> str:
+    """The population that grows fastest. A tie goes to the first by name, so that their order does not matter."""
+    return min(label for label, rate in rates.items() if not rate < (1 - 1e-12) * max(rates.values()))
 
 
 def geometric_mean(factors: Sequence[float] | Array) -> float:

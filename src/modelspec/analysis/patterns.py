@@ -1,6 +1,6 @@
-"""Cycles and trends in series of rates. Each function takes an array with a row for each step and a column for each rate.
+"""Cycles and trends in series of rates, which have a row for each step and a column for each rate.
 
-They look at values alone, so it cannot matter whether a rate was written as an array, a formula or a column of data.
+Only values are looked at, so it cannot matter whether a rate was written as an array, a formula or a column of data.
 """
 
 from __future__ import annotations
@@ -115,7 +115,7 @@ def _friedman(table: Array) -> Array:
 
 
 def has_trend(series: Array, block: float) -> bool:
-    """Whether some rate only rises, only falls, or is correlated with time, once averaged over each `block` of steps."""
+    """Whether some rate only rises, only falls, or is correlated with time, as a mean over each `block` of steps."""
     from scipy.special import stdtr
 
     blocks = int((len(series) + 0.5) // block)

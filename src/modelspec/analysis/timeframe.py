@@ -1,4 +1,4 @@
-"""The steps that an analysis describes, as `--at` chooses them, and the cycle that the rates follow over those steps."""
+"""The steps that an analysis describes, as `--at` chooses them, and the cycle that the rates follow over them."""
 
 from __future__ import annotations
 

@@ -93,7 +93,13 @@ def warn_of_trend(
         what = "lambda" if step.model.spec.engine == "mar" and "drift" not in found.measures else "growth per step"
         what += " at low density" * bool(regime and regime.low_density)
         early, late = map(timeframe.span, ends)
-        text += f" With the rates of {early}, {what} is {first:.4f}; with those of {late}, {last:.4f}."
+        digits = 4 if abs(first - last) > 2e-4 else 7
+        if math.isclose(first, last, rel_tol=1e-7):
+            text += f" The trend leaves {what} at {first:.4f} from {early} to {late}, but may move the equilibrium."
+        else:
+            text += (
+                f" With the rates of {early}, {what} is {first:.{digits}f}; with those of {late}, {last:.{digits}f}."
+            )
         found.facts["trend"] = {"first": first, "last": last, "first_at": early, "last_at": late}
     latest = "last" if len(ends[1]) == 1 else "YEAR" if timeframe.clock.calendar else "LABEL"
     found.warnings.append(f"{text} `analyze --at {latest}` describes one time.")
