@@ -40,7 +40,7 @@ def test_the_kernel_is_never_formed_and_is_applied_few_times(monkeypatch):
     monkeypatch.setattr(Stack, "_by_layer", counted)
     monkeypatch.setattr(Operator, "matrix", property(lambda self: pytest.fail("a dense kernel was formed")))
     modelspec.load("pacific-oyster").analyze(2)
-    assert 15 < sum(layers) < 25 * 15  # a few passes through its 15 ages
+    assert 15 < sum(layers) < 27 * 15  # a few passes through its 15 ages, two of them to check lambda
 
 
 def test_sensitivities_agree_with_finite_differences():

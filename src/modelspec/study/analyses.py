@@ -24,7 +24,7 @@ from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.spec.grid import Variant
 from modelspec.study import frames
 from modelspec.study.display import card
-from modelspec.study.intervals import at_draws, gaps_in, intervals_of
+from modelspec.study.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.study.plain import plain
 from modelspec.study.points import fitted_point
 from modelspec.study.subject import Subject
@@ -261,6 +261,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     samples = at_draws(model, estimate, request.draws or usual, lambda point: measures(analyzer.analyse(point, 0)))
     intervals = intervals_of(measures(found), samples)
     found.warnings += gaps_in(intervals, found.measures)
+    found.warnings += arbitrary_among(model, estimate, lambda point: analyzer.analyse(point, 0).measures)
     found.facts |= {"fit_method": estimate.method, "fit_draws": len(samples)}
     return dict(plain(intervals))
 

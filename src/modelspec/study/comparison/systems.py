@@ -17,7 +17,7 @@ from modelspec.model.point import Point, starting_point
 from modelspec.study.comparison.members import Analysed, Failed, Fitted, Member, Unfitted, in_brief, told_apart
 from modelspec.study.comparison.result import Comparison, Row
 from modelspec.study.comparison.variances import OBSERVATION, PROCESS, Variances
-from modelspec.study.intervals import FAILURES, at_draws, gaps_in, intervals_of
+from modelspec.study.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.study.notes import simulated_among
 from modelspec.study.plain import number
 from modelspec.study.points import fitted_point
@@ -106,10 +106,11 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status}
     if estimate.problems:
         row["warnings"].append(f"The fit behind this row is not to be trusted: {estimate.status}.")
-    samples = at_draws(fit.model, estimate, draws, system.row) if estimate.k else []
+    samples = at_draws(fit.model, estimate, draws, system.row) if estimate.names else []
     intervals = intervals_of({name: row[name] for name in QUANTITIES if _is_finite(row[name])}, samples)
     row["intervals"] = {name: {key: each[key] for key in _OF_INTERVAL} for name, each in intervals.items()}
     row["warnings"] += gaps_in(intervals, QUANTITIES)
+    row["warnings"] += arbitrary_among(fit.model, estimate, system.quantities)
     return row
 
 
@@ -127,6 +128,10 @@ class _System:
         self.model, self.variances = model, variances or Variances(model)
         # A harvest analysis is slow, and adds nothing to this table.
         self.analyzer = Analyzer(replace(model, spec=model.spec.model_copy(update={"harvest": None})))
+
+    def quantities(self, point: Point) -> dict[str, float]:
+        row = self.row(point)
+        return {name: row[name] for name in QUANTITIES}
 
     def row(self, point: Point, warn: bool = False) -> Row:
         """Only if it is to `warn` does it look for a trend, which the row of each draw need not."""
