@@ -85,7 +85,7 @@ def forecast(
     fit = open_results(folder).fit(variant, pick=o.picks(pick))
     found = fit.forecast(steps, scenarios=scenarios, below=_thresholds(below), draws=draws, seed=seed).to_dict()
     rows = found["forecast"]
-    screen.notes(found["notes"])
+    screen.remarks(found["notes"], found["warnings"])
     if csv:
         write_csv(csv, {column: [row[column] for row in rows] for column in rows[0]})
     if json:

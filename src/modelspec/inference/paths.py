@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from modelspec.compiler.program import Program
 from modelspec.formula.distributions import Distribution
-from modelspec.graph.algebra import fill, plain, where
+from modelspec.graph.algebra import apply, fill, plain, where
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Carry, Loop, Node, Variable, shape, variable
+from modelspec.model.abundance import stopped_at_zero
 from modelspec.model.forms.trajectory import trajectory
 from modelspec.model.parts import Model, State
 from modelspec.model.point import Point
@@ -55,17 +56,31 @@ class _Given(NamedTuple):
     later: Variable
 
 
-class Replay:
-    """Without `noise`, it follows the predicted path from the median initial state."""
+def _stopped(model: Model, carries: tuple[Carry, ...], amounts: Collection[str]) -> tuple[Carry, ...]:
+    """The states' carries, with those in `amounts` kept from falling below zero."""
+    own = {state.name: carry for state, carry in zip(model.states, carries)}
+    leaving = stopped_at_zero(model, amounts, {name: carry.next for name, carry in own.items()})
+    return tuple(
+        Carry(carry.variable, apply("maximum", carry.initial, 0) if name in amounts else carry.initial, leaving[name])
+        for name, carry in own.items()
+    )
 
-    def __init__(self, model: Model, noise: bool = True) -> None:
+
+class Replay:
+    """Without `noise`, it follows the predicted path from the median initial state.
+
+    The states that are `stopped` cannot fall below zero.
+    """
+
+    def __init__(self, model: Model, noise: bool = True, stopped: Collection[str] = ()) -> None:
         self.model, self.scores = model, list[Variable]()
         self._given: dict[str, _Given] = {}
         path = trajectory(model, plain(), self._initial, self._noise) if noise else trajectory(model, plain())
         *earlier, main = path.loops
+        free = _stopped(model, main.carries, stopped) if stopped else main.carries
         carries = tuple(
             self._overridden(state, carry) if noise and model.latent else carry
-            for state, carry in zip(model.states, main.carries)
+            for state, carry in zip(model.states, free)
         )
         self._ends = {s.name: (s.variable, fill(c.next, s.variable.axes)) for s, c in zip(model.states, carries)}
         given = [each for inputs in self._given.values() for each in inputs]

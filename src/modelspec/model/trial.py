@@ -27,6 +27,7 @@ from modelspec.graph.nodes import (
     Node,
     Take,
     cells,
+    depends_on,
     in_order,
 )
 from modelspec.graph.structure import presence
@@ -54,10 +55,14 @@ def trial_run(model: Model, point: Point) -> Values | None:
     return {**point, **{s.variable: evaluate_on(path.seen(s.variable), s.variable.axes, known) for s in model.states}}
 
 
-def check_run(model: Model, known: Values, first_step: int = 0) -> None:
-    """Refuses a harvest rate outside its range, a negative number in a cohort, and a catch without effort."""
+def check_run(model: Model, known: Values, first_step: int = 0, collapsed: bool = False) -> None:
+    """Refuses a harvest rate outside its range, a negative number in a cohort, and a catch without effort.
+
+    In a run that has `collapsed`, a rate such as catch over stock passes 1 through no fault of the spec.
+    """
     for rate in _harvest_rates(model, known):
-        _check_harvest_rate(model, rate, known, first_step)
+        if not (collapsed and depends_on(rate.node, model.variables)):
+            _check_harvest_rate(model, rate, known, first_step)
     for state in model.states:
         is_count = state.name in model.counts and not state.noise
         if is_count and (found := _first(model, state.variable, known, lambda x: x < -_ROUNDING, first_step)):

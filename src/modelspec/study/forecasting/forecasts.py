@@ -5,17 +5,21 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from modelspec import limits
-from modelspec.errors import Code, Place, SpecError, fault, suggest
+from modelspec.errors import Code, Doubt, Place, SpecError, fault, suggest
 from modelspec.graph.nodes import Array
 from modelspec.inference.paths import Paths, Run
+from modelspec.model.abundance import abundances
+from modelspec.model.point import Point
 from modelspec.model.trial import check_run
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
+from modelspec.study.collapse import Collapses
 from modelspec.study.display import card
 from modelspec.study.forecasting.projection import FutureParameters, Projector
 from modelspec.study.forecasting.scenarios import UNCHANGED, Horizon
@@ -54,11 +58,17 @@ class Forecast:
 
         return pd.DataFrame(self._risks)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the notes that may point to a mistake."""
+        return [str(note) for note in self.notes if isinstance(note, Doubt)]
+
     def _repr_html_(self) -> str:
         return card(f"A forecast from {self.draws:,} draws", self._risks, self._rows, lines=self.notes)
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(plain({"draws": self.draws, "forecast": self._rows, "risks": self._risks, "notes": self.notes}))
+        results = {"draws": self.draws, "forecast": self._rows, "risks": self._risks}
+        return dict(plain(results | {"notes": self.notes, "warnings": self.warnings}))
 
 
 def forecast(
@@ -89,8 +99,8 @@ def forecast(
     # With the census at the start, no observation sees what the last fitted step makes. It is drawn afresh, once.
     known = fitted.clock.steps + (fitted.clock.census == "end")
     for past in itertools.islice(itertools.cycle(fit.prediction.runs(draws)), draws):
-        unchanged.draw(past, {name: path[:known] for name, path in past.paths.items()})
-        start = {name: path[: fitted.clock.steps + 1] for name, path in unchanged.projector.paths().items()}
+        paths = unchanged.draw(past, {name: path[:known] for name, path in past.paths.items()})
+        start = {name: path[: fitted.clock.steps + 1] for name, path in paths.items()}
         for each in futures.values():
             if each is not unchanged:
                 each.draw(past, start)
@@ -112,19 +122,36 @@ class _Futures:
         self.model = horizon.under(name, scenario)
         self.projector, self.parameters = Projector(self.model), FutureParameters(horizon.fitted, self.model)
         self.names = self.projector.names
+        self.collapses = Collapses(self.model, abundances(horizon.fitted), horizon.fitted.clock.steps)
         self._draws: list[Array] = []
         self._faults: list[SpecError] = []
 
-    def draw(self, past: Run, start: Paths) -> None:
-        for_parameters, for_noise = (np.random.default_rng([self.seed, len(self._draws), i]) for i in (1, 2))
-        point = self.parameters.extend(past, for_parameters)
-        self.projector.run(point, start, for_noise)
-        self._draws.append(self.projector.series(self.first))
+    @cached_property
+    def _stopping(self) -> Projector:
+        """The projector for draws in which an abundance would fall below zero."""
+        return Projector(self.model, self.collapses.amounts)
+
+    def draw(self, past: Run, start: Paths) -> Paths:
+        """Adds one future that follows on from the states `start`, and returns its states."""
+        point = self.parameters.extend(past, np.random.default_rng([self.seed, len(self._draws), 1]))
+        projector = self.projector
+        run = self._run(projector, point, start)
+        collapsed = self.collapses.found_in(run)
+        if collapsed:
+            projector = self._stopping
+            run = self._run(projector, point, self.collapses.possible_part(start))
+        self.collapses.watch_signs(run)
+        self._draws.append(projector.series(self.first))
         if len(self._draws) <= _CHECKED:
             try:
-                check_run(self.model, Run(self.model, point, self.projector.paths()).known, self.first)
+                check_run(self.model, run.known, self.first, collapsed)
             except SpecError as error:
                 self._faults.append(error)
+        return run.paths
+
+    def _run(self, projector: Projector, point: Point, start: Paths) -> Run:
+        projector.run(point, start, np.random.default_rng([self.seed, len(self._draws), 2]))
+        return Run(self.model, point, projector.paths())
 
     def _of(self, quantity: str) -> Array:
         """A row for each draw, and a column for each step."""
@@ -142,6 +169,7 @@ class _Futures:
                 f"Under `{self.name}`, {len(self._faults)} of {checked} draws that were checked are impossible. "
                 f"In one, {found.cause}."
             )
+        notes += [type(note)(f"Under `{self.name}`, {note}") for note in self.collapses.notes(len(self._draws))]
         for quantity in self.names:
             if broken := int(np.isnan(self._of(quantity)).any(axis=1).sum()):
                 notes.append(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from modelspec.compiler.program import Program
 from modelspec.graph.algebra import Rewrite, fill, plain, total, where
 from modelspec.graph.nodes import Array, Carry, Integers, Loop, Node, cells, shape, variable
 from modelspec.inference.paths import Paths, Run
+from modelspec.model.abundance import stopped_at_zero
 from modelspec.model.cells import split_key
 from modelspec.model.forms.trajectory import floored
 from modelspec.model.parts import Model, Unknown
@@ -19,18 +20,21 @@ _MOST_APART = 20  # an output with more cells than this is given as its total
 
 
 class Projector:
-    """Follows given states for as many steps as they cover, and draws the rest."""
+    """Follows given states for as many steps as they cover, and draws the rest. `stopped` states cannot pass zero."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, stopped: Collection[str] = ()) -> None:
         self.model, bind, axis = model, plain(), model.clock.axis
         self._first = {s.name: variable(f"<first {s.name}>", s.axes) for s in model.states}
         self._later = {s.name: variable(f"<later {s.name}>", s.variable.axes) for s in model.states}
         self._scores = {s.name: variable(f"<score of {s.name}>", s.variable.axes) for s in model.states if s.noise}
         self._is_given = variable("<has later>", [axis])
-        self._leaving = {}
+        free = {}
         for s in model.states:
             drawn = s.noise.map(bind).quantile(self._scores[s.name]) if s.noise else bind(s.predicted)
-            self._leaving[s.name] = where(self._is_given, self._later[s.name], floored(s, drawn, bind))
+            free[s.name] = floored(s, drawn, bind)
+        if stopped:
+            free = stopped_at_zero(model, stopped, free)
+        self._leaving = {name: where(self._is_given, self._later[name], node) for name, node in free.items()}
         seen = Rewrite({s.variable: self._leaving[s.name] for s in model.states} if model.clock.census == "end" else {})
         self._series = {name: fill(seen(bind(node)), [axis]) for name, node in _series(model)}
         carries = tuple(Carry(s.variable, self._first[s.name], self._leaving[s.name]) for s in model.states)

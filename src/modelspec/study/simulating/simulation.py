@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +21,7 @@ from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Node, cells, constant
 from modelspec.inference.paths import Replay, Run
+from modelspec.model.abundance import abundances
 from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, starting_point
 from modelspec.model.trial import check_run, suspect_datum
@@ -26,6 +29,7 @@ from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.study import frames
+from modelspec.study.collapse import Collapses
 from modelspec.study.display import card
 from modelspec.study.plain import to_json
 from modelspec.study.recording import Recorded, drawn, outputs_of, states_of
@@ -187,15 +191,23 @@ def simulate(
     if prior:
         draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once
     replay = Replay(model)
+    collapses = Collapses(model, abundances(model))
+    stopping = cache(lambda: Replay(model, stopped=collapses.amounts))
 
     def run() -> Run:
-        if prior:
-            return replay.run(draw_point(model, random, lambda unknown: None), random)
-        found = replay.run(_with_effects(model, start, random), random)
-        check_run(model, found.known)
+        point = draw_point(model, random, lambda unknown: None) if prior else _with_effects(model, start, random)
+        same_numbers = copy.deepcopy(random)
+        found = replay.run(point, random)
+        if not prior:
+            check_run(model, found.known)
+        if collapses.found_in(found):
+            found = stopping().run(point, same_numbers)
+        collapses.watch_signs(found)
         return found
 
-    return Simulation.of((run() for _ in range(replicates)), random, seed, tolerant=prior)
+    simulation = Simulation.of((run() for _ in range(replicates)), random, seed, tolerant=prior)
+    simulation.notes += collapses.notes(replicates)
+    return simulation
 
 
 def _model(subject: Subject, variant: Variant, steps: int | None) -> Model:
