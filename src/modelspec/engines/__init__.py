@@ -9,6 +9,7 @@ from __future__ import annotations
 from modelspec.data.library import Library
 from modelspec.engines.age import age_dynamics
 from modelspec.engines.mar import mar_dynamics
+from modelspec.engines.numbers_and_traits import check_guessed_counts
 from modelspec.engines.transitions import transition_dynamics
 from modelspec.errors import Code, Faults
 from modelspec.model.build import Dynamics, Engine, build_model
@@ -26,7 +27,9 @@ ENGINES: dict[str, tuple[Engine, set[str]]] = {
 
 
 def build(spec: Spec, library: Library, options: Options) -> Model:
-    return build_model(spec, _dynamics, library, options)
+    model = build_model(spec, _dynamics, library, options)
+    check_guessed_counts(model)
+    return model
 
 
 def _dynamics(scope: Scope, faults: Faults) -> Dynamics:

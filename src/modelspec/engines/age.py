@@ -6,32 +6,21 @@ plus group the cohort that arrives meets the one that stays: numbers add, and a 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelspec.data.dimensions import Dimension
+from modelspec.engines.numbers_and_traits import SUM, Cohorts, counts_among
 from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.formula.functions import first_cell, previous
-from modelspec.graph.algebra import ZERO, fill, less, named, plain, take, total, where
-from modelspec.graph.nodes import Axis, Node, Variable, constant
+from modelspec.graph.algebra import fill, less, named, take, total, where
+from modelspec.graph.nodes import Axis, Node, constant
 from modelspec.model.build import Dynamics, state_specs, within_state
 from modelspec.model.parts import NEWBORN
 from modelspec.model.scope import Scope
 from modelspec.spec.schema import StateSpec
 from modelspec.spec.tree import Text, place_of
 
-SUM, LAST = "sum", "last"
-
-
-@dataclass(frozen=True)
-class _Cohorts:
-    """One state on the age axis. `older` is each cohort's value a step later, at the age that it has now."""
-
-    variable: Variable
-    older: Node
-    newborn: Node
-    plus_group: Text | None
+LAST = "last"
 
 
 def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
@@ -39,7 +28,7 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
     if age is None or age.edges is not None:
         hint = "Add it under `axes`, such as `age: {from: 1, to: 10}`."
         raise fault(Code.AXIS, "the age engine needs a discrete axis named `age`", place_of(scope.spec.states), hint)
-    states: dict[str, _Cohorts] = {}
+    states: dict[str, Cohorts] = {}
     for name, spec in state_specs(scope).items():
         with faults.gather(name.place):
             if age.axis in scope.states[name].axes:
@@ -47,7 +36,7 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
             elif spec.newborn is not None or spec.plus_group is not None:
                 cause = f"`{name}` has no age, so it takes no `newborn` or `plus_group`"
                 raise fault(Code.STATE, cause, hint=f"Write `{name}[age]`.")
-    counts = _counts(states)
+    counts = counts_among(scope, states, age, faults)
     aged = {}
     for key, state in states.items():
         newborn = named(NEWBORN, key, state.newborn) if key in counts else state.newborn
@@ -60,7 +49,7 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
     return Dynamics(predicted, counts=counts)
 
 
-def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> _Cohorts:
+def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
     if spec.next is None or spec.newborn is None:
         hint = "`next` is its value one step older, and `newborn` its value at the first age."
         raise fault(Code.STATE, f"`{name}` is on the age axis, and needs both `next` and `newborn`", hint=hint)
@@ -68,25 +57,7 @@ def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> _Cohorts
     older = within_state(scope, name, "next value", scope.array(name, dimensions, spec.next))
     others = [dimension for dimension in dimensions if dimension is not age]
     newborn = within_state(scope, name, "newborn value", scope.array(name, others, spec.newborn))
-    return _Cohorts(scope.states[name], older, take(newborn, {age.axis: 0}), spec.plus_group)
-
-
-def _counts(states: dict[str, _Cohorts]) -> tuple[str, ...]:
-    """The states that are numbers of individuals.
-
-    Unless `plus_group` tells, they are the largest set that stays empty once it is all empty. A trait either
-    grows from nothing, as a length does, or never changes.
-    """
-    weights = {state.plus_group for state in states.values()}
-    told = {name for name, state in states.items() if state.plus_group == SUM or name in weights}
-    untold = {name for name, state in states.items() if state.plus_group is None and state.older is not state.variable}
-    found = told | untold
-    while True:
-        emptied = plain({states[name].variable: ZERO for name in found})
-        growing = {name for name in found - told if emptied(states[name].older) is not ZERO}
-        if not growing:
-            return tuple(name for name in states if name in found) or tuple(states)[:1]
-        found -= growing
+    return Cohorts(scope.states[name], older, take(newborn, {age.axis: 0}), spec.plus_group)
 
 
 def _default_rule(scope: Scope, name: str, counts: tuple[str, ...]) -> Text:
@@ -96,7 +67,7 @@ def _default_rule(scope: Scope, name: str, counts: tuple[str, ...]) -> Text:
     return Text(SUM if name in counts else counts[0])
 
 
-def _with_plus_group(name: str, rule: Text, states: dict[str, _Cohorts], aged: dict[str, Node], age: Axis) -> Node:
+def _with_plus_group(name: str, rule: Text, states: dict[str, Cohorts], aged: dict[str, Node], age: Axis) -> Node:
     state, oldest = states[name], constant(np.arange(age.size) == age.size - 1, [age])
     if rule == SUM:
         return aged[name] + where(oldest, state.older, 0)
