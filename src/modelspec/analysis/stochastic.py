@@ -13,11 +13,12 @@ from functools import partial
 
 import numpy as np
 
+from modelspec.analysis.carry_over import CarryOver
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import Map, Operator
 from modelspec.analysis.step import Step
 from modelspec.errors import Code, ComputationError, fault
-from modelspec.graph.evaluate import evaluate
+from modelspec.graph.evaluate import Values, evaluate
 from modelspec.graph.nodes import Array, Integers, Node, Variable, variable
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, draw_point
@@ -39,7 +40,8 @@ class OwnYears:
     """A model's own time-varying rates.
 
     Random effects are drawn anew for each pass through its clock. So, unless they are `fitted` or have `values`, are
-    yearly parameters with a prior. If there are neither, its years are drawn with equal weight.
+    yearly parameters with a prior. An AR(1) or a random walk carries on from one pass to the next. If nothing is
+    random, its years are drawn with equal weight.
     """
 
     def __init__(self, model: Model, point: Point, fitted: bool = False) -> None:
@@ -48,11 +50,12 @@ class OwnYears:
         if not self.step.is_projection:
             hint = "Write its dynamics as transitions, or use `forecast`."
             raise fault(Code.METHOD, "this model is not a projection, so it has no stochastic growth rate", hint=hint)
+        self.redrawn = [unknown for unknown in model.unknowns if self._is_random(unknown, fitted)]
+        self.carry_over = CarryOver(model, self.leaves, self.redrawn)
         if not self.leaves:
             hint = "Let a rate vary by year, or draw from the grid with `--stochastic variants`."
             raise fault(Code.METHOD, "nothing in this model's dynamics varies in time", hint=hint)
         self.step.set(point)
-        self.redrawn = [unknown for unknown in model.unknowns if self._is_random(unknown, fitted)]
         self._own = [] if self.redrawn else self._own_maps()
         self._years = self._whole_years()
 
@@ -80,8 +83,8 @@ class OwnYears:
         shortest = max(map(len, steps)) - (clock.unit != "month")
         return [each for each in steps if len(each) >= shortest]
 
-    def _maps(self, point: Point) -> list[Map]:
-        clock, known = self.model.clock, self.step.at_rest | point
+    def _maps(self, point: Values) -> list[Map]:
+        clock, known = self.model.clock, {**self.step.at_rest, **point}
         series = [
             (self.step.program.value(v), evaluate(clock.stepwise(leaf), known)) for leaf, v in self.leaves.items()
         ]
@@ -102,18 +105,30 @@ class OwnYears:
         return [np.stack([advance(unit) for unit in np.eye(size)], axis=1).__matmul__ for advance in maps]
 
     def __call__(self, random: np.random.Generator) -> Iterator[Map]:
+        return self._passes(random) if self.redrawn else self._drawn_years(random)
+
+    def _passes(self, random: np.random.Generator) -> Iterator[Map]:
+        series: dict[Node, Array] = {}
         while True:
-            if self.redrawn:
-                drawn = draw_point(self.model, random, lambda u: None if u in self.redrawn else self.point[u.variable])
-                yield from self._maps(drawn)
-            else:
-                years = random.integers(len(self._years), size=64)
-                yield from (self._own[t] for year in years for t in self._years[year])
+            drawn = draw_point(self.model, random, lambda u: None if u in self.redrawn else self.point[u.variable])
+            series = self.carry_over.continued(series, {**self.step.at_rest, **drawn}, random)
+            yield from self._maps({**drawn, **series})[: self.carry_over.steps]
+
+    def _drawn_years(self, random: np.random.Generator) -> Iterator[Map]:
+        while True:
+            years = random.integers(len(self._years), size=64)
+            yield from (self._own[t] for year in years for t in self._years[year])
 
 
 def stochastic_growth(
     environment: Environment, start: Array, steps: int, random: np.random.Generator, found: Findings
 ) -> None:
+    if isinstance(environment, OwnYears):
+        found.warnings += environment.carry_over.warnings
+        if environment.carry_over.wanders:
+            reason = "a rate follows a random walk, which has no long-run distribution; an `ar1` has one"
+            found.lacks(reason, "log_stochastic_growth_rate", warn=True)
+            return
     state, maps, length = start / start.sum(), environment(random), max(steps // _BATCHES, 1)
     means = np.zeros(_BATCHES + 1)
     for batch in range(_BATCHES + 1):  # the first lets the start be forgotten
