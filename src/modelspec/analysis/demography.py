@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,8 @@ import numpy as np
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import LARGE, Ending, Operator, Spectrum, accumulate, spectrum
 from modelspec.errors import listing
-from modelspec.graph.nodes import Array, Integers
+from modelspec.graph.nodes import Array, Integers, Mask
+from modelspec.model.parts import Model
 
 TRANSIENTS = (
     "reactivity",
@@ -31,6 +33,28 @@ _MOST_TRANSIENT_STEPS = 2_000
 _ORTHOGONAL = 1e-14
 
 
+class Births(Enum):
+    """Whether a model that declares no reproduction may have births among its survival."""
+
+    NONE = auto()  # each state has one rate of survival, and then only moves
+    IF_CYCLIC = auto()  # a way back to an earlier class may be shrinkage, or may be birth
+    NETTED = auto()  # a formula gives the net change
+
+
+def births_in(model: Model) -> Births:
+    """What the way that a model is written says of births among its survival."""
+    if model.spec.engine == "age":
+        return Births.NONE
+    if not model.flows:
+        return Births.NETTED
+    origins = [flow.origin for flow in model.flows if flow.origin and flow.arrives]
+    has_matrix = any(transition.matrix is not None for transition in model.spec.transitions.values())
+    is_one_fate_each = len(set(origins)) == len(origins) and all(
+        flow.origin in (None, flow.into) for flow in model.flows
+    )
+    return Births.NONE if is_one_fate_each and not has_matrix else Births.IF_CYCLIC
+
+
 @dataclass(frozen=True)
 class Projection:
     """`reproduction` is None if there is none, for the reason `why_barren`."""
@@ -40,6 +64,7 @@ class Projection:
     reproduction: Operator | None
     labels: Sequence[str]
     why_barren: str = "no transition has `kind: reproduction`"
+    births: Births = Births.IF_CYCLIC
 
     def within(self, classes: Integers) -> Projection:
         if len(classes) == self.kernel.size:
@@ -47,7 +72,7 @@ class Projection:
         reproduction = self.reproduction and self.reproduction.within(classes)
         labels = [self.labels[i] for i in classes]
         kernel, survival = self.kernel.within(classes), self.survival.within(classes)
-        return Projection(kernel, survival, reproduction, labels, self.why_barren)
+        return replace(self, kernel=kernel, survival=survival, reproduction=reproduction, labels=labels)
 
     @cached_property
     def ageing(self) -> Ending | None:
@@ -148,6 +173,12 @@ def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool
     reproduction, ageing = projection.reproduction, projection.ageing
     if reproduction is None:
         found.lacks(projection.why_barren, "R0", "generation_time", "age_at_maturity")
+        if _may_hide_births(projection):
+            reason = (
+                f"{projection.why_barren}, so births cannot be told from survival; give them a transition of their own"
+            )
+            found.lacks(reason, "life_expectancy")
+            return
     if not ageing and (immortal := _immortal(projection)):
         reason = f"nobody dies in the long run in {listing(immortal, 5)}"
         if reproduction:
@@ -165,6 +196,27 @@ def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool
         found.measures["life_expectancy"] = float(expectancy @ newborn / newborn.sum())
     if whole and reproduction:
         _maturity(projection, newborn, found)
+
+
+def _may_hide_births(projection: Projection) -> bool:
+    """Whether some of what counts as survival may be births, in a model that declares none."""
+    survival = projection.survival
+    if projection.births is Births.NETTED or survival.apply_transposed(np.ones(survival.size)).max() > 1 + 1e-9:
+        return True
+    if projection.births is Births.NONE or projection.ageing:
+        return False
+    if not survival.small:
+        return True
+    reaches = _reachable(survival.matrix > 0)
+    return bool((reaches & reaches.T).sum() > survival.size)
+
+
+def _reachable(links: Mask) -> Mask:
+    """Whether each class (row) can be reached from each other (column), in any number of steps or none."""
+    reaches = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        reaches = reaches @ reaches.astype(float) > 0
+    return reaches
 
 
 def _immortal(projection: Projection) -> list[str]:
@@ -216,11 +268,33 @@ def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
     weighted = accumulate(waiting, chance)
     least = 1e-14 if survival.small else 1e-9  # below this, a chance is rounding error
     ages = np.divide(weighted, chance, out=np.full(survival.size, np.nan), where=chance > least)
-    found.by_class["age_at_maturity"] = ages
-    if chance @ newborn > least * newborn.sum():
-        found.measures["age_at_maturity"] = float(weighted @ newborn / (chance @ newborn))
-    else:
+    if not chance @ newborn > least * newborn.sum():
+        found.by_class["age_at_maturity"] = ages
         found.lacks("no newborn can reach a class that reproduces", "age_at_maturity", warn=True)
+        return
+    # A smooth chance of breeding, such as a logistic in size, is never 0, so classes that hardly breed seem mature.
+    on_entering = accumulate(waiting, projection.fertility) @ newborn / (chance @ newborn)
+    share = float(on_entering / _fertility_of_parents(projection, newborn))
+    born_mature = newborn[mature].sum() > 0.5 * newborn.sum()
+    gradual = f"on first reaching a class that reproduces, fertility is only {100 * share:.2g}% of a typical parent's"
+    if share < (0.2 if born_mature else 0.02):
+        found.lacks(f"no class marks maturity: {gradual}. Give breeders a class of their own", "age_at_maturity")
+        return
+    if share < (0.5 if born_mature else 0.1):
+        found.warnings.append(f"Most may first breed later than the age at maturity: {gradual}.")
+    found.by_class["age_at_maturity"] = ages
+    found.measures["age_at_maturity"] = float(weighted @ newborn / (chance @ newborn))
+
+
+def _fertility_of_parents(projection: Projection, newborn: Array) -> float:
+    """The mean fertility of the parent, at the time of birth, over all the offspring of a cohort."""
+    fertility = projection.fertility
+
+    def over_a_life(gains: Array) -> float:
+        ageing = projection.ageing
+        return float((ageing.discounted(gains, 1.0) if ageing else accumulate(projection.survival.T, gains)) @ newborn)
+
+    return over_a_life(fertility**2) / over_a_life(fertility)
 
 
 def transients(projection: Projection, rates: Growth, found: Findings) -> None:
@@ -249,10 +323,7 @@ def life_cycle(projection: Projection, found: Findings) -> None:
     """Warns of a life cycle that is reducible or periodic."""
     links = projection.kernel.matrix > 0
     stays = np.eye(len(links), dtype=bool)
-    reaches = links | stays
-    for _ in range(len(links).bit_length()):
-        reaches = reaches @ reaches.astype(float) > 0
-    found.facts["reducible"] = reducible = not reaches.all()
+    found.facts["reducible"] = reducible = not _reachable(links).all()
     found.facts["periodic"] = periodic = _is_periodic(projection.kernel.matrix, found.measures["lambda"])
     if reducible:
         entered = (links & ~stays).sum(axis=1).tolist()

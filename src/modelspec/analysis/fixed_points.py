@@ -73,3 +73,17 @@ def _krylov_step(advance: Map, x: Array, gap: Array) -> Array:
 
     system = LinearOperator((len(x), len(x)), pull, dtype=float)
     return np.asarray(gmres(system, gap, rtol=1e-4, restart=min(len(x), 150), maxiter=2)[0])
+
+
+def shifted_solve(slopes: Array | Map, shift: float, right: Array) -> Array:
+    """(shift I - A)^-1 `right`, where `slopes` is the matrix A or its product with a vector. NaN if it is singular."""
+    size = len(right)
+    if isinstance(slopes, np.ndarray):
+        try:
+            return np.asarray(np.linalg.solve(shift * np.eye(size) - slopes, right), dtype=np.float64)
+        except np.linalg.LinAlgError:
+            return np.full(size, np.nan)
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    system = LinearOperator((size, size), lambda direction: shift * direction - slopes(direction), dtype=float)
+    return np.asarray(gmres(system, right, rtol=1e-5, restart=min(size, 150), maxiter=2)[0])

@@ -6,25 +6,83 @@ from dataclasses import replace
 
 import numpy as np
 
+from modelspec.analysis import settling
 from modelspec.analysis.demography import Projection
 from modelspec.analysis.equilibrium import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import Operator
 from modelspec.graph.nodes import Array
+from modelspec.model.abundance import abundances, logarithms
+
+_OF_EQUILIBRIUM = ("equilibrium_total", "return_rate", "return_time")
+
+
+def find(
+    cycle: Cycle, start: Array, closed: bool, found: Findings, linear: Equilibrium | None = None
+) -> Equilibrium | None:
+    """Where a population goes from `start`, checked by its residual and its sign. `found` gets it, or why not.
+
+    A `closed` population, which nothing enters, may die out. `linear` is the equilibrium of a linear model, if it has
+    been solved for.
+    """
+    if closed and not start.any():
+        start = start + 1
+    if linear is not None and settling.residual(cycle, linear.state) <= settling.RESIDUAL:
+        equilibrium, overshot = linear, False
+    else:
+        outcome = settling.settle(cycle, start if linear is None else linear.state)
+        if outcome.state is None:
+            found.lacks((outcome.failure or settling.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
+            return None
+        equilibrium, overshot = _described(cycle, outcome.state, start), outcome.overshot
+    if reason := _fault_in(cycle, equilibrium, start, found):
+        found.lacks(reason, *_OF_EQUILIBRIUM, warn=True)
+        return None
+    if overshot:
+        found.warnings.append(
+            "From `initial`, the model's own steps overshoot the equilibrium and never reach it. "
+            "Check the units of `initial`, and that the rates suit the length of a step."
+        )
+    describe(cycle, equilibrium, found)
+    return equilibrium
 
 
 def settled(cycle: Cycle, start: Array, closed: bool) -> Equilibrium | None:
-    """Where a population goes from `start`. A `closed` one, which nothing enters, may die out."""
-    equilibrium = cycle.settle(start + 1 if closed and not start.any() else start)
-    if equilibrium and closed and np.abs(equilibrium.mean).sum() < 1e-8 * max(np.abs(start).sum(), 1):
-        return replace(equilibrium, state=0 * start, mean=0 * start)
-    return equilibrium
+    """The equilibrium alone, without its measures."""
+    return find(cycle, start, closed, Findings())
+
+
+def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
+    """Where rates such as a sex ratio are undefined with nobody there, extinction is described from just above it."""
+    if np.isfinite(cycle.advance(state)).all():
+        return cycle.described(state)
+    gone = state == 0
+    nearly = cycle.described(np.where(gone, 1e-100 * (np.abs(start) + np.abs(start).max()), state))
+    return replace(nearly, state=state, mean=np.where(gone, 0, nearly.mean))
+
+
+def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findings) -> str | None:
+    """Why `equilibrium` cannot be shown, if it cannot. A sign that is only doubtful gets a warning."""
+    model, layout = cycle.model, cycle.layout
+    if (change := settling.residual(cycle, equilibrium.state)) > settling.RESIDUAL:
+        return f"the best candidate is no equilibrium, since the model's own step changes it by {change:.2g} of itself"
+    amounts, logs = abundances(model), logarithms(model)
+    for state in model.visible_states:
+        classes = layout.slices[state.name]
+        values, initial = equilibrium.mean[classes], start[classes]
+        if values.min() >= -1e-9 * np.abs(values).max() or state.name in logs or initial.min() < 0:
+            continue
+        where = f"`{layout.labels[classes][int(values.argmin())]}` is {values.min():.4g}"
+        # With no other abundance in the model, a state that starts above zero must be the population.
+        if state.name in amounts or (not amounts and initial.any()):
+            return f"the model balances only where {where}, and an abundance cannot be below zero"
+        found.warnings.append(f"At the equilibrium {where}. If that is an abundance, there is no equilibrium.")
+    return None
 
 
 def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
     if equilibrium is None:
-        reason = "the state does not settle; it grows, drifts or cycles"
-        found.lacks(reason, "equilibrium_total", "return_rate", "return_time", warn=True)
+        found.lacks(settling.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
         return
     found.by_class["equilibrium"] = equilibrium.mean
     found.measures["equilibrium_total"] = float(equilibrium.mean[cycle.layout.counted].sum())
