@@ -160,7 +160,8 @@ class Analyzer:
             density = self._steady_orbit(regime).states[0] if regime.scaling else regime.density
         step.set(point, density)
         reproduction = step.operator(REPRODUCTION) if step.reproduces else None
-        return Projection(step.operator(ALL), step.operator(SURVIVAL), reproduction, self.layout.labels)
+        births = demography.births_in(self.model)
+        return Projection(step.operator(ALL), step.operator(SURVIVAL), reproduction, self.layout.labels, births=births)
 
     def _steady_orbit(self, regime: Regime) -> FrequencyOrbit:
         return FrequencyOrbit(self.step, regime, Seasons.none(self.timeframe.steps))
@@ -237,13 +238,15 @@ class Analyzer:
     def _equilibrium(self, point: Point, found: Findings, detail: int) -> Equilibrium | None:
         cycle = self.cycle
         cycle.set(point)
+        solved = None
         if self.step.linear and not cycle.seasonal:
             radius = self.growth_rate(point)
-            equilibrium = cycle.linear_equilibrium(self.step.operator(), radius) if radius < 1 - 1e-9 else None
-        else:
-            start = self._initial(point)
-            equilibrium = regulation.settled(cycle, start, closed=not self.open and self.engine != "mar")
-        regulation.describe(cycle, equilibrium, found)
+            if not radius < 1 - 1e-9:
+                regulation.describe(cycle, None, found)
+                return None
+            solved = cycle.linear_equilibrium(self.step.operator(), radius)
+        closed = not self.open and self.engine != "mar"
+        equilibrium = regulation.find(cycle, self._initial(point), closed, found, solved)
         if equilibrium and self.layout.size <= MOST_FOR_NEWTON and (detail or self.engine == "mar"):
             stability.long_run_effects(cycle, equilibrium, found)
         return equilibrium

@@ -238,12 +238,6 @@ class Cycle:
             )
         return None if found is None else found * scales
 
-    def settle(self, state: Array, periods: int = 3_000) -> Equilibrium | None:
-        """The equilibrium that a population reaches from `state`, or circles."""
-        near, _ = self.iterate(state, periods)
-        found = self.newton(near) if np.isfinite(near).all() else None
-        return None if found is None else self.described(found)
-
     def linear_equilibrium(self, kernel: Operator, radius: float) -> Equilibrium:
         """x = K x + b, where K is stable and the same in every step."""
         state = accumulate(kernel, self.advance(np.zeros(self.layout.size)))

@@ -18,6 +18,7 @@ from modelspec.analysis.equilibrium import Cycle
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.fixed_points import inverse_of
 from modelspec.analysis.operators import spectrum
+from modelspec.analysis.settling import settle
 from modelspec.analysis.timeframe import Timeframe
 from modelspec.errors import listing
 from modelspec.graph.algebra import substitute, where
@@ -117,8 +118,8 @@ class Harvest:
         cycle, self._branch = self.cycle, {}
         initial = initial if self._stock(initial) > 0 else initial + 1
         for factor in 4.0 ** np.array([0, 1, 2, 3, 4, 6, 8, 11]):
-            state = cycle.newton(cycle.iterate(factor * initial, _PERIODS, 1e-6)[0])
-            if fished := self._if_upper(state, _GONE * self._stock(initial)):
+            state = settle(cycle, factor * initial).state
+            if fished := self._if_upper(state, 0.0):
                 self._branch[0.0] = fished
                 return True
         return False

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from modelspec.analysis import settling
-from modelspec.analysis.demography import Projection
+from modelspec.analysis.demography import Births, Projection
 from modelspec.analysis.equilibrium import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.operators import Operator
@@ -47,11 +47,6 @@ def find(
     return equilibrium
 
 
-def settled(cycle: Cycle, start: Array, closed: bool) -> Equilibrium | None:
-    """The equilibrium alone, without its measures."""
-    return find(cycle, start, closed, Findings())
-
-
 def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
     """Where rates such as a sex ratio are undefined with nobody there, extinction is described from just above it."""
     if np.isfinite(cycle.advance(state)).all():
@@ -66,11 +61,12 @@ def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findi
     model, layout = cycle.model, cycle.layout
     if (change := settling.residual(cycle, equilibrium.state)) > settling.RESIDUAL:
         return f"the best candidate is no equilibrium, since the model's own step changes it by {change:.2g} of itself"
+    lowest = cycle.course(equilibrium.state).min(axis=0)  # over the seasons
     amounts, logs = abundances(model), logarithms(model)
     for state in model.visible_states:
         classes = layout.slices[state.name]
-        values, initial = equilibrium.mean[classes], start[classes]
-        if values.min() >= -1e-9 * np.abs(values).max() or state.name in logs or initial.min() < 0:
+        values, initial = lowest[classes], start[classes]
+        if values.min() >= -1e-9 * np.abs(equilibrium.mean[classes]).max() or state.name in logs or initial.min() < 0:
             continue
         where = f"`{layout.labels[classes][int(values.argmin())]}` is {values.min():.4g}"
         # With no other abundance in the model, a state that starts above zero must be the population.
@@ -125,5 +121,6 @@ def leslie(sparse: Projection, steady: Array | None) -> Projection:
         survival, births = survival * scale, births * scale
     if not births.any():
         kernel = Operator.of(survival)
-        return Projection(kernel, kernel, None, sparse.labels, "recruits come from outside, or through a pool")
+        why_barren = "recruits come from outside, or through a pool"
+        return Projection(kernel, kernel, None, sparse.labels, why_barren, Births.NONE)
     return Projection(Operator.of(survival + births), Operator.of(survival), Operator.of(births), sparse.labels)

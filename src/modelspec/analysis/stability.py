@@ -14,8 +14,7 @@ from modelspec.analysis.findings import Findings
 from modelspec.formula.distributions import MultivariateNormal, Univariate
 from modelspec.graph.algebra import plain
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, constant
-from modelspec.model.holding import Holding
+from modelspec.graph.nodes import Array, Node, constant
 from modelspec.model.point import Point
 
 _NEED_NOISE = ("interaction_share", "stationary_reactivity")
@@ -23,19 +22,22 @@ MEASURES = ("variance_return_rate", *_NEED_NOISE, "worst_reactivity")
 
 
 def _process_covariance(cycle: Cycle, point: Point, at: Array) -> Array | None:
-    """The noise's covariance over the flat state, if there is noise and it is normal."""
+    """The noise's mean covariance over the flat state, if there is noise and it is normal."""
     layout = cycle.layout
     states = {state.variable: constant(layout.split(at)[state.name], state.axes) for state in layout.states}
+
+    def mean(node: Node) -> Node:
+        return plain()(cycle.timeframe.mean(node, states))
+
     covariance = np.zeros((layout.size, layout.size))
     for state in layout.states:
         noise, block = state.noise, layout.slices[state.name]
         if noise is None:
             continue
-        noise = noise.map(Holding(cycle.model.clock, states)).map(plain())
         if isinstance(noise, MultivariateNormal) and len(state.axes) == 1:
-            covariance[block, block] = evaluate_on(noise.covariance(), [noise.along, noise.along.twin], point)
+            covariance[block, block] = evaluate_on(mean(noise.covariance()), [noise.along, noise.along.twin], point)
         elif isinstance(noise, Univariate) and noise.name == "normal" and (gaussian := noise.gaussian()):
-            covariance[block, block] = np.diag(evaluate_on(gaussian[2], state.axes, point).ravel() ** 2)
+            covariance[block, block] = np.diag(evaluate_on(mean(gaussian[2] ** 2), state.axes, point).ravel())
         else:
             return None
     return covariance if covariance.any() else None

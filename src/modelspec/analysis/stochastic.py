@@ -42,12 +42,15 @@ class OwnYears:
     Random effects are drawn anew for each pass through its clock. So, unless they are `fitted` or have `values`, are
     yearly parameters with a prior. An AR(1) or a random walk carries on from one pass to the next. If nothing is
     random, its years are drawn with equal weight.
+
+    For a model whose rates depend on the population's structure, `density` gives the total at which to take them.
     """
 
-    def __init__(self, model: Model, point: Point, fitted: bool = False) -> None:
+    def __init__(self, model: Model, point: Point, fitted: bool = False, density: Array | None = None) -> None:
+        self.density = density
         self.model, self.point, self.leaves = model, point, dict[Node, Variable]()
         self.step = Step(model, self._varying)
-        if not self.step.is_projection:
+        if not self.step.is_projection and density is None:
             hint = "Write its dynamics as transitions, or use `forecast`."
             raise fault(Code.METHOD, "this model is not a projection, so it has no stochastic growth rate", hint=hint)
         self.redrawn = [unknown for unknown in model.unknowns if self._is_random(unknown, fitted)]
@@ -93,14 +96,17 @@ class OwnYears:
             for slot, values in series:
                 slot[...] = values[t]
             self.step.refresh()
-            return self.step.apply(state)
+            if self.density is None:
+                return self.step.apply(state)
+            scale = self.density.sum() / (state.sum() or 1.0)
+            return np.asarray(self.step.advance(state * scale) / scale)
 
         return [partial(advance, t) for t in range(clock.steps)]
 
     def _own_maps(self) -> list[Map]:
         """These are used over and over, so they are written out if that is cheap."""
         maps, size = self._maps(self.point), self.step.layout.size
-        if len(maps) * size**2 > _MOST_CELLS_KEPT or len(maps) * size > 50_000:
+        if self.density is not None or len(maps) * size**2 > _MOST_CELLS_KEPT or len(maps) * size > 50_000:
             return maps
         return [np.stack([advance(unit) for unit in np.eye(size)], axis=1).__matmul__ for advance in maps]
 
