@@ -22,6 +22,7 @@ from modelspec.data.writing import write_atomically
 
 _IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
 _COMPILERS = ("cache.py", "machine.py", "entries.py")
+_BEHIND_EQUATIONS = ("source", "native.special")
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
 compiled_here: list[Native] = []  # what this process has had to compile
@@ -56,7 +57,7 @@ def _engine() -> Any:
 def _fingerprint(module: str | None) -> bytes:
     """The processor, the code that compiles, and a function's module with all the native code that it imports."""
     package = Path(__file__).parents[1]
-    modules = [module] if module else ["modelspec.compiler.source", "modelspec.compiler.native.special"]
+    modules = [module] if module else [f"modelspec.compiler.{name}" for name in _BEHIND_EQUATIONS]
     texts = [repr(_target()), *((package / "compiler" / name).read_text(encoding="utf-8") for name in _COMPILERS)]
     for name in modules:  # it grows as it goes
         texts.append(package.joinpath(*name.split(".")[1:]).with_suffix(".py").read_text(encoding="utf-8"))

@@ -12,7 +12,7 @@ from numba import types
 
 from modelspec.compiler import entries
 from modelspec.compiler.kernels import Handwritten, Kernel, Native, Weld
-from modelspec.compiler.native import elementary, special
+from modelspec.compiler.native import elementary, remainders, special, tails
 from modelspec.compiler.native.intrinsics import masked_vectors
 from modelspec.compiler.translation import Options, Translation, translated
 
@@ -57,7 +57,7 @@ def _handwritten(native: Handwritten) -> Translation:
 def _generated(kernel: Kernel) -> Translation:
     from modelspec.compiler.source import source
 
-    namespace = {**vars(special), **vars(elementary)}
+    namespace = {**vars(special), **vars(tails), **vars(remainders), **vars(elementary)}
     exec(source(kernel), namespace)  # generated from operation names and numbers alone
     # Full fastmath would drop the tests for NaN and infinity. Where a last digit can decide a branch, less still.
     exact = any(operation in _BRANCHING for operation, _ in kernel.statements)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import sympy
@@ -15,27 +16,68 @@ _functions: dict[str, Any] = {}
 
 
 def f(name: str, *args: Expr) -> Expr:
-    """A call that SymPy can differentiate by `SLOPES` but will not rewrite: log(exp(x)) is not x at 1000."""
+    """A call that SymPy will not rewrite: log(exp(x)) is not x at 1000."""
     if name == "where" and args[1] == args[2] == 0:
         return sympy.S.Zero
     if name not in _functions:
-        _functions[name] = type(name, (sympy.Function,), {"_eval_derivative": _derivative})
+        _functions[name] = type(name, (sympy.Function,), {})
     return _functions[name](*args)
 
 
-def _derivative(call: Expr, x: Expr) -> Expr:
+def derivative(expr: Expr, x: Expr) -> Expr:
+    """The derivative of `expr` in the symbol `x`, in a form that is right where a term is switched off at zero.
+
+    At a dose of 0, invlogit(b log(dose)) is flat and its argument's slope is infinite; sqrt(a dose) is infinitely
+    steep and its argument does not move. So wherever a zero can meet an infinity, the factors are joined by `chain`.
+    """
+
+    @cache
+    def of(part: Expr) -> Expr:
+        if part.is_Atom:
+            return sympy.Integer(int(part == x))
+        changes = [of(arg) for arg in part.args]
+        if all(change == 0 for change in changes):
+            return sympy.S.Zero
+        if part.is_Add:
+            return sympy.Add(*changes)
+        if part.is_Mul:
+            return _product_rule(part.args, changes)
+        if part.is_Pow:
+            slope = part.exp * part.base ** (part.exp - 1)
+            return _chained(slope, changes[0]) if part.exp < 0 else _scaled(slope, changes[0])
+        return _call_rule(part, changes)
+
+    return of(expr)
+
+
+def _chained(slope: Expr, change: Expr) -> Expr:
+    return slope * change if slope.is_Number or change.is_Number else f("chain", slope, change)
+
+
+def _scaled(factor: Expr, change: Expr) -> Expr:
+    """factor * change, for a finite factor. Of a finite quantity, only a root has an infinite change."""
+    steep = any(type(call).__name__ in ("sqrt", "power") for call in change.atoms(sympy.Function))
+    return _chained(factor, change) if steep else factor * change
+
+
+def _product_rule(factors: Sequence[Expr], changes: list[Expr]) -> Expr:
+    others = (sympy.Mul(*factors[:i], *factors[i + 1 :]) for i in range(len(factors)))
+    return sympy.Add(*(_scaled(rest, change) for rest, change in zip(others, changes) if change != 0))
+
+
+def _call_rule(call: Expr, changes: list[Expr]) -> Expr:
     name, args = type(call).__name__, call.args
-    inner = [arg.diff(x) for arg in args]
     # These choose between derivatives and do not mix them, so an infinity in the other branch does no harm.
     if name == "where":
-        return f("where", args[0], inner[1], inner[2])
+        return f("where", args[0], changes[1], changes[2])
     if name in ("minimum", "maximum"):
-        return f("where", f("less", *args), *(inner if name == "minimum" else inner[::-1]))
-    slopes = SLOPES[name](call, *args) if name in SLOPES else [0] * len(args)
-    links = [(slope, change) for slope, change in zip(slopes, inner) if change != 0]
-    # A root is infinitely steep at zero; but sqrt(a x) does not move with a where x is zero.
-    steep = name in ("sqrt", "power")
-    return sympy.Add(*(f("chain", s, c) if steep and not c.is_number else s * c for s, c in links))
+        return f("where", f("less", *args), *(changes if name == "minimum" else changes[::-1]))
+    if name in STEP_FUNCTIONS:
+        return sympy.S.Zero
+    if name not in SLOPES:
+        raise NotImplementedError(f"`{name}` has no derivative: add it to SLOPES or to STEP_FUNCTIONS")
+    slopes = SLOPES[name](call, *args)
+    return sympy.Add(*(_chained(slope, change) for slope, change in zip(slopes, changes) if change != 0))
 
 
 def _normal_density(z: Expr) -> Expr:
@@ -44,6 +86,11 @@ def _normal_density(z: Expr) -> Expr:
 
 def _gamma_density(x: Expr, a: Expr) -> Expr:
     return f("where", x, f("exp", (a - 1) * f("log", x) - x - f("lgamma", a)), 0)
+
+
+def _gamma_quantile_by_shape(x: Expr, a: Expr) -> Expr:
+    by_density = f("gamma_tail_ratio", x, a) * (f("log", x) - f("digamma", a))
+    return f("where", x, -x * (f("gamma_tail_ratio_slope", x, a, 1) + by_density), 0)
 
 
 def _beta_density(x: Expr, a: Expr, b: Expr) -> Expr:
@@ -55,9 +102,14 @@ def _beta_slopes(x: Expr, a: Expr, b: Expr) -> list[Expr]:
     return [f("beta_cdf_by_a", x, a, b), f("beta_cdf_by_b", x, a, b)]
 
 
-# For each operation, its slope in each argument, given its value y. Those not listed are step functions.
+_COUNT_QUANTILES = ("poisson_quantile", "binomial_quantile", "negative_binomial_quantile")
+# The operations whose slope is zero wherever it exists.
+STEP_FUNCTIONS = ("sign", "floor", "less", "less_equal", "equal", *_COUNT_QUANTILES)
+
+# For each operation, its slope in each argument, given its value y.
 SLOPES: dict[str, Callable[..., list[Expr]]] = {
     "exp": lambda y, x: [y],
+    "expm1": lambda y, x: [f("exp", x)],
     "log": lambda y, x: [1 / x],
     "log1p": lambda y, x: [1 / (1 + x)],
     "sqrt": lambda y, x: [1 / (2 * y)],
@@ -71,10 +123,14 @@ SLOPES: dict[str, Callable[..., list[Expr]]] = {
         f("where", y, y * f("log", x), 0),
     ],
     "lgamma": lambda y, x: [f("digamma", x)],
+    "log1p_remainder": lambda y, u: [u / (1 + u)],
+    "stirling_remainder": lambda y, x, order: [f("stirling_remainder", x, order + 1)],
+    "gamma_tail_ratio": lambda y, *args: [f("gamma_tail_ratio_slope", *args, i) for i in range(2)],
+    "beta_tail_ratio": lambda y, *args: [f("beta_tail_ratio_slope", *args, i) for i in range(3)],
     "normal_cdf": lambda y, x: [_normal_density(x)],
     "normal_quantile": lambda y, p: [1 / _normal_density(y)],
     "gamma_cdf": lambda y, x, a: [_gamma_density(x, a), f("gamma_cdf_by_shape", x, a)],
-    "gamma_quantile": lambda y, p, a: [s / _gamma_density(y, a) for s in (1, -f("gamma_cdf_by_shape", y, a))],
+    "gamma_quantile": lambda y, p, a: [1 / _gamma_density(y, a), _gamma_quantile_by_shape(y, a)],
     "beta_cdf": lambda y, x, a, b: [_beta_density(x, a, b), *_beta_slopes(x, a, b)],
     "beta_quantile": lambda y, p, a, b: [-s / _beta_density(y, a, b) for s in (-1, *_beta_slopes(y, a, b))],
 }
@@ -235,7 +291,7 @@ def source(kernel: Kernel) -> str:
     expr, symbols = equation(kernel)
     # The value that the forward kernel stored stands in for recomputing it.
     stored = {expr: sympy.Symbol("y")} if expr.is_Function and not kernel.adds and kernel.target == RUN else {}
-    function = _function(kernel, [expr.diff(symbols[i]).xreplace(stored) for i in kernel.wanted] or [expr])
+    function = _function(kernel, [derivative(expr, symbols[i]).xreplace(stored) for i in kernel.wanted] or [expr])
     unchanging = {symbol for symbol, how in zip(symbols, kernel.operands) if how == SAME}
     if kernel.looped and not kernel.wanted and (short_cut := _short_cut(expr, unchanging)):
         test, quick = code(short_cut[0]), _function(kernel, [short_cut[1]]).loop()

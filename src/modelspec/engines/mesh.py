@@ -31,7 +31,7 @@ def shares(distribution: Univariate, dimension: Dimension) -> Node:
     else:
         share = _by_midpoint(distribution, dimension, edges)
     if dimension.eviction == "truncate":
-        kept = _between(distribution, *(_level(distribution, constant(end)) for end in edges[[0, -1]]))
+        kept = _between(*(_level(distribution, constant(end)) for end in edges[[0, -1]]))
         share = where(less(0, kept), share / kept, 0)
     return where(less(share, _NEGLIGIBLE), 0, share)
 
@@ -54,23 +54,19 @@ def below(distribution: Univariate, edge: Node) -> Node:
 
 
 def _level(distribution: Univariate, edge: Node) -> Node:
-    """The CDF; for a normal or a lognormal, less 1 above the median, so that the upper tail keeps its digits too."""
+    """The CDF at an edge, less 1 above the median, so that the upper tail keeps its digits too."""
     if not (gaussian := distribution.gaussian()):
-        return below(distribution, edge)
+        upper, mass = distribution.tail(edge - 1e-9 if distribution.discrete else edge)
+        return where(upper, -1, 1) * apply("maximum", mass, _TINY)
     on_log, mean, sd = gaussian
     edge = log(apply("maximum", edge, _TINY)) if on_log else edge
     side = where(less(mean, edge), -1, 1)
     return side * apply("maximum", Univariate("normal", (side * mean, sd)).cdf(side * edge), _TINY)
 
 
-def _across_median(low: Node, high: Node) -> Node:
-    """The difference of two levels of a normal or a lognormal, with the 1 put back if the median lies between them."""
+def _between(low: Node, high: Node) -> Node:
+    """The probability between two edges: the difference of their levels, and 1 more if the median lies between."""
     return high - low + less(high, 0) * less(0, low)
-
-
-def _between(distribution: Univariate, low: Node, high: Node) -> Node:
-    """The probability between two edges, from their levels."""
-    return _across_median(low, high) if distribution.gaussian() else high - low
 
 
 def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
@@ -79,10 +75,9 @@ def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Nod
     place = np.arange(along.size)
     levels = _level(distribution, constant(edges[place.clip(max=len(edges) - 1)], [along]))
     if dimension.eviction not in ("truncate", "lose"):  # the outer classes reach to infinity
-        bottom, top = (_TINY, -_TINY) if distribution.gaussian() else (0, 1)
-        outer = constant(np.where(place > 0, top, bottom), [along])
+        outer = constant(np.where(place > 0, -_TINY, _TINY), [along])
         levels = where(constant((place > 0) & (place < to.size), [along]), levels, outer)
-    return _between(distribution, take(levels, {along: run(to)}), take(levels, {along: run(to, 1)}))
+    return _between(take(levels, {along: run(to)}), take(levels, {along: run(to, 1)}))
 
 
 def levels_behind(matrix: Node) -> Node | None:
@@ -95,7 +90,7 @@ def levels_behind(matrix: Node) -> Node | None:
         return None
     levels, to = difference.args[0].args[0], matrix.axes[-1]
     low, high = (take(levels, {levels.axes[-1]: run(to, start)}) for start in (0, 1))
-    return levels if share is high - low or share is _across_median(low, high) else None
+    return levels if share is _between(low, high) else None
 
 
 def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
@@ -106,8 +101,8 @@ def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -
     share = times_bin_width(exp(distribution.log_density(arrivals(dimension))), dimension)
     if dimension.eviction in ("edge", "overflow"):
         first, last = (constant(np.arange(to.size) == i, [to]) for i in (0, to.size - 1))
-        under, through = (distribution.cdf(constant(end)) for end in edges[[0, -1]])
-        share = share + first * under + last * (1 - through)
+        upper, mass = distribution.tail(constant(edges[-1]))
+        share = share + first * distribution.cdf(constant(edges[0])) + last * where(upper, mass, 1 - mass)
     sd = distribution.args[1] if distribution.name in ("normal", "lognormal") else None
     if sd and sd.constant and not evaluate(sd).all():  # with no spread there is no density, but there is a CDF
         return where(equal(sd, 0), _by_cdf(distribution, dimension, edges), share)
@@ -123,7 +118,7 @@ def _on_labels(distribution: Univariate, dimension: Dimension) -> Node:
     reach = np.full(len(values) + 1, 0.5)
     if len(values) > 1 and not distribution.discrete:
         reach = np.pad(np.diff(values) / 2, 1, mode="edge")
-    lower, upper = (distribution.cdf(constant(ends, [to])) for ends in (values - reach[:-1], values + reach[1:]))
+    lower, upper = (_level(distribution, constant(ends, [to])) for ends in (values - reach[:-1], values + reach[1:]))
     if dimension.plus_group:
-        upper = where(constant(values == values[-1], [to]), 1, upper)
-    return apply("maximum", upper - lower, 0)
+        upper = where(constant(values == values[-1], [to]), -_TINY, upper)
+    return apply("maximum", _between(lower, upper), 0)

@@ -9,15 +9,18 @@ from typing import Self
 
 import numpy as np
 
-from modelspec.formula.families import (
-    FAMILIES,
+from modelspec.formula.densities import poisson_log_density
+from modelspec.formula.families import FAMILIES, Bounds, Family
+from modelspec.formula.logarithms import (
     IMPOSSIBLE,
     LOG_ROOT_TWO_PI,
-    Bounds,
-    Family,
+    gamma_fall,
+    gamma_peak,
+    is_moderate,
     lgamma,
     times_log,
 )
+from modelspec.formula.truncation import Truncated, outer_tail
 from modelspec.graph.algebra import (
     ONE,
     ZERO,
@@ -25,6 +28,7 @@ from modelspec.graph.algebra import (
     cholesky,
     diagonal,
     equal,
+    exp,
     identity,
     less,
     log,
@@ -92,7 +96,7 @@ class Univariate(Distribution):
 
     @property
     def proper(self) -> bool:
-        return self.family.cdf is not None
+        return bool(self.family.cdf or self.family.tail)
 
     @property
     def truncated(self) -> bool:
@@ -121,49 +125,47 @@ class Univariate(Distribution):
             hi = apply("minimum", hi, self.upper) if hi else self.upper
         return lo, hi
 
-    def _outside(self) -> tuple[Node, Node, Node]:
-        """The probabilities below the lower bound, between the bounds, and above the upper one."""
-        cdf, tail = self.family.cdf, self.family.tail
-        assert cdf
-        lower = self.lower and (-apply("floor", -self.lower) - 1 if self.discrete else self.lower)
-        below = cdf(lower, *self.args) if lower else ZERO
-        through = cdf(self.upper, *self.args) if self.upper else ONE
-        if not (tail and lower):
-            return below, through - below, 1 - through
-        # Far into the upper tail the CDF rounds to 1, so there the mass is a difference of tails.
-        above = tail(self.upper, *self.args) if self.upper else ZERO
-        kept = tail(lower, *self.args) - above
-        return below, where(less(below, 0.5), through - below, kept) if self.upper else kept, above
+    @property
+    def _truncation(self) -> Truncated:
+        return Truncated(self.name, self.args, self.lower, self.upper)
 
     def base_log_density(self, x: Node) -> Node:
         """The log density of X, for an x that is known to lie in its support."""
-        value = self.family.log_density(x, *self.args)
         if self.truncated and self.proper:
-            value = value - log(self._outside()[1])
-        return value
+            return self._truncation.log_density(x)
+        return self.family.log_density(x, *self.args)
 
     def log_density(self, x: Node) -> Node:
         x = (x - self.shift) / self.scale
         value = self.base_log_density(x)
         if not self.discrete:
             value = value - log(apply("absolute", self.scale))
-        lo, hi = self.base_support()
-        if lo:
-            at_bound = self.family.open_at_zero and not self.lower
-            value = where(apply("less_equal" if at_bound else "less", x, lo), IMPOSSIBLE, value)
-        return where(less(hi, x), IMPOSSIBLE, value) if hi else value
+        lo, hi = self.family.support(*self.args)
+        beyond = "less_equal" if self.family.open_at_zero else "less"
+        outside = [lo and apply(beyond, x, lo), hi and apply(beyond, hi, x)]
+        outside += [self.lower and less(x, self.lower), self.upper and less(self.upper, x)]
+        if self.discrete and not self.shift.constant:  # a count added to a state
+            outside.append(less(1e-9, apply("absolute", x - apply("floor", x + 0.5))))
+        for test in filter(None, outside):
+            value = where(test, IMPOSSIBLE, value)
+        return value
+
+    def tail(self, x: Node) -> tuple[Node, Node]:
+        """The tail at x that keeps its digits: whether that is the upper one, and its probability."""
+        x = (x - self.shift) / self.scale
+        if self.truncated:
+            upper, mass = self._truncation.tail(x)
+        else:
+            upper, log_mass, _ = outer_tail(self.family, x, self.args)
+            mass = exp(log_mass)
+        return where(less(self.scale, 0), 1 - upper, upper), mass
 
     def cdf(self, x: Node) -> Node:
-        assert self.family.cdf
-        x = (x - self.shift) / self.scale
-        p = self.family.cdf(x, *self.args)
-        if self.truncated:
-            below, kept, above = self._outside()
-            p = (p - below) / kept
-            if self.lower and self.family.tail:
-                p = where(less(below, 0.5), p, 1 - (self.family.tail(x, *self.args) - above) / kept)
-            p = apply("minimum", apply("maximum", p, 0), 1)
-        return where(less(self.scale, 0), 1 - p, p)
+        if self.family.cdf and not self.truncated:
+            p = self.family.cdf((x - self.shift) / self.scale, *self.args)
+            return where(less(self.scale, 0), 1 - p, p)
+        upper, mass = self.tail(x)
+        return where(upper, 1 - mass, mass)
 
     def quantile(self, z: Node) -> Node:
         if self.truncated and not self.proper:
@@ -174,17 +176,13 @@ class Univariate(Distribution):
                 x = lo + apply("exp", z) if lo else (hi or ZERO) - apply("exp", -z)
             return self.shift + self.scale * x
         if self.truncated:
-            below, kept, above = self._outside()
-            under, over = below + kept * apply("normal_cdf", z), above + kept * apply("normal_cdf", -z)
-            z = where(less(under, over), 1, -1) * apply("normal_quantile", apply("minimum", under, over))
+            return self.shift + self.scale * self._truncation.quantile(z)
         return self.shift + self.scale * self.family.quantile(z, *self.args)
 
     def mean(self) -> Node:
-        if not self.truncated:
-            return self.shift + self.scale * self.family.mean(*self.args)
-        scores, weights = np.polynomial.hermite_e.hermegauss(15)
-        points = Axis(max((axis.order for axis in self.axes), default=0) + 0.5, "<quadrature>", len(scores))
-        return total(self.quantile(constant(scores, [points])) * constant(weights / weights.sum(), [points]), [points])
+        if self.truncated and not self.proper:
+            return self.quantile(ZERO)
+        return self.shift + self.scale * (self._truncation.mean() if self.truncated else self.family.mean(*self.args))
 
     def gaussian(self) -> tuple[bool, Node, Node] | None:
         """If this is normal on the plain or the log scale: (whether log, mean, sd) on that scale."""
@@ -251,12 +249,18 @@ class Dirichlet(Multivariate):
             result = where(constant(np.arange(self.along.size) == i, [self.along]), arg, result)
         return result
 
-    def log_density_from_logs(self, log_x: Node) -> Node:
+    def log_density_from_logs(self, log_x: Node, x: Node | None = None) -> Node:
         a, over = self.concentration, [self.along]
-        return total((a - 1) * log_x, over) + (lgamma(total(a, over)) - total(lgamma(a), over))
+        n = total(a, over)
+        if is_moderate(n):
+            return total((a - 1) * log_x, over) + (lgamma(n) - total(lgamma(a), over))
+        falls = gamma_fall(a, n * (x or exp(log_x)) - a, log_x + log(n / a))
+        return (total(gamma_peak(a), over) - gamma_peak(n)) - total(falls + log_x, over)
 
     def log_density(self, x: Node) -> Node:
-        return self.log_density_from_logs(log(x))
+        """Shares are rescaled to sum to 1: rounded up, they would make the density grow without limit."""
+        shares = x / total(x, [self.along])
+        return self.log_density_from_logs(log(shares), shares)
 
     def quantile(self, z: Node) -> Node:
         draws = apply("gamma_quantile", apply("normal_cdf", z), self.concentration)
@@ -283,7 +287,10 @@ class Multinomial(Multivariate):
         n = total(x, over)
         if len(self.args) == 2:
             x, n = x * self.args[0] / n, self.args[0]
-        return total(times_log(x, log(self.shares)), over) + (lgamma(n + 1) - total(lgamma(x + 1), over))
+        if is_moderate(n):
+            return total(times_log(x, log(self.shares)), over) + (lgamma(n + 1) - total(lgamma(x + 1), over))
+        # Independent Poisson counts, given their sum.
+        return total(poisson_log_density(x, n * self.shares), over) - poisson_log_density(n, n)
 
     def quantile(self, z: Node) -> Node:
         """Each count is binomial, given those before it."""

@@ -11,18 +11,27 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from modelspec.formula import densities, tails
+from modelspec.formula.densities import normal_log_density
+from modelspec.formula.logarithms import lgamma, log_normal_cdf, normal_score
 from modelspec.graph.algebra import ONE, ZERO, apply, equal, exp, less, log, sqrt, where
-from modelspec.graph.nodes import Node, Operand, literal
+from modelspec.graph.nodes import Node
+
+__all__ = ["FAMILIES", "RANGES", "Bounds", "Family", "normal_log_density"]
 
 Graph = Callable[..., Node]
 Bounds = tuple[Node | None, Node | None]
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-IMPOSSIBLE = literal(-math.inf)
+_HIGH_SCORE = 5  # above it, the normal CDF has fewer than ten digits of its tail
 
 
 @dataclass(frozen=True)
 class Family:
-    """`arguments` maps each argument's name to its range: one of the keys of `RANGES`, or "any"."""
+    """A family of distributions. `arguments` maps each argument's name to its range: a key of `RANGES`, or "any".
+
+    It needs a `cdf` or a `tail`, or it has no density. A `tail` (see `tails`) keeps its digits on both sides, and a
+    `change` (see `densities`) keeps those of a truncation far into a tail. `size_biased` gives the arguments under
+    which the density is proportional to x f(x), or for counts to (x + 1) f(x + 1): that makes truncated means exact.
+    """
 
     arguments: dict[str, str]
     log_density: Graph
@@ -31,53 +40,31 @@ class Family:
     mean: Graph
     support: Callable[..., Bounds] = lambda *args: (None, None)
     discrete: bool = False
-    open_at_zero: bool = False  # a value of exactly 0 has no density
-    tail: Graph | None = None  # 1 - cdf, for a family in which it can be had without loss of digits
+    open_at_zero: bool = False  # a value of exactly 0 has no density, nor has one at the top of the support
+    tail: Callable[..., tails.Tail] | None = None
+    change: Graph | None = None
+    size_biased: Callable[..., tuple[Node, ...]] | None = None
 
 
 RANGES: dict[str, Callable[[Node], Node]] = {
     "positive": lambda x: less(0, x),
     "zero or more": lambda x: apply("less_equal", 0, x),
-    "from 0 to 1": lambda x: apply("less_equal", 0, x) * apply("less_equal", x, 1),
+    "from 0 to 1": densities.is_chance,
 }
-
-
-def lgamma(x: Operand) -> Node:
-    return apply("lgamma", x)
-
-
-def times_log(count: Node, logarithm: Node) -> Node:
-    """count * log(p), which is 0 for a count of 0 even where p is 0."""
-    return where(count, count * logarithm, 0)
 
 
 def _phi(z: Node) -> Node:
     return apply("normal_cdf", z)
 
 
-def _log_complement(p: Node) -> Node:
-    return apply("log1p", -p)
-
-
-def _clipped(x: Node) -> Node:
-    return apply("minimum", apply("maximum", x, 0), 1)
-
-
-def _above_zero(x: Node, cdf: Callable[[Node], Node]) -> Node:
-    inside = less(0, x)
-    return where(inside, cdf(where(inside, x, 1)), 0)
-
-
-def _count_cdf(x: Node, cdf: Callable[[Node], Node]) -> Node:
-    return where(less(x, 0), 0, cdf(apply("floor", apply("maximum", x, 0))))
+def _level(z: Node) -> Node:
+    """The normal CDF; less 1 where it would round to 1, as the quantiles of the gamma and of counts allow."""
+    tail = apply("maximum", _phi(where(less(_HIGH_SCORE, z), -z, z)), 1e-280)
+    return where(less(_HIGH_SCORE, z), -tail, tail)
 
 
 def _positive(*args: Node) -> Bounds:
     return ZERO, None
-
-
-def normal_log_density(x: Node, mean: Node, sd: Node) -> Node:
-    return -0.5 * ((x - mean) / sd) ** 2 - (log(sd) + LOG_ROOT_TWO_PI)
 
 
 def _normal_cdf(x: Node, mean: Node, sd: Node) -> Node:
@@ -85,43 +72,40 @@ def _normal_cdf(x: Node, mean: Node, sd: Node) -> Node:
     return _phi(where(equal(x, mean) * equal(sd, 0), -math.inf, (x - mean) / sd))
 
 
-def _student_log_density(x: Node, df: Node, mean: Node, sd: Node) -> Node:
-    scale = lgamma((df + 1) / 2) - lgamma(df / 2) - 0.5 * log(df * math.pi) - log(sd)
-    return scale - (df + 1) / 2 * apply("log1p", ((x - mean) / sd) ** 2 / df)
+def _lognormal_cdf(x: Node, mean: Node, sd: Node) -> Node:
+    inside = less(0, x)
+    return where(inside, _phi((log(where(inside, x, 1)) - mean) / sd), 0)
 
 
-def _student_cdf(x: Node, df: Node, mean: Node, sd: Node) -> Node:
-    t = (x - mean) / sd
-    half = 0.5 + t / (2 * sqrt(t**2 + df))  # a Student variable maps onto beta(df/2, df/2)
-    return apply("beta_cdf", half, df / 2, df / 2)
+def _half_normal_quantile(z: Node, sd: Node) -> Node:
+    above = normal_score(log_normal_cdf(-z) - math.log(2))
+    scaled = _phi(z) * math.sqrt(math.pi / 2)  # near zero the density is all but flat
+    return sd * where(less(z, -3.7), scaled * (1 + scaled**2 / 6), above)
 
 
 def _student_quantile(z: Node, df: Node, mean: Node, sd: Node) -> Node:
-    half = apply("beta_quantile", _phi(z), df / 2, df / 2)
-    return mean + sd * sqrt(df) * (half - 0.5) / sqrt(half * (1 - half))
+    """A Student variable maps onto beta(df/2, df/2). At a large df, Fisher's expansion about the normal is used."""
+    side = where(less(0, z), -1, 1)
+    half = apply("beta_quantile", _phi(side * z), df / 2, df / 2)
+    by_beta = side * sqrt(df) * (half - 0.5) / sqrt(half * (1 - half))
+    nearly_normal = z * (1 + (z**2 + 1) / (4 * df) + (5 * z**4 + 16 * z**2 + 3) / (96 * df**2))
+    return mean + sd * where(less(1e4 * (1 + z**2), df), nearly_normal, by_beta)
 
 
-def _binomial_log_density(x: Node, n: Node, p: Node) -> Node:
-    ways = lgamma(n + 1) - lgamma(x + 1) - lgamma(apply("maximum", n - x + 1, 0))
-    value = ways + times_log(x, log(p)) + times_log(n - x, _log_complement(p))
-    return where(RANGES["from 0 to 1"](p), value, IMPOSSIBLE)
+def _beta_quantile(z: Node, a: Node, b: Node) -> Node:
+    high = less(_HIGH_SCORE, z)
+    x = apply("beta_quantile", _phi(where(high, -z, z)), where(high, b, a), where(high, a, b))
+    return where(high, 1 - x, x)
 
 
-def _binomial_cdf(x: Node, n: Node, p: Node) -> Node:
-    def cdf(k: Node) -> Node:
-        return where(less(k, n), apply("beta_cdf", 1 - p, apply("maximum", n - k, 1e-9), k + 1), 1)
-
-    return _count_cdf(x, cdf)
-
-
-def _negative_binomial_log_density(x: Node, mean: Node, size: Node) -> Node:
-    ways = lgamma(x + size) - lgamma(size) - lgamma(x + 1)
-    value = ways - size * apply("log1p", mean / size) + times_log(x, log(mean / (mean + size)))
-    return where(less(mean, 0), IMPOSSIBLE, value)
+def _negative_binomial_quantile(z: Node, mean: Node, size: Node) -> Node:
+    """Past this size the variance is the Poisson's to seven digits, and a larger one would round the mean away."""
+    size = apply("minimum", size, 1e7 * apply("maximum", mean, 1e-7))
+    return apply("negative_binomial_quantile", _level(z), size, size / (size + mean))
 
 
 def _unit_exponential(z: Node) -> Node:
-    return -log(_phi(-z))
+    return -log_normal_cdf(-z)
 
 
 FAMILIES: dict[str, Family] = {
@@ -131,126 +115,151 @@ FAMILIES: dict[str, Family] = {
         cdf=_normal_cdf,
         quantile=lambda z, mean, sd: mean + sd * z,
         mean=lambda mean, sd: mean,
-        tail=lambda x, mean, sd: _phi((mean - x) / sd),
+        tail=tails.normal,
+        change=densities.normal_change,
     ),
     "lognormal": Family(
         {"meanlog": "any", "sdlog": "zero or more"},
-        log_density=lambda x, mean, sd: normal_log_density(log(x), mean, sd) - log(x),
-        cdf=lambda x, mean, sd: _above_zero(x, lambda x: _phi((log(x) - mean) / sd)),
+        log_density=densities.lognormal_log_density,
+        cdf=_lognormal_cdf,
         quantile=lambda z, mean, sd: exp(mean + sd * z),
         mean=lambda mean, sd: exp(mean + sd**2 / 2),
-        tail=lambda x, mean, sd: _phi((mean - log(apply("maximum", x, 1e-300))) / sd),
         support=_positive,
         open_at_zero=True,
+        tail=tails.lognormal,
+        change=densities.lognormal_change,
+        size_biased=lambda mean, sd: (mean + sd**2, sd),
     ),
     "half_normal": Family(
         {"sd": "positive"},
         log_density=lambda x, sd: normal_log_density(x, ZERO, sd) + math.log(2),
-        cdf=lambda x, sd: _above_zero(x, lambda x: 2 * _phi(x / sd) - 1),
-        quantile=lambda z, sd: -sd * apply("normal_quantile", _phi(-z) / 2),
+        cdf=None,
+        quantile=_half_normal_quantile,
         mean=lambda sd: sd * math.sqrt(2 / math.pi),
-        tail=lambda x, sd: 2 * _phi(-apply("maximum", x, 0) / sd),
         support=_positive,
+        tail=tails.half_normal,
+        change=lambda x, y, sd: densities.normal_change(x, y, ZERO, sd),
     ),
     "student_t": Family(
         {"df": "positive", "mean": "any", "sd": "positive"},
-        log_density=_student_log_density,
-        cdf=_student_cdf,
+        log_density=densities.student_log_density,
+        cdf=None,
         quantile=_student_quantile,
         mean=lambda df, mean, sd: mean,
+        tail=tails.student,
+        change=densities.student_change,
     ),
     "uniform": Family(
         {"min": "any", "max": "any"},
         log_density=lambda x, lo, hi: -log(hi - lo),
-        cdf=lambda x, lo, hi: _clipped((x - lo) / (hi - lo)),
+        cdf=lambda x, lo, hi: apply("minimum", apply("maximum", (x - lo) / (hi - lo), 0), 1),
         quantile=lambda z, lo, hi: lo + (hi - lo) * _phi(z),
         mean=lambda lo, hi: (lo + hi) / 2,
         support=lambda lo, hi: (lo, hi),
+        tail=tails.uniform,
     ),
     "beta": Family(
         {"a": "positive", "b": "positive"},
-        log_density=lambda x, a, b: (
-            (a - 1) * log(x) + (b - 1) * _log_complement(x) + (lgamma(a + b) - lgamma(a) - lgamma(b))
-        ),
-        cdf=lambda x, a, b: apply("beta_cdf", _clipped(x), a, b),
-        quantile=lambda z, a, b: apply("beta_quantile", _phi(z), a, b),
+        log_density=densities.beta_log_density,
+        cdf=None,
+        quantile=_beta_quantile,
         mean=lambda a, b: a / (a + b),
         support=lambda a, b: (ZERO, ONE),
         open_at_zero=True,
+        tail=tails.beta,
+        change=densities.beta_change,
+        size_biased=lambda a, b: (a + 1, b),
     ),
     "gamma": Family(
         {"shape": "positive", "rate": "positive"},
-        log_density=lambda x, shape, rate: (shape - 1) * log(x) - rate * x + (shape * log(rate) - lgamma(shape)),
-        cdf=lambda x, shape, rate: _above_zero(x, lambda x: apply("gamma_cdf", rate * x, shape)),
-        quantile=lambda z, shape, rate: apply("gamma_quantile", _phi(z), shape) / rate,
+        log_density=densities.gamma_log_density,
+        cdf=None,
+        quantile=lambda z, shape, rate: apply("gamma_quantile", _level(z), shape) / rate,
         mean=lambda shape, rate: shape / rate,
         support=_positive,
         open_at_zero=True,
+        tail=tails.gamma,
+        change=densities.gamma_change,
+        size_biased=lambda shape, rate: (shape + 1, rate),
     ),
     "inverse_gamma": Family(
         {"shape": "positive", "scale": "positive"},
-        log_density=lambda x, shape, scale: -(shape + 1) * log(x) - scale / x + (shape * log(scale) - lgamma(shape)),
-        cdf=lambda x, shape, scale: _above_zero(x, lambda x: 1 - apply("gamma_cdf", scale / x, shape)),
-        quantile=lambda z, shape, scale: scale / apply("gamma_quantile", _phi(-z), shape),
+        log_density=densities.inverse_gamma_log_density,
+        cdf=None,
+        quantile=lambda z, shape, scale: scale / apply("gamma_quantile", _level(-z), shape),
         mean=lambda shape, scale: where(less(1, shape), scale / (shape - 1), math.inf),
         support=_positive,
         open_at_zero=True,
+        tail=tails.inverse_gamma,
+        change=densities.inverse_gamma_change,
+        size_biased=lambda shape, scale: (shape - 1, scale),
     ),
     "exponential": Family(
         {"rate": "positive"},
         log_density=lambda x, rate: log(rate) - rate * x,
-        cdf=lambda x, rate: _above_zero(x, lambda x: 1 - exp(-rate * x)),
+        cdf=None,
         quantile=lambda z, rate: _unit_exponential(z) / rate,
         mean=lambda rate: 1 / rate,
-        tail=lambda x, rate: exp(-rate * apply("maximum", x, 0)),
         support=_positive,
+        tail=tails.exponential,
+        change=lambda x, y, rate: rate * (y - x),
     ),
     "weibull": Family(
         {"shape": "positive", "scale": "positive"},
-        log_density=lambda x, shape, scale: (
-            (shape - 1) * (log(x) - log(scale)) - exp(shape * (log(x) - log(scale))) + log(shape / scale)
-        ),
-        cdf=lambda x, shape, scale: _above_zero(x, lambda x: 1 - exp(-((x / scale) ** shape))),
+        log_density=densities.weibull_log_density,
+        cdf=None,
         quantile=lambda z, shape, scale: scale * _unit_exponential(z) ** (1 / shape),
         mean=lambda shape, scale: scale * exp(lgamma(1 + 1 / shape)),
         support=_positive,
         open_at_zero=True,
+        tail=tails.weibull,
+        change=densities.weibull_change,
     ),
     "poisson": Family(
         {"mean": "zero or more"},
-        log_density=lambda x, mean: where(less(mean, 0), IMPOSSIBLE, times_log(x, log(mean)) - mean - lgamma(x + 1)),
-        cdf=lambda x, mean: _count_cdf(x, lambda k: 1 - apply("gamma_cdf", mean, k + 1)),
-        quantile=lambda z, mean: apply("poisson_quantile", _phi(z), mean),
+        log_density=densities.poisson_log_density,
+        cdf=None,
+        quantile=lambda z, mean: apply("poisson_quantile", _level(z), mean),
         mean=lambda mean: mean,
         support=_positive,
         discrete=True,
+        tail=tails.poisson,
+        change=densities.poisson_change,
+        size_biased=lambda mean: (mean,),
     ),
     "negative_binomial": Family(
         {"mean": "zero or more", "size": "positive"},
-        log_density=_negative_binomial_log_density,
-        cdf=lambda x, mean, size: _count_cdf(x, lambda k: apply("beta_cdf", size / (size + mean), size, k + 1)),
-        quantile=lambda z, mean, size: apply("negative_binomial_quantile", _phi(z), size, size / (size + mean)),
+        log_density=densities.negative_binomial_log_density,
+        cdf=None,
+        quantile=_negative_binomial_quantile,
         mean=lambda mean, size: mean,
         support=_positive,
         discrete=True,
+        tail=tails.negative_binomial,
+        change=densities.negative_binomial_change,
+        size_biased=lambda mean, size: (mean + mean / size, size + 1),
     ),
     "bernoulli": Family(
         {"p": "from 0 to 1"},
-        log_density=lambda x, p: where(RANGES["from 0 to 1"](p), where(x, log(p), _log_complement(p)), IMPOSSIBLE),
-        cdf=lambda x, p: _count_cdf(x, lambda k: where(k, 1, 1 - p)),
+        log_density=densities.bernoulli_log_density,
+        cdf=None,
         quantile=lambda z, p: less(1 - p, _phi(z)),
         mean=lambda p: p,
         support=lambda p: (ZERO, ONE),
         discrete=True,
+        tail=tails.bernoulli,
     ),
     "binomial": Family(
         {"n": "zero or more", "p": "from 0 to 1"},
-        log_density=_binomial_log_density,
-        cdf=_binomial_cdf,
-        quantile=lambda z, n, p: apply("binomial_quantile", _phi(z), n, p),
+        log_density=densities.binomial_log_density,
+        cdf=None,
+        quantile=lambda z, n, p: apply("binomial_quantile", _level(z), n, p),
         mean=lambda n, p: n * p,
         support=lambda n, p: (ZERO, n),
         discrete=True,
+        tail=tails.binomial,
+        change=densities.binomial_change,
+        size_biased=lambda n, p: (n - 1, p),
     ),
     # These two have no density: they only say where a parameter may lie.
     "flat": Family({}, log_density=lambda x: ZERO, cdf=None, quantile=lambda z: z, mean=lambda: ZERO),

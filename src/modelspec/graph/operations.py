@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from modelspec.graph.special import beta_tail_ratio, gamma_tail_ratio, log1p_remainder, stirling_remainder
+
 Function = Callable[..., Any]
 _FEW_CELLS = 100_000  # Python is done with these before SciPy could be imported
 
@@ -39,12 +41,32 @@ def _lgamma(x: Any) -> Any:
     return np.where(distinct < 0, np.nan, values)[which]
 
 
+def _gamma_quantile(p: Any, shape: Any) -> Any:
+    """Here and for counts, a negative p stands for 1 + p, and so keeps the digits of an upper tail."""
+    p, shape = np.broadcast_arrays(p, shape)
+    x = np.array(_special("gammaincinv")(shape, p))
+    x[p < 0] = _special("gammainccinv")(shape[p < 0], -p[p < 0])
+    return x
+
+
 def _count_quantile(family: str) -> Function:
-    def quantile(p: Any, *args: Any) -> Any:
-        counts = getattr(importlib.import_module("scipy.stats"), family).ppf(p, *args)
-        return np.maximum(counts, 0.0)
+    def quantile(*arguments: Any) -> Any:
+        counts = getattr(importlib.import_module("scipy.stats"), family)
+        p, *args = np.broadcast_arrays(*arguments)
+        found = np.array(np.maximum(counts.ppf(p, *args), 0.0))
+        if (upper := p < 0).any():
+            found[upper] = _least_count(lambda k: counts.sf(k, *(arg[upper] for arg in args)) + p[upper])
+        return found
 
     return quantile
+
+
+def _least_count(excess: Function) -> Any:
+    """The least whole number at which a falling function is zero or less, found one binary digit at a time."""
+    count = 0 * excess(0.0)
+    for power in range(52, -1, -1):
+        count = count + 2.0**power * (excess(count + 2.0**power - 1) > 0)
+    return count
 
 
 def _comparison(test: Function) -> Function:
@@ -59,6 +81,7 @@ OPERATIONS: dict[str, Function] = {
     "negate": np.negative,
     "power": np.power,
     "exp": np.exp,
+    "expm1": np.expm1,
     "log": np.log,
     "log1p": np.log1p,
     "sqrt": np.sqrt,
@@ -76,10 +99,14 @@ OPERATIONS: dict[str, Function] = {
     "equal": _comparison(np.equal),
     "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
     "lgamma": _lgamma,
+    "log1p_remainder": log1p_remainder,
+    "stirling_remainder": stirling_remainder,
+    "gamma_tail_ratio": gamma_tail_ratio,
+    "beta_tail_ratio": beta_tail_ratio,
     "normal_cdf": _normal_cdf,
     "normal_quantile": _special("ndtri"),
     "gamma_cdf": lambda x, shape: _special("gammainc")(shape, x),
-    "gamma_quantile": lambda p, shape: _special("gammaincinv")(shape, p),
+    "gamma_quantile": _gamma_quantile,
     "beta_cdf": lambda x, a, b: _special("betainc")(a, b, x),
     "beta_quantile": lambda p, a, b: _special("betaincinv")(a, b, p),
     "poisson_quantile": _count_quantile("poisson"),

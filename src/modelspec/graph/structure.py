@@ -12,9 +12,11 @@ from modelspec.graph.algebra import (
     Rewrite,
     add_up,
     apply,
+    core_of,
     equal,
     less,
     rebuild,
+    recurrence,
     take,
     total,
     where,
@@ -122,6 +124,11 @@ def _presence(node: Node, args: list[Node]) -> Node:
         return take(args[0], dict(node.index))
     if isinstance(node, Sum):
         return equal(total(1 - args[0], node.over, dict(node.into)), 0)
+    if isinstance(node, Routine) and node.name == "recurrence":
+        # A gap spoils its own cell and those after it. The first factor is never used.
+        (along,), (factor, term) = core_of(node), args
+        gaps = 1 - term + (1 - factor) * constant(np.arange(along.size) > 0, [along])
+        return equal(recurrence(1, gaps, along), 0)
     if isinstance(node, Routine):
         core = union(axis for arg in node.args for axis in arg.axes if axis not in node.axes[:-1])
         return equal(add_up(total(1 - arg, [a for a in core if a in arg.axes]) for arg in args), 0)

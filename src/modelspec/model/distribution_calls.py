@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from modelspec.errors import Code
+from modelspec.errors import Code, Place, fault
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
@@ -16,9 +17,9 @@ from modelspec.formula.distributions import (
 )
 from modelspec.formula.families import FAMILIES, RANGES
 from modelspec.formula.syntax import Call, Expression
-from modelspec.graph.algebra import less
+from modelspec.graph.algebra import apply, less
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Node, constant
+from modelspec.graph.nodes import Node, constant, variables_in
 
 if TYPE_CHECKING:
     from modelspec.model.translate import Translator
@@ -76,6 +77,20 @@ def _truncated(reader: Translator, tree: Call) -> Distribution:
         lo, hi = hi, lo
     lower, upper = (bound and (bound - dist.shift) / dist.scale for bound in (lo, hi))
     return reader.aligned(replace(dist, lower=lower, upper=upper))
+
+
+def require_whole_counts(observed_as: Distribution, states: Collection[Node], place: Place | None) -> None:
+    """Refuses to observe a count that is scaled, or shifted by an estimate: the data would not be among its values."""
+    if not (isinstance(observed_as, Univariate) and observed_as.discrete):
+        return
+    name, scale = observed_as.name, observed_as.scale
+    if not scale.constant or (evaluate(apply("absolute", apply("absolute", scale) - 1)) > 0).any():
+        cause = f"`{name}` gives counts, which can be shifted by a whole number but not scaled"
+        hint = "Observe the counts themselves, and put the factor inside, as in `poisson(effort * mu)`."
+        raise fault(Code.DISTRIBUTION, cause, place, hint)
+    if not set(variables_in(observed_as.shift)) <= set(states):
+        cause = f"`{name}` gives counts, which can be shifted by a whole number but not by an estimate"
+        raise fault(Code.DISTRIBUTION, cause, place, "Put the term inside, as in `poisson(background + mu)`.")
 
 
 def _require(reader: Translator, condition: Node, cause: str, part: Expression) -> None:

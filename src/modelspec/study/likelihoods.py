@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class LogLikelihood:
     n: int
     method: str
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
 
     def __float__(self) -> float:
         return self.loglik
@@ -53,7 +54,8 @@ def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
     if particles and not model.latent:
         notes.append("The model has no latent states, so no particles were needed.")
     if not model.latent or (particles is None and is_linear_gaussian(model)):
-        return LogLikelihood(_exact(model, point), None, model.n, "Kalman filter" if model.latent else "exact", notes)
+        method = "Kalman filter" if model.latent else "exact"
+        return LogLikelihood(_exact(model, point), None, model.n, method, notes, list(model.warnings))
     return _filtered(model, point, particles or PARTICLES, seed, notes)
 
 
@@ -87,4 +89,5 @@ def _filtered(model: Model, point: Point, particles: int, seed: int, notes: list
             f"The estimate is rough, and probably too low: at {runs.when(step)} the filter rests on {size:.1f} "
             "effective particles. Use more `--particles`."
         )
-    return LogLikelihood(value, se, model.n, f"mean of {FILTERS} particle filters of {particles:,} particles", notes)
+    method = f"mean of {FILTERS} particle filters of {particles:,} particles"
+    return LogLikelihood(value, se, model.n, method, notes, list(model.warnings))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from modelspec.compiler.native.intrinsics import Pointer, unaliased, use_masked_vectors
+from modelspec.compiler.native.intrinsics import Pointer, select, unaliased, use_masked_vectors
 
 
 @unaliased
@@ -11,6 +11,16 @@ def dot(n: int, a: Pointer, b: Pointer) -> float:
     total = 0.0
     for i in range(n):
         total += a[i] * b[i]
+    return total
+
+
+@unaliased
+def dot_skipping_zeros(n: int, weights: Pointer, values: Pointer) -> float:
+    """A value with no weight may be infinite, as the log of an empty state is."""
+    use_masked_vectors()
+    total = 0.0
+    for i in range(n):
+        total += select(weights[i] == 0.0, 0.0, weights[i] * values[i])
     return total
 
 

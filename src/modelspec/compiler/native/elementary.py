@@ -116,8 +116,8 @@ def normal_cdf(x: float) -> float:
 
 _stirling = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156])
 _stirling_slope = polynomial([1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12])
-_rising = polynomial([0, 5040, 13068, 13132, 6769, 1960, 322, 28, 1])  # x (x + 1) ... (x + 7)
-_rising_slope = polynomial([5040, 26136, 39396, 27076, 9800, 1932, 196, 8])
+rising = polynomial([0, 5040, 13068, 13132, 6769, 1960, 322, 28, 1])  # x (x + 1) ... (x + 7)
+rising_slope = polynomial([5040, 26136, 39396, 27076, 9800, 1932, 196, 8])
 
 
 @inlined
@@ -126,7 +126,7 @@ def lgamma(x: float) -> float:
     small = x < 8.0
     z = select(small, x + 8.0, x)
     series = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + _stirling(1.0 / (z * z)) / z
-    return select(x < 0.0, nan, select(x == inf, inf, series - log(select(small, _rising(x), 1.0))))
+    return select(x < 0.0, nan, select(x == inf, inf, series - log(select(small, rising(x), 1.0))))
 
 
 @inlined
@@ -134,7 +134,7 @@ def digamma(x: float) -> float:
     small = x < 8.0
     z = select(small, x + 8.0, x)
     series = log(z) - 0.5 / z - _stirling_slope(1.0 / (z * z)) / (z * z)
-    return series - select(small, _rising_slope(x) / _rising(x), 0.0)
+    return series - select(small, rising_slope(x) / rising(x), 0.0)
 
 
 @inlined

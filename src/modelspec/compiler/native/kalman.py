@@ -5,232 +5,122 @@
 The state has d cells, and there are m series. Observations are taken one at a time, so any pattern of gaps works
 and no matrix is inverted. The gradient runs the filter backwards; `inference.smoothing` reads what that leaves.
 A mean and its covariance, (a, P), are stored one after the other, and so are their adjoints.
+
+The first state is a0 + root' e, for standard normal e. If it is so vague that P has lost digits in shrinking to fit
+the data, the filter is run again by `kalman_vague`, which is slower and loses none.
 """
 
 from __future__ import annotations
 
-import math
+from modelspec.compiler.native.arithmetic import add_scaled, clear, copy
+from modelspec.compiler.native.intrinsics import Pointer, native, offset
+from modelspec.compiler.native.kalman_steps import (
+    A_VARIES,
+    CENSUS_AT_END,
+    H_ESTIMATED,
+    H_VARIES,
+    Q_VARIES,
+    add_product,
+    predict,
+    predict_backward,
+    step_record,
+    update,
+    update_backward,
+)
+from modelspec.compiler.native.kalman_vague import vague_backward, vague_forward
 
-from modelspec.compiler.native.arithmetic import add_scaled, clear, copy, dot
-from modelspec.compiler.native.elementary import absolute, inf, log
-from modelspec.compiler.native.intrinsics import Pointer, inlined, native, offset
-
-# The flags of `layout`.
-CENSUS_AT_END, A_VARIES, Q_VARIES, H_VARIES, H_ESTIMATED = range(5)
-_ROUNDING = 1e-13  # a variance that has cancelled to less than this share of itself is zero
+_MOST_SHRINKAGE = 1e6  # a variance that shrinks by this factor keeps ten digits
 
 
 @native
-def _product(d: int, to: Pointer, a: Pointer, row: int, column: int, b: Pointer, b_row: int, b_column: int) -> None:
-    """to += a b, skipping the zeros of a. The strides let either be transposed."""
-    for i in range(d):
+def _has_lost_digits(steps: int, d: int, m: int, scratch: Pointer, h_step: int, h: Pointer, present: Pointer) -> bool:
+    """Whether some observation's variance is tiny beside the largest that its cells have had."""
+    size = d + d * d
+    largest = offset(scratch, 2 * size)
+    clear(d, largest)
+    for t in range(steps):
+        record = step_record(scratch, t, d, m)
         for k in range(d):
-            scale = a[i * row + k * column]
-            if scale != 0.0:
-                if b_column == 1:
-                    add_scaled(d, offset(to, i * d), scale, offset(b, k * b_row))
-                else:
-                    for j in range(d):
-                        to[i * d + j] += scale * b[k * b_row + j * b_column]
-
-
-@native
-def _symmetrise(d: int, matrix: Pointer) -> None:
-    """No observation damps an asymmetry left by rounding, so under unstable dynamics it would grow."""
-    for i in range(d):
-        for j in range(i):
-            matrix[i * d + j] = matrix[j * d + i] = 0.5 * (matrix[i * d + j] + matrix[j * d + i])
-
-
-@inlined
-def _record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
-    """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series.
-
-    Before the records come the first state, the running adjoint, and room to work.
-    """
-    return offset(scratch, 4 * (d + d * d) + t * (2 * (d + d * d) + m * (d + 2)))
-
-
-@native
-def _predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Pointer, work: Pointer) -> None:
-    for i in range(d):
-        to[i] = c[i] + dot(d, offset(a, i * d), source)
-    clear(d * d, work)
-    _product(d, work, a, d, 1, offset(source, d), d, 1)
-    copy(d * d, offset(to, d), q)
-    _product(d, offset(to, d), a, d, 1, work, 1, d)
-    _symmetrise(d, offset(to, d))
-
-
-@native
-def _predict_backward(
-    d: int, adjoint: Pointer, source: Pointer, a: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer, work: Pointer
-) -> None:
-    """Turns `adjoint`, of the predicted (a, P), into that of `source`."""
-    d_p, left, right = offset(adjoint, d), work, offset(work, d * d)
-    add_scaled(d, d_c, 1.0, adjoint)
-    add_scaled(d * d, d_q, 1.0, d_p)
-    clear(2 * d * d, work)
-    _product(d, left, a, 1, d, d_p, d, 1)  # A' dP
-    _product(d, right, left, 1, d, offset(source, d), d, 1)  # dP A P
-    add_scaled(d * d, d_a, 2.0, right)
-    clear(d * d, d_p)
-    _product(d, d_p, a, 1, d, left, 1, d)  # A' dP A
-    _symmetrise(d, d_p)
-    clear(d, right)
-    for i in range(d):
-        add_scaled(d, offset(d_a, i * d), adjoint[i], source)
-        add_scaled(d, right, adjoint[i], offset(a, i * d))
-    copy(d, adjoint, right)
-
-
-@native
-def _clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
-    """An observation without error can fix a cell exactly; rounding must not leave it a variance."""
-    for i in range(d):
-        if p[i * d + i] <= _ROUNDING * saved[i] * saved[i] / variance:
-            for j in range(d):
-                p[i * d + j] = p[j * d + i] = 0.0
-
-
-@native
-def _update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
-    """Conditions (a, P) on one observation, and returns its log predictive density."""
-    p, uncancelled_variance, uncancelled_mean = offset(state, d), 0.0, absolute(y)
-    clear(d, saved)
-    for k in range(d):
-        if h[k] != 0.0:
-            add_scaled(d, saved, h[k], offset(p, k * d))
-            uncancelled_variance += h[k] * h[k] * p[k * d + k]
-            uncancelled_mean += absolute(h[k] * state[k])
-    error, variance = y - dot(d, h, state), dot(d, h, saved) + r
-    if r == 0.0 and variance <= _ROUNDING * uncancelled_variance:
-        variance = 0.0
-    saved[d], saved[d + 1] = error, variance
-    if variance <= 0.0:  # a value that is known exactly says nothing, unless it is contradicted
-        return 0.0 if absolute(error) <= 1e-9 * uncancelled_mean else -inf
-    add_scaled(d, state, error / variance, saved)
-    for i in range(d):
-        add_scaled(d, offset(p, i * d), -saved[i] / variance, saved)
-    if r == 0.0:
-        _clear_known(d, p, saved, variance)
-    return -0.5 * (math.log(2 * math.pi) + log(variance) + error * error / variance)
-
-
-@native
-def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, pulled: Pointer) -> None:
-    """dP becomes L' dP L, where L = I - k h' and k is the gain. `pulled` holds dP k, and is overwritten.
-
-    One side is done and then the other, since the expanded product cancels badly under a vague initial state.
-    """
-    variance = saved[d + 1]
-    for j in range(d):
-        if h[j] != 0.0:
-            for i in range(d):
-                d_p[i * d + j] -= pulled[i] * h[j]
-    for j in range(d):
-        if h[j] != 0.0:
-            pulled[j] = 0.0
-            for i in range(d):
-                pulled[j] += saved[i] / variance * d_p[i * d + j]
-    for i in range(d):
-        if h[i] != 0.0:
-            add_scaled(d, offset(d_p, i * d), -h[i], pulled)
-
-
-@native
-def _update_backward(
-    d: int, adjoint: Pointer, state: Pointer, saved: Pointer, h: Pointer, weight: float,
-    h_estimated: bool, d_h: Pointer, pulled: Pointer,
-) -> tuple[float, float]:  # fmt: skip
-    """Takes `adjoint` back through one update, and returns the adjoints of y and r.
-
-    Only the adjoint of h needs the state before the update; if that is wanted, `state` is taken back too.
-    """
-    p, d_p, error, variance = offset(state, d), offset(adjoint, d), saved[d], saved[d + 1]
-    if variance <= 0.0:
-        return 0.0, 0.0
-    for i in range(d):
-        pulled[i] = dot(d, offset(d_p, i * d), saved) / variance
-    along, scaled_error = dot(d, adjoint, saved) / variance, error / variance
-    d_error = along - weight * scaled_error
-    direct = 0.5 * weight * (scaled_error * scaled_error - 1.0 / variance) - along * scaled_error
-    d_variance = direct + dot(d, pulled, saved) / variance
-    if h_estimated:
-        add_scaled(d, state, -scaled_error, saved)
-        for i in range(d):
-            row = offset(p, i * d)
-            add_scaled(d, row, saved[i] / variance, saved)
-            through_gain = scaled_error * dot(d, row, adjoint) - 2.0 * dot(d, row, pulled)
-            d_h[i] += 2.0 * d_variance * saved[i] - d_error * state[i] + through_gain
-    _through_gain(d, d_p, saved, h, pulled)
-    for i in range(d):
-        if h[i] != 0.0:
-            for j in range(d):
-                half = 0.5 * h[i] * (adjoint[j] * scaled_error + direct * h[j])
-                d_p[i * d + j] += half
-                d_p[j * d + i] += half
-    add_scaled(d, adjoint, -d_error, h)
-    return d_error, d_variance
+            largest[k] = max(largest[k], record[d + k * d + k])
+        for j in range(m):
+            if present[t * m + j]:
+                row, before = offset(h, t * h_step + j * d), 0.0
+                for k in range(d):
+                    before += row[k] * row[k] * largest[k]
+                if not before <= _MOST_SHRINKAGE * record[2 * size + j * (d + 2) + d + 1]:
+                    return True
+    return False
 
 
 @native
 def kalman(
     steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
-    layout: Pointer, a0: Pointer, p0: Pointer, a: Pointer, c: Pointer, q: Pointer,
+    layout: Pointer, a0: Pointer, root: Pointer, a: Pointer, c: Pointer, q: Pointer,
     h: Pointer, y: Pointer, r: Pointer, present: Pointer,
 ) -> None:  # fmt: skip
     """`terms` gets each step's log predictive density."""
     size, previous = d + d * d, scratch
     lag = 0 if layout[CENSUS_AT_END] else 1
     copy(d, scratch, a0)
-    copy(d * d, offset(scratch, d), p0)
+    clear(d * d, offset(scratch, d))
+    add_product(d, offset(scratch, d), root, 1, d, root, d, 1)
     for t in range(steps):
-        record, s = _record(scratch, t, d, m), t - lag
+        record, s = step_record(scratch, t, d, m), t - lag
         if s < 0:
             copy(size, record, previous)
         else:
             a_now = offset(a, int(layout[A_VARIES]) * s * d * d)
             q_now = offset(q, int(layout[Q_VARIES]) * s * d * d)
-            _predict(d, record, previous, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
+            predict(d, record, previous, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
         previous = offset(record, size)
         copy(size, previous, record)
         terms[t] = 0.0
         for j in range(m):
             if present[t * m + j]:
                 saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[H_VARIES]) * t * m + j) * d
-                terms[t] += _update(d, previous, saved, offset(h, row), y[t * m + j], r[t * m + j])
+                terms[t] += update(d, previous, saved, offset(h, row), y[t * m + j], r[t * m + j])
+    is_vague = step_record(scratch, steps, d, m)
+    is_vague[0] = _has_lost_digits(steps, d, m, scratch, int(layout[H_VARIES]) * m * d, h, present)
+    if is_vague[0]:
+        vague_forward(steps, d, m, terms, scratch, layout, root, a, c, q, h, y, r, present)
 
 
 @native
 def kalman_backward(
     steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
-    layout: Pointer, a0: Pointer, p0: Pointer, a: Pointer, c: Pointer, q: Pointer,
+    layout: Pointer, a0: Pointer, root: Pointer, a: Pointer, c: Pointer, q: Pointer,
     h: Pointer, y: Pointer, r: Pointer, present: Pointer,
-    d_terms: Pointer, d_layout: Pointer, d_a0: Pointer, d_p0: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer,
+    d_terms: Pointer, d_layout: Pointer, d_a0: Pointer, d_root: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer,
     d_h: Pointer, d_y: Pointer, d_r: Pointer, d_present: Pointer,
 ) -> None:  # fmt: skip
     """Leaves in each record, in place of the filtered (a, P), the adjoint of the predicted."""
+    if step_record(scratch, steps, d, m)[0]:
+        vague_backward(
+            steps, d, m, scratch, layout, root, a, h, y, r, present, d_terms, d_a0, d_root, d_a, d_c, d_q, d_h, d_y, d_r
+        )
+        return
     size, lag, h_estimated = d + d * d, (0 if layout[CENSUS_AT_END] else 1), layout[H_ESTIMATED] != 0.0
     adjoint, work = offset(scratch, size), offset(scratch, 2 * size)
     clear(size, adjoint)
     for t in range(steps - 1, -1, -1):
-        record, s = _record(scratch, t, d, m), t - lag
+        record, s = step_record(scratch, t, d, m), t - lag
         filtered = offset(record, size)
         for j in range(m - 1, -1, -1):
             if present[t * m + j]:
                 saved, row = offset(record, 2 * size + j * (d + 2)), (int(layout[H_VARIES]) * t * m + j) * d
-                by_y, by_r = _update_backward(
+                by_y, by_r = update_backward(
                     d, adjoint, filtered, saved, offset(h, row), d_terms[t], h_estimated, offset(d_h, row), work
                 )
                 d_y[t * m + j] += by_y
                 d_r[t * m + j] += by_r
         copy(size, filtered, adjoint)
         if s >= 0:
-            source = offset(_record(scratch, t - 1, d, m), size) if t else scratch
+            source = offset(step_record(scratch, t - 1, d, m), size) if t else scratch
             at_a, at_q = int(layout[A_VARIES]) * s * d * d, int(layout[Q_VARIES]) * s * d * d
-            _predict_backward(
+            predict_backward(
                 d, adjoint, source, offset(a, at_a), offset(d_a, at_a), offset(d_c, s * d), offset(d_q, at_q), work
             )
     add_scaled(d, d_a0, 1.0, adjoint)
-    add_scaled(d * d, d_p0, 1.0, offset(adjoint, d))
+    clear(d * d, work)
+    add_product(d, work, root, d, 1, offset(adjoint, d), d, 1)
+    add_scaled(d * d, d_root, 2.0, work)

@@ -1,4 +1,7 @@
-"""Incomplete gamma and beta functions with their derivatives, and quantiles. These are rarely in a hot loop."""
+"""Incomplete gamma and beta functions with their derivatives, and quantiles. These are rarely in a hot loop.
+
+The quantiles of the gamma and of counts also take a negative p, which stands for 1 + p and so keeps an upper tail.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,8 @@ from modelspec.compiler.native.elementary import (
     sqrt,
 )
 from modelspec.compiler.native.intrinsics import native
+from modelspec.compiler.native.remainders import log1p_remainder, stirling_remainder
+from modelspec.compiler.native.tails import gamma_tail_ratio
 
 _MOST_TERMS = 2_000_000
 
@@ -104,20 +109,41 @@ def normal_quantile(p: float) -> float:
 
 
 @native
+def _score(p: float) -> float:
+    return -normal_quantile(-p) if p < 0.0 else normal_quantile(p)
+
+
+@native
+def _gamma_log_tail(x: float, shape: float, upper: bool) -> tuple[float, float]:
+    """The log of one tail, and the inverse of that log's slope in log x."""
+    u = (x - shape) / shape
+    fall = shape * (log1p_remainder(u) if absolute(u) < 0.25 else u - log(x / shape))
+    log_density = 0.5 * log(shape / math.tau) - stirling_remainder(shape, 0.0) - fall
+    ratio = gamma_tail_ratio(x, shape)
+    outer = log(absolute(ratio)) + log_density
+    if (ratio < 0.0) == upper:
+        return outer, ratio
+    inner = log1p(-exp(outer))
+    return inner, exp(inner - log_density) * (-1.0 if upper else 1.0)
+
+
+@native
 def gamma_quantile(p: float, shape: float) -> float:
-    """Newton's method on log P against log x, which is concave."""
-    if not (0.0 < p < 1.0 and shape > 0.0):
+    """Newton's method on the log of the nearer tail against log x, which is concave."""
+    if not (-1.0 < p < 1.0 and p != 0.0 and shape > 0.0):
         return 0.0 if p == 0.0 else inf if p == 1.0 else nan
-    cube = 1.0 - 1.0 / (9.0 * shape) + normal_quantile(p) / (3.0 * sqrt(shape))
-    lowest = (log(p) + lgamma(shape + 1.0)) / shape  # since P(a, x) <= x^a / Gamma(a + 1)
-    if lowest < -700.0:
-        return 0.0
+    p = p - 1.0 if p > 0.5 else p
+    cube = 1.0 - 1.0 / (9.0 * shape) + _score(p) / (3.0 * sqrt(shape))
+    log_below = log1p(p) if p < 0.0 else log(p)
+    lowest = (log_below + lgamma(shape + 1.0)) / shape  # since P(a, x) <= x^a / Gamma(a + 1)
+    if lowest < -640.0:
+        return exp(lowest)
     log_x = max(log(shape * cube * cube * cube), lowest) if cube > 0.0 else lowest
     for _ in range(200):
-        below = gamma_cdf(exp(log_x), shape)
-        change = (log(below) - log(p)) * below / exp(shape * log_x - exp(log_x) - lgamma(shape))
+        log_tail, run = _gamma_log_tail(exp(log_x), shape, p < 0.0)
+        change = (log_tail - log(absolute(p))) * run
         log_x = max(log_x - max(min(change, 1.0), -1.0), lowest)
-        if absolute(change) < 1e-12:
+        if absolute(change) < 1e-9:  # the next would be its square
             break
     return exp(log_x)
 
@@ -134,8 +160,26 @@ def beta_quantile(p: float, a: float, b: float) -> float:
 
 
 @native
+def _search_above(tail: float, k: float, mass: float, c: float, d: float, most: float) -> float:
+    """The least count with no more than `tail` above it. It walks out until nothing is left, and then back."""
+    while k < most and (mass > 1e-17 * tail or c + d * k > k + 1.0):
+        mass *= (c + d * k) / (k + 1.0)
+        k += 1.0
+        if mass == 0.0:
+            return k - 1.0
+    above = mass
+    while k > 0.0 and 0.0 < above <= tail:
+        mass *= k / (c + d * (k - 1.0))
+        above += mass
+        k -= 1.0
+    return k
+
+
+@native
 def _search(p: float, k: float, mass: float, c: float, d: float, most: float) -> float:
     """Walks from k, which has this mass, to the quantile. mass(k + 1) / mass(k) = (c + d k) / (k + 1)."""
+    if p < 0.0:
+        return _search_above(-p, k, mass, c, d, most)
     below, term, j = mass, mass, k
     while j > 0.0 and term > 1e-17 * below:
         term *= j / (c + d * (j - 1.0))
@@ -154,7 +198,7 @@ def _search(p: float, k: float, mass: float, c: float, d: float, most: float) ->
 @native
 def _near(p: float, mean: float, variance: float, skew: float) -> float:
     """The Cornish-Fisher approximation, where `skew` is the third moment over the variance."""
-    z = normal_quantile(min(max(p, 1e-300), 1.0 - 1e-16))
+    z = _score(p if p < 0.0 else min(max(p, 1e-300), 1.0 - 1e-16))
     return max(floor(mean + sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 + 0.5), 0.0)
 
 
@@ -178,16 +222,23 @@ def poisson_quantile(p: float, mean: float) -> float:
 
 
 @native
+def _log_ways(k: float, size: float) -> float:
+    """lgamma(k + size) - lgamma(size) - lgamma(k + 1), which keeps its digits at a large size."""
+    remainders = stirling_remainder(k + size, 0.0) - stirling_remainder(size, 0.0)
+    return (size - 0.5) * log1p(k / size) + k * (log(k + size) - 1.0) + remainders - lgamma(k + 1.0)
+
+
+@native
 def binomial_quantile(p: float, n: float, chance: float) -> float:
     if not (0.0 <= chance <= 1.0 and 0.0 <= n < inf and n == floor(n)):
         return nan
     if chance == 0.0 or chance == 1.0 or n == 0.0:
         return n * chance
     variance, odds = n * chance * (1.0 - chance), chance / (1.0 - chance)
-    k = min(_near(p, n * chance, variance, 1.0 - 2.0 * chance), n)
     if variance > _VAST:
-        return k
-    mass = exp(lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance))
+        return min(_near(p, n * chance, variance, 1.0 - 2.0 * chance), n)
+    k = min(_near(0.5 if p < 0.0 else p, n * chance, variance, 1.0 - 2.0 * chance), n)
+    mass = exp(_log_ways(k, n - k + 1.0) + k * log(chance) + (n - k) * log1p(-chance))
     return _search(p, k, mass, n * odds, -odds, n)
 
 
@@ -200,6 +251,6 @@ def negative_binomial_quantile(p: float, size: float, chance: float) -> float:
     # The counts' own scatter is then negligible beside the gamma's.
     if size * (1.0 - chance) / chance > 1e6 and chance < 1e-3:
         return floor(gamma_quantile(p, size * (1.0 - chance)) / chance + 0.5)
-    k = floor(gamma_quantile(min(p, 1.0 - 1e-16), size * (1.0 - chance)) / chance)
-    mass = exp(lgamma(k + size) - lgamma(size) - lgamma(k + 1.0) + size * log(chance) + k * log1p(-chance))
+    k = floor(gamma_quantile(0.5 if p < 0.0 else min(p, 1.0 - 1e-16), size * (1.0 - chance)) / chance)
+    mass = exp(_log_ways(k, size) + size * log(chance) + k * log1p(-chance))
     return _search(p, k, mass, size * (1.0 - chance), 1.0 - chance, inf)

@@ -18,7 +18,8 @@ import numpy as np
 
 from modelspec.data.clock import Clock
 from modelspec.formula.distributions import Distribution, Univariate
-from modelspec.formula.families import LOG_ROOT_TWO_PI, normal_log_density
+from modelspec.formula.families import normal_log_density
+from modelspec.formula.logarithms import LOG_ROOT_TWO_PI
 from modelspec.graph.algebra import (
     ONE,
     ZERO,

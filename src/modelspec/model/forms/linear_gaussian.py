@@ -216,8 +216,12 @@ class LinearGaussian:
         state = self.states.axis
         return total(draw.root * rename(draw.root, {state: state.twin}), [self.scores])
 
-    def filter(self, less: Node = ZERO) -> Node:
-        """Each step's log predictive density of the measured y, `less` something, for each population apart."""
+    def filter(self, less: Node = ZERO, first: Draw | None = None) -> Node:
+        """Each step's log predictive density of the measured y, `less` something, for each population apart.
+
+        `first` takes the place of the model's own first state.
+        """
+        first = first or self.first
         time, state, series, measured = self.time, self.states.axis, self.series.axis, self.measured
         a, q, square = self.step.slopes, self._covariance(self.step), (state, state.twin)
         present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
@@ -230,8 +234,8 @@ class LinearGaussian:
 
         arguments = [
             (constant(layout, [flags]), (flags,)),
-            (self.first.mean, (state,)),
-            (self._covariance(self.first), square),
+            (first.mean, (state,)),
+            (first.root, (self.scores, state)),
             once_or_by_step(a, square),
             (self.step.mean, (time, state)),
             once_or_by_step(q, square),
@@ -240,9 +244,14 @@ class LinearGaussian:
             (measured.variance, (time, series)),
             (fill(present, self.apart), (time, series)),
         ]
-        moments = state.size * (state.size + 1)
-        scratch = 4 * moments + time.size * (2 * moments + series.size * (state.size + 2))
-        return routine("kalman", (time, state, series), arguments, (time,), scratch)
+        return routine("kalman", (time, state, series), arguments, (time,), sum(self.scratch_sizes()))
+
+    def scratch_sizes(self) -> tuple[int, int, int, int, int]:
+        """The parts of the filter's scratch space: work; records; whether the start is vague; its records; its work."""
+        steps, d, m = self.time.size, self.states.axis.size, self.series.axis.size
+        moments = d * (d + 1)
+        vague_record = 4 * d * d + d + m * (d + 1)
+        return 4 * moments, steps * (2 * moments + m * (d + 2)), 1, steps * vague_record, vague_record
 
     def likelihood(self) -> Likelihood:
         by_time = total(self.filter(), self.apart) + self.measured.jacobian
