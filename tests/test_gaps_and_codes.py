@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 from building import build, refusal
 from scipy import optimize, stats
-from support import ROOT, load
+from support import ROOT, command, load
 
 import modelspec
 from modelspec.data.codes import gap_codes
 from modelspec.data.tables import read_table
+from modelspec.study.subject import Subject
 
 FAULTS = ROOT / "tests" / "faults"
 
@@ -37,6 +38,22 @@ def doubts(spec):
 
 def rows(header, records):
     return header + "\n" + "".join(",".join(map(str, record)) + "\n" for record in records)
+
+
+@pytest.mark.parametrize("name", ["check", "loglik", "fit", "sweep"])
+def test_a_warning_reaches_the_screen_once_and_the_json(tmp_path, name):
+    options = ["--out", tmp_path / "out", "--jobs", 1] if name in ("fit", "sweep") else []
+    outcome = command(name, FAULTS / "partial-total.yaml", "--json", *options)
+    (warning,) = outcome.json["warnings"]
+    assert "skips gaps" in warning
+    assert [line for line in outcome.err.splitlines() if warning in line] == [f"warning: {warning}"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "specs").glob("*.yaml")), ids=lambda path: path.stem)
+def test_the_bundled_data_raise_no_doubt(path):
+    subject = Subject.open(path)
+    assert subject.model(subject.variant(1)).warnings == ()
 
 
 class TestUncalculatedFormulas:

@@ -5,8 +5,8 @@ never ranked together. All the data here, and those in tests/faults, are invente
 import numpy as np
 import pandas as pd
 import pytest
-from building import build
-from scipy import stats
+from building import build, refusal
+from scipy import optimize, stats
 from support import ROOT, command, load, write
 
 import modelspec
@@ -16,6 +16,38 @@ FAULTS = ROOT / "tests" / "faults"
 RELEASED = ROOT / "tests" / "released" / "format-1"
 ANIMALS = pd.read_csv(FAULTS / "other-rows.csv")
 COMPLETE = "when: d.x == d.x and d.z == d.z"
+
+
+class TestRunningSums:
+    def test_a_gap_keeps_the_cells_before_it(self):
+        found = modelspec.load(FAULTS / "running-sum.yaml").loglik()
+        assert (found.n, found.loglik) == (8, pytest.approx(-97.541, abs=5e-4))
+
+    @pytest.mark.parametrize(
+        ("formula", "accumulate"),
+        [
+            ("cumsum(g * s.ef, time)", lambda x: x.cumsum(skipna=False)),
+            ("cumprod(g * s.ef, time)", lambda x: x.cumprod(skipna=False)),
+            ("survivorship(g * s.ef, time)", lambda x: x.shift(fill_value=1).cumprod(skipna=False)),
+        ],
+    )
+    def test_a_parameter_within_the_sum_is_fitted_despite_the_gap(self, tmp_path, formula, accumulate):
+        table = pd.read_csv(FAULTS / "running-sum.csv")
+        effort, counts = (table.pivot(index="year", columns="site", values=name) for name in ("ef", "c"))
+        exact = optimize.minimize_scalar(
+            lambda g: -np.nansum(stats.poisson.logpmf(counts, 5 * accumulate(g * effort))), bounds=(0.1, 3)
+        )
+        text = f"""
+            modelspec: 1
+            time: {{from: 2001, to: 2005, step: year}}
+            axes: {{site: [c, a, b]}}
+            data: {{s: '{FAULTS / "running-sum.csv"}'}}
+            parameters: {{g: positive()}}
+            observe:
+              s.c: poisson(5 * {formula})
+        """
+        fit = load(tmp_path, text).fit(method="mle", jobs=1)
+        assert (fit.loglik, fit["parameters"]["g"]["estimate"]) == pytest.approx((-exact.fun, exact.x), rel=1e-4)
 
 
 class TestOtherRows:
@@ -34,6 +66,25 @@ class TestOtherRows:
             fits.append(modelspec.load(write(tmp_path, f"{name}.yaml", text)).fit(method="mle", jobs=1))
         ranking = modelspec.compare(*fits).to_dict()["ranking"]
         assert [(row["n"], row["weight"] > 0) for row in ranking] == [(8, True)] * 2
+
+    def test_a_grid_whose_covariates_have_other_gaps(self, tmp_path):
+        text = f"""
+            modelspec: 1
+            data: {{d: {{file: '{FAULTS / "other-rows.csv"}', rows: r}}}}
+            parameters: {{a: flat(), b: flat()}}
+            rates:
+              covariate: {{$by: {{x: d.x, square: d.x^2, z: d.z}}}}
+            observe:
+              d.y: bernoulli(invlogit(a + b * covariate))
+            grid:
+              factors: {{by: [x, square, z]}}
+        """
+        spec = load(tmp_path, text)
+        assert refusal(spec.check).code.value == "E310"
+        swept = spec.sweep(method="mle", jobs=1, out=tmp_path / "swept")
+        last = swept.to_dict()["ranking"][-1]
+        assert (last["by"], last["weight"]) == ("z", None) and "other cells" in last["status"]
+        assert refusal(lambda: modelspec.compare(swept)).code.value == "E505"
 
     def test_released_results_still_compare(self):
         fresh = modelspec.load(RELEASED / "spec.yaml")
