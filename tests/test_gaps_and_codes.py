@@ -354,6 +354,17 @@ class TestReplicates:
         mended = edited(tmp_path, "replicates", self.AS_RECORDS, ("poisson(n)", f"{{as: poisson(n), {when}}}"))
         assert (mended.loglik().loglik, doubts(mended)) == (pytest.approx(-37.591836, abs=1e-6), [])
 
+    @pytest.mark.slow
+    def test_the_hint_holds_for_a_latent_state(self, tmp_path):
+        state = '{initial: "normal(20, 3)", next: n, noise: "normal(predicted, 2)"}'
+        observed = '{as: "normal(n, 4)", when: year == d.year}'
+        changes = ("{initial: 20, next: g * n}", state), ("poisson(n)", observed)
+        table = pd.read_csv(FAULTS / "replicates.csv")
+        steps = table.year.to_numpy() - 2001
+        covariance = 9 + 4 * np.minimum.outer(steps, steps) + 16 * np.eye(12)
+        exact = stats.multivariate_normal.logpdf(table["count"], np.full(12, 20), covariance)
+        assert edited(tmp_path, "replicates", self.AS_RECORDS, *changes).loglik().loglik == pytest.approx(exact)
+
     def test_an_axis_of_replicates_gives_the_same(self, tmp_path):
         spec = edited(tmp_path, "replicates", ("data:", "axes: {replicate: [1, 2, 3]}\ndata:"))
         table = pd.read_csv(FAULTS / "replicates.csv").assign(replicate=[1, 2, 3] * 4)

@@ -23,6 +23,7 @@ class TestRunningSums:
         found = modelspec.load(FAULTS / "running-sum.yaml").loglik()
         assert (found.n, found.loglik) == (8, pytest.approx(-97.541, abs=5e-4))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("formula", "accumulate"),
         [

@@ -31,6 +31,7 @@ from modelspec.graph.nodes import (
     union,
 )
 from modelspec.graph.structure import presence
+from modelspec.model.distribution_calls import require_whole_counts
 from modelspec.model.parameters import require_whole
 from modelspec.model.parts import Observation, first_cell, first_cell_at
 from modelspec.model.scope import Scope
@@ -47,6 +48,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     with faults.gather():
         when = ONE if spec.when is None else _data_alone(scope, spec.when)
     faults.raise_any()
+    require_whole_counts(distribution, scope.states.values(), spec.distribution.place or key.place)
     usable = where(presence(datum), 1 - _zeros(scope, datum), 0) if spec.zeros else presence(datum)
     observed, present, when, *aligned = scope.clock.align([datum, usable, when, *distribution.nodes])
     distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
