@@ -93,6 +93,20 @@ def test_counts_that_are_all_zero_bound_their_mean_from_above(prior, mean, lower
     assert (row["upper"] if lower == 0 else math.exp(row["upper"])) == pytest.approx(DROP / 8, rel=0.01)
 
 
+def test_a_fate_that_was_never_seen_has_its_share_bounded():
+    spec = {
+        "modelspec": 1,
+        "axes": {"fate": ["stay", "grow", "die"]},
+        "data": {"d": "d.csv"},
+        "parameters": {"shares[fate]": "dirichlet(1, 1, 1)"},
+        "observe": {"d.n": "multinomial(shares)"},
+    }
+    counts = pd.DataFrame({"fate": ["stay", "grow", "die"], "n": [12, 0, 8]})
+    fit = modelspec.load(spec, data={"d": counts}).fit(method="mle")
+    assert fit.status == "at its bound, or not identified: shares"
+    assert fit.parameters.upper["shares[grow]"] == pytest.approx(1 - math.exp(-DROP / 20), rel=0.15)
+
+
 def test_an_improper_posterior_is_flagged_and_not_sampled():
     columns = {"y": [1] * 12 + [1] * 5 + [0] * 7, "x": [0] * 12 + [1] * 12}
     spec = model_of("bernoulli(plogis(a * (1 - d.x) + b * d.x))", {"a": "flat()", "b": "normal(0, 2)"}, columns)
@@ -201,6 +215,13 @@ def test_few_groups_are_sampled_by_default_and_their_gaussian_is_doubted():
     assert fit["log_evidence"] == pytest.approx(-44.00, abs=0.15)
     for seed in range(1, 9):
         assert "Laplace approximation is doubtful" in fit_of("six-sites", method="laplace", seed=seed).status
+
+
+def test_a_sweep_by_evidence_replaces_a_doubtful_one(tmp_path):
+    text = (FAULTS / "six-sites.yaml").read_text().replace("half_normal(1)", "half_normal($scale)")
+    path = write(tmp_path, "spec.yaml", text + "grid: {factors: {scale: [1, 2]}}\n")
+    ranking = modelspec.load(path, data={"d": FAULTS / "six-sites.csv"}).sweep(by="evidence", jobs=1).ranking
+    assert ranking.set_index("variant").log_evidence[1] == pytest.approx(-44.00, abs=0.15)
 
 
 def test_auto_samples_what_is_cheap_unless_the_gaussian_is_exact():

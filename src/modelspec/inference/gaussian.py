@@ -93,20 +93,26 @@ def gaussian_holding(
     return Gaussian(summit, information, directions, at_bound & ~held, tangled, held, posterior.coordinates.labels)
 
 
+def elements_moved_by(posterior: Posterior, position: Array, chosen: Mask) -> Mask:
+    """The elements that depend on any of the `chosen` coordinates."""
+    coordinates = posterior.coordinates
+    if not chosen.any():
+        return np.zeros(len(coordinates.names), dtype=bool)
+    here, *nudged = coordinates.elements(np.concatenate([[position], position + 1e-3 * np.eye(len(position))[chosen]]))
+    moved = (np.array(nudged) != here).any(axis=0)
+    return np.array([moved[j] if i is None else chosen[i] for j, i in enumerate(coordinates.own_coordinate())])
+
+
 def wald_table(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, Array]:
     """Standard errors by the delta method. An element that mixes several coordinates gets quantiles of the draws."""
     coordinates, mode, root = posterior.coordinates, gaussian.mode, gaussian.root
     size, reach = len(mode), Z95 * gaussian.sd
-    without_error = gaussian.unsettled | gaussian.held
-    nudged = mode + 1e-3 * np.diag(without_error.astype(float))
-    rows = np.concatenate([[mode, mode - reach, mode + reach], mode + 1e-4 * root.T, mode - 1e-4 * root.T, nudged])
-    (estimate, low, high), ahead, behind, moved = np.split(coordinates.elements(rows), [3, 3 + size, 3 + 2 * size])
+    rows = np.concatenate([[mode, mode - reach, mode + reach], mode + 1e-4 * root.T, mode - 1e-4 * root.T])
+    (estimate, low, high), ahead, behind = np.split(coordinates.elements(rows), [3, 3 + size])
     own = coordinates.own_coordinate()
     monotone = np.array([i is not None for i in own], dtype=bool)
     with np.errstate(invalid="ignore", over="ignore"):  # the draws of what is not identified can overflow
         lower, upper = np.where(monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0))
         table = {"sd": np.sqrt((((ahead - behind) / 2e-4) ** 2).sum(axis=0)), "lower": lower, "upper": upper}
-    unknown = np.array(
-        [(moved[:, j] != estimate[j]).any() if i is None else without_error[i] for j, i in enumerate(own)], dtype=bool
-    )
+    unknown = elements_moved_by(posterior, mode, gaussian.unsettled | gaussian.held)
     return {"estimate": estimate} | {name: np.where(unknown, np.nan, column) for name, column in table.items()}

@@ -10,13 +10,14 @@ from modelspec.graph.nodes import Array
 from modelspec.inference import criteria, psis, remarks
 from modelspec.inference.density import Density
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.gaussian import Gaussian, gaussian_at, named, wald_table
+from modelspec.inference.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
 from modelspec.inference.importance import check_widely, weigh_draws
 from modelspec.inference.modes import RIVAL, SAME_HEIGHT, Modes, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.profiling import Profiled, check_by_profile
 
 DRAWS = 1000
+_MANY_DRAWS = 10_000
 _RESTARTS = 3  # from a better fit that a profile has come across
 
 
@@ -68,11 +69,28 @@ def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, 
         names.append(coordinates.names[j])
         if gaussian.at_bound[i]:
             estimate.notes += [remarks.runs_away(names[-1], end) for side, end in zip(sides, ends) if side.is_level]
+    names += _bound_mixed_elements(estimate, posterior, profiled)
     estimate.details["profiled"] = names
     if names:
         estimate.notes.append(remarks.profiled(names))
     if profiled.unchecked.any() and not with_prior:
         estimate.notes.append(remarks.not_profiled(named(coordinates.labels, profiled.unchecked)))
+
+
+def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Profiled) -> list[str]:
+    """Gives intervals to such elements as Dirichlet shares, if one is at its bound, from draws that follow its profile."""
+    gaussian, coordinates = profiled.gaussian, posterior.coordinates
+    unbounded = gaussian.unsettled | gaussian.held
+    unbounded[list(profiled.sides)] &= gaussian.tangled[list(profiled.sides)]
+    is_mixed = np.array([i is None for i in coordinates.own_coordinate()], dtype=bool)
+    chosen = is_mixed & np.isnan(estimate.table["sd"]) & ~elements_moved_by(posterior, gaussian.mode, unbounded)
+    if chosen.any():
+        random = np.random.default_rng(0)
+        draws = coordinates.elements(profiled.draws(random.standard_normal((_MANY_DRAWS, len(unbounded))), random))
+        estimate.table["lower"][chosen], estimate.table["upper"][chosen] = np.quantile(
+            draws[:, chosen], [0.025, 0.975], 0
+        )
+    return named(coordinates.names, chosen)
 
 
 def _mention_modes(estimate: Estimate, modes: Modes) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from modelspec.errors import Code, fault, listing, suggest
-from modelspec.inference import remarks
+from modelspec.inference import psis, remarks
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.laplace import laplace, mle
 from modelspec.inference.modes import Modes
@@ -118,8 +118,11 @@ def reason_to_sample(estimate: Estimate, posterior: Posterior, fits: int) -> str
 
 
 def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
-    """Gives a sampled fit the criteria of a sound Laplace fit that it lacks, so that it compares with `mle` too."""
-    if not at_mode.problems:
+    """Gives a sampled fit the criteria of a Laplace fit that it lacks, so that it compares with `mle` too.
+
+    They mean nothing if the posterior is so far from Gaussian that its mode does not stand for it.
+    """
+    if at_mode.details["pareto_k"] <= psis.DOUBTFUL:
         sampled.criteria |= {name: at_mode.criteria[name] for name in _OF_MAXIMUM}
         sampled.pointwise["deviance"] = at_mode.pointwise["deviance"]
         sampled.notes.append(remarks.CRITERIA_FROM_MODE)

@@ -39,7 +39,7 @@ def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredRe
             work.stepwise()
         else:
             work.exhaustive()
-        if job.method == "auto" and not plan.single and criterion in METHODS["nuts"].criteria:
+        if job.method == "auto" and not plan.single and criterion in (*METHODS["nuts"].criteria, "log_evidence"):
             work.refit()
         briefs = list(work.done.values())
         if plan.single:
@@ -115,6 +115,8 @@ class _Sweep:
                 self.rounds.record(task, result)
             elif isinstance(task, Finish) and task.screened and has_failed(result.summary):
                 self.plan.say(f"The refit of {task.variant} {result.summary['status']}; its Laplace fit stands.")
+            elif isinstance(task, Finish) and task.screened and result.summary[self.criterion] is None:
+                self.plan.say(f"The refit of {task.variant} gave no {self.criterion}; its Laplace fit stands.")
             else:
                 write_atomically(folders.variant_file(self.folder, task.variant.number), result.content)
                 self._note(result.summary)
