@@ -56,7 +56,7 @@ def test_a_survival_of_one_gets_a_profile_limit_that_reaches_the_growth_rate():
     assert fit["parameters"]["a[low]"]["sd"] == pytest.approx(math.sqrt(1 / 6 + 1 / 9), rel=1e-3)
     draws = fit.draws["posterior"]["a"].values[0, :, 2]
     assert (draws < top["lower"]).mean() == pytest.approx(0.025, abs=0.015)
-    # Lambda is at least the cube root of the offspring of a first breeding, here with every survival at its lower limit.
+    # Lambda is at least the cube root of the offspring of a first breeding, with each survival at its lower limit.
     gloomiest = (6 * special.expit(fit.parameters.lower).prod()) ** (1 / 3)
     assert fit.analyze(draws=100).to_dict()["intervals"]["lambda"]["lower"] > gloomiest
 

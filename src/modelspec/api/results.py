@@ -42,6 +42,7 @@ class Fit(Illustrated):
         self.n: int | None = summary["n"]
         self.loglik, self.logpost = number(summary["loglik"]), number(summary["logpost"])
         self.notes: list[str] = list(summary["notes"])
+        self.warnings: list[str] = list(summary.get("warnings", ()))
 
     def __getitem__(self, key: str) -> Any:
         return self._brief_outputs() if key == "outputs" else copy.deepcopy(self._stored.summary[key])

@@ -63,7 +63,7 @@ def fit(
     with screen.progress() as progress:
         fitted = loaded.fit(variant, pick=o.picks(pick), out=out, progress=progress, **_given(context, *_OF_BOTH))
     found = fitted.to_dict()
-    screen.notes(found["notes"])
+    screen.remarks(found["notes"], found.get("warnings", []))
     if json:
         screen.as_json(found)
     else:

@@ -27,7 +27,8 @@ def log_evidence(
     centre = fitting.mean(axis=0)
     if len(fitting) < 5 * len(centre):
         return math.nan, math.inf
-    upper = np.linalg.qr((fitting - centre) / math.sqrt(len(fitting)), mode="r")  # covariance = upper' upper
+    deviations = (fitting - centre) / math.sqrt(len(fitting))
+    upper = np.asarray(np.linalg.qr(deviations, mode="r"))  # covariance = upper' upper
     if not np.diag(upper).all():
         return math.nan, math.inf
     log_volume = np.log(np.abs(np.diag(upper))).sum() + len(centre) / 2 * math.log(2 * math.pi)

@@ -78,7 +78,7 @@ def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, 
 
 
 def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Profiled) -> list[str]:
-    """Gives intervals to such elements as Dirichlet shares, if one is at its bound, from draws that follow its profile."""
+    """Gives intervals to such elements as Dirichlet shares, if one is at its bound, from draws along its profile."""
     gaussian, coordinates = profiled.gaussian, posterior.coordinates
     unbounded = gaussian.unsettled | gaussian.held
     unbounded[list(profiled.sides)] &= gaussian.tangled[list(profiled.sides)]

@@ -74,7 +74,7 @@ class Side:
         """How every coordinate moves for each unit of distance, if the Gaussian is right."""
         root, i = self.gaussian.directions.root, self.coordinate
         if self.gaussian.unsettled[i]:
-            return self.sign * (np.arange(len(root)) == i).astype(np.float64)
+            return np.where(np.arange(len(root)) == i, float(self.sign), 0.0)
         return np.asarray(self.sign * root @ root[i] / (root[i] @ root[i]))
 
     def depth_on_a_line(self) -> float:

@@ -13,6 +13,7 @@ from modelspec.inference.density import Density
 _CHEAP_TO_SAMPLE = 60_000  # for one gradient, of which NUTS needs some 100,000
 _PROFILING = 2e9  # for all the profiles of one fit
 _GRADIENTS_IN_A_PROFILE = 100
+_KALMAN_STEP = 400  # besides its products of matrices
 _CALL = 10_000  # what it costs to call a compiled model from Python
 
 
@@ -24,9 +25,11 @@ def work_of(program: Program) -> int:
 def _operations(node: Node) -> int:
     if not isinstance(node, Routine):
         return cells(node.axes)
-    # A routine does linear algebra: about one matrix-vector product for each vector that it is given.
-    widest = max((axis.size for argument in node.args for axis in core_of(argument)[1:]), default=1)
-    return widest * (cells(node.axes) + sum(cells(argument.axes) for argument in node.args))
+    if node.name == "kalman":
+        steps, states, series = node.sizes
+        filters = cells(node.axes) // cells(core_of(node))
+        return filters * steps * (_KALMAN_STEP + (states + series) ** 3)
+    return cells(node.axes) + sum(cells(argument.axes) for argument in node.args)
 
 
 def is_cheap_to_sample(density: Density, fits: int = 1) -> bool:

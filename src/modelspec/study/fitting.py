@@ -10,6 +10,7 @@ from modelspec.inference.estimate import CRITERIA, Estimate, Settings
 from modelspec.inference.modes import Modes
 from modelspec.inference.posterior import Posterior
 from modelspec.model.forms.likelihood import fingerprint
+from modelspec.model.observed_cells import left_out_fingerprint
 from modelspec.model.parts import Model
 from modelspec.spec.grid import Variant
 from modelspec.study.evidence import sign_evidence
@@ -88,7 +89,9 @@ def _summary(model: Model, variant: Variant, estimate: Estimate, r_squared: floa
         "parameters": parameters,
         "diagnostics": estimate.details,
         "notes": [*model.notes, *estimate.notes],
+        "warnings": list(model.warnings),
         "data_fingerprint": fingerprint(model),
+        "left_out_fingerprint": left_out_fingerprint(model),
         "discrete": [observation.distribution.discrete for observation in model.observations],
     }
     return dict(plain(summary))
@@ -105,6 +108,7 @@ def failure(variant: Variant, method: str, reason: str, transient: bool = False)
         "parameters": {},
         "diagnostics": {},
         "notes": [],
+        "warnings": [],
         "transient": transient,
     }
 

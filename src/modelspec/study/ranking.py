@@ -59,9 +59,10 @@ def brief(summary: Summary) -> Summary:
 def rank(summaries: Iterable[Summary], criterion: str) -> list[Row]:
     """Best first. A variant without the criterion comes last, and its status says why."""
     summaries = sorted(summaries, key=lambda summary: summary["variant"])
-    fingerprints = Counter(summary["data_fingerprint"] for summary in summaries if summary["data_fingerprint"])
-    usual = max(fingerprints, key=fingerprints.__getitem__, default=None)
-    standings = [_standing(summary, criterion, usual) for summary in summaries]
+    usual = _commonest(summary["data_fingerprint"] for summary in summaries)
+    alike = [summary for summary in summaries if summary["data_fingerprint"] == usual]
+    usual_left_out = _commonest(summary.get("left_out_fingerprint") for summary in alike)  # older fits have none
+    standings = [_standing(summary, criterion, usual, usual_left_out) for summary in summaries]
     best = min((value for value, _ in standings), default=math.inf)
     all_support = sum(math.exp((best - value) / 2) for value, _ in standings if value < math.inf)
     rows = []
@@ -84,10 +85,15 @@ def rank(summaries: Iterable[Summary], criterion: str) -> list[Row]:
     return rows
 
 
-def _standing(summary: Summary, criterion: str, usual_data: str | None) -> tuple[float, str]:
-    """A fit's score and its status, beside fits of `usual_data`."""
+def _commonest(fingerprints: Iterable[str | None]) -> str | None:
+    counts = Counter(filter(None, fingerprints))
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+def _standing(summary: Summary, criterion: str, usual_data: str | None, usual_left_out: str | None) -> tuple[float, str]:
+    """A fit's score and its status, beside fits of `usual_data` that leave out the cells `usual_left_out`."""
     value, status, data = score(summary, criterion), summary["status"], summary["data_fingerprint"]
-    if data not in (None, usual_data):
+    if data not in (None, usual_data) or summary.get("left_out_fingerprint") not in (None, usual_left_out):
         return math.inf, _OTHER_CELLS
     if value == math.inf and data:
         return value, f"not ranked: it has no {criterion}" + (f"; {status}" if status != "ok" else "")

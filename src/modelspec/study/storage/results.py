@@ -114,7 +114,7 @@ class StoredResults:
     @property
     def warnings(self) -> list[str]:
         """What a reader of the ranking should know."""
-        found = []
+        found = list(dict.fromkeys(text for brief in self.briefs for text in brief.get("warnings", ())))
         if not self.manifest.get("complete"):
             found.append("This run is unfinished, so the ranking is partial. Run it again to resume.")
         if len({tuple(brief["discrete"]) for brief in self.briefs if "discrete" in brief}) > 1:

@@ -27,7 +27,8 @@ def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredRe
     """Fills `folder`. `finish` is called while it is still locked."""
     model = survey(subject, plan)
     for note in model.notes:
-        plan.say(note)
+        if note not in model.warnings:  # those are given with the result
+            plan.say(note)
     job = settled_job(subject, plan, model)
     criterion = ranking.criterion_for(job.method, plan.by)
     inputs = folders.Inputs(subject)
