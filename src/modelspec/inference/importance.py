@@ -17,28 +17,45 @@ from modelspec.graph.nodes import Array
 from modelspec.inference import psis, remarks
 from modelspec.inference.gaussian import Gaussian
 from modelspec.inference.posterior import Posterior
+from modelspec.inference.work import is_cheap_to_sample
 
 _FIRST_DRAWS, _HOPELESS_K = 250, 1.5  # if these few give a Pareto k this high, the rest are not evaluated
-_WIDE_DRAWS, _FEWEST_EFFECTIVE = 3000, 200
-_STRETCHES = (1.0, 2.0, 4.0)
+_WIDE_DRAWS, _WIDE_DRAWS_IF_COSTLY = 3000, 300
+_FEWEST_EFFECTIVE = 150
+_STRETCHES = (2.0, 4.0)
 _SD_TOLERANCE = 0.12  # beside the posterior's sd
 _END_TOLERANCE = 0.15  # beside the width of the posterior's interval
 _EVIDENCE_TOLERANCE = 0.3  # in log units
 _EXACT = 1e-3
 
 
-def weigh_draws(posterior: Posterior, positions: Array, log_proposal: Array) -> tuple[Array, float, Array]:
-    """Smoothed importance weights, their Pareto k, and the log-likelihood's terms at each position."""
-    density, log_ratios = posterior.density(), -log_proposal
-    terms = np.empty((len(positions), len(posterior.pointwise(density))))
-    for done, position in enumerate(positions, 1):
-        log_ratios[done - 1] += density.value(position)
+@dataclass(frozen=True)
+class Weighed:
+    """Draws of the Gaussian, as standard normal `scores`, with their smoothed `weights` and the Pareto `k` of those.
+
+    `departures` are the log posterior less the log Gaussian, both 0 at the mode. `terms` are the log-likelihood's.
+    """
+
+    scores: Array
+    departures: Array
+    terms: Array
+    weights: Array
+    k: float
+
+
+def weigh_draws(posterior: Posterior, gaussian: Gaussian, scores: Array) -> Weighed:
+    """It stops early if the first draws are hopeless."""
+    density = posterior.density()
+    departures = (scores**2).sum(axis=1) / 2 - density.value(gaussian.mode)
+    terms = np.empty((len(scores), len(posterior.pointwise(density))))
+    for done, position in enumerate(gaussian.mode + scores @ gaussian.root.T, 1):
+        departures[done - 1] += density.value(position)
         posterior.pointwise(density, out=terms[done - 1])
-        if done in (_FIRST_DRAWS, len(positions)):
-            (weights,), (k,) = psis.smooth(log_ratios[None, :done])
+        if done in (_FIRST_DRAWS, len(scores)):
+            (weights,), (k,) = psis.smooth(departures[None, :done])
             if k > _HOPELESS_K:
                 break
-    return weights, float(k), terms[:done]
+    return Weighed(scores[:done], departures[:done], terms[:done], weights, float(k))
 
 
 @dataclass(frozen=True)
@@ -50,23 +67,26 @@ class Verdict:
 
 
 def check_widely(
-    posterior: Posterior, gaussian: Gaussian, table: dict[str, Array], random: np.random.Generator
+    posterior: Posterior, gaussian: Gaussian, plain: Weighed, table: dict[str, Array], random: np.random.Generator
 ) -> Verdict:
-    """Whether the posterior has the sds and intervals of `table`, and the Gaussian's volume."""
+    """Whether the posterior has the sds and intervals of `table`, and the Gaussian's volume. `plain` is reused."""
     density, root = posterior.density(), gaussian.root
-    scores, log_excess = _stretched_scores(root, random)
-    positions = gaussian.mode + scores @ root.T
-    top = density.value(gaussian.mode)
-    departures = np.array([density.value(position) for position in positions]) - top + (scores**2).sum(axis=1) / 2
-    log_ratios = departures - log_excess
+    directions = root / np.linalg.norm(root, axis=1, keepdims=True)
+    count = _WIDE_DRAWS if is_cheap_to_sample(density) else _WIDE_DRAWS_IF_COSTLY
+    wide = _stretched_scores(directions, count, random)
+    heights = np.array([density.value(position) for position in gaussian.mode + wide @ root.T])
+    wide_departures = heights - density.value(gaussian.mode) + (wide**2).sum(axis=1) / 2
+    scores = np.concatenate([plain.scores, wide])
+    departures = np.concatenate([plain.departures, wide_departures])
+    log_ratios = departures - _log_excess(scores, directions, count / len(scores))
     log_total = np.logaddexp.reduce(log_ratios)
     weights = np.exp(log_ratios - log_total)
     effective = 1 / float(weights @ weights)
     if not effective >= _FEWEST_EFFECTIVE:
-        return Verdict([remarks.uneven_weights(effective, _WIDE_DRAWS)])
+        return Verdict([remarks.uneven_weights(effective, len(scores))])
 
     counted = weights > 0
-    elements = posterior.coordinates.elements(positions[counted])
+    elements = posterior.coordinates.elements(gaussian.mode + scores[counted] @ root.T)
     is_linear = not posterior.coordinates.transformed.any()
     if is_linear and np.abs(departures).max() < _EXACT:
         return Verdict([], is_exact=True)
@@ -77,22 +97,24 @@ def check_widely(
     ]
     if misplaced:
         return Verdict([remarks.misplaced_intervals(misplaced)])
-    error = float(log_total) - math.log(_WIDE_DRAWS)
+    error = float(log_total) - math.log(len(scores))
     return Verdict([remarks.misjudged_evidence(error)] if abs(error) > _EVIDENCE_TOLERANCE else [])
 
 
-def _stretched_scores(root: Array, random: np.random.Generator) -> tuple[Array, Array]:
-    """Normal scores, each stretched along one coordinate; and the log of their density over a normal's."""
-    directions = root / np.linalg.norm(root, axis=1, keepdims=True)
-    scores = random.standard_normal((_WIDE_DRAWS, len(root)))
-    chosen = directions[random.integers(len(root), size=_WIDE_DRAWS)]
-    stretches = np.resize(_STRETCHES, _WIDE_DRAWS)
-    scores += ((stretches - 1) * (scores * chosen).sum(axis=1))[:, None] * chosen
+def _stretched_scores(directions: Array, count: int, random: np.random.Generator) -> Array:
+    """Normal scores, each stretched along one of the unit `directions`."""
+    scores = random.standard_normal((count, len(directions)))
+    chosen = directions[random.integers(len(directions), size=count)]
+    stretches = np.resize(_STRETCHES, count)
+    return np.asarray(scores + ((stretches - 1) * (scores * chosen).sum(axis=1))[:, None] * chosen)
+
+
+def _log_excess(scores: Array, directions: Array, wide_share: float) -> Array:
+    """The log density of the mixture of plain and stretched scores, less that of the plain."""
     along = scores @ directions.T
-    by_stretch = [
-        np.logaddexp.reduce(along**2 * (1 - stretch**-2) / 2, axis=1) - math.log(stretch) for stretch in _STRETCHES
-    ]
-    return scores, np.logaddexp.reduce(by_stretch, axis=0) - math.log(len(root) * len(_STRETCHES))
+    each = [along**2 * (1 - stretch**-2) / 2 - math.log(stretch) for stretch in _STRETCHES]
+    wide = np.logaddexp.reduce(np.concatenate(each, axis=1), axis=1) - math.log(len(directions) * len(_STRETCHES))
+    return np.asarray(np.logaddexp(math.log(1 - wide_share), math.log(wide_share) + wide))
 
 
 def _is_misplaced(values: Array, weights: Array, sd: float, lower: float, upper: float) -> bool:

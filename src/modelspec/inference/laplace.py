@@ -128,9 +128,10 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     estimate = _at_maximum("laplace", posterior, modes, profiled, positions)
     estimate.details["improper_posterior"] = bool((gaussian.at_bound & posterior.improper).any())
 
-    weights, k, terms = weigh_draws(posterior, positions, -(scores**2).sum(axis=1) / 2)
-    estimate.details["pareto_k"] = float(k)
-    if k <= psis.DOUBTFUL:
+    weighed = weigh_draws(posterior, gaussian, scores)
+    estimate.details["pareto_k"] = weighed.k
+    if weighed.k <= psis.DOUBTFUL:
+        weights, terms = weighed.weights, weighed.terms
         kept = weights > 0
         density.value(weights @ positions)
         predictive = criteria.from_draws(
@@ -140,7 +141,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         estimate.draws = estimate.draws[:, random.permutation(np.minimum(picks, len(weights) - 1))]
     else:
         predictive = _gaussian_criteria(posterior, density, gaussian)
-        estimate.problems.append(remarks.heavy_weights(k))
+        estimate.problems.append(remarks.heavy_weights(weighed.k))
         estimate.notes.append(remarks.CRITERIA_FROM_GAUSSIAN)
     if gaussian.at_bound.any():
         estimate.draws = posterior.coordinates.elements(profiled.draws(scores, random))[None]
@@ -149,7 +150,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     if rivals:
         estimate.problems.append(remarks.rival_mode(rivals[0]))
     if density.size and not estimate.problems:
-        verdict = check_widely(posterior, gaussian, estimate.table, settings.random(12))
+        verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
         estimate.problems += verdict.problems
         estimate.details["exactly_gaussian"] = verdict.is_exact and estimate.details["starts_agree"]
     if not posterior.improper.any() and not gaussian.unsettled.any():

@@ -22,6 +22,7 @@ _LEVEL = 0.3  # a profile that gets no deeper than this, however far it is follo
 _CLOSE = 0.25  # a Wald limit stands if the profile's is within this share of its distance from the estimate
 _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the profile's limit is not sought
 _FAR_ON_A_LOG_SCALE = 40.0
+_LOSES_DIGITS = 25.0  # a little further out on a logit scale, a chance cannot be told from 1
 _FAR_ALONG_A_RIDGE, _FAR_ON_A_PLATEAU = 64.0, 4096.0  # in first steps; a curved ridge is hard to follow for long
 _DEPTHS = (0.4, 0.8, 1.2, 1.6, Z95, 2.5, 3.3)  # at which a profile is traced for drawing from it
 
@@ -44,6 +45,7 @@ class Side:
         self.highest = gaussian.summit
         self.found[0.0] = (0.0, gaussian.mode)
         self._bounded = bool(self.posterior.coordinates.bounded[i])
+        self._is_extreme = self._bounded and self.sign * gaussian.mode[i] > _LOSES_DIGITS
         self._travelled = abs(float(gaussian.mode[i] - self.posterior.start[i]))
 
     @property
@@ -128,7 +130,12 @@ class Side:
             outer = min(each for each, (reached, _) in self.found.items() if reached >= depth)
             inner = max(each for each in self.found if each < outer)
             shallow, deep = self.found[inner][0], self.found[outer][0]
-            if deep == math.inf and inner >= self._first_distance and shallow < _LEVEL and attempt > 3:
+            if (
+                deep == math.inf
+                and (inner >= self._first_distance or self._is_extreme)
+                and shallow < _LEVEL
+                and attempt > 3
+            ):
                 return math.inf  # level for as far as it can be computed
             share = 0.5 if deep == math.inf else (depth - shallow) / (deep - shallow)
             if min(depth - shallow, deep - depth) < 2e-3 and deep < 2 * depth:

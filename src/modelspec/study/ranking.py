@@ -90,7 +90,9 @@ def _commonest(fingerprints: Iterable[str | None]) -> str | None:
     return max(counts, key=counts.__getitem__, default=None)
 
 
-def _standing(summary: Summary, criterion: str, usual_data: str | None, usual_left_out: str | None) -> tuple[float, str]:
+def _standing(
+    summary: Summary, criterion: str, usual_data: str | None, usual_left_out: str | None
+) -> tuple[float, str]:
     """A fit's score and its status, beside fits of `usual_data` that leave out the cells `usual_left_out`."""
     value, status, data = score(summary, criterion), summary["status"], summary["data_fingerprint"]
     if data not in (None, usual_data) or summary.get("left_out_fingerprint") not in (None, usual_left_out):
