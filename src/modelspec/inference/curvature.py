@@ -105,26 +105,23 @@ def directions_at(density: Density, x: Array, information: Array, free: Mask) ->
     basis[free] = scales[free, None] * vectors
     strong = values >= _WEAK
     root, flat = basis[:, strong] / np.sqrt(values[strong]), basis[:, values <= -_WEAK]
-    remeasured = []
     for i in np.flatnonzero(np.abs(values) < _WEAK)[::-1]:
-        if (direction := _measured_again(density, x, basis[:, i], root, scales)) is not None:
+        direction, is_curved = _measured_again(density, x, basis[:, i], root, scales)
+        if is_curved:
             root = np.column_stack([root, direction])
-            remeasured.append(direction)
         elif values[i] >= _RESOLVED:
             root = np.column_stack([root, basis[:, i] / math.sqrt(values[i])])
+        elif root.shape[1] > strong.sum():  # the first measurement may have mixed it with a weak direction
+            flat = np.column_stack([flat, direction / np.linalg.norm(direction / scales)])
         else:
             flat = np.column_stack([flat, basis[:, i]])
-    if flat.size:
-        for direction in remeasured:  # the first measurement could not tell these from the flat ones, and mixed them
-            flat = flat - np.outer(direction, _bend(density, x, direction, _USUAL_STEP) @ flat)
-        flat = flat / np.linalg.norm(flat / scales[:, None], axis=0)
     if not len(values):
         return Directions(root, flat, scales, 1.0, np.zeros(len(x)))
     return Directions(root, flat, scales, float(values[0]), basis[:, 0])
 
 
-def _measured_again(density: Density, x: Array, direction: Array, root: Array, scales: Array) -> Array | None:
-    """`direction` made conjugate to `root`, and one standard error long; or None if it is flat."""
+def _measured_again(density: Density, x: Array, direction: Array, root: Array, scales: Array) -> tuple[Array, bool]:
+    """`direction` made conjugate to `root`, and whether it is curved. If so, it is one standard error long."""
     direction = direction / math.sqrt(_WEAK)
     for _ in range(6):
         bend = _bend(density, x, direction, _USUAL_STEP)
@@ -138,5 +135,5 @@ def _measured_again(density: Density, x: Array, direction: Array, root: Array, s
             continue
         direction = conjugate / math.sqrt(own)
         if abs(own - 1) < 0.01 and shared @ shared < 1e-4:
-            return direction if is_parabola(density, x, direction) else None
-    return None
+            return direction, is_parabola(density, x, direction)
+    return direction, False

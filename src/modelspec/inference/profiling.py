@@ -253,6 +253,9 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
         return {i: pair for i, pair in pairs.items() if not all(side.agrees_with_wald() for side in pair)}
 
     sides = disagreeing(chosen)
+    if any(gaussian.at_bound[i] and not any(side.is_level for side in pair) for i, pair in sides.items()):
+        # It was still rising when rounding stopped it, as when an sd shrinks onto one datum. So there is no top.
+        return Profiled(gaussian, {}, unchecked)
     at_bound = gaussian.at_bound.copy()
     for i, pair in sides.items():
         level = sum(side.is_level for side in pair)
