@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from modelspec.inference.estimate import CRITERIA
 from modelspec.report.case import Case
 from modelspec.study.display import Table, figure
@@ -16,9 +14,6 @@ CRITERION_NAMES = {name: name.upper() for name in CRITERIA} | {"aicc": "AICc", "
 MOST_ROWS = 5_000
 _TENTHS = dict.fromkeys(("loglik", "delta", "best_delta", *CRITERIA), ".1f") | {"weight": ".3f", "r_squared": ".3f"}
 _INTERVAL = {"lower": "95% from", "upper": "to"}
-_MEASURE_NAMES = {"lambda": "growth rate, λ", "R0": "net reproductive rate, R₀", "msy": "maximum sustainable yield"}
-_LEADING = ("lambda", "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
-_IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
 def remarks(results: StoredResults) -> dict[str, int]:
@@ -76,28 +71,6 @@ def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
                 row["evidence"] += " (bound)"
     forms = {"rhat": ".3f", "ess": ",.0f", "p_positive": ".3f", "odds_ratio": ",.2f"}
     return Table(rows, headings, forms, most)
-
-
-def measures(case: Case) -> Table:
-    """Those that are defined."""
-    clock = case.model.clock
-    steps = f"{clock.unit}s" if clock.unit and clock.every == 1 else "steps"
-    rows = [
-        {
-            "measure": _MEASURE_NAMES.get(name, name.replace("_", " ").replace("msy", "MSY")),
-            "value": float(value),
-            "unit": steps if name in _IN_STEPS else f"per {steps[:-1]}" if name in ("lambda", "msy") else "",
-        }
-        for name, value in sorted(case.findings.measures.items(), key=lambda item: item[0] not in _LEADING)
-        if math.isfinite(value)
-    ]
-    return Table(rows)
-
-
-def elasticities(case: Case) -> Table:
-    """Of the growth rate to the parameters, largest first."""
-    rows = [row for row in case.findings.tables.get("parameters", []) if abs(row["elasticity"]) > 1e-12]
-    return Table(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
 
 
 def interval(lower: float | None, upper: float | None) -> str:
