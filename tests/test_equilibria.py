@@ -152,3 +152,17 @@ def test_the_stationary_variance_is_that_of_the_mean_variance_of_the_noise(tmp_p
         states: {x: {initial: 0, noise: "normal(predicted, sd)"}}
     """
     assert float(load(tmp_path, text).analyze().by_class("stationary_sd").x) == approx(math.sqrt(0.1 / 0.75))
+
+
+@pytest.mark.slow
+def test_a_long_chain_of_daily_ages(tmp_path):
+    text = """
+        modelspec: 1
+        engine: age
+        axes: {age: {from: 1, to: 400, plus_group: true}}
+        states:
+          N[age]: {initial: 1, next: 0.9995 * N, newborn: "0.001 * N[400] / (1 + N[400] / 1e9)"}
+    """
+    reaching = 0.9995**399
+    adults = (0.001 * reaching / 0.0005 - 1) * 1e9
+    assert load(tmp_path, text).analyze()["equilibrium_total"] == approx(adults / reaching, rel=1e-8)

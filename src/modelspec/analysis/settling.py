@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import Cycle
+from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle
 from modelspec.analysis.fixed_points import shifted_solve
 from modelspec.graph.nodes import Array, Mask
 
@@ -76,6 +76,11 @@ def residual(cycle: Cycle, state: Array) -> float:
     """The greatest change of any class in one period, relative to its size."""
     with np.errstate(all="ignore"):
         return _Position(cycle, state, np.zeros(len(state))).residual
+
+
+def _has_jacobian(cycle: Cycle) -> bool:
+    """Whether to write the Jacobian out. Iteration suits a smooth kernel, but is slow along a long chain of ages."""
+    return cycle.small or (cycle.layout.size <= MOST_FOR_NEWTON and not cycle.layout.continuous)
 
 
 def _alike(one: Array, other: Array) -> bool:
@@ -136,7 +141,7 @@ class _Position:
     def solve(self, periods: float, change: Array) -> Array:
         """(I / h - A)^-1 `change`, for a leap of h `periods`."""
         sizes = self.sizes[self.moving]
-        slopes = self._slopes if self.cycle.small else self._along
+        slopes = self._slopes if _has_jacobian(self.cycle) else self._along
         step = np.zeros(len(change))
         step[self.moving] = sizes * shifted_solve(slopes, 1 / periods, change[self.moving] / sizes)
         return step
@@ -176,7 +181,7 @@ def _follow(cycle: Cycle, state: Array, start: Array) -> Settled:
     here = _Position(cycle, state, highest / _RANGE)
     periods = 0.3 / max(here.residual, 1e-8)
     elapsed = 0.0
-    for _ in range(_MOST_LEAPS):
+    for _ in range(_MOST_LEAPS if _has_jacobian(cycle) else _MOST_LEAPS // 3):
         if np.isnan(here.change).any() and not np.isinf(here.state).any():
             return Settled(None, Failure.UNDEFINED)
         if not np.abs(here.state).max() < limit:
