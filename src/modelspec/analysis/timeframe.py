@@ -162,7 +162,8 @@ class Timeframe:
             return self._repeating(common)
         if self._whole_years() and (self._reads_calendar(roots) or patterns.has_seasons(self._monthly(rates))):
             if self.clock.unit != "month":
-                return self._by_calendar(rates)
+                short = [period for period in periods if period and period < self._steps_per_year / 2]
+                return self._by_calendar(rates, math.lcm(*short))
             return self._repeating(math.lcm(common, 12) if math.lcm(common, 12) <= len(self.steps) // 2 else 12)
         period = common if repeats else min(filter(None, periods), default=None)
         if period is None and rates.size:
@@ -200,17 +201,22 @@ class Timeframe:
             labels = [self.clock.time.label(step) for step in self.steps[:period]]
         return Seasons.of([np.array(self.steps[phase::period]) for phase in range(period)], np.arange(period), labels)
 
-    def _by_calendar(self, rates: Array) -> Seasons:
-        """Weeks and days fit no year, so the cycle is the clock's own whole years. Like dates share their mean map."""
+    def _by_calendar(self, rates: Array, short_period: int) -> Seasons:
+        """Weeks and days fit no year, so the cycle is the clock's own whole years.
+
+        Like dates share their mean map, if they are also at the same phase of any cycle with a `short_period`.
+        """
         dates, months = self.clock.dates[self.steps], self._months()
         times_of_year = months % 12
         if np.abs(np.diff(rates, axis=0)[np.diff(months) == 0]).max(initial=0) > 1e-9:  # they change within months
             days_in_step = round(365.25 / self._steps_per_year)
             since = dates.astype("M8[M]" if days_in_step == 1 else "M8[Y]")
             times_of_year = times_of_year + 12 * ((dates - since).astype(np.int64) // days_in_step)
-        kinds = np.unique(times_of_year, return_inverse=True)[1]
+        phases = np.arange(len(dates)) % short_period
+        kinds = np.unique(times_of_year * short_period + phases, return_inverse=True)[1]
         years = min(self._whole_years(), int(_LONGEST_CALENDAR / self._steps_per_year))
-        period = round(years * self._steps_per_year)
+        period = min(round(years * self._steps_per_year), len(dates))
+        period -= period % short_period if period > short_period else 0
         members = [self.steps.start + np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
         return Seasons.of(members, kinds[:period], [_MONTHS[month % 12] for month in months[:period]])
 
