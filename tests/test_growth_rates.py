@@ -150,6 +150,27 @@ def test_immigrants_give_a_declining_two_sex_population_an_equilibrium():
     assert found["equilibrium_total"] == approx(young * (1 + 0.2 / 0.3 + 0.2 / 0.75))
 
 
+@pytest.mark.parametrize("among", ["years", "variants"])
+def test_stochastic_growth_follows_the_sex_ratio(among):
+    """With males always scarce, births are clutch times males, so the reference is a product of random matrices."""
+    spec = two_sexes(MATING["minimum"][0], time={"from": 1, "to": 2, "step": "year"})
+    spec["parameters"] = {name: x for name, x in RATES.items() if name != "clutch"}
+    if among == "years":
+        spec["parameters"]["clutch[year]"] = [2, 4]
+    else:
+        spec["parameters"]["clutch"] = {"$weather": {"dry": 2, "wet": 4}}
+        spec["grid"] = {"factors": {"weather": ["dry", "wet"]}}
+    found = modelspec.load(spec).analyze(stochastic=among, steps=5_000)
+    young, males, logs = 0.5, 0.5, []
+    for clutch in np.random.default_rng(0).choice([2, 4], 100_000).tolist():
+        young, males = clutch * males, 0.2 * young + 0.25 * males
+        logs.append(young + males)
+        young, males = young / logs[-1], males / logs[-1]
+    error = found["log_stochastic_growth_rate_se"]
+    assert found["log_stochastic_growth_rate"] == approx(np.log(logs).mean(), abs=4 * error)
+    assert error < 0.005
+
+
 def test_a_short_time_step_settles_too():
     states = {
         "female": {"initial": 5, "next": "female + 1e-5 * (female * male / (female + male) - 0.1 * female)"},

@@ -37,6 +37,7 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
 
 _MOST_GROUPS = 100
+_MOST_REFINED, _STEPS_REFINED = 10_000_000, 5  # cells of finer kernels; and beyond that, how many steps' are made
 NOT_COUNTS = "the state of an autoregressive model is not a count of individuals"
 NO_EQUILIBRIUM = "the step scales with the population, so nothing regulates it and it has no equilibrium"
 _NOT_PROJECTED = (
@@ -48,17 +49,22 @@ _NOBODY = 1e-100  # a density at which ratios, such as that of the sexes, are st
 
 
 class Analyzer:
-    """`refined` gives the same model with its bins multiplied by a factor, and `at` chooses the `Timeframe`.
+    """`refined` gives the same model with its bins multiplied by a factor, and `at` chooses the `Timeframe`,
+    which may be narrowed to `only` some of its steps.
 
     What is a matter of the model's form, such as the period of its cycle, is judged at the first point analysed.
     """
 
-    def __init__(self, model: Model, refined: Callable[[int], Model] | None = None, at: str = MEAN) -> None:
+    def __init__(
+        self, model: Model, refined: Callable[[int], Model] | None = None, at: str = MEAN, only: range | None = None
+    ) -> None:
         if not model.states:
             cause = "this spec has no states, so there are no dynamics to analyse"
             raise fault(Code.METHOD, cause, hint="It can be fitted.")
         self.model, self.refined, self.engine = model, refined, model.spec.engine
         self.timeframe = Timeframe(model, at)
+        if only:
+            self.timeframe = self.timeframe.narrowed(only)
         self.step = Step(model, timeframe=self.timeframe)
         self.layout = self.step.layout
         self._first_point: Point | None = None
@@ -304,7 +310,7 @@ class Analyzer:
         rates = self._of_leader(self.groups, results, found)
         if detail and self.step.is_projection and rates.defined:
             perturbation.by_transition_and_parameter(self.step, point, rates, found)
-            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, factor), found)
+            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, rates.rate, factor), found)
 
     def _of_cohorts(self, point: Point, equilibrium: Equilibrium | None, found: Findings, detail: int) -> None:
         """The demography of a nonlinear age-structured model, from a Leslie matrix."""
@@ -350,7 +356,7 @@ class Analyzer:
             at_size = Growth(rates.rate, orbit.states[0], orbit.values[0])
             perturbation.by_transition_and_parameter(self.step, point, at_size, found)
         if self.step.is_projection:
-            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, factor), found)
+            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, rates.rate, factor), found)
 
     def _of_leader(
         self, populations: Mapping[str, Integers], results: dict[str, tuple[Growth, Findings]], found: Findings
@@ -405,12 +411,22 @@ class Analyzer:
         """It is no surprise that some bins are out of reach, or that an open population's young come from outside."""
         return not self.layout.continuous and not (self.open and self.step.linear) and self.engine != "age"
 
-    def _on_finer_mesh(self, point: Point, factor: int) -> float | None:
+    def _on_finer_mesh(self, point: Point, rate: float, factor: int) -> float | None:
+        """What `rate` becomes. With a kernel for each of many steps, the change is measured on a few of them."""
+        steps, at = self.timeframe.steps, self.timeframe.at
         try:
             finer = self.refined(factor) if self.refined else None
-            if finer and {unknown.variable for unknown in finer.unknowns} <= point.keys():
-                values = {unknown.variable: point[unknown.variable] for unknown in finer.unknowns}
-                return Analyzer(finer, at=self.timeframe.at).growth_rate(values)
+            if not (finer and {unknown.variable for unknown in finer.unknowns} <= point.keys()):
+                return None
+            values = {unknown.variable: point[unknown.variable] for unknown in finer.unknowns}
+            if (
+                len(steps) <= _STEPS_REFINED
+                or self.timeframe.mean_inputs
+                or self.step.cost * factor**2 <= _MOST_REFINED
+            ):
+                return Analyzer(finer, at=at).growth_rate(values)
+            few = steps[:: math.ceil(len(steps) / _STEPS_REFINED) | 1]  # an odd stride does not keep to one season
+            coarse = Analyzer(self.model, at=at, only=few).growth_rate(point)
+            return rate * Analyzer(finer, at=at, only=few).growth_rate(values) / coarse if coarse else None
         except ModelspecError:  # something in the spec is written bin by bin
-            pass
-        return None
+            return None

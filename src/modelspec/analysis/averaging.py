@@ -116,7 +116,7 @@ class DistinctSteps:
         seen: dict[bytes, int] = {}
         kinds = np.full(len(series), -1)
         kinds[steps] = [seen.setdefault(row.tobytes(), len(seen)) for row in rows]
-        return cls(steps.start + np.unique(kinds[steps], return_index=True)[1], kinds)
+        return cls(np.array(steps)[np.unique(kinds[steps], return_index=True)[1]], kinds)
 
     @property
     def axis(self) -> Axis:

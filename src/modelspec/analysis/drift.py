@@ -12,8 +12,8 @@ from modelspec.model.point import Point
 from modelspec.spec.document import base_name
 
 
-def logarithms(model: Model) -> set[str]:
-    """The states that are logs of abundance."""
+def log_abundances(model: Model) -> set[str]:
+    """The states of an autoregressive model that are logs of abundance, going by their noise if they have a `next`."""
     written = {base_name(key): state for key, state in model.spec.states.items()}
     return {
         state.name
@@ -26,7 +26,7 @@ def logarithms(model: Model) -> set[str]:
 def drift(timeframe: Timeframe, point: Point) -> float | None:
     """What a step adds to the fastest population's log abundance, if that is the same at every abundance."""
     state, *others = timeframe.model.states
-    if others or state.name not in logarithms(timeframe.model):
+    if others or state.name not in log_abundances(timeframe.model):
         return None
     added = []
     for level in (np.zeros(shape(state.axes)), np.random.default_rng(0).normal(size=shape(state.axes))):

@@ -91,6 +91,8 @@ def _scales(step: Step, probes: Sequence[Array], classes: Mask) -> bool:
 
     with np.errstate(all="ignore"):
         nearby, far = per_unit(probes[0], 1.0), per_unit(probes[0], _FAR_ABOVE)
+        if not nearby[classes].any():  # nobody is left, as when a Ricker curve far above its peak underflows
+            return False
         if not np.abs(nearby - far).sum() <= _GUARD * np.abs(nearby).sum():  # most models are told by this alone
             return False
         limits = np.array([per_unit(probe, _FAR_ABOVE) for probe in probes])

@@ -69,6 +69,13 @@ def noisy_period(series: Array) -> int | None:
         chances = _two_way_anova(_detrended(series, period))[_turns_within(series, period)]
         if chances.min(initial=1.0) < least:
             best, least = period, chances.min()
+    if best is None:
+        return None
+    # Any multiple of the true period fits as well as it does.
+    pattern = _detrended(series, best).mean(axis=0)
+    for period in (each for each in range(2, best) if best % each == 0):
+        if _by_cycle(pattern, period).mean(axis=0).var(axis=0).sum() > 0.9 * pattern.var(axis=0).sum():
+            return period
     return best
 
 

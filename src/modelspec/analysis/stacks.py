@@ -45,6 +45,7 @@ class Stack:
 
     def __init__(self, name: str, product: Sum, source: Node, matrices: Node) -> None:
         self.product, self.source = product, source
+        self.cells = cells(matrices.axes)
         self.result = variable(f"<result of {name}>", product.axes)
         self.weights = variable(f"<weights of {name}>", source.axes)
         self.objective = total(self.weights * source, source.axes)

@@ -29,6 +29,7 @@ from modelspec.graph.nodes import (
     Named,
     Node,
     Variable,
+    cells,
     constant,
     depends_on,
     in_order,
@@ -201,6 +202,11 @@ class Step:
             self._refresh_after(self._held.shares)
 
     @property
+    def cost(self) -> int:
+        """Roughly how many numbers are computed when the rates are refreshed, or differentiated."""
+        return max(cells(node.axes) for node in self.program.schedule.stored) + sum(s.cells for s in self._stacks)
+
+    @property
     def weights_of_steps(self) -> Node:
         """The weights by which to average a value from `current`."""
         shares = self._held.shares
@@ -212,6 +218,11 @@ class Step:
             self._write(self._density, state)
             self._refresh_after(*self._density)
         return self.apply(state)
+
+    def advance_at_size(self, state: Array, size: float) -> Array:
+        """The step from `state`, with rates as they would be if it had the same structure and this total."""
+        scale = size / (state.sum() or 1.0)
+        return np.asarray(self.advance(state * scale) / scale)
 
     def pull_back(self, vector: Array) -> Array:
         """J' vector, where J is the Jacobian at the state last advanced. It includes the effects of density."""

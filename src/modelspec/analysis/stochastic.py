@@ -15,7 +15,7 @@ import numpy as np
 
 from modelspec.analysis.carry_over import CarryOver
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import Map, Operator
+from modelspec.analysis.operators import Map
 from modelspec.analysis.step import Step
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.evaluate import Values, evaluate
@@ -30,9 +30,8 @@ _EXTINCTION_RUNS = 5_000
 _MOST_CELLS_KEPT = 4_000_000  # in the matrices of all steps together
 
 
-def among(kernels: Sequence[Operator]) -> Environment:
-    """Each step is one of `kernels`, with equal weight."""
-    maps = [kernel.matrix.__matmul__ if kernel.small else kernel.apply for kernel in kernels]
+def among(maps: Sequence[Map]) -> Environment:
+    """Each step is one of `maps`, with equal weight."""
     return lambda random: (maps[i] for _ in itertools.count() for i in random.integers(len(maps), size=64))
 
 
@@ -98,8 +97,7 @@ class OwnYears:
             self.step.refresh()
             if self.density is None:
                 return self.step.apply(state)
-            scale = self.density.sum() / (state.sum() or 1.0)
-            return np.asarray(self.step.advance(state * scale) / scale)
+            return self.step.advance_at_size(state, self.density.sum())
 
         return [partial(advance, t) for t in range(clock.steps)]
 

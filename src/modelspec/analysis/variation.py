@@ -23,6 +23,7 @@ from modelspec.graph.nodes import Array
 from modelspec.model.point import Point
 
 _MOST_BY_TRANSITION = 600  # steps in a cycle, for each transition's elasticities to be listed
+_MOST_WORK = 500_000_000  # steps in a cycle times the cost of one, for those and the parameters' to be found
 _MOST_IN_MATRICES = 60  # classes
 
 
@@ -40,7 +41,7 @@ def growth_over_cycle(step: Step, regime: Regime, seasons: Seasons, point: Point
     if len(regime.populations) > 1:
         found.facts["seasonal_lambda_of"] = orbit.leader
     if detail and of_counts:
-        _by_season(orbit, point, found)
+        _by_season(orbit, point, found, full=detail > 1)
 
 
 def density_dependence(step: Step, cycle: Cycle, equilibrium: Equilibrium, point: Point) -> float:
@@ -52,8 +53,9 @@ def density_dependence(step: Step, cycle: Cycle, equilibrium: Equilibrium, point
     has_inputs = not step.is_projection and step.model.spec.engine != "age"
     step.set(point, equilibrium.state)
     strengths = []
-    for state, kind, total in zip(course, seasons.order, totals_after):
-        step.weigh(shares[kind])
+    for phase in np.argsort(seasons.order):  # like phases together, since they share their rates
+        state, total = course[phase], totals_after[phase]
+        step.weigh(shares[seasons.order[phase]])
         numbers = counted * state
         from_outside = np.nan_to_num(step.advance(state - numbers) @ counted) if has_inputs else 0.0
         from_within = step.advance(state) @ counted - from_outside
@@ -105,7 +107,7 @@ def warn_of_trend(
     found.warnings.append(f"{text} `analyze --at {latest}` describes one time.")
 
 
-def _by_season(orbit: Orbit, point: Point, found: Findings) -> None:
+def _by_season(orbit: Orbit, point: Point, found: Findings, full: bool) -> None:
     """Adds the tables `seasons`, `seasonal_transitions` and `seasonal_parameters`, and a matrix for each season."""
     if orbit.values is None:
         return
@@ -120,7 +122,10 @@ def _by_season(orbit: Orbit, point: Point, found: Findings) -> None:
         for label, phases in phases_of.items() if orbit.leader == found.facts.get("lambda_of", "") else ():
             each = [np.outer(worth[k], orbit.states[k]) * orbit.operator(k).matrix for k in phases]
             found.matrices[f"elasticity[{label}]"] = np.mean(each, axis=0)[block]
-    if step.is_projection and len(worth) <= _MOST_BY_TRANSITION:
+    if not full and len(worth) * step.cost > _MOST_WORK:
+        found.facts["left_out"] = "the cycle's effects by transition and by parameter; `--full` gives them"
+        return
+    if step.is_projection and (full or len(worth) <= _MOST_BY_TRANSITION):
         found.tables["seasonal_transitions"] = [
             {"season": label, "transition": name, "elasticity": elasticity}
             for label, phases in phases_of.items()
@@ -158,7 +163,7 @@ def _by_transition(orbit: Orbit, worth: list[Array], phases: list[int]) -> dict[
 def _slopes(orbit: Orbit, worth: list[Array]) -> dict[Key, Array]:
     """The derivatives of growth per step in each parameter."""
     slopes: dict[Key, Array] = {}
-    for phase in orbit.phases:
+    for phase in np.argsort(orbit.seasons.order).tolist():
         orbit.enter(phase)
         for key, slope in orbit.step.slopes(worth[phase], orbit.states[phase]).items():
             slopes[key] = slopes.get(key, 0.0) + slope * orbit.rate / len(worth)

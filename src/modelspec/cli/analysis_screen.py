@@ -100,6 +100,7 @@ def _heading(found: Found) -> Iterator[str]:
         ("environment", "The {}."),
         ("cycle_steps", "They follow a cycle of {:,} steps."),
         ("seasonal_lambda_of", "Growth over the cycle is highest in {}."),
+        ("left_out", "For speed, this leaves out {}."),
         ("stochastic_over", "Stochastic growth is over {}."),
     ):
         if found.get(key) not in (None, "any density"):

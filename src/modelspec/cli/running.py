@@ -11,7 +11,7 @@ from typer import Option
 from modelspec.cli import options as o
 from modelspec.cli import screen
 from modelspec.cli.analysis_screen import show_analysis
-from modelspec.errors import Code, fault
+from modelspec.errors import Code, Doubt, fault
 
 FitFolder = Annotated[Path | None, Option("--fit", metavar="DIR", help="Use the fit in a results folder.")]
 
@@ -90,7 +90,7 @@ def simulate(
             variant, pick=o.picks(pick), steps=steps, prior=prior, replicates=replicates, seed=seed
         )
     files = simulation.save(out, overwrite)
-    screen.notes(simulation.notes)
+    screen.remarks(simulation.notes, [note for note in simulation.notes if isinstance(note, Doubt)])
     if json:
         screen.as_json({"simulated": True, "seed": seed, "files": files, "notes": simulation.notes})
     else:

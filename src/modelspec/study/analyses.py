@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from modelspec.analysis import stochastic
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.layout import Layout
+from modelspec.analysis.operators import Map
 from modelspec.analysis.perturbation import life_table_response
 from modelspec.analysis.timeframe import MEAN, MEAN_INPUTS
 from modelspec.data.dimensions import Dimension
@@ -300,24 +302,43 @@ def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, aga
 def _stochastic(
     subject: Subject, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
 ) -> None:
-    _require_projection(analyzer, "stochastic growth")
+    density = _size_for_structure(analyzer, point)
+    if density is None:
+        _require_projection(analyzer, "stochastic growth")
     model = analyzer.model
     environment: stochastic.Environment
     if request.stochastic == "variants":
         environment = _among_variants(subject, request.among, request.at)
         found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
     else:
-        environment = stochastic.OwnYears(model, point, fitted)
+        environment = stochastic.OwnYears(model, point, fitted, density)
         found.facts["stochastic_over"] = str(environment)
     start, random = analyzer.layout.join(initial_values(model, point)), np.random.default_rng(request.seed)
     stochastic.stochastic_growth(environment, start if start.all() else start + 1, request.steps, random, found)
     if request.threshold is not None:
         stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, random, found)
-    if model.latent or analyzer.open or not analyzer.step.linear:
+    if model.latent or found.facts["open"] or found.facts.get("lambda_at") == "low density":
         found.warnings.append(
             "Stochastic growth leaves out process noise, inputs from outside and density dependence; "
             "`forecast` has them."
         )
+
+
+def _size_for_structure(analyzer: Analyzer, point: Point) -> Array | None:
+    """If rates depend on the population's structure, a state of the size at which they depend on nothing else."""
+    scaling = analyzer.scaling(point)
+    return scaling.start if scaling and scaling.classes.all() else None
+
+
+def _one_step(analyzer: Analyzer) -> Map:
+    """The map by which a population is projected in one variant."""
+    point = starting_point(analyzer.model)
+    density = _size_for_structure(analyzer, point)
+    if density is None:
+        kernel = analyzer.projection(point).kernel
+        return kernel.matrix.__matmul__ if kernel.small else kernel.apply
+    analyzer.step.set(point, density)
+    return partial(analyzer.step.advance_at_size, size=density.sum())
 
 
 def _among_variants(subject: Subject, variants: Sequence[Variant], at: str) -> stochastic.Environment:
@@ -325,4 +346,4 @@ def _among_variants(subject: Subject, variants: Sequence[Variant], at: str) -> s
     if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
         cause = "`--stochastic variants` needs two or more variants with the same classes"
         raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")
-    return stochastic.among([analyzer.projection(starting_point(analyzer.model)).kernel for analyzer in analyzers])
+    return stochastic.among([_one_step(analyzer) for analyzer in analyzers])

@@ -52,6 +52,7 @@ def plots(case: Case) -> Iterator[Plot]:
     if classes < 2 or (dimension and len(dimension) > _MOST_BINS):
         return
     where = "In the mean environment, and at low density if density matters."
+    where += " Rates are those at the stable structure." * bool(case.findings.facts.get("frequency_dependent"))
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
         where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from modelspec.analysis.drift import log_abundances
 from modelspec.analysis.findings import Findings
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import diagonal
@@ -21,7 +22,6 @@ from modelspec.graph.nodes import Array, Axes, Node, constant, depends_on
 from modelspec.inference.paths import Paths, Replay, Run
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.point import Point
-from modelspec.spec.document import base_name
 
 PROCESS, OBSERVATION = "process_variance", "observation_variance"
 _NUDGE = 1e-4
@@ -47,13 +47,7 @@ class Variances:
             and each.planned.any()
             and any(depends_on(node, model.variables) for node in each.distribution.nodes)
         ]
-        written = {base_name(key): state for key, state in model.spec.states.items()}
-        self.logarithms = {
-            state.name
-            for state in model.visible_states
-            if model.spec.engine == "mar"
-            and (written[state.name].next is None or (state.noise and state.noise.name in ("normal", "mvnormal")))
-        }
+        self.logarithms = log_abundances(model)
 
     @cached_property
     def _replay(self) -> Replay:
