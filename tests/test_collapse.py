@@ -87,3 +87,30 @@ rates: {index: 'log(sum(B, site))'}
 outputs: [index]"""
     expected = [[25, 15, 5, 0, 0, 20], [25, 24, 23, 22, 21, 50]]
     np.testing.assert_allclose(simulate(tmp_path, text).states.B.T, expected)
+
+
+COHORTS = """
+    modelspec: 1
+    engine: age
+    time: {from: 1, to: 2, census: %s}
+    axes: {age: {from: 1, to: 2, plus_group: true}}
+    data: {d: d.csv}
+    parameters: {q: positive(), quota: 0}
+    rates: {stock: "sum(N, age)", U: quota / stock}
+    states:
+      N[age]: {initial: 50, newborn: 0.5 * stock * (1 - U), next: 0.5 * N * (1 - U)}
+      balance: {initial: 50, next: balance - quota}
+    observe: {d.y: "lognormal(log(q * stock), 0.1)"}
+"""
+
+
+@pytest.mark.parametrize(("census", "stock"), [("start", [100, 70, 40, 10, 0, 0]), ("end", [70, 40, 10, 0, 0, 0])])
+def test_a_quota_exhausts_cohorts_but_another_state_goes_on(tmp_path, census, stock):
+    fit = load(tmp_path, COHORTS % census, d="time,y\n1,90\n2,110").fit(method="mle", starts=1, jobs=1)
+    found = fit.forecast(6, draws=2, scenarios={"fished": {"quota": 30}})
+    medians = found.table.query("scenario == 'fished'").groupby("quantity")["median"].agg(list)
+    assert medians["N"] == approx(stock)
+    assert medians["balance"][-1] < -90
+    assert any("`N` would fall below zero in 2 of 2 draws" in note for note in found.notes)
+    (warning,) = found.warnings
+    assert "`balance` changes sign" in warning
