@@ -196,6 +196,7 @@ def test_a_rate_of_crowding_that_is_zero_leaves_a_linear_model():
     "states",
     [
         {"n": {"initial": 5, "next": "3 * sqrt(n)"}},  # growth has no limit at low density
+        {"n": {"initial": 5, "next": "n * exp(0.4 - 0.1 * log(n))"}},
         {"a": {"initial": 5, "next": "a - b"}, "b": {"initial": 5, "next": "a + b"}},  # no structure is kept
         {  # the ratio of a to b is chaotic
             "a": {"initial": 5, "next": "a * exp(3 * (1 - a / b))"},
@@ -208,6 +209,16 @@ def test_a_growth_rate_that_projection_does_not_bear_out_is_undefined(states):
     assert np.isnan(found["lambda"])
     assert "`simulate`" in found["undefined"]["lambda"] or "does not settle" in found["undefined"]["lambda"]
     assert any(warning.startswith("Lambda is undefined") for warning in found.warnings)
+
+
+def test_growth_that_nears_its_limit_slowly_is_borne_out():
+    spec = {
+        "modelspec": 1,
+        "engine": "matrix",
+        "states": {"n": {"initial": 800}},
+        "transitions": {"breed": {"from": "n", "rate": "exp(0.4 * (1 - (n / 1000)^0.1))", "kind": "reproduction"}},
+    }
+    assert modelspec.load(spec).analyze()["lambda"] == approx(np.exp(0.4))
 
 
 def test_a_guard_against_an_empty_habitat_does_not_hide_growth():

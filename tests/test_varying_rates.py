@@ -110,6 +110,8 @@ def test_the_growth_over_a_breeding_year_is_the_headline(tmp_path):
     assert found.table("seasonal_parameters").elasticity[0] == approx(by_litter)
     assert found.matrix("elasticity[May]").loc["young", "adult"] == approx(12 * by_litter)
 
+    released = spec.analyze(at="mean-inputs")
+    assert (released["lambda"], released["equilibrium_total"]) == approx((0.93, found["equilibrium_total"]))
     assert spec.analyze(at="2002-05")["lambda"] == approx(radius(breeding_month()[4]))
     assert spec.analyze(at=2002)["seasonal_lambda"] == approx(growth)
     litter = spec.analyze(solve="litter", target="seasonal_lambda=1")["solved"]["value"]
@@ -373,6 +375,22 @@ def test_the_site_that_leads_over_the_cycle_need_not_lead_on_average():
     found = modelspec.load(spec).analyze()
     assert (found["lambda"], found["lambda_of"]) == (approx(1.6), "wild")
     assert (found["seasonal_lambda"], found["seasonal_lambda_of"]) == (approx(1.1), "steady")
+
+
+def test_a_trait_follows_the_seasons_too():
+    states = {
+        "N[age]": {"initial": 9, "newborn": "(month == 5) * sum(N * L, age)", "next": "N * invlogit(1 + L)"},
+        "L[age]": {"initial": 1, "newborn": 0.2, "next": "(month <= 6) + 0.7 * L", "plus_group": "last"},
+    }
+    axes = {"age": {"from": 1, "to": 6, "plus_group": True}}
+    spec = modelspec.load({"modelspec": 1, "engine": "age", "time": MONTHS, "axes": axes, "states": states})
+    totals = spec.simulate().states["N"].values.sum(axis=1)
+    assert spec.analyze()["seasonal_lambda"] == approx((totals[-1] / totals[-13]) ** (1 / 12))
+
+
+def test_a_smooth_cycle_is_found_from_one_and_a_half_rounds():
+    found = modelspec.load(two_stages({"from": 1, "to": 15}, rates={"s": 0.9, "f": "1 + sin(pi * t / 5)"})).analyze()
+    assert found["seasonal_lambda"] == approx(over_cycle([leslie(0.9, 1 + np.sin(np.pi * t / 5)) for t in range(10)]))
 
 
 def test_a_destination_may_vary_in_time():

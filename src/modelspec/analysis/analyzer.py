@@ -13,6 +13,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -126,6 +127,8 @@ class Analyzer:
         initial = self._initial(point)
         self.step.set(point, initial)
         found = frequency.at_every_size(self.step, initial)
+        if found and found.linear and self.timeframe.mean_inputs and self.seasons.period > 1:
+            return None  # the month is held at the first, and crowding may act in another
         return found or (frequency.when_rare(self.step, initial) if may_when_rare else None)
 
     @cached_property
@@ -230,7 +233,7 @@ class Analyzer:
 
     def _over_cycle(self, point: Point, found: Findings, detail: int) -> None:
         found.facts["cycle_steps"] = self.seasons.period
-        about_equilibrium = found.measures.get("equilibrium_total") and self.engine == "age"
+        about_equilibrium = self.engine == "age" and found.measures.get("equilibrium_total", 0) > 0
         if self.timeframe.mean_inputs:
             if self.step.linear:
                 self.cycle.set(point)
@@ -318,13 +321,21 @@ class Analyzer:
         regime = Regime({"": counted}, regulation.nearly_empty(self.cycle, equilibrium), low_density=True)
         sparse = self.projection(point, regime.density).within(counted)
         leslie = regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None)
-        self._regime = regime if leslie.reproduction else None
+        self._regime = self._with_moving_traits(regime) if leslie.reproduction else None
         found.facts["lambda_at"] = "the equilibrium" if equilibrium else "low density"
         if not leslie.reproduction:
             found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
         # At an equilibrium, which has been checked by its residual, the matrix is scaled to give no growth.
         result = self._checked(None if equilibrium else regime, counted, leslie, detail)
         self._of_leader(regime.populations, {"": result}, found)
+
+    def _with_moving_traits(self, sparse: Regime) -> Regime:
+        """The same regime for other rates than the mean, under which traits such as length take other values too."""
+        start = np.asarray(sparse.density)
+        counted = np.isin(np.arange(self.layout.size), self.layout.counted)
+        if counted.all() or self.step.advance(np.where(counted, 0, start))[counted].any():  # some come from outside
+            return sparse
+        return replace(sparse, scaling=Scaling(start, counted, when_rare=True))
 
     def _at_stable_structure(self, point: Point, regime: Regime, found: Findings, detail: int) -> None:
         """The demography of a frequency-dependent model. Life history is that under the stable structure's rates."""

@@ -44,7 +44,8 @@ def at_every_size(step: Step, initial: Array) -> Scaling | None:
         if not _scales(step, probes, classes):
             continue
         far = [np.where(classes, _FAR_ABOVE * probe, probe) for probe in probes]
-        linear = _effect_of_structure(step, [*far, _projected(step, far[0], classes)], classes) < 1e-9
+        later = np.where(classes, _projected(step, far[0], classes), far[0])
+        linear = _effect_of_structure(step, [*far, later], classes) < 1e-9
         # Numbers that are linear once their traits are given are analysed as they are under density dependence.
         if classes.all() or not linear:
             return Scaling(far[0], classes, linear=linear)
@@ -149,7 +150,7 @@ def stable_structure(one_round: Callable[[Array], Array], start: Array, period: 
     units = np.abs(state) + 1e-6 * np.abs(state).max()
 
     def gap(scaled: Array) -> Array:
-        return one_round(np.abs(scaled) * units) / units - scaled
+        return np.asarray(one_round(np.abs(scaled) * units) / units - scaled)
 
     if np.abs(gap(state / units)).max() < 1e-12:
         return state

@@ -268,13 +268,13 @@ def check_by_projection(step: Step, regime: Regime, rate: float, structure: Arra
     allowed = 1e-4 * min(rate, max(abs(rate - 1), 1e-2)) * np.abs(structure).sum()
     if step.linear:
         return bool(np.abs(step.apply(structure) - rate * structure)[classes].sum() <= allowed)
-    base = np.broadcast_to(regime.density, step.layout.size)
+    base = regime.density if isinstance(regime.density, np.ndarray) else np.zeros(step.layout.size)
     try:
         if not regime.low_density:  # the step scales with its state, and `base` has the size at which it does
             grown = step.advance(base.sum() * structure + 1e-12 * base) / base.sum()
             return bool(np.abs(grown - rate * structure)[classes].sum() <= allowed)
         without = np.nan_to_num(step.advance(base), posinf=0, neginf=0)
-        sizes = 10.0 ** np.array([-6, -9, -12, -18, -30, -3, 0])
+        sizes = 10.0 ** np.array([-6, -9, -12, -18, -30, -60, -90, -3, 0])
         if base[classes].any():  # the rates were read there, so the population added must not be lost beside it
             sizes = np.concatenate([base[classes].sum() * np.array([1, 1e3, 1e-3]), sizes])
         added = ((step.advance(base + size * structure) - without) / size for size in sizes)

@@ -5,6 +5,8 @@ Only values are looked at, so it cannot matter whether a rate was written as an 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
@@ -26,22 +28,26 @@ def varying(series: Array) -> Array:
     if scaled.shape[1] > 1:
         fingerprints = np.random.default_rng(0).random(len(scaled)) @ scaled
         scaled = scaled[:, np.unique(fingerprints.round(7), return_index=True)[1]]
-    return scaled[:, :: -(-scaled.shape[1] // _MOST_COLUMNS) or 1]
+    return np.asarray(scaled[:, :: math.ceil(scaled.shape[1] / _MOST_COLUMNS) or 1])
 
 
 def exact_periods(series: Array) -> list[int | None]:
-    """For each `varying` column, the fewest steps after which it repeats, if it does so in full at least once."""
+    """For each `varying` column, the fewest steps after which it repeats, if it does.
+
+    It must repeat in full; or in half, if with too many different values for that to be chance.
+    """
     return [_exact_period(column) for column in series.T]
 
 
 def _exact_period(column: Array) -> int | None:
     # The sum of (x[t + p] - x[t])^2 is found for every p at once, from the autocorrelation.
     steps, squares = len(column), np.cumsum(column**2)
-    lags = np.arange(2, steps // 2 + 1)
+    lags = np.arange(2, 2 * steps // 3 + 1)
     products = np.fft.irfft(np.abs(np.fft.rfft(column, 2 * steps)) ** 2)[lags]
     mismatch = squares[steps - 1 - lags] + squares[-1] - squares[lags - 1] - 2 * products
     for lag in lags[mismatch < 1e-11 * steps]:
-        if np.abs(column[lag:] - column[:-lag]).max() < _ROUNDING:
+        is_enough = 2 * lag <= steps or len(np.unique(column[lag:].round(6))) >= 3
+        if is_enough and np.abs(column[lag:] - column[:-lag]).max() < _ROUNDING:
             return int(lag)
     return None
 

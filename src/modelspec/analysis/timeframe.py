@@ -157,7 +157,7 @@ class Timeframe:
         common = math.lcm(*filter(None, periods))
         if self._whole_years() and self._reads_calendar(roots) and self.clock.unit == "month":
             common = math.lcm(common, 12)
-        repeats = 1 < common <= len(self.steps) // 2
+        repeats = 1 < common <= len(self.steps)
         if all_repeat and repeats:
             return self._repeating(common)
         if self._whole_years() and (self._reads_calendar(roots) or patterns.has_seasons(self._monthly(rates))):
@@ -186,7 +186,7 @@ class Timeframe:
 
     def _months(self) -> Integers:
         """The month of each step, counted from a January."""
-        return self.clock.dates[self.steps].astype("M8[M]").astype(np.int64)
+        return np.asarray(self.clock.dates[self.steps].astype("M8[M]"), dtype=np.int64)
 
     def _monthly(self, rates: Array) -> Array:
         """The mean of `rates` in each successive month."""
