@@ -150,6 +150,7 @@ def test_immigrants_give_a_declining_two_sex_population_an_equilibrium():
     assert found["equilibrium_total"] == approx(young * (1 + 0.2 / 0.3 + 0.2 / 0.75))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("among", ["years", "variants"])
 def test_stochastic_growth_follows_the_sex_ratio(among):
     """With males always scarce, births are clutch times males, so the reference is a product of random matrices."""
@@ -258,7 +259,7 @@ def random_spec(kind, seed, shuffle=False):
     return spec, period
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 15))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 15))])
 @pytest.mark.parametrize("kind", ["linear", "seasonal", "two-sex", "seasonal two-sex"])
 def test_growth_is_that_of_a_long_simulation_in_any_order_of_labels(kind, seed):
     spec, period = random_spec(kind, seed)

@@ -188,7 +188,7 @@ def spellings(time, linear_predictor, formula, form):
         yield modelspec.load(two_stages(time, parameters={"f": 0.6}, rates={"s": {"link": "logit", **form}}))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("pattern", ["trend", "step", "monthly", "alternating", "monthly and yearly"])
 def test_the_spelling_of_a_rate_does_not_matter(pattern, seed):
     random = np.random.default_rng(seed)
@@ -251,6 +251,7 @@ def test_a_trend_beneath_seasons_is_given_by_its_first_and_last_year():
     )
 
 
+@pytest.mark.slow
 def test_a_short_cycle_is_kept_within_a_calendar_of_weeks():
     time = {"from": "2001-01-01", "to": "2010-12-31", "step": "week"}
     rates = {"odd": "t - 2 * floor(t / 2)", "s": "0.9 - 0.8 * odd", "f": "2 * odd * (month <= 3)"}
@@ -276,6 +277,7 @@ def test_a_clock_too_short_for_its_rates_is_warned_of(time, f, words):
     assert words in " ".join(modelspec.load(two_stages(time, rates={"s": 0.8, "f": f})).analyze().warnings)
 
 
+@pytest.mark.slow
 def test_a_long_cycle_of_days_neither_overflows_nor_underflows():
     spec = {
         "modelspec": 1,

@@ -12,22 +12,22 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis import demography, frequency, perturbation, regulation, stability, variation
-from modelspec.analysis.demography import Growth, Projection
+from modelspec.analysis import demography, frequency, regulation, stability, variation
+from modelspec.analysis.demography import Projection
 from modelspec.analysis.drift import drift
 from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.frequency import Scaling
 from modelspec.analysis.harvest import Harvest
 from modelspec.analysis.mesh import check_mesh
-from modelspec.analysis.operators import LARGE
-from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
+from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime
+from modelspec.analysis.populations import Populations
 from modelspec.analysis.step import ALL, REPRODUCTION, SURVIVAL, Step
 from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
@@ -41,10 +41,6 @@ _MOST_GROUPS = 100
 _MOST_REFINED, _STEPS_REFINED = 10_000_000, 5  # cells of finer kernels; and beyond that, how many steps' are made
 NOT_COUNTS = "the state of an autoregressive model is not a count of individuals"
 NO_EQUILIBRIUM = "the step scales with the population, so nothing regulates it and it has no equilibrium"
-_NOT_PROJECTED = (
-    "a population that is projected with the model's own step does not grow as the leading eigenvalue says. "
-    "Some rate may be negative, or have no limit at low density; `simulate` shows the population's course"
-)
 _FROM_GROWTH = ("damping_ratio", "R0", "generation_time", "elasticity_survival", "elasticity_reproduction")
 _NOBODY = 1e-100  # a density at which ratios, such as that of the sexes, are still defined
 
@@ -302,17 +298,13 @@ class Analyzer:
             return
         self._regime = regime = self._regime_at(point, scaling)
         found.facts["lambda_at"] = "low density" if regime.low_density else "any density"
+        populations = Populations(self.step, regime, detail, self._has_life_cycle_graph)
         if regime.scaling:
-            self._at_stable_structure(point, regime, found, detail)
-            return
-        whole = self.projection(point, regime.density)
-        results = {
-            label: self._checked(regime, classes, whole.within(classes), detail)
-            for label, classes in self.groups.items()
-        }
-        rates = self._of_leader(self.groups, results, found)
+            orbit = self._steady_orbit(regime)
+            rates = populations.at_stable_structure(orbit, self.projection(point, orbit.states[0]), point, found)
+        else:
+            rates = populations.under_fixed_rates(self.projection(point, regime.density), point, found)
         if detail and self.step.is_projection and rates.defined:
-            perturbation.by_transition_and_parameter(self.step, point, rates, found)
             check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, rates.rate, factor), found)
 
     def _of_cohorts(self, point: Point, equilibrium: Equilibrium | None, found: Findings, detail: int) -> None:
@@ -326,8 +318,8 @@ class Analyzer:
         if not leslie.reproduction:
             found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
         # At an equilibrium, which has been checked by its residual, the matrix is scaled to give no growth.
-        result = self._checked(None if equilibrium else regime, counted, leslie, detail)
-        self._of_leader(regime.populations, {"": result}, found)
+        populations = Populations(self.step, regime, detail, has_life_cycle_graph=False)
+        populations.lead({"": populations.describe(counted, leslie, check=equilibrium is None)}, found)
 
     def _with_moving_traits(self, sparse: Regime) -> Regime:
         """The same regime for other rates than the mean, under which traits such as length take other values too."""
@@ -336,86 +328,6 @@ class Analyzer:
         if counted.all() or self.step.advance(np.where(counted, 0, start))[counted].any():  # some come from outside
             return sparse
         return replace(sparse, scaling=Scaling(start, counted, when_rare=True))
-
-    def _at_stable_structure(self, point: Point, regime: Regime, found: Findings, detail: int) -> None:
-        """The demography of a frequency-dependent model. Life history is that under the stable structure's rates."""
-        found.facts["frequency_dependent"] = True
-        if not regime.low_density:
-            found.facts["lambda_at"] = "the stable structure"
-        orbit, results = self._steady_orbit(regime), {}
-        leader = orbit.leader
-        whole = self.projection(point, orbit.states[0])
-        for label, classes in regime.populations.items():
-            orbit.lead_with(label)
-            own = Findings()
-            rates = orbit.growth(own)
-            self._life_history(whole.within(classes), rates, own, detail)
-            if detail:
-                own.lacks("they assume rates that are the same at every structure", *demography.TRANSIENTS)
-            results[label] = rates, own
-        orbit.lead_with(leader)
-        rates = self._of_leader(regime.populations, results, found)
-        if not (detail and orbit.values):
-            return
-        if orbit.has_kink():
-            found.warnings.append(
-                "The stable structure lies on a kink in the rates, as where min(males, females) is a tie. "
-                "A rise and a fall in a rate then have different effects, and the sensitivities are rough."
-            )
-        orbit.enter(0)
-        if orbit.moves_every_class:
-            at_size = Growth(rates.rate, orbit.states[0], orbit.values[0])
-            perturbation.by_transition_and_parameter(self.step, point, at_size, found)
-        if self.step.is_projection:
-            check_mesh(self.step, rates, lambda factor: self._on_finer_mesh(point, rates.rate, factor), found)
-
-    def _of_leader(
-        self, populations: Mapping[str, Integers], results: dict[str, tuple[Growth, Findings]], found: Findings
-    ) -> Growth:
-        """The measures are those of the population that grows fastest. Values by class are each population's own."""
-        leading = fastest({label: rates.rate for label, (rates, _) in results.items()})
-        rates, own = results[leading]
-        found.include(own)
-        for name in own.by_class:
-            found.by_class[name] = np.full(self.layout.size, np.nan)
-            for label, (_, each) in results.items():
-                found.by_class[name][populations[label]] = each.by_class.get(name, np.nan)
-        if len(results) > 1:
-            found.tables["groups"] = [{"group": label, **each.measures} for label, (_, each) in results.items()]
-            found.facts["lambda_of"] = leading
-        stable, value = np.zeros((2, self.layout.size))
-        stable[populations[leading]], value[populations[leading]] = rates.stable, rates.value
-        return Growth(rates.rate, stable, value)
-
-    def _checked(
-        self, regime: Regime | None, classes: Integers, projection: Projection, detail: int
-    ) -> tuple[Growth, Findings]:
-        """One population's demography. Given its `regime`, its growth must be borne out by the model's own step."""
-        found = Findings()
-        rates = demography.growth(projection, found)
-
-        def holds(vector: Array) -> bool:
-            structure = np.zeros(self.layout.size)
-            structure[classes] = vector
-            return regime is None or check_by_projection(self.step, regime, rates.rate, structure, classes)
-
-        # A kernel with some negative cells may have a leading vector that is not quite the stable distribution.
-        if rates.rate and not (holds(rates.stable) or holds(projection.spectrum().vector)):
-            raise NoGrowthRate(_NOT_PROJECTED)
-        self._life_history(projection, rates, found, detail)
-        if detail and (detail > 1 or projection.kernel.size <= LARGE):
-            demography.transients(projection, rates, found)
-        if detail and projection.kernel.small and self._has_life_cycle_graph:
-            demography.life_cycle(projection, found)
-        return rates, found
-
-    def _life_history(self, projection: Projection, rates: Growth, found: Findings, detail: int) -> None:
-        found.by_class |= {"stable_distribution": rates.stable, "reproductive_value": rates.value}
-        demography.lifetime(projection, rates, found, whole=detail > 1 or projection.kernel.size <= LARGE)
-        perturbation.by_class(projection, rates, found)
-        if detail and projection.kernel.small:
-            found.matrices |= perturbation.matrices(projection.kernel.matrix, rates)
-            found.facts["class_labels"] = list(projection.labels)
 
     @property
     def _has_life_cycle_graph(self) -> bool:

@@ -46,6 +46,8 @@ def at_every_size(step: Step, initial: Array) -> Scaling | None:
         far = [np.where(classes, _FAR_ABOVE * probe, probe) for probe in probes]
         later = np.where(classes, _projected(step, far[0], classes), far[0])
         linear = _effect_of_structure(step, [*far, later], classes) < 1e-9
+        if linear and _does_better_when_smaller(step, probes[0], classes):
+            return None
         # Numbers that are linear once their traits are given are analysed as they are under density dependence.
         if classes.all() or not linear:
             return Scaling(far[0], classes, linear=linear)
@@ -104,6 +106,15 @@ def _scales(step: Step, probes: Sequence[Array], classes: Mask) -> bool:
             (np.abs(per_unit(probes[i], size) - limits[i]) <= allowed[i]).all()
             for i, size in itertools.product(range(len(probes)), (1.0, 30.0, 1e4, 1e40))
         )
+
+
+def _does_better_when_smaller(step: Step, probe: Array, classes: Mask) -> bool:
+    """Whether crowding has already done all it can at `probe`, as when a Ricker curve starts far above its peak."""
+    with np.errstate(all="ignore"):
+        sizes = 100.0 ** -np.arange(13)
+        totals = np.array([step.advance(np.where(classes, s * probe, probe))[classes].sum() / s for s in sizes])
+    change = min(abs(totals[0]), abs(totals[0] - probe[classes].sum()))
+    return bool((totals > totals[0] + 10 * _GUARD * change + 1e-12 * abs(totals[0])).any())
 
 
 def _projected(step: Step, start: Array, classes: Mask) -> Array:
