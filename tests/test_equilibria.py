@@ -166,3 +166,10 @@ def test_a_long_chain_of_daily_ages(tmp_path):
     reaching = 0.9995**399
     adults = (0.001 * reaching / 0.0005 - 1) * 1e9
     assert load(tmp_path, text).analyze()["equilibrium_total"] == approx(adults / reaching, rel=1e-8)
+
+
+@pytest.mark.parametrize("K", [1e-9, 0.01])
+def test_a_start_so_crowded_that_nobody_is_born(tmp_path, K):
+    found = one_state(tmp_path, 10, f"0.5 * n + n * exp(-n / {K})")
+    assert found["equilibrium_total"] == approx(K * math.log(2), rel=1e-9, abs=0)
+    assert found["lambda"] == approx(1.5)
