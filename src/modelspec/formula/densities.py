@@ -132,11 +132,16 @@ def poisson_change(x: Node, y: Node, mean: Node) -> Node:
 
 def negative_binomial_log_density(x: Node, mean: Node, size: Node) -> Node:
     size = short_of_infinity(size)
-    excess, log_ratio = (mean - x) / (1 + mean / size), log((x + size) / (mean + size))
-    falls = gamma_fall(x, excess, log(mean) - log(x) + log_ratio) + gamma_fall(size, -excess, log_ratio)
     remainders = stirling_remainder(x + size) - stirling_remainder(size)
-    peak = (gamma_peak(x) - log(x)) + (remainders - 0.5 * log1p(x / size))
-    return where(less(mean, 0), IMPOSSIBLE, where(x, peak - falls, -size * log1p(mean / size)))
+    if is_moderate(x):
+        ways = (x + size - 0.5) * log1p(x / size) + remainders - (x + lgamma(x + 1))
+        value = where(x, ways + x * log(mean), 0) - (x + size) * log1p(mean / size)
+    else:
+        excess, log_ratio = (mean - x) / (1 + mean / size), log((x + size) / (mean + size))
+        falls = gamma_fall(x, excess, log(mean) - log(x) + log_ratio) + gamma_fall(size, -excess, log_ratio)
+        peak = (gamma_peak(x) - log(x)) + (remainders - 0.5 * log1p(x / size))
+        value = where(x, peak - falls, -size * log1p(mean / size))
+    return where(less(mean, 0), IMPOSSIBLE, value)
 
 
 def negative_binomial_change(x: Node, y: Node, mean: Node, size: Node) -> Node:

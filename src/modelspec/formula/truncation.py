@@ -23,10 +23,23 @@ from modelspec.graph.nodes import Array, Axis, Node, constant, union
 _NARROW = 1e-4  # an interval that holds less than this share of the tail beside it
 
 
+def _is_zero(x: Node | None) -> bool:
+    return x is not None and x.constant and not evaluate(x).any()
+
+
+def _tail_at_zero(log_chance_of_zero: Node) -> Tail:
+    """Leaving out zeros is the commonest truncation of counts, and needs no special function."""
+    upper = less(-0.7, log_chance_of_zero)
+    log_mass = where(upper, log(-expm1(log_chance_of_zero)), log_chance_of_zero)
+    return Tail(upper, log_mass, log_mass - log_chance_of_zero)
+
+
 def outer_tail(family: Family, x: Node, args: tuple[Node, ...]) -> Tail:
     """The outer tail at any x, also outside the support, where it is empty."""
     x = apply("floor", x) if family.discrete else x
-    if family.tail:
+    if family.discrete and _is_zero(x):
+        tail = _tail_at_zero(family.log_density(ZERO, *args))
+    elif family.tail:
         tail = family.tail(x, *args)
     else:
         assert family.cdf
@@ -130,7 +143,8 @@ class Truncated:
         """For an x that is known to lie in the interval."""
         log_mass, from_end, end, relative = self._mass
         direct = self.family.log_density(x, *self.args) - log_mass
-        if is_moderate(log_mass) or not self.family.change:
+        only_zeros_cut = self.family.discrete and _is_zero(self._cuts[0]) and not self.upper
+        if only_zeros_cut or is_moderate(log_mass) or not self.family.change:
             return direct
         return where(from_end, self._change(x, end) - relative, direct)
 

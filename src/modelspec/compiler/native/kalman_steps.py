@@ -91,13 +91,15 @@ def clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
 def update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
     """Conditions (a, P) on one observation, and returns its log predictive density."""
     p, uncancelled_variance, uncancelled_mean = offset(state, d), 0.0, absolute(y)
+    error = y
     clear(d, saved)
     for k in range(d):
         if h[k] != 0.0:
             add_scaled(d, saved, h[k], offset(p, k * d))
             uncancelled_variance += h[k] * h[k] * p[k * d + k]
             uncancelled_mean += absolute(h[k] * state[k])
-    error, variance = y - dot_skipping_zeros(d, h, state), dot(d, h, saved) + r
+            error -= h[k] * state[k]
+    variance = dot(d, h, saved) + r
     if r == 0.0 and variance <= ROUNDING * uncancelled_variance:
         variance = 0.0
     saved[d], saved[d + 1] = error, variance

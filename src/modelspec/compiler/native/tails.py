@@ -18,6 +18,7 @@ from modelspec.graph.special import (
 )
 
 _NODES = len(PANEL_NODES)
+_SERIES_WEIGHT, _MOST_TERMS = 300.0, 5_000
 
 
 @inlined
@@ -41,11 +42,33 @@ def _log_integrand(w: float, shape: float, weight: float, share: float) -> tuple
 
 
 @native
+def _lower_series(shape: float, weight: float, share: float) -> tuple[float, float, float, float]:
+    """What `_tail_integral` gives downwards, by a series that is quicker where the weight is small."""
+    term = 1.0 / shape
+    log_by_divisors, log_by_factors = -term, 0.0
+    total = by_point = by_shape = by_other = 0.0
+    for n in range(_MOST_TERMS):
+        total += term
+        by_point += n * term
+        by_shape += term * (log_by_factors + log_by_divisors)
+        by_other += term * log_by_factors
+        if n and n * term <= 1e-17 * by_point:
+            return total, by_point * (1.0 - share), by_shape, by_other
+        factor, inverse = weight + share * n, 1.0 / (shape + 1.0 + n)
+        term *= factor * inverse
+        log_by_divisors -= inverse
+        log_by_factors += share / factor
+    return nan, nan, nan, nan
+
+
+@native
 def _tail_integral(shape: float, weight: float, share: float, direction: float) -> tuple[float, float, float, float]:
     """The integral, and its slopes in the log or logit of the point, in `shape`, and in a beta's other shape."""
     use_masked_vectors()
     if not (0.0 < shape < inf and shape * share <= weight < inf):
         return nan, nan, nan, nan
+    if direction < 0.0 and weight < max(_SERIES_WEIGHT, 0.5 * shape):
+        return _lower_series(shape, weight, share)
     start = integral = by_point = by_shape = by_other = 0.0
     for _ in range(MOST_PANELS):
         width = _panel_width(start, shape, weight, share)
