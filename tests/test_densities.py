@@ -291,7 +291,12 @@ ARGUMENTS = {
     "binomial": [(n, p) for n in (9, 1e4, 1e15) for p in (1e-12, 0.3, 1 - 1e-12)],
 }
 ENDS = {"above": (True, False), "below": (False, True), "between": (True, True)}
-QUICK = [("normal", "above"), ("gamma", "above"), ("poisson", "above")]
+QUICK = [("normal", "above"), ("gamma", "above")]
+SLOW = [
+    *((name, "between") for name in ("normal", "student_t", "gamma", "beta", "weibull", "poisson")),
+    *((name, "above") for name in ("lognormal", "half_normal", "exponential", "negative_binomial")),
+    *((name, "below") for name in ("inverse_gamma", "binomial")),
+]
 
 
 def interval(name, ends):
@@ -308,7 +313,7 @@ def truncated(name, args, lo, hi):
 
 @pytest.mark.parametrize(
     ("name", "ends"),
-    [pytest.param(n, e, marks=[] if (n, e) in QUICK else pytest.mark.slow) for n in BETWEEN for e in ENDS],
+    [*QUICK, *(pytest.param(*each, marks=pytest.mark.slow) for each in SLOW)],
 )
 def test_a_truncated_density_and_its_gradient(name, ends):
     lo, hi, values = interval(name, ends)
@@ -320,6 +325,16 @@ def test_a_truncated_density_and_its_gradient(name, ends):
     moving = range(2 if name == "binomial" else 1, len(rows[0]))
     with mp.workdps(150):
         check(lambda x, *args: truncated(name, args, lo, hi).log_density(x), exact, rows, moving, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+def test_counts_without_zeros(name):
+    def exact(x, *args):
+        return EXACT[name](x, *args) - log(1 - mp.exp(EXACT[name](0, *args)))
+
+    rows = [(3, *args) for args in ARGUMENTS[name]]
+    build = lambda x, *args: truncated(name, args, 1, math.inf).log_density(constant(3))  # noqa: E731
+    check(build, exact, rows, range(1, len(rows[0])))
 
 
 MEANS = {

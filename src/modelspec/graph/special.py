@@ -104,7 +104,7 @@ def _is_ordinary(tail: Any, shape: Any) -> Any:
 
 def _tail_integral(shape: Any, weight: Any, share: Any, direction: Any) -> Any:
     """The integral above, for flat arrays, from 0 to infinity in the `direction` -1 or 1."""
-    valid = (shape > 0) & (weight > shape * share) & np.isfinite(shape + weight)
+    valid = (shape > 0) & (weight >= shape * share) & np.isfinite(shape + weight)
     integral, reached = np.where(valid, 0.0, np.nan), np.zeros(len(shape))
     going = np.flatnonzero(valid)
     for _ in range(MOST_PANELS):

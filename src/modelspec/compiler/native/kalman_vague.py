@@ -140,7 +140,8 @@ def _update(
     symmetrise(d, p)
     if r == 0.0 and rest > 0.0:
         clear_known(d, p, spread, rest)
-    return -0.5 * (math.log(2 * math.pi) + log(variance) + error * error / variance)
+    surprise: float = error * error / variance
+    return -0.5 * (math.log(2 * math.pi) + log(variance) + surprise)
 
 
 @native
