@@ -21,7 +21,7 @@ from modelspec.inference.work import profiles_affordable
 _LEVEL = 0.3  # a profile that gets no deeper than this, however far it is followed, is level
 _CLOSE = 0.25  # a Wald limit stands if the profile's is within this share of its distance from the estimate
 _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the profile's limit is not sought
-_FAR_ON_A_LOG_SCALE = 40.0
+_SAFE_ON_A_LOG_SCALE, _FAR_ON_A_LOG_SCALE = 15.0, 40.0
 _LOSES_DIGITS = 25.0  # a little further out on a logit scale, a chance cannot be told from 1
 _FAR_ALONG_A_RIDGE, _FAR_ON_A_PLATEAU = 64.0, 4096.0  # in first steps; a curved ridge is hard to follow for long
 _DEPTHS = (0.4, 0.8, 1.2, 1.6, Z95, 2.5, 3.3)  # at which a profile is traced for drawing from it
@@ -63,9 +63,12 @@ class Side:
     @property
     def _furthest_distance(self) -> float:
         wald = 0.0 if self.gaussian.unsettled[self.coordinate] else self.wald_distance
+        is_ridge = self.gaussian.directions.tangled[self.coordinate]
+        is_outward = self.sign * (self.gaussian.mode - self.posterior.start)[self.coordinate] > 0
+        if self._bounded and is_ridge and is_outward:  # what cancels along a ridge loses its digits far out
+            return max(_SAFE_ON_A_LOG_SCALE - self._travelled, 4.0)
         if self._bounded:
             return _FAR_ON_A_LOG_SCALE + self._travelled + min(4 * wald, 5 * _FAR_ON_A_LOG_SCALE)
-        is_ridge = self.gaussian.directions.tangled[self.coordinate]
         return (_FAR_ALONG_A_RIDGE if is_ridge else _FAR_ON_A_PLATEAU) * self._first_distance
 
     def _depth_of(self, value: float) -> float:
@@ -88,9 +91,15 @@ class Side:
         if distance not in self.found:
             value, position = max(map(self._optimised, self._starts(distance)), key=lambda fit: fit[0])
             self.found[distance] = (self._depth_of(value), position)
-            if value > self.highest.value:
+            if value > self.highest.value and self._keeps_digits(position):
                 self.highest = replace(self.highest, position=position, value=value)
         return self.found[distance][0]
+
+    def _keeps_digits(self, position: Array) -> bool:
+        """Whether no log or logit has gone so far that a gain may be rounding, as in 1 - exp(-k) at k = 1e-15."""
+        start = self.posterior.start
+        allowed = np.maximum(np.abs(self.gaussian.mode - start), _SAFE_ON_A_LOG_SCALE)
+        return bool((np.abs(position - start) <= allowed)[self.posterior.coordinates.bounded].all())
 
     def _starts(self, distance: float) -> list[Array]:
         """The best guess from the nearer fits. What is on a plateau cannot climb off it, so is also reset."""
