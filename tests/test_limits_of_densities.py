@@ -140,3 +140,8 @@ def test_a_growth_kernel_keeps_its_upper_tail(name, args, lower, theirs):
     above = theirs.sf(np.maximum(np.arange(21), lower or 0) - 0.5 * ours.discrete)
     expected = -np.diff(above) / (theirs.sf(lower) if lower else 1)
     np.testing.assert_allclose(evaluate(shares(ours, size)), expected, rtol=1e-8, atol=1e-149)
+
+
+def test_an_empty_population_with_no_spread_stays_on_its_bound():
+    noise = Univariate("normal", (constant(0), constant(0)), lower=constant(0))
+    assert evaluate(noise.quantile(constant(0.7))) == 0

@@ -6,6 +6,7 @@ the family's support; for counts, that it is a whole number with some probabilit
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from modelspec.formula import densities
@@ -19,7 +20,7 @@ from modelspec.formula.logarithms import (
     log_mills,
     log_normal_tail,
 )
-from modelspec.graph.algebra import apply, exp, less, log, where
+from modelspec.graph.algebra import apply, equal, exp, less, log, where
 from modelspec.graph.nodes import Node, literal
 
 
@@ -43,6 +44,7 @@ def _from_ratio(ratio: Node, log_factor: Node, log_density: Node) -> Tail:
 def normal(x: Node, mean: Node, sd: Node) -> Tail:
     upper = less(mean, x)
     z = where(upper, x - mean, mean - x) / sd
+    z = where(equal(x, mean) * equal(sd, 0), math.inf, z)  # with no spread, a mean on a bound or an edge is above it
     return Tail(upper, log_normal_tail(z), log_mills(z) + log(sd))
 
 
