@@ -107,12 +107,12 @@ class Fit(Illustrated):
         runs = itertools.islice(itertools.cycle(self._stored.prediction.runs(replicates)), replicates)
         return Simulation.of(runs, np.random.default_rng(seed), seed, tolerant=True)
 
-    def analyze(self, *, draws: int | None = None) -> Analysis:
-        """The demography at the estimates, with intervals."""
+    def analyze(self, *, draws: int | None = None, at: str | int = "mean") -> Analysis:
+        """The demography at the estimates, with intervals. `at` says where rates that vary are taken."""
         from modelspec.study.analyses import Request, analyze
 
         require_positive(draws=draws)
-        return analyze(self._stored.subject, self._stored.variant, Request(draws=draws), self._stored)
+        return analyze(self._stored.subject, self._stored.variant, Request(draws=draws, at=str(at)), self._stored)
 
     def forecast(
         self,

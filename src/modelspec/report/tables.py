@@ -5,7 +5,7 @@ from __future__ import annotations
 from modelspec.inference.estimate import CRITERIA
 from modelspec.report.case import Case
 from modelspec.study.display import Table, figure
-from modelspec.study.evidence import has_signed_priors, shown_odds_ratio
+from modelspec.study.evidence import has_signed_priors
 from modelspec.study.fitting import Summary
 from modelspec.study.ranking import factor_column
 from modelspec.study.storage.results import StoredResults
@@ -66,9 +66,7 @@ def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
         headings |= {"p_positive": "P(> 0)", "sign": "sign", "odds_ratio": "odds ratio", "evidence": "evidence"}
         for row in (row for row in rows if "odds_ratio" in row):
             row["sign"] = "+" if row["favoured_sign"] > 0 else "−"
-            if row["odds_ratio_is_bound"]:
-                row["odds_ratio"] = shown_odds_ratio(row, ",.4g")
-                row["evidence"] += " (bound)"
+            row["evidence"] += " (bound)" * row["odds_ratio_is_bound"]
     forms = {"rhat": ".3f", "ess": ",.0f", "p_positive": ".3f", "odds_ratio": ",.2f"}
     return Table(rows, headings, forms, most)
 
