@@ -49,7 +49,7 @@ def tomales_filter(arguments):
 def seal_mle(arguments):
     """As for the peer: one climb from the cold start, with standard errors, and the model already in memory."""
     from modelspec.inference.estimate import Settings
-    from modelspec.inference.laplace import mle
+    from modelspec.inference.optimisation.methods import mle
 
     subject = spec_of(arguments, "harbor-seal")._subject
     cold = subject.document.spec(subject.variant()).model_copy(update={"values": {}})

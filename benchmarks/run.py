@@ -162,7 +162,7 @@ def commands(bench):
 def memory(bench):
     command = ("sweep", bench.spec("apalachicola-oyster"), "--method", "laplace", "--jobs", 1)
     modelspec(*command, "--pick", "area=2", "--starts", 1)
-    imported = measured(sys.executable, "-c", "import modelspec.study.sweeping.sweep").megabytes
+    imported = measured(sys.executable, "-c", "import modelspec.workflows.sweep.sweep").megabytes
     figure("Apalachicola sweep, memory above the imports'", modelspec(*command).megabytes - imported, "MB", 200)
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from modelspec.inference.density import Density
-from modelspec.inference.nuts import Target
+from modelspec.build.loaded_spec import Subject
+from modelspec.inference.nuts.sampler import Target
 from modelspec.inference.posterior import Posterior
-from modelspec.study.subject import Subject
+from modelspec.likelihoods.density import Density
 
 ROOT = Path(__file__).parents[1]
 REPEATS = (1, 10, 100)

@@ -7,10 +7,10 @@ import pytest
 from support import write
 
 from modelspec import SpecError
+from modelspec.build.loaded_spec import Subject
+from modelspec.build.trial import trial_run
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.model.point import starting_point
-from modelspec.model.trial import trial_run
-from modelspec.study.subject import Subject
 
 
 def subject(folder, text, **tables):

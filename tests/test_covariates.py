@@ -6,9 +6,9 @@ import pytest
 
 import modelspec
 from modelspec import SpecError
+from modelspec.build.loaded_spec import Subject
+from modelspec.build.scope import Options
 from modelspec.graph.evaluate import evaluate
-from modelspec.model.scope import Options
-from modelspec.study.subject import Subject
 
 RANDOM = np.random.default_rng(1)
 TRUE_RAIN = RANDOM.normal(10, 2, 20)

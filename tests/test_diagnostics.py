@@ -5,9 +5,11 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import signal, stats
 
-from modelspec.inference import criteria, filtered_criteria, psis
+from modelspec.inference.criteria import filtered as filtered_criteria
+from modelspec.inference.criteria import formulas as criteria
+from modelspec.inference.criteria import psis
 from modelspec.inference.diagnostics import Diagnosis
-from modelspec.inference.metric import Bend, Metric
+from modelspec.inference.nuts.metric import Bend, Metric
 from modelspec.inference.sampling import highest_density, sample_until_converged
 
 AXES = {"chain_axis": 0, "draw_axis": 1}

@@ -7,9 +7,9 @@ from scipy import integrate, stats
 from support import command, load, write
 
 import modelspec
-from modelspec.study.evidence import weigh
-from modelspec.study.ranking import partition, rank
-from modelspec.study.storage import netcdf
+from modelspec.results.ranking import partition, rank
+from modelspec.results.sign_evidence import weigh
+from modelspec.results.storage import netcdf
 
 
 @pytest.mark.parametrize(

@@ -11,16 +11,15 @@ import pytest
 from scipy import stats
 
 import modelspec
-from modelspec import engines
+from modelspec.build import engines, translate, variability
+from modelspec.build.builder import Dynamics
 from modelspec.formula.families import FAMILIES, Family
 from modelspec.formula.functions import logit
 from modelspec.graph.algebra import apply, log
 from modelspec.graph.evaluate import evaluate
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.methods import METHODS, Method
-from modelspec.inference.paths import Replay
-from modelspec.model import translate, variability
-from modelspec.model.build import Dynamics
+from modelspec.likelihoods.simulator import Replay
 from modelspec.model.point import starting_point
 
 Y = np.array([0.3, 1.9, -0.7, 2.4, 1.1, 5.0])

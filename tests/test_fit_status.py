@@ -10,7 +10,7 @@ from support import DATA, ROOT, command, needs_shared, write
 
 import modelspec
 from modelspec.inference.posterior import Posterior
-from modelspec.study.evidence import weigh
+from modelspec.results.sign_evidence import weigh
 
 FAULTS = ROOT / "tests" / "faults"
 DROP = stats.chi2.ppf(0.95, 1) / 2
@@ -247,7 +247,7 @@ def test_chains_do_not_keep_a_low_rank_kernel_that_the_search_rejected():
 
 @pytest.mark.slow
 def test_a_low_rank_kernel_that_passes_at_the_mode_is_checked_at_the_draws(monkeypatch):
-    monkeypatch.setattr("modelspec.inference.modes._CLOSE_ENOUGH", math.inf)
+    monkeypatch.setattr("modelspec.inference.optimisation.modes._CLOSE_ENOUGH", math.inf)
     refined, refine = [], Posterior.refine
     monkeypatch.setattr(Posterior, "refine", lambda posterior: (refined.append(1), refine(posterior)))
     fit = fit_of("rough-kernel", method="nuts", draws=3000)

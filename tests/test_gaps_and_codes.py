@@ -15,9 +15,9 @@ from scipy import optimize, stats
 from support import ROOT, command, load
 
 import modelspec
+from modelspec.build.loaded_spec import Subject
 from modelspec.data.codes import gap_codes
 from modelspec.data.tables import read_table
-from modelspec.study.subject import Subject
 
 FAULTS = ROOT / "tests" / "faults"
 

@@ -7,13 +7,13 @@ from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import modelspec
+from modelspec.build.loaded_spec import Subject
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import Posterior
-from modelspec.inference.smoothing import Smoother
-from modelspec.model.forms.linear_gaussian import is_linear_gaussian
+from modelspec.likelihoods.kalman.linear_gaussian import is_linear_gaussian
+from modelspec.likelihoods.kalman.smoothing import Smoother
 from modelspec.model.point import starting_point
-from modelspec.study.prediction import Prediction
-from modelspec.study.subject import Subject
+from modelspec.results.prediction import Prediction
 
 STEPS = 16
 B = np.array([[0.6, 0.2], [-0.3, 0.5]])

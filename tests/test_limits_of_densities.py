@@ -9,16 +9,16 @@ from state_space import model_of
 from support import ROOT
 
 import modelspec
+from modelspec.build.engines.mesh import shares
 from modelspec.compiler import source
 from modelspec.compiler.kernels import RUN, Kernel
-from modelspec.engines.mesh import shares
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import plain
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import constant
 from modelspec.graph.operations import OPERATIONS
-from modelspec.inference.density import Density
-from modelspec.model.forms.likelihood import deterministic
+from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.observed import deterministic
 from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented

@@ -6,7 +6,7 @@ import pytest
 from support import DATA, ROOT, SHARED, needs_shared
 
 import modelspec
-from modelspec.study.subject import Subject
+from modelspec.build.loaded_spec import Subject
 
 
 def z_scores(frame):

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import ROOT, command, load, write
 
 import modelspec
-from modelspec.model.observed_cells import observe_same_cells
+from modelspec.build.observed_cells import observe_same_cells
 
 FAULTS = ROOT / "tests" / "faults"
 RELEASED = ROOT / "tests" / "released" / "format-1"

@@ -10,8 +10,8 @@ from support import DATA, command, needs_shared
 
 import modelspec
 from modelspec.analysis.analyzer import Analyzer
+from modelspec.build.loaded_spec import Subject
 from modelspec.importers import r_formulas
-from modelspec.study.subject import Subject
 
 COLUMNS = {
     "Metadata": ["species_accepted", "apa_citation", "doi", "evict_type", "periodicity"],

@@ -8,9 +8,9 @@ from support import DATA, command, load, needs_shared
 
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import plain
-from modelspec.inference.density import Density
-from modelspec.inference.filtering import Filter
-from modelspec.model.forms.joint import joint
+from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.noise_form import joint
+from modelspec.likelihoods.particles.filtering import Filter
 
 FIRST = {"guided": Case(), "bootstrap": Case(floor=True)}
 FURTHER = {

@@ -5,8 +5,8 @@ import typing
 
 from support import ROOT
 
+from modelspec.build.distribution_calls import DISTRIBUTIONS
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OVER_AXES
-from modelspec.model.distribution_calls import DISTRIBUTIONS
 from modelspec.spec import schema
 
 

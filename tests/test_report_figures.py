@@ -7,11 +7,11 @@ from scipy import stats
 from support import command, load, write
 
 from modelspec import SpecError
-from modelspec.report import sheet
-from modelspec.report.case import Band, Case
+from modelspec.build.loaded_spec import Subject
+from modelspec.report import panels as sheet
+from modelspec.report.context import Band, Case
 from modelspec.report.gallery import Gallery
 from modelspec.report.plots.posterior import prior_density
-from modelspec.study.subject import Subject
 
 STAGES = """
     modelspec: 1

@@ -11,8 +11,9 @@ from support import command, load, write
 
 import modelspec
 from modelspec.errors import SpecError
-from modelspec.inference import methods, nuts
+from modelspec.inference import methods
 from modelspec.inference.estimate import Settings
+from modelspec.inference.nuts import sampler as nuts
 from modelspec.inference.posterior import Posterior
 
 CONJUGATE = """

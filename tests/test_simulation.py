@@ -9,8 +9,8 @@ from scipy import stats
 from support import SHARED, command, needs_shared
 
 import modelspec
+from modelspec.build.loaded_spec import Subject
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.study.subject import Subject
 
 
 def simulated(folder, text, options=None, **tables):

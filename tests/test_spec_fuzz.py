@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import modelspec
+from modelspec.build.distribution_calls import DISTRIBUTIONS
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
-from modelspec.model.distribution_calls import DISTRIBUTIONS
 from modelspec.spec.reading import read_tree
 from modelspec.spec.tree import scalars, to_python
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 from support import SHARED, command, needs_shared, write
 
-from modelspec.model.build import state_nodes
-from modelspec.study.subject import Subject
+from modelspec.build.builder import state_nodes
+from modelspec.build.loaded_spec import Subject
 
 
 def test_scalars_follow_yaml_1_2(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import yaml
 from support import ROOT, SHARED, command
 
-from modelspec.engines import ENGINES
+from modelspec.build.engines import ENGINES
 from modelspec.spec.json_schema import json_schema
 from modelspec.spec.starting import STARTERS
 

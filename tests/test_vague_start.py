@@ -10,9 +10,9 @@ from support import ROOT
 
 import modelspec
 from modelspec.graph.algebra import plain
-from modelspec.inference.density import Density
-from modelspec.inference.smoothing import Smoother
-from modelspec.model.forms.linear_gaussian import LinearGaussian
+from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
+from modelspec.likelihoods.kalman.smoothing import Smoother
 from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented

@@ -33,9 +33,9 @@ from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.algebra import ZERO, plain
 from modelspec.graph.nodes import Array, Integers, cells
-from modelspec.model.forms.trajectory import independent_axes
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
+from modelspec.model.trajectory import independent_axes
 
 _MOST_GROUPS = 100
 _MOST_REFINED, _STEPS_REFINED = 10_000_000, 5  # cells of finer kernels; and beyond that, how many steps' are made

@@ -16,6 +16,7 @@ from modelspec.analysis.fixed_points import SETTLED, fixed_point
 from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Operator, accumulate, spectrum
 from modelspec.analysis.timeframe import Seasons, Timeframe, within_year
+from modelspec.build.observations import sources
 from modelspec.compiler.program import Program
 from modelspec.data.dimensions import AXIS_VALUES
 from modelspec.graph.algebra import Rewrite, fill, plain, take, where
@@ -31,11 +32,10 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import presence
-from modelspec.model.forms.trajectory import floored
-from modelspec.model.holding import Holding
-from modelspec.model.observations import sources
+from modelspec.model.mean_environment import Holding
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
+from modelspec.model.trajectory import floored
 
 MOST_FOR_NEWTON = 1_500
 _MOST_FOR_JACOBIAN = 300

@@ -10,7 +10,7 @@ import numpy as np
 from modelspec.analysis.demography import Growth
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.step import Step
-from modelspec.engines.mesh import below
+from modelspec.build.engines.mesh import below
 from modelspec.graph.algebra import ONE, apply, less
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Array, Node, constant, union

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from modelspec.build.engines.mesh import levels_behind
 from modelspec.compiler.blas import use_one_thread
 from modelspec.compiler.program import Program
-from modelspec.engines.mesh import levels_behind
 from modelspec.graph.algebra import Rewrite, is_operation, total
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import (

@@ -37,7 +37,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import is_linear, linear_part
-from modelspec.model.holding import Holding
+from modelspec.model.mean_environment import Holding
 from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model, State
 from modelspec.model.point import Point
 

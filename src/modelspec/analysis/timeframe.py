@@ -17,7 +17,7 @@ from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axis, Bindings, Constant, Integers, Node, constant, in_order
 from modelspec.graph.structure import presence
-from modelspec.model.holding import Holding
+from modelspec.model.mean_environment import Holding
 from modelspec.model.parts import Model
 
 MEAN, LAST, MEAN_INPUTS = "mean", "last", "mean-inputs"

@@ -10,15 +10,15 @@ from typing import Any
 from modelspec.api.options import Changes, Progress, Which, require_positive
 from modelspec.api.results import Fit, Results
 from modelspec.api.specs import ModelSpec
+from modelspec.build.loaded_spec import Picks, Subject
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.spec.document import base_name
-from modelspec.study.comparison import members as reading
-from modelspec.study.comparison.choosing import way_for
-from modelspec.study.comparison.fits import compare_fits
-from modelspec.study.comparison.members import Choice, Fitted, Member, Unfitted
-from modelspec.study.comparison.result import Comparison
-from modelspec.study.comparison.systems import compare_systems
-from modelspec.study.subject import Picks, Subject
+from modelspec.workflows.compare import members as reading
+from modelspec.workflows.compare.choosing import way_for
+from modelspec.workflows.compare.fits import compare_fits
+from modelspec.workflows.compare.members import Choice, Fitted, Member, Unfitted
+from modelspec.workflows.compare.result import Comparison
+from modelspec.workflows.compare.systems import compare_systems
 
 Thing = str | Path | Mapping[str, Any] | ModelSpec | Fit | Results
 Item = Thing | tuple[Thing, Which]
@@ -59,7 +59,7 @@ def compare(
     elif by is not None:
         raise fault(Code.OPTION, f"a comparison of {way} has no criterion", hint="Leave out `--by`.")
     elif way == "specs":
-        from modelspec.study.comparison.specs import compare_specs  # SymPy is slow to import
+        from modelspec.workflows.compare.specs import compare_specs  # SymPy is slow to import
 
         comparison = compare_specs(_as_specs(members))
     else:

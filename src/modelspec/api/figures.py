@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from modelspec.report.case import Case
+    from modelspec.report.context import Case
     from modelspec.report.gallery import Gallery
 
 

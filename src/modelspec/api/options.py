@@ -63,7 +63,7 @@ def _require_allowed(name: str, value: Any) -> None:
 
 def settings_for(seed: int, jobs: int | None, progress: Progress | None, tuning: Tuning) -> Settings:
     from modelspec.inference.estimate import Settings
-    from modelspec.study.sweeping.workers import cores
+    from modelspec.workflows.sweep.workers import cores
 
     given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
     for name in sorted(given.keys() - Tuning.__annotations__):

@@ -14,19 +14,19 @@ import numpy as np
 from modelspec.api.figures import Illustrated
 from modelspec.api.options import require_count, require_positive
 from modelspec.errors import Code, fault, suggest
-from modelspec.study.fitting import has_failed
-from modelspec.study.plain import number, plain
-from modelspec.study.storage.folder import REPORT
-from modelspec.study.storage.results import StoredFit, StoredResults
+from modelspec.results.storage.folder import REPORT
+from modelspec.results.storage.stored import StoredFit, StoredResults
+from modelspec.results.strict_json import number, plain
+from modelspec.workflows.fit.fitting import has_failed
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from modelspec.report.case import Case
-    from modelspec.study.analyses import Analysis
-    from modelspec.study.forecasting.forecasts import Forecast
-    from modelspec.study.simulating.simulation import Simulation
+    from modelspec.report.context import Case
+    from modelspec.workflows.analyze.analyses import Analysis
+    from modelspec.workflows.forecast.forecasts import Forecast
+    from modelspec.workflows.simulate.simulation import Simulation
 
 
 class Fit(Illustrated):
@@ -57,7 +57,7 @@ class Fit(Illustrated):
 
     @cached_property
     def _case(self) -> Case:
-        from modelspec.report.case import Case
+        from modelspec.report.context import Case
 
         return Case.of_fit(self._stored)
 
@@ -100,7 +100,7 @@ class Fit(Illustrated):
 
     def simulate(self, replicates: int = 100, *, seed: int = 1) -> Simulation:
         """Posterior predictive draws: new observations of the states as they were fitted."""
-        from modelspec.study.simulating.simulation import Simulation
+        from modelspec.workflows.simulate.simulation import Simulation
 
         require_positive(replicates=replicates)
         require_count(seed=seed)
@@ -109,7 +109,7 @@ class Fit(Illustrated):
 
     def analyze(self, *, draws: int | None = None, at: str | int = "mean") -> Analysis:
         """The demography at the estimates, with intervals. `at` says where rates that vary are taken."""
-        from modelspec.study.analyses import Request, analyze
+        from modelspec.workflows.analyze.analyses import Request, analyze
 
         require_positive(draws=draws)
         return analyze(self._stored.subject, self._stored.variant, Request(draws=draws, at=str(at)), self._stored)
@@ -124,8 +124,8 @@ class Fit(Illustrated):
         seed: int = 1,
     ) -> Forecast:
         """Projects past the data. `scenarios` are names from the spec (by default, all), or changes by name."""
-        from modelspec.study.forecasting.forecasts import forecast
-        from modelspec.study.forecasting.scenarios import scenario_from
+        from modelspec.workflows.forecast.forecasts import forecast
+        from modelspec.workflows.forecast.scenarios import scenario_from
 
         require_positive(steps=steps, draws=draws)
         require_count(seed=seed)
@@ -156,7 +156,7 @@ class Results(Illustrated):
 
     @cached_property
     def _case(self) -> Case:
-        from modelspec.report.case import Case
+        from modelspec.report.context import Case
 
         return Case.of_fit(self._stored.fit(), self._stored)
 
@@ -190,7 +190,7 @@ class Results(Illustrated):
 
     def report(self, file: str | Path | None = None, *, variant: int | str | None = None) -> Path:
         """Writes one self-contained HTML page; by default, report.html in the folder."""
-        from modelspec.report.case import Case
+        from modelspec.report.context import Case
         from modelspec.report.page import Report
 
         path = Path(file or self.folder / REPORT)

@@ -7,24 +7,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from modelspec.api.options import Changes, Progress, Tuning, Which, require_count, require_positive, settings_for
+from modelspec.build.loaded_spec import Picks, Subject
 from modelspec.errors import Code, SpecError, fault
 from modelspec.spec.grid import Variant
-from modelspec.study.subject import Picks, Subject
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from modelspec.api.results import Fit, Results
-    from modelspec.report.case import Case
-    from modelspec.study.analyses import Analysis
-    from modelspec.study.checking import Check
-    from modelspec.study.describing.description import Description
-    from modelspec.study.likelihoods import LogLikelihood
-    from modelspec.study.profiles import Profile
-    from modelspec.study.simulating.simulation import Simulation
-    from modelspec.study.storage.results import StoredFit
-    from modelspec.study.sweeping.planning import Plan
+    from modelspec.report.context import Case
+    from modelspec.results.storage.stored import StoredFit
+    from modelspec.workflows.analyze.analyses import Analysis
+    from modelspec.workflows.check import Check
+    from modelspec.workflows.describe.description import Description
+    from modelspec.workflows.loglik import LogLikelihood
+    from modelspec.workflows.profile.profiles import Profile
+    from modelspec.workflows.simulate.simulation import Simulation
+    from modelspec.workflows.sweep.planning import Plan
 
 
 class ModelSpec:
@@ -59,7 +59,7 @@ class ModelSpec:
         """A row for each variant: its name and its levels."""
         import pandas as pd
 
-        from modelspec.study.ranking import factor_column
+        from modelspec.results.ranking import factor_column
 
         rows = [
             {"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()}
@@ -71,7 +71,7 @@ class ModelSpec:
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
     ) -> Description:
         """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
-        from modelspec.study.describing.description import describe
+        from modelspec.workflows.describe.description import describe
 
         subject, chosen = self._one(variant, pick, set, data)
         return describe(subject, chosen, subject.model(chosen))
@@ -80,7 +80,7 @@ class ModelSpec:
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
     ) -> Check:
         """Raises `SpecError` with every fault that it finds; by default, in all variants. Nothing is compiled."""
-        from modelspec.study.checking import check
+        from modelspec.workflows.check import check
 
         return check(self._subject.changed(data, set), self._several(variant, pick))
 
@@ -108,7 +108,7 @@ class ModelSpec:
 
         `at` says which rates, if they vary in time: "mean", a time such as 2010, "last" or "mean-inputs".
         """
-        from modelspec.study.analyses import Request, analyze
+        from modelspec.workflows.analyze.analyses import Request, analyze
 
         require_positive(steps=steps, horizon=horizon, draws=draws)
         require_count(seed=seed)
@@ -166,7 +166,7 @@ class ModelSpec:
         overwrite: bool = False,
     ) -> Simulation:
         """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the clock's length."""
-        from modelspec.study.simulating.simulation import simulate
+        from modelspec.workflows.simulate.simulation import simulate
 
         require_positive(steps=steps, replicates=replicates)
         require_count(seed=seed)
@@ -187,7 +187,7 @@ class ModelSpec:
         seed: int = 1,
     ) -> LogLikelihood:
         """The marginal log-likelihood at `values`. `particles` asks for the particle filter."""
-        from modelspec.study.likelihoods import loglik
+        from modelspec.workflows.loglik import loglik
 
         require_positive(particles=particles)
         require_count(seed=seed)
@@ -211,9 +211,9 @@ class ModelSpec:
     ) -> Fit:
         """Fits one variant. With `out`, it makes a results folder too."""
         from modelspec.api.results import Fit
-        from modelspec.study.fitting import Job
-        from modelspec.study.storage.unsaved import UnsavedFit
-        from modelspec.study.sweeping.planning import Plan
+        from modelspec.workflows.fit.fitting import Job
+        from modelspec.workflows.fit.unsaved import UnsavedFit
+        from modelspec.workflows.sweep.planning import Plan
 
         subject, chosen = self._one(variant, pick, set, data)
         settings = settings_for(seed, jobs, progress, tuning)
@@ -242,8 +242,8 @@ class ModelSpec:
         **tuning: Unpack[Tuning],
     ) -> Results:
         """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary."""
-        from modelspec.study.fitting import Job
-        from modelspec.study.sweeping.planning import Plan
+        from modelspec.workflows.fit.fitting import Job
+        from modelspec.workflows.sweep.planning import Plan
 
         require_positive(time_limit=time_limit)
         require_count(refits=refits)
@@ -278,14 +278,14 @@ class ModelSpec:
         progress: Progress | None = None,
     ) -> Profile:
         """Fixes `parameter` at each of `values`, by default `points` around its estimate, and refits the rest."""
-        from modelspec.study.profiles import profile
+        from modelspec.workflows.profile.profiles import profile
 
         require_positive(points=points if values is None else len(values))
         settings = settings_for(seed, 1, progress, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
 
     def _case(self, variant: Which, pick: Picks | None) -> Case:
-        from modelspec.report.case import Case
+        from modelspec.report.context import Case
 
         return Case.of_spec(self._subject, self._subject.variant(variant, pick))
 
@@ -313,8 +313,8 @@ def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
     import tempfile
 
     from modelspec.api.results import Results
-    from modelspec.study.storage.results import StoredResults
-    from modelspec.study.sweeping.sweep import sweep
+    from modelspec.results.storage.stored import StoredResults
+    from modelspec.workflows.sweep.sweep import sweep
 
     temporary = tempfile.TemporaryDirectory(prefix="modelspec-") if out is None else None
     folder = Path(temporary.name if temporary else out or "")

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.api.specs import ModelSpec
+from modelspec.build.loaded_spec import Subject
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
-from modelspec.study import catalogue as catalogues
-from modelspec.study.catalogue import Entry, RunSpec
-from modelspec.study.plain import plain, to_json
-from modelspec.study.storage.folder import REPORT, writable_folder
-from modelspec.study.subject import Subject
+from modelspec.results.storage.folder import REPORT, writable_folder
+from modelspec.results.strict_json import plain, to_json
+from modelspec.workflows import catalogue as catalogues
+from modelspec.workflows.catalogue import Entry, RunSpec
 
 Record = dict[str, Any]
 INDEX, ANALYSES = "index.html", "analyses.json"

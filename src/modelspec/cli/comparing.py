@@ -14,7 +14,7 @@ from modelspec.cli import screen
 from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
-    from modelspec.study.comparison.result import Comparison
+    from modelspec.workflows.compare.result import Comparison
 
 _MOST_ROWS = 30
 _HEADINGS = {
@@ -68,7 +68,7 @@ def compare(
         )
     if csv:
         from modelspec.data.writing import write_csv
-        from modelspec.study.frames import columns_of
+        from modelspec.results.frames import columns_of
 
         write_csv(csv, columns_of(comparison.table()))
     if json:
@@ -86,7 +86,7 @@ def _first_rows(rows: list[dict[str, Any]], columns: list[str] | None, formats: 
 
 
 def _show_fits(comparison: Comparison) -> None:
-    from modelspec.study.ranking import factor_column
+    from modelspec.results.ranking import factor_column
 
     tables, criterion = comparison.tables, comparison.facts["criterion"]
     factors = dict.fromkeys(factor_column(row["factor"]) for row in tables["factor_support"])

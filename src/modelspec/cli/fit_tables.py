@@ -33,7 +33,7 @@ def show_fit(name: str, found: dict[str, Any]) -> None:
 
 
 def _show_parameters(parameters: dict[str, dict[str, Any]]) -> None:
-    from modelspec.study.evidence import has_signed_priors, shown_odds_ratio
+    from modelspec.results.sign_evidence import has_signed_priors, shown_odds_ratio
 
     signs, signed = {1: "+", -1: "-", None: ""}, has_signed_priors(parameters)
     rows = [{"parameter": name, "sign": signs[row.get("favoured_sign")], **row} for name, row in parameters.items()]

@@ -138,7 +138,7 @@ def _sweep_all(spec: str | None, catalogue: Path | None, out: Path | None, optio
 def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, options: dict[str, Any]) -> dict[str, Any]:
     from modelspec.api.specs import ModelSpec, load
     from modelspec.api.systems import run_options
-    from modelspec.study.catalogue import find_entry
+    from modelspec.workflows.catalogue import find_entry
 
     if spec is None:
         hint = "`modelspec list` shows what is bundled."

@@ -20,7 +20,7 @@ def list_bundled(
 ) -> None:
     """List the bundled specs and the catalogue's entries."""
     from modelspec.spec.document import Document, bundled_specs
-    from modelspec.study.catalogue import entries
+    from modelspec.workflows.catalogue import entries
 
     specs = []
     for name, path in bundled_specs().items():
@@ -71,8 +71,8 @@ def grid(
     json: o.Json = False,
 ) -> None:
     """List a spec's variants."""
-    from modelspec.study.ranking import factor_column
-    from modelspec.study.subject import Subject
+    from modelspec.build.loaded_spec import Subject
+    from modelspec.results.ranking import factor_column
 
     subject = Subject.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
     chosen = subject.variants(o.picks(pick)) if variant is None else [subject.variant(variant, o.picks(pick))]

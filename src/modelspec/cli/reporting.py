@@ -14,7 +14,7 @@ from modelspec.cli import screen
 from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
-    from modelspec.report.case import Case
+    from modelspec.report.context import Case
 
 
 def report(
@@ -74,11 +74,11 @@ def _open(
     source: str, variant: str | None, picks: dict[str, list[str]], settings: dict[str, str], data: dict[str, str]
 ) -> tuple[Case, Path]:
     """What to report, and where its page goes by default."""
-    from modelspec.report.case import Case
+    from modelspec.build.loaded_spec import Subject
+    from modelspec.report.context import Case
+    from modelspec.results.storage.folder import MANIFEST, REPORT
+    from modelspec.results.storage.stored import StoredResults
     from modelspec.spec.document import bundled_specs, is_file
-    from modelspec.study.storage.folder import MANIFEST, REPORT
-    from modelspec.study.storage.results import StoredResults
-    from modelspec.study.subject import Subject
 
     path = Path(source)
     is_spec = is_file(path) or path.suffix in (".yaml", ".yml") or source in bundled_specs()

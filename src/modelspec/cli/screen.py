@@ -32,7 +32,7 @@ def remarks(texts: Iterable[str], warnings: Sequence[str]) -> None:
 
 
 def as_json(value: Any) -> None:
-    from modelspec.study.plain import to_json
+    from modelspec.results.strict_json import to_json
 
     print(to_json(value))
 

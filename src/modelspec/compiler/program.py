@@ -11,10 +11,10 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.compiler.addressing import Storage
+from modelspec.compiler.loop_fusion import WORTH_WELDING, can_weld, welded
 from modelspec.compiler.lowering import Call, Context, Equation, Lowered, lower, set_to
 from modelspec.compiler.schedule import Block, Schedule
 from modelspec.compiler.tape import Instruction, Tape
-from modelspec.compiler.welding import WORTH_WELDING, can_weld, welded
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Array, Axes, Loop, Mask, Node, Variable, cells, shape
 

@@ -6,17 +6,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from modelspec.errors import Code, fault, listing, suggest
-from modelspec.inference import psis, remarks
+from modelspec.inference import remarks
+from modelspec.inference.criteria import psis
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.laplace import laplace, mle
-from modelspec.inference.modes import Modes
-from modelspec.inference.nuts import nuts
-from modelspec.inference.pmcmc import pmcmc
+from modelspec.inference.nuts.sampler import nuts
+from modelspec.inference.optimisation.methods import laplace, mle
+from modelspec.inference.optimisation.modes import Modes
+from modelspec.inference.particle_mcmc.sampler import pmcmc
 from modelspec.inference.posterior import Posterior, is_proper
 from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_draws
 from modelspec.inference.work import is_cheap_to_sample
-from modelspec.model.forms.joint import has_smooth_noise
-from modelspec.model.forms.trajectory import looks_across_time
+from modelspec.likelihoods.noise_form import has_smooth_noise
+from modelspec.model.trajectory import looks_across_time
 
 
 @dataclass(frozen=True)

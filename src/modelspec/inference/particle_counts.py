@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from modelspec.graph.nodes import cells
-from modelspec.inference.filtering import Filter
 from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.particles.filtering import Filter
 
 PILOT_PARTICLES, _PILOT_RUNS = 128, 30
 _FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384

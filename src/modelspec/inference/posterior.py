@@ -12,14 +12,14 @@ from modelspec.formula.distributions import Covariance, Univariate
 from modelspec.graph.algebra import ONE, plain
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
-from modelspec.inference.density import Density
 from modelspec.inference.estimate import Elements
 from modelspec.inference.idle import idle_among, places_to_probe
-from modelspec.inference.paths import Replay, Run
-from modelspec.model.forms.coordinates import Coordinates
-from modelspec.model.forms.likelihood import Likelihood, masked_density, quick_deterministic
-from modelspec.model.forms.linear_gaussian import LinearGaussian, is_linear_gaussian
-from modelspec.model.forms.low_rank import PRECISIONS
+from modelspec.likelihoods.coordinates import Coordinates
+from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.deterministic.low_rank import PRECISIONS
+from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
+from modelspec.likelihoods.observed import Likelihood, masked_density, quick_deterministic
+from modelspec.likelihoods.simulator import Replay, Run
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
 from modelspec.spec.document import base_name

@@ -6,7 +6,7 @@ import numpy as np
 
 from modelspec.inference import remarks
 from modelspec.inference.estimate import Estimate
-from modelspec.inference.gaussian import named
+from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from modelspec.compiler.program import Program
 from modelspec.graph.algebra import core_of
 from modelspec.graph.nodes import Node, Routine, cells
-from modelspec.inference.density import Density
+from modelspec.likelihoods.density import Density
 
 _CHEAP_TO_SAMPLE = 60_000  # for one gradient, of which NUTS needs some 100,000
 _PROFILING = 2e9  # for all the profiles of one fit

@@ -10,8 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from modelspec.graph.algebra import ZERO, Rewrite, apply, is_operation, less, plain, values_of, where
 from modelspec.graph.nodes import Constant, Literal, Named, Node, Sum, Take, in_order
-from modelspec.model.build import state_nodes
-from modelspec.model.parts import Model
+from modelspec.model.parts import Model, state_nodes
 
 _TRACE = 1e-150
 _NOBODY = 1e-100  # more than a trace can grow to in one step

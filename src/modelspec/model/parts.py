@@ -91,6 +91,10 @@ class State:
         return (self.predicted, *(self.noise.nodes if self.noise else ()))
 
 
+def state_nodes(state: State) -> list[Node]:
+    return [*state.initial_nodes, *state.step_nodes, *filter(None, [state.floor])]
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
     """How a transition spreads `moving` over a continuous axis."""

@@ -12,7 +12,7 @@ from modelspec.formula.distributions import Covariance, Dirichlet, Distribution,
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Mask, Node, Variable, constant, shape, variables_in
-from modelspec.model.holding import Holding
+from modelspec.model.mean_environment import Holding
 from modelspec.model.parts import Model, State, Unknown
 
 Point = dict[Variable, Array]

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterator
 
 from modelspec.analysis.findings import joined
-from modelspec.report.case import Case
+from modelspec.report.context import Case
 from modelspec.report.tables import CRITERION_NAMES
-from modelspec.study.display import figure
-from modelspec.study.ranking import Row
-from modelspec.study.storage.results import StoredResults
+from modelspec.results.display import figure
+from modelspec.results.ranking import Row
+from modelspec.results.storage.stored import StoredResults
 
 _RIVAL = 2.0  # variants within this of the best have much the same support (Burnham & Anderson 2002)
 _CLEAR = 0.9  # the summed weight above which a level is called favoured

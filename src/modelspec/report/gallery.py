@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, listing, suggest
-from modelspec.report import sheet
-from modelspec.report.case import Case
+from modelspec.report import panels as sheet
+from modelspec.report.context import Case
 from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
 from modelspec.report.plots.plot import Plot
-from modelspec.study.storage.folder import writable_folder
+from modelspec.results.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
 # By the section of the page that they stand in.

@@ -9,9 +9,9 @@ from urllib.parse import quote
 
 from modelspec.report.rendering import write_page
 from modelspec.report.tables import CRITERION_NAMES, interval
-from modelspec.study.display import Table
-from modelspec.study.notes import is_about_simulation
-from modelspec.study.storage.folder import REPORT
+from modelspec.results.display import Table
+from modelspec.results.notes import is_about_simulation
+from modelspec.results.storage.folder import REPORT
 
 Record = Mapping[str, Any]
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from modelspec.report.case import Case
-from modelspec.study.display import Table
+from modelspec.report.context import Case
+from modelspec.results.display import Table
 
 _NAMES = {
     "growth_rate": "growth rate",

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from modelspec.report import conclusion, tables
-from modelspec.report.case import Case
-from modelspec.study.display import card
+from modelspec.report.context import Case
+from modelspec.results.display import card
 
 _VARIANTS, _PARAMETERS = 15, 40
 

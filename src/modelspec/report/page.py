@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from modelspec.report import conclusion, measures, sheet, tables
-from modelspec.report.case import Case
+from modelspec.report import conclusion, measures, tables
+from modelspec.report import panels as sheet
+from modelspec.report.context import Case
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
-from modelspec.study.describing.description import describe
-from modelspec.study.evidence import has_signed_priors
+from modelspec.results.sign_evidence import has_signed_priors
+from modelspec.workflows.describe.description import describe
 
 _T = TypeVar("_T")
 

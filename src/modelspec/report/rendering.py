@@ -11,8 +11,8 @@ from markupsafe import Markup
 
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, fault
-from modelspec.study.display import prose
-from modelspec.study.storage.folder import writable_folder
+from modelspec.results.display import prose
+from modelspec.results.storage.folder import writable_folder
 from modelspec.version import __version__
 
 

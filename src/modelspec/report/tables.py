@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from modelspec.inference.estimate import CRITERIA
-from modelspec.report.case import Case
-from modelspec.study.display import Table, figure
-from modelspec.study.evidence import has_signed_priors
-from modelspec.study.fitting import Summary
-from modelspec.study.ranking import factor_column
-from modelspec.study.storage.results import StoredResults
+from modelspec.report.context import Case
+from modelspec.results.display import Table, figure
+from modelspec.results.ranking import factor_column
+from modelspec.results.sign_evidence import has_signed_priors
+from modelspec.results.storage.stored import StoredResults
+from modelspec.workflows.fit.fitting import Summary
 
 CRITERION_NAMES = {name: name.upper() for name in CRITERIA} | {"aicc": "AICc", "log_evidence": "log evidence"}
 MOST_ROWS = 5_000

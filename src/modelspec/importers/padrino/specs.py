@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from modelspec.build.loaded_spec import Subject
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.importers.padrino.database import CannotImport, Record, read_database
 from modelspec.importers.padrino.translation import floor_rates, spec_of
 from modelspec.importers.spec_text import spec_text
+from modelspec.results.storage.folder import writable_folder
 from modelspec.spec.document import is_file
 from modelspec.spec.grid import Variant
-from modelspec.study.checking import check
-from modelspec.study.storage.folder import writable_folder
-from modelspec.study.subject import Subject
+from modelspec.workflows.check import check
 
 _FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}")
 _HEADING = "From the PADRINO database (Levin et al. 2022, doi:10.1111/2041-210X.13910), by `modelspec import padrino`."

@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from modelspec.graph.nodes import Array, Axes, Node, cells
-from modelspec.inference.paths import Run
+from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels as s
+from modelspec.report.context import Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
-from modelspec.report.sheet import Sheet, literal
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from modelspec.graph.algebra import ZERO, add_up
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
 from modelspec.model.parts import Model, Quantity
-from modelspec.report import sheet as s
-from modelspec.report.case import Band, Case
+from modelspec.report import panels as s
+from modelspec.report.context import Band, Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot
-from modelspec.report.sheet import Sheet, literal
-from modelspec.study.plain import number
+from modelspec.results.strict_json import number
 
 _MOST_STAGES, _MOST_SPECIES, _MOST_NUMBERS = 20, 24, 30
 _BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels as s
+from modelspec.report.context import Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import Plot
-from modelspec.report.sheet import Sheet, literal
 
 
 def plots(case: Case) -> Iterator[Plot]:

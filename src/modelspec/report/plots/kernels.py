@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array, Integers, cells
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels as s
+from modelspec.report.context import Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import Plot, is_long
-from modelspec.report.sheet import Sheet, literal
 
 _MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
 _COOL, _WARM = (s.MID, s.BLUE, "#062c4a"), ("#f5b183", s.ORANGE, "#5c2400")

@@ -17,14 +17,14 @@ from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Multinomial
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis
-from modelspec.inference.paths import Run
 from modelspec.inference.sampling import evenly
+from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
-from modelspec.report import sheet as s
-from modelspec.report.case import Band, Case
+from modelspec.report import panels as s
+from modelspec.report.context import Band, Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
-from modelspec.report.sheet import Sheet, literal
-from modelspec.study.recording import drawn, expected, is_plain_poisson
+from modelspec.results.recording import drawn, expected, is_plain_poisson
 
 _MOST_OBSERVATIONS, _MOST_POINTS = 6, 5_000
 _MOST_COLUMNS, _MOST_TIMES, _MOST_TIMES_ALONE, _MOST_BARS = 8, 14, 32, 34

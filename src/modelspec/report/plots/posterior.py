@@ -15,10 +15,10 @@ from modelspec.graph.nodes import CORE, Array, Axis, constant
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model, Unknown
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels as s
+from modelspec.report.context import Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import Plot, capped
-from modelspec.report.sheet import Sheet, literal
 
 _MOST_DENSITIES, _MOST_TRACES, _MOST_CHAINS, _TRACE_POINTS = 16, 6, 4, 300
 

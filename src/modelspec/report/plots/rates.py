@@ -17,10 +17,10 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depends_on
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
-from modelspec.report import sheet as s
-from modelspec.report.case import Band, Case
+from modelspec.report import panels as s
+from modelspec.report.context import Band, Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
-from modelspec.report.sheet import Sheet, literal
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec
 

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels as s
+from modelspec.report.context import Case
+from modelspec.report.panels import Sheet, literal
 from modelspec.report.plots.plot import Plot, capped
-from modelspec.report.sheet import Sheet, literal
-from modelspec.study.ranking import Row
+from modelspec.results.ranking import Row
 
 _MOST_LEVELS = 48
 

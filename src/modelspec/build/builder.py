@@ -1,0 +1,203 @@
+"""Building a model from one variant's spec, as a list of passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from modelspec import limits
+from modelspec.build.checks import check_model
+from modelspec.build.observations import observation
+from modelspec.build.parameters import require_whole
+from modelspec.build.scope import Options, Scope
+from modelspec.data.library import Library
+from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
+from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
+from modelspec.graph.nodes import Node
+from modelspec.model.contents import Contents
+from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown, contents_of, state_nodes
+from modelspec.spec.schema import Spec, StateSpec
+from modelspec.spec.tree import Text
+
+
+@dataclass
+class Dynamics:
+    """What an engine makes of a spec. States that it leaves out of `predicted` use their own `next`."""
+
+    predicted: dict[str, Node] = field(default_factory=dict)
+    flows: list[Flow] = field(default_factory=list)
+    hidden: list[State] = field(default_factory=list)
+    counts: tuple[str, ...] = ()
+
+
+Engine = Callable[[Scope, Faults], Dynamics]
+
+
+def build_model(spec: Spec, engine: Engine, library: Library, options: Options) -> Model:
+    scope, faults = Scope(spec, library, options), Faults()
+    scope.declare_quantities(faults)
+    dynamics = Dynamics()
+    with faults.gather():
+        dynamics = engine(scope, faults)
+    states = _states(scope, dynamics, faults)
+    observations = _observations(scope, faults)
+    outputs = _outputs(scope, faults)
+    faults.raise_any()
+
+    reported = [*outputs.values(), *(quantity_named(scope, name) for name in _harvest_names(scope))]
+    roots = [*(node for state in states for node in state_nodes(state)), *(quantity.node for quantity in reported)]
+    reached = contents_of(roots, dynamics.flows)
+    for found in observations:
+        reached.include(found.contents)
+    unknowns, used = _in_use(scope.unknowns, reached)
+    limits.enforce(sum(len(unknown.names) for unknown in unknowns), limits.PARAMETERS, "estimated parameters")
+    tables = {str(name): scope.tables[name] for name in spec.data if name in scope.tables}
+    model = Model(
+        spec=spec,
+        clock=scope.clock,
+        dimensions=scope.dimensions,
+        tables=tables,
+        parameters={name: quantity for name, quantity in scope.parameters.items() if name in used},
+        rates={name: quantity for name, quantity in scope.rates.items() if name in used},
+        unknowns=unknowns,
+        states=states,
+        flows=tuple(dynamics.flows),
+        observations=observations,
+        outputs=outputs,
+        counts=dynamics.counts,
+        unused=frozenset({*scope.parameters, *scope.rates} - used),
+        settings_used=frozenset(scope.settings_used),
+    )
+    doubts = map(Doubt, check_model(model, scope.frame.once))
+    of_tables = [note for table in tables.values() for note in table.notes]
+    notes = tuple(dict.fromkeys([*of_tables, *scope.notes, *doubts]))
+    return replace(model, notes=notes, warnings=tuple(str(note) for note in notes if isinstance(note, Doubt)))
+
+
+def state_specs(scope: Scope) -> dict[Text, StateSpec]:
+    """The states that were declared without fault, by name."""
+    names = {scope.keys[name]: Text(name, scope.keys[name].place) for name in scope.states}
+    return {names[key]: spec for key, spec in scope.spec.states.items() if key in names}
+
+
+def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
+    """`node` at each step, checked to have no axis that the state lacks."""
+    node = scope.clock.stepwise(node)
+    if extra := [axis.name for axis in node.axes if axis not in scope.states[name].axes]:
+        cause = f"the {what} of `{name}` varies by {listing(extra)}, and `{name}` does not"
+        hint = f"Add the axis to the state, or sum over it with `sum(..., {extra[0]})`."
+        raise fault(Code.WRONG_AXES, cause, name.place, hint)
+    return node
+
+
+def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ...]:
+    states, incomplete = [], bool(faults.found)
+    for name, spec in state_specs(scope).items():
+        with faults.gather(name.place):
+            states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
+    return (*states, *dynamics.hidden)
+
+
+def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, incomplete: bool) -> State:
+    """If the dynamics are `incomplete`, a fault elsewhere may be why nothing is `predicted`."""
+    faults, variable = Faults(), scope.states[name]
+    following: Node = variable  # if it has a fault, this lets the noise be read for faults of its own
+    noise = floor = None
+    with faults.gather():
+        initial = scope.remembered(["initial", name, spec.initial], partial(_initial, scope, name, spec))
+    with faults.gather():
+        if predicted is None and spec.next is not None:
+            predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
+        if predicted is None and not incomplete:
+            hint = "Give it a `next` formula, or a transition."
+            raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
+        following = scope.amended(name, within_state(scope, name, "next value", predicted or variable))
+    if spec.noise is not None:
+        with faults.gather():
+            noise = _of_state(scope, name, "noise", scope.distribution(spec.noise, {"predicted": following}))
+    if spec.floor is not None:
+        with faults.gather():
+            floor = within_state(scope, name, "floor", scope.node(spec.floor))
+    faults.raise_any()
+    return State(str(name), variable, initial, following, noise, floor, place=name.place)
+
+
+def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
+    written, dimensions = spec.initial, scope.declared_dimensions(name)
+    value = scope.value(written) if isinstance(written, Text) else scope.array(name, dimensions, written)
+    if isinstance(value, Distribution):
+        return _of_state(scope, name, "initial value", value)
+    return within_state(scope, name, "initial value", value)
+
+
+def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -> Distribution:
+    if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
+        hint = f"To estimate a constant, declare a parameter with the prior `{distribution.name}()` and use its name."
+        raise fault(Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint)
+    twin = None
+    if isinstance(distribution, Multivariate):
+        own = scope.declared_dimensions(name)
+        if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
+            cause = f"`{distribution.name}` needs a state on an axis, and all its arguments"
+            raise fault(Code.WRONG_AXES, cause, hint="docs/formulas.md lists them.")
+        distribution = replace(distribution, axis=distribution.axis or own[-1].axis)
+        require_whole(distribution)
+        twin = distribution.along.twin
+    distribution = distribution.map(scope.clock.stepwise)
+    for node in distribution.nodes:
+        if twin not in node.axes:
+            within_state(scope, name, what, node)
+    if not set(distribution.axes) <= set(scope.states[name].axes):
+        cause = f"the {what} of `{name}` lies on an axis that `{name}` lacks"
+        raise fault(Code.WRONG_AXES, cause, hint="Add the axis to the state.")
+    return distribution
+
+
+def _observations(scope: Scope, faults: Faults) -> tuple[Observation, ...]:
+    found = []
+    for key, spec in scope.spec.observe.items():
+        with faults.gather(key.place):
+            found.append(scope.remembered([key, spec], partial(observation, scope, key, spec)))
+    return tuple(found)
+
+
+def quantity_named(scope: Scope, name: Text) -> Quantity:
+    with located(name.place):
+        if scope.defines(name):
+            scope.look_up(name)
+        known = scope.rates | scope.parameters
+        if name not in known:
+            hint = suggest(name, known, "rates")
+            raise fault(Code.UNKNOWN_NAME, f"`{name}` is not a rate or a parameter", hint=hint)
+    return known[name]
+
+
+def _outputs(scope: Scope, faults: Faults) -> dict[str, Quantity]:
+    outputs = {}
+    for name in scope.spec.outputs:
+        with faults.gather():
+            if name not in scope.states:  # states are always recorded
+                outputs[str(name)] = quantity_named(scope, name)
+    for name in (*_harvest_names(scope), *scope.spec.scaling):
+        with faults.gather():
+            quantity_named(scope, name)
+    return outputs
+
+
+def _harvest_names(scope: Scope) -> list[Text]:
+    harvest = scope.spec.harvest
+    if harvest is None:
+        return []
+    measures = (harvest.catch, harvest.stock, harvest.recruits)
+    return [harvest.rate, *(name for name in measures if name is not None and name not in scope.states)]
+
+
+def _in_use(unknowns: Sequence[Unknown], reached: Contents) -> tuple[tuple[Unknown, ...], set[str]]:
+    """The unknowns and the names that are `reached`, directly or through priors."""
+    variables, names = set(reached.variables), set(reached.names)
+    for unknown in reversed(unknowns):  # a prior uses only earlier unknowns
+        if unknown.variable in variables:
+            variables |= unknown.prior_contents.variables
+            names |= unknown.prior_contents.names
+    return tuple(unknown for unknown in unknowns if unknown.variable in variables), names

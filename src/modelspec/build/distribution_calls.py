@@ -1,0 +1,99 @@
+"""Reading a call such as `normal(0, sd)` as a distribution, and checking its arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from modelspec.errors import Code, Place, fault
+from modelspec.formula.distributions import (
+    Covariance,
+    Dirichlet,
+    Distribution,
+    Multinomial,
+    MultivariateNormal,
+    Univariate,
+)
+from modelspec.formula.families import FAMILIES, RANGES
+from modelspec.formula.syntax import Call, Expression
+from modelspec.graph.algebra import apply, less
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import Node, constant, variables_in
+
+if TYPE_CHECKING:
+    from modelspec.build.translate import Translator
+
+DISTRIBUTIONS = (*FAMILIES, "dirichlet", "multinomial", "mvnormal", "covariance", "truncate")
+
+
+def distribution(reader: Translator, tree: Call) -> Distribution:
+    name, arguments = tree.function, tree.arguments
+    if family := FAMILIES.get(name):
+        reader.count(tree, list(family.arguments))
+        args = reader.nodes(arguments)
+        for arg, part, (role, allowed) in zip(args, arguments, family.arguments.items()):
+            if allowed in RANGES:
+                _require(reader, RANGES[allowed](arg), f"the {role} of `{name}` must be {allowed}", part)
+        if name == "uniform":
+            _require(reader, less(*args), "`uniform` must end above where it starts", tree)
+        return Univariate(name, tuple(args))
+    if name == "truncate":
+        return _truncated(reader, tree)
+    if name == "covariance":
+        if [reader.text(argument) for argument in arguments] not in ([], ["equal"]):
+            hint = "Write covariance() or covariance(equal)."
+            raise reader.error(Code.WRONG_ARGUMENTS, "unknown kind of covariance", tree, hint)
+        return Covariance(name, (), equal=bool(arguments))
+    if name == "dirichlet":
+        reader.count(tree, ("concentration",), repeats=True)
+        args = reader.nodes(arguments)
+        for arg, part in zip(args, arguments):
+            _require(reader, less(0, arg), "the concentrations of `dirichlet` must be positive", part)
+        return Dirichlet(name, tuple(args))
+    if name == "mvnormal":
+        reader.count(tree, ("mean", "cov"))
+        args = reader.nodes(arguments)
+        square = [axis for axis in args[1].axes if axis.twin in args[1].axes]
+        return MultivariateNormal(name, tuple(args), square[0] if square else None)
+    reader.count(tree, ("n", "p", "axis"), fewest=1)
+    last = arguments[-1]
+    along = reader.dimension(last).axis if len(arguments) == 3 else None
+    return Multinomial(name, tuple(reader.nodes(arguments[:2])), along)
+
+
+def _truncated(reader: Translator, tree: Call) -> Distribution:
+    reader.count(tree, ("distribution", "lo", "hi"))
+    dist = reader.value(tree.arguments[0])
+    if not isinstance(dist, Univariate) or dist.truncated:
+        hint = "Write, for instance, truncate(normal(0, 1), 0, inf)."
+        raise reader.error(Code.DISTRIBUTION, "`truncate` needs a distribution of one number", tree.arguments[0], hint)
+    open_ends = [reader.text(part).lstrip("+-. ").lower() == "inf" for part in tree.arguments[1:]]
+    lo, hi = (None if open_end else reader.nodes([part])[0] for open_end, part in zip(open_ends, tree.arguments[1:]))
+    if lo and hi:
+        _require(reader, less(*reader.align([lo, hi])), "`truncate` must end above where it starts", tree)
+    if dist.scale.constant and (negative := evaluate(dist.scale) < 0).any():
+        _require(reader, constant(negative.all()), "to be truncated, a distribution's scale must keep one sign", tree)
+        lo, hi = hi, lo
+    lower, upper = (bound and (bound - dist.shift) / dist.scale for bound in (lo, hi))
+    return reader.aligned(replace(dist, lower=lower, upper=upper))
+
+
+def require_whole_counts(observed_as: Distribution, states: Collection[Node], place: Place | None) -> None:
+    """Refuses to observe a count that is scaled, or shifted by an estimate: the data would not be among its values."""
+    if not (isinstance(observed_as, Univariate) and observed_as.discrete):
+        return
+    name, scale = observed_as.name, observed_as.scale
+    if not scale.constant or (evaluate(apply("absolute", apply("absolute", scale) - 1)) > 0).any():
+        cause = f"`{name}` gives counts, which can be shifted by a whole number but not scaled"
+        hint = "Observe the counts themselves, and put the factor inside, as in `poisson(effort * mu)`."
+        raise fault(Code.DISTRIBUTION, cause, place, hint)
+    if not set(variables_in(observed_as.shift)) <= set(states):
+        cause = f"`{name}` gives counts, which can be shifted by a whole number but not by an estimate"
+        raise fault(Code.DISTRIBUTION, cause, place, "Put the term inside, as in `poisson(background + mu)`.")
+
+
+def _require(reader: Translator, condition: Node, cause: str, part: Expression) -> None:
+    """Checks what can be checked now: conditions on data and fixed numbers."""
+    if condition.constant and (evaluate(condition) == 0).any():
+        raise reader.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")

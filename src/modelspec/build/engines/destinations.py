@@ -1,0 +1,159 @@
+"""Where a transition sends individuals: each entry of its `to`, or its `matrix`, as a move along one axis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelspec.build.engines.mesh import arrivals, shares, times_bin_width
+from modelspec.build.parameters import assemble, square
+from modelspec.build.scope import Scope
+from modelspec.data.cells import ReadOptions
+from modelspec.data.dimensions import Dimension
+from modelspec.data.matrices import read_matrix
+from modelspec.data.numbers import label_key
+from modelspec.data.sheets import open_sheet
+from modelspec.errors import Code, SpecError, fault
+from modelspec.formula.distributions import Univariate
+from modelspec.graph.algebra import ONE, ZERO, equal, less, total
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import Axis, Constant, Named, Node, constant, in_order
+from modelspec.model.cells import Cells
+from modelspec.spec.document import path_of
+from modelspec.spec.tree import Text, Tree, is_number
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+@dataclass(frozen=True)
+class Move:
+    """Where one axis goes: `factor` spreads it over the axis's twin, or `positions` sends it to one cell."""
+
+    dimension: Dimension
+    factor: Node = ONE
+    positions: Constant | None = None
+    distribution: Univariate | None = None
+
+    @property
+    def axis(self) -> Axis:
+        return self.dimension.axis
+
+    @property
+    def needs(self) -> set[Axis]:
+        return {*self.factor.axes, *(self.positions.axes if self.positions else ())}
+
+
+def move_to(scope: Scope, transition: Text, dimension: Dimension, written: Tree) -> Move:
+    """A label, a formula, a distribution, a density, or shares by label."""
+    if isinstance(written, dict) and dimension.edges is not None and list(written) == ["density"]:
+        return _by_density(scope, transition, dimension, written["density"])
+    if not isinstance(written, Text):
+        return _by_label(scope, transition, dimension, written)
+    is_bare_word = written.isidentifier() and not scope.defines(written)
+    if dimension.values is None and (is_bare_word or dimension.find(written) is not None):
+        return Move(dimension, positions=constant(dimension.position(written)))
+    # Here the name of a labelled axis counts its labels from 1, so that `stage + 1` is the next stage.
+    value = scope.value(written, {dimension.name: dimension.node})
+    if isinstance(value, Node):
+        destination = scope.clock.stepwise(value)
+        return (_to_known_cell if destination.constant else _to_changing_cell)(dimension, destination, written)
+    if not isinstance(value, Univariate):
+        hint = "Use a distribution of one number."
+        raise fault(Code.DISTRIBUTION, f"`{value.name}` cannot be a destination", hint=hint)
+    distribution = value.map(scope.clock.stepwise)
+    return Move(dimension, shares(distribution, dimension), distribution=distribution)
+
+
+def _by_density(scope: Scope, transition: Text, dimension: Dimension, formula: Text) -> Move:
+    """`to: {size: {density: FORMULA}}`, a formula in `size` and `size_next`. It is used as written."""
+    density = scope.clock.stepwise(scope.node(formula, {f"{dimension.name}_next": arrivals(dimension)}))
+    _refuse_negative(density, f"the density that `{transition}` spreads over `{dimension.name}`")
+    return Move(dimension, times_bin_width(density, dimension))
+
+
+def _by_label(scope: Scope, transition: Text, dimension: Dimension, written: Tree) -> Move:
+    """`to: {stage: {small: 0.7, large: 0.3}}`; labels that are left out get none."""
+    cells = Cells.read(square(dimension)[1:], written)
+    share = scope.clock.stepwise(assemble(scope, transition, cells, estimate=False))
+    _refuse_negative(share, f"a share that `{transition}` sends along `{dimension.name}`")
+    if share.constant and (most := evaluate(total(share, cells.axes)).max()) > 1 + 1e-6:
+        scope.notes.append(f"The shares that `{transition}` sends along `{dimension.name}` sum to {most:.4g}, over 1.")
+    return Move(dimension, share)
+
+
+def _refuse_negative(node: Node, what: str) -> None:
+    if node.constant and (lowest := evaluate(node).min()) < 0:
+        raise fault(Code.RATE_OUT_OF_RANGE, f"{what} falls to {lowest:.4g}", hint="It must be zero or more.")
+
+
+def _to_changing_cell(dimension: Dimension, destination: Node, text: Text) -> Move:
+    if dimension.edges is not None:
+        cause = f"a destination on `{dimension.name}` that is estimated, or depends on a state, needs some spread"
+        raise fault(Code.TRANSITION, cause, hint=f"Write `normal({text}, sd)`.")
+    arrival, last = arrivals(dimension), constant(dimension.node.values.max())
+    beyond = less(last, destination) * equal(arrival, last) if dimension.plus_group else ZERO
+    return Move(dimension, equal(destination, arrival) + beyond)
+
+
+def _to_known_cell(dimension: Dimension, destination: Node, text: Text) -> Move:
+    known, wanted = dimension.node.values, evaluate(destination)
+    positions, above, below = dimension.positions(wanted), wanted > known.max(), wanted < known.min()
+    outside = positions < 0
+    # A formula may pass an end of the axis. A plain number that does so is a mistake.
+    strays = outside & (~(above | below) | (is_number(text) and not dimension.plus_group))
+    if strays.any():
+        stray = f"{np.extract(strays, wanted)[0]:g}"
+        cause = f"the destination `{stray}` is not on `{dimension.name}`"
+        raise fault(Code.UNKNOWN_LABEL, cause, hint=dimension.hint(stray))
+    keeps_both_ends = dimension.edges is not None and dimension.eviction != "lose"
+    lost = outside & ~(keeps_both_ends | (above & dimension.plus_group))
+    top = len(dimension) - 1 if keeps_both_ends else known.argmax()
+    positions = np.where(outside, np.where(above, top, 0), positions)
+    kept: Node = constant(~lost, destination.axes) if lost.any() else ONE
+    if any(isinstance(node, Named) for node in in_order([destination])):
+        kept = kept * equal(destination, destination)  # 1, but it keeps the formula's parameters in the model
+    return Move(dimension, kept, constant(positions, destination.axes))
+
+
+def move_by_matrix(scope: Scope, transition: Text, shared: Sequence[Dimension], written: Tree) -> Move:
+    """A matrix lies on the one of the `shared` axes whose labels it has, or else on the last of its size."""
+    if not shared:
+        cause = f"the `matrix` of `{transition}` needs an axis that both its states have"
+        raise fault(Code.TRANSITION, cause, hint="Between states on different axes, use `rate` and `to`.")
+    if isinstance(written, Text) and not written.lower().endswith(_TABLE_SUFFIXES):
+        cause = "`matrix` should be a list of rows, or a file's name"
+        raise fault(Code.TRANSITION, cause, hint="Files end in .csv or .xlsx.")
+    fitting = _fitting(scope, shared, written) if len(shared) > 1 else shared
+    dimension = (fitting or shared)[-1]
+    if len(fitting) > 1:
+        scope.notes.append(
+            f"The matrix of `{transition}` fits several axes, and is taken to be on `{dimension.name}`. "
+            "To choose, label its rows."
+        )
+    columns, rows = square(dimension)
+    if isinstance(written, Text):
+        values, notes = scope.library.matrix(written, dimension.labels)
+        scope.notes += notes
+        return Move(dimension, constant(values, [rows.axis, columns.axis]))
+    cells = Cells.read([rows, columns], written)
+    return Move(dimension, scope.clock.stepwise(assemble(scope, transition, cells, estimate=False)))
+
+
+def _fitting(scope: Scope, shared: Sequence[Dimension], written: Tree) -> Sequence[Dimension]:
+    if isinstance(written, dict):
+        labels = [label for label in written if label != "else" and ".." not in label]
+        return [each for each in shared if all(each.find(label) is not None for label in labels)]
+    if not isinstance(written, Text):
+        return [each for each in shared if isinstance(written, list) and len(written) == len(each)]
+    readable = []
+    for dimension in shared:
+        with suppress(SpecError):
+            read_matrix(path_of(written), dimension.labels)
+            readable.append(dimension)
+    sheet = open_sheet(path_of(written), ReadOptions(), written.place)
+    words = {label_key(sheet.clean(cell)) for _, cells in sheet.rows for cell in cells}
+    named = [each for each in shared if each.values is None and not words.isdisjoint(map(label_key, each.labels))]
+    return named or readable

@@ -1,0 +1,210 @@
+"""Parameters: which cells are fixed and which are estimated, with their priors and starting values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, Faults, fault, how_many, listing, located
+from modelspec.formula.distributions import (
+    Covariance,
+    Dirichlet,
+    Distribution,
+    Multinomial,
+    Multivariate,
+    Univariate,
+)
+from modelspec.graph.algebra import ZERO, identity, rename, take, where
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import (
+    CELLS,
+    Array,
+    Axes,
+    Axis,
+    Constant,
+    Mask,
+    Node,
+    constant,
+    run,
+    variable,
+    variables_in,
+)
+from modelspec.model.cells import CELL_MASK, UNSET, Cells, split_key
+from modelspec.model.parts import Unknown
+from modelspec.spec.tree import Text, Tree, is_number, place_of
+
+if TYPE_CHECKING:
+    from modelspec.build.scope import Scope
+
+
+def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mapping[str, Node] | None = None) -> Node:
+    """One array from its cells' formulas. If `estimate`, a distribution among them is a prior."""
+    numbers = np.array([float(text) if is_number(text) else np.inf for text in cells.texts] + [0.0])
+    plain = np.isfinite(numbers)[cells.choice]
+    node: Node | None = constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
+    formulas, faults = replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use(), Faults()
+    if node is None and len(formulas) > 1 and not scope.clock.axes.isdisjoint(cells.axes):
+        node = ZERO  # `Holding` averages over time term by term, and so needs 0 beneath each formula
+    for text, mask in formulas:
+        with faults.gather(text.place):
+            value = scope.value(text, local) if estimate else scope.node(text, local)
+            if isinstance(value, Distribution):
+                value = _estimated(scope, name, cells, mask, value, text)
+            chosen = constant(mask, cells.axes, CELL_MASK)
+            node = value if node is None else where(*scope.clock.align([chosen, value, node]))
+    faults.raise_any()
+    assert node is not None
+    return node
+
+
+def apply_settings(scope: Scope, name: str, cells: Cells) -> None:
+    """Fix the cells that `--set` names. Of a whole array or row, those are the estimated cells, if it has any."""
+    for key, text in scope.settings.get(name, []):
+        with located(key.place):
+            labels = split_key(key)[1]
+            mask = cells.at(labels)
+            if len(labels) < len(cells.dimensions):
+                estimated = mask & estimated_cells(scope, cells)
+                mask = estimated if estimated.any() else mask & (cells.choice != UNSET)
+        if mask.any():
+            cells.assign(mask, text)
+            scope.settings_used.append(key)
+
+
+def estimated_cells(scope: Scope, cells: Cells) -> Mask:
+    """Those that are given a prior."""
+    estimated = np.zeros(cells.choice.shape, dtype=bool)
+    for text, mask in cells.in_use():
+        if not is_number(text) and scope.is_distribution(text):
+            estimated |= mask
+    return estimated
+
+
+def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution, text: Text) -> Node:
+    """Registers the cells of `mask` as unknown, and returns them as an array on the parameter's axes."""
+    limits.enforce(int(mask.sum()) ** (1 + isinstance(prior, Covariance)), limits.PARAMETERS, "estimated parameters")
+    prior = _checked(scope, name, cells, mask, prior)
+    if isinstance(prior, Covariance):
+        return _covariance(scope, name, cells, prior, text)
+    vector = isinstance(prior, Multivariate)
+    outer, outer_mask = (cells.axes[:-1], np.asarray(mask.any(axis=-1))) if vector else (cells.axes, mask)
+    # The variable lists the chosen cells along an axis of its own.
+    own = Axis(CELLS, f"<cells of {name}>", int(outer_mask.sum()))
+    inward, outward = _look_ups(own, outer, outer_mask)
+    if isinstance(prior, Multivariate):
+        part = Axis(CELLS + 1, f"<parts of {name}>", prior.along.size)
+        inward |= {prior.along: run(part), prior.along.twin: run(part.twin)}
+        outward[part] = run(prior.along)
+        prior = replace(prior, axis=part)
+    unknown = variable(f"{name}#{int(np.argmax(mask))}", outward)
+    start = _start(scope, name, cells.dimensions)[mask].reshape([axis.size for axis in unknown.axes])
+    random_effect = bool(cells.dimensions) and not all(node.constant for node in prior.nodes)
+    prior = prior.map(lambda node: take(node, inward))
+    names = tuple(cells.names(name, mask))
+    scope.unknowns.append(Unknown(name, unknown, prior, str(text), names, start, random_effect, text.place))
+    return take(unknown, outward)
+
+
+def _look_ups(own: Axis, axes: Axes, chosen: Mask) -> tuple[dict[Axis, Constant], dict[Axis, Constant]]:
+    """Indices that read an array on `axes` along `own`, which lists its `chosen` cells; and the way back."""
+    if not axes:
+        return {}, {}
+    if len(axes) == 1 and chosen.all():
+        return {axes[0]: run(own)}, {own: run(axes[0])}
+    inward = {axis: constant(positions, [own]) for axis, positions in zip(axes, np.nonzero(chosen))}
+    numbering = np.maximum(np.cumsum(chosen).reshape(chosen.shape) - 1, 0)
+    return inward, {own: constant(numbering, axes)}
+
+
+def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution) -> Distribution:
+    if prior.discrete or isinstance(prior, Multinomial):
+        hint = "Parameters are continuous. Try `gamma` or `lognormal`, or make its values a factor of the grid."
+        raise fault(Code.DISTRIBUTION, f"`{prior.name}` cannot be the prior of `{name}`", hint=hint)
+    if not set(variables_in(*prior.nodes)).isdisjoint(scope.states.values()):
+        raise fault(Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state.")
+    if isinstance(prior, Multivariate):
+        if not cells.dimensions or (mask.any(axis=-1) != mask.all(axis=-1)).any():
+            hint = f"Write `{name}[axis]`, and give or fix all the cells of its last axis together."
+            raise fault(Code.WRONG_AXES, f"`{prior.name}` covers the whole of an array's last axis", hint=hint)
+        prior = replace(prior, axis=cells.axes[-1])
+        require_whole(prior)
+    if scope.clock.axis in cells.axes:
+        prior = prior.map(scope.clock.stepwise)
+    if extra := [axis.name for axis in prior.axes if axis not in cells.axes]:
+        hint = f"Write `{name}[{', '.join([*(d.name for d in cells.dimensions), *extra])}]`."
+        cause = f"the prior of `{name}` varies by {listing(extra)}, and `{name}` does not"
+        raise fault(Code.WRONG_AXES, cause, hint=hint)
+    if isinstance(prior, Univariate) and prior.scale.constant and not evaluate_on(prior.scale, prior.axes).all():
+        raise fault(Code.DISTRIBUTION, f"the prior of `{name}` is scaled by 0", hint="Fix the parameter at a number.")
+    return prior
+
+
+def require_whole(vector: Multivariate) -> None:
+    """Checks a distribution against the axis that its use has given it."""
+    size = vector.along.size
+    if isinstance(vector, Dirichlet) and (len(vector.args) not in (1, size) or size < 2):
+        cause = f"`dirichlet` has {how_many(len(vector.args), 'concentration')} for {how_many(size, 'cell')}"
+        raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{vector.along.name}`, of two or more.")
+    if vector.name == "mvnormal":
+        limits.enforce(size**2, limits.ARRAY_CELLS, "cells in one array")
+
+
+def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: Text) -> Node:
+    if len(cells.dimensions) != 1:
+        raise fault(Code.WRONG_AXES, "a covariance matrix lies on one axis", hint=f"Write `{name}[axis]`.")
+    (dimension,), axis = cells.dimensions, prior.along
+    part = Axis(CELLS + 1, f"<parts of {name}>", axis.size)
+    unknown = variable(f"{name}#0", [part, part.twin])
+    names = [f"{name}[{row},{column}]" for row in dimension.labels for column in dimension.labels]
+    start = _covariance_start(scope, name, dimension)
+    scope.unknowns.append(
+        Unknown(name, unknown, replace(prior, axis=part), str(text), tuple(names), start, False, text.place)
+    )
+    return rename(unknown, {part: axis, part.twin: axis.twin})
+
+
+def square(dimension: Dimension) -> tuple[Dimension, Dimension]:
+    return dimension, replace(dimension, axis=dimension.axis.twin)
+
+
+def is_matrix(dimensions: Sequence[Dimension], value: Tree) -> bool:
+    """Whether `name[axis]` is given rows of values, which makes it a covariance matrix on that axis."""
+    rows = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
+    return len(dimensions) == 1 and bool(rows) and all(isinstance(row, list | dict) for row in rows)
+
+
+def _covariance_start(scope: Scope, name: str, dimension: Dimension) -> Array:
+    given = scope.spec.values.get(Text(name))
+    if isinstance(given, dict) and given.keys() == {"variance", "covariance"}:
+        matrix = where(identity(dimension.axis), scope.node(given["variance"]), scope.node(given["covariance"]))
+        if not matrix.constant or matrix.axes != identity(dimension.axis).axes:
+            raise fault(Code.PARAMETER, f"the values of `{name}` should be numbers", place_of(given), "Give two.")
+        return np.array(evaluate_on(matrix, matrix.axes))
+    start = _start(scope, name, square(dimension))
+    return np.where(np.isnan(start), start.T, start)
+
+
+def _start(scope: Scope, name: str, dimensions: Sequence[Dimension]) -> Array:
+    """What `values` says of a parameter, cell by cell."""
+    cells = Cells.empty(dimensions)
+    for key, value in scope.values.get(name, []):
+        labels = split_key(key)[1]
+        with located(key.place):
+            if labels and labels != [dimension.name for dimension in dimensions]:
+                cells.at(labels)
+                cells.write(value, cells.positions(labels))
+            else:
+                cells.write(value)
+    start = np.array([float(text) if is_number(text) else np.nan for text in cells.texts] + [np.nan])[cells.choice]
+    for text, mask in replace(cells, choice=np.where(np.isnan(start), cells.choice, UNSET)).in_use():
+        node = scope.node(text)
+        if not node.constant or not set(node.axes) <= set(cells.axes):
+            cause = f"the value of `{name}` should be a number"
+            raise fault(Code.PARAMETER, cause, text.place, "It may use data and fixed parameters on its own axes.")
+        start = np.where(mask, evaluate_on(node, cells.axes), start)
+    return np.asarray(start)

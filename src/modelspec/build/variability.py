@@ -1,0 +1,135 @@
+"""Variability forms: link(rate) = intercept + time part + space part.
+
+To add a form, write a function of a `Form`, enter it in TIME or SPACE, and add its name and keys to
+`schema.FormSpec`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, Faults, fault
+from modelspec.formula.functions import first_cell
+from modelspec.graph.algebra import ZERO, apply, exp, recurrence, sqrt, where
+from modelspec.graph.nodes import Node
+from modelspec.model.cells import Cells
+from modelspec.spec.schema import FormSpec
+from modelspec.spec.tree import Text, Tree
+
+if TYPE_CHECKING:
+    from modelspec.build.scope import Scope
+
+_INVERSE_LINKS: dict[str, Callable[[Node], Node]] = {
+    "log": exp,
+    "logit": lambda x: apply("invlogit", x),
+    "identity": lambda x: x,
+}
+
+
+@dataclass
+class Form:
+    """One rate's form. Its parameters are arrays on `dimensions`, the axes written after the rate's name."""
+
+    scope: Scope
+    name: Text
+    dimensions: tuple[Dimension, ...]
+    spec: FormSpec
+
+    def given(self, key: str) -> Tree:
+        if (value := getattr(self.spec, key)) is None:
+            cause = f"`{self.name}` (time: {self.spec.time}, space: {self.spec.space}) needs `{key}`"
+            raise fault(Code.VARIABILITY, cause, self.name.place, f"Add `{key}:` beside its `link`.")
+        return value
+
+    def parameter(self, key: str, by: Sequence[Dimension] = ()) -> Node:
+        cells = Cells.read([*by, *self.dimensions], self.given(key))
+        return self.scope.parameter(Text(f"{self.name}.{key}", self.name.place), cells)
+
+    def deviations(self, key: str, sd: str, by: Sequence[Dimension], first: str | None = None) -> Node:
+        """Random effects with mean 0. If `first` is given, the first is fixed at that."""
+        cells = Cells.read([*by, *self.dimensions], Text("normal(0, sd)", self.name.place))
+        if first:
+            cells.assign(0, Text(first))
+        name, count = Text(f"{self.name}.{key}", self.name.place), len(self.scope.unknowns)
+        node = self.scope.parameter(name, cells, {"sd": self.parameter(sd)})
+        # Even with a fixed sd these are random effects, not parameters with a prior.
+        self.scope.unknowns[count:] = [
+            replace(u, random_effect=True, prior_text=f"normal(0, {self.name}.{sd})") if u.parameter == name else u
+            for u in self.scope.unknowns[count:]
+        ]
+        return node
+
+    def clock_dimension(self, name: str) -> Dimension:
+        if name not in self.scope.clock.dimensions:
+            cause = f"`time: {self.spec.time}` needs the axis `{name}`, which this clock lacks"
+            raise fault(Code.VARIABILITY, cause, self.name.place, "Set a suitable `step` under `time`.")
+        return self.scope.dimension(name)
+
+    @property
+    def periods(self) -> Dimension:
+        return self.clock_dimension(self.spec.per or "time")
+
+    @property
+    def along(self) -> Node:
+        return self.scope.node(self.given("along"))
+
+    @property
+    def sites(self) -> list[Dimension]:
+        scope, along = self.scope, self.spec.along or "site"
+        if along in scope.dimensions:
+            return [scope.dimensions[along]]
+        found = [d for d in scope.dimensions.values() if d.axis in self.along.axes and d.axis not in scope.clock.axes]
+        if not found:
+            cause = f"`{along}` does not vary from site to site"
+            raise fault(Code.VARIABILITY, cause, self.name.place, "Let `along` name the axis of the sites.")
+        return found
+
+
+def _intercept(form: Form, *by: str) -> Node:
+    return form.parameter("intercept", [form.clock_dimension(name) for name in by])
+
+
+def _random_walk(form: Form) -> Node:
+    steps = form.deviations("innovation", "time_sd", [form.periods], first="0")
+    return recurrence(1, steps, form.periods.axis)
+
+
+def _ar1(form: Form) -> Node:
+    """d[t] = rho d[t-1] + e[t], with d[0] drawn from the stationary distribution."""
+    axis, rho = form.periods.axis, form.parameter("rho")
+    shocks = form.deviations("innovation", "time_sd", [form.periods])
+    return recurrence(rho, where(first_cell(axis), shocks / sqrt(1 - rho**2), shocks), axis)
+
+
+# Each gives the intercept plus the time part.
+TIME: dict[str, Callable[[Form], Node]] = {
+    "constant": _intercept,
+    "yearly": lambda f: _intercept(f, "year"),
+    "monthly": lambda f: _intercept(f, "month"),
+    "seasonal": lambda f: _intercept(f, "season"),
+    "trend": lambda f: _intercept(f) + f.parameter("trend") * f.scope.clock.t,
+    "step": lambda f: _intercept(f) + f.parameter("shift") * f.scope.clock.from_on(f.given("at")),
+    "random": lambda f: _intercept(f) + f.deviations("time_effect", "time_sd", [f.periods]),
+    "random_walk": lambda f: _intercept(f) + _random_walk(f),
+    "ar1": lambda f: _intercept(f) + _ar1(f),
+}
+
+SPACE: dict[str, Callable[[Form], Node]] = {
+    "constant": lambda f: ZERO,
+    "gradient": lambda f: f.parameter("slope") * f.along,
+    "unimodal": lambda f: f.parameter("curvature") * (f.along - f.parameter("centre")) ** 2,
+    "by_site": lambda f: f.parameter("site_effect", f.sites),
+    "random": lambda f: f.deviations("site_effect", "space_sd", f.sites),
+}
+
+
+def rate_from_form(form: Form) -> Node:
+    parts, faults = [], Faults()
+    for part in (TIME[form.spec.time], SPACE[form.spec.space]):
+        with faults.gather():
+            parts.append(part(form))
+    faults.raise_any()
+    return _INVERSE_LINKS[form.spec.link](apply("add", *form.scope.clock.align(parts)))

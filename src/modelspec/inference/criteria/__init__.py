@@ -1,0 +1,1 @@
+"""Information criteria and the evidence, by which fits are ranked."""

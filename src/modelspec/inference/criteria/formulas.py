@@ -1,0 +1,87 @@
+"""Information criteria, all on the deviance scale: lower is better."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+from modelspec.inference.criteria import psis
+
+_STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
+_CACHED = 24_000  # numbers
+_CHUNK = 500  # terms smoothed at once
+
+
+def from_maximum(loglik: float, k: int, n: int) -> dict[str, float]:
+    aic = 2 * k - 2 * loglik
+    aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.nan
+    return {"aic": aic, "aicc": aicc, "bic": k * math.log(max(n, 1)) - 2 * loglik}
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """`pointwise` holds each criterion's terms, from which differences between models get standard errors."""
+
+    mean_loglik: float
+    criteria: dict[str, float]
+    pointwise: dict[str, Array]
+    doubtful_terms: int = 0
+
+
+def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0) -> Predictive:
+    pointwise = {"dic": -2 * (2 * mean - at_mean), "waic": -2 * waic, "looic": -2 * loo, "deviance": -2 * at_mean}
+    criteria = {name: float(pointwise[name].sum()) for name in ("dic", "waic", "looic")}
+    criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": p_waic}
+    return Predictive(float(mean.sum()), criteria, pointwise, doubtful)
+
+
+def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None) -> Predictive:
+    """`terms` is (draw, term), and `at_mean` the terms at the posterior mean.
+
+    `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too
+    low by half of it, and it would pass for posterior variance; both are corrected. `at_mean` is taken as it is.
+    """
+    weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
+    noise = np.zeros(terms.shape[1]) if noise is None else noise
+    mean = weights @ terms
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        squares, ratios, inverse_ratios = _averages(terms, mean, weights)
+        spread, lppd, loo = squares / (1 - weights @ weights), mean + np.log(ratios), mean - np.log(inverse_ratios)
+        unsteady, doubtful = np.flatnonzero(spread > _STEADY**2), 0
+        for start in range(0, len(unsteady), _CHUNK):
+            chunk = unsteady[start : start + _CHUNK]
+            lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
+            doubtful += int((k > psis.DOUBTFUL).sum())
+    penalty = np.maximum(spread - noise, 0)
+    return _summary(mean + noise / 2, at_mean, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
+
+
+def _averages(terms: Array, mean: Array, weights: Array) -> Array:
+    """Of d^2, exp(d) and exp(-d), where d is a term less its mean. A few draws at a time stay in the cache."""
+    averages, rows = np.zeros((3, len(mean))), max(_CACHED // max(len(mean), 1), 1)
+    for start in range(0, len(terms), rows):
+        centred, shares = terms[start : start + rows] - mean, weights[start : start + rows]
+        averages[0] += shares @ (centred * centred)
+        averages[1] += shares @ np.exp(centred, out=centred)
+        averages[2] += shares @ np.reciprocal(centred, out=centred)
+    return averages
+
+
+def _smoothed(terms: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """For each row of draws: its log predictive density, the same with that term left out, and Pareto k."""
+    left_out, k = psis.smooth(np.log(weights) - terms)
+    top = terms.max(axis=1)
+    relative = np.exp(terms - top[:, None])
+    return top + np.log(relative @ weights), top + np.log((left_out * relative).sum(axis=1)), k
+
+
+def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:
+    """To second order under a Gaussian posterior, at which WAIC and LOO agree.
+
+    `slopes` and `bends` are (direction, term): first and second derivatives along its unit-sd directions.
+    """
+    mean, spread = at_mode + bends.sum(axis=0) / 2, (slopes**2).sum(axis=0)
+    return _summary(mean, at_mode, mean - spread / 2, mean - spread / 2, float(spread.sum()))

@@ -1,0 +1,62 @@
+"""Criteria for sampled fits, with any latent states integrated out: exactly, or by the particle filter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+from modelspec.inference.criteria import bridge
+from modelspec.inference.criteria import formulas as criteria
+from modelspec.inference.criteria.filtered import add_filtered_criteria
+from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.optimisation.methods import add_predictive
+from modelspec.inference.posterior import Posterior
+from modelspec.inference.sampling import evenly
+from modelspec.model.trajectory import looks_across_time
+
+_EXACT_DRAWS = 2000
+
+
+def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
+    """Sets `loglik`, `logpost` and the predictive criteria from `positions`, the draws of the parameters."""
+    if posterior.exact:
+        _exactly(estimate, posterior, positions, settings)
+    elif looks_across_time(posterior.model):
+        estimate.notes.append("There are no criteria: an observation spans several steps, so it cannot be filtered.")
+    else:
+        add_filtered_criteria(estimate, posterior, positions, settings)
+    if posterior.model.latent and estimate.criteria:
+        estimate.details["criteria_terms"] = "one-step-ahead predictive densities, by time step"
+    if estimate.criteria:
+        _check_dic(estimate)
+
+
+def _check_dic(estimate: Estimate) -> None:
+    """The mean of a curved posterior lies off its ridge, where the fit is poor; DIC's penalty then all but vanishes."""
+    of_dic, of_waic = estimate.criteria["p_dic"], estimate.criteria["p_waic"]
+    estimate.details["dic_doubtful"] = doubtful = of_dic < min(of_waic, estimate.k) / 2 - 2
+    if doubtful:
+        estimate.notes.append(
+            f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
+            "posterior is curved. Rank by `looic` or `waic`."
+        )
+
+
+def _exactly(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
+    density, heights, terms = posterior.density(), [], []
+    chosen = positions[evenly(len(positions), _EXACT_DRAWS)]
+    for position in [*chosen, positions.mean(axis=0)]:
+        heights.append(density.value(position))
+        terms.append(posterior.pointwise(density))
+    predictive = criteria.from_draws(np.array(terms[:-1]), terms[-1])
+    estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(heights[:-1]))
+    add_predictive(estimate, predictive)
+    if density.size and not posterior.improper.any() and not estimate.problems:
+        half = len(chosen) // 2
+        effective = min(float(estimate.table["ess"].min()) / 2, half)
+        evidence, error = bridge.log_evidence(
+            density, chosen[:half], chosen[half:], np.array(heights[half:-1]), effective, settings.random(13)
+        )
+        if error <= bridge.LARGEST_ERROR:
+            estimate.criteria["log_evidence"] = evidence
+            estimate.details["log_evidence_mc_error"] = error

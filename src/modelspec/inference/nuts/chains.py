@@ -1,0 +1,124 @@
+"""Chains of NUTS, and their warm-up."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from modelspec.compiler.kernels import Handwritten
+from modelspec.compiler.program import aligned
+from modelspec.compiler.tape import function
+from modelspec.graph.nodes import Array, Mask
+from modelspec.inference import kernel_layout as at
+from modelspec.inference.diagnostics import far_apart
+from modelspec.inference.nuts.metric import Metric
+from modelspec.inference.sampling import Stage, Tick
+from modelspec.likelihoods.density import Density
+
+MAX_DEPTH = 10
+_SAMPLE = Handwritten("modelspec.inference.nuts.kernel", "sample", "ilppppp" + "plll" + "ppppp", direct=True)
+_BATCH_SECONDS = 0.1
+# The shares of warm-up after which the metric is renewed: while chains find the posterior, and once they have.
+_SEARCHING, _SETTLED = (0.03, 0.06, 0.09, 0.13, 0.18, 0.25), (0.35, 0.5, 0.8)
+_SEARCH_DEPTH = 6
+_FEWEST_DRAWS = 5
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Successive draws, each with the gradient there and the statistics of its transition."""
+
+    draws: Array
+    gradients: Array
+    stats: Array
+
+
+class Chain:
+    """`key` seeds its random numbers. Its step size is tuned towards an acceptance rate of `target`."""
+
+    def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float) -> None:
+        self.density, self.position, size = density.copy(), start, density.size
+        self._plan, self._tuning = np.zeros(at.COUNTER + 1, dtype=np.int64), np.zeros(at.LOG_MEAN_STEP + 1)
+        self._plan[: at.DENSE], self._plan[[at.DENSE, at.KEY]] = density.plan, (metric.dense, key)
+        self._ends = np.zeros(2 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
+        self._sample, self._batch, self.target = function(_SAMPLE), 1, target
+        self.use(metric, step=0.1)
+
+    def use(self, metric: Metric, step: float) -> None:
+        """Tuning starts afresh from `step`."""
+        self.metric, self._ends[: self.density.size] = metric, metric.whitened(self.position)
+        self._tuning[[at.STEP, at.SHRINK_TO, at.LOG_MEAN_STEP]] = step, math.log(1.5 * step), math.log(step)
+        self._tuning[[at.TUNED, at.MEAN_SHORTFALL]] = 0
+
+    @property
+    def tuned_step(self) -> float:
+        return math.exp(self._tuning[at.LOG_MEAN_STEP])
+
+    def run(self, tick: Tick, count: int, adapting: bool = False, depth: int = MAX_DEPTH) -> Stretch:
+        """Works in short batches, so that it can be stopped. Their length has no effect on the draws."""
+        density, metric = self.density, self.metric
+        self._plan[[at.ADAPTING, at.MAX_DEPTH]], self._tuning[at.TARGET] = (adapting, depth), self.target
+        draws, gradients = np.empty((2, count, density.size))
+        stats, done = np.empty((count, at.STATS)), 0
+        roots = np.pad([metric.root.T, metric.root], [(0, 0), *[(0, -metric.dense % 8)] * 2])
+        scratch = np.zeros(4 * roots.shape[1] + density.size)
+        geometry = (aligned(roots), metric.scale, metric.bend.powers, metric.bend.knees, scratch)
+        while done < count:
+            batch, began = min(self._batch, count - done), time.monotonic()
+            arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)
+            self._sample(batch, *(array.ctypes.data for array in (*arrays, *density.memory, *geometry)))
+            affordable = int(_BATCH_SECONDS * batch / max(time.monotonic() - began, 1e-6))
+            self._batch, done = max(1, min(2 * self._batch, 128, affordable)), done + batch
+            tick(batch)
+        draws, gradients, log_jacobian = metric.restored(draws, gradients)
+        stats[:, at.HEIGHT] -= log_jacobian
+        self.position = draws[-1].copy()
+        return Stretch(draws, gradients, stats)
+
+
+def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, searching: bool) -> None:
+    """Learns each chain's metric and step size. `bounded` has a flag for each parameter.
+
+    While `searching` for the posterior, a chain takes short trajectories and renews its scales often. After that,
+    chains that have found the same place pool their draws, and so learn one metric several times as fast.
+    """
+    done, recent = 0, list[list[Stretch]]()
+    for share in (*_SEARCHING * searching, *_SETTLED):
+        if (length := int(share * count) - done) < _FEWEST_DRAWS:
+            continue
+        settled = share in _SETTLED
+        depth = MAX_DEPTH if settled else _SEARCH_DEPTH
+        latest = stage.run([partial(chain.run, count=length, adapting=True, depth=depth) for chain in chains])
+        done, recent = done + length, [*recent[-1:] * settled, latest]
+        for group in _groups(latest, len(bounded), pool=settled):
+            stretches = [window[i] for window in recent for i in group]
+            draws = np.concatenate([stretch.draws for stretch in stretches])
+            gradients = np.concatenate([stretch.gradients for stretch in stretches])
+            metric = chains[group[0]].metric.learnt(draws, gradients, bounded, correlated=share >= _SEARCHING[-1])
+            _share([chains[i] for i in group], metric)
+    stage.run([partial(chain.run, count=count - done, adapting=True) for chain in chains])
+    for metric in {id(chain.metric): chain.metric for chain in chains}.values():
+        _share([chain for chain in chains if chain.metric is metric], metric)
+
+
+def _groups(stretches: Sequence[Stretch], parameters: int, pool: bool) -> list[list[int]]:
+    """The chains that are to learn together: each joins the first group that it is nowhere far from."""
+    draws, groups = np.array([stretch.draws[:, :parameters] for stretch in stretches]), list[list[int]]()
+    for chain in range(len(draws)):
+        near = next((group for group in groups if pool and not far_apart(draws[[*group, chain]]).any()), None)
+        if near:
+            near.append(chain)
+        else:
+            groups.append([chain])
+    return groups
+
+
+def _share(chains: Sequence[Chain], metric: Metric) -> None:
+    step = math.exp(np.mean([math.log(chain.tuned_step) for chain in chains]))
+    for chain in chains:
+        chain.use(metric, step)

@@ -1,0 +1,273 @@
+"""`nuts`: choosing the form to sample, starting the chains, and sampling until they agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from modelspec.errors import listing
+from modelspec.graph.algebra import fill
+from modelspec.graph.nodes import Array, Integers, Node, cells
+from modelspec.inference import kernel_layout as at
+from modelspec.inference import remarks
+from modelspec.inference.criteria.of_draws import add_criteria
+from modelspec.inference.diagnostics import Diagnosis
+from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.nuts.chains import MAX_DEPTH, Chain, warm_up
+from modelspec.inference.nuts.metric import Metric
+from modelspec.inference.optimisation.gaussian import gaussian_at
+from modelspec.inference.optimisation.modes import Modes, confirmed_modes
+from modelspec.inference.posterior import Posterior
+from modelspec.inference.sampling import (
+    Stage,
+    Tick,
+    draw_limits,
+    estimate_from_draws,
+    evenly,
+    paths_to_keep,
+    pooled_chains,
+    sample_until_converged,
+    sampling_stage,
+)
+from modelspec.inference.work import is_cheap_to_sample
+from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.explain import no_finite_likelihood
+from modelspec.likelihoods.noise_form import joint
+
+WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
+MOST_GRADIENTS = 400_000  # in one chain; it lowers the default cap on draws where trajectories are long
+_USUAL_GRADIENTS = 100_000
+_CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
+_TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
+_SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sampling the states
+_WORTH_A_CHAIN = 6.0  # log units below the best mode
+_DEEP_IN_THE_TAIL = 8.0  # prior sds, on the unconstrained scale
+_SCOUTS, _SCOUT_DRAWS = 16, 100
+_STEADY_SD, _ROUGH_SD = 0.035, 0.07  # relative Monte Carlo errors of an sd: the aim, and the most that is `ok`
+_STRETCH = 250  # draws whose latent noise is held in memory at once
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is sampled. If that includes the states, `ends` gives each as it enters and leaves each step."""
+
+    density: Density
+    description: str
+    ends: Mapping[str, tuple[Node, Node]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Target:
+        model, coordinates = posterior.model, posterior.coordinates
+        if not model.latent:
+            return cls(posterior.density(), "the parameters")
+        form = joint(model, coordinates.bind)
+        all_guided = all(state.name in form.guided for state in model.states if state.noise)
+        small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
+        if coordinates.size and (small or not all_guided) and posterior.linear_gaussian:
+            return cls(posterior.density(), "the parameters, with the states integrated out by the Kalman filter")
+        ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
+        density = Density(
+            form.log_density + posterior.log_prior,
+            [*coordinates.variables, *form.noises],
+            form.path.loops,
+            [node for pair in ends.values() for node in pair],
+            runs=_USUAL_GRADIENTS,
+        )
+        return cls(
+            density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends
+        )
+
+    def paths(self, position: Array) -> dict[str, Array]:
+        self.density.value(position)
+        read = self.density.read
+        return {name: np.concatenate([read(first)[:1], read(later)]) for name, (first, later) in self.ends.items()}
+
+
+def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
+    settings.progress("compiling", 0)
+    if not posterior.model.latent:
+        modes = confirmed_modes(posterior, True, settings, modes)  # first, as it may replace the likelihood
+    target = Target.of(posterior)
+    sampler, diagnosis, most = sample(posterior, target, settings, modes)
+    estimate = estimate_from_draws("nuts", posterior.coordinates.size, diagnosis, most)
+    if diagnosis.converged and _insists_on_sds(posterior, target) and (unsteady := diagnosis.unsteady_sds(_ROUGH_SD)):
+        estimate.problems.append(remarks.unsteady_sds(unsteady))
+    estimate.details["sampled"] = target.description
+    _report_transitions(estimate, sampler)
+    if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
+        estimate.problems += _other_modes(posterior, target, settings, diagnosis)
+    if target.ends:
+        numbers, positions = sampler.with_noise()
+        estimate.keep_paths(numbers, [target.paths(position) for position in positions])
+    add_criteria(estimate, posterior, pooled_chains(sampler.positions), settings)
+    return estimate
+
+
+def sample(
+    posterior: Posterior, target: Target, settings: Settings, modes: Modes | None = None
+) -> tuple[Sampler, Diagnosis, int]:
+    """Warms up and samples. Returns the sampler, the diagnosis of its draws, and the cap that there was on them."""
+    random, names = settings.random(3), posterior.coordinates.names
+    if target.ends:
+        starts = _dispersed_starts(posterior, target.density, random)
+    else:
+        starts = _starts_near_modes(posterior, confirmed_modes(posterior, True, settings, modes), random)
+    chains = _chains(target, starts, settings, random)
+    first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
+    sampler = Sampler(posterior, chains, settings, searching=bool(target.ends))
+    for acceptance in (each for each in _CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
+        if sampler.runs_smoothly(first):
+            break
+        for chain in chains:
+            chain.target = acceptance
+        sampler = Sampler(posterior, chains, settings, searching=False)
+    sampler.extend_to(first)
+    affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
+    _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
+    sd_error = _STEADY_SD if _insists_on_sds(posterior, target) else math.inf
+    return sampler, sample_until_converged(names, sampler.extend_to, first, most, sd_error), most
+
+
+def _insists_on_sds(posterior: Posterior, target: Target) -> bool:
+    """Whether chains go on until the sds are steady too, which under a long tail can take many times the draws."""
+    return posterior.exact and is_cheap_to_sample(target.density)
+
+
+def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
+    """Whether the data have pulled a bounded parameter deep into its prior's tail. Another might have gone instead."""
+    distance = np.abs(positions.mean(axis=(0, 1)) - posterior.start) / posterior.prior_spread
+    return bool((distance[posterior.coordinates.bounded] > _DEEP_IN_THE_TAIL).any())
+
+
+def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagnosis: Diagnosis) -> list[str]:
+    """A few chains can agree by chance, so many short ones are sent from fresh starts to look elsewhere."""
+    scouting = replace(settings, chains=_SCOUTS, warmup=WARMUP // 2)
+    random = settings.random(11)
+    starts = _dispersed_starts(posterior, target.density, random)
+    sampler = Sampler(posterior, _chains(target, starts, scouting, random), scouting, searching=True)
+    kept = diagnosis.draws[:, evenly(diagnosis.draws.shape[1], _SCOUT_DRAWS)]
+    apart = Diagnosis.of(diagnosis.names, np.concatenate([kept, sampler.extend_to(kept.shape[1])])).in_different_modes
+    return [f"not converged: further chains sit in different modes of {listing(apart, 8)}"] if apart else []
+
+
+def _chains(
+    target: Target, starts: Iterator[tuple[Array, Metric]], settings: Settings, random: np.random.Generator
+) -> list[Chain]:
+    return [
+        Chain(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
+        for _ in range(settings.chains)
+    ]
+
+
+def _starts_near_modes(
+    posterior: Posterior, modes: Modes, random: np.random.Generator
+) -> Iterator[tuple[Array, Metric]]:
+    """A chain is slow to leave a poor mode, so they start around the best, and any that rival it, in turn."""
+    gaussian, density = gaussian_at(posterior, modes, with_prior=True), posterior.density()
+    centres = [np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN]
+    lowest = modes.height - 20 - 3 * density.size
+    while True:
+        for centre in centres:
+            step = 1.5 * gaussian.root @ random.standard_normal(density.size)
+            trials = (centre + step / 2**halvings for halvings in range(40))
+            start = next((trial for trial in trials if density.value_and_gradient(trial)[0] > lowest), centre)
+            if gaussian.unsettled.any():
+                yield start, _first_metric(density, start, density.size)
+            else:
+                yield start, Metric.linear(np.linalg.norm(gaussian.root, axis=1), density.size, gaussian.root)
+
+
+def _dispersed_starts(
+    posterior: Posterior, density: Density, random: np.random.Generator
+) -> Iterator[tuple[Array, Metric]]:
+    """Each is the best of a few draws like the prior's: one from its far tail would spend all of warm-up returning."""
+    k, scattered = posterior.coordinates.size, posterior.dispersed(random)
+    shrinks = [1.0] * 4 + [0.5] * 4 + [0.5**i for i in range(2, 12)] + [0.0]
+    while True:
+        trials = [posterior.start + shrink * (next(scattered) - posterior.start) for shrink in shrinks]
+        trials = [np.pad(trial, (0, density.size - k)) for trial in trials]
+        heights = [density.value_and_gradient(trial)[0] for trial in trials]
+        finite = [i for i, height in enumerate(heights) if height > -math.inf]
+        if not finite:
+            raise no_finite_likelihood(posterior.model, posterior.first_point)
+        start = trials[max(finite[:8], key=heights.__getitem__)]
+        yield start, _first_metric(density, start, k)
+
+
+def _first_metric(density: Density, start: Array, parameters: int) -> Metric:
+    slopes = np.abs(density.value_and_gradient(start)[1])
+    return Metric.linear(1 / np.sqrt(np.maximum(slopes, 1)), parameters)
+
+
+class Sampler:
+    """Warms chains up, and then keeps every draw of the parameters, and a thinned few of the latent noise."""
+
+    def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool) -> None:
+        self.coordinates, self.chains, self.settings = posterior.coordinates, chains, settings
+        self.positions = np.empty((len(chains), 0, self.coordinates.size))
+        self._draws = np.empty((len(chains), 0, len(self.coordinates.names)))
+        self._stats = np.empty((len(chains), 0, at.STATS))
+        self._paths = paths_to_keep(posterior.model)
+        self._whole: dict[tuple[int, int], Array] = {}
+        count = settings.warmup or WARMUP
+        warm_up(chains, count, self.coordinates.bounded, Stage(settings, "warm-up", count * len(chains)), searching)
+
+    def extend_to(self, total: int) -> Array:
+        """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""
+        if (count := total - self.positions.shape[1]) > 0:
+            tasks = [partial(self._extend, chain, count) for chain in range(len(self.chains))]
+            positions, stats = zip(*sampling_stage(self.settings, total, count).run(tasks))
+            self.positions = np.concatenate([self.positions, positions], axis=1)
+            self._stats = np.concatenate([self._stats, stats], axis=1)
+            self._draws = np.concatenate([self._draws, [self.coordinates.elements(x) for x in positions]], axis=1)
+        return self._draws
+
+    def runs_smoothly(self, total: int) -> bool:
+        """Whether few transitions diverge on the way to `total` draws. It looks early, so as to waste little."""
+        for count in (total // 4, total):
+            self.extend_to(count)
+            if self.stat("diverging").mean() > _TOO_MANY_DIVERGENCES / 2:
+                return False
+        return True
+
+    def _extend(self, chain: int, count: int, tick: Tick) -> tuple[Array, Array]:
+        before = self.positions.shape[1]
+        every = max(1, (before + count) * len(self.chains) // self._paths)
+        positions, stats = [], []
+        for done in range(0, count, _STRETCH):
+            stretch = self.chains[chain].run(tick, min(_STRETCH, count - done))
+            positions.append(stretch.draws[:, : self.coordinates.size].copy())
+            stats.append(stretch.stats)
+            for draw in range(-(before + done) % every, len(stretch.draws), every):
+                self._whole[chain, before + done + draw] = stretch.draws[draw].copy()
+        return np.concatenate(positions), np.concatenate(stats)
+
+    def stat(self, name: str) -> Array:
+        return self._stats[..., at.STAT_NAMES.index(name)]
+
+    def with_noise(self) -> tuple[Integers, list[Array]]:
+        """Some draws that include the noise, and their numbers, counted through all the chains."""
+        kept = sorted(self._whole)
+        kept = [kept[i] for i in evenly(len(kept), self._paths)]
+        numbers = np.array([chain * self.positions.shape[1] + draw for chain, draw in kept])
+        return numbers, [self._whole[key] for key in kept]
+
+
+def _report_transitions(estimate: Estimate, sampler: Sampler) -> None:
+    estimate.sample_stats = stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
+    divergences, total = int(stats["diverging"].sum()), stats["diverging"].size
+    estimate.details |= {
+        "target_accept": sampler.chains[0].target,
+        "divergences": divergences,
+        "gradients": int(stats["n_steps"].sum()),
+        "at_max_depth": int((stats["tree_depth"] >= MAX_DEPTH).sum()),
+    }
+    diverged = f"{divergences:,} of {total:,} transitions diverged"
+    if divergences > _TOO_MANY_DIVERGENCES * total:
+        estimate.problems.append(diverged)
+    elif divergences:
+        estimate.notes.append(f"{diverged}; a higher `--target-accept` may remove them.")

@@ -1,0 +1,184 @@
+"""`mle` and `laplace`: the maximum, the Gaussian around it, and a check of whether that Gaussian will do."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from modelspec.graph.nodes import Array
+from modelspec.inference import remarks
+from modelspec.inference.criteria import formulas as criteria
+from modelspec.inference.criteria import psis
+from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.optimisation.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
+from modelspec.inference.optimisation.importance import check_widely, weigh_draws
+from modelspec.inference.optimisation.modes import RIVAL, SAME_HEIGHT, Modes, confirmed_modes
+from modelspec.inference.optimisation.profiling import Profiled, check_by_profile
+from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.density import Density
+
+DRAWS = 1000
+_MANY_DRAWS = 10_000
+_RESTARTS = 3  # from a better fit that a profile has come across
+
+
+def _profiled_maximum(posterior: Posterior, modes: Modes, with_prior: bool) -> Profiled:
+    """The checked Gaussian at the best of `modes`, to which any better fit that the check finds is added."""
+    for _ in range(_RESTARTS):
+        profiled = check_by_profile(posterior, gaussian_at(posterior, modes, with_prior), with_prior)
+        highest = profiled.highest
+        is_improper = with_prior and profiled.gaussian.at_bound.any()  # it may rise without end
+        if is_improper or not highest or highest.value < profiled.gaussian.summit.value + SAME_HEIGHT:
+            break
+        modes.add(highest)
+    return profiled
+
+
+def _at_maximum(method: str, posterior: Posterior, modes: Modes, profiled: Profiled, positions: Array) -> Estimate:
+    gaussian, k, with_prior = profiled.gaussian, posterior.k, method != "mle"
+    coordinates, density = posterior.coordinates, posterior.density(with_prior)
+    shortfall = posterior.shortfall(gaussian.mode, with_prior)
+    draws = coordinates.elements(positions)
+    value = density.value(gaussian.mode) + shortfall
+    loglik = float(density.read(posterior.likelihood.total)) + shortfall
+    estimate = Estimate(method, k, coordinates.names, wald_table(posterior, gaussian, draws), draws[None], loglik)
+    estimate.logpost = value if with_prior else math.nan
+    estimate.criteria = criteria.from_maximum(loglik, k, posterior.model.n)
+    estimate.pointwise = {"deviance": -2 * posterior.pointwise(density)}
+    estimate.problems = gaussian.problems
+    estimate.details["at_bound"] = named(coordinates.labels, gaussian.at_bound)
+    _use_profiles(estimate, posterior, profiled, with_prior)
+    _mention_modes(estimate, modes)
+    return estimate
+
+
+def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, with_prior: bool) -> None:
+    """Gives profile intervals to the elements that have a coordinate of their own, and says so.
+
+    A posterior's intervals are integrals, for which a profile stands in only where there is no Gaussian at all.
+    """
+    coordinates, gaussian = posterior.coordinates, profiled.gaussian
+    names = []
+    for j, i in enumerate(coordinates.own_coordinate()):
+        if i is None or i not in profiled.sides or (with_prior and not gaussian.unsettled[i]):
+            continue
+        sides = profiled.sides[i]
+        limits = np.tile(gaussian.mode, (2, 1))
+        limits[:, i] = [side.limit for side in sides]
+        ends = coordinates.elements(limits)[:, j]
+        estimate.table["lower"][j], estimate.table["upper"][j] = np.sort(ends)
+        names.append(coordinates.names[j])
+        if gaussian.at_bound[i]:
+            estimate.notes += [remarks.runs_away(names[-1], end) for side, end in zip(sides, ends) if side.is_level]
+    names += _bound_mixed_elements(estimate, posterior, profiled)
+    estimate.details["profiled"] = names
+    if names:
+        estimate.notes.append(remarks.profiled(names))
+    if profiled.unchecked.any() and not with_prior:
+        estimate.notes.append(remarks.not_profiled(named(coordinates.labels, profiled.unchecked)))
+
+
+def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Profiled) -> list[str]:
+    """Gives intervals to such elements as Dirichlet shares, if one is at its bound, from draws along its profile."""
+    gaussian, coordinates = profiled.gaussian, posterior.coordinates
+    unbounded = gaussian.unsettled | gaussian.held
+    unbounded[list(profiled.sides)] &= gaussian.tangled[list(profiled.sides)]
+    is_mixed = np.array([i is None for i in coordinates.own_coordinate()], dtype=bool)
+    chosen = is_mixed & np.isnan(estimate.table["sd"]) & ~elements_moved_by(posterior, gaussian.mode, unbounded)
+    if chosen.any():
+        random = np.random.default_rng(0)
+        draws = coordinates.elements(profiled.draws(random.standard_normal((_MANY_DRAWS, len(unbounded))), random))
+        estimate.table["lower"][chosen], estimate.table["upper"][chosen] = np.quantile(
+            draws[:, chosen], [0.025, 0.975], 0
+        )
+    return named(coordinates.names, chosen)
+
+
+def _mention_modes(estimate: Estimate, modes: Modes) -> None:
+    gaps = [modes.height - height for height, _, _ in modes.found[1:]]
+    estimate.details |= {
+        "starts": modes.climbs,
+        "starts_at_best": modes.found[0][1],
+        "starts_agree": not gaps,
+    }
+    estimate.details["other_modes_below_by"] = gaps
+    if gaps:
+        estimate.notes.append(
+            f"The starts disagree: {modes.found[0][1]} of {modes.climbs} reached the best mode, and the next best "
+            f"is {gaps[0]:.3g} log units lower. A higher one may exist; more `--starts` look harder."
+        )
+
+
+def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
+    """The maximum of the likelihood, with Wald intervals where the profile likelihood bears them out."""
+    modes = confirmed_modes(posterior, False, settings, modes)
+    profiled = _profiled_maximum(posterior, modes, with_prior=False)
+    random = settings.random(2)
+    scores = random.standard_normal((settings.draws or DRAWS, posterior.coordinates.size))
+    return _at_maximum("mle", posterior, modes, profiled, profiled.draws(scores, random))
+
+
+def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
+    """The posterior's mode, and a Gaussian around it that is checked by importance sampling."""
+    modes = confirmed_modes(posterior, True, settings, modes)
+    profiled = _profiled_maximum(posterior, modes, with_prior=True)
+    gaussian, density = profiled.gaussian, posterior.density()
+    random = settings.random(2)
+    scores = random.standard_normal((max(settings.draws or DRAWS, 100), density.size))
+    positions = gaussian.mode + scores @ gaussian.root.T
+    estimate = _at_maximum("laplace", posterior, modes, profiled, positions)
+    estimate.details["improper_posterior"] = bool((gaussian.at_bound & posterior.improper).any())
+
+    weighed = weigh_draws(posterior, gaussian, scores)
+    estimate.details["pareto_k"] = weighed.k
+    if weighed.k <= psis.DOUBTFUL:
+        weights, terms = weighed.weights, weighed.terms
+        kept = weights > 0
+        density.value(weights @ positions)
+        predictive = criteria.from_draws(
+            terms if kept.all() else terms[kept], posterior.pointwise(density), weights[kept]
+        )
+        picks = np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights))
+        estimate.draws = estimate.draws[:, random.permutation(np.minimum(picks, len(weights) - 1))]
+    else:
+        predictive = _gaussian_criteria(posterior, density, gaussian)
+        estimate.problems.append(remarks.heavy_weights(weighed.k))
+        estimate.notes.append(remarks.CRITERIA_FROM_GAUSSIAN)
+    if gaussian.at_bound.any():
+        estimate.draws = posterior.coordinates.elements(profiled.draws(scores, random))[None]
+    add_predictive(estimate, predictive)
+    rivals = [gap for gap in estimate.details["other_modes_below_by"] if SAME_HEIGHT < gap < RIVAL]
+    if rivals:
+        estimate.problems.append(remarks.rival_mode(rivals[0]))
+    if density.size and not estimate.problems:
+        verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
+        estimate.problems += verdict.problems
+        estimate.details["exactly_gaussian"] = verdict.is_exact and estimate.details["starts_agree"]
+    if not posterior.improper.any() and not gaussian.unsettled.any():
+        volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
+        estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
+    return estimate
+
+
+def _gaussian_criteria(posterior: Posterior, density: Density, gaussian: Gaussian) -> criteria.Predictive:
+    def terms(position: Array) -> Array:
+        density.value(position)
+        return posterior.pointwise(density)
+
+    step, centre = 0.01, terms(gaussian.mode)
+    ahead, behind = (
+        np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T]) for sign in (1, -1)
+    )
+    return criteria.from_gaussian(centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2)
+
+
+def add_predictive(estimate: Estimate, predictive: criteria.Predictive) -> None:
+    estimate.criteria |= predictive.criteria
+    estimate.pointwise = predictive.pointwise | estimate.pointwise
+    estimate.details["loo_doubtful_terms"] = predictive.doubtful_terms
+    if predictive.doubtful_terms:
+        total = len(predictive.pointwise["looic"])
+        estimate.notes.append(
+            f"LOO is unreliable for {predictive.doubtful_terms} of {total} terms (Pareto k above 0.7)."
+        )

@@ -1,0 +1,1 @@
+"""Metropolis-Hastings on a particle filter's likelihood."""

@@ -1,0 +1,140 @@
+"""Metropolis-Hastings moves on a particle filter's likelihood (Andrieu, Doucet & Holenstein 2010).
+
+A chain's state is its position together with the filter's seeds. Since the filter is unbiased, the positions
+follow the exact posterior. Where populations are filtered apart, a move draws a new seed for just one of them
+(Tran et al. 2016): most of the filter's noise then cancels in the ratio, so fewer particles will do.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from modelspec.graph.nodes import Array, Integers
+from modelspec.likelihoods.particles.filtering import Filter
+
+_DEGREES_OF_FREEDOM = 6
+_BLOCK_ACCEPTANCE, _SINGLE_ACCEPTANCE = 0.15, 0.25
+_TUNING_RATE = 0.1
+_LEAST_LOG_WIDTH = -1.2  # a noisy likelihood refuses even the shortest steps, so they are not let shrink for ever
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A guess at the posterior's mean and the root of its covariance.
+
+    A share of block moves are `independent` draws from a Student distribution of that shape.
+    """
+
+    centre: Array
+    root: Array
+    independent: float = 0.0
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.asarray(np.linalg.inv(self.root), dtype=float)
+
+    @cached_property
+    def conditional_sd(self) -> Array:
+        return np.asarray(1 / np.linalg.norm(self._inverse, axis=0))
+
+    def step(self, random: np.random.Generator) -> Array:
+        """The random-walk step that would be best for a Gaussian posterior."""
+        return 2.38 / math.sqrt(len(self.root)) * self.root @ random.standard_normal(len(self.root))
+
+    def draw(self, random: np.random.Generator) -> Array:
+        spread = math.sqrt(_DEGREES_OF_FREEDOM / random.chisquare(_DEGREES_OF_FREEDOM))
+        return self.centre + spread * self.root @ random.standard_normal(len(self.root))
+
+    def log_density(self, position: Array) -> float:
+        scores = self._inverse @ (position - self.centre)
+        return -(_DEGREES_OF_FREEDOM + len(scores)) / 2 * math.log1p(float(scores @ scores) / _DEGREES_OF_FREEDOM)
+
+    def learnt(self, positions: Array, independent: float) -> Proposal:
+        """From draws (chain, draw, coordinate), shrunk towards this one by as much as the chains have seldom moved.
+
+        Independent draws must reach every chain. A random walk need only suit each, wherever the others are.
+        """
+        moves, size = int(np.diff(positions, axis=1).any(axis=2).sum()), positions.shape[2]
+        centre, trust = positions.mean(axis=(0, 1)), moves / (moves + 3 * size)
+        deviations = (positions - (centre if independent else positions.mean(axis=1, keepdims=True))).reshape(-1, size)
+        earlier = self.root @ self.root.T * (1 if moves > size else 0.3)
+        covariance = trust * deviations.T @ deviations / len(deviations) + (1 - trust) * earlier
+        return Proposal(centre, np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance))), independent)
+
+
+class Spot(NamedTuple):
+    position: Array
+    seeds: Integers
+    height: float
+
+
+def reseeded(seeds: Integers, population: int, random: np.random.Generator) -> Integers:
+    seeds = seeds.copy()
+    seeds[population] = random.integers(2**50)
+    return seeds
+
+
+class Walker:
+    """One chain. Each kind of move returns the share of its proposals that were accepted."""
+
+    def __init__(self, shared: Filter, position: Array, random: np.random.Generator) -> None:
+        self.random, self.here = random, Spot(position, shared.seeds(random), -math.inf)
+        self._log_width, self._log_widths = 0.0, np.zeros(len(position))
+        self.use(shared)
+
+    def use(self, shared: Filter) -> None:
+        self._filter = shared.copy()
+        self.here = self.here._replace(height=self._filter.log_density(self.here.position, self.here.seeds))
+
+    def _population(self) -> int:
+        return int(self.random.integers(self._filter.populations))
+
+    def _visit(self, position: Array, population: int) -> Spot:
+        seeds = reseeded(self.here.seeds, population, self.random)
+        return Spot(position, seeds, self._filter.log_density(position, seeds))
+
+    def _accepts(self, trial: Spot, correction: float = 0.0) -> bool:
+        if trial.height == -math.inf or -self.random.exponential() > trial.height - self.here.height + correction:
+            return False
+        self.here = trial
+        return True
+
+    def block_move(self, proposal: Proposal, adapting: bool) -> float:
+        start = self.here.position
+        if self.random.random() < proposal.independent:
+            trial = self._visit(proposal.draw(self.random), self._population())
+            return self._accepts(trial, proposal.log_density(start) - proposal.log_density(trial.position))
+        step = math.exp(self._log_width) * proposal.step(self.random)
+        accepted = self._accepts(self._visit(start + step, self._population()))
+        if adapting:
+            self._log_width = max(self._log_width + _TUNING_RATE * (accepted - _BLOCK_ACCEPTANCE), _LEAST_LOG_WIDTH)
+        return accepted
+
+    def single_moves(self, proposal: Proposal, adapting: bool) -> float:
+        """One parameter at a time, with delayed rejection (Green & Mira 2001): a refused step is retried, shorter."""
+        moved = 0
+        for i, direction in enumerate(np.diag(2.4 * proposal.conditional_sd * np.exp(self._log_widths))):
+            start, population = self.here, self._population()
+            long, short = self.random.standard_normal(2) * [1, 1 / 3]
+            first = self._visit(start.position + long * direction, population)
+            accepted = self._accepts(first)
+            if adapting:
+                change = _TUNING_RATE * (accepted - _SINGLE_ACCEPTANCE)
+                self._log_widths[i] = max(self._log_widths[i] + change, _LEAST_LOG_WIDTH)
+            if not accepted and start.height > -math.inf:
+                second = self._visit(start.position + short * direction, population)
+                # The way back would have to propose the first trial, and refuse it, too.
+                proposing = (long**2 - (long - short) ** 2) / 2
+                refusing = _log_refusal(second, first) - _log_refusal(start, first)
+                accepted = self._accepts(second, proposing + refusing)
+            moved += accepted
+        return moved / len(self._log_widths)
+
+
+def _log_refusal(start: Spot, trial: Spot) -> float:
+    return math.log(-math.expm1(trial.height - start.height)) if trial.height < start.height else -math.inf

@@ -1,0 +1,1 @@
+"""The ways of integrating out a model's hidden quantities, and the simulator."""

@@ -1,0 +1,137 @@
+"""A quicker path for an open linear population whose growth kernel depends on data alone.
+
+If the step is x' = G (s x) + b, and G is smooth, then G is close to a product of two thin matrices. What is dropped
+is jagged, and so all but misses a smooth population. But the error is absolute, so it could matter for an observation
+in a cell that is all but empty: whoever uses this path must check it against the exact one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operation, routine, substitute, take
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import (
+    CORE,
+    Axes,
+    Axis,
+    Constant,
+    Node,
+    Sum,
+    Take,
+    constant,
+    dependents,
+    depends_on,
+    run,
+    shape,
+    variable,
+)
+from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
+from modelspec.model.mean_environment import Holding
+from modelspec.model.parts import Model
+from modelspec.model.point import central, initial_nodes
+from modelspec.model.trajectory import Bind, Trajectory
+
+PRECISIONS = (1e-4, 1e-10)  # the least singular value that is kept, beside the greatest: at first, and if that fails
+_FEWEST_BINS, _MOST_BINS = 40, 1_000
+_LANES = 8
+
+
+@dataclass(frozen=True)
+class _Step:
+    kernel: Node
+    axis: Axis
+    survival: Node
+    arrivals: Node
+
+
+def _as_step(predicted: Node, x: Node) -> _Step | None:
+    """The parts of `predicted`, if it is G (s x) + b."""
+    moving = dependents([predicted], [x])
+    views = [node for node in moving if isinstance(node, Take)]
+    if len(views) != 1 or not isinstance(product := views[0].args[0], Sum) or len(product.over) != 1 or product.into:
+        return None
+    (axis,), grown = product.over, variable("<grown>", views[0].axes)
+    if not is_operation(product.args[0], "multiply") or views[0].index != ((axis.twin, run(axis)),):
+        return None
+    (source, kernel), rest = product.args[0].args, substitute(predicted, {views[0]: grown})
+    if not kernel.constant or axis not in kernel.axes or mixed_axes([source], [x]) or depends_on(rest, [x]):
+        return None
+    try:
+        if linear_part(rest, {grown: ONE}) is not ONE or substitute(source, {x: ZERO}) is not ZERO:
+            return None
+        return _Step(kernel, axis, linear_part(source, {x: ONE}), substitute(rest, {grown: ZERO}))
+    except NotLinear:
+        return None
+
+
+def _in_lanes(count: int) -> int:
+    return -(-count // _LANES) * _LANES
+
+
+@lru_cache(maxsize=8)
+def _factors(kernel: Node, axis: Axis, precision: float) -> tuple[Node, Constant] | None:
+    """For each kernel of a stack: its factors as `native.low_rank` reads them, and its rank; if that is low."""
+    stack = tuple(each for each in kernel.axes if each not in (axis, axis.twin))
+    matrices = evaluate_on(kernel, [*stack, axis, axis.twin]).reshape(-1, axis.size, axis.size)
+    if not np.isfinite(matrices).all():
+        return None
+    sources, values, destinations = np.linalg.svd(matrices)
+    ranks = [_in_lanes(max(int((each > precision * each[0]).sum()), 1)) for each in values]
+    if np.mean(ranks) > 0.45 * axis.size or max(ranks) > axis.size:
+        return None
+    packed = np.zeros((len(ranks), 4 * max(ranks) * _in_lanes(axis.size)))
+    for row, rank, u, v in zip(packed, ranks, destinations * values[..., None], sources.mT):
+        u, v = (np.pad(each[:rank], [(0, 0), (0, -axis.size % _LANES)]) for each in (u, v))
+        row[: 4 * u.size] = np.concatenate([u, v, u.T, v.T], axis=None)
+    numbers = Axis(CORE, "core0", packed.shape[1])
+    return constant(packed.reshape(*shape(stack), -1), [*stack, numbers]), constant(
+        np.reshape(ranks, shape(stack)), stack
+    )
+
+
+def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) -> Trajectory | None:
+    """The noise-free path over the first `steps` steps, or None if the model is not of this kind."""
+    if len(model.states) != 1 or not model.flows or model.states[0].floor or not steps:
+        return None
+    (state,), clock = model.states, model.clock
+    step = _as_step(bind(state.predicted), state.variable)
+    if not step or clock.axis in step.kernel.axes or not _FEWEST_BINS <= step.axis.size <= _MOST_BINS:
+        return None
+    held = _as_step(bind(Holding(clock, {state.variable: state.variable})(state.predicted)), state.variable)
+    if not held or not (factors := _factors(step.kernel, step.axis, precision)):
+        return None
+    (packed, ranks), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)
+
+    def by_step(node: Node) -> tuple[Node, Axes]:
+        """Computed straight into the order that the routine reads."""
+        own = (clock.axis, axis) if clock.axis in node.axes else (axis,)
+        core = tuple(Axis(CORE + i, f"core{i}", each.size) for i, each in enumerate(own))
+        moved = take(fill(node, own), {old: run(new) for old, new in zip(own, core)})
+        return gather(moved.args[0], dict(moved.index)) if isinstance(moved, Take) else moved, core
+
+    layout = ranks * constant([1, 0, 0], [flags]) + constant(
+        [0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags]
+    )
+    initial = bind(initial_nodes(model, lambda _, distribution: central(distribution))[state.name])
+    arguments = [(layout, (flags,)), (packed, packed.axes[-1:])]
+    arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
+    sizes = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up))
+    censuses = Axis(clock.axis.order, "<censuses>", clock.steps + 1)
+    rank, padded = int(ranks.values.max()), Axis(axis.order, "<padded>", _in_lanes(axis.size))
+    scratch = 5 * padded.size + rank * (5 + 2 * rank + 2 * clock.spin_up)
+    path = routine(
+        "low_rank_path",
+        sizes,
+        [*arguments, by_step(step.survival), by_step(step.arrivals)],
+        (censuses, padded),
+        scratch,
+    )
+    entering, leaving = (
+        apply("maximum", take(path, {censuses: run(clock.axis, start), padded: run(axis)}), 0) for start in (0, 1)
+    )
+    at_census = Rewrite({state.variable: leaving if clock.census == "end" else entering})
+    return Trajectory((), {state.name: leaving}, lambda node: at_census(bind(node)))

@@ -1,0 +1,26 @@
+"""Saying why a likelihood is not finite: which observation, at which time and in which cell."""
+
+from __future__ import annotations
+
+from modelspec.build.trial import check_run, impossible_observation
+from modelspec.errors import ComputationError, ModelspecError
+from modelspec.likelihoods.simulator import Replay
+from modelspec.model.parts import Model
+from modelspec.model.point import Point
+
+
+def require_valid_run(model: Model, point: Point) -> None:
+    if model.spec.harvest or model.counts:
+        check_run(model, Replay(model, noise=False).run(point).known)
+
+
+def no_finite_likelihood(model: Model, point: Point) -> ModelspecError:
+    """The error to raise. It follows the path without noise."""
+    known = Replay(model, noise=False).run(point).known
+    check_run(model, known)
+    if found := impossible_observation(model, known):
+        return found[0]
+    return ComputationError(
+        "the likelihood or its gradient is not finite at the starting values, though each observation is "
+        "possible without noise. Check that every sd is above zero, and give better `values`."
+    )

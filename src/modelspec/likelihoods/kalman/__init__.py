@@ -1,0 +1,1 @@
+"""The exact likelihood of a linear Gaussian model, and its states given the data."""

@@ -1,0 +1,1 @@
+"""Particle filters: unbiased but noisy estimates of a likelihood."""

@@ -1,0 +1,151 @@
+"""Running the particle filter: likelihood estimates, their error, and paths of the states."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from modelspec.compiler.program import Program
+from modelspec.errors import ComputationError
+from modelspec.graph.algebra import ZERO, fill
+from modelspec.graph.nodes import Array, Integers, Node, Variable, cells
+from modelspec.likelihoods.particles.generations import ParticleFilter
+from modelspec.likelihoods.simulator import Paths
+from modelspec.model.parts import Model
+from modelspec.model.trajectory import Bind
+
+_LOG_MEAN_WEIGHT, _EFFECTIVE_SIZE = -2, -1  # the columns of a generation's summary that follow its ancestors
+
+
+class Filter:
+    """A position is `inputs` end to end. `extra` is any number to compute alongside, such as the log prior.
+
+    A run is a function of its position and its seeds. Only with `paths` are the particles of every step kept.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bind: Bind,
+        inputs: Sequence[Variable],
+        particles: int,
+        extra: Node = ZERO,
+        paths: bool = False,
+    ) -> None:
+        self.model, self.particles, self._extra = model, particles, extra
+        self._form = form = ParticleFilter(model, bind, particles, whole_path=paths)
+        self.populations = cells(form.apart)
+        self._drawn = {
+            state: (
+                fill(form.first.drawn[state.name], [*state.axes, form.particle]),
+                fill(form.later.drawn[state.name], [*state.variable.axes, form.particle]),
+            )
+            for state in (model.states if paths else ())
+        }
+        outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
+        self._program = Program([*outputs, *itertools.chain(*self._drawn.values())], [*inputs, form.seeds], form.loops)
+        spans = [self._program.start(each) + np.arange(cells(each.axes)) for each in [*inputs, form.seeds]]
+        self._cells = np.concatenate(spans)
+        self._tape = self._program.forward(when=dict.fromkeys(form.weighing, form.weighed))
+        self._run = self._tape.bound(self._program.workspace)
+
+    def copy(self) -> Self:
+        """The same filter, for another thread."""
+        twin = copy.copy(self)
+        twin._program = self._program.copy()
+        twin._run = self._tape.bound(twin._program.workspace)
+        return twin
+
+    def seeds(self, random: np.random.Generator) -> Integers:
+        return random.integers(2**50, size=self.populations)
+
+    def terms(self, position: Array, seeds: Integers) -> Array:
+        """Estimates of each step's log predictive density; then, if there is any, that of the timeless data."""
+        form, value = self._form, self._program.value
+        self._program.workspace[self._cells] = np.concatenate([position, seeds])
+        self._run()
+        terms, weights = value(form.by_time).copy(), self._by_census(_LOG_MEAN_WEIGHT).sum(axis=1)
+        terms[: len(weights)] += weights
+        if form.static is not ZERO:
+            terms = np.append(terms, value(form.static))
+        return np.where(np.isfinite(terms), terms, -np.inf)
+
+    @property
+    def extra(self) -> float:
+        """Its value in the last run."""
+        return float(self._program.value(self._extra))
+
+    def log_density(self, position: Array, seeds: Integers) -> float:
+        total = float(self.terms(position, seeds).sum()) + self.extra
+        return total if math.isfinite(total) else -math.inf
+
+    def replicates(self, position: Array, random: np.random.Generator, count: int) -> Array:
+        return np.array([self.terms(position, self.seeds(random)) for _ in range(count)])
+
+    def _summaries(self) -> list[Array]:
+        """Those of the first generation and of the later ones, as (generation, population, column)."""
+        nodes = (self._form.first.summary, self._form.later.summary)
+        return [self._program.value(node).reshape(-1, self.populations, self.particles + 2) for node in nodes]
+
+    def _by_census(self, column: int) -> Array:
+        """One column of the summaries, as (census, population), for as far as the filter runs."""
+        form, (first, later) = self._form, self._summaries()
+        generations = np.concatenate([first[: form.lag, :, column], later[: form.steps, :, column]])
+        return generations[: self.model.clock.steps]
+
+    def when(self, step: int) -> str:
+        clock = self.model.clock
+        if step >= clock.steps:
+            return "the observations that do not depend on the states"
+        return self.model.describe({clock.axis: step}) or f"step {step}"
+
+    def where_lost(self, terms: Array) -> str:
+        """In words, the first of `terms` to have no likelihood."""
+        return f"the particle filter collapsed at {self.when(_first_lost(terms))}"
+
+    def collapse(self, terms: Array) -> ComputationError:
+        step, clock = _first_lost(terms), self.model.clock
+        timed = [each for each in self.model.observations if clock.axis in each.axes and step < clock.steps]
+        names = " and ".join(f"`{each.name}`" for each in timed if each.counted[step].any()) or "what was observed"
+        return ComputationError(
+            f"{self.where_lost(terms)}: none of its {self.particles:,} particles could have given {names} there. "
+            "Check those data, or allow more noise, or use more `--particles`."
+        )
+
+    def thinnest_step(self) -> tuple[int, float]:
+        """In the last run: the step with the smallest effective number of particles, and that number."""
+        sizes = self._by_census(_EFFECTIVE_SIZE).min(axis=1)
+        return int(sizes.argmin()), float(sizes.min())
+
+    def path(self, random: np.random.Generator) -> Paths:
+        """One particle of the last run, for each population, traced back through its ancestors."""
+        ancestors = np.concatenate(self._summaries())[..., : self.particles].astype(int)
+        lineage, populations = np.empty(ancestors.shape[:2], dtype=int), np.arange(self.populations)
+        chosen = random.integers(self.particles, size=self.populations)
+        for generation in reversed(range(len(ancestors))):
+            chosen = lineage[generation] = ancestors[generation, populations, chosen]
+        paths = {}
+        for state, (first, later) in self._drawn.items():
+            picks = lineage.reshape(-1, *(axis.size if axis in self._form.apart else 1 for axis in state.axes), 1)
+            parts = [(self._program.value(first)[None], picks[:1]), (self._program.value(later), picks[1:])]
+            paths[state.name] = np.concatenate([np.take_along_axis(*part, axis=-1)[..., 0] for part in parts])
+        return paths
+
+
+def _first_lost(terms: Array) -> int:
+    return int(np.argmax(~np.isfinite(terms)))
+
+
+def log_mean(estimates: Array) -> tuple[float, float]:
+    """The log of the mean of unbiased likelihood estimates, given as logs, and its standard error."""
+    relative = np.exp(estimates - estimates.max())
+    by_spread = float(relative.std(ddof=1) / relative.mean())
+    # One estimate that dwarfs the rest hides the true spread, which their logs still show.
+    finite = estimates[np.isfinite(estimates)]
+    by_logs = float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
+    return float(estimates.max() + np.log(relative.mean())), max(by_spread, by_logs) / math.sqrt(len(estimates))

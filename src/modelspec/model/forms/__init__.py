@@ -1,1 +1,0 @@
-"""A model rewritten for each method: one step function, with its noise and observations treated in turn."""

@@ -1,0 +1,137 @@
+"""What a report is about: one variant, perhaps with its fit, perhaps within a ranking."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from modelspec.analysis.analyzer import Analyzer
+from modelspec.analysis.findings import Findings
+from modelspec.build.loaded_spec import Subject
+from modelspec.graph.nodes import Array, cells
+from modelspec.likelihoods.simulator import Run
+from modelspec.model.parts import Model
+from modelspec.model.point import Point, starting_point
+from modelspec.results.notes import is_about_simulation, simulated_among
+from modelspec.results.points import fitted_point
+from modelspec.results.prediction import DRAWS
+from modelspec.results.ranking import Row
+from modelspec.results.storage.stored import StoredFit, StoredResults
+from modelspec.spec.grid import Variant
+from modelspec.workflows.analyze.analyses import analyzer_of
+from modelspec.workflows.fit.fitting import has_failed
+
+_LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws
+
+
+@dataclass(frozen=True)
+class Band:
+    """An estimate with its 95% interval, cell by cell."""
+
+    centre: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, draws: Array, centre: Array | None = None) -> Band:
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        return cls(draws.mean(axis=0) if centre is None else centre, lower, upper)
+
+    def map(self, change: Callable[[Array], Array]) -> Band:
+        return Band(change(self.centre), change(self.lower), change(self.upper))
+
+
+@dataclass
+class Case:
+    """Without a fit, everything is at the spec's `values`. Nothing is computed until it is asked for."""
+
+    subject: Subject
+    variant: Variant
+    stored: StoredFit | None = None
+    results: StoredResults | None = None
+
+    @classmethod
+    def of_fit(cls, stored: StoredFit, results: StoredResults | None = None) -> Case:
+        return cls(stored.subject, stored.variant, stored, results)
+
+    @classmethod
+    def of_spec(cls, subject: Subject, variant: Variant) -> Case:
+        """A fault in the spec is raised here, and is not left to become a line on a page."""
+        case = cls(subject, variant)
+        case.point = starting_point(case.model)
+        return case
+
+    @property
+    def failed(self) -> bool:
+        return self.stored is not None and has_failed(self.stored.summary)
+
+    @property
+    def fit(self) -> StoredFit | None:
+        return None if self.failed else self.stored
+
+    @property
+    def ranked(self) -> StoredResults | None:
+        """The results, if they hold more than one variant."""
+        return self.results if self.results and len(self.results.rows) > 1 else None
+
+    @cached_property
+    def support(self) -> list[Row]:
+        """The support for each level of those factors of which several levels were ranked."""
+        rows = self.ranked.support() if self.ranked else []
+        levels = Counter(row["factor"] for row in rows)
+        return [row for row in rows if levels[row["factor"]] > 1]
+
+    @cached_property
+    def model(self) -> Model:
+        return self.stored.model if self.stored else self.subject.model(self.variant)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        return list(self.stored.summary["notes"] if self.stored else self.model.notes)
+
+    @property
+    def simulated(self) -> list[str]:
+        """The notes that say which tables are not real data. A page travels, so they name no folder."""
+        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in simulated_among(self.notes)]
+
+    @property
+    def other_notes(self) -> list[str]:
+        return [note for note in self.notes if not is_about_simulation(note)]
+
+    @cached_property
+    def point(self) -> Point:
+        return fitted_point(self.model, self.stored.estimate.point) if self.stored else starting_point(self.model)
+
+    @cached_property
+    def analyzer(self) -> Analyzer:
+        # The check on a finer mesh compiles the model again, which the report of every fit cannot afford.
+        return Analyzer(self.model) if self.stored else analyzer_of(self.subject, self.variant, self.model)
+
+    @cached_property
+    def findings(self) -> Findings:
+        return self.analyzer.analyse(self.point)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Joint draws of the parameters and the states."""
+        assert self.stored
+        large = sum(cells(state.variable.axes) for state in self.model.states) > _LARGE
+        return list(self.stored.prediction.runs(_FEWER_DRAWS if large else DRAWS))
+
+    @property
+    def best(self) -> Run | None:
+        """The run at the optimum. A sampler has none."""
+        assert self.stored
+        return self.stored.prediction.best
+
+    def centre(self, of: Callable[[Run], Array]) -> Array:
+        """As in the folder's tables: at the optimum, or for a sampler the posterior mean."""
+        return of(self.best) if self.best else np.mean([of(run) for run in self.runs], axis=0)
+
+    def band(self, of: Callable[[Run], Array]) -> Band:
+        return Band.of(np.array([of(run) for run in self.runs]), of(self.best) if self.best else None)

@@ -1,0 +1,1 @@
+"""What a fit has found: its record, intervals, ranking and storage."""

@@ -1,0 +1,238 @@
+"""What a fit says of the states, the outputs and the observations."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from modelspec.formula.distributions import Distribution, Multinomial, Univariate
+from modelspec.graph.algebra import log
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
+from modelspec.graph.structure import NotLinear
+from modelspec.inference.estimate import Estimate
+from modelspec.inference.sampling import evenly
+from modelspec.likelihoods.kalman.smoothing import Marginal, Smoother
+from modelspec.likelihoods.simulator import Replay, Run
+from modelspec.model.parts import Model, Observation
+from modelspec.model.point import Point, point_of
+from modelspec.results import frames
+from modelspec.results.outputs import output_draws
+from modelspec.results.recording import Recorded, drawn, expected, is_plain_poisson, output_axes, outputs_of, states_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DRAWS = 200
+BRIEF_CELLS = 50
+_SUMMARY = ("estimate", "sd", "lower", "upper")
+_FITTED = ("observed", "fitted", "lower", "upper", "new_lower", "new_upper", "one_step_residual")
+_TAILS = (0.025, 0.975)
+
+# By name: the axes, and the columns of `_SUMMARY`.
+Summaries = dict[str, tuple[Axes, list[Array]]]
+
+
+class Prediction:
+    """Estimates are at the optimum for `mle` and `laplace`, and posterior means otherwise."""
+
+    def __init__(self, model: Model, estimate: Estimate, seed: int = 1, replay: Replay | None = None) -> None:
+        self.model, self.estimate, self.seed, self._replay = model, estimate, seed, replay
+        self._outputs: Summaries = {}
+
+    @property
+    def replay(self) -> Replay:
+        self._replay = self._replay or Replay(self.model, noise=False)
+        return self._replay
+
+    @cached_property
+    def smoother(self) -> Smoother | None:
+        try:
+            return Smoother(self.model) if self.model.latent else None
+        except NotLinear:
+            return None
+
+    def point(self, draw: int) -> Point:
+        return point_of(self.model, dict(zip(self.estimate.names, self.estimate.flat_draws[draw])))
+
+    def runs(self, count: int = DRAWS) -> Iterator[Run]:
+        """Joint draws of the parameters and the states."""
+        estimate, random = self.estimate, np.random.default_rng([self.seed, 9])
+        if estimate.paths:
+            for i in evenly(len(estimate.path_draws), count):
+                paths = {name: values[i] for name, values in estimate.paths.items()}
+                yield Run(self.model, self.point(int(estimate.path_draws[i])), paths)
+            return
+        for point in map(self.point, evenly(len(estimate.flat_draws), count)):
+            yield Run(self.model, point, self.smoother.path(point, random)) if self.smoother else self.replay.run(point)
+
+    @cached_property
+    def _draws(self) -> list[Run]:
+        return list(self.runs())
+
+    @cached_property
+    def best(self) -> Run | None:
+        """The run at the optimum, with smoothed states."""
+        if self.estimate.method not in ("mle", "laplace") or self.estimate.paths:
+            return None
+        point = point_of(self.model, self.estimate.point)
+        return Run(self.model, point, self.smoother.mean_path(point)) if self.smoother else self.replay.run(point)
+
+    def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
+        best, blocks = of(self.best) if self.best else {}, []
+        for name, (axes, (mean, *spread)) in summaries.items():
+            columns = dict(zip(_SUMMARY, (best[name][1] if best else mean, *spread)))
+            blocks.append(frames.table(self.model, axes, columns))
+            blocks[-1].insert(0, label, name, allow_duplicates=True)
+        return frames.stacked(blocks, _SUMMARY)
+
+    def _from_draws(self, of: Callable[[Run], Recorded]) -> Summaries:
+        draws = [of(run) for run in self._draws]
+        return {name: (axes, _of_draws([each[name][1] for each in draws])) for name, (axes, _) in draws[0].items()}
+
+    def _smoothed_states(self) -> Summaries | None:
+        """Given the parameters the states are normal, so only the parameters need be drawn."""
+        if self.estimate.paths or not self.smoother:
+            return None
+        draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.names else 1)
+        marginals = [each for draw in draws if (each := self.smoother.marginals(self.point(draw)))]
+        if len(marginals) < len(draws):
+            return None
+        return {
+            state.name: (state.variable.axes, _of_mixture([each[state.name] for each in marginals]))
+            for state in self.model.visible_states
+        }
+
+    def states(self) -> pd.DataFrame:
+        return self._table("state", states_of, self._smoothed_states() or self._from_draws(states_of))
+
+    def outputs(self) -> pd.DataFrame:
+        return self._table("output", outputs_of, self._output_summaries(list(self.model.outputs)))
+
+    def brief_outputs(self) -> dict[str, dict[str, float]]:
+        """The summary of each cell of the outputs that are small enough to print, by a name such as `biomass[2001]`."""
+        model, found = self.model, {}
+        small = [name for name, output in model.outputs.items() if cells(output_axes(model, output)) <= BRIEF_CELLS]
+        best = outputs_of(self.best) if small and self.best else {}
+        for name, (axes, (mean, *spread)) in self._output_summaries(small).items():
+            columns = [best[name][1] if best else mean, *spread]
+            labels = itertools.product(*(model.dimension(axis).labels for axis in axes))
+            for cell, *values in zip(labels, *(column.ravel().tolist() for column in columns)):
+                found[f"{name}[{','.join(cell)}]" if cell else name] = dict(zip(_SUMMARY, values))
+        return found
+
+    def _output_summaries(self, names: Sequence[str]) -> Summaries:
+        """A cell that follows from a parameter which nothing estimates has no sd and no interval."""
+        if missing := [name for name in names if name not in self._outputs]:
+            arbitrary = self._arbitrary_outputs()
+            for name, (axes, draws) in output_draws(self.model, self.estimate, missing, self.runs).items():
+                mean, *spread = _of_draws(draws)
+                self._outputs[name] = (axes, [mean, *(np.where(arbitrary.get(name, False), np.nan, x) for x in spread)])
+        return {name: self._outputs[name] for name in names}
+
+    def _arbitrary_outputs(self) -> dict[str, Mask]:
+        """The cells of each output that change with the parameters that were held at their starting values."""
+        if not self.estimate.held:
+            return {}
+        points = (self.estimate.point, self.estimate.point_with_held_moved())
+        before, after = (outputs_of(self.replay.run(point_of(self.model, point))) for point in points)
+        return {name: values != after[name][1] for name, (_, values) in before.items()}
+
+    def fitted(self) -> pd.DataFrame:
+        """Each observed value beside its mean, that mean's interval, and the interval of a new observation."""
+        random, blocks = np.random.default_rng([self.seed, 10]), []
+        residuals = self.smoother.residuals(point_of(self.model, self.estimate.point)) if self.smoother else {}
+        for observation in self.model.observations:
+            columns = dict(zip(_FITTED, self._fitted(observation, random)))
+            if observation.name in residuals:
+                columns["one_step_residual"] = residuals[observation.name]
+            blocks.append(frames.table(self.model, observation.axes, columns, observation.counted))
+            blocks[-1].insert(0, "observation", observation.name, allow_duplicates=True)
+        return frames.stacked(blocks, _FITTED)
+
+    def _fitted(self, observation: Observation, random: np.random.Generator) -> list[Array]:
+        axes, node = observation.axes, expected(observation)
+        means = np.array([run.value(node, axes) for run in self._draws])
+        if is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
+            new = random.poisson(np.where(observation.counted, means, 0).clip(0)).astype(float)  # quantiles are slow
+        else:
+            new = np.array([drawn(run, observation, random) for run in self._draws])
+        with np.errstate(all="ignore"):
+            if isinstance(observation.distribution, Multinomial):
+                along = axes.index(observation.distribution.along) + 1
+                new = new / new.sum(axis=along, keepdims=True) * means.sum(axis=along, keepdims=True)
+            intervals = [*np.quantile(means, _TAILS, axis=0), *np.quantile(new, _TAILS, axis=0)]
+        fitted = self.best.value(node, axes) if self.best else means.mean(axis=0)
+        return [evaluate_on(observation.observed, axes), fitted, *intervals]
+
+    def r_squared(self) -> float:
+        """The squared correlation of the data with what was predicted from the states one step before.
+
+        Lognormal data are compared as logs. With several observations, it is the mean of theirs.
+        """
+        runs = [self.best] if self.best else list(self.runs(100 if self.model.latent else 20))
+        if self.model.latent:
+            runs = [run.expected() for run in runs]
+        each = [self._r_squared(observation, runs) for observation in self.model.observations]
+        defined = [value for value in each if value is not None]
+        return float(np.mean(defined)) if defined else np.nan
+
+    def _r_squared(self, observation: Observation, runs: Sequence[Run]) -> float | None:
+        """None if the data are too few, or all alike."""
+        clock, axes, counted = self.model.clock, observation.axes, observation.counted.copy()
+        if clock.census == "start" and clock.axis in axes and self._random_start:
+            counted[0] = False  # no step predicts the initial state, which is fitted to these very data
+        observed, mean = _on_the_scale_of_errors(observation)
+        y = evaluate_on(observed, axes)[counted]
+        if len(y) < 3 or not np.ptp(y):
+            return None
+        with np.errstate(all="ignore"):
+            predicted = np.mean([run.value(mean, axes)[counted] for run in runs], axis=0)
+            return float(np.corrcoef(y, predicted)[0, 1] ** 2) if np.ptp(predicted) else 0.0
+
+    @property
+    def _random_start(self) -> bool:
+        return any(isinstance(state.initial, Distribution) for state in self.model.states)
+
+
+def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
+    """What was observed, and its mean; for lognormal data, as logs."""
+    distribution = observation.distribution
+    if isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()) and gaussian[0]:
+        return log(observation.observed), gaussian[1]
+    return observation.observed, expected(observation)
+
+
+def _of_draws(draws: Sequence[Array] | Array) -> list[Array]:
+    """The mean, the sd and the 95% interval."""
+    values = np.asarray(draws)
+    with np.errstate(all="ignore"):
+        return [values.mean(axis=0), values.std(axis=0), *np.quantile(values, _TAILS, axis=0)]
+
+
+def _of_mixture(parts: Sequence[Marginal]) -> list[Array]:
+    """The mean, the sd and the 95% interval of an equal mixture."""
+    means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
+    with np.errstate(all="ignore"):
+        ends = [_mixture_quantile(means, sds, share) for share in _TAILS]
+        if parts[0].on_log:
+            means, ends = np.exp(means + sds**2 / 2), list(np.exp(ends))
+            sds = means * np.sqrt(np.expm1(sds**2))
+        return [means.mean(axis=0), np.sqrt((sds**2).mean(axis=0) + means.var(axis=0)), *ends]
+
+
+def _mixture_quantile(means: Array, sds: Array, share: float) -> Array:
+    """By bisection, between the least and the greatest of the parts' own quantiles."""
+    from scipy.special import ndtr, ndtri
+
+    own = means + sds * ndtri(share)
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(24):
+        middle = (low + high) / 2
+        below = ndtr((middle - means) / sds).mean(axis=0) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return np.asarray((low + high) / 2)

@@ -1,0 +1,60 @@
+"""What is read off one run of a model: its states, its outputs, and its observations as expected or drawn anew."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from modelspec.errors import Code, fault
+from modelspec.formula.distributions import Distribution, Multinomial, Univariate
+from modelspec.graph.algebra import total
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axes, Node, constant, shape
+from modelspec.likelihoods.simulator import Run
+from modelspec.model.parts import Model, Observation, Quantity
+
+Recorded = Mapping[str, tuple[Axes, Array]]
+
+
+def states_of(run: Run) -> Recorded:
+    known = run.known
+    return {state.name: (state.variable.axes, known[state.variable]) for state in run.model.visible_states}
+
+
+def outputs_of(run: Run) -> Recorded:
+    axes = {name: output_axes(run.model, quantity) for name, quantity in run.model.outputs.items()}
+    return {name: (axes[name], run.value(each.node, axes[name])) for name, each in run.model.outputs.items()}
+
+
+def output_axes(model: Model, output: Quantity) -> Axes:
+    """The axes on which an output is reported. One that has a value for each step needs no year or month besides."""
+    stepwise = model.clock.axis in output.axes
+    return tuple(axis for axis in output.axes if not (stepwise and axis in model.clock.lookups))
+
+
+def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:
+    """New values of an observation, in the cells where it is made."""
+    distribution, axes = observation.distribution, observation.axes
+    if isinstance(distribution, Multinomial) and len(distribution.args) == 1:
+        size = total(observation.observed, [distribution.along])
+        if (observation.planned & np.isnan(evaluate_on(size, axes))).any():
+            cause = f"with no data, nothing says how many individuals a sample of `{observation.name}` holds"
+            raise fault(Code.OBSERVATION, cause, observation.place, "Write `multinomial(n, p)`.")
+        distribution = replace(distribution, args=(size, *distribution.args))
+    values = run.value(distribution.quantile(constant(random.standard_normal(shape(axes)), axes)), axes)
+    return np.where(observation.planned, values, np.nan)
+
+
+def expected(observation: Observation) -> Node:
+    """An observation's mean; for a composition, on the scale that it is given in."""
+    distribution: Distribution = observation.distribution
+    if isinstance(distribution, Multinomial):
+        return distribution.shares * total(observation.observed, [distribution.along])
+    return distribution.mean()
+
+
+def is_plain_poisson(distribution: Distribution) -> bool:
+    """Neither shifted, scaled nor truncated."""
+    return distribution == Univariate("poisson", distribution.args)

@@ -1,0 +1,194 @@
+"""One variant's fit as a NetCDF file, in ArviZ's layout.
+
+Groups: `posterior` and `sample_stats` (chain, draw), `observed_data`, `pointwise` (each criterion's
+terms), and `states` (paths of the latent states). The root's attribute `summary` is the JSON of `fit`.
+A NetCDF file is HDF5 with dimension scales. h5py writes it several times as fast as h5netcdf does.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from modelspec.errors import Code, Place, fault
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Array, Axes, shape
+from modelspec.inference.estimate import CRITERIA, Estimate
+from modelspec.model.parts import Model
+from modelspec.results.frames import coordinate, dimension_name
+from modelspec.results.strict_json import number, to_json
+from modelspec.workflows.fit.fitting import Summary, has_failed
+
+_DRAWS = ("chain", "draw")
+_UNLABELLED = "This is a netCDF dimension but not a netCDF variable."  # the format's mark for an axis with no labels
+
+
+def _put(group: Any, name: str, dimensions: Sequence[str], values: Array) -> Any:
+    variable = group.create_dataset(name, data=values)
+    for i, (dimension, size) in enumerate(zip(dimensions, values.shape)):
+        if dimension not in group:
+            group.create_dataset(dimension, (size,), "f4").make_scale(f"{_UNLABELLED}{size:10}")
+        variable.dims[i].attach_scale(group[dimension])
+    return variable
+
+
+def _coordinate(group: Any, name: str, values: np.ndarray) -> str:
+    import h5py
+
+    if name not in group:
+        kind = h5py.string_dtype() if values.dtype == object else values.dtype
+        group.create_dataset(name, data=values, dtype=kind).make_scale(name)
+    return name
+
+
+def _group(root: Any, name: str) -> Any:
+    return root.create_group(name, track_order=True)
+
+
+def _axes(group: Any, model: Model, axes: Axes) -> list[str]:
+    names = [dimension_name(model, axis) for axis in axes]
+    names = [f"{name}_axis" if name in (*_DRAWS, "path", "census", *model.parameters) else name for name in names]
+    return [_coordinate(group, name, coordinate(model.dimension(axis))) for name, axis in zip(names, axes)]
+
+
+def _by_draw(root: Any, name: str, estimate: Estimate) -> Any:
+    group = _group(root, name)
+    for dimension, size in zip(_DRAWS, estimate.draws.shape):
+        _coordinate(group, dimension, np.arange(size))
+    return group
+
+
+def _posterior(root: Any, model: Model, estimate: Estimate) -> None:
+    group, column = _by_draw(root, "posterior", estimate), {name: i for i, name in enumerate(estimate.names)}
+    for parameter in dict.fromkeys(unknown.parameter for unknown in model.unknowns):
+        unknowns = [unknown for unknown in model.unknowns if unknown.parameter == parameter]
+        names = [name for unknown in unknowns for name in unknown.names if name in column]
+        values = estimate.draws[..., [column[name] for name in names]]
+        axes = tuple(dimension.axis for dimension in model.parameters[parameter].dimensions)
+        if len(unknowns) == 1 and not unknowns[0].symmetric and len(names) == np.prod(shape(axes)):
+            values, dimensions = values.reshape(*values.shape[:2], *shape(axes)), _axes(group, model, axes)
+        else:  # only some cells are estimated, so they are listed
+            labels = np.array([name[len(parameter) + 1 : -1] for name in names], dtype=object)
+            dimensions = [_coordinate(group, f"{parameter}_cell", labels)]
+        variable = _put(
+            group, f"{parameter}_value" if parameter in _DRAWS else parameter, [*_DRAWS, *dimensions], values
+        )
+        variable.attrs["elements"] = json.dumps(names)
+
+
+def to_bytes(summary: Summary, model: Model | None = None, estimate: Estimate | None = None) -> bytes:
+    import h5py
+
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", track_order=True) as root:
+        root.attrs["summary"] = to_json(summary)
+        if model and estimate:
+            _posterior(root, model, estimate)
+            if estimate.sample_stats:
+                group = _by_draw(root, "sample_stats", estimate)
+                for name, values in estimate.sample_stats.items():
+                    variable = _put(group, name, _DRAWS, values.astype(np.int8) if name == "diverging" else values)
+                    variable.attrs.update({"dtype": "bool"} if name == "diverging" else {})
+            group = _group(root, "observed_data")
+            for i, o in enumerate(model.observations, 1):
+                name = re.sub(r"[^\w.]+", "_", o.name).strip("_.")
+                values = np.where(o.counted, evaluate_on(o.observed, o.axes), np.nan)
+                dimensions = _axes(group, model, o.axes)
+                variable = _put(group, f"{name}_{i}" if name in group or not name else name, dimensions, values)
+                variable.attrs["formula"] = o.name
+            group = _group(root, "pointwise")
+            _coordinate(group, "criterion", np.array(list(estimate.pointwise), dtype=object))
+            if estimate.pointwise:
+                _put(group, "terms", ["criterion", "term"], np.array(list(estimate.pointwise.values())))
+            if estimate.paths:
+                _states(_group(root, "states"), model, estimate)
+    return buffer.getvalue()
+
+
+def _states(group: Any, model: Model, estimate: Estimate) -> None:
+    _coordinate(group, "path", estimate.path_draws.astype(np.int64))
+    for i, state in enumerate(model.states):
+        dimensions = (
+            [f"hidden_{i}_{j}" for j in range(len(state.axes))] if state.hidden else _axes(group, model, state.axes)
+        )
+        name = f"hidden_{i}" if state.hidden or state.name in ("path", "census") else state.name
+        _put(group, name, ["path", "census", *dimensions], estimate.paths[state.name]).attrs["state"] = state.name
+
+
+def _unreadable(path: Path, error: Exception) -> Exception:
+    hint = "Run the command that made this folder again; it redoes what is damaged."
+    return fault(
+        Code.UNREADABLE_RESULTS,
+        f"this result file is truncated or damaged ({type(error).__name__})",
+        Place(str(path)),
+        hint,
+    )
+
+
+def _text(attribute: Any) -> str:
+    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+
+
+def read_summary(path: Path) -> Summary:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as root:
+            return dict(json.loads(_text(root.attrs["summary"])))
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise _unreadable(path, error) from None
+
+
+def read(source: Path | bytes) -> tuple[Summary, Estimate | None]:
+    import h5py
+
+    try:
+        with (
+            h5py.File(source, "r", locking=False) if isinstance(source, Path) else h5py.File(io.BytesIO(source)) as root
+        ):
+            summary = json.loads(_text(root.attrs["summary"]))
+            return summary, None if has_failed(summary) else _estimate(root, summary)
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise _unreadable(source if isinstance(source, Path) else Path("<memory>"), error) from None
+
+
+def _estimate(root: Any, summary: Summary) -> Estimate:
+    names, posterior = list(summary["parameters"]), root["posterior"]
+    draws = np.empty((len(posterior["chain"]), len(posterior["draw"]), len(names)))
+    column = {name: i for i, name in enumerate(names)}
+    for variable in posterior.values():
+        if "elements" in variable.attrs:
+            draws[..., [column[name] for name in json.loads(_text(variable.attrs["elements"]))]] = variable[
+                ...
+            ].reshape(*draws.shape[:2], -1)
+    columns = ("estimate", "sd", "lower", "upper", "rhat", "ess")
+    table = {key: np.array([number(each[key]) for each in summary["parameters"].values()]) for key in columns}
+    estimate = Estimate(
+        summary["method"],
+        summary["k"],
+        names,
+        table,
+        draws,
+        number(summary["loglik"]),
+        number(summary["logpost"]),
+    )
+    estimate.criteria = {name: number(summary[name]) for name in CRITERIA}
+    estimate.problems = [summary["status"]] * (summary["status"] != "ok")
+    estimate.details = summary["diagnostics"]
+    estimate.sample_stats = {
+        name: values[...] for name, values in root.get("sample_stats", {}).items() if name not in _DRAWS
+    }
+    if "terms" in root["pointwise"]:
+        estimate.pointwise = dict(zip(map(_text, root["pointwise/criterion"][...]), root["pointwise/terms"][...]))
+    if "states" in root:
+        estimate.paths = {
+            _text(each.attrs["state"]): each[...] for each in root["states"].values() if "state" in each.attrs
+        }
+        estimate.path_draws = root["states/path"][...]
+    return estimate

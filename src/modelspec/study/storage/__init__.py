@@ -1,1 +1,0 @@
-"""Results folders: writing them and reading them back."""

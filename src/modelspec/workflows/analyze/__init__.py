@@ -1,0 +1,1 @@
+"""Analysing the dynamics of one variant."""

@@ -1,0 +1,349 @@
+"""`analyze`: one variant's analysis at its `values` or over a fit's draws, with whatever else is asked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.analysis import stochastic
+from modelspec.analysis.analyzer import Analyzer
+from modelspec.analysis.findings import Findings
+from modelspec.analysis.layout import Layout
+from modelspec.analysis.operators import Map
+from modelspec.analysis.perturbation import life_table_response
+from modelspec.analysis.timeframe import MEAN, MEAN_INPUTS
+from modelspec.build.loaded_spec import Subject
+from modelspec.data.dimensions import Dimension
+from modelspec.errors import Code, fault, suggest
+from modelspec.graph.nodes import Array
+from modelspec.model.parts import Model
+from modelspec.model.point import Point, initial_values, starting_point
+from modelspec.results import frames
+from modelspec.results.display import card
+from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
+from modelspec.results.points import fitted_point
+from modelspec.results.strict_json import plain
+from modelspec.spec.grid import Variant
+from modelspec.workflows.analyze.targets import value_that_meets
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from modelspec.results.storage.stored import StoredFit
+
+_ALWAYS = ("lambda", "damping_ratio", "R0", "generation_time")
+_HEADLINES = ("seasonal_lambda", "growth_rate")  # where a model has one, it is the growth, and lambda is not
+_ADDITIVE = (
+    "equilibrium",
+    "stable_distribution",
+    "elasticity_survival",
+    "elasticity_reproduction",
+    "ltre_contribution",
+)
+_MOST_IN_JSON = 60  # classes, for a matrix to be written out
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked beyond the usual. See docs/analysis.md."""
+
+    solve: str | None = None
+    target: str = "lambda=1"
+    against: Variant | None = None
+    stochastic: str | None = None
+    among: Sequence[Variant] = ()
+    steps: int = 100_000
+    threshold: float | None = None
+    horizon: int = 50
+    full: bool = False
+    draws: int | None = None
+    seed: int = 1
+    at: str = MEAN
+
+
+@dataclass
+class Analysis:
+    """`analysis["lambda"]` reads any key of `to_dict`."""
+
+    _model: Model = field(repr=False)
+    _variant: Variant = field(repr=False)
+    _found: Findings = field(repr=False)
+    _intervals: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """Every single number, such as `lambda`; NaN where undefined."""
+        found = self._found.measures
+        return {name: found[name] for name in _HEADLINES if name in found} | dict.fromkeys(_ALWAYS, math.nan) | found
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys([*self._model.warnings, *self._found.warnings]))
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """With a fit: each measure's posterior mean, sd and 95% highest-density interval."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._intervals, orient="index")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of `transitions`, `parameters`, `groups`, `seasons`, `harvest` and the others in docs/analysis.md."""
+        import pandas as pd
+
+        return pd.DataFrame(self._found.tables[self._known(name, self._found.tables)])
+
+    def by_class(self, name: str) -> xr.Dataset:
+        """A value for each class of each state, such as `stable_distribution` or `elasticity_survival`."""
+        import xarray as xr
+
+        parts = Layout(self._model).split(self._found.by_class[self._known(name, self._found.by_class)])
+        return xr.Dataset(
+            {s.name: frames.data_array(self._model, s.axes, parts[s.name]) for s in self._model.visible_states}
+        )
+
+    def matrix(self, name: str) -> pd.DataFrame:
+        """For a small model: `kernel`, `sensitivity`, `elasticity` and others. Rows are to, columns are from."""
+        import pandas as pd
+
+        labels = self._found.facts["class_labels"]
+        return pd.DataFrame(self._found.matrices[self._known(name, self._found.matrices)], index=labels, columns=labels)
+
+    @staticmethod
+    def _known(name: str, among: dict[str, Any]) -> str:
+        if name not in among:
+            raise fault(Code.OPTION, f"this analysis has no `{name}`", hint=suggest(name, among))
+        return name
+
+    def __repr__(self) -> str:
+        names = [name for name in (*_HEADLINES, *_ALWAYS) if name in self.measures]
+        measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in names)
+        return f"<Analysis of {self._model.spec.name}, {self._variant}: {measures}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {"measure": name, "value": float(value)}
+            | {end: self._intervals.get(name, {}).get(end) for end in ("lower", "upper")}
+            | {"undefined because": self._found.undefined.get(name)}
+            for name, value in self.measures.items()
+        ]
+        title = f"Analysis of {self._model.spec.name}, {self._variant}"
+        transitions = self._found.tables.get("transitions", [])
+        notes = [note for note in self._model.notes if note not in self._model.warnings]
+        return card(title, rows, transitions, lines=notes, warnings=self.warnings)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.measures[key] if key in self.measures else self.to_dict()[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        model, found, layout = self._model, self._found, Layout(self._model)
+        shown = {s.name: [model.dimension(axis).name for axis in s.axes] for s in model.visible_states}
+        by_class = {
+            name: {state: part for state, part in layout.split(values).items() if state in shown}
+            for name, values in found.by_class.items()
+        }
+        result = {
+            "spec": model.spec.name,
+            "variant": self._variant.number,
+            "levels": dict(self._variant.levels),
+            **self.measures,
+            **found.facts,
+            "engine": model.spec.engine,
+            "step": model.clock.unit,
+            "every": model.clock.every,
+            "years_per_step": model.clock.years_per_step,
+            "states": shown,
+            "intervals": self._intervals or None,
+            **found.tables,
+            "axes": {axis: frames.coordinate(model.dimensions[axis]) for axes in shown.values() for axis in axes},
+            "by_class": by_class,
+            "by_axis": {
+                axis: _along(layout, found, model.dimensions[axis]) for axes in shown.values() for axis in axes
+            },
+            "matrices": {name: matrix for name, matrix in found.matrices.items() if len(matrix) <= _MOST_IN_JSON},
+            "undefined": found.undefined,
+            "warnings": self.warnings,
+            "notes": list(model.notes),
+        }
+        return dict(plain(result))
+
+
+def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, Array]:
+    """Totals by the labels of one axis, of what can be added. Shares within separate groups cannot."""
+    positions = layout.positions_on(dimension.axis)
+    inside = (positions >= 0) & layout.visible
+    if layout.model.counts:
+        inside &= np.isin(np.arange(layout.size), layout.counted)
+    return {
+        name: np.bincount(positions[inside], values[inside], len(dimension)).astype(float)
+        for name, values in found.by_class.items()
+        if name in _ADDITIVE and (name == "equilibrium" or "groups" not in found.tables)
+    }
+
+
+def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None, at: str = MEAN) -> Analyzer:
+    def refined(factor: int) -> Model:
+        spec = subject.document.spec(variant)
+        axes = {
+            name: axis.model_copy(update={"bins": axis.bins and axis.bins * factor}) for name, axis in spec.axes.items()
+        }
+        return subject.model(variant, spec=spec.model_copy(update={"axes": axes, "observe": {}}), strict=False)
+
+    return Analyzer(model or subject.model(variant), refined, at)
+
+
+def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
+    _check(request, fit)
+
+    def point_in(model: Model, given: Mapping[str, float]) -> Point:
+        return fitted_point(model, {**fit.estimate.point, **given}) if fit else starting_point(model)
+
+    solved = None
+    if request.solve:
+        solved = value_that_meets(request.target, request.solve, subject, variant, point_in, request.at)
+        subject = subject.changed(settings={request.solve: solved})
+    analyzer = analyzer_of(subject, variant, at=request.at)
+    point = point_in(analyzer.model, {})
+    found = analyzer.analyse(point, detail=2 if request.full else 1)
+    if solved is not None:
+        found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
+        if request.target.partition("=")[0].strip() == "lambda" and (better := _headline_besides_lambda(found)):
+            found.warnings.append(
+                f"`--solve` aimed at lambda, which is not this population's growth. Use `--for {better}=1` for that."
+            )
+    if request.against:
+        _life_table_response(subject, analyzer, point, request.against, found)
+    if request.stochastic or request.threshold is not None:
+        _stochastic(subject, analyzer, point, request, fit is not None, found)
+    intervals = _over_draws(analyzer, fit, request, found) if fit else {}
+    return Analysis(analyzer.model, variant, found, intervals)
+
+
+def _headline_besides_lambda(found: Findings) -> str | None:
+    """The measure that gives the population's growth, if lambda differs from it."""
+    measures = found.measures
+    return next((name for name in _HEADLINES if abs(measures.get(name, math.nan) - measures["lambda"]) > 1e-6), None)
+
+
+def _check(request: Request, fit: StoredFit | None) -> None:
+    if request.stochastic not in ("years", "variants", None):
+        raise fault(Code.OPTION, f"`--stochastic` cannot be `{request.stochastic}`", hint="Give `years` or `variants`.")
+    if request.threshold is not None and not 0 < request.threshold < math.inf:
+        raise fault(Code.OPTION, f"the threshold cannot be {request.threshold}", hint="Give a number above zero.")
+    if request.target != Request.target and not request.solve:
+        raise fault(Code.OPTION, "`--for` needs a parameter to solve for", hint="Add `--solve PARAMETER`.")
+    draws_years = request.stochastic == "years" or (request.threshold is not None and not request.stochastic)
+    if draws_years and request.at not in (MEAN, MEAN_INPUTS):
+        cause = f"`--at {request.at}` fixes the rates at one time, and this analysis draws from all the years"
+        raise fault(Code.OPTION, cause, hint="Leave out `--at`.")
+    limits.enforce(request.horizon, limits.TIME_STEPS, "steps to the horizon")
+    if fit and (request.against or request.stochastic == "variants"):
+        cause = "`--fit` gives the values of one variant, and this analysis needs several"
+        raise fault(Code.OPTION, cause, hint="Leave out `--fit`, and put the estimates in `values`.")
+
+
+def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Findings) -> dict[str, dict[str, float]]:
+    """Each measure's mean, sd and 95% highest-density interval over some of a fit's draws."""
+    estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
+    if estimate.problems:
+        found.warnings.append(f"The fit behind these intervals is not to be trusted: {estimate.status}.")
+    costly = layout.size > 50 or not analyzer.step.linear
+    usual = 60 if model.spec.harvest else 200 if costly else 400
+
+    def measures(each: Findings) -> dict[str, float]:
+        return each.measures | _small_vectors(layout, each)
+
+    samples = at_draws(model, estimate, request.draws or usual, lambda point: measures(analyzer.analyse(point, 0)))
+    intervals = intervals_of(measures(found), samples)
+    found.warnings += gaps_in(intervals, found.measures)
+    found.warnings += arbitrary_among(model, estimate, lambda point: analyzer.analyse(point, 0).measures)
+    found.facts |= {"fit_method": estimate.method, "fit_draws": len(samples)}
+    return dict(plain(intervals))
+
+
+def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
+    """Those that deserve an interval for each class."""
+    names = [name for name in found.by_class if name.startswith(("long_run", "equilibrium", "stationary"))]
+    shown: list[int] = np.flatnonzero(layout.visible).tolist() if layout.visible.sum() <= 20 else []
+    return {
+        f"{name}[{layout.labels[i]}]".replace("][", ","): float(found.by_class[name][i])
+        for name in names
+        for i in shown
+    }
+
+
+def _require_projection(analyzer: Analyzer, what: str) -> None:
+    if analyzer.engine == "mar" or (analyzer.engine == "age" and not analyzer.step.linear):
+        cause = f"{what} needs a projection of numbers, and this model's lambda is that about an equilibrium"
+        raise fault(Code.METHOD, cause, hint="Use `forecast`, or `compare`.")
+
+
+def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, against: Variant, found: Findings) -> None:
+    _require_projection(analyzer, "an LTRE")
+    other = Analyzer(subject.model(against, strict=False), at=analyzer.timeframe.at)
+    response = life_table_response(other.projection(starting_point(other.model)), analyzer.projection(point))
+    if found.facts.get("frequency_dependent"):
+        found.warnings.append(
+            "The LTRE compares the two kernels at their stable structures, so a change in a rate that depends on "
+            "frequency, such as mating, counts as a contribution of its own."
+        )
+    found.facts["ltre"] = {"reference": against.number, **response.measures}
+    found.by_class["ltre_contribution"] = response.by_class["contribution"]
+    found.matrices |= {f"ltre_{name}": matrix for name, matrix in response.matrices.items()}
+
+
+def _stochastic(
+    subject: Subject, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
+) -> None:
+    density = _size_for_structure(analyzer, point)
+    if density is None:
+        _require_projection(analyzer, "stochastic growth")
+    model = analyzer.model
+    environment: stochastic.Environment
+    if request.stochastic == "variants":
+        environment = _among_variants(subject, request.among, request.at)
+        found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
+    else:
+        environment = stochastic.OwnYears(model, point, fitted, density)
+        found.facts["stochastic_over"] = str(environment)
+    start, random = analyzer.layout.join(initial_values(model, point)), np.random.default_rng(request.seed)
+    stochastic.stochastic_growth(environment, start if start.all() else start + 1, request.steps, random, found)
+    if request.threshold is not None:
+        stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, random, found)
+    if model.latent or found.facts["open"] or found.facts.get("lambda_at") == "low density":
+        found.warnings.append(
+            "Stochastic growth leaves out process noise, inputs from outside and density dependence; "
+            "`forecast` has them."
+        )
+
+
+def _size_for_structure(analyzer: Analyzer, point: Point) -> Array | None:
+    """If rates depend on the population's structure, a state of the size at which they depend on nothing else."""
+    scaling = analyzer.scaling(point)
+    return scaling.start if scaling and scaling.classes.all() else None
+
+
+def _one_step(analyzer: Analyzer) -> Map:
+    """The map by which a population is projected in one variant."""
+    point = starting_point(analyzer.model)
+    density = _size_for_structure(analyzer, point)
+    if density is None:
+        kernel = analyzer.projection(point).kernel
+        return kernel.matrix.__matmul__ if kernel.small else kernel.apply
+    analyzer.step.set(point, density)
+    return partial(analyzer.step.advance_at_size, size=density.sum())
+
+
+def _among_variants(subject: Subject, variants: Sequence[Variant], at: str) -> stochastic.Environment:
+    analyzers = [Analyzer(subject.model(variant, strict=False), at=at) for variant in variants]
+    if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
+        cause = "`--stochastic variants` needs two or more variants with the same classes"
+        raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")
+    return stochastic.among([_one_step(analyzer) for analyzer in analyzers])

@@ -1,0 +1,50 @@
+"""What a comparison returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from modelspec.errors import Code, fault, suggest
+from modelspec.results.display import card
+from modelspec.results.strict_json import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Comparison:
+    """`way` is `fits`, `specs` or `systems`. `comparison["ranking"]` reads any key of `to_dict`."""
+
+    way: str
+    tables: dict[str, list[Row]]
+    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def table(self, name: str | None = None) -> pd.DataFrame:
+        """One of `tables`; by default, the main one."""
+        import pandas as pd
+
+        name = name or next(iter(self.tables))
+        if name not in self.tables:
+            raise fault(Code.OPTION, f"this comparison has no `{name}`", hint=suggest(name, self.tables, "tables"))
+        return pd.DataFrame(self.tables[name])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON of `modelspec compare`."""
+        remarks = {"notes": self.notes, "warnings": self.warnings}
+        return dict(plain({"way": self.way, **self.facts, **self.tables, **remarks}))
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {self.way}, with the tables {', '.join(self.tables)}>"
+
+    def _repr_html_(self) -> str:
+        main = next(iter(self.tables.values()))
+        return card(f"Comparison of {self.way}", main, lines=self.notes, warnings=self.warnings)

@@ -1,0 +1,201 @@
+"""One variant written out for a reader: its axes, priors and equations.
+
+Whatever a spec says in an engine's own words (a variability form, a transition, `mar`) becomes an equation in the
+formula language. Only what the variant uses is listed. A primed axis is the second copy of that axis: where a
+transition arrives, or the source of an interaction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from modelspec.build.loaded_spec import Subject
+from modelspec.data.dimensions import Dimension
+from modelspec.formula.distributions import Distribution
+from modelspec.formula.latex import words
+from modelspec.formula.syntax import parse
+from modelspec.model.cells import Cells, split_key
+from modelspec.model.parts import Model
+from modelspec.spec.document import base_name
+from modelspec.spec.grid import Variant
+from modelspec.spec.schema import FormSpec
+from modelspec.spec.tree import Text, Tree
+from modelspec.workflows.describe.equations import dynamics, form_equations
+from modelspec.workflows.describe.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, written_lines
+
+STRUCTURE, DATA, PRIORS, FIXED, RATES = "Structure", "Data", "Priors", "Fixed parameters", "Rates"
+DYNAMICS, OBSERVATIONS = "Dynamics", "Observations"
+SECTIONS = (STRUCTURE, DATA, PRIORS, FIXED, RATES, DYNAMICS, OBSERVATIONS)
+
+
+@dataclass(frozen=True)
+class Description:
+    """`str()` gives it as text; in a notebook it shows as mathematics."""
+
+    name: str
+    title: str
+    variant: Variant
+    sections: list[tuple[str, list[Line]]]
+    model: Model
+
+    @property
+    def heading(self) -> str:
+        levels = ", ".join(f"{factor}={level}" for factor, level in self.variant.levels.items())
+        return self.name + (f", {self.variant}: {levels}" if levels else "")
+
+    def __repr__(self) -> str:
+        parts = ["\n".join([title, *(f"  {line.text}" for line in lines)]) for title, lines in self.sections]
+        return "\n\n".join(["\n".join(filter(None, [self.heading, self.title])), *parts])
+
+    @property
+    def latex(self) -> str:
+        """One `align*` environment, which needs amsmath."""
+        rows = [f"& {words(self.heading)}"]
+        for title, lines in self.sections:
+            rows += [rf"& \textbf{{{title}}}", *(rf"& \quad {line.latex}" for line in lines)]
+        return "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}"
+
+    @property
+    def code(self) -> str:
+        """The kernels that are generated for it."""
+        from modelspec.workflows.describe.kernel_listing import kernel_listing  # the compiler is slow to import
+
+        return kernel_listing(self.model)
+
+    def _repr_latex_(self) -> str:
+        return self.latex
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "title": self.title,
+            "variant": self.variant.number,
+            "levels": dict(self.variant.levels),
+            "latex": self.latex,
+            "sections": [
+                {"title": title, "lines": [{"text": line.text, "latex": line.latex} for line in lines]}
+                for title, lines in self.sections
+            ],
+        }
+
+
+def describe(subject: Subject, variant: Variant, model: Model | None = None) -> Description:
+    model = model or subject.model(variant, strict=False)
+    parameters = list(_parameters(model))
+    sections = [
+        (STRUCTURE, list(_structure(model))),
+        (DATA, list(_tables(model))),
+        (PRIORS, [*_named_priors(model), *(line for line in parameters if line.relation == DRAWN)]),
+        (FIXED, [line for line in parameters if line.relation != DRAWN]),
+        (RATES, list(_rates(model, subject.settings))),
+        (DYNAMICS, [*_initial_states(model), *dynamics(model, subject.library)]),
+        (OBSERVATIONS, list(_observations(model))),
+    ]
+    filled = [(title, lines) for title, lines in sections if lines]
+    return Description(subject.document.name, str(model.spec.title or ""), variant, filled, model)
+
+
+def _structure(model: Model) -> Iterator[Line]:
+    if model.spec.engine:
+        yield Line("engine", PROSE, model.spec.engine)
+    if model.states or model.clock.dated:
+        yield Line("time", PROSE, _clock(model))
+    for name in model.spec.axes:
+        yield Line(f"axis {name}", PROSE, _axis(model.dimensions[name]))
+    for key in model.spec.states:
+        name, axes = split_key(key)
+        yield Line(f"state {name}", PROSE, f"by {', '.join(axes)}" if axes else "one number")
+
+
+def _clock(model: Model) -> str:
+    clock, unit = model.clock, model.clock.unit or "unit"
+    parts = [f"steps of {clock.every} {unit}{'s' * (clock.every > 1)}"]
+    if clock.dated:
+        parts.append(f"{clock.time.labels[0]} to {clock.time.labels[-1]}")
+    if model.observations and model.states:
+        parts.append(f"census at the {clock.census} of a step")
+    if clock.spin_up:
+        parts.append(f"{clock.spin_up} steps of spin-up")
+    return ", ".join(parts)
+
+
+def _axis(dimension: Dimension) -> str:
+    unit, labels = f" {dimension.unit}" if dimension.unit else "", dimension.labels
+    if (edges := dimension.edges) is not None:
+        mesh = f"{len(edges) - 1} bins, integration {dimension.integration}, eviction {dimension.eviction}"
+        return f"{edges[0]:g} to {edges[-1]:g}{unit} in {mesh}"
+    span = ", ".join(labels) if dimension.given_labels else f"{labels[0]} to {labels[-1]}"
+    return span + unit + ", the last a plus group" * dimension.plus_group
+
+
+def _tables(model: Model) -> Iterator[Line]:
+    for name, bound in model.tables.items():
+        entry = bound.entry
+        treatments = [
+            entry.tally and f"tallied as {entry.tally}",
+            entry.rows and f"one {entry.rows} a row",
+            entry.standardize and "standardized",
+            entry.fill and f"gaps filled by {entry.fill}",
+            entry.se and f"measurement error in {', '.join(entry.se)}",
+        ]
+        file = str(bound.table.file).replace("\\", "/").rpartition("/")[2]
+        yield Line(f"table {name}", PROSE, ", ".join([file, *(str(each) for each in treatments if each)]))
+
+
+def _named_priors(model: Model) -> list[Line]:
+    pending: list[Tree] = [unknown.prior_text for unknown in model.unknowns]
+    pending += [text for state in model.spec.states.values() for text in (state.initial, state.noise)]
+    used: set[str] = set()
+    while pending:
+        if isinstance(text := pending.pop(), str):
+            found = {name.text for name in parse(text).names() if name.text in model.spec.priors} - used
+            used |= found
+            pending += [model.spec.priors[Text(name)] for name in found]
+    return [Line(name, EQUALS, text) for name, text in model.spec.priors.items() if name in used]
+
+
+def _parameters(model: Model) -> Iterator[Line]:
+    """Those of variability forms and of `mar` too. Cells that an engine leaves at zero are not listed."""
+    for name, quantity in model.parameters.items():
+        assert quantity.written
+        cells = replace(quantity.written, choice=quantity.written.choice.copy(), texts=list(quantity.written.texts))
+        unknowns = [unknown for unknown in model.unknowns if unknown.parameter == name]
+        # A random effect's prior is worded by its form, which knows the name of its sd.
+        for unknown in (unknown for unknown in unknowns if unknown.random_effect):
+            elements = np.reshape(cells.names(name, np.ones(cells.choice.shape, dtype=bool)), cells.choice.shape)
+            cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
+        yield from cell_lines(name, cells, [unknown.prior_text for unknown in unknowns])
+
+
+def _rates(model: Model, settings: dict[str, str]) -> Iterator[Line]:
+    for key, written in model.spec.rates.items():
+        if (name := base_name(key)) not in model.rates:
+            continue
+        dimensions = model.rates[name].dimensions
+        if changes := {key: value for key, value in settings.items() if base_name(key) == name}:
+            cells = Cells.empty(dimensions) if isinstance(written, FormSpec) else Cells.read(dimensions, written)
+            for key_set, value in changes.items():
+                cells.assign(cells.at(split_key(key_set)[1]), Text(value))
+            yield from cell_lines(name, cells)
+        elif isinstance(written, FormSpec):
+            yield from form_equations(model, name, written)
+        else:
+            yield from written_lines(name, dimensions, written)
+
+
+def _initial_states(model: Model) -> Iterator[Line]:
+    drawn = {state.name for state in model.states if isinstance(state.initial, Distribution)}
+    for key, state in model.spec.states.items():
+        name, axes = split_key(key)
+        for line in written_lines(name, [model.dimensions[axis] for axis in axes], state.initial, after=["0"]):
+            yield replace(line, relation=DRAWN if name in drawn else EQUALS)
+
+
+def _observations(model: Model) -> Iterator[Line]:
+    for key, observation in model.spec.observe.items():
+        remarks = [observation.when and f"when {observation.when}", observation.zeros and "zeros are missing"]
+        yield Line(key, DRAWN, observation.distribution, remark="; ".join(filter(None, remarks)))

@@ -1,0 +1,199 @@
+"""`forecast`: a fit projected past its data, as it is and under scenarios, with the same random numbers for each."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.build.trial import check_run
+from modelspec.errors import Code, Doubt, Place, SpecError, fault, suggest
+from modelspec.graph.nodes import Array
+from modelspec.likelihoods.simulator import Paths, Run
+from modelspec.model.abundance import abundances
+from modelspec.model.point import Point
+from modelspec.results.collapse import Collapses
+from modelspec.results.display import card
+from modelspec.results.notes import simulated_among
+from modelspec.results.storage.stored import StoredFit
+from modelspec.results.strict_json import plain
+from modelspec.spec.schema import ScenarioSpec
+from modelspec.spec.tree import Text
+from modelspec.workflows.forecast.projection import FutureParameters, Projector
+from modelspec.workflows.forecast.scenarios import UNCHANGED, Horizon
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+BASELINE = "baseline"
+DRAWS = 400
+_CHECKED = 20  # the draws in which harvest rates and numbers are checked
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Intervals hold the central 95% of the draws."""
+
+    _rows: list[dict[str, Any]] = field(repr=False)
+    _risks: list[dict[str, Any]] = field(repr=False)
+    draws: int
+    notes: list[str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each scenario, quantity and future step."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows)
+
+    @property
+    def risks(self) -> pd.DataFrame:
+        """For each scenario and threshold, the chance of being below it at some step, and at the last."""
+        import pandas as pd
+
+        return pd.DataFrame(self._risks)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the notes that may point to a mistake."""
+        return [str(note) for note in self.notes if isinstance(note, Doubt)]
+
+    def _repr_html_(self) -> str:
+        return card(f"A forecast from {self.draws:,} draws", self._risks, self._rows, lines=self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        results = {"draws": self.draws, "forecast": self._rows, "risks": self._risks}
+        return dict(plain(results | {"notes": self.notes, "warnings": self.warnings}))
+
+
+def forecast(
+    fit: StoredFit,
+    steps: int,
+    scenarios: Mapping[str, ScenarioSpec],
+    below: Mapping[str, float],
+    draws: int | None,
+    seed: int,
+) -> Forecast:
+    """`below` gives thresholds for series, or for formulas, which then become series."""
+    fitted, draws = fit.model, draws or DRAWS
+    if not np.isfinite(list(below.values())).all():
+        raise fault(Code.OPTION, "a threshold must be a finite number", hint="Write it like 0.5 or 1e-3.")
+    recorded = {*fitted.outputs, *(state.name for state in fitted.states)}
+    watched = [Text(formula, Place("--below")) for formula in below if formula not in recorded]
+    if not (recorded or watched):
+        raise fault(Code.METHOD, "this spec has no states and no outputs to project", hint="List some `outputs`.")
+    horizon = Horizon(fit.subject, fit.variant, fitted, steps, watched)
+    unchanged = _Futures(horizon, BASELINE, UNCHANGED, seed)
+    futures = {BASELINE: unchanged} | {name: _Futures(horizon, name, each, seed) for name, each in scenarios.items()}
+    for quantity in below.keys() - set(unchanged.names):
+        cause = f"`{quantity}` is not a single series, so it can have no threshold"
+        hint = f"Pick a cell or a total, as in `sum({quantity}, AXIS)`. {suggest(quantity, unchanged.names, 'series')}"
+        raise fault(Code.OPTION, cause, hint=hint)
+    limits.enforce(draws * steps * len(unchanged.names) * len(futures), limits.ARRAY_CELLS, "projected values")
+
+    # With the census at the start, no observation sees what the last fitted step makes. It is drawn afresh, once.
+    known = fitted.clock.steps + (fitted.clock.census == "end")
+    for past in itertools.islice(itertools.cycle(fit.prediction.runs(draws)), draws):
+        paths = unchanged.draw(past, {name: path[:known] for name, path in past.paths.items()})
+        start = {name: path[: fitted.clock.steps + 1] for name, path in paths.items()}
+        for each in futures.values():
+            if each is not unchanged:
+                each.draw(past, start)
+
+    notes = simulated_among(fitted.notes)
+    if fit.estimate.problems:
+        notes.append(f"The fit behind this forecast is not to be trusted: {fit.estimate.status}.")
+    notes += [note for each in futures.values() for note in each.notes()]
+    rows = [row for each in futures.values() for row in each.rows()]
+    risks = [each.risk(quantity, threshold) for quantity, threshold in below.items() for each in futures.values()]
+    return Forecast(rows, risks, draws, list(dict.fromkeys(notes)))
+
+
+class _Futures:
+    """The draws of one scenario."""
+
+    def __init__(self, horizon: Horizon, name: str, scenario: ScenarioSpec, seed: int) -> None:
+        self.name, self.seed, self.first = name, seed, horizon.fitted.clock.steps
+        self.model = horizon.under(name, scenario)
+        self.projector, self.parameters = Projector(self.model), FutureParameters(horizon.fitted, self.model)
+        self.names = self.projector.names
+        self.collapses = Collapses(self.model, abundances(horizon.fitted), horizon.fitted.clock.steps)
+        self._draws: list[Array] = []
+        self._faults: list[SpecError] = []
+
+    @cached_property
+    def _stopping(self) -> Projector:
+        """The projector for draws in which an abundance would fall below zero."""
+        return Projector(self.model, self.collapses.amounts)
+
+    def draw(self, past: Run, start: Paths) -> Paths:
+        """Adds one future that follows on from the states `start`, and returns its states."""
+        point = self.parameters.extend(past, np.random.default_rng([self.seed, len(self._draws), 1]))
+        projector = self.projector
+        run = self._run(projector, point, start)
+        collapsed = self.collapses.found_in(run)
+        if collapsed:
+            projector = self._stopping
+            run = self._run(projector, point, self.collapses.possible_part(start))
+        self.collapses.watch_signs(run)
+        self._draws.append(projector.series(self.first))
+        if len(self._draws) <= _CHECKED:
+            try:
+                check_run(self.model, run.known, self.first, collapsed)
+            except SpecError as error:
+                self._faults.append(error)
+        return run.paths
+
+    def _run(self, projector: Projector, point: Point, start: Paths) -> Run:
+        projector.run(point, start, np.random.default_rng([self.seed, len(self._draws), 2]))
+        return Run(self.model, point, projector.paths())
+
+    def _of(self, quantity: str) -> Array:
+        """A row for each draw, and a column for each step."""
+        column = self.names.index(quantity)
+        return np.array([draw[:, column] for draw in self._draws])
+
+    def notes(self) -> list[str]:
+        """A fault that shows in every draw is the scenario's own, and is raised."""
+        notes, checked = [*self.model.notes, *self.parameters.notes], min(_CHECKED, len(self._draws))
+        if self._faults:
+            found = self._faults[0].faults[0]
+            if len(self._faults) == checked:
+                raise SpecError(replace(found, cause=f"under `{self.name}`, {found.cause}"))
+            notes.append(
+                f"Under `{self.name}`, {len(self._faults)} of {checked} draws that were checked are impossible. "
+                f"In one, {found.cause}."
+            )
+        notes += [type(note)(f"Under `{self.name}`, {note}") for note in self.collapses.notes(len(self._draws))]
+        for quantity in self.names:
+            if broken := int(np.isnan(self._of(quantity)).any(axis=1).sum()):
+                notes.append(
+                    f"Under `{self.name}`, `{quantity}` becomes undefined in {broken} of {len(self._draws)} draws. "
+                    "They are left out of its summary, and count as below any threshold."
+                )
+        return notes
+
+    def rows(self) -> list[dict[str, Any]]:
+        times = self.model.clock.time.labels[self.first :]
+        return [
+            {"scenario": self.name, "quantity": quantity, "time": time} | _summary(values)
+            for quantity in self.names
+            for time, values in zip(times, self._of(quantity).T)
+        ]
+
+    def risk(self, quantity: str, threshold: float) -> dict[str, Any]:
+        under = ~(self._of(quantity) >= threshold)
+        chances = {"ever_below": float(under.any(axis=1).mean()), "below_at_end": float(under[:, -1].mean())}
+        return {"scenario": self.name, "quantity": quantity, "threshold": threshold} | chances
+
+
+def _summary(draws: Array) -> dict[str, float]:
+    defined = draws if np.isnan(draws).all() else draws[~np.isnan(draws)]
+    with np.errstate(all="ignore"):
+        values = (defined.mean(), *np.quantile(defined, [0.5, 0.025, 0.975]))
+    return dict(zip(("mean", "median", "lower", "upper"), map(float, values)))

@@ -1,0 +1,1 @@
+"""Profiling a fit over one parameter."""

@@ -1,0 +1,233 @@
+"""`profile`: fixing one parameter at a series of values, and refitting the rest at each.
+
+Near its peak a profile is a parabola, so the signed root of its drop is a straight line in the parameter. The peak
+and the ends of the interval are interpolated on that understanding, and each is then checked by further fits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec.build.loaded_spec import Subject
+from modelspec.errors import Code, ModelspecError, fault
+from modelspec.graph.nodes import in_order
+from modelspec.inference import methods
+from modelspec.inference.estimate import Elements, Estimate, Settings
+from modelspec.inference.optimisation.gaussian import gaussian_at
+from modelspec.inference.optimisation.modes import SAME_HEIGHT, Search, confirmed_modes
+from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.explain import require_valid_run
+from modelspec.model.cells import split_key
+from modelspec.model.parts import Model
+from modelspec.results.display import card
+from modelspec.results.points import one_cell
+from modelspec.results.strict_json import plain
+from modelspec.spec.grid import Variant
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DROP = 1.920729410347062  # half the 95% point of chi-squared on one degree of freedom
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`of` names the column that is profiled, and `best` is where it peaks.
+
+    `lower` and `upper` are where it falls 1.92 below that; None if it does not within the range.
+    """
+
+    parameter: str
+    method: str
+    of: str
+    points: list[dict[str, Any]]
+    best: float
+    lower: float | None
+    upper: float | None
+    notes: list[str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each value, with the estimates of the other parameters there."""
+        import pandas as pd
+
+        own = pd.DataFrame(self.points).drop(columns="parameters")
+        estimates = pd.DataFrame([row["parameters"] for row in self.points])
+        return own.join(estimates.rename(columns={name: f"{name}_estimate" for name in own}))
+
+    def _repr_html_(self) -> str:
+        peak = {"best": self.best, "lower": self.lower, "upper": self.upper}
+        points = [{key: value for key, value in row.items() if key != "parameters"} for row in self.points]
+        return card(f"Profile of {self.of} over {self.parameter}, by {self.method}", [peak], points, lines=self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain(vars(self)))
+
+
+def profile(
+    subject: Subject,
+    variant: Variant,
+    parameter: str,
+    values: Sequence[float] | None,
+    count: int,
+    method: str,
+    settings: Settings,
+) -> Profile:
+    posterior = Posterior(model := subject.model(variant))
+    method = _climbing_method(method, posterior)
+    element, now = one_cell(model, variant, parameter, posterior.first_point)
+    require_valid_run(model, posterior.first_point)
+    whole = methods.METHODS[method].run(posterior, settings, None)
+    ordered = sorted(set(map(float, _span(posterior, whole, element, now, count) if values is None else values)))
+    of = "loglik" if method == "mle" else "marginal" if _sets_a_prior(model, parameter) else "logpost"
+    refits = _Refits(subject, variant, parameter, method, of, settings, whole.point)
+    refits.along(ordered)
+    if not refits.heights:
+        cause = f"no value of `{parameter}` could be fitted; the first {refits.found[ordered[0]].status}"
+        raise fault(Code.OPTION, cause, hint="Check the range.")
+    best = refits.peak(whole.point.get(element))
+    lower, upper = refits.crossing(best, -1), refits.crossing(best, 1)
+    rows = [refits.row(value, best) for value in ordered]
+    notes = [*model.notes, *_notes(model, parameter, of, best in (min(refits.heights), max(refits.heights)))]
+    return Profile(parameter, method, of, rows, best, lower, upper, notes)
+
+
+def _climbing_method(method: str, posterior: Posterior) -> str:
+    if method == "auto":
+        method = "mle" if methods.choose(posterior)[0] == "mle" else "laplace"
+    if not methods.require(method, posterior).climbs:
+        cause = f"a profile is of maxima, which `{method}` does not find"
+        raise fault(Code.METHOD, cause, hint="Use `mle` or `laplace`.")
+    return method
+
+
+def _sets_a_prior(model: Model, parameter: str) -> bool:
+    """Whether others are drawn given it. Their joint maximum would then favour an sd of 0, whatever the data."""
+    in_priors = in_order(node for unknown in model.unknowns for node in unknown.prior.nodes)
+    return model.parameters[split_key(parameter)[0]].node in in_priors
+
+
+def _span(posterior: Posterior, whole: Estimate, parameter: str, now: float, count: int) -> list[float]:
+    """Somewhat beyond an estimate's interval, evenly on its unconstrained scale; or else a factor of four each way."""
+    if parameter in whole.names:
+        now, i = whole.point[parameter], list(whole.names).index(parameter)
+        ends = [float(whole.table[end][i]) for end in ("lower", "upper")]
+        if np.isfinite(ends).all():
+            low, high = (posterior.position_of(whole.point | {parameter: end}) for end in ends)
+            return [posterior.elements_of(low + x * (high - low))[parameter] for x in np.linspace(-0.3, 1.3, count)]
+    return list(now * 4.0 ** np.linspace(-1, 1, count) if now else np.linspace(-1, 1, count))
+
+
+def _notes(model: Model, parameter: str, of: str, peaks_at_an_end: bool) -> list[str]:
+    notes = {
+        f"`{of}` leaves out any prior on `{parameter}` itself.": of != "loglik",
+        f"`{parameter}` sets the prior of others, so `marginal` integrates them out, by Laplace.": of == "marginal",
+        "Covariates that a fit would draw are held at their means.": model.imputed,
+        "The profile is highest at an end of the range, so its peak may lie beyond.": peaks_at_an_end,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+@dataclass(frozen=True)
+class _Refit:
+    status: str
+    heights: dict[str, float] = field(default_factory=dict)
+    point: Elements = field(default_factory=dict)
+
+
+@dataclass
+class _Refits:
+    """The best fit found so far at each value. `estimates` are those of the fit in which nothing more was fixed."""
+
+    subject: Subject
+    variant: Variant
+    parameter: str
+    method: str
+    of: str
+    settings: Settings
+    estimates: Elements
+    found: dict[float, _Refit] = field(default_factory=dict)
+
+    @property
+    def heights(self) -> dict[float, float]:
+        return {value: refit.heights[self.of] for value, refit in sorted(self.found.items()) if refit.heights}
+
+    def along(self, values: Sequence[float]) -> None:
+        """There and back, so that a better mode that turns up late is carried to the earlier values."""
+        for i, value in enumerate([*values, *values[-2::-1]]):
+            self.settings.progress(f"{self.parameter} = {value:.4g}", i / (2 * len(values)))
+            self.fit(value)
+
+    def fit(self, value: float) -> None:
+        """Climbs from the fits on either side; and, the first time, from the model's own starts too."""
+        subject, with_prior = self.subject.changed(settings={self.parameter: value}), self.method != "mle"
+        below, above = [x for x in self.heights if x < value], [x for x in self.heights if x > value]
+        earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
+        try:
+            search = Search(posterior := Posterior(subject.model(self.variant)), with_prior)
+            search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
+            if earlier and earlier.heights:
+                if search.modes.height < earlier.heights["logpost" if with_prior else "loglik"] + SAME_HEIGHT:
+                    return
+            else:
+                search.from_own_starts(Settings(self.settings.seed, starts=self.settings.starts or 2))
+            self.found[value] = self._polished(posterior, search)
+        except ModelspecError as error:
+            self.found.setdefault(value, _Refit(f"failed: {str(error).splitlines()[0]}"))
+
+    def _polished(self, posterior: Posterior, search: Search) -> _Refit:
+        with_prior = search.with_prior
+        gaussian = gaussian_at(
+            posterior, confirmed_modes(posterior, with_prior, self.settings, search.modes), with_prior
+        )
+        density = posterior.density(with_prior)
+        height = density.value(gaussian.mode)
+        heights = {"loglik": float(density.read(posterior.likelihood.total))}
+        if with_prior:
+            heights["logpost"] = height
+        if self.of == "marginal":
+            widths = np.linalg.svd(gaussian.root, compute_uv=False)
+            heights["marginal"] = height + float(np.log(widths[widths > 0] * math.sqrt(2 * math.pi)).sum())
+        return _Refit("; ".join(gaussian.problems) or "ok", heights, posterior.elements_of(gaussian.mode))
+
+    def peak(self, estimate: float | None) -> float:
+        """The best value, having tried the estimate and the top of a parabola through the highest three."""
+        if estimate is not None and estimate not in self.found:
+            self.fit(estimate)
+        values, heights = np.array(list(self.heights.items())).T
+        is_exact = self.method == "mle" and estimate is not None
+        if not is_exact and 0 < (i := int(np.argmax(heights))) < len(values) - 1:
+            curvature, slope, _ = np.polyfit(values[i - 1 : i + 2] - values[i], heights[i - 1 : i + 2], 2)
+            if curvature < 0 and (top := float(values[i] - slope / (2 * curvature))) not in self.found:
+                self.fit(top)
+        return max(self.heights, key=self.heights.__getitem__)
+
+    def crossing(self, best: float, side: int) -> float | None:
+        """The furthest value on this side of `best` that is within the 95% interval."""
+        for _ in range(5):
+            if (guess := self._interpolated(best, side)) is None or guess in self.found:
+                return guess
+            self.fit(guess)
+            if abs(self.heights[best] - self.heights.get(guess, math.nan) - _DROP) < 0.05:
+                break
+        return self._interpolated(best, side)
+
+    def _interpolated(self, best: float, side: int) -> float | None:
+        heights = self.heights
+        values = [value for value in heights if side * (value - best) >= 0][::side]
+        roots = [math.sqrt(max(heights[best] - heights[value], 0)) for value in values]
+        last = max(i for i, root in enumerate(roots) if root <= math.sqrt(_DROP))
+        if last == len(values) - 1:
+            return None
+        return float(np.interp(math.sqrt(_DROP), roots[last : last + 2], values[last : last + 2]))
+
+    def row(self, value: float, best: float) -> dict[str, Any]:
+        refit = self.found[value]
+        heights = dict.fromkeys(("loglik", "logpost", self.of), math.nan) | refit.heights
+        drop = self.heights[best] - heights[self.of]
+        return {"value": value, **heights, "drop": drop, "status": refit.status, "parameters": refit.point}

@@ -1,0 +1,213 @@
+"""Putting simulated observations back into the tables that the real ones came from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.build.observations import sources
+from modelspec.data.binding import BoundTable, Column
+from modelspec.data.indexing import Indexer
+from modelspec.errors import SpecError
+from modelspec.formula.functions import logit
+from modelspec.graph.algebra import is_operation, plain, rebuild, substitute
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import (
+    Apply,
+    Array,
+    Bindings,
+    Constant,
+    Integers,
+    Mask,
+    Node,
+    Take,
+    cells,
+    constant,
+    in_order,
+    shape,
+)
+from modelspec.model.parts import Model, Observation
+from modelspec.results.frames import coordinate
+
+Columns = dict[str, list[object]]
+_EXTREME = 1e150  # beyond this, a square overflows
+
+# How to undo an operation for its first or its second argument, given its result and its other argument.
+_UNDO: dict[str, tuple[Callable[..., Array], ...]] = {
+    "log": (np.exp,),
+    "log1p": (np.expm1,),
+    "exp": (np.log,),
+    "sqrt": (np.square,),
+    "negate": (np.negative,),
+    "power": (lambda result, exponent: result ** (1 / exponent),),
+    "add": (np.subtract, np.subtract),
+    "subtract": (np.add, lambda result, first: first - result),
+    "multiply": (np.divide, np.divide),
+    "divide": (np.multiply, lambda result, first: first / result),
+}
+
+
+@dataclass(frozen=True)
+class _Recovery:
+    """The operations that lead from an observed quantity down to one column, each with the argument followed."""
+
+    observation: Observation
+    steps: list[tuple[Node, int]]
+    column: Constant
+
+    @property
+    def others(self) -> list[Node]:
+        """The arguments that must be known."""
+        return [arg for node, i in self.steps if not _is_logit(node) for j, arg in enumerate(node.args) if j != i]
+
+    def values(self, observed: Array, simulated: Bindings) -> tuple[Array, int]:
+        """The column that gives `observed`, with the columns of `simulated` replaced; and how many values it cannot."""
+        axes, planned, views = self.observation.axes, self.observation.planned, list[Take]()
+
+        def as_seen(inner: Node) -> Array:
+            for view in reversed(views):
+                inner = rebuild(view, [inner])
+            return evaluate_on(substitute(inner, simulated), axes)
+
+        undone = observed
+        with np.errstate(all="ignore"):
+            for node, i in self.steps:
+                if isinstance(node, Take):
+                    views.append(node)
+                elif _is_logit(node):
+                    undone = 1 / (1 + np.exp(-undone))
+                elif isinstance(node, Apply):
+                    undone = _UNDO[node.operation][i](undone, *map(as_seen, node.args[:i] + node.args[i + 1 :]))
+        own = self.column.axes
+        positions = as_seen(constant(np.arange(cells(own)).reshape(shape(own)), own)).astype(int)
+
+        def column_at(kept: Mask) -> Array:
+            column = np.full(cells(own), np.nan)
+            column[positions[kept]] = undone[kept]
+            return column.reshape(shape(own))
+
+        # No number has a negative square root, and none that a file can hold has a log of -1000.
+        again = substitute(self.observation.observed, {**simulated, self.column: constant(column_at(planned), own)})
+        usable = (undone == 0) | ((np.abs(undone) > 1 / _EXTREME) & (np.abs(undone) < _EXTREME))
+        kept = planned & usable & np.isclose(evaluate_on(again, axes), observed, rtol=1e-6, atol=1e-9)
+        return column_at(kept), int((planned & ~kept).sum())
+
+
+def _is_logit(node: Node) -> bool:
+    first = node.args[0]
+    return is_operation(node, "subtract") and is_operation(first, "log") and node is logit(first.args[0])
+
+
+def _recovery(model: Model, observation: Observation) -> _Recovery | None:
+    """The way to the first column of an observed quantity, if each operation on the way can be undone."""
+    node, steps = plain()(observation.observed), []
+    while not isinstance(node, Constant):
+        followed = next((i for i, arg in enumerate(node.args) if sources(model.tables, arg)), len(node.args))
+        ways = len(_UNDO.get(node.operation, ())) if isinstance(node, Apply) else isinstance(node, Take)
+        if followed >= ways:
+            return None
+        steps.append((node, followed))
+        node = node.args[0].args[0] if _is_logit(node) else node.args[followed]
+    found, tables = _Recovery(observation, steps, node), [table for table, _ in sources(model.tables, node)]
+    as_written = tables and not (tables[0].entry.standardize or tables[0].entry.lag)
+    return found if as_written and node not in in_order(found.others) else None
+
+
+def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
+    """The tables that give `observations`, by name. What they cannot hold is added to `notes`."""
+    pending = list(filter(None, (_recovery(model, observation) for observation in model.observations)))
+    simulated: dict[Constant, Array] = {}
+    lost = [observation.name for observation in model.observations]
+    found: list[str] = []
+    # In `later - earlier`, the earlier column may be simulated too, and must then come first.
+    while ready := [each for each in pending if {p.column for p in pending}.isdisjoint(in_order(each.others))]:
+        for each in ready:
+            known = {column: constant(values, column.axes) for column, values in simulated.items()}
+            values, unwritten = each.values(observations[each.observation.name], known)
+            found += _remarks(each, unwritten)
+            simulated[each.column] = np.where(np.isnan(values), simulated.get(each.column, np.nan), values)
+            lost.remove(each.observation.name)
+        pending = [each for each in pending if all(each is not done for done in ready)]
+    found += [f"No column can be recovered from `{name}`, so it is in observations.csv alone." for name in lost]
+    by_table: dict[str, dict[str, Array]] = {}
+    for column, values in simulated.items():
+        table, _, name = column.name.partition(".")
+        by_table.setdefault(table, {})[name] = values
+        if model.tables[table].entry.tally and (np.abs(values - np.abs(values).round()) > 1e-6).any():
+            found.append(f"`{column.name}` counts rows, so its simulated values were rounded to counts.")
+    notes += [note for note in found if note not in notes]
+    return {name: _table(model.tables[name], columns) for name, columns in by_table.items()}
+
+
+def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
+    name, column = recovery.observation.name, recovery.column
+    if unwritten:
+        yield f"No usable `{column.name}` gives {unwritten} of the simulated `{name}`, so they are left empty."
+    if column in in_order(recovery.observation.distribution.nodes):
+        yield f"The distribution of `{name}` uses `{column.name}` too, and took it as given, not as simulated."
+
+
+def _index_columns(indexer: Indexer, positions: Integers) -> Columns:
+    labels = coordinate(indexer.dimension)[positions].tolist()
+    if len(indexer.columns) > 1:  # year, month and perhaps day
+        return {header: [int(label.split("-")[i]) for label in labels] for i, header in enumerate(indexer.columns)}
+    return dict.fromkeys(indexer.columns, labels)
+
+
+def _rows_for(table: BoundTable, flat: Integers) -> Columns:
+    positions = np.unravel_index(flat, shape(table.axes)) if table.axes else ()
+    return {header: x for pair in zip(table.indexers, positions) for header, x in _index_columns(*pair).items()}
+
+
+def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
+    if table.entry.tally:
+        counts = np.nan_to_num(next(iter(columns.values()))).round().clip(0).ravel()
+        hint = "A table with `tally` has a row for each individual. Simulate fewer."
+        limits.enforce(counts.sum(), limits.SIMULATED_VALUES, "simulated rows", table.entry.file.place, hint)
+        return _rows_for(table, np.repeat(np.arange(counts.size), counts.astype(int)))
+    by_header = {
+        header: values
+        for name, values in columns.items()
+        for header, values in _by_header(table, table.columns[name], values).items()
+    }
+    rows = np.flatnonzero(table.cell_of_row >= 0)
+    simulated = np.any([~np.isnan(values) for values in by_header.values()], axis=0)
+    new = np.setdiff1d(np.flatnonzero(simulated), table.cell_of_row)
+    index, flat = _rows_for(table, new), np.concatenate([table.cell_of_row[rows], new])
+    return {
+        header: _tidy(by_header[header][flat])
+        if header in by_header
+        else _as_given(table, header, rows) + index.get(header, [None] * len(new))
+        for header in table.table.columns
+    }
+
+
+def _by_header(table: BoundTable, column: Column, values: Array) -> dict[str, Array]:
+    laid_out = evaluate_on(
+        constant(values, column.node.axes), [*table.axes, *(dimension.axis for dimension in column.across)]
+    )
+    return dict(zip(column.headers, laid_out.reshape(cells(table.axes), -1).T))
+
+
+def _as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
+    texts = np.array(table.table.text(header), dtype=object)[rows]
+    numeric = [
+        h for x in table.indexers if x.dimension.values is not None and not x.dimension.given_labels for h in x.columns
+    ]
+    if header in table.labels_used and header not in numeric:  # `007` and `yes` are labels here
+        return list(texts)
+    try:
+        numbers = table.table.numbers(header)[rows]
+    except SpecError:
+        return list(texts)
+    if any(text[:1].isalpha() or re.match("0[0-9]", text) for text in texts[~np.isnan(numbers)]):
+        return list(texts)
+    return _tidy(numbers)
+
+
+def _tidy(numbers: Array) -> list[object]:
+    return [int(x) if x % 1 == 0 and abs(x) < 1e15 else x for x in numbers.tolist()]

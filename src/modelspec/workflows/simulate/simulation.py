@@ -1,0 +1,251 @@
+"""Simulating states, outputs and observations, and writing them out as data that a spec can read."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modelspec import limits
+from modelspec.build.loaded_spec import Subject
+from modelspec.build.trial import check_run, suspect_datum
+from modelspec.data.clock import Clock
+from modelspec.data.library import SIMULATION_RECORD
+from modelspec.data.writing import write_atomically, write_csv
+from modelspec.errors import Code, ComputationError, fault, listing
+from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.nodes import Node, cells, constant
+from modelspec.likelihoods.simulator import Replay, Run
+from modelspec.model.abundance import abundances
+from modelspec.model.parts import Model, Observation, first_cell
+from modelspec.model.point import Point, draw_point, starting_point
+from modelspec.results import frames
+from modelspec.results.collapse import Collapses
+from modelspec.results.display import card
+from modelspec.results.recording import Recorded, drawn, outputs_of, states_of
+from modelspec.results.storage.folder import writable_folder
+from modelspec.results.strict_json import to_json
+from modelspec.spec.grid import Variant
+from modelspec.spec.schema import Spec
+from modelspec.spec.tree import Text
+from modelspec.workflows.simulate.blank_tables import blank_tables
+from modelspec.workflows.simulate.simulated_tables import simulated_tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+@dataclass
+class Simulation:
+    """Simulated states, outputs and observations. With several replicates, each has a `draw` dimension."""
+
+    _model: Model = field(repr=False)
+    _parts: dict[str, list[Recorded]] = field(repr=False)
+    _points: list[dict[str, float]] = field(repr=False)
+    seed: int
+    notes: list[str]
+
+    @classmethod
+    def of(cls, runs: Iterable[Run], random: np.random.Generator, seed: int, tolerant: bool) -> Simulation:
+        """If `tolerant`, as for draws from a prior, a path that is not finite is only counted."""
+        parts: dict[str, list[Recorded]] = {"states": [], "outputs": [], "observations": []}
+        points, broken = [], []
+        for run in runs:
+            model = run.model
+            parts["states"].append(states_of(run))
+            parts["outputs"].append(outputs_of(run))
+            parts["observations"].append({o.name: (o.axes, drawn(run, o, random)) for o in model.observations})
+            points.append(
+                {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
+            )
+            if breakdown := _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant):
+                broken.append(breakdown)
+        notes = list(model.notes)
+        if broken:
+            notes.append(f"{len(broken)} of {len(points)} draws broke down; in the first, {broken[0]}.")
+        return cls(model, parts, points, seed, notes)
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for part, draws in self._parts.items():
+            for name, (axes, _) in draws[0].items():
+                values = np.array([draw[name][1] for draw in draws])
+                finite = values[np.isfinite(values)]
+                rows.append({"in": part, "name": name, "axes": listing(axis.name for axis in axes)})
+                if finite.size:
+                    rows[-1] |= zip(("least", "median", "most"), np.quantile(finite, [0, 0.5, 1]).tolist())
+        return card(f"Simulation: {len(self._points):,} replicate(s), seed {self.seed}", rows, lines=self.notes)
+
+    def _dataset(self, part: str) -> xr.Dataset:
+        import xarray as xr
+
+        draws, several = self._parts[part], len(self._points) > 1
+        arrays = {
+            name: frames.data_array(self._model, axes, np.array([d[name][1] for d in draws]), ["draw"])
+            if several
+            else frames.data_array(self._model, axes, values)
+            for name, (axes, values) in draws[0].items()
+        }
+        return xr.Dataset(arrays, attrs={"simulated": "yes", "seed": self.seed})
+
+    @property
+    def states(self) -> xr.Dataset:
+        return self._dataset("states")
+
+    @property
+    def outputs(self) -> xr.Dataset:
+        return self._dataset("outputs")
+
+    @property
+    def observations(self) -> xr.Dataset:
+        return self._dataset("observations")
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(self._points, index=pd.RangeIndex(1, len(self._points) + 1, name="draw"))
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The data tables with the first replicate's observations in place of the real ones."""
+        import pandas as pd
+
+        observations = {name: values for name, (_, values) in self._parts["observations"][0].items()}
+        tables = simulated_tables(self._model, observations, self.notes)
+        return {name: pd.DataFrame(columns) for name, columns in tables.items()}
+
+    def _frame(self, part: str) -> pd.DataFrame:
+        blocks = []
+        for draw, recorded in enumerate(self._parts[part], 1):
+            for axes in dict.fromkeys(axes for axes, _ in recorded.values()):
+                columns = {name: values for name, (own, values) in recorded.items() if own == axes}
+                present = np.any([~np.isnan(values) for values in columns.values()], axis=0)
+                blocks.append(frames.table(self._model, axes, columns, present if part == "observations" else None))
+                if len(self._points) > 1:
+                    blocks[-1].insert(0, "draw", draw)
+        return frames.stacked(blocks, list(self._parts[part][0]))
+
+    def save(self, out: str | Path, overwrite: bool = False) -> list[Path]:
+        """Writes the CSV files. Files that are not this very simulation's are kept, unless `overwrite`."""
+        files = {part: self._frame(part) for part in self._parts}
+        if len(self._points) > 1:
+            files["parameters"] = self.parameters.reset_index()
+        tables = self.tables
+        files |= {f"{name}-table" if name in files else name: frame for name, frame in tables.items()}
+        identity = hashlib.sha256("".join(frame.to_csv() for frame in files.values()).encode()).hexdigest()
+        folder, names = writable_folder(Path(out)), [f"{name}.csv" for name in files]
+        taken = [name for name in (*names, "manifest.json") if (folder / name).exists()]
+        if taken and not overwrite and _recorded_identity(folder) != identity:
+            hint = "Choose another folder, or add --overwrite."
+            raise fault(Code.FOLDER_IN_USE, f"{folder} holds another run's files ({listing(taken)})", hint=hint)
+        record: dict[str, object] = {"simulated": True, "spec": self._model.spec.name, "seed": self.seed}
+        record |= {"files": names, "identity": identity, "parameters": self._points[0]}
+        write_atomically(folder / SIMULATION_RECORD, to_json(record, 1).encode())
+        for name, frame in zip(names, files.values()):
+            write_csv(folder / name, frames.columns_of(frame))
+        return [folder / name for name in names]
+
+
+def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant: bool) -> str | None:
+    """Where one run is not finite, if anywhere. Unless `tolerant`, that is an error."""
+    planned = {observation.name: observation.planned for observation in model.observations}
+    for name, (axes, values) in (*states.items(), *observations.items()):
+        if not (bad := ~np.isfinite(values) & planned.get(name, True)).any():
+            continue
+        cell = first_cell(bad, axes)
+        cause = f"`{name}` is not finite at {model.describe(cell)}"
+        if tolerant:
+            return cause
+        suspect, place = suspect_datum(model, [state.predicted for state in model.states], cell)
+        if suspect:
+            raise fault(Code.IMPOSSIBLE_VALUE, cause, place, suspect)
+        raise ComputationError(f"the simulation broke down: {cause}. Check the values of the parameters and the data.")
+    return None
+
+
+def _recorded_identity(folder: Path) -> Any:
+    try:
+        return json.loads((folder / SIMULATION_RECORD).read_text())["identity"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def simulate(
+    subject: Subject, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
+) -> Simulation:
+    model = _model(subject, variant, steps)
+    limits.enforce(replicates, limits.REPLICATES, "replicates")
+    recorded = [state.variable.axes for state in model.states] + [each.axes for each in model.observations]
+    recorded += [quantity.axes for quantity in model.outputs.values()]
+    limits.enforce(replicates * sum(map(cells, recorded)), limits.SIMULATED_VALUES, "simulated values")
+    random, start = np.random.default_rng(seed), starting_point(model)
+    if prior:
+        draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once
+    replay = Replay(model)
+    collapses = Collapses(model, abundances(model))
+    stopping = cache(lambda: Replay(model, stopped=collapses.amounts))
+
+    def run() -> Run:
+        point = draw_point(model, random, lambda unknown: None) if prior else _with_effects(model, start, random)
+        same_numbers = copy.deepcopy(random)
+        found = replay.run(point, random)
+        if not prior:
+            check_run(model, found.known)
+        if collapses.found_in(found):
+            found = stopping().run(point, same_numbers)
+        collapses.watch_signs(found)
+        return found
+
+    simulation = Simulation.of((run() for _ in range(replicates)), random, seed, tolerant=prior)
+    simulation.notes += collapses.notes(replicates)
+    return simulation
+
+
+def _model(subject: Subject, variant: Variant, steps: int | None) -> Model:
+    """The model to simulate: on a clock of `steps` steps, if given, and with empty tables for absent data."""
+    written = subject.document.spec(variant)
+    spec = _lasting(written, steps) if steps else written
+    if spec.states and not spec.observe and spec.time.start is None and spec.time.end is None:
+        cause = "a simulation needs `from` and `to` under `time`"
+        raise fault(Code.TIME, cause, subject.document.place, "Add them, or give `--steps N`.")
+    blank = blank_tables(subject, spec)
+    model = subject.changed(blank).model(variant, spec=spec)
+    notes = [
+        f"`{spec.data[Text(name)].file}` does not exist, so every cell of `{name}` is simulated." for name in blank
+    ]
+    if steps and written.time.start is not None and written.time.end is not None:
+        added = constant(np.arange(steps) >= Clock(written.time).steps, [model.clock.axis])
+        model = replace(model, observations=tuple(_continued(each, added) for each in model.observations))
+    return replace(model, notes=(*model.notes, *notes))
+
+
+def _lasting(spec: Spec, steps: int) -> Spec:
+    limits.enforce(steps, limits.TIME_STEPS, "time steps")
+    first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
+    shortest = spec.time.model_copy(update={"start": first, "end": first})
+    clock = Clock(shortest)
+    return spec.model_copy(update={"time": shortest.model_copy(update={"end": Text(clock.later(steps - clock.steps))})})
+
+
+def _continued(observation: Observation, added: Node) -> Observation:
+    """In the steps that were added to the clock, whatever can be observed is."""
+    if added.axes[0] not in observation.axes:
+        return observation
+    more = observation.possible & (evaluate_on(added, observation.axes) > 0)
+    return replace(observation, planned=observation.planned | more)
+
+
+def _with_effects(model: Model, start: Point, random: np.random.Generator) -> Point:
+    """`start`, with those random effects drawn that `values` does not give."""
+    return draw_point(
+        model, random, lambda unknown: unknown.start if unknown.random_effect else start[unknown.variable]
+    )

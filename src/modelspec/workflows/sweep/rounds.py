@@ -1,0 +1,81 @@
+"""The search for modes across a grid, in rounds.
+
+In round 0 each variant climbs from its own starts. In each later round it climbs from the modes that its
+neighbours improved in the round before, and hops if it has found many modes. A round reads only earlier
+rounds, and each climb is written as it ends, so neither the order of work, nor the workers, nor an
+interruption can change the result.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from modelspec.data.writing import write_atomically
+from modelspec.inference.estimate import Elements
+from modelspec.inference.optimisation.modes import SAME_HEIGHT, Modes
+from modelspec.spec.grid import Variant
+from modelspec.workflows.sweep.tasks import Climb, Climbed
+
+ROUNDS = 9
+_MOST_HOPS = 4
+_MANY_NEIGHBOURS = 6  # with this many, a variant finds nearly every better mode through them, so it hops less
+_HOPPING, _HOPPING_IF_SECLUDED = (2,), (2, 4)
+_MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
+
+
+class Rounds:
+    """A small file for each variant holds its modes after each round that it climbed in."""
+
+    def __init__(self, folder: Path, neighbours: Callable[[Variant], Sequence[Variant]]) -> None:
+        self.folder, self.neighbours = folder, neighbours
+
+    def _read(self, variant: Variant) -> dict[int, Climbed]:
+        try:
+            stored = json.loads((self.folder / f"{variant.number}.json").read_text())
+            return {
+                int(number): Climbed(each["modes"] and Modes.restored(each["modes"]), each["points"])
+                for number, each in stored.items()
+            }
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return {}
+
+    def record(self, task: Climb, climbed: Climbed) -> None:
+        rounds = self._read(task.variant) | {task.round: climbed}
+        self.folder.mkdir(exist_ok=True)
+        content = json.dumps(rounds, default=vars)
+        write_atomically(self.folder / f"{task.variant.number}.json", content.encode())
+
+    def latest(self, variant: Variant) -> Climbed:
+        return _before(self._read(variant), ROUNDS + 1)
+
+    def first_round(self, variants: Sequence[Variant], leader: Variant | None = None) -> list[Climb]:
+        """The climbs of round 0 that are still to do. Each starts from the mode of `leader` too."""
+        points = self.latest(leader).points if leader else []
+        return [Climb(variant, 0, points=points) for variant in variants if 0 not in self._read(variant)]
+
+    def later_round(self, number: int, variants: Sequence[Variant]) -> list[Climb]:
+        """The climbs of one round that are still to do."""
+        improved, waiting = {}, {}
+        for variant in variants:
+            rounds = self._read(variant)
+            last, earlier = _before(rounds, number), _before(rounds, number - 1)
+            if last.modes and (not earlier.modes or last.modes.height > earlier.modes.height + SAME_HEIGHT):
+                improved[variant.number] = last.points
+            if last.modes and number not in rounds:
+                waiting[variant.number] = last.modes
+        climbs = (self._climb(v, number, waiting[v.number], improved) for v in variants if v.number in waiting)
+        return [climb for climb in climbs if climb.points or climb.hops or climb.mirrors]
+
+    def _climb(self, variant: Variant, number: int, modes: Modes, improved: Mapping[int, Sequence[Elements]]) -> Climb:
+        neighbours = self.neighbours(variant)
+        points = [point for other in neighbours for point in improved.get(other.number, [])]
+        secluded = len(neighbours) < _MANY_NEIGHBOURS
+        hops = min(modes.ruggedness, _MOST_HOPS) if number in (_HOPPING_IF_SECLUDED if secluded else _HOPPING) else 0
+        mirrors = number in _MIRRORING and modes.wants_mirroring and (secluded or modes.ruggedness > 0)
+        return Climb(variant, number, modes, points, hops, mirrors)
+
+
+def _before(rounds: dict[int, Climbed], number: int) -> Climbed:
+    return next((rounds[i] for i in range(number - 1, -1, -1) if i in rounds), Climbed(None, []))

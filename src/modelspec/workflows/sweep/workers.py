@@ -1,0 +1,192 @@
+"""Running a sweep's tasks: in this process, or in worker processes on this machine.
+
+A worker is `python -m modelspec.workflows.sweep.workers`. It reads pickled tasks from its parent and writes back
+the results, and ends as soon as its parent does. Only the parent touches the results folder.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import IO, Any, Protocol
+
+from modelspec.workflows.sweep.tasks import Bench, Climbed, Finished, Task, failed
+
+Outcome = tuple[Task, Climbed | Finished]
+_ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_STARTED = "started"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers(Protocol):
+    def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
+        """Each task with its result, as they end."""
+
+    def close(self) -> None: ...
+
+
+class InProcess:
+    """If it `raises`, a task's error is not made into a result."""
+
+    def __init__(self, bench: Bench, raises: bool) -> None:
+        self._do = bench.do if raises else bench.attempt
+
+    def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
+        return ((task, self._do(task)) for task in tasks)
+
+    def close(self) -> None:
+        return None
+
+
+class _Process:
+    def __init__(self, bench: Bench, replies: queue.Queue[tuple[_Process, Any]]) -> None:
+        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
+        )
+        self.task: Task | None = None
+        self.since: float | None = None
+        self.knows: set[int] = set()
+        self._outbox: queue.Queue[Any] = queue.Queue()
+        self._outbox.put(bench)
+        threading.Thread(target=self._write, daemon=True).start()
+        threading.Thread(
+            target=_relay, args=(self.process.stdout, lambda reply: replies.put((self, reply))), daemon=True
+        ).start()
+
+    def _write(self) -> None:
+        assert self.process.stdin
+        with suppress(OSError), self.process.stdin as pipe:
+            while (message := self._outbox.get()) is not None:
+                pickle.dump(message, pipe)
+                pipe.flush()
+
+    def give(self, task: Task) -> None:
+        self.task, self.since = task, None
+        self.knows.add(task.variant.number)
+        self._outbox.put(task)
+
+    def stop(self) -> None:
+        self._outbox.put(None)
+        self.process.kill()
+        self.process.wait()
+
+
+def _relay(pipe: IO[bytes], deliver: Any) -> None:
+    """Passes on each message, and then None."""
+    with suppress(EOFError, OSError, pickle.UnpicklingError), pipe:
+        while True:
+            deliver(pickle.load(pipe))
+    deliver(None)
+
+
+class Processes:
+    """A worker that dies costs its task one retry. `time_limit` is each variant's, over all its tasks."""
+
+    def __init__(self, bench: Bench, count: int, time_limit: float | None) -> None:
+        self.bench, self.count, self.time_limit = bench, count, time_limit
+        self._replies: queue.Queue[tuple[_Process, Any]] = queue.Queue()
+        self._processes: list[_Process] = []
+        self._spent: defaultdict[int, float] = defaultdict(float)
+
+    def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
+        waiting, retried = list(tasks), set[int]()
+        while waiting or any(process.task for process in self._processes):
+            self._hand_out(waiting)
+            yield from self._overdue()
+            try:
+                process, reply = self._replies.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            task = process.task
+            if process not in self._processes:
+                continue
+            if reply is None:
+                self._retire(process)
+                if task and task.variant.number in retried:
+                    reason = "its worker died twice; it may need more memory"
+                    yield task, failed(task, self.bench.job.method, reason, transient=True)
+                elif task:
+                    retried.add(task.variant.number)
+                    waiting.insert(0, task)
+            elif reply == _STARTED:
+                process.since = time.monotonic()
+            elif task:
+                self._spent[task.variant.number] += time.monotonic() - (process.since or 0)
+                process.task = None
+                self._hand_out(waiting)
+                yield task, reply
+
+    def _hand_out(self, waiting: list[Task]) -> None:
+        while len(self._processes) < min(self.count, len(waiting) + sum(bool(p.task) for p in self._processes)):
+            self._processes.append(_Process(self.bench, self._replies))
+        for process in self._processes:
+            if waiting and not process.task:
+                # A worker has its own variants compiled already.
+                own = next((i for i, task in enumerate(waiting[:256]) if task.variant.number in process.knows), 0)
+                process.give(waiting.pop(own))
+
+    def _overdue(self) -> Iterator[Outcome]:
+        for process in list(self._processes):
+            task = process.task
+            if (
+                self.time_limit
+                and task
+                and process.since
+                and self._spent[task.variant.number] + time.monotonic() - process.since > self.time_limit
+            ):
+                self._retire(process)
+                yield task, out_of_time(task, self.bench, self.time_limit)
+
+    def _retire(self, process: _Process) -> None:
+        process.stop()
+        self._processes.remove(process)
+
+    def close(self) -> None:
+        for process in list(self._processes):
+            self._retire(process)
+
+
+def out_of_time(task: Task, bench: Bench, limit: float) -> Finished:
+    return failed(task, bench.job.method, f"it passed the time limit of {limit:g} s", transient=True)
+
+
+def _serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    inbox: queue.Queue[Any] = queue.Queue()
+    threading.Thread(
+        target=_relay,
+        args=(sys.stdin.buffer, lambda m: os._exit(0) if m is None else inbox.put(m)),
+        daemon=True,
+    ).start()
+    bench: Bench = inbox.get()
+
+    def send(reply: object) -> None:
+        pickle.dump(reply, replies)
+        replies.flush()
+
+    while True:
+        task = inbox.get()
+        send(_STARTED)
+        send(bench.attempt(task))
+
+
+if __name__ == "__main__":
+    _serve()
