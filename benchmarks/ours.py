@@ -18,7 +18,7 @@ def spec_of(arguments, name):
 
 
 def posterior_of(spec, variant=1):
-    return Posterior(spec._subject.model(spec._subject.variant(variant)))
+    return Posterior(spec._loaded.model(spec._loaded.variant(variant)))
 
 
 def gradient_of(posterior):
@@ -51,11 +51,11 @@ def seal_mle(arguments):
     from modelspec.inference.estimate import Settings
     from modelspec.inference.optimisation.methods import mle
 
-    subject = spec_of(arguments, "harbor-seal")._subject
-    cold = subject.document.spec(subject.variant()).model_copy(update={"values": {}})
+    loaded = spec_of(arguments, "harbor-seal")._loaded
+    cold = loaded.document.spec(loaded.variant()).model_copy(update={"values": {}})
 
     def fit():
-        return mle(Posterior(subject.model(subject.variant(), spec=cold)), Settings(starts=1))
+        return mle(Posterior(loaded.model(loaded.variant(), spec=cold)), Settings(starts=1))
 
     return {"cpu_seconds": common.seconds_per_call(fit), "loglik": fit().loglik}
 

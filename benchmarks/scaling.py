@@ -20,10 +20,8 @@ RANDOM = np.random.default_rng(1)
 
 
 def posterior_of(spec, counts):
-    subject = modelspec.load(
-        {"modelspec": 1, "data": {"survey": "survey.csv"}, **spec}, data={"survey": counts}
-    )._subject
-    return Posterior(subject.model(subject.variant()))
+    loaded = modelspec.load({"modelspec": 1, "data": {"survey": "survey.csv"}, **spec}, data={"survey": counts})._loaded
+    return Posterior(loaded.model(loaded.variant()))
 
 
 def survey(values, **axes):

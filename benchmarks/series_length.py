@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.inference.nuts.sampler import Target
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.density import Density
@@ -21,8 +21,8 @@ def densities(repeats: int) -> dict[tuple[str, int], tuple[Density, np.ndarray]]
     series["year"] = 1967 + np.arange(len(series))
     clock = {"to": 1966 + len(series)}
     spec = {"modelspec": 1, "extends": str(ROOT / "specs/estuary-food-web.yaml"), "time": clock}
-    subject = Subject.open(spec).changed({"survey": series, "env": series})
-    posterior = Posterior(subject.model(subject.variant(1, None)))
+    loaded = LoadedSpec.open(spec).changed({"survey": series, "env": series})
+    posterior = Posterior(loaded.model(loaded.variant(1, None)))
     forms = {"Kalman filter": posterior.density(), "sampled states": Target.of(posterior).density}
     start = posterior.start
     return {(name, len(series)): (each, np.pad(start, (0, each.size - len(start)))) for name, each in forms.items()}

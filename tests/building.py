@@ -7,21 +7,21 @@ import pytest
 from support import write
 
 from modelspec import SpecError
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.trial import trial_run
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.model.point import starting_point
 
 
-def subject(folder, text, **tables):
+def loaded(folder, text, **tables):
     """A spec from indented YAML that lacks only its format version; each keyword is written as NAME.csv."""
     for name, content in tables.items():
         write(folder, f"{name}.csv", content)
-    return Subject.open(write(folder, "spec.yaml", "modelspec: 1\n" + textwrap.dedent(text).lstrip("\n")))
+    return LoadedSpec.open(write(folder, "spec.yaml", "modelspec: 1\n" + textwrap.dedent(text).lstrip("\n")))
 
 
 def build(folder, text, variant=1, **tables):
-    opened = subject(folder, text, **tables)
+    opened = loaded(folder, text, **tables)
     return opened.model(opened.variant(variant))
 
 

@@ -14,7 +14,7 @@ Z = np.array([[GAP, GAP], [2.9, GAP], [3.1, 1.2], [GAP, GAP], [GAP, 2.2], [3.6, 
 
 
 def model_of(spec):
-    return spec._subject.model(spec._subject.variant(None, None))
+    return spec._loaded.model(spec._loaded.variant(None, None))
 
 
 def _table(header, rows):

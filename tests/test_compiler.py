@@ -67,7 +67,7 @@ def test_a_second_process_compiles_nothing_and_a_broken_cache_does_no_harm(tmp_p
 
 
 def posterior_of(spec, variant=None):
-    return Posterior(spec._subject.model(spec._subject.variant(variant)))
+    return Posterior(spec._loaded.model(spec._loaded.variant(variant)))
 
 
 def kernels_used(spec, variant=None):
@@ -185,8 +185,8 @@ observe:
 @pytest.mark.parametrize("last", [1, 3, 5])
 def test_what_is_both_removed_and_observed_is_right_at_the_last_observation(tmp_path, last):
     t, y = np.arange(last), np.array([21.0, 15, 13, 11, 8])[:last]
-    subject = load(tmp_path, HARVESTED, landings=pd.DataFrame({"time": t + 1, "y": y}).to_csv(index=False))._subject
-    posterior = Posterior(subject.model(subject.variant()))
+    loaded = load(tmp_path, HARVESTED, landings=pd.DataFrame({"time": t + 1, "y": y}).to_csv(index=False))._loaded
+    posterior = Posterior(loaded.model(loaded.variant()))
     density = posterior.density(with_prior=False)
     value, (slope,) = density.value_and_gradient(posterior.start)
     catch = 20 * 0.8**t

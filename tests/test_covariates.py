@@ -6,8 +6,8 @@ import pytest
 
 import modelspec
 from modelspec import SpecError
-from modelspec.build.loaded_spec import Subject
-from modelspec.build.scope import Options
+from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.build.scope import BuildOptions
 from modelspec.graph.evaluate import evaluate
 
 RANDOM = np.random.default_rng(1)
@@ -19,7 +19,7 @@ TABLE = pd.DataFrame(
 )
 
 
-def subject(table=TABLE, **entry):
+def loaded(table=TABLE, **entry):
     """y is a regression on rain, with a total error variance of 0.25."""
     spec = {
         "modelspec": 1,
@@ -30,30 +30,30 @@ def subject(table=TABLE, **entry):
         "mar": {"density": -1, "covariates": {"env.rain": "flat()"}},
         "observe": {"survey.y": "normal(x, 0.3)"},
     }
-    return Subject.open(spec).changed({"survey": table, "env": table})
+    return LoadedSpec.open(spec).changed({"survey": table, "env": table})
 
 
-def rain(subject, imputation=None):
-    model = subject.model(subject.variant(None, None), Options(imputation=imputation), strict=False)
+def rain(loaded, imputation=None):
+    model = loaded.model(loaded.variant(None, None), BuildOptions(imputation=imputation), strict=False)
     return evaluate(model.tables["env"].column("rain"))
 
 
 def test_gaps_take_the_mean():
-    np.testing.assert_allclose(rain(subject(fill="mean")), np.where(GAPS, np.nanmean(RAIN), RAIN))
+    np.testing.assert_allclose(rain(loaded(fill="mean")), np.where(GAPS, np.nanmean(RAIN), RAIN))
 
 
 def test_gaps_are_interpolated_and_the_ends_held_level():
     expected = pd.Series(RAIN).interpolate(limit_direction="both")
-    np.testing.assert_allclose(rain(subject(fill="interpolate")), expected)
+    np.testing.assert_allclose(rain(loaded(fill="interpolate")), expected)
 
 
 def test_standardising_comes_before_filling():
     expected = np.nan_to_num((RAIN - np.nanmean(RAIN)) / np.nanstd(RAIN, ddof=1))
-    np.testing.assert_allclose(rain(subject(fill="mean", standardize=True)), expected, atol=1e-12)
+    np.testing.assert_allclose(rain(loaded(fill="mean", standardize=True)), expected, atol=1e-12)
 
 
 def test_gaps_are_drawn_from_the_column_and_errors_from_their_standard_errors():
-    uncertain, sd = subject(fill="draw", standardize=True, se={"rain": "rain_se"}), np.nanstd(RAIN, ddof=1)
+    uncertain, sd = loaded(fill="draw", standardize=True, se={"rain": "rain_se"}), np.nanstd(RAIN, ddof=1)
     draws = np.array([rain(uncertain, (1, i)) for i in range(100)])
     scores = (draws - np.nan_to_num((RAIN - np.nanmean(RAIN)) / sd)) / np.where(GAPS, 1, 0.5 / sd)
     for part in (scores[:, GAPS], scores[:, ~GAPS]):
@@ -63,12 +63,12 @@ def test_gaps_are_drawn_from_the_column_and_errors_from_their_standard_errors():
 
 def test_the_response_has_no_say_in_the_draws():
     other = TABLE.assign(y=-TABLE["y"])
-    np.testing.assert_array_equal(rain(subject(fill="draw"), (1, 0)), rain(subject(other, fill="draw"), (1, 0)))
+    np.testing.assert_array_equal(rain(loaded(fill="draw"), (1, 0)), rain(loaded(other, fill="draw"), (1, 0)))
 
 
 @pytest.mark.parametrize("method", ["mle", "laplace", "nuts"])
 def test_fits_of_the_completed_tables_are_pooled_by_rubins_rule(method):
-    uncertain = subject(fill="draw", se={"rain": "rain_se"})
+    uncertain = loaded(fill="draw", se={"rain": "rain_se"})
     completed = np.array([rain(uncertain, (1, i)) for i in range(4)])
     information = (completed**2).sum(axis=1)
     slopes, variances = completed @ TABLE["y"].to_numpy() / information, 0.25 / information
@@ -96,4 +96,4 @@ def test_fits_of_the_completed_tables_are_pooled_by_rubins_rule(method):
 )
 def test_a_covariate_that_says_nothing_is_named(values, entry, words):
     with pytest.raises(SpecError, match=words):
-        rain(subject(TABLE.assign(rain=values), **entry))
+        rain(loaded(TABLE.assign(rain=values), **entry))

@@ -19,7 +19,7 @@ from modelspec.graph.algebra import apply, log
 from modelspec.graph.evaluate import evaluate
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.methods import METHODS, Method
-from modelspec.likelihoods.simulator import Replay
+from modelspec.likelihoods.simulator import Simulator
 from modelspec.model.point import starting_point
 
 Y = np.array([0.3, 1.9, -0.7, 2.4, 1.1, 5.0])
@@ -36,8 +36,8 @@ def sample(distribution, **parameters):
 
 
 def subject_and_spec(**sections):
-    subject = modelspec.load({"modelspec": 1, "engine": "matrix", "time": {"from": 1, "to": 4}, **sections})._subject
-    return subject, subject.document.spec(subject.variant())
+    loaded = modelspec.load({"modelspec": 1, "engine": "matrix", "time": {"from": 1, "to": 4}, **sections})._loaded
+    return loaded, loaded.document.spec(loaded.variant())
 
 
 def test_a_distribution(monkeypatch):
@@ -59,11 +59,11 @@ def test_a_variability_form(monkeypatch):
         return form.parameter("intercept") + form.parameter("trend") / (1 + form.scope.clock.t)
 
     monkeypatch.setitem(variability.TIME, "fading", fading)
-    subject, spec = subject_and_spec(rates={"r": {"link": "log", "intercept": 0.5, "trend": 2}}, outputs=["r"])
+    loaded, spec = subject_and_spec(rates={"r": {"link": "log", "intercept": 0.5, "trend": 2}}, outputs=["r"])
     spec = spec.model_copy(
         update={"rates": {k: form.model_copy(update={"time": "fading"}) for k, form in spec.rates.items()}}
     )
-    rate = subject.model(subject.variant(), spec=spec).rates["r"]
+    rate = loaded.model(loaded.variant(), spec=spec).rates["r"]
     np.testing.assert_allclose(evaluate(rate.node), np.exp(0.5 + 2 / np.arange(1, 5)))
 
 
@@ -75,9 +75,9 @@ def test_an_engine(monkeypatch):
         )
 
     monkeypatch.setitem(engines.ENGINES, "increments", (increments, set()))
-    subject, spec = subject_and_spec(states={"n": {"initial": 8, "next": "n / 2"}})
-    model = subject.model(subject.variant(), spec=spec.model_copy(update={"engine": "increments"}))
-    np.testing.assert_allclose(Replay(model).run(starting_point(model)).paths["n"], 8 * 1.5 ** np.arange(5))
+    loaded, spec = subject_and_spec(states={"n": {"initial": 8, "next": "n / 2"}})
+    model = loaded.model(loaded.variant(), spec=spec.model_copy(update={"engine": "increments"}))
+    np.testing.assert_allclose(Simulator(model).run(starting_point(model)).paths["n"], 8 * 1.5 ** np.arange(5))
 
 
 def test_a_fitting_method(monkeypatch):

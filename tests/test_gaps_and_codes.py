@@ -15,7 +15,7 @@ from scipy import optimize, stats
 from support import ROOT, command, load
 
 import modelspec
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.codes import gap_codes
 from modelspec.data.tables import read_table
 
@@ -52,8 +52,8 @@ def test_a_warning_reaches_the_screen_once_and_the_json(tmp_path, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "specs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_bundled_data_raise_no_doubt(path):
-    subject = Subject.open(path)
-    assert subject.model(subject.variant(1)).warnings == ()
+    loaded = LoadedSpec.open(path)
+    assert loaded.model(loaded.variant(1)).warnings == ()
 
 
 class TestUncalculatedFormulas:

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import modelspec
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.kalman.linear_gaussian import is_linear_gaussian
@@ -67,8 +67,8 @@ def spec(census="end", **sections):
 
 
 def model_of(written, data):
-    subject = Subject.open(written).changed({"d": data})
-    return subject.model(subject.variant(None, None))
+    loaded = LoadedSpec.open(written).changed({"d": data})
+    return loaded.model(loaded.variant(None, None))
 
 
 def statsmodels_smoother(y, census):

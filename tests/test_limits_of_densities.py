@@ -13,7 +13,7 @@ from modelspec.build.engines.mesh import shares
 from modelspec.compiler import source
 from modelspec.compiler.kernels import RUN, Kernel
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import plain
+from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import constant
 from modelspec.graph.operations import OPERATIONS
@@ -93,7 +93,7 @@ def test_an_observed_count_is_neither_scaled_nor_shifted_by_an_estimate():
 )
 def test_the_gradient_where_a_term_is_off_at_zero(mean):
     model = model_of(sample(f"normal({mean}, 1)", {"x": [0, 0.5, 3], "y": [0.2, 0.3, 1]}, a=1.3, b=0.6))
-    likelihood, position = deterministic(model, plain()), np.array([1.3, 0.6])
+    likelihood, position = deterministic(model, without_names()), np.array([1.3, 0.6])
     density = Density(likelihood.total, list(starting_point(model)), likelihood.loops)
     differences = [(density.value(position + h) - density.value(position - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     assert np.isfinite(differences).all()

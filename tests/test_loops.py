@@ -8,7 +8,7 @@ from state_space import model_of
 from support import load
 
 from modelspec.compiler import program, schedule
-from modelspec.compiler.kernels import Weld
+from modelspec.compiler.kernels import FusedLoop
 from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
@@ -61,14 +61,16 @@ def plain_monthly(position):
 
 
 def welds(posterior):
-    return {each.native for each in posterior.density(False).both_ways.instructions if isinstance(each.native, Weld)}
+    return {
+        each.native for each in posterior.density(False).both_ways.instructions if isinstance(each.native, FusedLoop)
+    }
 
 
 @pytest.mark.parametrize("welded", [False, True])
-def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, welded):
-    monkeypatch.setattr(program, "WORTH_WELDING", 0 if welded else np.inf)
+def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused_loop):
+    monkeypatch.setattr(program, "WORTH_WELDING", 0 if fused_loop else np.inf)
     posterior, position = monthly(tmp_path), np.array([-1.7, -2.4, -2.0, -5.5])
-    assert len(welds(posterior)) == 2 * welded
+    assert len(welds(posterior)) == 2 * fused_loop
     value, gradient = posterior.density(False).value_and_gradient(position)
     assert value == pytest.approx(plain_monthly(position), rel=1e-12)
     differences = [(plain_monthly(position + h) - plain_monthly(position - h)) / 2e-6 for h in 1e-6 * np.eye(4)]

@@ -6,7 +6,7 @@ import pytest
 from support import DATA, ROOT, SHARED, needs_shared
 
 import modelspec
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 
 
 def z_scores(frame):
@@ -126,8 +126,8 @@ def test_the_bundled_seal_counts_recover_the_values_that_made_them():
 
 @pytest.mark.parametrize(("extension", "further"), [("uncertain", 0), ("two-phase", 54 + 15 + 14), ("further", 32)])
 def test_the_extensions_of_the_estuary_model_add_their_parameters(extension, further):
-    subject = Subject.open(f"estuary-food-web-{extension}")
-    unknowns = subject.model(subject.variant(None, None)).unknowns
+    loaded = LoadedSpec.open(f"estuary-food-web-{extension}")
+    unknowns = loaded.model(loaded.variant(None, None)).unknowns
     assert sum(len(unknown.names) for unknown in unknowns) == 54 + 15 + 21 + further
 
 

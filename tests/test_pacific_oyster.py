@@ -8,7 +8,7 @@ from support import DATA, ROOT, command, needs_shared
 
 import modelspec
 from modelspec.analysis.operators import Operator
-from modelspec.analysis.stacks import Stack
+from modelspec.analysis.stacks import MatrixStack
 
 PUBLISHED = yaml.safe_load((ROOT / "specs" / "pacific-oyster.yaml").read_text())["parameters"]
 del PUBLISHED["retention"]
@@ -30,14 +30,14 @@ def test_the_size_only_model(variant, expected, overflow):
 
 
 def test_the_kernel_is_never_formed_and_is_applied_few_times(monkeypatch):
-    layers, by_layer = [], Stack._by_layer
+    layers, by_layer = [], MatrixStack._by_layer
 
     def counted(*args):
         vectors = by_layer(*args)
         layers.append(vectors.any(axis=(1, 2)).sum())
         return vectors
 
-    monkeypatch.setattr(Stack, "_by_layer", counted)
+    monkeypatch.setattr(MatrixStack, "_by_layer", counted)
     monkeypatch.setattr(Operator, "matrix", property(lambda self: pytest.fail("a dense kernel was formed")))
     modelspec.load("pacific-oyster").analyze(2)
     assert 15 < sum(layers) < 27 * 15  # a few passes through its 15 ages, two of them to check lambda

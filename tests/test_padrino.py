@@ -10,7 +10,7 @@ from support import DATA, command, needs_shared
 
 import modelspec
 from modelspec.analysis.analyzer import Analyzer
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.importers import r_formulas
 
 COLUMNS = {
@@ -188,9 +188,9 @@ def test_the_real_database(tmp_path):
     met = 0
     for target in targets:
         if (path := tmp_path / f"{target['ipm_id']}.yaml").exists():
-            subject = Subject.open(path)
+            loaded = LoadedSpec.open(path)
             (variant,) = (
-                v for v in subject.variants() if "_".join(["lambda", *v.levels.values()]) == target["target_name"]
+                v for v in loaded.variants() if "_".join(["lambda", *v.levels.values()]) == target["target_name"]
             )
-            met += abs(Analyzer(subject.model(variant)).growth_rate({}) - float(target["target_value"])) <= 0.03
+            met += abs(Analyzer(loaded.model(variant)).growth_rate({}) - float(target["target_value"])) <= 0.03
     assert met >= 66

@@ -7,10 +7,10 @@ from state_space import Case, model_of
 from support import DATA, command, load, needs_shared
 
 from modelspec.errors import ComputationError
-from modelspec.graph.algebra import plain
+from modelspec.graph.algebra import without_names
 from modelspec.likelihoods.density import Density
 from modelspec.likelihoods.noise_form import joint
-from modelspec.likelihoods.particles.filtering import Filter
+from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 FIRST = {"guided": Case(), "bootstrap": Case(floor=True)}
 FURTHER = {
@@ -33,7 +33,9 @@ CASES = [
 
 def assert_unbiased(spec, exact, particles=25):
     """With so few particles, a filter that is only consistent would be out by more than this allows."""
-    runs = Filter(model_of(spec), plain(), [], particles).replicates(np.zeros(0), np.random.default_rng(1), 3000)
+    runs = ParticleFilter(model_of(spec), without_names(), [], particles).replicates(
+        np.zeros(0), np.random.default_rng(1), 3000
+    )
     ratios = np.exp(runs.sum(axis=1) - exact)
     assert stats.sem(ratios) < 0.025
     assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
@@ -47,7 +49,7 @@ def test_the_filter_is_unbiased(tmp_path, case):
 @pytest.mark.parametrize("case", CASES)
 def test_the_joint_density_integrates_to_the_likelihood(tmp_path, case):
     """It is Gaussian in the noise, so differences give its integral exactly."""
-    form = joint(model_of(case.spec(tmp_path)), plain())
+    form = joint(model_of(case.spec(tmp_path)), without_names())
     density = Density(form.log_density, form.noises, form.path.loops, gradient=False)
     at, units = density.value, np.eye(density.size)
     height, slopes = at(0 * units[0]), np.array([(at(u) - at(-u)) / 2 for u in units])
@@ -66,7 +68,10 @@ def test_the_filters_draws_are_independent_standard_normals(tmp_path):
         states:
           x[site]: {initial: 0, next: 0, noise: "normal(predicted, 1)"}
     """
-    runs, random = Filter(model_of(load(tmp_path, text)), plain(), [], 3, paths=True), np.random.default_rng(2)
+    runs, random = (
+        ParticleFilter(model_of(load(tmp_path, text)), without_names(), [], 3, paths=True),
+        np.random.default_rng(2),
+    )
     runs.terms(np.zeros(0), runs.seeds(random))
     draws = runs.path(random)["x"][1:]
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001
@@ -194,7 +199,7 @@ RICKER = """
 
 @pytest.mark.slow
 def test_the_joint_density_is_right_across_a_gap_in_a_ricker_series(tmp_path):
-    form = joint(model_of(load(tmp_path, RICKER, survey="time,density\n3,0.8\n")), plain())
+    form = joint(model_of(load(tmp_path, RICKER, survey="time,density\n3,0.8\n")), without_names())
     density = Density(form.log_density, form.noises, form.path.loops, gradient=False)
     z = np.arange(-4, 4, 0.01)  # the log of the state that was not seen
     ahead = stats.lognorm.pdf(0.8, 0.5, scale=np.exp(z + 1 - np.exp(z)))

@@ -148,8 +148,8 @@ def check(case):
     years, sizes = range(2001, 2001 + STEPS), (np.arange(case["bins"]) + 0.5) * 10 / case["bins"]
     cells = pd.MultiIndex.from_product([years, ["north", "south", "west"], sizes], names=["year", "site", "size"])
     tables = {"env": pd.DataFrame({"year": years, "rain": RAIN}), "survey": pd.DataFrame({"y": y.ravel()}, cells)}
-    subject = modelspec.load(spec_of(case), data=tables)._subject
-    posterior = Posterior(subject.model(subject.variant()))
+    loaded = modelspec.load(spec_of(case), data=tables)._loaded
+    posterior = Posterior(loaded.model(loaded.variant()))
     density, start = posterior.density(), posterior.start
     _, gradient = density.value_and_gradient(start)
     assert density.read(posterior.likelihood.total) == pytest.approx(plain_loglik(case, y), rel=1e-10)

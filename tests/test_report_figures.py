@@ -7,9 +7,9 @@ from scipy import stats
 from support import command, load, write
 
 from modelspec import SpecError
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.report import panels as sheet
-from modelspec.report.context import Band, Case
+from modelspec.report.context import Band, ReportContext
 from modelspec.report.gallery import Gallery
 from modelspec.report.plots.posterior import prior_density
 
@@ -53,8 +53,8 @@ SIZES = """
 
 
 def gallery_of(source):
-    subject = Subject.open(source)
-    return Gallery(Case.of_spec(subject, subject.variant()))
+    loaded = LoadedSpec.open(source)
+    return Gallery(ReportContext.of_spec(loaded, loaded.variant()))
 
 
 def texts(panel):

@@ -3,24 +3,24 @@
 import numpy as np
 import pandas as pd
 import pytest
-from building import refusal, subject
+from building import loaded, refusal
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import SHARED, command, needs_shared
 
 import modelspec
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.graph.evaluate import evaluate_on
 
 
 def simulated(folder, text, options=None, **tables):
-    subject(folder, text, **tables)
+    loaded(folder, text, **tables)
     return modelspec.load(folder / "spec.yaml").simulate(out=folder / "out", **options or {})
 
 
 def given_back(spec, simulation, out):
     """The names of the observations whose simulated values the written tables hold, exactly and alone."""
-    opened = Subject.open(spec).changed({name: out / f"{name}.csv" for name in simulation.tables})
+    opened = LoadedSpec.open(spec).changed({name: out / f"{name}.csv" for name in simulation.tables})
     model, names = opened.model(opened.variant()), []
     for found in model.observations:
         if not any(f"recovered from `{found.name}`" in note for note in simulation.notes):
@@ -108,7 +108,7 @@ MONTHS = "Year;Month;y\n2000;Nov;1,5\n2001;Jan;2,5\n"
 
 
 def test_the_files_of_a_simulation(tmp_path):
-    subject(tmp_path, GROWTH, d=MONTHS)
+    loaded(tmp_path, GROWTH, d=MONTHS)
     assert command("simulate", tmp_path / "spec.yaml", "--out", tmp_path / "out", "--steps", 6).status == 0
     states, outputs, table = (pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("states", "outputs", "d"))
     assert states["n"].tolist() == [1, 2, 4, 8, 16, 32]
@@ -126,7 +126,7 @@ def test_a_value_that_no_datum_gives_is_left_empty(tmp_path):
 
 
 def test_the_seed_decides_the_draws(tmp_path):
-    subject(tmp_path, GROWTH, d=MONTHS)
+    loaded(tmp_path, GROWTH, d=MONTHS)
     runs = [modelspec.load(tmp_path / "spec.yaml").simulate(seed=seed).tables["d"] for seed in (1, 1, 2)]
     assert runs[0].equals(runs[1]) and not runs[0].equals(runs[2])
 

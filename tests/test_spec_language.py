@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from building import array, build, estimated, path, refusal, subject, value
+from building import array, build, estimated, loaded, path, refusal, value
 from numpy.testing import assert_allclose
 from scipy import special
 from support import SHARED, command, needs_shared, write
 
 from modelspec.build.builder import state_nodes
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 
 
 def test_scalars_follow_yaml_1_2(tmp_path):
@@ -29,7 +29,7 @@ def test_scalars_follow_yaml_1_2(tmp_path):
 def test_specs_saved_by_windows_editors(tmp_path, encoding):
     text = "modelspec: 1\r\nparameters:\r\n  größe: 2\r\noutputs: [größe]\r\n"
     (tmp_path / "spec.yaml").write_bytes(text.encode(encoding))
-    opened = Subject.open(tmp_path / "spec.yaml")
+    opened = LoadedSpec.open(tmp_path / "spec.yaml")
     assert array(opened.model(opened.variant()), "größe") == 2
 
 
@@ -178,7 +178,7 @@ GRID = """
 
 
 def test_variants_are_numbered_after_exclusions_with_the_first_factor_fastest(tmp_path):
-    opened = subject(tmp_path, GRID)
+    opened = loaded(tmp_path, GRID)
     levels = [" ".join(variant.levels.values()) for variant in opened.variants()]
     assert levels == ["1 x up", "-2 x up", "1 y up", "-2 y up", "-2 z up", "1 x down", "-2 x down"]
     assert [array(opened.model(variant), "r") for variant in opened.variants()] == [11, 8, 21, 18, 18, -9, -12]
@@ -196,7 +196,7 @@ def test_levels_within_formulas_and_file_names(tmp_path):
         outputs: [r]
         grid: {factors: {term: [-3, 1 + 1], place: [north-east], column: [y]}}
     """
-    opened = subject(tmp_path, spec, **{"site-north-east": "y\n100\n"})
+    opened = loaded(tmp_path, spec, **{"site-north-east": "y\n100\n"})
     assert [array(opened.model(variant), "r") for variant in opened.variants()] == [118, 108]
 
 
@@ -250,7 +250,7 @@ def test_extends(tmp_path, child, variants, expected):
     (tmp_path / "base").mkdir()
     write(tmp_path / "base", "parent.yaml", PARENT)
     write(tmp_path / "base", "env.csv", "time,x\n1,1\n2,1\n3,1\n")
-    opened = subject(tmp_path, f"extends: base/parent.yaml\n{child}")
+    opened = loaded(tmp_path, f"extends: base/parent.yaml\n{child}")
     assert len(opened.variants()) == variants
     assert path(opened.model(opened.variant()), "n").tolist() == expected
 
@@ -282,14 +282,14 @@ SETTABLE = """
     ],
 )
 def test_settings_fix_parameters(tmp_path, settings, expected, left):
-    opened = subject(tmp_path, SETTABLE, d="x\n100\n")
+    opened = loaded(tmp_path, SETTABLE, d="x\n100\n")
     opened.model(opened.variant())  # what is remembered of this must not hide the settings
     model = opened.changed(settings=settings).model(opened.variant())
     assert (array(model, "r").tolist(), len(estimated(model))) == (expected, left)
 
 
 def test_other_data(tmp_path):
-    opened = subject(tmp_path, SETTABLE, d="x\n100\n", other="X\n200\n")
+    opened = loaded(tmp_path, SETTABLE, d="x\n100\n", other="X\n200\n")
     assert array(opened.model(opened.variant()), "g") == 100
     assert array(opened.changed({"d": tmp_path / "other.csv"}).model(opened.variant()), "g") == 200
     arguments = ["--data", f"d={tmp_path / 'other.csv'}", "--set", "b[age=3]=1", "--json"]
@@ -303,9 +303,9 @@ def graphs(model):
 
 
 def assert_built_alike(file, numbers):
-    shared = Subject.open(file)
+    shared = LoadedSpec.open(file)
     for number in numbers:
-        alone = Subject.open(file)
+        alone = LoadedSpec.open(file)
         assert graphs(shared.model(shared.variant(number))) == graphs(alone.model(alone.variant(number)))
 
 
@@ -332,7 +332,7 @@ def test_variants_share_only_what_means_the_same(tmp_path):
           d.y: normal(x + r, 1)
         grid: {factors: {sd: [1, 2], file: [one, two], lag: [1, 2]}}
     """
-    subject(tmp_path, spec, one="time,y\n1,1\n2,2\n", two="time,y\n1,3\n2,4\n")
+    loaded(tmp_path, spec, one="time,y\n1,1\n2,2\n", two="time,y\n1,3\n2,4\n")
     assert_built_alike(tmp_path / "spec.yaml", range(1, 9))
 
 
@@ -348,7 +348,7 @@ def test_a_column_that_is_absent_names_the_nearest(tmp_path):
 
 def test_a_spec_pasted_from_a_web_page(tmp_path):
     text = "```yaml\nmodelspec: 1\nrates:\n\xa0\xa0a\u0301rea:\xa02\noutputs: [\xe1rea]\n```\n"
-    opened = Subject.open(write(tmp_path, "spec.yaml", text))
+    opened = LoadedSpec.open(write(tmp_path, "spec.yaml", text))
     assert array(opened.model(opened.variant()), "área") == 2
 
 
@@ -380,7 +380,7 @@ def test_a_setting_fixes_a_row_that_has_no_estimated_cell(tmp_path):
           m[site, age]: {A: 1, B: {1: 2, 2: flat()}}
         outputs: [m]
     """
-    opened = subject(tmp_path, spec).changed(settings={"m[A]": 5, "m[B]": 7})
+    opened = loaded(tmp_path, spec).changed(settings={"m[A]": 5, "m[B]": 7})
     assert array(opened.model(opened.variant()), "m").tolist() == [[5, 5], [2, 7]]
 
 
@@ -402,14 +402,14 @@ FLOWS = """
 
 
 def test_variants_share_a_transition_only_if_they_share_its_source(tmp_path):
-    opened = subject(tmp_path, FLOWS % (0.25, 2))
+    opened = loaded(tmp_path, FLOWS % (0.25, 2))
     second = [path(opened.model(variant), "n")[1] for variant in opened.variants()]
     assert second == [n * (s * scale / 2 + 3 - n) for n in (1, 2) for scale in (1, 2) for s in (0.5, 0.25)]
 
 
 @pytest.mark.parametrize(("start", "first", "faulty"), [(-1, 2, [2, 4, 6, 8]), (0.25, 4, [5, 6, 7, 8])])
 def test_a_transition_that_passed_in_one_variant_is_checked_at_the_values_of_another(tmp_path, start, first, faulty):
-    opened = subject(tmp_path, FLOWS % (start, first))
+    opened = loaded(tmp_path, FLOWS % (start, first))
     for variant in opened.variants():
         if variant.number in faulty:
             assert refusal(opened.model, variant).code.value == "E306"

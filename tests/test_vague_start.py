@@ -9,7 +9,7 @@ from state_space import model_of
 from support import ROOT
 
 import modelspec
-from modelspec.graph.algebra import plain
+from modelspec.graph.algebra import without_names
 from modelspec.likelihoods.density import Density
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
 from modelspec.likelihoods.kalman.smoothing import Smoother
@@ -72,7 +72,7 @@ def exact(census, sd0, keep, load, q, r, start):
 def test_the_filter_its_gradient_and_the_smoother(census, sd0, r):
     model, values = trend(census, sd0=sd0, r=r), VALUES | {"sd0": sd0, "r": r}
     point, names = starting_point(model), [unknown.names[0] for unknown in model.unknowns]
-    likelihood = LinearGaussian(model, plain()).likelihood()
+    likelihood = LinearGaussian(model, without_names()).likelihood()
     position = np.array([values[name] for name in names])
     value, gradient = Density(likelihood.total, list(point), likelihood.loops).value_and_gradient(position)
     with mp.workdps(100):

@@ -31,7 +31,7 @@ from modelspec.analysis.populations import Populations
 from modelspec.analysis.step import ALL, REPRODUCTION, SURVIVAL, Step
 from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
-from modelspec.graph.algebra import ZERO, plain
+from modelspec.graph.algebra import ZERO, without_names
 from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
@@ -97,7 +97,7 @@ class Analyzer:
     @cached_property
     def open(self) -> bool:
         """Whether anything arrives when nobody is there."""
-        emptied = plain(dict.fromkeys(self.model.variables, ZERO))
+        emptied = without_names(dict.fromkeys(self.model.variables, ZERO))
         return any(emptied(state.predicted) is not ZERO for state in self.model.states)
 
     @cached_property

@@ -19,7 +19,7 @@ from modelspec.analysis.timeframe import Seasons, Timeframe, within_year
 from modelspec.build.observations import sources
 from modelspec.compiler.program import Program
 from modelspec.data.dimensions import AXIS_VALUES
-from modelspec.graph.algebra import Rewrite, fill, plain, take, where
+from modelspec.graph.algebra import Rewrite, fill, take, where, without_names
 from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import (
     Array,
@@ -32,7 +32,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import presence
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.model.trajectory import floored
@@ -113,13 +113,13 @@ class Cycle:
 
     def _averaging(self, roots: Sequence[Node], inputs: Sequence[Variable], known: Values) -> Callable[[Node], Node]:
         """What rewrites each of `roots` as its mean at each phase."""
-        clock, strip = self.model.clock, plain()
+        clock, strip = self.model.clock, without_names()
         entering: list[Node] = list(self._carried)
         if self.period > _LONG_CYCLE:  # the same states, but departures from `about` are multiplied by `gain`
             entering = [about + self._gain * (x - about) for x, about in zip(self._carried, self._about)]
         states: dict[Node, Node] = dict(zip(self.model.variables, entering))
         if self.timeframe.mean_inputs:
-            holding = Holding(clock, states, self._hold)
+            holding = MeanEnvironment(clock, states, self._hold)
             return lambda node: strip(holding(node))
         states |= {each: each for each in inputs if self.axis in each.axes}
         nodes = in_order(roots, lambda node: not clock.varies(node))
@@ -132,7 +132,7 @@ class Cycle:
 
     def _shifted(self, column: Constant) -> Node:
         """A column with its lasting shift. A gap, which only what is watched can need, is given the column's mean."""
-        filled = where(presence(column), column, Holding(self.model.clock, {}).mean(column))
+        filled = where(presence(column), column, MeanEnvironment(self.model.clock, {}).mean(column))
         return filled + self.shifts[column.name] if column.name in self.shifts else filled
 
     def _hold(self, leaf: Node) -> Node:
@@ -142,7 +142,7 @@ class Cycle:
         if self.seasonal and not counts_up and not {clock.axis, *within_year(clock)}.isdisjoint(leaf.axes):
             held = clock.by_month(leaf)
         else:
-            held = Holding(clock, {}).mean(leaf)
+            held = MeanEnvironment(clock, {}).mean(leaf)
         return held + self.shifts[leaf.name] if isinstance(leaf, Constant) and leaf.name in self.shifts else held
 
     def set(self, values: Point) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from modelspec.analysis.equilibrium import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.formula.distributions import MultivariateNormal, Univariate
-from modelspec.graph.algebra import plain
+from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Node, constant
 from modelspec.model.point import Point
@@ -27,7 +27,7 @@ def _process_covariance(cycle: Cycle, point: Point, at: Array) -> Array | None:
     states = {state.variable: constant(layout.split(at)[state.name], state.axes) for state in layout.states}
 
     def mean(node: Node) -> Node:
-        return plain()(cycle.timeframe.mean(node, states))
+        return without_names()(cycle.timeframe.mean(node, states))
 
     covariance = np.zeros((layout.size, layout.size))
     for state in layout.states:

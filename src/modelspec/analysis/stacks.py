@@ -36,7 +36,7 @@ from modelspec.graph.structure import mixed_axes
 LEAST_IN_ALL, LEAST_IN_EACH = 200_000, 5_000  # cells; less than this is quicker compiled whole
 
 
-class Stack:
+class MatrixStack:
     """`result` stands for `product`: `source` times `matrices`, summed over their rows.
 
     The last two axes of `matrices` are its rows and columns, and the others are its layers. `objective` is the sum
@@ -169,18 +169,18 @@ def _is_stack(product: Sum, source: Node, matrices: Node) -> bool:
     return not layers_meet and Rewrite(_stand_ins(matrices, layers))(matrices).axes == square
 
 
-def stacks_in(roots: Sequence[Node], moving: Sequence[Variable]) -> list[Stack]:
+def stacks_in(roots: Sequence[Node], moving: Sequence[Variable]) -> list[MatrixStack]:
     """The products of something linear in `moving` with a large stack. Each comes after those that it uses."""
-    stacks: list[Stack] = []
+    stacks: list[MatrixStack] = []
     for node in in_order(roots, is_constant):
         if isinstance(node, Sum) and not node.constant and is_operation(node.args[0], "multiply"):
             source, matrices = sorted(node.args[0].args, key=lambda factor: cells(factor.axes))
             if _is_stack(node, source, matrices) and depends_on(source, moving):
-                stacks.append(Stack(f"stack {len(stacks)}", node, cut_out(stacks)(source), matrices))
+                stacks.append(MatrixStack(f"stack {len(stacks)}", node, cut_out(stacks)(source), matrices))
     return stacks
 
 
-def cut_out(stacks: Iterable[Stack]) -> Callable[[Node], Node]:
+def cut_out(stacks: Iterable[MatrixStack]) -> Callable[[Node], Node]:
     """Puts each stack's result in the place of its product."""
     results = {stack.product: stack.result for stack in stacks}
     return Rewrite(results) if results else lambda node: node

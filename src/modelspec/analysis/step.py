@@ -20,7 +20,7 @@ from modelspec.analysis.operators import Operator
 from modelspec.analysis.stacks import cut_out, stacks_in
 from modelspec.analysis.timeframe import Timeframe
 from modelspec.compiler.program import Program
-from modelspec.graph.algebra import ONE, ZERO, Rewrite, add_up, fill, named, plain, where
+from modelspec.graph.algebra import ONE, ZERO, Rewrite, add_up, fill, named, where, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
     Array,
@@ -37,7 +37,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import is_linear, linear_part
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model, State
 from modelspec.model.point import Point
 
@@ -84,7 +84,11 @@ class _Timeless:
         self.distinct = DistinctSteps.among(timeframe.steps, series[:, :0] if hold else series)
         self.shares = variable("<shares>", [self.distinct.axis])
         averaging = Averaging(clock, states, self.distinct, self.shares, self.distinct.axis)
-        self._passes = with_handles, Holding(clock, states, hold) if hold else averaging.each_step, plain()
+        self._passes = (
+            with_handles,
+            MeanEnvironment(clock, states, hold) if hold else averaging.each_step,
+            without_names(),
+        )
         self.mean = averaging.mean
 
     def __call__(self, node: Node) -> Node:
@@ -113,8 +117,8 @@ class Step:
         self.model, self.layout = model, Layout(model)
         timeframe = timeframe or Timeframe(model)
         if timeframe.mean_inputs and not hold:
-            hold = Holding(model.clock, {}).mean
-        self.linear = is_linear(map(plain(), (state.predicted for state in model.states)), model.variables)
+            hold = MeanEnvironment(model.clock, {}).mean
+        self.linear = is_linear(map(without_names(), (state.predicted for state in model.states)), model.variables)
         self.is_projection = self.linear or _is_made_of_transitions(model)
         self._moving, self._weights = self.layout.variables("moving"), self.layout.variables("weight")
         self._density = self.layout.variables("density") if self.is_projection and not self.linear else self._moving

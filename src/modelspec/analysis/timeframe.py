@@ -17,7 +17,7 @@ from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axis, Bindings, Constant, Integers, Node, constant, in_order
 from modelspec.graph.structure import presence
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
 
 MEAN, LAST, MEAN_INPUTS = "mean", "last", "mean-inputs"
@@ -120,7 +120,7 @@ class Timeframe:
     def mean(self, node: Node, states: Bindings) -> Node:
         """The mean of any graph over these steps. `states` says what stands for each state."""
         if self.mean_inputs:
-            return Holding(self.clock, states)(node)
+            return MeanEnvironment(self.clock, states)(node)
         distinct = self.distinct([node], list(states), {})
         weights = constant(distinct.shares(self.steps), [distinct.axis])
         return Averaging(self.clock, states, distinct, weights, distinct.axis)(node)

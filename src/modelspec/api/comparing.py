@@ -10,7 +10,7 @@ from typing import Any
 from modelspec.api.options import Changes, Progress, Which, require_positive
 from modelspec.api.results import Fit, Results
 from modelspec.api.specs import ModelSpec
-from modelspec.build.loaded_spec import Picks, Subject
+from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.spec.document import base_name
 from modelspec.workflows.compare import members as reading
@@ -79,23 +79,23 @@ def _members(item: Item, choice: Choice) -> list[Member]:
     if isinstance(item, Results):
         return [reading.of_results(item._stored, choice)]
     if isinstance(item, ModelSpec | Mapping):
-        return [reading.of_spec(item._subject if isinstance(item, ModelSpec) else Subject.open(item), choice)]
+        return [reading.of_spec(item._loaded if isinstance(item, ModelSpec) else LoadedSpec.open(item), choice)]
     raise fault(Code.OPTION, f"cannot compare a `{type(item).__name__}`", hint="Give paths, specs, fits or results.")
 
 
 def _changed(members: list[Member], pick: Picks, settings: Mapping[str, Any], data: Mapping[str, Any]) -> list[Member]:
     """Each setting and table goes to the specs that have it. One that none has is a fault."""
-    factors = [f for m in members if isinstance(m, Fitted | Unfitted) for f in m.subject.document.grid.factors]
+    factors = [f for m in members if isinstance(m, Fitted | Unfitted) for f in m.loaded.document.grid.factors]
     for factor in pick.keys() - factors:
         raise fault(Code.OPTION, f"unknown factor `{factor}`", hint=suggest(factor, factors, "factors"))
     changed, idle = [], {*settings, *data}
     for member in members:
         if isinstance(member, Unfitted) and (settings or data):
-            subject = member.subject
-            names, tables = subject.declared("parameters", "rates", "mar"), subject.declared("data")
+            loaded = member.loaded
+            names, tables = loaded.declared("parameters", "rates", "mar"), loaded.declared("data")
             own = {key: value for key, value in settings.items() if base_name(key).partition(".")[0] in names}
             files = {name: file for name, file in data.items() if name in tables}
-            member, idle = replace(member, subject=subject.changed(files, own)), idle - {*own, *files}
+            member, idle = replace(member, loaded=loaded.changed(files, own)), idle - {*own, *files}
         changed.append(member)
     if idle:
         hint = "`--set` and `--data` change specs; results stay as they were fitted."
@@ -117,7 +117,7 @@ def _as_specs(members: Sequence[Member]) -> list[Unfitted]:
     for member in members:
         if isinstance(member, Fitted):
             best = member.best.variant
-            member = reading.of_spec(member.subject, Choice(best.number if best.levels else None), member.label)
+            member = reading.of_spec(member.loaded, Choice(best.number if best.levels else None), member.label)
         if not isinstance(member, Unfitted):
             why = member.reason if isinstance(member, reading.Failed) else "only its analysis was kept"
             raise fault(Code.NOT_COMPARABLE, f"`{member.label}` has no spec to compare: {why}", hint="Give its file.")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from modelspec.report.context import Case
+    from modelspec.report.context import ReportContext
     from modelspec.report.gallery import Gallery
 
 
@@ -20,7 +20,7 @@ class Illustrated(ABC):
 
     @cached_property
     @abstractmethod
-    def _case(self) -> Case: ...
+    def _case(self) -> ReportContext: ...
 
     @cached_property
     def _gallery(self) -> Gallery:

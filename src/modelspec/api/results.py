@@ -16,14 +16,14 @@ from modelspec.api.options import require_count, require_positive
 from modelspec.errors import Code, fault, suggest
 from modelspec.results.storage.folder import REPORT
 from modelspec.results.storage.stored import StoredFit, StoredResults
-from modelspec.results.strict_json import number, plain
+from modelspec.results.strict_json import json_ready, number
 from modelspec.workflows.fit.fitting import has_failed
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from modelspec.report.context import Case
+    from modelspec.report.context import ReportContext
     from modelspec.workflows.analyze.analyses import Analysis
     from modelspec.workflows.forecast.forecasts import Forecast
     from modelspec.workflows.simulate.simulation import Simulation
@@ -56,10 +56,10 @@ class Fit(Illustrated):
         return of_fit(self._case)
 
     @cached_property
-    def _case(self) -> Case:
-        from modelspec.report.context import Case
+    def _case(self) -> ReportContext:
+        from modelspec.report.context import ReportContext
 
-        return Case.of_fit(self._stored)
+        return ReportContext.of_fit(self._stored)
 
     def report(self, file: str | Path) -> Path:
         """Writes one self-contained HTML page."""
@@ -75,7 +75,7 @@ class Fit(Illustrated):
         """They are worked out on demand, since a sweep has no use for those of most of its variants."""
         if has_failed(self._stored.summary) or not self._stored.model.outputs:
             return {}
-        return dict(plain(self._stored.prediction.brief_outputs()))
+        return dict(json_ready(self._stored.prediction.brief_outputs()))
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -112,7 +112,7 @@ class Fit(Illustrated):
         from modelspec.workflows.analyze.analyses import Request, analyze
 
         require_positive(draws=draws)
-        return analyze(self._stored.subject, self._stored.variant, Request(draws=draws, at=str(at)), self._stored)
+        return analyze(self._stored.loaded, self._stored.variant, Request(draws=draws, at=str(at)), self._stored)
 
     def forecast(
         self,
@@ -155,10 +155,10 @@ class Results(Illustrated):
         return of_results(self._case)
 
     @cached_property
-    def _case(self) -> Case:
-        from modelspec.report.context import Case
+    def _case(self) -> ReportContext:
+        from modelspec.report.context import ReportContext
 
-        return Case.of_fit(self._stored.fit(), self._stored)
+        return ReportContext.of_fit(self._stored.fit(), self._stored)
 
     @property
     def ranking(self) -> pd.DataFrame:
@@ -186,15 +186,15 @@ class Results(Illustrated):
         return Fit(self._stored.fit(variant, pick))
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(plain(self._stored.to_dict()))
+        return dict(json_ready(self._stored.to_dict()))
 
     def report(self, file: str | Path | None = None, *, variant: int | str | None = None) -> Path:
         """Writes one self-contained HTML page; by default, report.html in the folder."""
-        from modelspec.report.context import Case
+        from modelspec.report.context import ReportContext
         from modelspec.report.page import Report
 
         path = Path(file or self.folder / REPORT)
-        Report.write(Case.of_fit(self._stored.fit(variant), self._stored), path)
+        Report.write(ReportContext.of_fit(self._stored.fit(variant), self._stored), path)
         return path
 
 

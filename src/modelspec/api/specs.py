@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from modelspec.api.options import Changes, Progress, Tuning, Which, require_count, require_positive, settings_for
-from modelspec.build.loaded_spec import Picks, Subject
+from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, SpecError, fault
 from modelspec.spec.grid import Variant
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from modelspec.api.results import Fit, Results
-    from modelspec.report.context import Case
+    from modelspec.report.context import ReportContext
     from modelspec.results.storage.stored import StoredFit
     from modelspec.workflows.analyze.analyses import Analysis
     from modelspec.workflows.check import Check
@@ -34,12 +34,12 @@ class ModelSpec:
     (values that fix parameters) and `data` (files or DataFrames for its tables), as the commands do.
     """
 
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
-        self.name: str = subject.document.name
+    def __init__(self, loaded: LoadedSpec) -> None:
+        self._loaded = loaded
+        self.name: str = loaded.document.name
 
     def __repr__(self) -> str:
-        count = len(self._subject.document.grid.variants)
+        count = len(self._loaded.document.grid.variants)
         return f"<ModelSpec {self.name}: {count:,} variant{'s' * (count > 1)}>"
 
     def _repr_latex_(self) -> str | None:
@@ -49,11 +49,11 @@ class ModelSpec:
         except SpecError:
             return None
 
-    def _one(self, variant: Which, pick: Picks | None, settings: Changes, data: Changes) -> tuple[Subject, Variant]:
-        return self._subject.changed(data, settings), self._subject.variant(variant, pick)
+    def _one(self, variant: Which, pick: Picks | None, settings: Changes, data: Changes) -> tuple[LoadedSpec, Variant]:
+        return self._loaded.changed(data, settings), self._loaded.variant(variant, pick)
 
     def _several(self, variant: Which, pick: Picks | None) -> Sequence[Variant]:
-        return self._subject.variants(pick) if variant is None else [self._subject.variant(variant, pick)]
+        return self._loaded.variants(pick) if variant is None else [self._loaded.variant(variant, pick)]
 
     def grid(self, *, pick: Picks | None = None) -> pd.DataFrame:
         """A row for each variant: its name and its levels."""
@@ -63,7 +63,7 @@ class ModelSpec:
 
         rows = [
             {"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()}
-            for v in self._subject.variants(pick)
+            for v in self._loaded.variants(pick)
         ]
         return pd.DataFrame(rows).set_index("variant")
 
@@ -73,8 +73,8 @@ class ModelSpec:
         """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
         from modelspec.workflows.describe.description import describe
 
-        subject, chosen = self._one(variant, pick, set, data)
-        return describe(subject, chosen, subject.model(chosen))
+        loaded, chosen = self._one(variant, pick, set, data)
+        return describe(loaded, chosen, loaded.model(chosen))
 
     def check(
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
@@ -82,7 +82,7 @@ class ModelSpec:
         """Raises `SpecError` with every fault that it finds; by default, in all variants. Nothing is compiled."""
         from modelspec.workflows.check import check
 
-        return check(self._subject.changed(data, set), self._several(variant, pick))
+        return check(self._loaded.changed(data, set), self._several(variant, pick))
 
     def analyze(
         self,
@@ -112,13 +112,13 @@ class ModelSpec:
 
         require_positive(steps=steps, horizon=horizon, draws=draws)
         require_count(seed=seed)
-        subject, chosen, stored = self._with_fit(variant, pick, set, data, fit)
+        loaded, chosen, stored = self._with_fit(variant, pick, set, data, fit)
         request = Request(
             solve=solve,
             target=target,
-            against=None if against is None else subject.variant(against),
+            against=None if against is None else loaded.variant(against),
             stochastic=stochastic,
-            among=subject.variants(pick) if stochastic else (),
+            among=loaded.variants(pick) if stochastic else (),
             steps=steps,
             threshold=threshold,
             horizon=horizon,
@@ -127,7 +127,7 @@ class ModelSpec:
             seed=seed,
             at=str(at).strip(),
         )
-        return analyze(subject, chosen, request, stored)
+        return analyze(loaded, chosen, request, stored)
 
     def _with_fit(
         self,
@@ -136,7 +136,7 @@ class ModelSpec:
         settings: Changes,
         data: Changes,
         fit: Fit | Results | str | Path | None,
-    ) -> tuple[Subject, Variant, StoredFit | None]:
+    ) -> tuple[LoadedSpec, Variant, StoredFit | None]:
         """A fit brings along its variant, and the parameters that were fixed for it."""
         if fit is None:
             return *self._one(variant, pick, settings, data), None
@@ -144,12 +144,12 @@ class ModelSpec:
 
         results = open_results(fit) if isinstance(fit, str | Path) else fit
         stored = results._stored if isinstance(results, Fit) else results.fit(variant, pick=pick)._stored
-        subject = self._subject.like(stored.subject).changed(data, settings)
+        loaded = self._loaded.like(stored.loaded).changed(data, settings)
         levels = stored.variant.levels
-        if subject.document.grid.factors.keys() != levels.keys():
-            cause = f"the fit is of `{stored.subject.document.name}`, whose grid is not that of `{self.name}`"
+        if loaded.document.grid.factors.keys() != levels.keys():
+            cause = f"the fit is of `{stored.loaded.document.name}`, whose grid is not that of `{self.name}`"
             raise fault(Code.NOT_COMPARABLE, cause, hint="Give the spec that was fitted.")
-        return subject, subject.variant(None, levels), stored
+        return loaded, loaded.variant(None, levels), stored
 
     def simulate(
         self,
@@ -170,8 +170,8 @@ class ModelSpec:
 
         require_positive(steps=steps, replicates=replicates)
         require_count(seed=seed)
-        subject, chosen = self._one(variant, pick, set, data)
-        simulation = simulate(subject, chosen, steps, prior, replicates or (100 if prior else 1), seed)
+        loaded, chosen = self._one(variant, pick, set, data)
+        simulation = simulate(loaded, chosen, steps, prior, replicates or (100 if prior else 1), seed)
         if out is not None:
             simulation.save(out, overwrite)
         return simulation
@@ -191,8 +191,8 @@ class ModelSpec:
 
         require_positive(particles=particles)
         require_count(seed=seed)
-        subject, chosen = self._one(variant, pick, set, data)
-        return loglik(subject.model(chosen), particles, seed)
+        loaded, chosen = self._one(variant, pick, set, data)
+        return loglik(loaded.model(chosen), particles, seed)
 
     def fit(
         self,
@@ -215,10 +215,10 @@ class ModelSpec:
         from modelspec.workflows.fit.unsaved import UnsavedFit
         from modelspec.workflows.sweep.planning import Plan
 
-        subject, chosen = self._one(variant, pick, set, data)
+        loaded, chosen = self._one(variant, pick, set, data)
         settings = settings_for(seed, jobs, progress, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
-        return Fit(UnsavedFit(subject, plan)) if out is None else _run(subject, plan, out).fit()
+        return Fit(UnsavedFit(loaded, plan)) if out is None else _run(loaded, plan, out).fit()
 
     def sweep(
         self,
@@ -247,7 +247,7 @@ class ModelSpec:
 
         require_positive(time_limit=time_limit)
         require_count(refits=refits)
-        subject, settings = self._subject.changed(data, set), settings_for(seed, jobs, progress, tuning)
+        loaded, settings = self._loaded.changed(data, set), settings_for(seed, jobs, progress, tuning)
         plan = Plan(
             Job(method, settings),
             self._several(variant, pick),
@@ -260,7 +260,7 @@ class ModelSpec:
             overwrite=overwrite,
             say=say or (lambda note: None),
         )
-        return _run(subject, plan, out)
+        return _run(loaded, plan, out)
 
     def profile(
         self,
@@ -284,10 +284,10 @@ class ModelSpec:
         settings = settings_for(seed, 1, progress, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
 
-    def _case(self, variant: Which, pick: Picks | None) -> Case:
-        from modelspec.report.context import Case
+    def _case(self, variant: Which, pick: Picks | None) -> ReportContext:
+        from modelspec.report.context import ReportContext
 
-        return Case.of_spec(self._subject, self._subject.variant(variant, pick))
+        return ReportContext.of_spec(self._loaded, self._loaded.variant(variant, pick))
 
     def report(self, file: str | Path, variant: Which = None, *, pick: Picks | None = None) -> Path:
         """Writes one self-contained HTML page of the analysis at `values`."""
@@ -309,7 +309,7 @@ class ModelSpec:
         return Gallery(self._case(variant, pick)).draw(name)
 
 
-def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
+def _run(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:
     import tempfile
 
     from modelspec.api.results import Results
@@ -324,9 +324,9 @@ def _run(subject: Subject, plan: Plan, out: str | Path | None) -> Results:
         if out is not None:
             Results(stored).report()
 
-    return Results(sweep(subject, plan, folder, finish), temporary)
+    return Results(sweep(loaded, plan, folder, finish), temporary)
 
 
 def load(spec: str | Path | Mapping[str, Any], *, data: Changes = None, set: Changes = None) -> ModelSpec:
     """Opens a spec file, a bundled spec by name, or a spec written as a dict."""
-    return ModelSpec(Subject.open(spec).changed(data, set))
+    return ModelSpec(LoadedSpec.open(spec).changed(data, set))

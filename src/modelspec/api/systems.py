@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.api.specs import ModelSpec
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.results.storage.folder import REPORT, writable_folder
-from modelspec.results.strict_json import plain, to_json
+from modelspec.results.strict_json import json_ready, to_json
 from modelspec.workflows import catalogue as catalogues
-from modelspec.workflows.catalogue import Entry, RunSpec
+from modelspec.workflows.catalogue import CatalogueEntry, RunSpec
 
 Record = dict[str, Any]
 INDEX, ANALYSES = "index.html", "analyses.json"
@@ -52,7 +52,7 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
     return own | ({"by": None} if "method" in given and given["method"] != run.method else {}) | given
 
 
-def _record(entry: Entry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record:
+def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record:
     began, about = time.monotonic(), entry.spec
     name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
     record: Record = {"entry": entry.name, "title": about.title, "source": about.source, "data": about.data}
@@ -61,33 +61,33 @@ def _record(entry: Entry, run: RunSpec, out: Path, options: Mapping[str, Any]) -
     say(f"== {record['folder']}")
     try:
         work = _analysed if run.method == "analyze" else _swept
-        record |= work(entry.subject(run), run, out / entry.name / name, run_options(run, options))
+        record |= work(entry.loaded(run), run, out / entry.name / name, run_options(run, options))
     except ModelspecError as error:
         record["error"] = str(error)
         say(str(error))
-    return dict(plain(record | {"seconds": time.monotonic() - began}))
+    return dict(json_ready(record | {"seconds": time.monotonic() - began}))
 
 
-def _analysed(subject: Subject, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
-    spec = ModelSpec(subject)
-    analyses = {v.number: spec.analyze(v.number).to_dict() for v in subject.variants(options["pick"])}
+def _analysed(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    spec = ModelSpec(loaded)
+    analyses = {v.number: spec.analyze(v.number).to_dict() for v in loaded.variants(options["pick"])}
     write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
     spec.report(folder / REPORT, next(iter(analyses)))
     published = []
     for figure in run.published:
-        number = subject.variant(figure.variant).number
+        number = loaded.variant(figure.variant).number
         published.append(catalogues.beside(figure, analyses.get(number) or spec.analyze(number).to_dict()))
     keys = ("variant", "lambda", "damping_ratio", "R0", "generation_time", "warnings")
     briefs = [{key: each[key] for key in keys} for each in analyses.values()]
     return {"kind": "analysis", "analyses": briefs, "published": published}
 
 
-def _swept(subject: Subject, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
-    results = ModelSpec(subject).sweep(out=folder, **options)
+def _swept(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    results = ModelSpec(loaded).sweep(out=folder, **options)
     rows, notes = results.to_dict()["ranking"], results.fit().notes
     published = []
     for figure in run.published:
-        if (number := subject.variant(figure.variant).number) in {row["variant"] for row in rows}:
+        if (number := loaded.variant(figure.variant).number) in {row["variant"] for row in rows}:
             fit = results.fit(number)
             found = fit.to_dict()
             known = figure.quantity in found or figure.quantity in found["parameters"] or fit.k is None

@@ -10,7 +10,7 @@ from modelspec import limits
 from modelspec.build.checks import check_model
 from modelspec.build.observations import observation
 from modelspec.build.parameters import require_whole
-from modelspec.build.scope import Options, Scope
+from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.library import Library
 from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
 from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
@@ -34,7 +34,7 @@ class Dynamics:
 Engine = Callable[[Scope, Faults], Dynamics]
 
 
-def build_model(spec: Spec, engine: Engine, library: Library, options: Options) -> Model:
+def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOptions) -> Model:
     scope, faults = Scope(spec, library, options), Faults()
     scope.declare_quantities(faults)
     dynamics = Dynamics()

@@ -66,7 +66,7 @@ def _after(part: Any, count: int) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class SpecEntry:
     """Stands for a part of a spec. Variants that write it alike, in the same place, get the same object."""
 
     words: list[str]  # all that may be names
@@ -135,8 +135,8 @@ class Frame:
                 self._tables[key] = BoundTable(name, entry, table, self.dimensions, self.clock, imputation)
         return self._tables[key]
 
-    def entry(self, tree: Tree) -> Entry:
-        return self.once((Entry, frozen(tree)), lambda: Entry(sorted(words_in(tree))))
+    def entry(self, tree: Tree) -> SpecEntry:
+        return self.once((SpecEntry, frozen(tree)), lambda: SpecEntry(sorted(words_in(tree))))
 
     def once(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """What `make` gave when some variant first asked for this key."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.build import engines
-from modelspec.build.scope import Options
+from modelspec.build.scope import BuildOptions
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, Place, fault, suggest
 from modelspec.model.cells import split_key
@@ -26,16 +26,16 @@ _SUFFIXES = (*FormSpec.model_fields, "time_effect", "innovation", "change", *_EN
 
 
 @dataclass
-class Subject:
+class LoadedSpec:
     document: Document
     library: Library = field(default_factory=Library)
     settings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def open(cls, source: str | Path | Mapping[str, Any]) -> Subject:
+    def open(cls, source: str | Path | Mapping[str, Any]) -> LoadedSpec:
         return cls(Document.read(source))
 
-    def changed(self, data: Mapping[str, Any] | None = None, settings: Mapping[str, Any] | None = None) -> Subject:
+    def changed(self, data: Mapping[str, Any] | None = None, settings: Mapping[str, Any] | None = None) -> LoadedSpec:
         """With other files or DataFrames for some tables, and some parameters fixed."""
         tables = self.declared("data")
         for name in data or {}:
@@ -47,9 +47,9 @@ class Subject:
                 raise fault(Code.OPTION, f"`{name}` cannot be set to {value}", hint="Give a finite number.")
         library = Library(self.library.replaced | dict(data)) if data else self.library
         fixed = {name: str(value) for name, value in (settings or {}).items()}
-        return Subject(self.document, library, self.settings | fixed)
+        return LoadedSpec(self.document, library, self.settings | fixed)
 
-    def like(self, fitted: Subject) -> Subject:
+    def like(self, fitted: LoadedSpec) -> LoadedSpec:
         """With the parameters that were fixed, and the tables that were replaced, for a fit."""
         tables = {name: source for name, source in fitted.library.replaced.items() if name not in self.library.replaced}
         return self.changed(tables, fitted.settings | self.settings)
@@ -80,7 +80,7 @@ class Subject:
         return self.document.grid.select(_as_lists(picks))
 
     def model(
-        self, variant: Variant, options: Options | None = None, spec: Spec | None = None, strict: bool = True
+        self, variant: Variant, options: BuildOptions | None = None, spec: Spec | None = None, strict: bool = True
     ) -> Model:
         """If `strict`, a setting that this variant has no use for is an error."""
         spec, faults = spec or self.document.spec(variant), Faults()
@@ -90,7 +90,7 @@ class Subject:
         place = Place("--set")
         settings = {Text(key, place): Text(value, place) for key, value in self.settings.items()}
         with faults.gather(self.document.place):
-            model = engines.build(spec, self.library, replace(options or Options(), settings=settings))
+            model = engines.build(spec, self.library, replace(options or BuildOptions(), settings=settings))
         faults.raise_any()
         if strict and (idle := sorted(settings.keys() - model.settings_used)):
             hint = suggest(base_name(idle[0]), model.parameters, "parameters")

@@ -17,7 +17,7 @@ from modelspec.data.clock import Clock
 from modelspec.data.codes import gap_codes
 from modelspec.errors import Code, Doubt, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
-from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, plain, take, total, where
+from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
     Axes,
@@ -75,7 +75,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
 def _zeros(scope: Scope, datum: Node) -> Constant:
     """Where the quantity is zero; or, if it is a logarithm, where the number behind it is."""
     zero, columns = evaluate(datum) == 0, [column for _, column in sources(scope.tables, datum)]
-    if _is_logarithm(plain()(datum)):
+    if _is_logarithm(without_names()(datum)):
         zero = np.isinf(evaluate(datum))
         if len(columns) == 1 and columns[0].axes == datum.axes:  # as in log(y + 1)
             zero = zero | (columns[0].values == 0)

@@ -9,10 +9,10 @@ from functools import partial
 from typing import TypeVar
 
 from modelspec import limits
-from modelspec.build.frame import Definition, Entry, Frame, Register
+from modelspec.build.frame import Definition, Frame, Register, SpecEntry
 from modelspec.build.parameters import apply_settings, assemble, is_matrix, square
 from modelspec.build.translate import Translator, Value
-from modelspec.build.variability import Form, rate_from_form
+from modelspec.build.variability import VariabilityForm, rate_from_form
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import CALENDAR_AXES, Clock
 from modelspec.data.dimensions import Dimension, check_name
@@ -35,7 +35,7 @@ Amend = Callable[["Scope", str, Node], Node]
 
 
 @dataclass(frozen=True)
-class Options:
+class BuildOptions:
     """What a call changes about a spec. `settings` maps `name` or `name[label]` to a formula."""
 
     settings: Mapping[Text, Text] = field(default_factory=dict)
@@ -57,7 +57,7 @@ def _head(name: str) -> str:
 
 
 class Scope(Register):
-    def __init__(self, spec: Spec, library: Library, options: Options) -> None:
+    def __init__(self, spec: Spec, library: Library, options: BuildOptions) -> None:
         super().__init__()
         self.spec, self.library, self.options = spec, library, options
         self.frame = Frame.of(spec, library, options.fitted_steps)
@@ -71,7 +71,7 @@ class Scope(Register):
             self._given.setdefault(_head(name), []).append(entries)
         self._declared: dict[str, tuple[Dimension, ...]] = {}
         self._makers: dict[str, Callable[[], Value]] = {}
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, SpecEntry] = {}
         self._table_entries = {str(name): self.frame.entry([name, table]) for name, table in spec.data.items()}
         self._meanings: dict[str, Hashable] = {}  # equal in two variants only if the name means the same in both
         self._failed: set[str] = set()
@@ -123,7 +123,9 @@ class Scope(Register):
         value: _T = self._definition(written, written.words, make, given).value
         return value
 
-    def _definition(self, entry: Entry, words: list[str], make: Callable[[], object], given: Hashable) -> Definition:
+    def _definition(
+        self, entry: SpecEntry, words: list[str], make: Callable[[], object], given: Hashable
+    ) -> Definition:
         meanings = {word: self._meanings.get(word) for word in words if word in self._makers or word in self._meanings}
         tables = {word: self._table_entries[word] for word in words if word in self._table_entries}
         mark = self.mark()
@@ -317,7 +319,7 @@ class Scope(Register):
         name = split_key(key)[0]
         dimensions = self._declared[name]
         if isinstance(value, FormSpec) and name not in self.settings:
-            node = rate_from_form(Form(self, name, dimensions, value))
+            node = rate_from_form(VariabilityForm(self, name, dimensions, value))
         elif name in self.settings:
             written = Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
             for setting, text in self.settings[name]:

@@ -15,7 +15,7 @@ from modelspec.data.dimensions import AXIS_VALUES, Dimension
 from modelspec.errors import Code, Faults, SpecError, fault, how_many, located, nearest
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
-from modelspec.formula.syntax import Call, Chain, Expression, Formula, Label, Name, Number, Pick
+from modelspec.formula.syntax import Call, Expression, Formula, Label, Name, Number, OperatorChain, Pick
 from modelspec.graph.algebra import equal, sqrt, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
@@ -69,7 +69,7 @@ class Translator:
             except SpecError:
                 with located(self.formula.at(tree)):
                     raise
-        if isinstance(tree, Chain):
+        if isinstance(tree, OperatorChain):
             return self.finite(self.chain(tree), tree)
         if isinstance(tree, Pick):
             return pick(self, tree)
@@ -111,7 +111,7 @@ class Translator:
             return constant(number)
         return value
 
-    def chain(self, tree: Chain) -> Value:
+    def chain(self, tree: OperatorChain) -> Value:
         if tree.operators[0] in ("==", "!=") and (test := self.label_test(*tree.operands)):
             return test if tree.operators[0] == "==" else 1 - test
         result, *rest = self.time_and_date(tree) or self.values(tree.operands)
@@ -123,7 +123,7 @@ class Translator:
                 result = self.shifted(result, operator, operand, tree)
         return result
 
-    def time_and_date(self, tree: Chain) -> list[Value] | None:
+    def time_and_date(self, tree: OperatorChain) -> list[Value] | None:
         """The operands of `time >= 1990-03`, in which the date is no subtraction."""
         is_time = [isinstance(part, Name) and part.text == "time" for part in tree.operands]
         if tree.operators[0] in _COMPARISONS and is_time.count(True) == 1:

@@ -15,7 +15,7 @@ from modelspec.build.observations import on_every_clock_axis, source_place, sour
 from modelspec.data.clock import CALENDAR_AXES
 from modelspec.errors import Code, Place, SpecError, fault
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import is_operation, plain, values_of
+from modelspec.graph.algebra import is_operation, values_of, without_names
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.loops import moving_nodes, run_loop
 from modelspec.graph.nodes import (
@@ -45,7 +45,7 @@ _ROUNDING = 1e-9
 
 def trial_run(model: Model, point: Point) -> Values | None:
     """The parameters and the states that each census sees; or None, if that would be slow."""
-    path, known = trajectory(model, plain()), dict(point)
+    path, known = trajectory(model, without_names()), dict(point)
     work = sum(loop.axis.size * 1_000 + cells(node.axes) for loop in path.loops for node in moving_nodes(loop))
     if work > _AFFORDABLE * (20 if _has_odd_data(model) else 1):
         return None
@@ -181,7 +181,7 @@ def impossible_observation(model: Model, known: Values) -> tuple[SpecError, bool
     """The earliest observation with no density, if there is one; and whether a datum seems to be to blame."""
     faulty = []
     for observation in model.observations:
-        finite = np.isfinite(evaluate_on(masked_density(observation, plain()), observation.axes, known))
+        finite = np.isfinite(evaluate_on(masked_density(observation, without_names()), observation.axes, known))
         if (bad := observation.counted & ~finite).any():
             faulty.append((observation, first_cell(bad, observation.axes)))
     if not faulty:

@@ -1,6 +1,6 @@
 """Variability forms: link(rate) = intercept + time part + space part.
 
-To add a form, write a function of a `Form`, enter it in TIME or SPACE, and add its name and keys to
+To add a form, write a function of a `VariabilityForm`, enter it in TIME or SPACE, and add its name and keys to
 `schema.FormSpec`.
 """
 
@@ -30,7 +30,7 @@ _INVERSE_LINKS: dict[str, Callable[[Node], Node]] = {
 
 
 @dataclass
-class Form:
+class VariabilityForm:
     """One rate's form. Its parameters are arrays on `dimensions`, the axes written after the rate's name."""
 
     scope: Scope
@@ -88,16 +88,16 @@ class Form:
         return found
 
 
-def _intercept(form: Form, *by: str) -> Node:
+def _intercept(form: VariabilityForm, *by: str) -> Node:
     return form.parameter("intercept", [form.clock_dimension(name) for name in by])
 
 
-def _random_walk(form: Form) -> Node:
+def _random_walk(form: VariabilityForm) -> Node:
     steps = form.deviations("innovation", "time_sd", [form.periods], first="0")
     return recurrence(1, steps, form.periods.axis)
 
 
-def _ar1(form: Form) -> Node:
+def _ar1(form: VariabilityForm) -> Node:
     """d[t] = rho d[t-1] + e[t], with d[0] drawn from the stationary distribution."""
     axis, rho = form.periods.axis, form.parameter("rho")
     shocks = form.deviations("innovation", "time_sd", [form.periods])
@@ -105,7 +105,7 @@ def _ar1(form: Form) -> Node:
 
 
 # Each gives the intercept plus the time part.
-TIME: dict[str, Callable[[Form], Node]] = {
+TIME: dict[str, Callable[[VariabilityForm], Node]] = {
     "constant": _intercept,
     "yearly": lambda f: _intercept(f, "year"),
     "monthly": lambda f: _intercept(f, "month"),
@@ -117,7 +117,7 @@ TIME: dict[str, Callable[[Form], Node]] = {
     "ar1": lambda f: _intercept(f) + _ar1(f),
 }
 
-SPACE: dict[str, Callable[[Form], Node]] = {
+SPACE: dict[str, Callable[[VariabilityForm], Node]] = {
     "constant": lambda f: ZERO,
     "gradient": lambda f: f.parameter("slope") * f.along,
     "unimodal": lambda f: f.parameter("curvature") * (f.along - f.parameter("centre")) ** 2,
@@ -126,7 +126,7 @@ SPACE: dict[str, Callable[[Form], Node]] = {
 }
 
 
-def rate_from_form(form: Form) -> Node:
+def rate_from_form(form: VariabilityForm) -> Node:
     parts, faults = [], Faults()
     for part in (TIME[form.spec.time], SPACE[form.spec.space]):
         with faults.gather():

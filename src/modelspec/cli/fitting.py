@@ -146,7 +146,7 @@ def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, optio
     entry = find_entry(spec, catalogue)
     run = entry and next((run for run in entry.spec.runs if run.method != "analyze"), None)
     if entry and run:
-        return ModelSpec(entry.subject(run)).sweep(out=out, **run_options(run, options)).to_dict()
+        return ModelSpec(entry.loaded(run)).sweep(out=out, **run_options(run, options)).to_dict()
     return load(spec).sweep(out=out, **options).to_dict()
 
 

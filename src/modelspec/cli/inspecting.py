@@ -71,14 +71,14 @@ def grid(
     json: o.Json = False,
 ) -> None:
     """List a spec's variants."""
-    from modelspec.build.loaded_spec import Subject
+    from modelspec.build.loaded_spec import LoadedSpec
     from modelspec.results.ranking import factor_column
 
-    subject = Subject.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
-    chosen = subject.variants(o.picks(pick)) if variant is None else [subject.variant(variant, o.picks(pick))]
+    loaded = LoadedSpec.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
+    chosen = loaded.variants(o.picks(pick)) if variant is None else [loaded.variant(variant, o.picks(pick))]
     rows = [{"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()} for v in chosen]
     if json:
-        screen.as_json({"factors": subject.document.grid.factors, "variants": rows})
+        screen.as_json({"factors": loaded.document.grid.factors, "variants": rows})
     else:
         screen.table(rows)
 

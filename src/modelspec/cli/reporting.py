@@ -14,7 +14,7 @@ from modelspec.cli import screen
 from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
-    from modelspec.report.context import Case
+    from modelspec.report.context import ReportContext
 
 
 def report(
@@ -72,10 +72,10 @@ def report(
 
 def _open(
     source: str, variant: str | None, picks: dict[str, list[str]], settings: dict[str, str], data: dict[str, str]
-) -> tuple[Case, Path]:
+) -> tuple[ReportContext, Path]:
     """What to report, and where its page goes by default."""
-    from modelspec.build.loaded_spec import Subject
-    from modelspec.report.context import Case
+    from modelspec.build.loaded_spec import LoadedSpec
+    from modelspec.report.context import ReportContext
     from modelspec.results.storage.folder import MANIFEST, REPORT
     from modelspec.results.storage.stored import StoredResults
     from modelspec.spec.document import bundled_specs, is_file
@@ -83,13 +83,13 @@ def _open(
     path = Path(source)
     is_spec = is_file(path) or path.suffix in (".yaml", ".yml") or source in bundled_specs()
     if is_spec and not is_file(path / MANIFEST):
-        subject = Subject.open(source).changed(data, settings)
+        loaded = LoadedSpec.open(source).changed(data, settings)
         stem = re.sub(r"[^\w-]+", "-", path.stem).strip("-") or "report"
-        return Case.of_spec(subject, subject.variant(variant, picks)), Path(f"{stem}.html")
+        return ReportContext.of_spec(loaded, loaded.variant(variant, picks)), Path(f"{stem}.html")
     results = StoredResults(path)
     if settings or data:
         raise fault(Code.OPTION, "`--set` and `--data` cannot change a fit that is done", hint="Give them to `fit`.")
-    return Case.of_fit(results.fit(variant, picks), results), path / REPORT
+    return ReportContext.of_fit(results.fit(variant, picks), results), path / REPORT
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"report": report}

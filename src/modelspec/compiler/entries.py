@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from modelspec.compiler.kernels import Kernel, Weld
+from modelspec.compiler.kernels import FusedLoop, Kernel
 
 _SLOTS = "%result = alloca ptr\n%raised = alloca ptr"
 
@@ -79,11 +79,11 @@ def _for_each_row(symbol: str, inner: str, signature: str, attributes: Sequence[
         !0 = distinct !{{!0, !{{!"llvm.loop.unroll.disable"}}, !{{!"llvm.loop.isvectorized", i32 1}}}}"""
 
 
-def of_weld(symbol: str, weld: Weld, names: Mapping[Kernel, str], attributes: Sequence[str]) -> str:
+def of_fused_loop(symbol: str, fused: FusedLoop, names: Mapping[Kernel, str], attributes: Sequence[str]) -> str:
     """The whole loop. That no two of its arrays overlap lets values pass between kernels in registers."""
-    lines = [f"%first = mul i64 %t, {weld.columns}", "%row = getelementptr i64, ptr %a1, i64 %first"]
-    lines += [_read(f"column{j}", "row", j) for j in range(weld.columns)]
-    for i, (kernel, length, pointers) in enumerate(weld.calls):
+    lines = [f"%first = mul i64 %t, {fused.columns}", "%row = getelementptr i64, ptr %a1, i64 %first"]
+    lines += [_read(f"column{j}", "row", j) for j in range(fused.columns)]
+    for i, (kernel, length, pointers) in enumerate(fused.calls):
         for j, (array, shift, stride, column) in enumerate(pointers):
             moved = f"mul nsw i64 %t, {stride}" if column is None else f"add i64 %column{column}, 0"
             lines.append(f"%moved{i}.{j} = {moved}")
@@ -91,7 +91,7 @@ def of_weld(symbol: str, weld: Weld, names: Mapping[Kernel, str], attributes: Se
             lines.append(f"%at{i}.{j} = getelementptr double, ptr %now{i}.{j}, i64 {shift}")
         lines.append(_call(names[kernel], [f"i64 {length}", *(f"ptr %at{i}.{j}" for j in range(len(pointers)))]))
     arguments = [
-        each.replace("ptr", "ptr noalias") for each in ("ptr %result", "ptr %raised", *_numbered(weld.signature))
+        each.replace("ptr", "ptr noalias") for each in ("ptr %result", "ptr %raised", *_numbered(fused.signature))
     ]
     step = "\n".join(lines)
     loop = f"""
@@ -108,4 +108,4 @@ def of_weld(symbol: str, weld: Weld, names: Mapping[Kernel, str], attributes: Se
             ret i32 0
         }}"""
     declared = "".join(_declared(name, kernel.signature) for kernel, name in names.items())
-    return declared + loop + _for_each_row(symbol, "steps", weld.signature, ())
+    return declared + loop + _for_each_row(symbol, "steps", fused.signature, ())

@@ -47,7 +47,7 @@ class Handwritten(NamedTuple):
     direct: bool = False
 
 
-class Place(NamedTuple):
+class LoopPointer(NamedTuple):
     """A pointer at step t of a weld: its array's, plus `shift`, plus stride t or else an entry of its table."""
 
     array: int
@@ -56,19 +56,19 @@ class Place(NamedTuple):
     column: int | None
 
 
-class Weld(NamedTuple):
-    """A loop over the same few calls: each a kernel, its length and its pointers. See `welding`.
+class FusedLoop(NamedTuple):
+    """A loop over the same few calls: each a kernel, its length and its pointers. See `fusing`.
 
     It takes the number of steps, a table with a row of `columns` for each, and its arrays.
     """
 
     arrays: int
     columns: int
-    calls: tuple[tuple[Kernel, int, tuple[Place, ...]], ...]
+    calls: tuple[tuple[Kernel, int, tuple[LoopPointer, ...]], ...]
 
     @property
     def signature(self) -> str:
         return "il" + "p" * self.arrays
 
 
-Native = Kernel | Handwritten | Weld
+Native = Kernel | Handwritten | FusedLoop

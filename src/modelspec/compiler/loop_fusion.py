@@ -12,17 +12,17 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from modelspec.compiler.kernels import Kernel, Place, Weld
+from modelspec.compiler.kernels import FusedLoop, Kernel, LoopPointer
 from modelspec.compiler.lowering import Equation
 from modelspec.compiler.tape import Instruction
 from modelspec.graph.nodes import Integers, cells
 
-WORTH_WELDING = 2e7  # calls in all, which take about as long as a weld does to compile
+WORTH_FUSING = 2e7  # calls in all, which take about as long as a weld does to compile
 _LONGEST = 128  # cells in one call; beyond this the call itself hardly counts
 _MOST_OPERATIONS = 600
 
 
-def can_weld(step: Sequence[Equation]) -> bool:
+def can_fuse(step: Sequence[Equation]) -> bool:
     operations = 0
     for equation in step:
         kernel, length = equation.kernel, cells(equation.inner)
@@ -32,19 +32,19 @@ def can_weld(step: Sequence[Equation]) -> bool:
     return operations <= _MOST_OPERATIONS
 
 
-def welded(step: Sequence[Instruction], steps: int, reverse: bool) -> Instruction:
+def fused_loop(step: Sequence[Instruction], steps: int, reverse: bool) -> Instruction:
     """One instruction for the whole loop."""
     origins: dict[Hashable, int] = {}  # where each array is first used
     columns: dict[bytes, Integers] = {}
 
-    def place(array: Hashable, starts: int | Integers) -> Place:
+    def place(array: Hashable, starts: int | Integers) -> LoopPointer:
         in_turn = np.broadcast_to(starts, steps)[:: -1 if reverse else 1]
         shift, moved = int(in_turn[0]) - origins.setdefault(array, int(in_turn[0])), in_turn - in_turn[0]
         number, stride = list(origins).index(array), int(moved[min(1, steps - 1)])
         if (moved == stride * np.arange(steps)).all():
-            return Place(number, shift, stride, None)
+            return LoopPointer(number, shift, stride, None)
         columns[moved.tobytes()] = moved
-        return Place(number, shift, 0, list(columns).index(moved.tobytes()))
+        return LoopPointer(number, shift, 0, list(columns).index(moved.tobytes()))
 
     calls = []
     for instruction in step:
@@ -56,4 +56,4 @@ def welded(step: Sequence[Instruction], steps: int, reverse: bool) -> Instructio
             calls.append((instruction.native, int(length), shifted))
     table = np.ascontiguousarray(np.transpose(list(columns.values())), dtype=np.int64)
     arguments, one_row = [steps, table.ctypes.data // 8, *origins.values()], np.zeros((1, 1 + len(origins)), np.int64)
-    return Instruction(Weld(len(origins), len(columns), tuple(calls)), arguments, one_row, lists=[table])
+    return Instruction(FusedLoop(len(origins), len(columns), tuple(calls)), arguments, one_row, lists=[table])

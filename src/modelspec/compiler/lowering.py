@@ -20,7 +20,7 @@ from modelspec.compiler.addressing import (
     rows_of,
 )
 from modelspec.compiler.kernels import LISTED, RUN, Argument, Handwritten, Kernel, Native, Statement
-from modelspec.compiler.schedule import Step, product_axes
+from modelspec.compiler.schedule import Operation, product_axes
 from modelspec.compiler.tape import Instruction
 from modelspec.graph.algebra import core_of
 from modelspec.graph.nodes import Apply, Axes, Axis, Index, Integers, Literal, Node, Routine, Sum, Take, cells
@@ -38,7 +38,7 @@ ROUTINES = {
 class Context:
     """`place` gives a stored node's array and frame; `spare` makes an array that no node owns.
 
-    A loop may be `welding` its calls into one, or be run whole for each cell of `apart` in turn.
+    A loop may be `fusing` its calls into one, or be run whole for each cell of `apart` in turn.
     """
 
     stored: Set[Node]
@@ -46,7 +46,7 @@ class Context:
     spare: Callable[[Axes], Storage]
     loop: Axis | None
     steps: Integers | None
-    welding: bool = False
+    fusing: bool = False
     apart: Axis | None = None
 
 
@@ -56,7 +56,7 @@ def set_to(value: float, start: int | Integers, length: int, array: Hashable = N
 
 
 class Lowered(ABC):
-    def __init__(self, step: Step, context: Context) -> None:
+    def __init__(self, step: Operation, context: Context) -> None:
         self.step, self.context = step, context
         self.ranges = tuple(axis for axis in step.ranges if axis != context.loop)
         self.computes = step.target is step.node and not step.frame
@@ -126,7 +126,7 @@ def _at(by_step: Integers | int, steps: Integers | None) -> Integers | int:
 class Equation(Lowered):
     """Arithmetic, perhaps summed: a generated kernel."""
 
-    def __init__(self, step: Step, context: Context) -> None:
+    def __init__(self, step: Operation, context: Context) -> None:
         super().__init__(step, context)
         self.operands: list[Node] = []
         self._statements: list[Statement] = []
@@ -135,7 +135,7 @@ class Equation(Lowered):
         result = self._argument(step.node.args[0] if summed else step.node)
         addresses = [self.target, *self.reads]
         self.inner = inner_axes(addresses, tuple(axis for axis in self.ranges if axis != context.apart))
-        if context.welding and any(access(address, self.inner) == LISTED for address in addresses):
+        if context.fusing and any(access(address, self.inner) == LISTED for address in addresses):
             self.inner = ()  # a weld knows each cell's place, and needs no list of them
         target, *operands = how = [access(address, self.inner) for address in addresses]
         self.rows = self.lay_out(addresses, self.inner, [each == LISTED for each in how])
@@ -178,7 +178,7 @@ class Equation(Lowered):
 class Product(Lowered):
     """A matrix product, or a stack of them."""
 
-    def __init__(self, step: Step, context: Context, axes: tuple[Axis | None, Axis, Axis | None]) -> None:
+    def __init__(self, step: Operation, context: Context, axes: tuple[Axis | None, Axis, Axis | None]) -> None:
         super().__init__(step, context)
         assert isinstance(step.node, Sum)
         rows, inner, columns = axes
@@ -216,10 +216,10 @@ class Product(Lowered):
         return calls
 
 
-class Call(Lowered):
+class RoutineCall(Lowered):
     """A handwritten routine, once for each row of the axes outside its core."""
 
-    def __init__(self, step: Step, context: Context) -> None:
+    def __init__(self, step: Operation, context: Context) -> None:
         super().__init__(step, context)
         assert isinstance(step.node, Routine)
         self.node = node = step.node
@@ -251,10 +251,10 @@ class Call(Lowered):
         return self._call("_backward", [(self.rows[0], True), *of_args])
 
 
-def lower(step: Step, context: Context) -> Lowered:
+def lower(step: Operation, context: Context) -> Lowered:
     if step.target is step.node and not step.frame:
         if isinstance(step.node, Routine):
-            return Call(step, context)
+            return RoutineCall(step, context)
         axes = (
             product_axes(step.node, context.loop)
             if step.node.args and step.node.args[0] not in context.stored

@@ -11,10 +11,10 @@ import llvmlite.binding as llvm
 from numba import types
 
 from modelspec.compiler import entries
-from modelspec.compiler.kernels import Handwritten, Kernel, Native, Weld
+from modelspec.compiler.kernels import FusedLoop, Handwritten, Kernel, Native
 from modelspec.compiler.native import elementary, remainders, special, tails
 from modelspec.compiler.native.intrinsics import masked_vectors
-from modelspec.compiler.translation import Options, Translation, translated
+from modelspec.compiler.translation import CompileOptions, Translation, translated
 
 _TYPES = {"i": types.int64, "p": types.CPointer(types.float64), "l": types.CPointer(types.int64)}
 _FROM_THE_C_LIBRARY = re.compile(r"llvm\..*|mem(set|cpy|move)")
@@ -23,10 +23,10 @@ _BRANCHING = {"floor", "equal", "less", "less_equal", "sign"}
 
 def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     """Object code that defines the C function `symbol`."""
-    if isinstance(native, Weld):
+    if isinstance(native, FusedLoop):
         parts = {kernel: _generated(kernel) for kernel, _, _ in native.calls}
         names = {kernel: part.name for kernel, part in parts.items()}
-        module = _linked(entries.of_weld(symbol, native, names, masked_vectors()), list(parts.values()), machine)
+        module = _linked(entries.of_fused_loop(symbol, native, names, masked_vectors()), list(parts.values()), machine)
     elif isinstance(native, Kernel):
         part = _generated(native)
         module = _linked(entries.on_tape(symbol, part.name, native.signature, masked_vectors()), [part], machine)
@@ -37,7 +37,7 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
         if not value.is_declaration and value.name != symbol:
             value.linkage = llvm.Linkage.internal
     _optimise(module, machine, level=2, vectorise=True)
-    if isinstance(native, Weld):
+    if isinstance(native, FusedLoop):
         # Asking for small code masked the loops. Their lengths are known, so now they and their masks can go.
         module = llvm.parse_assembly(str(module).replace(" optsize ", " "))
         _optimise(module, machine, level=3, vectorise=False)
@@ -62,7 +62,7 @@ def _generated(kernel: Kernel) -> Translation:
     # Full fastmath would drop the tests for NaN and infinity. Where a last digit can decide a branch, less still.
     exact = any(operation in _BRANCHING for operation, _ in kernel.statements)
     liberties = frozenset(["contract", "reassoc"] if exact else ["contract", "reassoc", "arcp"])
-    options = Options(liberties, inlined=True, unaliased=not kernel.overlapping)
+    options = CompileOptions(liberties, inlined=True, unaliased=not kernel.overlapping)
     return translated(namespace["kernel"], tuple(map(_TYPES.get, kernel.signature)), options)
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.compiler.addressing import Storage
-from modelspec.compiler.loop_fusion import WORTH_WELDING, can_weld, welded
-from modelspec.compiler.lowering import Call, Context, Equation, Lowered, lower, set_to
-from modelspec.compiler.schedule import Block, Schedule
+from modelspec.compiler.loop_fusion import WORTH_FUSING, can_fuse, fused_loop
+from modelspec.compiler.lowering import Context, Equation, Lowered, RoutineCall, lower, set_to
+from modelspec.compiler.schedule import OperationGroup, Schedule
 from modelspec.compiler.tape import Instruction, Tape
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Array, Axes, Loop, Mask, Node, Variable, cells, shape
@@ -45,7 +45,7 @@ class Program:
         self._choose_frames(differentiable)
         self._allocate(differentiable)
 
-    def _lower(self, block: Block, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
+    def _lower(self, block: OperationGroup, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
         steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
         apart = None if differentiable else self.schedule.axis_to_take_apart(block)
         axis = block.loop.axis if block.loop else None
@@ -56,11 +56,11 @@ class Program:
             if all(step.outer[:1] == (apart,) for step in lowered):
                 return in_turn, lowered
         lowered = [lower(step, context) for step in block.steps]
-        if steps is not None and runs * len(steps) * sum(cells(step.outer) for step in lowered) >= WORTH_WELDING:
-            welding = replace(context, welding=True)
-            equations = [Equation(step.step, welding) for step in lowered if isinstance(step, Equation)]
-            if len(equations) == len(lowered) and can_weld(equations):
-                return welding, list(equations)
+        if steps is not None and runs * len(steps) * sum(cells(step.outer) for step in lowered) >= WORTH_FUSING:
+            fusing = replace(context, fusing=True)
+            equations = [Equation(step.step, fusing) for step in lowered if isinstance(step, Equation)]
+            if len(equations) == len(lowered) and can_fuse(equations):
+                return fusing, list(equations)
         return context, lowered
 
     def _place(self, node: Node) -> tuple[Storage, int]:
@@ -118,7 +118,9 @@ class Program:
 
     def scratch(self, routine: Node) -> Array:
         """What a routine has left in its scratch space, with a row for each cell outside its core."""
-        found = next(s.scratch for _, steps in self._blocks for s in steps if isinstance(s, Call) and s.node is routine)
+        found = next(
+            s.scratch for _, steps in self._blocks for s in steps if isinstance(s, RoutineCall) and s.node is routine
+        )
         return self.workspace[found.start :][: found.size()].reshape(shape(found.axes))
 
     def forward(
@@ -153,7 +155,7 @@ class Program:
         for context, lowered in reversed(self._blocks):
             used = [step for step in reversed(lowered) if step.step.target in active]
             passing = dict.fromkeys(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
-            cleared = list(map(_clear_one, passing)) if context.welding else _clear(passing)
+            cleared = list(map(_clear_one, passing)) if context.fusing else _clear(passing)
             tapes.append(_tape(cleared + [i for step in used for i in step.backward(active)], context, reverse=True))
         return Tape.join(*tapes)
 
@@ -173,8 +175,8 @@ class Program:
 
 
 def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> Tape:
-    if context.welding and context.steps is not None and calls:
-        return Tape.of([welded(calls, len(context.steps), reverse)])
+    if context.fusing and context.steps is not None and calls:
+        return Tape.of([fused_loop(calls, len(context.steps), reverse)])
     if context.apart:
         parts = context.apart.size
         return Tape.join(*(Tape.of([call.part(i, parts) for call in calls], context.steps) for i in range(parts)))

@@ -41,7 +41,7 @@ _LEAST_FOR_BLAS = 400  # multiplications in one product
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Operation:
     """Computes `node` over `ranges` into the array of `target`. `frame` shifts it along its loop's axis."""
 
     node: Node
@@ -51,11 +51,11 @@ class Step:
 
 
 @dataclass
-class Block:
+class OperationGroup:
     """Steps that run once or, with a loop, at each of these `positions` along its axis."""
 
     loop: Loop | None
-    steps: list[Step]
+    steps: list[Operation]
     positions: range | None = None
 
 
@@ -118,7 +118,7 @@ class Schedule:
                 return found
             found |= new
 
-    def axis_to_take_apart(self, block: Block) -> Axis | None:
+    def axis_to_take_apart(self, block: OperationGroup) -> Axis | None:
         """An axis, such as sites, whose cells never meet in a loop, and are each large enough to fill the cache."""
         if block.loop is None or not block.steps:
             return None
@@ -188,26 +188,28 @@ class Schedule:
                     found.setdefault(node, carry.variable)
         return found
 
-    def _blocks(self) -> list[Block]:
-        blocks: list[Block] = []
+    def _blocks(self) -> list[OperationGroup]:
+        blocks: list[OperationGroup] = []
         done: set[Node] = set()
 
-        def steps(roots: Iterable[Node], loop: Loop | None) -> list[Step]:
+        def steps(roots: Iterable[Node], loop: Loop | None) -> list[Operation]:
             nodes = [n for n in in_order(roots, is_constant) if n in self.stored and self.loop_of.get(n) is loop]
             fresh = [node for node in nodes if node not in done]
             done.update(fresh)
-            return [Step(node, node, node.ranges if isinstance(node, Sum) else node.axes) for node in fresh]
+            return [Operation(node, node, node.ranges if isinstance(node, Sum) else node.axes) for node in fresh]
 
         for loop, carries in self.loops:
             ends = [node for carry in carries for node in (carry.initial, carry.next)]
-            starts = [Step(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
+            starts = [Operation(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
             copies = [_copy(carry) for carry in carries if carry.variable not in self.in_place.values()]
-            blocks += [Block(None, steps(ends, None) + starts)]
+            blocks += [OperationGroup(None, steps(ends, None) + starts)]
             inside, count = steps(ends, loop), loop.axis.size if loop.steps is None else loop.steps
-            blocks += [Block(loop, inside + copies, range(count))]
+            blocks += [OperationGroup(loop, inside + copies, range(count))]
             if loop.read_at_end and count < loop.axis.size and (shared := self._shared(loop)):
-                blocks += [Block(loop, [step for step in inside if step.node in shared], range(count, count + 1))]
-        return [*blocks, Block(None, steps(self.outputs, None))]
+                blocks += [
+                    OperationGroup(loop, [step for step in inside if step.node in shared], range(count, count + 1))
+                ]
+        return [*blocks, OperationGroup(None, steps(self.outputs, None))]
 
     def _shared(self, loop: Loop) -> set[Node]:
         """What a loop computes that is also needed outside it, such as a catch that is both removed and observed."""
@@ -225,8 +227,8 @@ def _terms_of_sums(outputs: Iterable[Node]) -> set[Node]:
     return {node for node in in_order(outputs, is_term) if isinstance(node, Apply)}
 
 
-def _copy(carry: Carry) -> Step:
-    return Step(carry.next, carry.variable, carry.variable.axes, frame=1)
+def _copy(carry: Carry) -> Operation:
+    return Operation(carry.next, carry.variable, carry.variable.axes, frame=1)
 
 
 def _is_renamed_result(node: Node) -> bool:

@@ -36,7 +36,7 @@ _PASSES = (
 
 
 @dataclass(frozen=True)
-class Options:
+class CompileOptions:
     """`liberties` are LLVM's fast-math flags. An `unaliased` function never writes where another argument points."""
 
     liberties: Set[str]
@@ -84,7 +84,7 @@ class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 @cache
-def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Translation:
+def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: CompileOptions) -> Translation:
     flags, library = compiler.Flags(), _Collector()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.nrt, flags.error_model, flags.fastmath = False, "numpy", FastMathOptions(set(options.liberties))
@@ -95,7 +95,7 @@ def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options
     return Translation(result.fndesc.mangled_name, library.modules, result)
 
 
-def as_intrinsic(function: Callable[..., Any], options: Options) -> Any:
+def as_intrinsic(function: Callable[..., Any], options: CompileOptions) -> Any:
     """`function`, in a form that translated code can call. Python cannot."""
 
     def translation(*arguments: Any) -> Translation:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelspec import limits
-from modelspec.data.cells import Column, Content, Row, Sheet, encode, quoted, trim
+from modelspec.data.cells import Content, Row, Sheet, TextColumn, encode, quoted, trim
 from modelspec.data.delimited import delimiter_hint
 from modelspec.data.header import filled, is_word
 from modelspec.data.numbers import is_spreadsheet_error, label_key
@@ -32,7 +32,7 @@ _TOTAL = re.compile(r"(?:grand |sub-?)?totals?\b.{0,30}|.{1,30} total|sum:?|summ
 class _Body:
     sheet: Sheet
     headers: list[str]
-    columns: list[Column]
+    columns: list[TextColumn]
     lines: NDArray[np.int64]
     lengths: NDArray[np.int64]  # cells in the row as written; past the header, up to the last filled one
     kept: NDArray[np.bool_]
@@ -102,7 +102,7 @@ def _gather(sheet: Sheet, headers: list[str]) -> _Body:
         padded = (c if len(c) == width else [*c[:width], *[""] * (width - len(c))] for _, c in chunk)
         for cells, known, parts in zip(zip(*padded), seen, codes):
             parts.append(encode(cells, known))
-    columns = [Column(np.concatenate(c), list(known)).cleaned(sheet.clean) for c, known in zip(codes, seen)]
+    columns = [TextColumn(np.concatenate(c), list(known)).cleaned(sheet.clean) for c, known in zip(codes, seen)]
     return _Body(sheet, headers, columns, np.concatenate(lines), np.concatenate(lengths), np.ones(count, bool))
 
 

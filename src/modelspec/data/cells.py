@@ -34,7 +34,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
 
 
-class Stored(str):
+class StoredCell(str):
     """A number that its source held as a number, so that its point is beyond doubt a decimal point."""
 
     __slots__ = ()
@@ -71,7 +71,7 @@ class Sheet:
         return cell
 
 
-class Column(NamedTuple):
+class TextColumn(NamedTuple):
     """Each distinct text is held, and later parsed, once. Row i holds `texts[codes[i]]`."""
 
     codes: NDArray[np.int32]
@@ -84,26 +84,26 @@ class Column(NamedTuple):
         """The rows whose text passes `test`."""
         return np.array([bool(test(text)) for text in self.texts], dtype=bool)[self.codes]
 
-    def take(self, rows: NDArray[np.bool_]) -> Column:
+    def take(self, rows: NDArray[np.bool_]) -> TextColumn:
         """Only these rows, with only their texts, in order of first appearance."""
         used, first, codes = np.unique(self.codes[rows], return_index=True, return_inverse=True)
         order = np.argsort(first)
-        return Column(np.argsort(order).astype(np.int32)[codes], [self.texts[i] for i in used[order].tolist()])
+        return TextColumn(np.argsort(order).astype(np.int32)[codes], [self.texts[i] for i in used[order].tolist()])
 
-    def cleaned(self, clean: Callable[[str], str]) -> Column:
+    def cleaned(self, clean: Callable[[str], str]) -> TextColumn:
         """With `clean` applied to every text, merging those that become the same."""
         texts = list(map(clean, self.texts))
         if texts == self.texts:
             return self
         merged = column_of(texts)
-        return Column(merged.codes[self.codes], merged.texts)
+        return TextColumn(merged.codes[self.codes], merged.texts)
 
 
 class Content(NamedTuple):
     """A table's headers and columns, and the line of each row."""
 
     headers: list[str]
-    columns: list[Column]
+    columns: list[TextColumn]
     lines: NDArray[np.int64]
 
 
@@ -120,13 +120,13 @@ def encode(cells: Sequence[str], seen: dict[str, int]) -> NDArray[np.int32]:
     return np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.int32)
 
 
-def column_of(cells: Sequence[str]) -> Column:
+def column_of(cells: Sequence[str]) -> TextColumn:
     seen: dict[str, int] = {}
-    return Column(encode(cells, seen), list(seen))
+    return TextColumn(encode(cells, seen), list(seen))
 
 
 def trim(text: str) -> str:
-    if isinstance(text, Stored):
+    if isinstance(text, StoredCell):
         return text
     text = text.strip()
     if text.isascii():
@@ -147,7 +147,7 @@ def cell_text(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
     if isinstance(value, float | np.floating):
-        return "" if value != value else Stored(str(value).removesuffix(".0"))
+        return "" if value != value else StoredCell(str(value).removesuffix(".0"))
     return "" if value is None else str(value).removesuffix(" 00:00:00")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from modelspec import limits
-from modelspec.data.cells import Column, Content, cell_text, column_of, trim
+from modelspec.data.cells import Content, TextColumn, cell_text, column_of, trim
 from modelspec.errors import Code, Place, fault
 
 
@@ -42,6 +42,6 @@ def _header(name: object) -> str:
     return " ".join(filter(None, (trim(cell_text(part)) for part in parts)))
 
 
-def _column(values: Any) -> Column:
+def _column(values: Any) -> TextColumn:
     cells = values.to_numpy() if values.dtype == np.float32 else values.tolist()  # float32 0.1 stays 0.1
     return column_of(["" if absent else cell_text(v) for v, absent in zip(cells, values.isna())]).cleaned(trim)

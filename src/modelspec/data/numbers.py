@@ -16,7 +16,7 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from modelspec.data.cells import BadCell, Mark, ReadOptions, Stored, add_key, is_missing, quoted
+from modelspec.data.cells import BadCell, Mark, ReadOptions, StoredCell, add_key, is_missing, quoted
 from modelspec.data.codes import RECALCULATE, hint_for_text
 from modelspec.errors import Code
 
@@ -83,7 +83,7 @@ def marks_shown(texts: Iterable[str]) -> dict[Mark, str]:
     """Each decimal mark that some text needs, with the first such text."""
     shown: dict[Mark, str] = {}
     for text in texts:
-        if ("," in text or ("." in text and "." not in shown)) and not isinstance(text, Stored):
+        if ("," in text or ("." in text and "." not in shown)) and not isinstance(text, StoredCell):
             fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(plain(text))]
             if len(fitting) == 1:
                 shown.setdefault(fitting[0], text)
@@ -109,7 +109,7 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None, elsewhere: Callab
         raise BadCell(second, Code.NOT_A_NUMBER, problem, "Write all the numbers with the same mark.")
     if shown:
         return next(iter(shown))
-    doubtful = [t for t in texts if not isinstance(t, Stored) and _TWO_READINGS.fullmatch(plain(t))]
+    doubtful = [t for t in texts if not isinstance(t, StoredCell) and _TWO_READINGS.fullmatch(plain(t))]
     if not doubtful:
         return "."
     marks = elsewhere()
@@ -131,7 +131,7 @@ def _look_grouped(texts: Sequence[str], doubtful: Sequence[str]) -> bool:
 
 def _number(text: str, mark: Mark) -> float:
     spelt = plain(text)
-    if isinstance(text, Stored):
+    if isinstance(text, StoredCell):
         value = float(text)
     elif _SPELLINGS[mark].fullmatch(spelt):
         value = float(spelt.translate(_TO_PYTHON[mark]))

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelspec.data.body import read_body
-from modelspec.data.cells import BadCell, Column, Content, Mark, ReadOptions, add_key, is_missing, quoted
+from modelspec.data.cells import BadCell, Content, Mark, ReadOptions, TextColumn, add_key, is_missing, quoted
 from modelspec.data.dates import has_short_year, parse_dates
 from modelspec.data.header import is_word, take_header
 from modelspec.data.numbers import is_value, label_key, marks_shown, parse_numbers
@@ -93,7 +93,7 @@ class Table:
                 return matches[0]
         return None
 
-    def column_at(self, position: int) -> Column:
+    def column_at(self, position: int) -> TextColumn:
         """The cells under one of `columns`, even if its header is repeated."""
         return self._content.columns[position]
 
@@ -155,7 +155,7 @@ class Table:
             digest.update(hashlib.sha256(self._meaning(cells)).digest())
         return digest.hexdigest()
 
-    def _meaning(self, cells: Column) -> bytes:
+    def _meaning(self, cells: TextColumn) -> bytes:
         with suppress(BadCell):
             return b"numbers" + (self._as_numbers(cells) + 0.0).astype("<f8").tobytes()  # -0 + 0 is 0
         with suppress(BadCell):
@@ -165,10 +165,10 @@ class Table:
         codes, keys = cells.cleaned(lambda t: "" if not blank and self._is_missing(t) else label_key(t))
         return b"labels" + codes.astype("<i4").tobytes() + ascii(keys).encode()
 
-    def _as_numbers(self, cells: Column) -> NDArray[np.float64]:
+    def _as_numbers(self, cells: TextColumn) -> NDArray[np.float64]:
         return parse_numbers(cells.texts, self._options, self._delimiter, lambda: self._marks)[cells.codes]
 
-    def _as_dates(self, cells: Column) -> NDArray[np.int64]:
+    def _as_dates(self, cells: TextColumn) -> NDArray[np.int64]:
         dates = parse_dates(["" if self._is_missing(t) else t for t in cells.texts], self._options.dates)
         return np.array(dates, dtype=np.int64).reshape(-1, 3)[cells.codes]
 
@@ -190,7 +190,7 @@ class Table:
                 index.setdefault(key, []).append(header)
         return indexes
 
-    def _column(self, name: str) -> Column:
+    def _column(self, name: str) -> TextColumn:
         header = self.find(name)
         if header is None:
             hint = suggest(name, self.columns, "columns")
@@ -198,7 +198,7 @@ class Table:
         return self._content.columns[self._content.headers.index(header)]
 
     @contextmanager
-    def _located(self, column: str, cells: Column) -> Iterator[None]:
+    def _located(self, column: str, cells: TextColumn) -> Iterator[None]:
         try:
             yield
         except BadCell as bad:
@@ -216,7 +216,7 @@ class Table:
         return len(first) > 1 and all(map(is_word, first))
 
 
-def _first_row(cells: Column, text: str) -> int:
+def _first_row(cells: TextColumn, text: str) -> int:
     return int(np.argmax(cells.codes == cells.texts.index(text)))
 
 

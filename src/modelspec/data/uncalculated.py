@@ -16,7 +16,7 @@ from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 from modelspec import limits
 
 
-class Formula(NamedTuple):
+class CellFormula(NamedTuple):
     """A cell that a formula fills. Its line and column count from 1, and `result` is None if none was saved."""
 
     line: int
@@ -30,25 +30,25 @@ class Formula(NamedTuple):
         return self.result in (None, "", "0")
 
 
-def formulas_in(sheet: IO[bytes]) -> list[Formula]:
+def formulas_in(sheet: IO[bytes]) -> list[CellFormula]:
     """The cells of a worksheet's XML that formulas fill."""
     found = []
     arrays: list[tuple[range, range, str]] = []  # an array formula is written only in the first cell that it fills
     for line, column, cell in _cells(sheet):
         if (formula := cell.find("{*}f")) is not None:
             text = "=" + (formula.text or "...")
-            found.append(Formula(line, column, text, _result(cell)))
+            found.append(CellFormula(line, column, text, _result(cell)))
             arrays = [each for each in arrays if line in each[0]]
             if formula.get("t") == "array" and ":" in formula.get("ref", ""):
                 left, top, right, bottom = range_boundaries(formula.get("ref"))
                 arrays.append((range(top, bottom + 1), range(left, right + 1), text))
         else:
             covering = (text for lines, columns, text in arrays if line in lines and column in columns)
-            found += [Formula(line, column, text, _result(cell)) for text in covering]
+            found += [CellFormula(line, column, text, _result(cell)) for text in covering]
     return found
 
 
-def uncalculated(formulas: list[Formula], awaits_calculation: bool) -> list[Formula]:
+def uncalculated(formulas: list[CellFormula], awaits_calculation: bool) -> list[CellFormula]:
     """Those without a true result. `awaits_calculation` is the workbook's mark to calculate it on opening."""
     calculated = {each.column for each in formulas if not each.is_placeholder}
     return [each for each in formulas if each.result is None or (awaits_calculation and each.column not in calculated)]

@@ -21,7 +21,7 @@ from modelspec import limits
 from modelspec.data.cells import Row, Sheet, add_key, cell_text, quoted
 from modelspec.data.codes import RECALCULATE
 from modelspec.data.numbers import is_number, label_key
-from modelspec.data.uncalculated import Formula, formulas_in, uncalculated
+from modelspec.data.uncalculated import CellFormula, formulas_in, uncalculated
 from modelspec.errors import Code, Doubt, Place, SpecError, fault, how_many, listing, suggest
 
 _FEATURES = {
@@ -88,13 +88,13 @@ def _features(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> set[str]:
     return found
 
 
-def _formulas(data: bytes, path: str) -> list[Formula]:
+def _formulas(data: bytes, path: str) -> list[CellFormula]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open(path) as sheet:
         return formulas_in(sheet)
 
 
 def _doubtful_zeros(
-    formulas: list[Formula], refused: list[Formula], awaits_calculation: bool, name: str
+    formulas: list[CellFormula], refused: list[CellFormula], awaits_calculation: bool, name: str
 ) -> list[Doubt]:
     """A warning of zeros that may be no results, though they are read as such.
 
@@ -143,9 +143,9 @@ def _has_numbers(page: Any, file: str) -> bool:
     return any(is_number(cell) for _, cells in islice(_rows(page, Place(file)), 100) for cell in cells)
 
 
-def _rows(page: Any, place: Place, without_results: Sequence[Formula] = ()) -> Iterator[Row]:
+def _rows(page: Any, place: Place, without_results: Sequence[CellFormula] = ()) -> Iterator[Row]:
     """The rows that hold anything. A formula without a result stands for itself, so that it is no number."""
-    formulas: dict[int, list[Formula]] = {}
+    formulas: dict[int, list[CellFormula]] = {}
     for formula in without_results:
         formulas.setdefault(formula.line, []).append(formula)
     count = 0

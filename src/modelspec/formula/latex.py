@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from modelspec.formula.syntax import Call, Chain, Expression, Label, Name, Number, Pick
+from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick
 
 _GREEK = {
     *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "kappa", "lambda", "mu", "nu", "xi"),
@@ -57,7 +57,7 @@ def _written(tree: Expression) -> tuple[str, int]:
     if isinstance(tree, Pick):
         choices = (f"{_name(axis.text)} = {latex(x)}" if axis else latex(x) for axis, x in tree.choices)
         return rf"{_within(tree.array, _ATOM)}\left[{', '.join(choices)}\right]", _ATOM
-    if isinstance(tree, Chain):
+    if isinstance(tree, OperatorChain):
         return _chain(tree)
     assert isinstance(tree, Call)
     return _call(tree.function, tree.arguments)
@@ -74,7 +74,7 @@ def _within(tree: Expression, needed: int) -> str:
     return text if strength >= needed else rf"\left({text}\right)"
 
 
-def _chain(tree: Chain) -> tuple[str, int]:
+def _chain(tree: OperatorChain) -> tuple[str, int]:
     strength = _STRENGTHS.get(tree.operators[0], _TEST)
     first, *rest = tree.operands
     if strength != _PRODUCT:

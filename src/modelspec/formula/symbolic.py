@@ -19,7 +19,7 @@ from typing import Any
 import sympy
 
 from modelspec.errors import SpecError
-from modelspec.formula.syntax import Call, Chain, Expression, Label, Name, Number, Pick, parse
+from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick, parse
 
 Expr = Any
 _MOST_TERMS, _HIGHEST_POWER, _MOST_BITS, _DEEPEST_MEANING = 300, 24, 4_096, 6
@@ -64,7 +64,7 @@ class _Reader:
             axes = ",".join(axis.text if axis else "" for axis, _ in choices)
             return _opaque(f"[{axes}]", self.read(tree.array), *(self.read(value) for _, value in choices))
         parts = [self.read(part) for part in tree.parts]
-        if isinstance(tree, Chain):
+        if isinstance(tree, OperatorChain):
             return _chain(tree.operators, parts)
         assert isinstance(tree, Call)
         name = _SYNONYMS.get(tree.function, tree.function)

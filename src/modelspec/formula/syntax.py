@@ -60,7 +60,7 @@ class Call(Expression):
 
 
 @dataclass(frozen=True)
-class Chain(Expression):
+class OperatorChain(Expression):
     """Operands joined, left to right, by operators of one precedence."""
 
     operands: tuple[Expression, ...]
@@ -210,7 +210,7 @@ class _Parser:
             operands.append(self.chain(level + 1))
         if level == _COMPARISONS and len(operators) > 1:
             raise _Unexpected("comparisons cannot be chained", self.since(start), "Write `a < x and x < b`.")
-        return Chain(self.since(start), tuple(operands), tuple(operators)) if operators else operands[0]
+        return OperatorChain(self.since(start), tuple(operands), tuple(operators)) if operators else operands[0]
 
     def signed(self) -> Expression:
         start = self.next.span[0]

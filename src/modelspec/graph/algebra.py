@@ -134,12 +134,12 @@ def _has_exponential_factor(x: Node, depth: int = 8) -> bool:
         return False
     # log(a b) = log a + log b fails only if both are negative, which a positive factor rules out.
     a, b = x.args
-    plain = [isinstance(n, (Constant, Literal)) and bool(np.all(values_of(n) > 0)) for n in (a, b)]
+    without_names = [isinstance(n, (Constant, Literal)) and bool(np.all(values_of(n) > 0)) for n in (a, b)]
     return (
         _is_exponential(a)
         or _is_exponential(b)
-        or (plain[0] and _has_exponential_factor(b, depth - 1))
-        or (plain[1] and _has_exponential_factor(a, depth - 1))
+        or (without_names[0] and _has_exponential_factor(b, depth - 1))
+        or (without_names[1] and _has_exponential_factor(a, depth - 1))
     )
 
 
@@ -335,6 +335,6 @@ def substitute(root: Node, replacements: Bindings) -> Node:
     return Rewrite(replacements)(root)
 
 
-def plain(replacements: Bindings | None = None) -> Rewrite:
+def without_names(replacements: Bindings | None = None) -> Rewrite:
     """A substitution that also drops names, so that simplifications can see through them."""
     return Rewrite(replacements, lambda node, args: args[0] if isinstance(node, Named) else None)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from modelspec.formula.syntax import Call, Chain, Expression, Label, Name, Number, Pick, parse
+from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick, parse
 
 # A factor of a product, and whether it divides.
 Factor = tuple[Expression, bool]
@@ -35,21 +35,21 @@ def call(function: str, *arguments: Expression) -> Call:
     return Call(_NOWHERE, function, arguments)
 
 
-def joined(left: Expression, operator: str, right: Expression) -> Chain:
-    return Chain(_NOWHERE, (left, right), (operator,))
+def joined(left: Expression, operator: str, right: Expression) -> OperatorChain:
+    return OperatorChain(_NOWHERE, (left, right), (operator,))
 
 
 def with_parts(tree: Expression, change: Callable[[Expression], Expression]) -> Expression:
     """`tree`, with `change` made to each of its arguments or operands."""
     if isinstance(tree, Call):
         return replace(tree, arguments=tuple(map(change, tree.arguments)))
-    if isinstance(tree, Chain):
+    if isinstance(tree, OperatorChain):
         return replace(tree, operands=tuple(map(change, tree.operands)))
     return tree
 
 
 def factors(tree: Expression) -> list[Factor]:
-    if not (isinstance(tree, Chain) and tree.operators[0] in "*/"):
+    if not (isinstance(tree, OperatorChain) and tree.operators[0] in "*/"):
         return [(tree, False)]
     dividing = [False, *(operator == "/" for operator in tree.operators)]
     return [
@@ -63,15 +63,18 @@ def product(of: Sequence[Factor]) -> Expression:
     if not of or of[0][1]:
         of = [(number(1), False), *of]
     operators = tuple("/" if divides else "*" for _, divides in of[1:])
-    return Chain(_NOWHERE, tuple(factor for factor, _ in of), operators) if operators else of[0][0]
+    return OperatorChain(_NOWHERE, tuple(factor for factor, _ in of), operators) if operators else of[0][0]
 
 
 def as_invlogit(tree: Expression) -> Expression:
     """1 / (1 + exp(-x)) and exp(x) / (1 + exp(x)) as invlogit(x), which is shorter and does not overflow."""
     match tree:
-        case Chain(
+        case OperatorChain(
             operators=("/",),
-            operands=(top, Chain(operators=("+",), operands=(Number(value=1), Call(function="exp", arguments=(x,))))),
+            operands=(
+                top,
+                OperatorChain(operators=("+",), operands=(Number(value=1), Call(function="exp", arguments=(x,)))),
+            ),
         ):
             if top == call("exp", x):
                 return call("invlogit", x)
@@ -99,7 +102,7 @@ def _written(tree: Expression) -> tuple[str, int]:
             return repr(float(value)).removesuffix(".0"), _SIGN if value < 0 else _ATOM
         case Name(text=text) | Label(text=text):
             return text, _ATOM
-        case Chain(operands=(first, *rest), operators=operators):
+        case OperatorChain(operands=(first, *rest), operators=operators):
             level = _PRECEDENCE.get(operators[0], _COMPARISON)
             others = (f" {operator} {written(operand, level + 1)}" for operator, operand in zip(operators, rest))
             return written(first, level + (level == _COMPARISON)) + "".join(others), level

@@ -5,12 +5,12 @@ SIZE, EXECUTOR, TAPE_LENGTH, RESULT, DENSE, MAX_DEPTH, ADAPTING, KEY, COUNTER = 
 
 # The state of a climb, and how it can end.
 VALUE, TOLERANCE, BEST, REACH, FRESH, CALM, OUTCOME = range(7)
-CLIMBING, SUMMIT, STUCK = range(3)
+RUNNING, CONVERGED, STUCK = range(3)
 
 # The state of a chain's step size.
 STEP, TARGET, SHRINK_TO, TUNED, MEAN_SHORTFALL, LOG_MEAN_STEP = range(6)
 # What each transition records, and ArviZ's names for it.
-HEIGHT, ACCEPTANCE, DEPTH, LEAVES, DIVERGING, STEP_SIZE, ENERGY = range(7)
+LOG_DENSITY, ACCEPTANCE, DEPTH, LEAVES, DIVERGING, STEP_SIZE, ENERGY = range(7)
 STAT_NAMES = ("lp", "acceptance_rate", "tree_depth", "n_steps", "diverging", "step_size", "energy")
 STATS = len(STAT_NAMES)
 # The vectors in an end of a trajectory, and in a subtree.

@@ -9,17 +9,19 @@ import numpy as np
 
 from modelspec.graph.nodes import cells
 from modelspec.inference.posterior import Posterior
-from modelspec.likelihoods.particles.filtering import Filter
+from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 PILOT_PARTICLES, _PILOT_RUNS = 128, 30
 _FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384
 MOST_WORK = 4e6  # particles x cells x steps in one filter
 
 
-def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> Filter:
+def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> ParticleFilter:
     """A filter of the unconstrained coordinates, whose `extra` is their log prior."""
     coordinates = posterior.coordinates
-    return Filter(posterior.model, coordinates.bind, coordinates.variables, particles, posterior.log_prior, paths)
+    return ParticleFilter(
+        posterior.model, coordinates.bind, coordinates.variables, particles, posterior.log_prior, paths
+    )
 
 
 def work_per_particle(posterior: Posterior) -> int:
@@ -27,8 +29,8 @@ def work_per_particle(posterior: Posterior) -> int:
 
 
 def filter_for_sd(
-    posterior: Posterior, pilot: Filter, noisy: Callable[[Filter], float], sd: float, fewest: float = 0
-) -> Filter:
+    posterior: Posterior, pilot: ParticleFilter, noisy: Callable[[ParticleFilter], float], sd: float, fewest: float = 0
+) -> ParticleFilter:
     """A filter with enough particles for `noisy` to have about this sd, as a variance falls like 1 / particles."""
     most = min(max(MOST_WORK / work_per_particle(posterior), PILOT_PARTICLES), _MOST_PARTICLES)
     for _ in range(3):

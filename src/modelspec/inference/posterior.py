@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.formula.distributions import Covariance, Univariate
-from modelspec.graph.algebra import ONE, plain
+from modelspec.graph.algebra import ONE, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
 from modelspec.inference.estimate import Elements
@@ -18,8 +18,8 @@ from modelspec.likelihoods.coordinates import Coordinates
 from modelspec.likelihoods.density import Density
 from modelspec.likelihoods.deterministic.low_rank import PRECISIONS
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
-from modelspec.likelihoods.observed import Likelihood, masked_density, quick_deterministic
-from modelspec.likelihoods.simulator import Replay, Run
+from modelspec.likelihoods.observed import LikelihoodGraph, masked_density, quick_deterministic
+from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
 from modelspec.spec.document import base_name
@@ -51,15 +51,15 @@ class Posterior:
         return not self.model.latent or self.linear_gaussian
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> LikelihoodGraph:
         """The exact likelihood; or, where there is none, that of the noise-free path."""
         if self.linear_gaussian:
             return LinearGaussian(self.model, self.coordinates.bind).likelihood()
         return quick_deterministic(self.model, self.coordinates.bind, next(self._precisions, None))
 
     @cached_property
-    def replay(self) -> Replay:
-        return Replay(self.model, noise=False)
+    def simulator(self) -> Simulator:
+        return Simulator(self.model, noise=False)
 
     @property
     def bytes(self) -> int:
@@ -73,7 +73,7 @@ class Posterior:
             return 0.0
         density = self.density(with_prior)
         density.value(position)
-        exact = self._loglik_along(self.replay.run(self.coordinates.point(position)))
+        exact = self._loglik_along(self.simulator.run(self.coordinates.point(position)))
         return exact - float(density.read(self.likelihood.total))
 
     def _loglik_along(self, run: Run) -> float:
@@ -82,7 +82,7 @@ class Posterior:
 
     @cached_property
     def _observed_densities(self) -> list[Node]:
-        return [masked_density(observation, plain()) for observation in self.model.observations]
+        return [masked_density(observation, without_names()) for observation in self.model.observations]
 
     def refine(self) -> None:
         """Replaces an approximate likelihood by a finer one, and at last by the exact one."""
@@ -149,8 +149,8 @@ class Posterior:
         return float(density.read(self.likelihood.total))
 
     @cached_property
-    def _noisy_replay(self) -> Replay:
-        return Replay(self.model, noise=True)
+    def _noisy_replay(self) -> Simulator:
+        return Simulator(self.model, noise=True)
 
     def pointwise(self, density: Density, out: Array | None = None) -> Array:
         """The log-likelihood's terms at the position that `density` last saw."""

@@ -26,12 +26,12 @@ from modelspec.graph.algebra import (
     exp,
     identity,
     log,
-    plain,
     rename,
     solve_lower,
     take,
     total,
     where,
+    without_names,
 )
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
@@ -53,7 +53,7 @@ from modelspec.model.point import Point
 
 
 @dataclass(frozen=True)
-class Block:
+class Transform:
     """One unknown. `value` and `log_prior` (Jacobian included) are graphs of `free`; `inverse` is of the value.
 
     If it is `monotone`, each cell of the value depends on its own coordinate and nothing else.
@@ -69,10 +69,10 @@ class Block:
 class Coordinates:
     def __init__(self, model: Model) -> None:
         self.unknowns = model.unknowns
-        self.blocks: list[Block] = []
-        self.bind = plain()
+        self.blocks: list[Transform] = []
+        self.bind = without_names()
         for unknown in model.unknowns:
-            natural = _block(unknown, plain())
+            natural = _block(unknown, without_names())
             block = replace(_block(unknown, self.bind), inverse=natural.inverse)
             self.blocks.append(block)
             self.bind.done[unknown.variable] = block.value
@@ -157,7 +157,7 @@ def _free(unknown: Unknown, axes: Axes | None = None) -> Variable:
     return variable(f"<free {unknown.variable.name}>", unknown.variable.axes if axes is None else axes)
 
 
-def _block(unknown: Unknown, bind: Callable[[Node], Node]) -> Block:
+def _block(unknown: Unknown, bind: Callable[[Node], Node]) -> Transform:
     prior = unknown.prior.map(bind)
     if isinstance(prior, Univariate):
         standardised = prior.name in ("normal", "lognormal", "student_t") and not prior.truncated
@@ -170,7 +170,7 @@ def _block(unknown: Unknown, bind: Callable[[Node], Node]) -> Block:
     return _multivariate_normal(unknown, prior)
 
 
-def _bounded(unknown: Unknown, prior: Univariate) -> Block:
+def _bounded(unknown: Unknown, prior: Univariate) -> Transform:
     u, given = _free(unknown), (unknown.variable - prior.shift) / prior.scale
     lo, hi = prior.base_support()
     if lo and hi:
@@ -181,29 +181,29 @@ def _bounded(unknown: Unknown, prior: Univariate) -> Block:
     elif hi:
         x, jacobian, inverse = hi - exp(u), u, log(hi - given)
     else:
-        return Block(u, u, prior.log_density(u) if prior.proper else ZERO, unknown.variable, monotone=True)
+        return Transform(u, u, prior.log_density(u) if prior.proper else ZERO, unknown.variable, monotone=True)
     monotone = all(node.constant for node in (prior.shift, prior.scale, lo or ZERO, hi or ZERO))
-    return Block(u, prior.shift + prior.scale * x, prior.base_log_density(x) + jacobian, inverse, monotone)
+    return Transform(u, prior.shift + prior.scale * x, prior.base_log_density(x) + jacobian, inverse, monotone)
 
 
-def _non_centred(unknown: Unknown, prior: Univariate) -> Block:
+def _non_centred(unknown: Unknown, prior: Univariate) -> Transform:
     u, (*df, mean, sd) = _free(unknown), prior.args
     x, given = mean + sd * u, (unknown.variable - prior.shift) / prior.scale
     if prior.name == "lognormal":
         x, given = exp(x), log(given)
     density = prior.family.log_density(u, *df, ZERO, ONE) if df else normal_log_density(u, ZERO, ONE)
-    return Block(u, prior.shift + prior.scale * x, density, (given - mean) / sd)
+    return Transform(u, prior.shift + prior.scale * x, density, (given - mean) / sd)
 
 
-def _multivariate_normal(unknown: Unknown, prior: MultivariateNormal) -> Block:
+def _multivariate_normal(unknown: Unknown, prior: MultivariateNormal) -> Transform:
     u, axis = _free(unknown), prior.along
     if not unknown.random_effect:
-        return Block(u, u, prior.log_terms(u), unknown.variable, monotone=True)
+        return Transform(u, u, prior.log_terms(u), unknown.variable, monotone=True)
     inverse = solve_lower(cholesky(prior.covariance(), axis), unknown.variable - prior.mean(), axis)
-    return Block(u, prior.quantile(u), normal_log_density(u, ZERO, ONE), inverse)
+    return Transform(u, prior.quantile(u), normal_log_density(u, ZERO, ONE), inverse)
 
 
-def _simplex(unknown: Unknown, prior: Dirichlet) -> Block:
+def _simplex(unknown: Unknown, prior: Dirichlet) -> Transform:
     """Break k takes a share invlogit(u[k] - log(parts left)) of what remains, so u = 0 gives equal shares."""
     parts, x = prior.along, unknown.variable
     breaks = Axis(parts.order + 0.5, "<breaks>", parts.size - 1)
@@ -215,10 +215,10 @@ def _simplex(unknown: Unknown, prior: Dirichlet) -> Block:
     # The Jacobian is the product of the shares. Divided, so that summing over the breaks restores it.
     log_prior = (prior.log_density_from_logs(log_x) + total(log_x, [parts])) / constant(breaks.size)
     inverse = log(take(x, {parts: run(breaks)})) - log(total(later * x, [parts])) + centre
-    return Block(u, exp(log_x), log_prior, inverse)
+    return Transform(u, exp(log_x), log_prior, inverse)
 
 
-def _covariance(unknown: Unknown, axis: Axis) -> Block:
+def _covariance(unknown: Unknown, axis: Axis) -> Transform:
     n, (rows, columns) = axis.size, np.tril_indices(axis.size)
     entries, inner = Axis(axis.order - 0.5, "<entries>", len(rows)), Axis(axis.order + 0.5, "<inner>", n)
     u, on_diagonal = _free(unknown, (entries,)), constant(rows == columns, [entries])
@@ -232,10 +232,10 @@ def _covariance(unknown: Unknown, axis: Axis) -> Block:
         {axis: constant(rows, [entries]), axis.twin: constant(columns, [entries])},
     )
     value = total(factor * rename(factor, {axis: axis.twin}), [inner])
-    return Block(u, value, jacobian, where(on_diagonal, log(given), given))
+    return Transform(u, value, jacobian, where(on_diagonal, log(given), given))
 
 
-def _equal_covariance(unknown: Unknown, axis: Axis) -> Block:
+def _equal_covariance(unknown: Unknown, axis: Axis) -> Transform:
     """The coordinates are the log variance and the logit of the correlation, which is above -1 / (n - 1)."""
     pair = Axis(axis.order - 0.5, "<variance and covariance>", 2)
     u, lowest = _free(unknown, (pair,)), constant(-1 / max(axis.size - 1, 1))
@@ -244,4 +244,4 @@ def _equal_covariance(unknown: Unknown, axis: Axis) -> Block:
     jacobian = 2 * log_variance + log(1 - lowest) - apply("softplus", v) - apply("softplus", -v)
     variance, covariance = (take(unknown.variable, {axis: 0, axis.twin: j}) for j in (0, axis.size - 1))
     inverse = where(constant([1, 0], [pair]), log(variance), logit((covariance / variance - lowest) / (1 - lowest)))
-    return Block(u, value, jacobian / 2, inverse)
+    return Transform(u, value, jacobian / 2, inverse)

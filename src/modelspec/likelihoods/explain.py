@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from modelspec.build.trial import check_run, impossible_observation
 from modelspec.errors import ComputationError, ModelspecError
-from modelspec.likelihoods.simulator import Replay
+from modelspec.likelihoods.simulator import Simulator
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
 
 
 def require_valid_run(model: Model, point: Point) -> None:
     if model.spec.harvest or model.counts:
-        check_run(model, Replay(model, noise=False).run(point).known)
+        check_run(model, Simulator(model, noise=False).run(point).known)
 
 
 def no_finite_likelihood(model: Model, point: Point) -> ModelspecError:
     """The error to raise. It follows the path without noise."""
-    known = Replay(model, noise=False).run(point).known
+    known = Simulator(model, noise=False).run(point).known
     check_run(model, known)
     if found := impossible_observation(model, known):
         return found[0]

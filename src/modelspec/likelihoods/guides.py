@@ -28,12 +28,12 @@ from modelspec.graph.algebra import (
     exp,
     less,
     log,
-    plain,
     sqrt,
     substitute,
     take,
     total,
     where,
+    without_names,
 )
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Axis, Constant, Node, Take, constant, depends_on, in_order, variable
@@ -155,7 +155,7 @@ def _readings(
 ) -> Iterator[_Reading]:
     """Those of `observations` that are straight lines in this state alone, on the scale of its noise."""
     z = variable("<guided>", state.variable.axes)
-    on_scale = plain({state.variable: exp(z) if on_log else z})
+    on_scale = without_names({state.variable: exp(z) if on_log else z})
     for observation in observations:
         gaussian = gaussian_of(observation.distribution)
         if not gaussian or model.clock.axis not in observation.axes:

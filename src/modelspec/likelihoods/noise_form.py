@@ -13,7 +13,7 @@ import numpy as np
 
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.families import normal_log_density
-from modelspec.graph.algebra import ONE, ZERO, add_up, apply, exp, is_operation, less, plain, take, total, where
+from modelspec.graph.algebra import ONE, ZERO, add_up, apply, exp, is_operation, less, take, total, where, without_names
 from modelspec.graph.nodes import Node, Variable, constant, depends_on, in_order, variable
 from modelspec.likelihoods.guides import Guide, find_guides, gaussian_of
 from modelspec.likelihoods.observed import observed_terms, summed
@@ -76,7 +76,7 @@ def _is_explosive(model: Model, state: State) -> bool:
     on_log = [each.variable for each in model.states if (gaussian := gaussian_of(each.noise)) and gaussian[0]]
     gaussian = gaussian_of(state.noise)
     assert gaussian
-    untamed = in_order([plain()(gaussian[1])], lambda node: is_operation(node, "log", "log1p"))
+    untamed = in_order([without_names()(gaussian[1])], lambda node: is_operation(node, "log", "log1p"))
     return any(node in on_log or (is_operation(node, "exp") and depends_on(node, model.variables)) for node in untamed)
 
 

@@ -14,7 +14,7 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CELLS, Axis, Constant, Loop, Node, constant
 from modelspec.graph.structure import gather
 from modelspec.likelihoods.deterministic.low_rank import low_rank_trajectory
-from modelspec.likelihoods.deterministic.precomputing import with_settled_states
+from modelspec.likelihoods.deterministic.precomputing import with_precomputed_states
 from modelspec.model.parts import Model, Observation
 from modelspec.model.trajectory import Bind, Trajectory, steps_observed, trajectory
 
@@ -22,7 +22,7 @@ _LONG = 16
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class LikelihoodGraph:
     """The cells of the graphs in `pointwise` add up to `total`. If it is `approximate`, see `low_rank`."""
 
     total: Node
@@ -80,22 +80,22 @@ def summed(terms: Iterable[Node]) -> Node:
     return add_up(total(node, node.axes) for node in terms)
 
 
-def deterministic(model: Model, bind: Bind) -> Likelihood:
+def deterministic(model: Model, bind: Bind) -> LikelihoodGraph:
     """The likelihood along the noise-free path."""
     return _along(model, trajectory(model, bind, steps=steps_observed(model)))
 
 
-def quick_deterministic(model: Model, bind: Bind, precision: float | None) -> Likelihood:
+def quick_deterministic(model: Model, bind: Bind, precision: float | None) -> LikelihoodGraph:
     """The same, to be evaluated many times. With a `precision`, it may be approximate."""
     steps = steps_observed(model)
     if precision and (path := low_rank_trajectory(model, bind, steps, precision)):
         return replace(_along(model, path), approximate=True)
-    return _along(model, with_settled_states(trajectory(model, bind, steps=steps)))
+    return _along(model, with_precomputed_states(trajectory(model, bind, steps=steps)))
 
 
-def _along(model: Model, path: Trajectory) -> Likelihood:
+def _along(model: Model, path: Trajectory) -> LikelihoodGraph:
     terms = observed_terms(model.observations, path.seen)
-    return Likelihood(summed(terms), terms, path.loops)
+    return LikelihoodGraph(summed(terms), terms, path.loops)
 
 
 def fingerprint(model: Model) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from modelspec.compiler.program import Program
 from modelspec.formula.distributions import Distribution
-from modelspec.graph.algebra import apply, fill, plain, where
+from modelspec.graph.algebra import apply, fill, where, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Carry, Loop, Node, Variable, shape, variable
 from modelspec.model.abundance import stopped_at_zero
@@ -66,7 +66,7 @@ def _stopped(model: Model, carries: tuple[Carry, ...], amounts: Collection[str])
     )
 
 
-class Replay:
+class Simulator:
     """Without `noise`, it follows the predicted path from the median initial state.
 
     The states that are `stopped` cannot fall below zero.
@@ -75,7 +75,11 @@ class Replay:
     def __init__(self, model: Model, noise: bool = True, stopped: Collection[str] = ()) -> None:
         self.model, self.scores = model, list[Variable]()
         self._given: dict[str, _Given] = {}
-        path = trajectory(model, plain(), self._initial, self._noise) if noise else trajectory(model, plain())
+        path = (
+            trajectory(model, without_names(), self._initial, self._noise)
+            if noise
+            else trajectory(model, without_names())
+        )
         *earlier, main = path.loops
         free = _stopped(model, main.carries, stopped) if stopped else main.carries
         carries = tuple(

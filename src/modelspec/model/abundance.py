@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from modelspec.graph.algebra import ZERO, Rewrite, apply, is_operation, less, plain, values_of, where
+from modelspec.graph.algebra import ZERO, Rewrite, apply, is_operation, less, values_of, where, without_names
 from modelspec.graph.nodes import Constant, Literal, Named, Node, Sum, Take, in_order
 from modelspec.model.parts import Model, state_nodes
 
@@ -35,7 +35,7 @@ def abundances(model: Model) -> frozenset[str]:
 
 def logarithms(model: Model) -> frozenset[str]:
     """The names of the states that are logs of abundances: those of the `mar` engine, and any x in `exp(x)`."""
-    exponents = set(map(plain(), _arguments_of("exp", model)))
+    exponents = set(map(without_names(), _arguments_of("exp", model)))
     return frozenset(state.name for state in model.states if model.spec.engine == "mar" or state.variable in exponents)
 
 
@@ -90,7 +90,7 @@ def stopped_at_zero(model: Model, amounts: Collection[str], leaving: Mapping[str
     """
     states = [state for state in model.states if state.name in amounts]
     lifted = Rewrite({state.variable: apply("maximum", state.variable, _TRACE) for state in states})
-    bind = plain()
+    bind = without_names()
     stopped = {name: lifted(node) for name, node in leaving.items()}
     for state in states:
         if state.floor and (state.noise is None or state.noise.name in ("normal", "mvnormal")):

@@ -28,7 +28,7 @@ from modelspec.model.cells import CELL_MASK
 from modelspec.model.parts import PARAMETER
 
 
-class Holding:
+class MeanEnvironment:
     """Rewrites graphs so that they no longer vary in time. `states` says what stands for each state.
 
     `hold` gives what stands for a time-varying leaf; by default, its mean.

@@ -12,7 +12,7 @@ from modelspec.formula.distributions import Covariance, Dirichlet, Distribution,
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Mask, Node, Variable, constant, shape, variables_in
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, Unknown
 
 Point = dict[Variable, Array]
@@ -106,7 +106,9 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
         if not ready:
             cause = f"the initial value of `{pending[0].name}` depends on itself"
             raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
-        timeless: Callable[[Node], Node] = Holding(clock, settled) if clock.spin_up else _at_first_step(model, settled)
+        timeless: Callable[[Node], Node] = (
+            MeanEnvironment(clock, settled) if clock.spin_up else _at_first_step(model, settled)
+        )
         for state in ready:
             initial = state.initial
             found[state.name] = (

@@ -11,7 +11,7 @@ from modelspec.formula.distributions import Distribution, Multivariate
 from modelspec.graph.algebra import Rewrite, apply, take
 from modelspec.graph.nodes import STEPS, Axes, Axis, Carry, Loop, Node, union, variable
 from modelspec.graph.structure import mixed_axes
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, state_nodes
 from modelspec.model.point import central, initial_nodes
 
@@ -43,7 +43,7 @@ def first_states(model: Model, bind: Bind, draw: Draw) -> tuple[dict[str, Node],
     spinning = {
         state.variable: variable(f"<spinning {state.name}>", [axis, *state.axes, *extra]) for state in model.states
     }
-    held = Holding(model.clock, spinning)
+    held = MeanEnvironment(model.clock, spinning)
     carries = [
         Carry(
             spinning[s.variable],

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from modelspec.analysis.findings import joined
-from modelspec.report.context import Case
+from modelspec.report.context import ReportContext
 from modelspec.report.tables import CRITERION_NAMES
 from modelspec.results.display import figure
 from modelspec.results.ranking import Row
@@ -34,7 +34,7 @@ def _share(weight: float) -> str:
     return "over 99%" if weight >= 0.995 else f"{weight:.0%}"
 
 
-def of_ranking(case: Case) -> list[str]:
+def of_ranking(case: ReportContext) -> list[str]:
     if not (results := case.ranked):
         return []
     ranked = [row for row in results.rows if row["delta"] is not None]
@@ -70,10 +70,10 @@ def _of_factors(support: list[Row]) -> Iterator[str]:
         yield f"{'They' if favoured else 'The data'} do not settle {joined(open_, 'or')}."
 
 
-def of_fit(case: Case) -> list[str]:
+def of_fit(case: ReportContext) -> list[str]:
     if not case.fit:
         return []
-    summary, several = case.fit.summary, len(case.subject.document.grid.variants) > 1
+    summary, several = case.fit.summary, len(case.loaded.document.grid.variants) > 1
     text = f"{_named(summary).replace('v', 'V', 1) if several else 'The model'} was fitted to {summary['n']:,} observed"
     text += f" values by {_METHODS.get(summary['method'], summary['method'])}, with {summary['k']:,}"
     text += f" parameter{'s' * (summary['k'] != 1)}"
@@ -84,7 +84,7 @@ def of_fit(case: Case) -> list[str]:
     return [text]
 
 
-def of_course(case: Case) -> list[str]:
+def of_course(case: ReportContext) -> list[str]:
     """How a lone state, or its total, changed over the period fitted."""
     model, clock = case.model, case.model.clock
     if not case.fit or len(model.visible_states) != 1 or not clock.dated or clock.steps < 2 or clock.calendar:
@@ -99,7 +99,7 @@ def of_course(case: Case) -> list[str]:
     return [f"The fitted {what} went from {first} to {last}."]
 
 
-def of_population(case: Case) -> list[str]:
+def of_population(case: ReportContext) -> list[str]:
     """Lambda is put into words only where it is the growth of the population itself."""
     found, clock = case.findings, case.model.clock
     step = clock.unit if clock.unit and clock.every == 1 else "step"
@@ -137,7 +137,7 @@ def of_population(case: Case) -> list[str]:
     return [f"{where}, {'; '.join(parts)}."] if parts else []
 
 
-def warnings(case: Case) -> list[str]:
+def warnings(case: ReportContext) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
     found, status = [], case.stored.summary["status"].rstrip(".") if case.stored else "ok"
     if case.failed:

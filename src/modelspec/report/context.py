@@ -12,7 +12,7 @@ import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.graph.nodes import Array, cells
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
@@ -47,22 +47,22 @@ class Band:
 
 
 @dataclass
-class Case:
+class ReportContext:
     """Without a fit, everything is at the spec's `values`. Nothing is computed until it is asked for."""
 
-    subject: Subject
+    loaded: LoadedSpec
     variant: Variant
     stored: StoredFit | None = None
     results: StoredResults | None = None
 
     @classmethod
-    def of_fit(cls, stored: StoredFit, results: StoredResults | None = None) -> Case:
-        return cls(stored.subject, stored.variant, stored, results)
+    def of_fit(cls, stored: StoredFit, results: StoredResults | None = None) -> ReportContext:
+        return cls(stored.loaded, stored.variant, stored, results)
 
     @classmethod
-    def of_spec(cls, subject: Subject, variant: Variant) -> Case:
+    def of_spec(cls, loaded: LoadedSpec, variant: Variant) -> ReportContext:
         """A fault in the spec is raised here, and is not left to become a line on a page."""
-        case = cls(subject, variant)
+        case = cls(loaded, variant)
         case.point = starting_point(case.model)
         return case
 
@@ -88,7 +88,7 @@ class Case:
 
     @cached_property
     def model(self) -> Model:
-        return self.stored.model if self.stored else self.subject.model(self.variant)
+        return self.stored.model if self.stored else self.loaded.model(self.variant)
 
     @cached_property
     def notes(self) -> list[str]:
@@ -110,7 +110,7 @@ class Case:
     @cached_property
     def analyzer(self) -> Analyzer:
         # The check on a finer mesh compiles the model again, which the report of every fit cannot afford.
-        return Analyzer(self.model) if self.stored else analyzer_of(self.subject, self.variant, self.model)
+        return Analyzer(self.model) if self.stored else analyzer_of(self.loaded, self.variant, self.model)
 
     @cached_property
     def findings(self) -> Findings:

@@ -14,14 +14,14 @@ from matplotlib.figure import Figure
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, listing, suggest
 from modelspec.report import panels as sheet
-from modelspec.report.context import Case
+from modelspec.report.context import ReportContext
 from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
 from modelspec.report.plots.plot import Plot
 from modelspec.results.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
 # By the section of the page that they stand in.
-KINDS: dict[str, tuple[Callable[[Case], Iterable[Plot]], ...]] = {
+KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
     "ranking": (support.plots,),
     "data": (observations.plots,),
     "population": (
@@ -54,7 +54,7 @@ def _raise(error: Exception) -> Figure:
 class Gallery:
     """The plots that suit a case, by name. A second of a kind is named like `series-2`."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: ReportContext) -> None:
         self.case, self.plots, self.sections = case, dict[str, Plot](), dict[str, str]()
         seen = Counter[str]()
         for section, kinds in KINDS.items():
@@ -65,7 +65,7 @@ class Gallery:
                 name = plot.name if seen[plot.name] == 1 else f"{plot.name}-{seen[plot.name]}"
                 self.plots[name], self.sections[name] = plot, section
 
-    def _of(self, kind: Callable[[Case], Iterable[Plot]]) -> list[Plot]:
+    def _of(self, kind: Callable[[ReportContext], Iterable[Plot]]) -> list[Plot]:
         try:
             return list(kind(self.case))
         except Exception as error:  # one kind's fault must not cost the others; it is raised when drawn

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from modelspec.report.rendering import write_page
 from modelspec.report.tables import CRITERION_NAMES, interval
-from modelspec.results.display import Table
+from modelspec.results.display import DisplayTable
 from modelspec.results.notes import is_about_simulation
 from modelspec.results.storage.folder import REPORT
 
@@ -38,7 +38,7 @@ def _run(record: Record, folder: Path) -> dict[str, Any]:
         "outcome": _outcome(record, leader) if leader else "",
         "doubt": leader["status"] if leader and leader["status"] != "ok" else "",
         "simulated": any(map(is_about_simulation, record.get("notes", []))),
-        "analyses": Table(analyses, {"variant": "variant", **measures}, most=50),
+        "analyses": DisplayTable(analyses, {"variant": "variant", **measures}, most=50),
         "published": _published(record.get("published", [])),
         "seconds": record["seconds"],
     }
@@ -55,7 +55,7 @@ def _outcome(record: Record, leader: Record) -> str:
     return f"{text} {leader['weight']:.2f}. Fits that passed their checks: {record['ok']:,}."
 
 
-def _published(figures: Sequence[Record]) -> Table:
+def _published(figures: Sequence[Record]) -> DisplayTable:
     rows = [
         {
             **row,
@@ -65,4 +65,4 @@ def _published(figures: Sequence[Record]) -> Table:
         for row in figures
     ]
     headings = {"quantity": "quantity", "variant": "variant", "published": "published", "printed": "its interval"}
-    return Table(rows, headings | {"ours": "ours", "interval": "our 95% interval", "source": "printed in"})
+    return DisplayTable(rows, headings | {"ours": "ours", "interval": "our 95% interval", "source": "printed in"})

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from modelspec.report.context import Case
-from modelspec.results.display import Table
+from modelspec.report.context import ReportContext
+from modelspec.results.display import DisplayTable
 
 _NAMES = {
     "growth_rate": "growth rate",
@@ -21,7 +21,7 @@ _LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate",
 _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
-def measures(case: Case) -> Table:
+def measures(case: ReportContext) -> DisplayTable:
     """Those that are defined, with the population's growth first."""
     clock, found = case.model.clock, case.findings.measures
     step = clock.unit if clock.unit and clock.every == 1 else "step"
@@ -40,18 +40,18 @@ def measures(case: Case) -> Table:
         for name in order
         if math.isfinite(found.get(name, math.nan))
     ]
-    return Table(rows)
+    return DisplayTable(rows)
 
 
-def elasticities(case: Case) -> Table:
+def elasticities(case: ReportContext) -> DisplayTable:
     """Of the growth rate to the parameters, largest first. Where the rates cycle, that is growth over the cycle."""
     tables = case.findings.tables
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
     rows = [row for row in every if abs(row["elasticity"]) > 1e-12]
-    return Table(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
+    return DisplayTable(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
 
 
-def seasons(case: Case) -> Table:
+def seasons(case: ReportContext) -> DisplayTable:
     """Growth and elasticities in each season of the cycle, if there is one."""
     rows = case.findings.tables.get("seasons", [])
-    return Table([{name.replace("_", " of "): value for name, value in row.items()} for row in rows], most=24)
+    return DisplayTable([{name.replace("_", " of "): value for name, value in row.items()} for row in rows], most=24)

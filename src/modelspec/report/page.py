@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from modelspec.report import conclusion, measures, tables
 from modelspec.report import panels as sheet
-from modelspec.report.context import Case
+from modelspec.report.context import ReportContext
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
 from modelspec.results.sign_evidence import has_signed_priors
@@ -36,14 +36,14 @@ class Picture:
 class Report:
     """What goes on a page. `problems` are, by section, the parts that could not be made."""
 
-    case: Case
+    case: ReportContext
     pictures: dict[str, list[Picture]] = field(default_factory=lambda: {section: [] for section in KINDS})
     problems: dict[str, list[str]] = field(default_factory=lambda: {section: [] for section in (*KINDS, "model")})
     conclusion: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def write(cls, case: Case, file: Path) -> Report:
+    def write(cls, case: ReportContext, file: Path) -> Report:
         require_page_name(file)
         report = cls(case)
         report.warnings = conclusion.warnings(case)
@@ -51,7 +51,7 @@ class Report:
         population = report._attempt("population", "The analysis", report._population)
         report._draw()
         equations = None if case.failed else report._attempt("model", "The equations", report._equations)
-        document = case.subject.document
+        document = case.loaded.document
         write_page(
             "report.html",
             file,
@@ -87,7 +87,7 @@ class Report:
                 self.pictures[section].append(drawn)
 
     def _equations(self) -> list[tuple[str, list[str]]]:
-        sections = describe(self.case.subject, self.case.variant, self.case.model).sections
+        sections = describe(self.case.loaded, self.case.variant, self.case.model).sections
         return [(title, [line.text for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
@@ -108,7 +108,7 @@ class Report:
         }
 
 
-def _ranking(case: Case) -> dict[str, Any] | None:
+def _ranking(case: ReportContext) -> dict[str, Any] | None:
     if not (results := case.ranked):
         return None
     return {
@@ -120,7 +120,7 @@ def _ranking(case: Case) -> dict[str, Any] | None:
     }
 
 
-def _estimates(case: Case) -> dict[str, Any] | None:
+def _estimates(case: ReportContext) -> dict[str, Any] | None:
     if not case.fit:
         return None
     summary = case.fit.summary

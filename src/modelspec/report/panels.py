@@ -131,7 +131,7 @@ class _Figure(Figure):
         return encoded(self, "png", dpi=100)
 
 
-class Sheet:
+class PanelGrid:
     """A figure of `count` panels. `left` and `below` are the inches kept for each panel's labels."""
 
     def __init__(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from modelspec.inference.estimate import CRITERIA
-from modelspec.report.context import Case
-from modelspec.results.display import Table, figure
+from modelspec.report.context import ReportContext
+from modelspec.results.display import DisplayTable, figure
 from modelspec.results.ranking import factor_column
 from modelspec.results.sign_evidence import has_signed_priors
 from modelspec.results.storage.stored import StoredResults
@@ -22,7 +22,7 @@ def remarks(results: StoredResults) -> dict[str, int]:
     return {status: number for number, status in enumerate(statuses, 1)}
 
 
-def ranking(results: StoredResults, most: int = MOST_ROWS) -> Table:
+def ranking(results: StoredResults, most: int = MOST_ROWS) -> DisplayTable:
     rows, criterion, numbers = results.rows, results.criterion, remarks(results)
     told_apart = {factor_column(factor): factor for factor in results.factors} | {"method": "method"}
     varying = {key: name for key, name in told_apart.items() if len({row[key] for row in rows}) > 1}
@@ -34,25 +34,25 @@ def ranking(results: StoredResults, most: int = MOST_ROWS) -> Table:
         return f"{kind} [{numbers[status]}]" if status in numbers else status
 
     shown = [row | {"status": short(row["status"])} for row in rows]
-    return Table(shown, headings, _TENTHS, most)
+    return DisplayTable(shown, headings, _TENTHS, most)
 
 
-def support(case: Case) -> Table:
+def support(case: ReportContext) -> DisplayTable:
     headings = {"factor": "factor", "level": "level", "variants": "variants", "weight": "weight"}
-    return Table(case.support, headings | {"best_delta": "best Δ"}, _TENTHS)
+    return DisplayTable(case.support, headings | {"best_delta": "best Δ"}, _TENTHS)
 
 
-def partition(results: StoredResults) -> Table:
+def partition(results: StoredResults) -> DisplayTable:
     shares = ("independent", "joint", "alone")
-    return Table(results.partition(), {key: key for key in ("factor", *shares)}, dict.fromkeys(shares, ".3f"))
+    return DisplayTable(results.partition(), {key: key for key in ("factor", *shares)}, dict.fromkeys(shares, ".3f"))
 
 
-def criteria(summary: Summary) -> Table:
+def criteria(summary: Summary) -> DisplayTable:
     headings = {"method": "method", "n": "observations", "k": "parameters", "loglik": "log-likelihood"}
-    return Table([summary], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
+    return DisplayTable([summary], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
 
 
-def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
+def parameters(summary: Summary, most: int = MOST_ROWS) -> DisplayTable:
     rows = [{"parameter": name, **columns} for name, columns in summary["parameters"].items()]
     headings = {
         "parameter": "parameter",
@@ -68,7 +68,7 @@ def parameters(summary: Summary, most: int = MOST_ROWS) -> Table:
             row["sign"] = "+" if row["favoured_sign"] > 0 else "−"
             row["evidence"] += " (bound)" * row["odds_ratio_is_bound"]
     forms = {"rhat": ".3f", "ess": ",.0f", "p_positive": ".3f", "odds_ratio": ",.2f"}
-    return Table(rows, headings, forms, most)
+    return DisplayTable(rows, headings, forms, most)
 
 
 def interval(lower: float | None, upper: float | None) -> str:

@@ -44,7 +44,7 @@ def _is_blank(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class DisplayTable:
     """`headings` are by key, and by default every key. A column that is empty in every row is left out."""
 
     rows: Sequence[Mapping[str, Any]]
@@ -76,7 +76,7 @@ class Table:
 
 def card(
     title: str,
-    *tables: Table | Sequence[Mapping[str, Any]],
+    *tables: DisplayTable | Sequence[Mapping[str, Any]],
     lines: Iterable[str] = (),
     warnings: Iterable[str] = (),
 ) -> str:
@@ -84,6 +84,6 @@ def card(
     parts = [f"<p><strong>{escaped(title)}</strong></p>"]
     parts += [f'<p style="{_WARNING}">{prose(warning)}</p>' for warning in warnings]
     parts += [f"<p>{prose(line)}</p>" for line in lines]
-    for table in (each if isinstance(each, Table) else Table(each) for each in tables):
-        parts.append(Table(table.rows, table.headings, table.forms, table.most or _NOTEBOOK_ROWS).__html__())
+    for table in (each if isinstance(each, DisplayTable) else DisplayTable(each) for each in tables):
+        parts.append(DisplayTable(table.rows, table.headings, table.forms, table.most or _NOTEBOOK_ROWS).__html__())
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

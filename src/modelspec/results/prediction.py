@@ -17,7 +17,7 @@ from modelspec.graph.structure import NotLinear
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.kalman.smoothing import Marginal, Smoother
-from modelspec.likelihoods.simulator import Replay, Run
+from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.results import frames
@@ -40,14 +40,14 @@ Summaries = dict[str, tuple[Axes, list[Array]]]
 class Prediction:
     """Estimates are at the optimum for `mle` and `laplace`, and posterior means otherwise."""
 
-    def __init__(self, model: Model, estimate: Estimate, seed: int = 1, replay: Replay | None = None) -> None:
-        self.model, self.estimate, self.seed, self._replay = model, estimate, seed, replay
+    def __init__(self, model: Model, estimate: Estimate, seed: int = 1, simulator: Simulator | None = None) -> None:
+        self.model, self.estimate, self.seed, self._simulator = model, estimate, seed, simulator
         self._outputs: Summaries = {}
 
     @property
-    def replay(self) -> Replay:
-        self._replay = self._replay or Replay(self.model, noise=False)
-        return self._replay
+    def simulator(self) -> Simulator:
+        self._simulator = self._simulator or Simulator(self.model, noise=False)
+        return self._simulator
 
     @cached_property
     def smoother(self) -> Smoother | None:
@@ -68,7 +68,11 @@ class Prediction:
                 yield Run(self.model, self.point(int(estimate.path_draws[i])), paths)
             return
         for point in map(self.point, evenly(len(estimate.flat_draws), count)):
-            yield Run(self.model, point, self.smoother.path(point, random)) if self.smoother else self.replay.run(point)
+            yield (
+                Run(self.model, point, self.smoother.path(point, random))
+                if self.smoother
+                else self.simulator.run(point)
+            )
 
     @cached_property
     def _draws(self) -> list[Run]:
@@ -80,7 +84,7 @@ class Prediction:
         if self.estimate.method not in ("mle", "laplace") or self.estimate.paths:
             return None
         point = point_of(self.model, self.estimate.point)
-        return Run(self.model, point, self.smoother.mean_path(point)) if self.smoother else self.replay.run(point)
+        return Run(self.model, point, self.smoother.mean_path(point)) if self.smoother else self.simulator.run(point)
 
     def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
         best, blocks = of(self.best) if self.best else {}, []
@@ -139,7 +143,7 @@ class Prediction:
         if not self.estimate.held:
             return {}
         points = (self.estimate.point, self.estimate.point_with_held_moved())
-        before, after = (outputs_of(self.replay.run(point_of(self.model, point))) for point in points)
+        before, after = (outputs_of(self.simulator.run(point_of(self.model, point))) for point in points)
         return {name: values != after[name][1] for name, (_, values) in before.items()}
 
     def fitted(self) -> pd.DataFrame:

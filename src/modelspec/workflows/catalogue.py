@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import Code, Place, fault, suggest
 from modelspec.spec.document import Document, bundled, is_file, locate, path_of
 from modelspec.spec.reading import read_tree
@@ -54,7 +54,7 @@ class EntrySpec(Section):
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogueEntry:
     folder: Path
     spec: EntrySpec
 
@@ -63,7 +63,7 @@ class Entry:
         return self.folder.name
 
     @classmethod
-    def read(cls, folder: Path) -> Entry:
+    def read(cls, folder: Path) -> CatalogueEntry:
         path = folder / ENTRY
         entry = cls(
             folder.resolve() if folder.name in ("", "..") else folder,
@@ -74,15 +74,15 @@ class Entry:
                 raise fault(Code.UNREADABLE_FILE, f"there is no file `{file}`", file.place, "Check the name.")
         return entry
 
-    def subject(self, run: RunSpec) -> Subject:
+    def loaded(self, run: RunSpec) -> LoadedSpec:
         document = Document.read(locate(run.spec, self.folder, run.spec.place))
-        return Subject(document).changed(data={name: path_of(file) for name, file in run.data.items()})
+        return LoadedSpec(document).changed(data={name: path_of(file) for name, file in run.data.items()})
 
 
-def entries(catalogue: Path | None = None) -> dict[str, Entry]:
+def entries(catalogue: Path | None = None) -> dict[str, CatalogueEntry]:
     """Those of a folder; by default, of the bundled catalogue."""
     root = catalogue or bundled("catalogue")
-    found = {path.parent.name: Entry.read(path.parent) for path in sorted(root.glob(f"*/{ENTRY}"))}
+    found = {path.parent.name: CatalogueEntry.read(path.parent) for path in sorted(root.glob(f"*/{ENTRY}"))}
     if catalogue and not found:
         raise fault(
             Code.UNREADABLE_FILE,
@@ -92,17 +92,17 @@ def entries(catalogue: Path | None = None) -> dict[str, Entry]:
     return found
 
 
-def find_entry(name: str, catalogue: Path | None = None) -> Entry | None:
+def find_entry(name: str, catalogue: Path | None = None) -> CatalogueEntry | None:
     """The entry that `name` means, if it is not a spec file: a folder, an entry's file, or a name in the catalogue."""
     path = Path(name)
     if path.name == ENTRY or is_file(path / ENTRY):
-        return Entry.read(path.parent if path.name == ENTRY else path)
+        return CatalogueEntry.read(path.parent if path.name == ENTRY else path)
     if is_file(path) or os.sep in name:
         return None
     root = catalogue or bundled("catalogue")
     if catalogue and not is_file(root / name / ENTRY):
         raise fault(Code.OPTION, f"{root} has no entry `{name}`", hint=suggest(name, entries(root), "entries"))
-    return Entry.read(root / name) if is_file(root / name / ENTRY) else None
+    return CatalogueEntry.read(root / name) if is_file(root / name / ENTRY) else None
 
 
 def beside(published: Published, found: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.build.trial import check_run, impossible_observation, trial_run
 from modelspec.data.binding import BoundTable
@@ -79,14 +79,14 @@ def _use_data_alike(model: Model, other: Model) -> bool:
     return all(a.datum is b.datum and (a.used == b.used).all() for a, b in pairs)
 
 
-def check(subject: Subject, variants: Sequence[Variant]) -> Check:
-    found, sample = _Findings(subject), _sample(variants)
+def check(loaded: LoadedSpec, variants: Sequence[Variant]) -> Check:
+    found, sample = _Findings(loaded), _sample(variants)
     failures: dict[Fault, list[Variant]] = {}
     tried = 0
     for variant in sample:
         tried += 1
         try:
-            found.add(variant, _model(subject, variant, strict=len(variants) == 1))
+            found.add(variant, _model(loaded, variant, strict=len(variants) == 1))
         except SpecError as error:
             for each in error.faults:
                 failures.setdefault(each, []).append(variant)
@@ -97,14 +97,14 @@ def check(subject: Subject, variants: Sequence[Variant]) -> Check:
     warnings = list(found.doubts)
     if tried < len(variants):
         warnings.append(f"Only {tried:,} variants, spread over the grid, were checked. `--pick` reaches the others.")
-    return Check(subject.document.name, len(variants), found.first[1].n, warnings + found.unused(), list(found.notes))
+    return Check(loaded.document.name, len(variants), found.first[1].n, warnings + found.unused(), list(found.notes))
 
 
 class _Findings:
     """What the variants that were built have shown so far. The dictionaries are sets that keep their order."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject = subject
+    def __init__(self, loaded: LoadedSpec) -> None:
+        self.loaded = loaded
         self.first: tuple[Variant, Model] | None = None
         self.notes: dict[str, None] = {}
         self.doubts: dict[str, None] = {}
@@ -117,7 +117,7 @@ class _Findings:
         """The first variant gets a trial run. Each of the others must observe the same cells."""
         if self.first is None:
             self.first = (variant, model)
-            self.doubts |= dict.fromkeys(_examined(self.subject, variant, model))
+            self.doubts |= dict.fromkeys(_examined(self.loaded, variant, model))
         elif not self._cells_differ:
             try:
                 require_same_cells(self.first, (variant, model))
@@ -132,17 +132,17 @@ class _Findings:
 
     def unused(self) -> list[str]:
         """Warnings of whatever no variant uses."""
-        subject, idle, read = self.subject, self._idle - self._used, {table.name for table in self._tables}
-        warnings = [f"No variant has a use for `--set {key}`." for key in subject.settings if key not in self._used]
+        loaded, idle, read = self.loaded, self._idle - self._used, {table.name for table in self._tables}
+        warnings = [f"No variant has a use for `--set {key}`." for key in loaded.settings if key not in self._used]
         for kind in ("parameter", "rate"):
-            warnings += [f"The {kind} `{name}` is unused." for name in subject.declared(f"{kind}s") if name in idle]
-        warnings += [f"The table `{name}` is unused." for name in subject.declared("data") if name not in read]
+            warnings += [f"The {kind} `{name}` is unused." for name in loaded.declared(f"{kind}s") if name in idle]
+        warnings += [f"The table `{name}` is unused." for name in loaded.declared("data") if name not in read]
         for table in self._tables:
             # One file may be bound twice, as responses and as covariates.
             spare = [set(other.unused()) for other in self._tables if other.table is table.table]
             if columns := [column for column in table.unused() if all(column in each for each in spare)]:
                 warnings.append(f"Unused columns of {table.table.file}: {listing(columns)}.")
-        idle_factors = subject.document.unused_factors()
+        idle_factors = loaded.document.unused_factors()
         warnings += [f"The factor `{name}` is unused, so its variants are all alike." for name in idle_factors]
         return list(dict.fromkeys(warnings))
 
@@ -160,24 +160,24 @@ def _is_hopeless(error: SpecError) -> bool:
     return any(each.code == Code.PAST_LIMIT for each in error.faults)
 
 
-def _model(subject: Subject, variant: Variant, strict: bool) -> Model:
+def _model(loaded: LoadedSpec, variant: Variant, strict: bool) -> Model:
     """Builds a variant. If it is not well formed, the faults in what can be made of it are reported too."""
-    tree = subject.document.tree(variant)
+    tree = loaded.document.tree(variant)
     try:
-        spec = validate(Spec, tree, subject.document.place)
+        spec = validate(Spec, tree, loaded.document.place)
     except SpecError as error:
         faults = Faults()
-        faults.found += [*error.faults, *_behind(subject, variant, tree)]
+        faults.found += [*error.faults, *_behind(loaded, variant, tree)]
         faults.raise_any()
-    return subject.model(variant, spec=spec, strict=strict)
+    return loaded.model(variant, spec=spec, strict=strict)
 
 
-def _behind(subject: Subject, variant: Variant, tree: Tree) -> list[Fault]:
+def _behind(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fault]:
     """The faults of meaning behind faults of form, without any that leaving out an entry may have caused."""
     spec, lost = salvage(tree) or (None, set())
     try:
         if spec:
-            subject.model(variant, spec=spec, strict=False)
+            loaded.model(variant, spec=spec, strict=False)
     except SpecError as error:
         return [
             each
@@ -187,12 +187,12 @@ def _behind(subject: Subject, variant: Variant, tree: Tree) -> list[Fault]:
     return []
 
 
-def _examined(subject: Subject, variant: Variant, model: Model) -> list[str]:
+def _examined(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str]:
     """The checks that are too slow to make in every variant. Returns warnings."""
     doubts = _from_trial(model)
     doubts += [f"No value of `{each.name}` counts." for each in model.observations if not each.counted.any()]
     if model.spec.scenarios and model.clock.dated:
-        check_scenarios(subject, variant, model)
+        check_scenarios(loaded, variant, model)
     return doubts
 
 

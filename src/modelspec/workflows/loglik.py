@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from modelspec.errors import Code, fault
-from modelspec.graph.algebra import plain
+from modelspec.graph.algebra import without_names
 from modelspec.graph.nodes import Array
 from modelspec.likelihoods.density import Density
 from modelspec.likelihoods.explain import no_finite_likelihood, require_valid_run
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
 from modelspec.likelihoods.observed import deterministic
-from modelspec.likelihoods.particles.filtering import Filter, log_mean
+from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.model.trajectory import looks_across_time
@@ -64,7 +64,9 @@ def _end_to_end(point: Point) -> Array:
 
 
 def _exact(model: Model, point: Point) -> float:
-    likelihood = LinearGaussian(model, plain()).likelihood() if model.latent else deterministic(model, plain())
+    likelihood = (
+        LinearGaussian(model, without_names()).likelihood() if model.latent else deterministic(model, without_names())
+    )
     value = Density(likelihood.total, list(point), likelihood.loops, gradient=False).value(_end_to_end(point))
     if value == -math.inf:
         raise no_finite_likelihood(model, point)
@@ -75,7 +77,7 @@ def _filtered(model: Model, point: Point, particles: int, seed: int, notes: list
     if looks_across_time(model):
         cause = "an observation spans several steps, so the model cannot be filtered"
         raise fault(Code.METHOD, cause, hint="Keep the running total in a state.")
-    runs = Filter(model, plain(), list(point), particles)
+    runs = ParticleFilter(model, without_names(), list(point), particles)
     terms = runs.replicates(_end_to_end(point), np.random.default_rng(seed), FILTERS)
     totals = terms.sum(axis=1)
     if not np.isfinite(totals).any():

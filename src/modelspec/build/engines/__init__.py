@@ -11,7 +11,7 @@ from modelspec.build.engines.age import age_dynamics
 from modelspec.build.engines.mar import mar_dynamics
 from modelspec.build.engines.numbers_and_traits import check_guessed_counts
 from modelspec.build.engines.transitions import transition_dynamics
-from modelspec.build.scope import Options, Scope
+from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults
 from modelspec.model.parts import Model
@@ -26,7 +26,7 @@ ENGINES: dict[str, tuple[Engine, set[str]]] = {
 }
 
 
-def build(spec: Spec, library: Library, options: Options) -> Model:
+def build(spec: Spec, library: Library, options: BuildOptions) -> Model:
     model = build_model(spec, _dynamics, library, options)
     check_guessed_counts(model)
     return model

@@ -15,7 +15,7 @@ import numpy as np
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Fault, Faults, SpecError, listing
-from modelspec.graph.algebra import ZERO, is_operation, plain
+from modelspec.graph.algebra import ZERO, is_operation, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis, Named, Node, Variable, depends_on, in_order, shape
 from modelspec.model.parts import Model, state_nodes
@@ -64,7 +64,7 @@ def counts_among(scope: Scope, states: Mapping[str, Cohorts], age: Dimension, fa
 def _empty_once_empty(states: Mapping[str, Cohorts], told: Collection[str], candidates: list[str]) -> list[str]:
     """The most of `candidates` that stay empty once they, and the numbers that were `told`, are all empty."""
     while True:
-        emptied = plain({states[name].variable: ZERO for name in (*told, *candidates)})
+        emptied = without_names({states[name].variable: ZERO for name in (*told, *candidates)})
         staying = [name for name in candidates if emptied(states[name].older) is ZERO]
         if staying == candidates:
             return staying

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from modelspec.compiler.translation import Options, as_intrinsic
+from modelspec.compiler.translation import CompileOptions, as_intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Raw memory, indexed without bounds or wraparound.
@@ -21,17 +21,17 @@ _REORDERED = frozenset(["contract", "reassoc"])
 
 def inlined(function: F) -> F:
     """Compiles a function into its callers, so that their loops can be vectorised."""
-    return cast(F, as_intrinsic(function, Options(frozenset(["contract"]), inlined=True)))
+    return cast(F, as_intrinsic(function, CompileOptions(frozenset(["contract"]), inlined=True)))
 
 
 def native(function: F) -> F:
     """Compiles a function whose sums may be reordered."""
-    return cast(F, as_intrinsic(function, Options(_REORDERED)))
+    return cast(F, as_intrinsic(function, CompileOptions(_REORDERED)))
 
 
 def unaliased(function: F) -> F:
     """Like `native`, for a function that never writes to what another of its arguments points at."""
-    return cast(F, as_intrinsic(function, Options(_REORDERED, unaliased=True)))
+    return cast(F, as_intrinsic(function, CompileOptions(_REORDERED, unaliased=True)))
 
 
 def in_llvm(typer: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.importers.padrino.database import CannotImport, Record, read_database
@@ -75,13 +75,13 @@ def _checked(identifier: str, record: Record, scratch: Path) -> tuple[dict[str, 
 
 def _tried(spec: dict[str, Any], scratch: Path) -> tuple[int, list[tuple[Variant, SpecError]]]:
     scratch.write_text(spec_text(spec, _HEADING), encoding="utf-8")
-    subject, failures = Subject.open(scratch), []
-    for variant in subject.variants():
+    loaded, failures = LoadedSpec.open(scratch), []
+    for variant in loaded.variants():
         try:
-            check(subject, [variant])
+            check(loaded, [variant])
         except SpecError as error:
             failures.append((variant, error))
-    return len(subject.variants()), failures
+    return len(loaded.variants()), failures
 
 
 def _reason(error: Exception) -> str:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from modelspec import limits
-from modelspec.formula.syntax import Call, Chain, Expression, Label, Name, Number, Pick, walk
+from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick, walk
 from modelspec.importers import r_formulas as r
 from modelspec.importers.padrino.database import CannotImport, Record, Row, number_in
 
@@ -132,7 +132,7 @@ class Vocabulary:
                 return self._called(tree)
             case Pick(array=Name(text=text), choices=((None, Number(value=position)),)) if text in self._draws:
                 return self._part_of_draw(text, int(position))
-            case Chain() | Number():
+            case OperatorChain() | Number():
                 return r.as_invlogit(r.with_parts(tree, self.translate))
         raise CannotImport(f"`{r.written(tree)}` is R that has no counterpart in a spec")
 
@@ -270,6 +270,6 @@ def _constant(tree: Expression) -> float:
             return value
         case Call(function="-", arguments=(x,)):
             return -_constant(x)
-        case Chain(operands=operands, operators=operators) if set(operators) == {"*"}:
+        case OperatorChain(operands=operands, operators=operators) if set(operators) == {"*"}:
             return math.prod(map(_constant, operands))
     raise CannotImport(f"`{r.written(tree)}` stands where a plain number is needed")

@@ -20,7 +20,7 @@ from modelspec.inference.optimisation.methods import add_predictive
 from modelspec.inference.particle_counts import MOST_WORK, PILOT_PARTICLES, filter_for_sd, filter_of, work_per_particle
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import Stage, Tick, evenly
-from modelspec.likelihoods.particles.filtering import Filter
+from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 _FEWEST_DRAWS, _MOST_DRAWS = 75, 300
 _MOST_WORK_IN_ALL = 6e8  # in the filters of all the draws; a costly filter is run at fewer of them
@@ -77,13 +77,13 @@ def _monte_carlo_errors(terms: Array, at_centre: Array) -> dict[str, float]:
     return {"dic": 2 * math.sqrt(4 * of_mean + of_centre), "waic": of_others, "looic": of_others}
 
 
-def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings) -> Filter:
+def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings) -> ParticleFilter:
     """With enough particles for an sd of 1 over the draws."""
     if settings.particles:
         return filter_of(posterior, settings.particles)
     random = settings.random(5)
 
-    def gap(pilot: Filter) -> float:
+    def gap(pilot: ParticleFilter) -> float:
         position = random.choice(positions)
         return pilot.log_density(position, pilot.seeds(random)) - pilot.log_density(position, pilot.seeds(random))
 
@@ -108,7 +108,9 @@ def _is_thin(effective: Array) -> Mask:
     return effective < min(_THIN, _THIN_SHARE * float(np.median(effective)))
 
 
-def _with_thin_ones_redone(posterior: Posterior, shared: Filter, positions: Array, settings: Settings) -> _Pairs:
+def _with_thin_ones_redone(
+    posterior: Posterior, shared: ParticleFilter, positions: Array, settings: Settings
+) -> _Pairs:
     pairs = _filtered_twice(shared, positions, settings, stream=6)
     worst = np.argsort(pairs.thinnest)[: int(_MOST_REDONE * len(positions))]
     worst = worst[_is_thin(pairs.thinnest)[worst]]
@@ -119,7 +121,7 @@ def _with_thin_ones_redone(posterior: Posterior, shared: Filter, positions: Arra
     return pairs
 
 
-def _filtered_twice(shared: Filter, positions: Array, settings: Settings, stream: int) -> _Pairs:
+def _filtered_twice(shared: ParticleFilter, positions: Array, settings: Settings, stream: int) -> _Pairs:
     def run(part: int, own_positions: Array, tick: Tick) -> list[Array]:
         own, random, rows = shared.copy(), settings.random(stream, part), []
         for position in np.repeat(own_positions, 2, axis=0):

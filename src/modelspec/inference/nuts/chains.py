@@ -76,7 +76,7 @@ class Chain:
             self._batch, done = max(1, min(2 * self._batch, 128, affordable)), done + batch
             tick(batch)
         draws, gradients, log_jacobian = metric.restored(draws, gradients)
-        stats[:, at.HEIGHT] -= log_jacobian
+        stats[:, at.LOG_DENSITY] -= log_jacobian
         self.position = draws[-1].copy()
         return Stretch(draws, gradients, stats)
 

@@ -42,9 +42,9 @@ from modelspec.inference.kernel_layout import (
     ENERGY,
     EXECUTOR,
     FAR_BELOW_KNEE,
-    HEIGHT,
     KEY,
     LEAVES,
+    LOG_DENSITY,
     LOG_MEAN_STEP,
     LONGEST_STEP,
     MAX_DEPTH,
@@ -198,7 +198,7 @@ def _transition(
             stopped = _merge(n, tree, top, uniform(_bits(plan)), True)
             depth += 1
     copy(2 * n, ends, offset(tree, 3 * n))
-    stats[HEIGHT], stats[ENERGY], stats[STEP_SIZE] = tree[span - 1], energy, step
+    stats[LOG_DENSITY], stats[ENERGY], stats[STEP_SIZE] = tree[span - 1], energy, step
     stats[ACCEPTANCE], stats[DEPTH], stats[LEAVES], stats[DIVERGING] = accepted / leaves, depth, leaves, divergent
 
 
@@ -228,7 +228,7 @@ def sample(
     for draw in range(count):
         row = offset(stats, draw * STATS)
         _transition(plan, model, ends, height, tuning[STEP], row)
-        height = row[HEIGHT]
+        height = row[LOG_DENSITY]
         copy(n, offset(draws, draw * n), ends)
         copy(n, offset(gradients, draw * n), offset(ends, n))
         if plan[ADAPTING]:

@@ -109,7 +109,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
 
 def sample(
     posterior: Posterior, target: Target, settings: Settings, modes: Modes | None = None
-) -> tuple[Sampler, Diagnosis, int]:
+) -> tuple[NutsSampler, Diagnosis, int]:
     """Warms up and samples. Returns the sampler, the diagnosis of its draws, and the cap that there was on them."""
     random, names = settings.random(3), posterior.coordinates.names
     if target.ends:
@@ -118,13 +118,13 @@ def sample(
         starts = _starts_near_modes(posterior, confirmed_modes(posterior, True, settings, modes), random)
     chains = _chains(target, starts, settings, random)
     first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
-    sampler = Sampler(posterior, chains, settings, searching=bool(target.ends))
+    sampler = NutsSampler(posterior, chains, settings, searching=bool(target.ends))
     for acceptance in (each for each in _CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
         if sampler.runs_smoothly(first):
             break
         for chain in chains:
             chain.target = acceptance
-        sampler = Sampler(posterior, chains, settings, searching=False)
+        sampler = NutsSampler(posterior, chains, settings, searching=False)
     sampler.extend_to(first)
     affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
     _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
@@ -148,7 +148,7 @@ def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagn
     scouting = replace(settings, chains=_SCOUTS, warmup=WARMUP // 2)
     random = settings.random(11)
     starts = _dispersed_starts(posterior, target.density, random)
-    sampler = Sampler(posterior, _chains(target, starts, scouting, random), scouting, searching=True)
+    sampler = NutsSampler(posterior, _chains(target, starts, scouting, random), scouting, searching=True)
     kept = diagnosis.draws[:, evenly(diagnosis.draws.shape[1], _SCOUT_DRAWS)]
     apart = Diagnosis.of(diagnosis.names, np.concatenate([kept, sampler.extend_to(kept.shape[1])])).in_different_modes
     return [f"not converged: further chains sit in different modes of {listing(apart, 8)}"] if apart else []
@@ -203,7 +203,7 @@ def _first_metric(density: Density, start: Array, parameters: int) -> Metric:
     return Metric.linear(1 / np.sqrt(np.maximum(slopes, 1)), parameters)
 
 
-class Sampler:
+class NutsSampler:
     """Warms chains up, and then keeps every draw of the parameters, and a thinned few of the latent noise."""
 
     def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool) -> None:
@@ -257,7 +257,7 @@ class Sampler:
         return numbers, [self._whole[key] for key in kept]
 
 
-def _report_transitions(estimate: Estimate, sampler: Sampler) -> None:
+def _report_transitions(estimate: Estimate, sampler: NutsSampler) -> None:
     estimate.sample_stats = stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
     divergences, total = int(stats["diverging"].sum()), stats["diverging"].size
     estimate.details |= {

@@ -8,6 +8,7 @@ from modelspec.compiler.native.intrinsics import Pointer, call, inlined, native,
 from modelspec.inference.kernel_layout import (
     BEST,
     CALM,
+    CONVERGED,
     EXECUTOR,
     FRESH,
     OUTCOME,
@@ -15,7 +16,6 @@ from modelspec.inference.kernel_layout import (
     RESULT,
     SIZE,
     STUCK,
-    SUMMIT,
     TAPE_LENGTH,
     TOLERANCE,
     VALUE,
@@ -106,7 +106,7 @@ def climb(
         )
         state[CALM] = state[CALM] + 1.0 if 0.0 <= slope < 2.0 * enough else 0.0
         if state[CALM] > 2.0 or longest == 0.0:
-            state[OUTCOME] = SUMMIT
+            state[OUTCOME] = CONVERGED
             return
         step = 0.0
         if 0.0 < slope < inf:  # no first trial goes much further than any step has yet gone
@@ -119,7 +119,7 @@ def climb(
             copy(n, gradient, new_gradient)
             state[VALUE], state[REACH], state[FRESH] = value, maximum(state[REACH], 2.0 * step * longest), 0.0
         elif state[FRESH]:
-            state[OUTCOME] = SUMMIT if state[CALM] else STUCK
+            state[OUTCOME] = CONVERGED if state[CALM] else STUCK
             return
         else:
             copy(n * n, inverse, first)

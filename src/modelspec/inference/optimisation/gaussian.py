@@ -10,7 +10,7 @@ from modelspec.graph.nodes import Array, Mask
 from modelspec.inference import remarks
 from modelspec.inference.optimisation.curvature import Directions, directions_at, on_a_plateau
 from modelspec.inference.optimisation.modes import Modes
-from modelspec.inference.optimisation.optimise import Summit, polish
+from modelspec.inference.optimisation.optimise import Optimum, polish
 from modelspec.inference.posterior import Posterior
 
 Z95 = 1.959963984540054
@@ -25,7 +25,7 @@ class Gaussian:
     `tangled` ones can change without changing the density. The `held` ones are idle: see `Posterior.held`.
     """
 
-    summit: Summit
+    optimum: Optimum
     information: Array
     directions: Directions
     at_bound: Mask
@@ -35,7 +35,7 @@ class Gaussian:
 
     @property
     def mode(self) -> Array:
-        return self.summit.position
+        return self.optimum.position
 
     @property
     def root(self) -> Array:
@@ -53,7 +53,7 @@ class Gaussian:
 
     @property
     def problems(self) -> list[str]:
-        found = [] if self.summit.converged else [remarks.NOT_CONVERGED]
+        found = [] if self.optimum.converged else [remarks.NOT_CONVERGED]
         if self.directions.least < -1e-3:
             found.append(remarks.NOT_A_MAXIMUM)
         if self.tangled.any():
@@ -71,26 +71,26 @@ def named(labels: list[str], chosen: Mask) -> list[str]:
 def gaussian_at(posterior: Posterior, modes: Modes, with_prior: bool) -> Gaussian:
     """Refines the best of `modes`, and measures the curvature there."""
     position = np.where(posterior.held(with_prior), posterior.start, modes.position)
-    start = Summit(position, modes.height, np.eye(len(position)) * 1e-2, True)
-    summit, information = polish(posterior.density(with_prior), start)
+    start = Optimum(position, modes.height, np.eye(len(position)) * 1e-2, True)
+    optimum, information = polish(posterior.density(with_prior), start)
     saturated = posterior.coordinates.bounded & (np.diag(information) < _SATURATED)
-    return gaussian_holding(posterior, with_prior, summit, information, saturated)
+    return gaussian_holding(posterior, with_prior, optimum, information, saturated)
 
 
 def gaussian_holding(
-    posterior: Posterior, with_prior: bool, summit: Summit, information: Array, at_bound: Mask
+    posterior: Posterior, with_prior: bool, optimum: Optimum, information: Array, at_bound: Mask
 ) -> Gaussian:
     """The Gaussian of the other coordinates, given those that are `at_bound`."""
     held = posterior.held(with_prior)
-    summit = replace(summit, position=np.where(held, posterior.start, summit.position))
+    optimum = replace(optimum, position=np.where(held, posterior.start, optimum.position))
     estimated = ~held & ~at_bound
     density = posterior.density(with_prior)
-    uninformed = estimated & on_a_plateau(density, summit.position, information)
+    uninformed = estimated & on_a_plateau(density, optimum.position, information)
     # With a prior, a held coordinate has its tether's Gaussian, which the importance check must draw from too.
     free = (estimated & ~uninformed) | (held & with_prior)
-    directions = directions_at(density, summit.position, information, free)
+    directions = directions_at(density, optimum.position, information, free)
     tangled = uninformed | directions.tangled
-    return Gaussian(summit, information, directions, at_bound & ~held, tangled, held, posterior.coordinates.labels)
+    return Gaussian(optimum, information, directions, at_bound & ~held, tangled, held, posterior.coordinates.labels)
 
 
 def elements_moved_by(posterior: Posterior, position: Array, chosen: Mask) -> Mask:

@@ -13,7 +13,7 @@ from modelspec.inference.criteria import psis
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.optimisation.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
 from modelspec.inference.optimisation.importance import check_widely, weigh_draws
-from modelspec.inference.optimisation.modes import RIVAL, SAME_HEIGHT, Modes, confirmed_modes
+from modelspec.inference.optimisation.modes import RIVAL, SAME_MODE, Modes, confirmed_modes
 from modelspec.inference.optimisation.profiling import Profiled, check_by_profile
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.density import Density
@@ -29,7 +29,7 @@ def _profiled_maximum(posterior: Posterior, modes: Modes, with_prior: bool) -> P
         profiled = check_by_profile(posterior, gaussian_at(posterior, modes, with_prior), with_prior)
         highest = profiled.highest
         is_improper = with_prior and profiled.gaussian.at_bound.any()  # it may rise without end
-        if is_improper or not highest or highest.value < profiled.gaussian.summit.value + SAME_HEIGHT:
+        if is_improper or not highest or highest.value < profiled.gaussian.optimum.value + SAME_MODE:
             break
         modes.add(highest)
     return profiled
@@ -148,7 +148,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     if gaussian.at_bound.any():
         estimate.draws = posterior.coordinates.elements(profiled.draws(scores, random))[None]
     add_predictive(estimate, predictive)
-    rivals = [gap for gap in estimate.details["other_modes_below_by"] if SAME_HEIGHT < gap < RIVAL]
+    rivals = [gap for gap in estimate.details["other_modes_below_by"] if SAME_MODE < gap < RIVAL]
     if rivals:
         estimate.problems.append(remarks.rival_mode(rivals[0]))
     if density.size and not estimate.problems:

@@ -18,14 +18,14 @@ import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.estimate import Elements, Settings
-from modelspec.inference.optimisation.optimise import Summit, bfgs
+from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.density import Density
 from modelspec.likelihoods.explain import no_finite_likelihood
 from modelspec.spec.document import base_name
 
 STARTS = 6
-SAME_HEIGHT = 0.05  # climbs that end this close in log density have found one mode
+SAME_MODE = 0.05  # climbs that end this close in log density have found one mode
 RIVAL = 3.0  # a mode within this many log units of the best may hold real mass
 _NEAR = 50.0  # modes within this of the best suggest that there are more
 _CLOSE_ENOUGH = 1e-3  # for an approximate log-likelihood; far less than the Monte Carlo error of what it gives
@@ -63,12 +63,12 @@ class Modes:
     def wants_mirroring(self) -> bool:
         return len(self.found) > 1 and (self.mirrored is None or self.height > self.mirrored + 1)
 
-    def add(self, summit: Summit, times: int = 1) -> None:
-        if summit.value == -math.inf:
+    def add(self, optimum: Optimum, times: int = 1) -> None:
+        if optimum.value == -math.inf:
             return
         self.climbs += times
-        same = [mode for mode in self.found if abs(mode[0] - summit.value) < SAME_HEIGHT]
-        height, _, position = max([*same, (summit.value, 1, summit.position.tolist())])
+        same = [mode for mode in self.found if abs(mode[0] - optimum.value) < SAME_MODE]
+        height, _, position = max([*same, (optimum.value, 1, optimum.position.tolist())])
         merged = (height, times + sum(mode[1] for mode in same), position)
         self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[:_KEPT]
 
@@ -109,7 +109,7 @@ class Search:
         while self.modes.height > height + 1:
             best, height = self.modes.position, self.modes.height
             for unit in np.eye(len(best))[self.posterior.coordinates.bounded]:
-                for way in (way for way in (unit, -unit) if value(best - 2 * way) > height - SAME_HEIGHT):
+                for way in (way for way in (unit, -unit) if value(best - 2 * way) > height - SAME_MODE):
                     lifted = (best + lift * way for lift in range(1, 60))
                     if (start := next((x for x in lifted if value(x) < height - 3), None)) is not None:
                         self.climb(start)
@@ -182,10 +182,10 @@ class Search:
         """Climbs on from the best mode and its rivals, as a rough climb can stop short of a mode already found."""
         rough, self.modes = self.modes, Modes()
         for height, times, position in rough.found:
-            summit = Summit(np.array(position), height, np.zeros(0), True)
+            optimum = Optimum(np.array(position), height, np.zeros(0), True)
             if len(rough.found) > 1 and height > rough.height - RIVAL:
-                summit = bfgs(self.density, summit.position, np.diag(self._variances), tolerance=1e-5)
-            self.modes.add(summit, times)
+                optimum = bfgs(self.density, optimum.position, np.diag(self._variances), tolerance=1e-5)
+            self.modes.add(optimum, times)
         self.modes.climbs = rough.climbs
         return self.modes
 
@@ -201,7 +201,7 @@ def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, 
         if abs(shortfall) < _CLOSE_ENOUGH:
             return found
         posterior.refine()
-        search = Search(posterior, with_prior, found if abs(shortfall) < SAME_HEIGHT / 2 else None)
+        search = Search(posterior, with_prior, found if abs(shortfall) < SAME_MODE / 2 else None)
         if not search.modes.found:
             for _, _, position in found.found:
                 search.climb(np.array(position))

@@ -20,13 +20,13 @@ from modelspec.inference.optimisation.curvature import (
 )
 from modelspec.likelihoods.density import Density
 
-_CLIMB = Handwritten("modelspec.inference.optimisation.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
+_BFGS_STEPS = Handwritten("modelspec.inference.optimisation.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
 _NEWTON_ROUNDS = 12
 _STRETCH = 30  # steps between looks at a climb's progress
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     """`covariance` approximates the inverse of minus the Hessian."""
 
     position: Array
@@ -37,7 +37,7 @@ class Summit:
 
 def bfgs(
     density: Density, x: Array, covariance: Array | None = None, tolerance: float = 1e-4, best: float = -math.inf
-) -> Summit:
+) -> Optimum:
     """Stops when the gain still expected has, for a few steps running, been below `tolerance`.
 
     It also gives up once that gain, or its recent progress, is a small part of what it would take to reach
@@ -48,25 +48,25 @@ def bfgs(
     value, gradient = density.value_and_gradient(x)
     first = np.eye(len(x)) if covariance is None else np.ascontiguousarray(covariance)
     if value == -math.inf or not len(x):
-        return Summit(x, value, first, value > -math.inf)
+        return Optimum(x, value, first, value > -math.inf)
     x, inverse, state = np.array(x, dtype=np.float64), first.copy(), np.zeros(at.OUTCOME + 1)
     state[[at.VALUE, at.TOLERANCE, at.BEST, at.REACH, at.FRESH]] = value, tolerance, best, 1, True
     arrays = (density.plan, state, x, gradient, inverse, first, np.empty(3 * len(x)), *density.memory)
     addresses = [array.ctypes.data for array in arrays]
     for done in range(0, 500 + 50 * len(x), _STRETCH):
-        function(_CLIMB)(_STRETCH, *addresses)
+        function(_BFGS_STEPS)(_STRETCH, *addresses)
         earlier, value = value, float(state[at.VALUE])
-        if state[at.OUTCOME] != at.CLIMBING or (done and best - value > 10 * (value - earlier)):
+        if state[at.OUTCOME] != at.RUNNING or (done and best - value > 10 * (value - earlier)):
             break
-    return Summit(x, value, inverse, bool(state[at.OUTCOME] == at.SUMMIT))
+    return Optimum(x, value, inverse, bool(state[at.OUTCOME] == at.CONVERGED))
 
 
-def polish(density: Density, summit: Summit) -> tuple[Summit, Array]:
+def polish(density: Density, optimum: Optimum) -> tuple[Optimum, Array]:
     """The maximum to full precision, and minus the Hessian there. A saddle is left along its rising direction."""
     information = np.zeros((0, 0))
-    for _ in range(_NEWTON_ROUNDS if len(summit.position) else 0):
-        x = summit.position
-        information = information_at(density, x, np.sqrt(np.abs(np.diag(summit.covariance))) + 1e-12)
+    for _ in range(_NEWTON_ROUNDS if len(optimum.position) else 0):
+        x = optimum.position
+        information = information_at(density, x, np.sqrt(np.abs(np.diag(optimum.covariance))) + 1e-12)
         directions = directions_at(density, x, information, np.abs(np.diag(information)) > NO_INFORMATION)
         root = _search_basis(density, x, information, directions)
         value, gradient = density.value_and_gradient(x)
@@ -78,12 +78,12 @@ def polish(density: Density, summit: Summit) -> tuple[Summit, Array]:
         if expected_gain >= 1e-7:
             trials.append(x + root @ (gradient @ root))
         x = max(trials, key=lambda trial: density.value_and_gradient(trial)[0])
-        if x is summit.position and expected_gain < 1e-7:
-            return Summit(x, value, root @ root.T, True), information
-        summit = bfgs(density, x, root @ root.T, tolerance=1e-11)
-        if summit.value - value < 1e-7:
-            return Summit(summit.position, summit.value, root @ root.T, bool(expected_gain < 1e-2)), information
-    return Summit(summit.position, summit.value, summit.covariance, not len(summit.position)), information
+        if x is optimum.position and expected_gain < 1e-7:
+            return Optimum(x, value, root @ root.T, True), information
+        optimum = bfgs(density, x, root @ root.T, tolerance=1e-11)
+        if optimum.value - value < 1e-7:
+            return Optimum(optimum.position, optimum.value, root @ root.T, bool(expected_gain < 1e-2)), information
+    return Optimum(optimum.position, optimum.value, optimum.covariance, not len(optimum.position)), information
 
 
 def _search_basis(density: Density, x: Array, information: Array, directions: Directions) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.optimisation.gaussian import Z95, Gaussian, gaussian_holding
-from modelspec.inference.optimisation.optimise import Summit, bfgs
+from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.work import profiles_affordable
 
@@ -42,7 +42,7 @@ class Side:
         gaussian, i = self.gaussian, self.coordinate
         self._density = self.posterior.density(self.with_prior)
         self._top = self._density.value(gaussian.mode)
-        self.highest = gaussian.summit
+        self.highest = gaussian.optimum
         self.found[0.0] = (0.0, gaussian.mode)
         self._bounded = bool(self.posterior.coordinates.bounded[i])
         self._is_extreme = self._bounded and self.sign * gaussian.mode[i] > _LOSES_DIGITS
@@ -123,10 +123,10 @@ class Side:
         if root[i].any():
             root = (root - np.outer(root @ root[i], root[i]) / (root[i] @ root[i])) * others[:, None]
         covariance = root @ root.T + np.diag(spread**2 * gaussian.unsettled)
-        summit = bfgs(self._density, start, covariance, tolerance=1e-5)
-        if gaussian.unsettled.any() or self._depth_of(summit.value) > 1.5 * Z95:
-            summit = bfgs(self._density, summit.position, np.diag(spread**2), tolerance=1e-5)
-        return self._density.value(summit.position), summit.position
+        optimum = bfgs(self._density, start, covariance, tolerance=1e-5)
+        if gaussian.unsettled.any() or self._depth_of(optimum.value) > 1.5 * Z95:
+            optimum = bfgs(self._density, optimum.position, np.diag(spread**2), tolerance=1e-5)
+        return self._density.value(optimum.position), optimum.position
 
     def distance_to(self, depth: float) -> float:
         """How far from the mode the profile reaches `depth`; infinite if it never does."""
@@ -200,7 +200,7 @@ class Profiled:
     unchecked: Mask
 
     @property
-    def highest(self) -> Summit | None:
+    def highest(self) -> Optimum | None:
         """The best fit that any profile came across."""
         return max(
             (side.highest for pair in self.sides.values() for side in pair), key=lambda each: each.value, default=None
@@ -281,7 +281,7 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
 
 def _holding_more(posterior: Posterior, with_prior: bool, gaussian: Gaussian, at_bound: Mask) -> Gaussian:
     """Holding one end of a flat direction fixes the other, which is no better known for that and so stays tangled."""
-    narrower = gaussian_holding(posterior, with_prior, gaussian.summit, gaussian.information, at_bound)
+    narrower = gaussian_holding(posterior, with_prior, gaussian.optimum, gaussian.information, at_bound)
     if not gaussian.tangled.any():
         return narrower
     return replace(gaussian, at_bound=at_bound, tangled=gaussian.tangled & ~at_bound, directions=narrower.directions)

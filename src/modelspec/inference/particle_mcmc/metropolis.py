@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelspec.graph.nodes import Array, Integers
-from modelspec.likelihoods.particles.filtering import Filter
+from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 _DEGREES_OF_FREEDOM = 6
 _BLOCK_ACCEPTANCE, _SINGLE_ACCEPTANCE = 0.15, 0.25
@@ -82,12 +82,12 @@ def reseeded(seeds: Integers, population: int, random: np.random.Generator) -> I
 class Walker:
     """One chain. Each kind of move returns the share of its proposals that were accepted."""
 
-    def __init__(self, shared: Filter, position: Array, random: np.random.Generator) -> None:
+    def __init__(self, shared: ParticleFilter, position: Array, random: np.random.Generator) -> None:
         self.random, self.here = random, Spot(position, shared.seeds(random), -math.inf)
         self._log_width, self._log_widths = 0.0, np.zeros(len(position))
         self.use(shared)
 
-    def use(self, shared: Filter) -> None:
+    def use(self, shared: ParticleFilter) -> None:
         self._filter = shared.copy()
         self.here = self.here._replace(height=self._filter.log_density(self.here.position, self.here.seeds))
 

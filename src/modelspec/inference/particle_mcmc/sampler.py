@@ -33,7 +33,7 @@ from modelspec.inference.sampling import (
     sample_until_converged,
     sampling_stage,
 )
-from modelspec.likelihoods.particles.filtering import Filter
+from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 WARMUP, DRAWS, MAX_DRAWS = 2000, 2000, 32_000
 MOST_WORK = 4e9  # particles x cells x steps x filters, in one chain's draws; it lowers the defaults for large models
@@ -46,7 +46,7 @@ _GUESSES = 20
 
 def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
     settings.progress("compiling", 0)
-    coordinates, sampler = posterior.coordinates, Sampler(posterior, settings)
+    coordinates, sampler = posterior.coordinates, ParticleSampler(posterior, settings)
     usual = max(DRAWS // sampler.filters_per_draw, 500)
     first, most = draw_limits(settings, usual, min(MAX_DRAWS, sampler.affordable_draws))
     diagnosis = sample_until_converged(coordinates.names, sampler.extend_to, first, most)
@@ -66,7 +66,7 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
     return estimate
 
 
-class Sampler:
+class ParticleSampler:
     """Warms chains up, and then keeps every spot that they stand on."""
 
     def __init__(self, posterior: Posterior, settings: Settings) -> None:
@@ -111,7 +111,7 @@ class Sampler:
         start = max((walker.here for walker in self.walkers), key=lambda spot: spot.height).position
         end = start + self.proposal.step(random) / 2
 
-        def log_ratio(pilot: Filter) -> float:
+        def log_ratio(pilot: ParticleFilter) -> float:
             seeds = pilot.seeds(random)
             moved = reseeded(seeds, int(random.integers(pilot.populations)), random)
             ahead = pilot.log_density(end, moved)
@@ -147,7 +147,7 @@ def _positions(chains: list[list[Spot]]) -> Array:
     return np.array([[spot.position for spot in chain] for chain in chains])
 
 
-def _first_guess(posterior: Posterior, pilot: Filter, settings: Settings) -> Proposal:
+def _first_guess(posterior: Posterior, pilot: ParticleFilter, settings: Settings) -> Proposal:
     """The best, by the filter, of the spec's values, some dispersed starts, and the mode without process noise."""
     random, narrow = settings.random(3), np.diag(0.2 * np.minimum(posterior.prior_spread, 1))
     scattered = posterior.dispersed(random)
@@ -161,7 +161,9 @@ def _first_guess(posterior: Posterior, pilot: Filter, settings: Settings) -> Pro
     return guesses[int(np.argmax(heights))]
 
 
-def _add_paths(estimate: Estimate, tracing: Filter, spots: list[Spot], count: int, random: np.random.Generator) -> None:
+def _add_paths(
+    estimate: Estimate, tracing: ParticleFilter, spots: list[Spot], count: int, random: np.random.Generator
+) -> None:
     """Each path is from the very filter that was accepted, run again, and so is a draw from the exact posterior."""
     numbers, paths = evenly(len(spots), count), []
     for number in numbers:

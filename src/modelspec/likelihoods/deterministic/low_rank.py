@@ -30,7 +30,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
-from modelspec.model.mean_environment import Holding
+from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
 from modelspec.model.point import central, initial_nodes
 from modelspec.model.trajectory import Bind, Trajectory
@@ -101,7 +101,7 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) 
     step = _as_step(bind(state.predicted), state.variable)
     if not step or clock.axis in step.kernel.axes or not _FEWEST_BINS <= step.axis.size <= _MOST_BINS:
         return None
-    held = _as_step(bind(Holding(clock, {state.variable: state.variable})(state.predicted)), state.variable)
+    held = _as_step(bind(MeanEnvironment(clock, {state.variable: state.variable})(state.predicted)), state.variable)
     if not held or not (factors := _factors(step.kernel, step.axis, precision)):
         return None
     (packed, ranks), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)

@@ -67,7 +67,7 @@ def _settled(loop: Loop, carries: list[Carry]) -> dict[Node, Node]:
     return {each: _as_data(values[each], each.axes) for each in settled}
 
 
-def with_settled_states(path: Trajectory) -> Trajectory:
+def with_precomputed_states(path: Trajectory) -> Trajectory:
     *earlier, loop = path.loops
     without_zeros = Rewrite(rule=_without_zero_terms)
     settled = _settled(loop, [Carry(c.variable, without_zeros(c.initial), without_zeros(c.next)) for c in loop.carries])

@@ -22,7 +22,6 @@ from modelspec.graph.algebra import (
     exp,
     fill,
     log,
-    plain,
     rebuild,
     rename,
     routine,
@@ -30,6 +29,7 @@ from modelspec.graph.algebra import (
     substitute,
     total,
     where,
+    without_names,
 )
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
@@ -51,7 +51,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import NotLinear, linear_part
-from modelspec.likelihoods.observed import Likelihood, observed_terms, summed
+from modelspec.likelihoods.observed import LikelihoodGraph, observed_terms, summed
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.trajectory import Bind, first_states, floored, independent_axes, looks_across_time
 
@@ -59,14 +59,14 @@ MOST_CELLS = 300  # the filter's cost grows with the cube of this
 
 
 @dataclass(frozen=True)
-class Stack:
+class Concatenation:
     """Arrays laid end to end along `axis`. `parts` has each one's axes, and where its cells go; -1 leaves one out."""
 
     axis: Axis
     parts: Sequence[tuple[Axes, Integers]]
 
     @classmethod
-    def of(cls, name: str, order: float, arrays: Sequence[Axes], kept: Mask | None = None) -> Stack:
+    def of(cls, name: str, order: float, arrays: Sequence[Axes], kept: Mask | None = None) -> Concatenation:
         ends = np.cumsum([0, *map(cells, arrays)])
         kept = np.ones(ends[-1], dtype=bool) if kept is None else kept
         positions = np.where(kept, np.cumsum(kept) - 1, -1)
@@ -127,13 +127,13 @@ class LinearGaussian:
         self._x = [variable(f"<scaled {state.name}>", state.variable.axes) for state in model.states]
         self._scores = [variable(f"<score of {state.name}>", state.axes) for state in model.states]
         self._zeroed = dict.fromkeys([*self._x, *self._scores], ZERO)
-        scaled = plain(
+        scaled = without_names(
             {state.variable: exp(x) if on_log else x for state, x, on_log in zip(model.states, self._x, self.on_log)}
         )
         self._bind: Bind = lambda node: scaled(bind(node))
 
         following = self._on_gaussian_scale([self._next(*pair) for pair in zip(model.states, self._scores)])
-        self.states = Stack.of("<state>", BASIS + 1, self._own)
+        self.states = Concatenation.of("<state>", BASIS + 1, self._own)
         self._drop_idle_cells(following)
         self.scores = Axis(BASIS + 2, "<scores>", self.states.axis.size)
         self.step = self._draw(following)
@@ -145,7 +145,7 @@ class LinearGaussian:
         self.observations = [o for o in model.observations if _sees_states(o, model)]
         self._stateless_terms = observed_terms([o for o in model.observations if o not in self.observations], bind)
         across = [tuple(a for a in o.axes if a != self.time and a not in self.apart) for o in self.observations]
-        self.series = Stack.of("<series>", BASIS, across)
+        self.series = Concatenation.of("<series>", BASIS, across)
         self.marginal = self._together([self._measurement(o, whiten=False) for o in self.observations])
         self.measured = self._together([self._measurement(o, whiten=True) for o in self.observations])
 
@@ -179,7 +179,7 @@ class LinearGaussian:
         kept = ~hidden
         while (more := kept | reaches[kept].any(axis=0)).sum() > kept.sum():
             kept = more
-        self.states = Stack.of("<state>", BASIS + 1, self._own, kept)
+        self.states = Concatenation.of("<state>", BASIS + 1, self._own, kept)
 
     def _measurement(self, observation: Observation, whiten: bool) -> Measurement:
         distribution, y = observation.distribution.map(self._bind), observation.observed
@@ -253,10 +253,10 @@ class LinearGaussian:
         vague_record = 4 * d * d + d + m * (d + 1)
         return 4 * moments, steps * (2 * moments + m * (d + 2)), 1, steps * vague_record, vague_record
 
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> LikelihoodGraph:
         by_time = total(self.filter(), self.apart) + self.measured.jacobian
         whole = total(by_time, [self.time]) + summed(self._stateless_terms)
-        return Likelihood(whole, [by_time, *self._stateless_terms], self.loops)
+        return LikelihoodGraph(whole, [by_time, *self._stateless_terms], self.loops)
 
 
 def _is_lognormal(state: State) -> bool:
@@ -301,7 +301,7 @@ def is_linear_gaussian(model: Model) -> bool:
     if not model.latent:
         return False
     try:
-        LinearGaussian(model, plain())
+        LinearGaussian(model, without_names())
     except NotLinear:
         return False
     return True

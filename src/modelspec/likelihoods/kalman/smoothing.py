@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelspec.compiler.program import Program
-from modelspec.graph.algebra import plain, total
+from modelspec.graph.algebra import total, without_names
 from modelspec.graph.evaluate import arrange
 from modelspec.graph.nodes import Array, Axis, Node, shape, variable
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
@@ -64,7 +64,7 @@ class Smoother:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.form = form = LinearGaussian(model, plain())
+        self.form = form = LinearGaussian(model, without_names())
         self._leading, self._state, self._series = (form.time, *form.apart), form.states.axis, form.series.axis
         self._simulated = variable("<simulated data>", [*self._leading, self._series])
         # The scores of the first state are `_given`, plus standard normal ones where it is `_free`.

@@ -14,7 +14,7 @@ from modelspec.compiler.program import Program
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import ZERO, fill
 from modelspec.graph.nodes import Array, Integers, Node, Variable, cells
-from modelspec.likelihoods.particles.generations import ParticleFilter
+from modelspec.likelihoods.particles.generations import FilterGraph
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model
 from modelspec.model.trajectory import Bind
@@ -22,7 +22,7 @@ from modelspec.model.trajectory import Bind
 _LOG_MEAN_WEIGHT, _EFFECTIVE_SIZE = -2, -1  # the columns of a generation's summary that follow its ancestors
 
 
-class Filter:
+class ParticleFilter:
     """A position is `inputs` end to end. `extra` is any number to compute alongside, such as the log prior.
 
     A run is a function of its position and its seeds. Only with `paths` are the particles of every step kept.
@@ -38,7 +38,7 @@ class Filter:
         paths: bool = False,
     ) -> None:
         self.model, self.particles, self._extra = model, particles, extra
-        self._form = form = ParticleFilter(model, bind, particles, whole_path=paths)
+        self._form = form = FilterGraph(model, bind, particles, whole_path=paths)
         self.populations = cells(form.apart)
         self._drawn = {
             state: (

@@ -48,7 +48,7 @@ class Generation:
     summary: Node
 
 
-class ParticleFilter:
+class FilterGraph:
     """`first` is the generation that enters the first step; `later` has the time axis, and is what each step makes.
 
     The log-likelihood is the sum of all their log mean weights, of `by_time`, and of `static`. It is a function

@@ -13,8 +13,8 @@ from modelspec.graph.nodes import Array, Axes, Node, cells
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.report import panels as s
-from modelspec.report.context import Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 
 
@@ -41,7 +41,7 @@ class Series:
         return np.asarray(laid_out.reshape(cells(self.apart), time.size, -1).sum(axis=2))
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     if not case.fit or not case.model.clock.dated or case.model.clock.steps < 2:
         return
     model = case.model
@@ -58,9 +58,9 @@ def plots(case: Case) -> Iterator[Plot]:
             yield Plot(name, f"{name.capitalize()} through time", caption, partial(_draw, case, shown))
 
 
-def _draw(case: Case, shown: list[Series]) -> Figure:
+def _draw(case: ReportContext, shown: list[Series]) -> Figure:
     model, count = case.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
-    sheet = Sheet(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
+    sheet = PanelGrid(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
     panels = iter(sheet.panels)
     for series in shown:
         band = case.band(series.values)

@@ -18,8 +18,8 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
 from modelspec.model.parts import Model, Quantity
 from modelspec.report import panels as s
-from modelspec.report.context import Band, Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import Band, ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot
 from modelspec.results.strict_json import number
@@ -28,7 +28,7 @@ _MOST_STAGES, _MOST_SPECIES, _MOST_NUMBERS = 20, 24, 30
 _BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
 
 
-def life_cycle_plots(case: Case) -> Iterator[Plot]:
+def life_cycle_plots(case: ReportContext) -> Iterator[Plot]:
     model = case.model
     continuous = any(model.dimension(axis).edges is not None for state in model.visible_states for axis in state.axes)
     if model.flows and not continuous and sum(cells(state.axes) for state in model.visible_states) <= _MOST_STAGES:
@@ -37,7 +37,7 @@ def life_cycle_plots(case: Case) -> Iterator[Plot]:
         yield Plot("life-cycle", "The life cycle", caption, partial(_life_cycle, case))
 
 
-def web_plots(case: Case) -> Iterator[Plot]:
+def web_plots(case: ReportContext) -> Iterator[Plot]:
     model = case.model
     sure = " A dashed arrow's 95% interval includes zero." if case.fit else ""
     if (web := _coefficients(model, "interactions")) and len(web.dimensions[0]) <= _MOST_SPECIES:
@@ -49,9 +49,9 @@ def web_plots(case: Case) -> Iterator[Plot]:
         yield Plot("covariates", "Effects of the covariates", caption, partial(_covariates, case, effects))
 
 
-def _canvas(height: float) -> tuple[Sheet, Axes]:
+def _canvas(height: float) -> tuple[PanelGrid, Axes]:
     """One panel without axes, whose units are inches from its centre."""
-    sheet = Sheet(height=height, left=0.1, right=0.1, below=0.05, keyed=True)
+    sheet = PanelGrid(height=height, left=0.1, right=0.1, below=0.05, keyed=True)
     panel = sheet.panels[0]
     panel.set(xlim=(-sheet.panel_width / 2, sheet.panel_width / 2), ylim=(-height / 2, height / 2))
     panel.set_axis_off()
@@ -75,7 +75,7 @@ def _wrapped(label: str, letters: int) -> str:
     return "\n".join(map(literal, lines))
 
 
-def _inputs(case: Case) -> Array:
+def _inputs(case: ReportContext) -> Array:
     """What arrives in each class from outside, in the mean environment with nobody there."""
     model, arriving = case.model, {}
     empty = dict.fromkeys(model.variables, ZERO)
@@ -86,7 +86,7 @@ def _inputs(case: Case) -> Array:
     return case.analyzer.layout.join(arriving)
 
 
-def _life_cycle(case: Case) -> Figure:
+def _life_cycle(case: ReportContext) -> Figure:
     bins = bins_of(case, None)
     kept, count, projection = np.flatnonzero(bins.of_class >= 0), len(bins.labels), case.analyzer.projection(case.point)
     survival, inputs = projection.survival.matrix[np.ix_(kept, kept)], _inputs(case)[kept]
@@ -143,7 +143,7 @@ def _coefficients(model: Model, name: str) -> Quantity | None:
     return quantity if quantity and not depends_on(quantity.node, model.variables) else None
 
 
-def coefficient_band(case: Case, quantity: Quantity) -> Band:
+def coefficient_band(case: ReportContext, quantity: Quantity) -> Band:
     """On (response, source), averaged over time."""
     own = [dimension.axis for dimension in quantity.dimensions]
     axes = (*own, *(axis for axis in quantity.axes if axis not in own))
@@ -163,7 +163,7 @@ def coefficient_band(case: Case, quantity: Quantity) -> Band:
     return band
 
 
-def _food_web(case: Case, web: Quantity) -> Figure:
+def _food_web(case: ReportContext, web: Quantity) -> Figure:
     band, labels = coefficient_band(case, web), web.dimensions[0].labels
     sheet, panel = _canvas(4.8 if len(labels) > 3 else 3.2)
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(labels)) + 0.5) / len(labels)
@@ -190,14 +190,14 @@ def _food_web(case: Case, web: Quantity) -> Figure:
     return sheet.figure
 
 
-def _covariates(case: Case, effects: Quantity) -> Figure:
+def _covariates(case: ReportContext, effects: Quantity) -> Figure:
     band = coefficient_band(case, effects).map(np.transpose)
     covariates = [literal(label, 34) for label in effects.dimensions[-1].labels]
     responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [case.model.states[0].name]
     left = s.margin_for(covariates)
     width = s.WIDTH if len(responses) > 3 else s.NARROW
     right = max(0.25, width - left - 1.3 * len(responses))
-    sheet = Sheet(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
+    sheet = PanelGrid(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
     panel, top = sheet.panels[0], np.abs(band.centre).max() or 1
     excludes_zero = (band.lower * band.upper > 0) & (band.lower < band.upper)  # a fixed number has no interval
     shown = np.where(band.centre == 0, np.nan, band.centre)

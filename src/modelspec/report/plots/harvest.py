@@ -12,19 +12,19 @@ from matplotlib.figure import Figure
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
 from modelspec.report import panels as s
-from modelspec.report.context import Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     if case.model.spec.harvest:
         caption = "Where yield and stock settle under a constant harvest rate, in the mean environment."
         caption += " Where there is a threshold, a stock that falls below it does not recover."
         yield Plot("yield", "The yield curve", caption, partial(_curves, case))
 
 
-def _curves(case: Case) -> Figure:
+def _curves(case: ReportContext) -> Figure:
     found, names, clock = case.findings, case.model.spec.harvest, case.model.clock
     if not (names and found.tables.get("harvest")):
         raise ComputationError(found.undefined.get("msy", "there is no equilibrium"))
@@ -32,7 +32,7 @@ def _curves(case: Case) -> Figure:
     def column(name: str) -> Array:
         return np.array([row.get(name) for row in found.tables["harvest"]], dtype=float)
 
-    sheet, rate, step = Sheet(2, 2, 2.4, keyed=True), column("rate"), clock.unit if clock.every == 1 else None
+    sheet, rate, step = PanelGrid(2, 2, 2.4, keyed=True), column("rate"), clock.unit if clock.every == 1 else None
     key = {"equilibrium": s.stroke(s.BLUE), "maximum sustainable yield": s.dot(s.ORANGE)}
     threshold = column("threshold_stock")
     # A stock that meets its threshold collapses at a jump; without one it fades, and its line is unbroken.

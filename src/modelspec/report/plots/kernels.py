@@ -19,8 +19,8 @@ from modelspec.data.dimensions import Dimension
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.report import panels as s
-from modelspec.report.context import Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, is_long
 
 _MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
@@ -40,7 +40,7 @@ class Bins:
         return np.bincount(self.of_class[kept], values[kept], len(self.labels)).astype(float)
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     model = case.model
     if not model.flows or model.spec.engine not in ("ipm", "matrix"):
         return
@@ -69,7 +69,7 @@ def plots(case: Case) -> Iterator[Plot]:
         yield Plot("stable", title, f"{caption} {where}", partial(_stable, case, dimension))
 
 
-def bins_of(case: Case, dimension: Dimension | None) -> Bins:
+def bins_of(case: ReportContext, dimension: Dimension | None) -> Bins:
     """Of populations that never meet, only the one that grows fastest, whose lambda is reported."""
     layout, leading = case.analyzer.layout, case.findings.facts.get("lambda_of")
     kept = layout.visible.copy()
@@ -80,7 +80,7 @@ def bins_of(case: Case, dimension: Dimension | None) -> Bins:
     return Bins(np.where(kept, kept.cumsum() - 1, -1), [layout.labels[i] for i in np.flatnonzero(kept)])
 
 
-def collapsed(case: Case, bins: Bins) -> dict[str, Array]:
+def collapsed(case: ReportContext, bins: Bins) -> dict[str, Array]:
     """Survival and, where there is any, reproduction and elasticity. Rows are to, columns are from."""
     found = case.findings
     rate, value = found.measures["lambda"], found.by_class["reproductive_value"]
@@ -102,11 +102,11 @@ def collapsed(case: Case, bins: Bins) -> dict[str, Array]:
     return maps
 
 
-def _of_group(case: Case) -> str:
+def _of_group(case: ReportContext) -> str:
     return f" ({leading}, with the highest λ)" if (leading := case.findings.facts.get("lambda_of")) else ""
 
 
-def _maps(case: Case, dimension: Dimension | None) -> Figure:
+def _maps(case: ReportContext, dimension: Dimension | None) -> Figure:
     bins = bins_of(case, dimension)
     maps = collapsed(case, bins)
     continuous = bool(dimension and dimension.edges is not None)
@@ -115,7 +115,7 @@ def _maps(case: Case, dimension: Dimension | None) -> Figure:
     left = 0.6 if continuous else s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
     width, right = (s.WIDTH, 0.8) if len(maps) > 1 else (s.NARROW, 1.6)
     height = 2.1 if len(maps) == 3 else 3
-    sheet = Sheet(
+    sheet = PanelGrid(
         len(maps), 3, height, left=left, below=0.55 if continuous else 0.85, gap=left + 0.65, right=right, width=width
     )
     for panel, (name, matrix) in zip(sheet.panels, maps.items()):
@@ -124,7 +124,7 @@ def _maps(case: Case, dimension: Dimension | None) -> Figure:
     return sheet.figure
 
 
-def _map(sheet: Sheet, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
+def _map(sheet: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
     # What gathers in the end bins of a continuous axis would drown the rest.
     top = (matrix[1:-1, 1:-1].max(initial=0) if continuous else 0) or matrix.max() or 1
     norm, shades = PowerNorm(0.5, 0, top), LinearSegmentedColormap.from_list("", ["white", *colours])
@@ -148,14 +148,14 @@ def _map(sheet: Sheet, panel: Axes, matrix: Array, bins: Bins, colours: tuple[st
     s.number_ticks(bar.ax.yaxis, 4)
 
 
-def _stable(case: Case, dimension: Dimension | None) -> Figure:
+def _stable(case: ReportContext, dimension: Dimension | None) -> Figure:
     bins, by_class = bins_of(case, dimension), case.findings.by_class
     stable, value = by_class["stable_distribution"], by_class["reproductive_value"]
     if not np.isfinite(value[bins.of_class >= 0]).all():
         raise ComputationError("the population has no long-run growth, and so no stable structure")
     shares, weights = bins.total(stable), np.maximum(stable, 1e-300)
     worth = bins.total(value * weights) / bins.total(weights)
-    sheet = Sheet(2, 2, 2.0, below=0.65)
+    sheet = PanelGrid(2, 2, 2.0, below=0.65)
     for panel, values, title, unit in zip(
         sheet.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
     ):

@@ -21,8 +21,8 @@ from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
 from modelspec.report import panels as s
-from modelspec.report.context import Band, Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import Band, ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 from modelspec.results.recording import drawn, expected, is_plain_poisson
 
@@ -34,7 +34,7 @@ _BARS = "#c4cbd3"
 class Survey:
     """One observation, laid out as (group, time, class). An axis that it lacks has one cell."""
 
-    def __init__(self, case: Case, observation: Observation) -> None:
+    def __init__(self, case: ReportContext, observation: Observation) -> None:
         self.case, self.observation, model = case, observation, case.model
         dimensions = [model.dimension(axis) for axis in observation.axes]
         records = {table.entry.rows for table in model.tables.values()}
@@ -93,7 +93,7 @@ class Survey:
         return Band.of(np.array([each.sum(axis=2) for each in new]))
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     if not case.fit:
         return
     observations = [each for each in case.model.observations if each.counted.any()]
@@ -124,7 +124,7 @@ def _series_plot(survey: Survey, time: Dimension) -> Plot:
 
 def _series(survey: Survey, time: Dimension) -> Figure:
     groups, names = survey.groups[:MOST_PANELS], survey.group_names
-    sheet = Sheet(
+    sheet = PanelGrid(
         len(groups), 2 if len(groups) <= 4 or len(time) > 60 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True
     )
     fitted, new, observed = survey.totals(), survey.replicated(), survey.observed.sum(axis=2)
@@ -177,7 +177,7 @@ def _distributions(survey: Survey, classes: Dimension, columns: list[tuple[int, 
     rows, left, alone = len(columns[0][1]), s.margin_for(labels), len(survey.groups) == 1
     width = s.WIDTH if len(columns) > 2 else s.NARROW
     height, gap = max(0.52 * rows, 2.0), left if alone else 0.25
-    sheet = Sheet(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
+    sheet = PanelGrid(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
     fitted, names = survey.centre(), survey.group_names
     for panel, (group, times) in zip(sheet.panels, columns):
         x = sheet.along(panel, classes)
@@ -220,7 +220,7 @@ def _against(surveys: list[Survey]) -> Figure:
     kinds = ("fitted", "predicted a step ahead") if surveys[0].case.model.latent else ("fitted",)
     count = len(surveys) * len(kinds)
     columns, alone = 2 if len(kinds) == 2 else 3, count == 1
-    sheet = Sheet(
+    sheet = PanelGrid(
         count, columns, 2.6 if count < 3 else 2.1, width=s.NARROW if alone else s.WIDTH, right=0.25 + 1.6 * alone
     )
     for panel, (survey, kind) in zip(sheet.panels, itertools.product(surveys, kinds)):

@@ -16,14 +16,14 @@ from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model, Unknown
 from modelspec.report import panels as s
-from modelspec.report.context import Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
 
 _MOST_DENSITIES, _MOST_TRACES, _MOST_CHAINS, _TRACE_POINTS = 16, 6, 4, 300
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     if not case.fit or case.fit.estimate.method == "mle" or not case.fit.estimate.names:
         return
     estimate, count = case.fit.estimate, len(case.fit.estimate.names)
@@ -71,7 +71,7 @@ def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
 def _densities(model: Model, estimate: Estimate) -> Figure:
     elements = _in_turn(model, estimate)
     long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
-    sheet = Sheet(
+    sheet = PanelGrid(
         len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5 if long_names else 0.35, gap=0.35, keyed=True
     )
     for panel, (unknown, i) in zip(sheet.panels, elements):
@@ -103,7 +103,7 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
 def _traces(estimate: Estimate) -> Figure:
     rhat = estimate.table["rhat"]
     worst = np.argsort(-np.nan_to_num(rhat, nan=np.inf), kind="stable")[:_MOST_TRACES]
-    sheet, steps = Sheet(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
+    sheet, steps = PanelGrid(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
     colours = (s.BLUE, s.ORANGE, s.GREEN, s.PINK)[: len(estimate.draws)]
     for panel, column in zip(sheet.panels, worst):
         for chain, colour in zip(estimate.draws, colours):

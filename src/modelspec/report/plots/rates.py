@@ -18,8 +18,8 @@ from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depe
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.report import panels as s
-from modelspec.report.context import Band, Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import Band, ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec
@@ -29,7 +29,7 @@ _GRADIENT = Axis(CORE, "<gradient>", 50)
 
 
 @dataclass(frozen=True)
-class Profile:
+class RateCurve:
     """A rate along one axis. `covariate`, with its name, places the cells of that axis on a gradient."""
 
     name: str
@@ -38,7 +38,7 @@ class Profile:
     covariate: tuple[str, Node] | None = None
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     model = case.model
     forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
     forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
@@ -62,20 +62,20 @@ def plots(case: Case) -> Iterator[Plot]:
         yield Plot("rates-by-class", title, caption, partial(_curves, case, by_class[:_MOST_RATES]))
 
 
-def _in_time(model: Model, name: str) -> Profile | None:
+def _in_time(model: Model, name: str) -> RateCurve | None:
     node = model.rates[name].node
     times = [axis for axis in node.axes if axis in model.clock.axes]
-    return Profile(name, node, model.dimension(times[0])) if times else None
+    return RateCurve(name, node, model.dimension(times[0])) if times else None
 
 
-def _in_space(model: Model, name: str, form: FormSpec) -> Profile | None:
+def _in_space(model: Model, name: str, form: FormSpec) -> RateCurve | None:
     """A rate that is constant in space is drawn too, if the spec names a gradient for it."""
     node, along = model.rates[name].node, _named(model, form.along or "")
     if along is not None and len(along.axes) == 1 and not model.clock.varies(along):
-        return Profile(name, node, model.dimension(along.axes[0]), (str(form.along), along))
+        return RateCurve(name, node, model.dimension(along.axes[0]), (str(form.along), along))
     sites = [axis for axis in node.axes if axis not in model.clock.axes] if form.space != "constant" else []
     named = [axis for axis in sites if axis.name == (form.along or "site")]
-    return Profile(name, node, model.dimension((named or sites)[0])) if sites else None
+    return RateCurve(name, node, model.dimension((named or sites)[0])) if sites else None
 
 
 def _named(model: Model, text: str) -> Node | None:
@@ -89,8 +89,8 @@ def _named(model: Model, text: str) -> Node | None:
     return quantity.node if quantity and quantity.node.constant else None
 
 
-def _profiles(case: Case, profiles: list[Profile]) -> Figure:
-    sheet, clock = Sheet(len(profiles), 3, 2.0, width=s.WIDTH if len(profiles) > 1 else s.NARROW), case.model.clock
+def _profiles(case: ReportContext, profiles: list[RateCurve]) -> Figure:
+    sheet, clock = PanelGrid(len(profiles), 3, 2.0, width=s.WIDTH if len(profiles) > 1 else s.NARROW), case.model.clock
     for panel, profile in zip(sheet.panels, profiles):
         dimension, band = profile.dimension, _averaged(case, profile.node, profile.dimension.axis)
         if profile.covariate:
@@ -113,7 +113,7 @@ def _points(panel: Axes, x: Array, band: Band) -> None:
     panel.plot(x, band.centre, "o", color=s.BLUE, markersize=4)
 
 
-def _gradient(case: Case, panel: Axes, profile: Profile, covariate: Node, at_sites: Band) -> None:
+def _gradient(case: ReportContext, panel: Axes, profile: RateCurve, covariate: Node, at_sites: Band) -> None:
     """Where the sites differ only by the covariate, the rate is drawn between them too."""
     x = evaluate_on(covariate, covariate.axes)
     between = np.linspace(np.nanmin(x), np.nanmax(x), _GRADIENT.size)
@@ -123,7 +123,7 @@ def _gradient(case: Case, panel: Axes, profile: Profile, covariate: Node, at_sit
     _points(panel, x, at_sites)
 
 
-def _averaged(case: Case, node: Node, axis: Axis) -> Band:
+def _averaged(case: ReportContext, node: Node, axis: Axis) -> Band:
     axes = (axis, *(other for other in node.axes if other != axis))
 
     def mean(values: Array) -> Array:
@@ -135,18 +135,18 @@ def _averaged(case: Case, node: Node, axis: Axis) -> Band:
     return Band(values, values, values)
 
 
-def _by_class(model: Model) -> Iterator[Profile]:
+def _by_class(model: Model) -> Iterator[RateCurve]:
     structure = {axis for state in model.visible_states for axis in state.axes}
     for name, quantity in model.rates.items():
         node = quantity.node
         long = [axis for axis in node.axes if axis in structure and is_long(model.dimension(axis))]
         if long and name not in model.unused and not depends_on(node, model.variables):
-            yield Profile(name, node, model.dimension(long[-1]))
+            yield RateCurve(name, node, model.dimension(long[-1]))
 
 
-def _curves(case: Case, profiles: list[Profile]) -> Figure:
+def _curves(case: ReportContext, profiles: list[RateCurve]) -> Figure:
     """A line for each of a few cells of the other axes."""
-    model, sheet = case.model, Sheet(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
+    model, sheet = case.model, PanelGrid(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
     keyed: list[list[Axis]] = []
     for panel, profile in zip(sheet.panels, profiles):
         axis, x = profile.dimension.axis, sheet.along(panel, profile.dimension)

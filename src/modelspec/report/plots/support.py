@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from modelspec.report import panels as s
-from modelspec.report.context import Case
-from modelspec.report.panels import Sheet, literal
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
 from modelspec.results.ranking import Row
 
 _MOST_LEVELS = 48
 
 
-def plots(case: Case) -> Iterator[Plot]:
+def plots(case: ReportContext) -> Iterator[Plot]:
     if rows := case.support:
         caption = "The summed weight of the variants with each level." + capped(len(rows), _MOST_LEVELS, "levels")
         yield Plot("support", "Support for each factor's levels", caption, partial(_bars, rows[:_MOST_LEVELS]))
@@ -27,7 +27,7 @@ def _bars(rows: list[Row]) -> Figure:
     factors = list(dict.fromkeys(row["factor"] for row in rows))
     y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])
     labels = [f"{literal(row['factor'], 24)}: {literal(row['level'], 24)}" for row in rows]
-    sheet = Sheet(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6)
+    sheet = PanelGrid(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6)
     weights = [r["weight"] for r in rows]
     panel = sheet.panels[0]
     panel.bar_label(panel.barh(y, weights, 0.75, color=s.BLUE), fmt="%.2f", padding=3, fontsize=s.SMALL)

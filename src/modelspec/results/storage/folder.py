@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.library import Library
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, Place, SpecError, fault, listing
-from modelspec.results.strict_json import plain, to_json
+from modelspec.results.strict_json import json_ready, to_json
 from modelspec.spec.document import Document, path_of
 from modelspec.spec.grid import choose, factors_named
 from modelspec.spec.tree import Text, Tree, to_python, to_yaml
@@ -66,17 +66,17 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     write_atomically(folder / MANIFEST, to_json(manifest, 1).encode())
 
 
-def stored_subject(folder: Path, manifest: Manifest) -> Subject:
+def stored_spec(folder: Path, manifest: Manifest) -> LoadedSpec:
     """The spec and the data as they were when the folder was made."""
     tables = {name: folder / INPUTS / Path(file).name for name, file in manifest["replaced_tables"].items()}
-    return Subject(Document.read(folder / INPUTS / "spec.yaml"), Library(tables), dict(manifest["set"]))
+    return LoadedSpec(Document.read(folder / INPUTS / "spec.yaml"), Library(tables), dict(manifest["set"]))
 
 
 class Inputs:
     """A copy of a subject's spec and of every file that it has read, with the paths between them rewritten."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject, library = subject, subject.library
+    def __init__(self, loaded: LoadedSpec) -> None:
+        self.loaded, library = loaded, loaded.library
         self.files: dict[str, bytes] = {}
         self.digests: dict[str, str] = {}
         self._names: dict[Any, str] = {}
@@ -86,10 +86,10 @@ class Inputs:
             name: Path(source) if isinstance(source, str | Path) else name for name, source in library.replaced.items()
         }
         self.replaced = {name: self._names[key] for name, key in keys.items() if key in self._names}
-        layers = subject.document.layers
+        layers = loaded.document.layers
         names = [*(f"base-{i + 1}.yaml" for i in range(len(layers) - 1)), "spec.yaml"]
         self.trees = [self._relocated(layer.tree) for layer in layers]
-        self.trees[-1][Text("name")] = Text(subject.document.name)
+        self.trees[-1][Text("name")] = Text(loaded.document.name)
         for i, tree in enumerate(self.trees):
             if i:
                 tree[Text("extends")] = Text(names[i - 1])
@@ -101,7 +101,7 @@ class Inputs:
         suffix = re.sub(r"[^\w.]", "", source.suffix) if isinstance(source, Path) else ".csv"
         self._names[source] = name = f"{len(self._names) + 1}-{stem}{suffix}"
         self.digests[name] = digest
-        self.files[name] = source.read_bytes() if isinstance(source, Path) else self.subject.library.as_csv(source)
+        self.files[name] = source.read_bytes() if isinstance(source, Path) else self.loaded.library.as_csv(source)
 
     def _relocated(self, tree: Tree, holds_paths: bool = False) -> Tree:
         if isinstance(tree, dict):
@@ -117,7 +117,7 @@ class Inputs:
 
     def _by_factor(self, text: Text) -> Tree:
         """A path with a factor's level in it becomes a choice by that factor."""
-        factors = self.subject.document.grid.factors
+        factors = self.loaded.document.grid.factors
         factor = next((name for name in factors_named(text) if name in factors), None)
         if factor is None:
             return text
@@ -128,16 +128,16 @@ class Inputs:
         }
 
     def manifest(self, run: dict[str, Any]) -> Manifest:
-        subject = self.subject
+        loaded = self.loaded
         return {
             "format": FORMAT,
-            "name": subject.document.name,
+            "name": loaded.document.name,
             "spec": [to_python(tree) for tree in self.trees],
-            "set": subject.settings,
+            "set": loaded.settings,
             "data": self.digests,
             "replaced_tables": self.replaced,
             "seed": run["seed"],
-            "run": plain(run),
+            "run": json_ready(run),
             "versions": {package: _version(package) for package in _PACKAGES},
         }
 

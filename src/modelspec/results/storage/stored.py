@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from modelspec.build.loaded_spec import Picks, Subject
+from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.data.writing import write_csv
 from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.inference.estimate import Estimate
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 class StoredFit:
     """One variant's fit, with the model that it is of."""
 
-    def __init__(self, subject: Subject, content: bytes, seed: int) -> None:
-        self.subject, self.content, self.seed = subject, content, seed
+    def __init__(self, loaded: LoadedSpec, content: bytes, seed: int) -> None:
+        self.loaded, self.content, self.seed = loaded, content, seed
         self.summary = self._read[0]
 
     @cached_property
@@ -38,7 +38,7 @@ class StoredFit:
 
     @property
     def variant(self) -> Variant:
-        return self.subject.document.grid.variants[int(self.summary["variant"]) - 1]
+        return self.loaded.document.grid.variants[int(self.summary["variant"]) - 1]
 
     @property
     def estimate(self) -> Estimate:
@@ -48,7 +48,7 @@ class StoredFit:
 
     @cached_property
     def model(self) -> Model:
-        return self.subject.model(self.variant, strict=False)
+        return self.loaded.model(self.variant, strict=False)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -87,12 +87,12 @@ class StoredResults:
         self._last_opened: StoredFit | None = None  # the tables and the report share its model and its runs
 
     @cached_property
-    def subject(self) -> Subject:
-        return folders.stored_subject(self.folder, self.manifest)
+    def loaded(self) -> LoadedSpec:
+        return folders.stored_spec(self.folder, self.manifest)
 
     @property
     def factors(self) -> dict[str, list[str]]:
-        return {factor: list(map(str, levels)) for factor, levels in self.subject.document.grid.factors.items()}
+        return {factor: list(map(str, levels)) for factor, levels in self.loaded.document.grid.factors.items()}
 
     def summaries(self) -> Iterator[Summary]:
         return map(netcdf.read_summary, sorted(self.folder.glob("variant-*.nc")))
@@ -133,7 +133,7 @@ class StoredResults:
 
     def fit(self, which: int | str | None = None, picks: Picks | None = None) -> StoredFit:
         """By default, the best; or the best with the picked levels."""
-        variants = self.subject.variants(picks) if which is None else [self.subject.variant(which, picks)]
+        variants = self.loaded.variants(picks) if which is None else [self.loaded.variant(which, picks)]
         allowed = {variant.number for variant in variants}
         number = next((row["variant"] for row in self.rows if row["variant"] in allowed), None)
         if number is None:
@@ -141,7 +141,7 @@ class StoredResults:
             raise fault(Code.OPTION, f"{self.folder} holds no fit of variant {min(allowed)}", hint=hint)
         content = folders.variant_file(self.folder, number).read_bytes()
         if self._last_opened is None or self._last_opened.content != content:
-            self._last_opened = StoredFit(self.subject, content, self.manifest["seed"])
+            self._last_opened = StoredFit(self.loaded, content, self.manifest["seed"])
         return self._last_opened
 
     def support(self) -> list[ranking.Row]:

@@ -18,7 +18,7 @@ from modelspec.analysis.layout import Layout
 from modelspec.analysis.operators import Map
 from modelspec.analysis.perturbation import life_table_response
 from modelspec.analysis.timeframe import MEAN, MEAN_INPUTS
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault, suggest
 from modelspec.graph.nodes import Array
@@ -28,7 +28,7 @@ from modelspec.results import frames
 from modelspec.results.display import card
 from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.points import fitted_point
-from modelspec.results.strict_json import plain
+from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
 from modelspec.workflows.analyze.targets import value_that_meets
 
@@ -172,7 +172,7 @@ class Analysis:
             "warnings": self.warnings,
             "notes": list(model.notes),
         }
-        return dict(plain(result))
+        return dict(json_ready(result))
 
 
 def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, Array]:
@@ -188,18 +188,18 @@ def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, A
     }
 
 
-def analyzer_of(subject: Subject, variant: Variant, model: Model | None = None, at: str = MEAN) -> Analyzer:
+def analyzer_of(loaded: LoadedSpec, variant: Variant, model: Model | None = None, at: str = MEAN) -> Analyzer:
     def refined(factor: int) -> Model:
-        spec = subject.document.spec(variant)
+        spec = loaded.document.spec(variant)
         axes = {
             name: axis.model_copy(update={"bins": axis.bins and axis.bins * factor}) for name, axis in spec.axes.items()
         }
-        return subject.model(variant, spec=spec.model_copy(update={"axes": axes, "observe": {}}), strict=False)
+        return loaded.model(variant, spec=spec.model_copy(update={"axes": axes, "observe": {}}), strict=False)
 
-    return Analyzer(model or subject.model(variant), refined, at)
+    return Analyzer(model or loaded.model(variant), refined, at)
 
 
-def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
+def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
     _check(request, fit)
 
     def point_in(model: Model, given: Mapping[str, float]) -> Point:
@@ -207,9 +207,9 @@ def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit
 
     solved = None
     if request.solve:
-        solved = value_that_meets(request.target, request.solve, subject, variant, point_in, request.at)
-        subject = subject.changed(settings={request.solve: solved})
-    analyzer = analyzer_of(subject, variant, at=request.at)
+        solved = value_that_meets(request.target, request.solve, loaded, variant, point_in, request.at)
+        loaded = loaded.changed(settings={request.solve: solved})
+    analyzer = analyzer_of(loaded, variant, at=request.at)
     point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if solved is not None:
@@ -219,9 +219,9 @@ def analyze(subject: Subject, variant: Variant, request: Request, fit: StoredFit
                 f"`--solve` aimed at lambda, which is not this population's growth. Use `--for {better}=1` for that."
             )
     if request.against:
-        _life_table_response(subject, analyzer, point, request.against, found)
+        _life_table_response(loaded, analyzer, point, request.against, found)
     if request.stochastic or request.threshold is not None:
-        _stochastic(subject, analyzer, point, request, fit is not None, found)
+        _stochastic(loaded, analyzer, point, request, fit is not None, found)
     intervals = _over_draws(analyzer, fit, request, found) if fit else {}
     return Analysis(analyzer.model, variant, found, intervals)
 
@@ -265,7 +265,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     found.warnings += gaps_in(intervals, found.measures)
     found.warnings += arbitrary_among(model, estimate, lambda point: analyzer.analyse(point, 0).measures)
     found.facts |= {"fit_method": estimate.method, "fit_draws": len(samples)}
-    return dict(plain(intervals))
+    return dict(json_ready(intervals))
 
 
 def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
@@ -285,9 +285,11 @@ def _require_projection(analyzer: Analyzer, what: str) -> None:
         raise fault(Code.METHOD, cause, hint="Use `forecast`, or `compare`.")
 
 
-def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, against: Variant, found: Findings) -> None:
+def _life_table_response(
+    loaded: LoadedSpec, analyzer: Analyzer, point: Point, against: Variant, found: Findings
+) -> None:
     _require_projection(analyzer, "an LTRE")
-    other = Analyzer(subject.model(against, strict=False), at=analyzer.timeframe.at)
+    other = Analyzer(loaded.model(against, strict=False), at=analyzer.timeframe.at)
     response = life_table_response(other.projection(starting_point(other.model)), analyzer.projection(point))
     if found.facts.get("frequency_dependent"):
         found.warnings.append(
@@ -300,7 +302,7 @@ def _life_table_response(subject: Subject, analyzer: Analyzer, point: Point, aga
 
 
 def _stochastic(
-    subject: Subject, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
+    loaded: LoadedSpec, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
 ) -> None:
     density = _size_for_structure(analyzer, point)
     if density is None:
@@ -308,7 +310,7 @@ def _stochastic(
     model = analyzer.model
     environment: stochastic.Environment
     if request.stochastic == "variants":
-        environment = _among_variants(subject, request.among, request.at)
+        environment = _among_variants(loaded, request.among, request.at)
         found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
     else:
         environment = stochastic.OwnYears(model, point, fitted, density)
@@ -341,8 +343,8 @@ def _one_step(analyzer: Analyzer) -> Map:
     return partial(analyzer.step.advance_at_size, size=density.sum())
 
 
-def _among_variants(subject: Subject, variants: Sequence[Variant], at: str) -> stochastic.Environment:
-    analyzers = [Analyzer(subject.model(variant, strict=False), at=at) for variant in variants]
+def _among_variants(loaded: LoadedSpec, variants: Sequence[Variant], at: str) -> stochastic.Environment:
+    analyzers = [Analyzer(loaded.model(variant, strict=False), at=at) for variant in variants]
     if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
         cause = "`--stochastic variants` needs two or more variants with the same classes"
         raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")

@@ -11,7 +11,7 @@ import numpy as np
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.solving import solve
 from modelspec.build.checks import check_model
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import Code, ModelspecError, SpecError, fault, suggest
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
@@ -23,13 +23,13 @@ PointIn = Callable[[Model, Mapping[str, float]], Point]
 Trial = Callable[[float], tuple[Analyzer, Point]]
 
 
-def value_that_meets(target: str, key: str, subject: Subject, variant: Variant, point_in: PointIn, at: str) -> float:
+def value_that_meets(target: str, key: str, loaded: LoadedSpec, variant: Variant, point_in: PointIn, at: str) -> float:
     """`target` is `measure=value`, and `key` names a parameter or one cell of it."""
     measure, goal = _read_target(target)
-    model = subject.model(variant)
+    model = loaded.model(variant)
     element, start = one_cell(model, variant, key, point_in(model, {}))
-    quick = _with_one_program(subject, variant, element, start, point_in, at)
-    trial = quick or _rebuilding(subject, variant, key, point_in, at)
+    quick = _with_one_program(loaded, variant, element, start, point_in, at)
+    trial = quick or _rebuilding(loaded, variant, key, point_in, at)
 
     def measured(value: float) -> dict[str, float]:
         analyzer, point = trial(value)
@@ -60,11 +60,11 @@ def _read_target(target: str) -> tuple[str, float]:
 
 
 def _with_one_program(
-    subject: Subject, variant: Variant, element: str, start: float, point_in: PointIn, at: str
+    loaded: LoadedSpec, variant: Variant, element: str, start: float, point_in: PointIn, at: str
 ) -> Trial | None:
     """Given a prior, the element becomes an input of the compiled model, so that no trial builds anything."""
     try:
-        model = subject.changed(settings={element: f"normal({start!r}, 1)"}).model(variant)
+        model = loaded.changed(settings={element: f"normal({start!r}, 1)"}).model(variant)
     except SpecError:  # it must be known beforehand, as in `to: {age: age + delay}`
         return None
     analyzer = Analyzer(model, at=at)
@@ -78,9 +78,9 @@ def _with_one_program(
     return trial
 
 
-def _rebuilding(subject: Subject, variant: Variant, key: str, point_in: PointIn, at: str) -> Trial:
+def _rebuilding(loaded: LoadedSpec, variant: Variant, key: str, point_in: PointIn, at: str) -> Trial:
     def trial(value: float) -> tuple[Analyzer, Point]:
-        model = subject.changed(settings={key: value}).model(variant)
+        model = loaded.changed(settings={key: value}).model(variant)
         return Analyzer(model, at=at), point_in(model, {})
 
     return trial

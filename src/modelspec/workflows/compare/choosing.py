@@ -35,7 +35,7 @@ def _of_one_system(members: Sequence[Fitted]) -> bool:
     """Whether they have one name, or all observe a column of one name."""
     marks = []
     for member in members:
-        document = member.subject.document
+        document = member.loaded.document
         spec = document.spec(document.grid.variants[member.summaries[0]["variant"] - 1])
         names = [name.text for key in spec.observe for name in parse(key).names()]
         marks.append({("spec", document.name), *(("column", name.rpartition(".")[2]) for name in names)})
@@ -45,9 +45,9 @@ def _of_one_system(members: Sequence[Fitted]) -> bool:
 def _related(members: Sequence[Unfitted]) -> bool:
     """Whether they come from one file, or have the same engine, axes and states."""
     files = [
-        {Path(layer.file).resolve() for layer in m.subject.document.layers if layer.file != "<spec>"} for m in members
+        {Path(layer.file).resolve() for layer in m.loaded.document.layers if layer.file != "<spec>"} for m in members
     ]
-    outlines = {_outline(member.subject.document.spec(member.variant)) for member in members}
+    outlines = {_outline(member.loaded.document.spec(member.variant)) for member in members}
     return bool(set.intersection(*files)) or len(outlines) == 1
 
 

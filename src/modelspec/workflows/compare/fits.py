@@ -44,8 +44,8 @@ class _Candidate:
 
     @cached_property
     def model(self) -> Model:
-        subject = self.member.subject
-        return subject.model(subject.variant(self.summary["variant"]), strict=False)
+        loaded = self.member.loaded
+        return loaded.model(loaded.variant(self.summary["variant"]), strict=False)
 
 
 def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison:
@@ -155,7 +155,7 @@ def _criterion(members: Sequence[Fitted], by: str | None) -> str:
 def _factors(members: Sequence[Fitted]) -> dict[str, list[str]]:
     factors: dict[str, dict[str, None]] = {}
     for member in members:
-        for factor, levels in member.subject.document.grid.factors.items():
+        for factor, levels in member.loaded.document.grid.factors.items():
             factors.setdefault(factor, {}).update(dict.fromkeys(map(str, levels)))
     return {factor: list(levels) for factor, levels in factors.items()}
 
@@ -201,9 +201,9 @@ class _Differences:
 
         Building a model is slow, so variants that are written alike in these respects share the answer.
         """
-        spec = fit.subject.document.spec(fit.variant)
+        spec = fit.loaded.document.spec(fit.variant)
         states = [(state.initial, state.noise) for state in spec.states.values()]
-        key = (id(fit.subject), repr([states, list(spec.observe), spec.data]))
+        key = (id(fit.loaded), repr([states, list(spec.observe), spec.data]))
         if key not in self.layouts:
             values = [evaluate_on(each.observed, each.axes)[each.counted] for each in fit.model.observations]
             self.layouts[key] = (fit.model.latent, np.concatenate(values).astype(np.float32).tobytes())

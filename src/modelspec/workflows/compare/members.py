@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from modelspec.build.loaded_spec import Picks, Subject
+from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, ModelspecError, Place, fault
 from modelspec.results.storage.folder import MANIFEST
 from modelspec.results.storage.stored import StoredFit, StoredResults
@@ -30,7 +30,7 @@ class Member:
 class Unfitted(Member):
     """One variant of a spec."""
 
-    subject: Subject
+    loaded: LoadedSpec
     variant: Variant
 
 
@@ -38,7 +38,7 @@ class Unfitted(Member):
 class Fitted(Member):
     """Fits of some variants of one spec, best first. `open` gives the fit of a variant, by its number."""
 
-    subject: Subject
+    loaded: LoadedSpec
     summaries: Sequence[Summary]
     open: Callable[[int], StoredFit]
     criterion: str | None = None
@@ -69,30 +69,30 @@ class Choice:
     which: int | str | None = None
     picks: Picks | None = None
 
-    def picks_in(self, subject: Subject) -> Picks:
-        return {factor: x for factor, x in (self.picks or {}).items() if factor in subject.document.grid.factors}
+    def picks_in(self, loaded: LoadedSpec) -> Picks:
+        return {factor: x for factor, x in (self.picks or {}).items() if factor in loaded.document.grid.factors}
 
 
-def of_spec(subject: Subject, choice: Choice, label: str | None = None) -> Unfitted:
-    variant = subject.variant(choice.which, choice.picks_in(subject))
-    label = label or subject.document.name
-    chosen = choice.which is not None or choice.picks_in(subject)
-    return Unfitted(f"{label}:{variant.name or variant.number}" if chosen else label, subject, variant)
+def of_spec(loaded: LoadedSpec, choice: Choice, label: str | None = None) -> Unfitted:
+    variant = loaded.variant(choice.which, choice.picks_in(loaded))
+    label = label or loaded.document.name
+    chosen = choice.which is not None or choice.picks_in(loaded)
+    return Unfitted(f"{label}:{variant.name or variant.number}" if chosen else label, loaded, variant)
 
 
 def of_fit(fit: StoredFit) -> Fitted:
     warnings = fit.summary.get("warnings", ())
-    return Fitted(fit.subject.document.name, fit.subject, [fit.summary], lambda number: fit, warnings=warnings)
+    return Fitted(fit.loaded.document.name, fit.loaded, [fit.summary], lambda number: fit, warnings=warnings)
 
 
 def of_results(results: StoredResults, choice: Choice, label: str | None = None) -> Fitted:
-    subject, picks = results.subject, choice.picks_in(results.subject)
+    loaded, picks = results.loaded, choice.picks_in(results.loaded)
     best = results.fit(choice.which, picks)
-    wanted = {variant.number for variant in subject.variants(picks)} if choice.which is None else {best.variant.number}
+    wanted = {variant.number for variant in loaded.variants(picks)} if choice.which is None else {best.variant.number}
     briefs = {brief["variant"]: brief for brief in results.briefs}
     summaries = [briefs[row["variant"]] for row in results.rows if row["variant"] in wanted]
     folder = results.folder.resolve()
-    return Fitted(label or results.name, subject, summaries, results.fit, results.criterion, folder, results.warnings)
+    return Fitted(label or results.name, loaded, summaries, results.fit, results.criterion, folder, results.warnings)
 
 
 def split_variant(text: str) -> tuple[str, str | None]:
@@ -124,7 +124,7 @@ def at_path(path: Path, choice: Choice) -> list[Member]:
         return _collection(path, choice)
     if _is_folder(path):
         return [of_results(StoredResults(path), choice, path.resolve().name)]
-    return [of_spec(Subject.open(path), choice, path.stem)]
+    return [of_spec(LoadedSpec.open(path), choice, path.stem)]
 
 
 def _collection(folder: Path, choice: Choice) -> list[Member]:
@@ -160,10 +160,10 @@ def in_brief(error: Exception) -> str:
 
 
 def _entry(folder: Path, choice: Choice) -> list[Member]:
-    entry = catalogue.Entry.read(folder)
+    entry = catalogue.CatalogueEntry.read(folder)
     run = entry.spec.runs[0]
     picks = {str(factor): levels for factor, levels in run.pick.items()} | dict(choice.picks or {})
-    return [of_spec(entry.subject(run), replace(choice, picks=picks), entry.name)]
+    return [of_spec(entry.loaded(run), replace(choice, picks=picks), entry.name)]
 
 
 def _swept_catalogue(folder: Path, choice: Choice) -> list[Member]:

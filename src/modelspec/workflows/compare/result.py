@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import Code, fault, suggest
 from modelspec.results.display import card
-from modelspec.results.strict_json import plain
+from modelspec.results.strict_json import json_ready
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The JSON of `modelspec compare`."""
         remarks = {"notes": self.notes, "warnings": self.warnings}
-        return dict(plain({"way": self.way, **self.facts, **self.tables, **remarks}))
+        return dict(json_ready({"way": self.way, **self.facts, **self.tables, **remarks}))
 
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]

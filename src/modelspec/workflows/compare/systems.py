@@ -86,7 +86,7 @@ def _failure(reason: str) -> Row:
 
 def _row(member: Member, draws: int) -> Row:
     if isinstance(member, Unfitted):
-        system = _System(member.subject.model(member.variant, strict=False))
+        system = _System(member.loaded.model(member.variant, strict=False))
         unvalued = any(np.isnan(unknown.start).any() for unknown in system.model.unknowns)
         basis = "priors" if unvalued else "values"
         return {"variant": member.variant.number, "basis": basis} | system.row(starting_point(system.model), warn=True)

@@ -19,7 +19,7 @@ from modelspec.formula.distributions import Distribution, MultivariateNormal, Un
 from modelspec.graph.algebra import diagonal
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, depends_on
-from modelspec.likelihoods.simulator import Paths, Replay, Run
+from modelspec.likelihoods.simulator import Paths, Run, Simulator
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.point import Point
 
@@ -50,14 +50,14 @@ class Variances:
         self.logarithms = log_abundances(model)
 
     @cached_property
-    def _replay(self) -> Replay:
-        return Replay(self.model, noise=False)
+    def _simulator(self) -> Simulator:
+        return Simulator(self.model, noise=False)
 
     def find(self, point: Point, found: Findings) -> None:
         """Adds both, per step and per observation, to what has been found."""
         needs_states = any(self._needs_states(state.noise, state.name in self.logarithms) for state in self.noisy)
         needs_states |= any(self._needs_states(each.distribution, False) for each in self.observations)
-        paths = self.paths or (self._replay.run(point).paths if needs_states else {})
+        paths = self.paths or (self._simulator.run(point).paths if needs_states else {})
         entering = {**point, **{s.variable: paths[s.name][:-1] for s in self.model.states if paths}}
         seen = Run(self.model, point, paths).known if paths else point
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.latex import words
@@ -83,20 +83,20 @@ class Description:
         }
 
 
-def describe(subject: Subject, variant: Variant, model: Model | None = None) -> Description:
-    model = model or subject.model(variant, strict=False)
+def describe(loaded: LoadedSpec, variant: Variant, model: Model | None = None) -> Description:
+    model = model or loaded.model(variant, strict=False)
     parameters = list(_parameters(model))
     sections = [
         (STRUCTURE, list(_structure(model))),
         (DATA, list(_tables(model))),
         (PRIORS, [*_named_priors(model), *(line for line in parameters if line.relation == DRAWN)]),
         (FIXED, [line for line in parameters if line.relation != DRAWN]),
-        (RATES, list(_rates(model, subject.settings))),
-        (DYNAMICS, [*_initial_states(model), *dynamics(model, subject.library)]),
+        (RATES, list(_rates(model, loaded.settings))),
+        (DYNAMICS, [*_initial_states(model), *dynamics(model, loaded.library)]),
         (OBSERVATIONS, list(_observations(model))),
     ]
     filled = [(title, lines) for title, lines in sections if lines]
-    return Description(subject.document.name, str(model.spec.title or ""), variant, filled, model)
+    return Description(loaded.document.name, str(model.spec.title or ""), variant, filled, model)
 
 
 def _structure(model: Model) -> Iterator[Line]:

@@ -11,7 +11,7 @@ from modelspec.build.parameters import square
 from modelspec.build.translate import DISTRIBUTIONS
 from modelspec.data.dimensions import Dimension
 from modelspec.data.library import Library
-from modelspec.formula.syntax import Call, Chain, Name, parse, walk
+from modelspec.formula.syntax import Call, Name, OperatorChain, parse, walk
 from modelspec.model.cells import UNSET, Cells, split_key
 from modelspec.model.parts import Flow, Model
 from modelspec.spec.schema import FormSpec, StateSpec, TransitionSpec
@@ -24,7 +24,7 @@ _INVERSE_LINKS = {"log": "exp({})", "logit": "invlogit({})", "identity": "{}"}
 def _factor(formula: str) -> str:
     """`formula`, in brackets if a product needs them."""
     tree = parse(formula).tree
-    loose = isinstance(tree, Chain) and tree.operators[0] not in "*/"
+    loose = isinstance(tree, OperatorChain) and tree.operators[0] not in "*/"
     return f"({formula})" if loose or (isinstance(tree, Call) and tree.function == "not") else str(formula)
 
 

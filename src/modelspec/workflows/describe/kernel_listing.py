@@ -5,11 +5,11 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable
 
-from modelspec.compiler.lowering import Call, Equation, Lowered
+from modelspec.compiler.lowering import Equation, Lowered, RoutineCall
 from modelspec.compiler.program import Program
 from modelspec.compiler.source import source
 from modelspec.errors import printable
-from modelspec.graph.algebra import fill, plain
+from modelspec.graph.algebra import fill, without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node, Take
 from modelspec.inference.posterior import Posterior
@@ -50,7 +50,7 @@ def _posterior(model: Model) -> tuple[Program, dict[Node, str], str]:
 
 
 def _dynamics(model: Model) -> tuple[Program, dict[Node, str], str]:
-    bind = plain()
+    bind = without_names()
     path = trajectory(model, bind)
     outputs = [fill(path.leaving[state.name], state.variable.axes) for state in model.states]
     outputs += [bind(quantity.node) for quantity in model.outputs.values()]
@@ -76,7 +76,7 @@ def _served(program: Program, names: dict[Node, str]) -> dict[Node, str]:
 
 
 def _body(step: Lowered, number: int, names: dict[Node, str]) -> str:
-    if isinstance(step, Call):
+    if isinstance(step, RoutineCall):
         return f"# Not generated: it calls the routine `{step.node.name}`."
     if not isinstance(step, Equation):
         return "# Not generated: a matrix product, by BLAS."

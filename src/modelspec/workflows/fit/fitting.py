@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import left_out_fingerprint
 from modelspec.inference import methods
 from modelspec.inference.estimate import CRITERIA, Estimate, Settings
@@ -15,7 +15,7 @@ from modelspec.likelihoods.observed import fingerprint
 from modelspec.model.parts import Model
 from modelspec.results.prediction import Prediction
 from modelspec.results.sign_evidence import sign_evidence
-from modelspec.results.strict_json import plain
+from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
 from modelspec.workflows.fit.pooling import fit_imputations
 
@@ -42,7 +42,7 @@ class Job:
 
 
 def fit_variant(
-    subject: Subject, variant: Variant, posterior: Posterior, job: Job, modes: Modes | None = None
+    loaded: LoadedSpec, variant: Variant, posterior: Posterior, job: Job, modes: Modes | None = None
 ) -> tuple[Summary, Estimate]:
     model, settings = posterior.model, job.for_variant(variant)
     method, why = job.resolve(posterior)
@@ -50,7 +50,7 @@ def fit_variant(
     def run(method: str) -> Estimate:
         if not model.imputed:
             return methods.METHODS[method].run(posterior, settings, modes)
-        return fit_imputations(lambda options: subject.model(variant, options, strict=False), method, settings)
+        return fit_imputations(lambda options: loaded.model(variant, options, strict=False), method, settings)
 
     estimate = run(method)
     fits = settings.imputations if model.imputed else 1
@@ -60,7 +60,7 @@ def fit_variant(
         methods.keep_criteria_of_mode(estimate, at_mode)
     if why:
         estimate.notes.insert(0, f"Method `{estimate.method}` was chosen because {why}.")
-    prediction = Prediction(model, estimate, replay=None if model.latent else posterior.replay)
+    prediction = Prediction(model, estimate, simulator=None if model.latent else posterior.simulator)
     return _summary(model, variant, estimate, prediction.r_squared()), estimate
 
 
@@ -94,7 +94,7 @@ def _summary(model: Model, variant: Variant, estimate: Estimate, r_squared: floa
         "left_out_fingerprint": left_out_fingerprint(model),
         "discrete": [observation.distribution.discrete for observation in model.observations],
     }
-    return dict(plain(summary))
+    return dict(json_ready(summary))
 
 
 def failure(variant: Variant, method: str, reason: str, transient: bool = False) -> Summary:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.build.scope import Options
+from modelspec.build.scope import BuildOptions
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.methods import METHODS
@@ -21,14 +21,14 @@ from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.parts import Model
 
 
-def fit_imputations(build: Callable[[Options], Model], method: str, settings: Settings) -> Estimate:
+def fit_imputations(build: Callable[[BuildOptions], Model], method: str, settings: Settings) -> Estimate:
     """The last part of the seed is the variant's. Leaving it out gives every variant the same completed data."""
 
     def fit(i: int) -> Estimate:
         def progress(stage: str, done: float) -> None:
             settings.progress(f"imputation {i + 1} of {settings.imputations}: {stage}", done)
 
-        posterior = Posterior(build(Options(imputation=(*settings.seed[:-1], i))))
+        posterior = Posterior(build(BuildOptions(imputation=(*settings.seed[:-1], i))))
         return METHODS[method].run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
 
     return pooled([fit(i) for i in range(settings.imputations)])

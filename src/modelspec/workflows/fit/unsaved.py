@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.inference.posterior import Posterior
 from modelspec.results.storage import netcdf
 from modelspec.results.storage.stored import StoredFit
@@ -15,9 +15,9 @@ from modelspec.workflows.sweep.planning import Plan, survey
 class UnsavedFit(StoredFit):
     """Fits the one variant of `plan`."""
 
-    def __init__(self, subject: Subject, plan: Plan) -> None:
-        self.subject, self.model, self.seed = subject, survey(subject, plan), plan.job.settings.seed[0]
-        self.summary, self._fresh = fit_variant(subject, plan.variants[0], Posterior(self.model), plan.job)
+    def __init__(self, loaded: LoadedSpec, plan: Plan) -> None:
+        self.loaded, self.model, self.seed = loaded, survey(loaded, plan), plan.job.settings.seed[0]
+        self.summary, self._fresh = fit_variant(loaded, plan.variants[0], Posterior(self.model), plan.job)
 
     @cached_property
     def content(self) -> bytes:  # type: ignore[override]

@@ -21,7 +21,7 @@ from modelspec.results.collapse import Collapses
 from modelspec.results.display import card
 from modelspec.results.notes import simulated_among
 from modelspec.results.storage.stored import StoredFit
-from modelspec.results.strict_json import plain
+from modelspec.results.strict_json import json_ready
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
 from modelspec.workflows.forecast.projection import FutureParameters, Projector
@@ -68,7 +68,7 @@ class Forecast:
 
     def to_dict(self) -> dict[str, Any]:
         results = {"draws": self.draws, "forecast": self._rows, "risks": self._risks}
-        return dict(plain(results | {"notes": self.notes, "warnings": self.warnings}))
+        return dict(json_ready(results | {"notes": self.notes, "warnings": self.warnings}))
 
 
 def forecast(
@@ -87,7 +87,7 @@ def forecast(
     watched = [Text(formula, Place("--below")) for formula in below if formula not in recorded]
     if not (recorded or watched):
         raise fault(Code.METHOD, "this spec has no states and no outputs to project", hint="List some `outputs`.")
-    horizon = Horizon(fit.subject, fit.variant, fitted, steps, watched)
+    horizon = Horizon(fit.loaded, fit.variant, fitted, steps, watched)
     unchanged = _Futures(horizon, BASELINE, UNCHANGED, seed)
     futures = {BASELINE: unchanged} | {name: _Futures(horizon, name, each, seed) for name, each in scenarios.items()}
     for quantity in below.keys() - set(unchanged.names):

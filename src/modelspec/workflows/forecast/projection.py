@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from modelspec.compiler.program import Program
-from modelspec.graph.algebra import Rewrite, fill, plain, total, where
+from modelspec.graph.algebra import Rewrite, fill, total, where, without_names
 from modelspec.graph.nodes import Array, Carry, Integers, Loop, Node, cells, shape, variable
 from modelspec.likelihoods.simulator import Paths, Run
 from modelspec.model.abundance import stopped_at_zero
@@ -23,7 +23,7 @@ class Projector:
     """Follows given states for as many steps as they cover, and draws the rest. `stopped` states cannot pass zero."""
 
     def __init__(self, model: Model, stopped: Collection[str] = ()) -> None:
-        self.model, bind, axis = model, plain(), model.clock.axis
+        self.model, bind, axis = model, without_names(), model.clock.axis
         self._first = {s.name: variable(f"<first {s.name}>", s.axes) for s in model.states}
         self._later = {s.name: variable(f"<later {s.name}>", s.variable.axes) for s in model.states}
         self._scores = {s.name: variable(f"<score of {s.name}>", s.variable.axes) for s in model.states if s.noise}

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from modelspec.build.builder import within_state
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observations import sources
-from modelspec.build.scope import Options, Scope
+from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.clock import Clock
 from modelspec.errors import Code, Faults, Place, listing, located, suggest
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, named, rebuild, where
@@ -44,7 +44,7 @@ def scenario_from(changes: Mapping[str, Any]) -> ScenarioSpec:
 class Horizon:
     """A fitted model, and how far to extend it. `watched` are formulas to record beside its outputs."""
 
-    subject: Subject
+    loaded: LoadedSpec
     variant: Variant
     fitted: Model
     steps: int
@@ -53,8 +53,8 @@ class Horizon:
     def under(self, name: str, scenario: ScenarioSpec) -> Model:
         """The longer model. Its notes say what it assumes, and what the scenario does in passing."""
         amendment = _Amendment(scenario, self.fitted)
-        options = Options(amend=amendment, fitted_steps=self.fitted.clock.steps)
-        model = self.subject.model(self.variant, options, self._longer_spec(), strict=False)
+        options = BuildOptions(amend=amendment, fitted_steps=self.fitted.clock.steps)
+        model = self.loaded.model(self.variant, options, self._longer_spec(), strict=False)
         amendment.require_known_names()
         outputs = dict(model.outputs)
         outputs |= {str(text): outputs.pop(_watching(i)) for i, text in enumerate(self.watched)}
@@ -92,12 +92,12 @@ class Horizon:
             )
 
 
-def check_scenarios(subject: Subject, variant: Variant, model: Model) -> None:
+def check_scenarios(loaded: LoadedSpec, variant: Variant, model: Model) -> None:
     """Raises the faults in a spec's own scenarios, which needs no fit."""
     faults = Faults()
     for name, scenario in model.spec.scenarios.items():
         with faults.gather(name.place):
-            Horizon(subject, variant, model, 1).under(name, scenario)
+            Horizon(loaded, variant, model, 1).under(name, scenario)
     faults.raise_any()
 
 

@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.nodes import in_order
 from modelspec.inference import methods
 from modelspec.inference.estimate import Elements, Estimate, Settings
 from modelspec.inference.optimisation.gaussian import gaussian_at
-from modelspec.inference.optimisation.modes import SAME_HEIGHT, Search, confirmed_modes
+from modelspec.inference.optimisation.modes import SAME_MODE, Search, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.explain import require_valid_run
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model
 from modelspec.results.display import card
 from modelspec.results.points import one_cell
-from modelspec.results.strict_json import plain
+from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
 
 if TYPE_CHECKING:
@@ -66,11 +66,11 @@ class Profile:
         return card(f"Profile of {self.of} over {self.parameter}, by {self.method}", [peak], points, lines=self.notes)
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(plain(vars(self)))
+        return dict(json_ready(vars(self)))
 
 
 def profile(
-    subject: Subject,
+    loaded: LoadedSpec,
     variant: Variant,
     parameter: str,
     values: Sequence[float] | None,
@@ -78,14 +78,14 @@ def profile(
     method: str,
     settings: Settings,
 ) -> Profile:
-    posterior = Posterior(model := subject.model(variant))
+    posterior = Posterior(model := loaded.model(variant))
     method = _climbing_method(method, posterior)
     element, now = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
     whole = methods.METHODS[method].run(posterior, settings, None)
     ordered = sorted(set(map(float, _span(posterior, whole, element, now, count) if values is None else values)))
     of = "loglik" if method == "mle" else "marginal" if _sets_a_prior(model, parameter) else "logpost"
-    refits = _Refits(subject, variant, parameter, method, of, settings, whole.point)
+    refits = _Refits(loaded, variant, parameter, method, of, settings, whole.point)
     refits.along(ordered)
     if not refits.heights:
         cause = f"no value of `{parameter}` could be fitted; the first {refits.found[ordered[0]].status}"
@@ -144,7 +144,7 @@ class _Refit:
 class _Refits:
     """The best fit found so far at each value. `estimates` are those of the fit in which nothing more was fixed."""
 
-    subject: Subject
+    loaded: LoadedSpec
     variant: Variant
     parameter: str
     method: str
@@ -165,14 +165,14 @@ class _Refits:
 
     def fit(self, value: float) -> None:
         """Climbs from the fits on either side; and, the first time, from the model's own starts too."""
-        subject, with_prior = self.subject.changed(settings={self.parameter: value}), self.method != "mle"
+        loaded, with_prior = self.loaded.changed(settings={self.parameter: value}), self.method != "mle"
         below, above = [x for x in self.heights if x < value], [x for x in self.heights if x > value]
         earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
         try:
-            search = Search(posterior := Posterior(subject.model(self.variant)), with_prior)
+            search = Search(posterior := Posterior(loaded.model(self.variant)), with_prior)
             search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
             if earlier and earlier.heights:
-                if search.modes.height < earlier.heights["logpost" if with_prior else "loglik"] + SAME_HEIGHT:
+                if search.modes.height < earlier.heights["logpost" if with_prior else "loglik"] + SAME_MODE:
                     return
             else:
                 search.from_own_starts(Settings(self.settings.seed, starts=self.settings.starts or 2))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from modelspec.build.loaded_spec import Subject
-from modelspec.build.scope import Options, Scope
+from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.binding import PLACEHOLDER, spelt_out
 from modelspec.errors import Code, Faults, fault
 from modelspec.formula.syntax import parse
@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def blank_tables(subject: Subject, spec: Spec) -> dict[str, pd.DataFrame]:
+def blank_tables(loaded: LoadedSpec, spec: Spec) -> dict[str, pd.DataFrame]:
     """A header with no rows for each table whose file is absent, and which `observe` names in its keys."""
-    sources = {name: subject.library.source(name, entry) for name, entry in spec.data.items()}
+    sources = {name: loaded.library.source(name, entry) for name, entry in spec.data.items()}
     absent = [name for name, source in sources.items() if isinstance(source, Path) and not is_file(source)]
-    absent = [name for name in absent if name not in subject.library.replaced and name in words_in(list(spec.observe))]
+    absent = [name for name in absent if name not in loaded.library.replaced and name in words_in(list(spec.observe))]
     if not absent:
         return {}
     import pandas as pd
 
-    scope = Scope(spec, subject.library, Options())
+    scope = Scope(spec, loaded.library, BuildOptions())
     scope.declare_quantities(Faults())  # its faults are reported when the model is built
     return {str(name): pd.DataFrame(columns=_headers(scope, name, spec.data[name])) for name in absent}
 

@@ -14,7 +14,7 @@ from modelspec.data.binding import BoundTable, Column
 from modelspec.data.indexing import Indexer
 from modelspec.errors import SpecError
 from modelspec.formula.functions import logit
-from modelspec.graph.algebra import is_operation, plain, rebuild, substitute
+from modelspec.graph.algebra import is_operation, rebuild, substitute, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
     Apply,
@@ -104,7 +104,7 @@ def _is_logit(node: Node) -> bool:
 
 def _recovery(model: Model, observation: Observation) -> _Recovery | None:
     """The way to the first column of an observed quantity, if each operation on the way can be undone."""
-    node, steps = plain()(observation.observed), []
+    node, steps = without_names()(observation.observed), []
     while not isinstance(node, Constant):
         followed = next((i for i, arg in enumerate(node.args) if sources(model.tables, arg)), len(node.args))
         ways = len(_UNDO.get(node.operation, ())) if isinstance(node, Apply) else isinstance(node, Take)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from modelspec import limits
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.trial import check_run, suspect_datum
 from modelspec.data.clock import Clock
 from modelspec.data.library import SIMULATION_RECORD
@@ -22,7 +22,7 @@ from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Node, cells, constant
-from modelspec.likelihoods.simulator import Replay, Run
+from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.model.abundance import abundances
 from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, starting_point
@@ -180,9 +180,9 @@ def _recorded_identity(folder: Path) -> Any:
 
 
 def simulate(
-    subject: Subject, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
+    loaded: LoadedSpec, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
 ) -> Simulation:
-    model = _model(subject, variant, steps)
+    model = _model(loaded, variant, steps)
     limits.enforce(replicates, limits.REPLICATES, "replicates")
     recorded = [state.variable.axes for state in model.states] + [each.axes for each in model.observations]
     recorded += [quantity.axes for quantity in model.outputs.values()]
@@ -190,14 +190,14 @@ def simulate(
     random, start = np.random.default_rng(seed), starting_point(model)
     if prior:
         draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once
-    replay = Replay(model)
+    simulator = Simulator(model)
     collapses = Collapses(model, abundances(model))
-    stopping = cache(lambda: Replay(model, stopped=collapses.amounts))
+    stopping = cache(lambda: Simulator(model, stopped=collapses.amounts))
 
     def run() -> Run:
         point = draw_point(model, random, lambda unknown: None) if prior else _with_effects(model, start, random)
         same_numbers = copy.deepcopy(random)
-        found = replay.run(point, random)
+        found = simulator.run(point, random)
         if not prior:
             check_run(model, found.known)
         if collapses.found_in(found):
@@ -210,15 +210,15 @@ def simulate(
     return simulation
 
 
-def _model(subject: Subject, variant: Variant, steps: int | None) -> Model:
+def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
     """The model to simulate: on a clock of `steps` steps, if given, and with empty tables for absent data."""
-    written = subject.document.spec(variant)
+    written = loaded.document.spec(variant)
     spec = _lasting(written, steps) if steps else written
     if spec.states and not spec.observe and spec.time.start is None and spec.time.end is None:
         cause = "a simulation needs `from` and `to` under `time`"
-        raise fault(Code.TIME, cause, subject.document.place, "Add them, or give `--steps N`.")
-    blank = blank_tables(subject, spec)
-    model = subject.changed(blank).model(variant, spec=spec)
+        raise fault(Code.TIME, cause, loaded.document.place, "Add them, or give `--steps N`.")
+    blank = blank_tables(loaded, spec)
+    model = loaded.changed(blank).model(variant, spec=spec)
     notes = [
         f"`{spec.data[Text(name)].file}` does not exist, so every cell of `{name}` is simulated." for name in blank
     ]

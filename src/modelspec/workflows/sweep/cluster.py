@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from modelspec.errors import Code, ComputationError, fault
-from modelspec.workflows.sweep.tasks import Bench, Climbed, Finished, Task, failed
+from modelspec.workflows.sweep.tasks import FitResult, SearchResult, Task, Worker, failed
 from modelspec.workflows.sweep.workers import Outcome, Processes
 
 _PATIENCE = 5  # seconds, to reach the scheduler
@@ -23,37 +23,37 @@ _RESUME = "Once it is mended, the same command resumes."
 _helpers: dict[tuple[bytes, int], Processes] = {}
 
 
-def _do(bench: bytes, time_limit: float | None, task: bytes) -> Climbed | Finished:
-    key = (bench, threading.get_ident())
+def _do(worker: bytes, time_limit: float | None, task: bytes) -> SearchResult | FitResult:
+    key = (worker, threading.get_ident())
     if key not in _helpers:
-        _helpers[key] = Processes(pickle.loads(bench), 1, time_limit)
+        _helpers[key] = Processes(pickle.loads(worker), 1, time_limit)
     ((_, result),) = _helpers[key].run([pickle.loads(task)])
     return result
 
 
-def _release(bench: bytes) -> None:
-    for key in [key for key in _helpers if key[0] == bench]:
+def _release(worker: bytes) -> None:
+    for key in [key for key in _helpers if key[0] == worker]:
         _helpers.pop(key).close()
 
 
 class Cluster:
-    def __init__(self, bench: Bench, address: str, time_limit: float | None) -> None:
+    def __init__(self, worker: Worker, address: str, time_limit: float | None) -> None:
         try:
             from distributed import Client
         except ImportError:
             hint = 'Install the extra: in a checkout, `pip install ".[dask]"`.'
             raise fault(Code.SCHEDULER, "`--scheduler` needs Dask, which is not installed", hint=hint) from None
-        self.method = bench.job.method
+        self.method = worker.job.method
         self.time_limit = time_limit
         self.address = address
-        self._bench = pickle.dumps(bench)
+        self._worker = pickle.dumps(worker)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
             self.client = Client(address, timeout=_PATIENCE, set_as_default=False)
         except (OSError, ValueError, TimeoutError):
             hint = "Start one with `dask scheduler`, and give the address that it prints, such as tcp://127.0.0.1:8786."
             raise fault(Code.SCHEDULER, f"no Dask scheduler answers at {address}", hint=hint) from None
-        self._shared = self.client.submit(bytes, self._bench, pure=False)
+        self._shared = self.client.submit(bytes, self._worker, pure=False)
 
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
         from distributed import KilledWorker, as_completed
@@ -88,5 +88,5 @@ class Cluster:
 
     def close(self) -> None:
         with suppress(Exception):
-            self.client.run(_release, self._bench)
+            self.client.run(_release, self._worker)
         self.client.close()

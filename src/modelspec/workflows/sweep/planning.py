@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import SpecError
 from modelspec.inference import methods
 from modelspec.inference.posterior import Posterior
@@ -38,11 +38,11 @@ class Plan:
     single: bool = False  # one fit, whose failure is the command's
     say: Callable[[str], None] = lambda note: None
 
-    def identity(self, subject: Subject, criterion: str) -> dict[str, Any]:
+    def identity(self, loaded: LoadedSpec, criterion: str) -> dict[str, Any]:
         """All that a run's results depend on, besides the spec and the data."""
         settings = self.job.settings
         options = {key: value for key, value in vars(settings).items() if key not in ("progress", "jobs", "seed")}
-        whole = len(self.variants) == len(subject.document.grid.variants)
+        whole = len(self.variants) == len(loaded.document.grid.variants)
         return {
             "method": self.job.method,
             "seed": settings.seed[0],
@@ -53,7 +53,7 @@ class Plan:
         }
 
 
-def survey(subject: Subject, plan: Plan) -> Model:
+def survey(loaded: LoadedSpec, plan: Plan) -> Model:
     """The first variant that builds. One is built for each way of using data, so that every file is read now.
 
     A fault that all variants share is raised; one that only some have is left to be their row.
@@ -61,13 +61,13 @@ def survey(subject: Subject, plan: Plan) -> Model:
     methods.check_name(plan.job.method)
     first: tuple[Variant, Model] | None = None
     seen, errors = set[tuple[str, ...]](), list[SpecError]()
-    in_data = {name for layer in subject.document.layers for name in _factors_touching_data(layer.tree)}
+    in_data = {name for layer in loaded.document.layers for name in _factors_touching_data(layer.tree)}
     for variant in plan.variants:
         way = tuple(level for factor, level in variant.levels.items() if factor in in_data)
         if way in seen:
             continue
         try:
-            model = _usable_model(subject, variant, plan)
+            model = _usable_model(loaded, variant, plan)
         except SpecError as error:
             errors = errors or [error]
             continue
@@ -79,12 +79,12 @@ def survey(subject: Subject, plan: Plan) -> Model:
     return first[1]
 
 
-def _usable_model(subject: Subject, variant: Variant, plan: Plan) -> Model:
-    spec = subject.document.spec(variant)
+def _usable_model(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Model:
+    spec = loaded.document.spec(variant)
     for name, entry in spec.data.items():  # another variant may use a table that this one does not
         with suppress(SpecError):
-            subject.library.table(name, entry)
-    posterior = Posterior(subject.model(variant, spec=spec, strict=plan.single))
+            loaded.library.table(name, entry)
+    posterior = Posterior(loaded.model(variant, spec=spec, strict=plan.single))
     plan.job.resolve(posterior)
     require_valid_run(posterior.model, posterior.first_point)
     return posterior.model
@@ -96,7 +96,7 @@ def _factors_touching_data(tree: Tree) -> set[str]:
     return {name for text in scalars(parts) for name in factors_named(text)}
 
 
-def settled_job(subject: Subject, plan: Plan, model: Model) -> Job:
+def job_for_sweep(loaded: LoadedSpec, plan: Plan, model: Model) -> Job:
     """Under `auto`, one criterion must rank every row: so `mle` is for all variants or for none."""
     job = plan.job
     if plan.single or job.method != "auto":
@@ -104,7 +104,7 @@ def settled_job(subject: Subject, plan: Plan, model: Model) -> Job:
 
     def suits_mle(variant: Variant) -> bool:
         with suppress(SpecError):
-            return methods.choose(Posterior(subject.model(variant, strict=False)))[0] == "mle"
+            return methods.choose(Posterior(loaded.model(variant, strict=False)))[0] == "mle"
         return True
 
     wants_draws = plan.by and ranking.criterion_for("auto", plan.by) not in methods.METHODS["mle"].criteria

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from modelspec.data.writing import write_atomically
 from modelspec.inference.estimate import Elements
-from modelspec.inference.optimisation.modes import SAME_HEIGHT, Modes
+from modelspec.inference.optimisation.modes import SAME_MODE, Modes
 from modelspec.spec.grid import Variant
-from modelspec.workflows.sweep.tasks import Climb, Climbed
+from modelspec.workflows.sweep.tasks import SearchResult, SearchTask
 
 ROUNDS = 9
 _MOST_HOPS = 4
@@ -31,51 +31,53 @@ class Rounds:
     def __init__(self, folder: Path, neighbours: Callable[[Variant], Sequence[Variant]]) -> None:
         self.folder, self.neighbours = folder, neighbours
 
-    def _read(self, variant: Variant) -> dict[int, Climbed]:
+    def _read(self, variant: Variant) -> dict[int, SearchResult]:
         try:
             stored = json.loads((self.folder / f"{variant.number}.json").read_text())
             return {
-                int(number): Climbed(each["modes"] and Modes.restored(each["modes"]), each["points"])
+                int(number): SearchResult(each["modes"] and Modes.restored(each["modes"]), each["points"])
                 for number, each in stored.items()
             }
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return {}
 
-    def record(self, task: Climb, climbed: Climbed) -> None:
+    def record(self, task: SearchTask, climbed: SearchResult) -> None:
         rounds = self._read(task.variant) | {task.round: climbed}
         self.folder.mkdir(exist_ok=True)
         content = json.dumps(rounds, default=vars)
         write_atomically(self.folder / f"{task.variant.number}.json", content.encode())
 
-    def latest(self, variant: Variant) -> Climbed:
+    def latest(self, variant: Variant) -> SearchResult:
         return _before(self._read(variant), ROUNDS + 1)
 
-    def first_round(self, variants: Sequence[Variant], leader: Variant | None = None) -> list[Climb]:
+    def first_round(self, variants: Sequence[Variant], leader: Variant | None = None) -> list[SearchTask]:
         """The climbs of round 0 that are still to do. Each starts from the mode of `leader` too."""
         points = self.latest(leader).points if leader else []
-        return [Climb(variant, 0, points=points) for variant in variants if 0 not in self._read(variant)]
+        return [SearchTask(variant, 0, points=points) for variant in variants if 0 not in self._read(variant)]
 
-    def later_round(self, number: int, variants: Sequence[Variant]) -> list[Climb]:
+    def later_round(self, number: int, variants: Sequence[Variant]) -> list[SearchTask]:
         """The climbs of one round that are still to do."""
         improved, waiting = {}, {}
         for variant in variants:
             rounds = self._read(variant)
             last, earlier = _before(rounds, number), _before(rounds, number - 1)
-            if last.modes and (not earlier.modes or last.modes.height > earlier.modes.height + SAME_HEIGHT):
+            if last.modes and (not earlier.modes or last.modes.height > earlier.modes.height + SAME_MODE):
                 improved[variant.number] = last.points
             if last.modes and number not in rounds:
                 waiting[variant.number] = last.modes
         climbs = (self._climb(v, number, waiting[v.number], improved) for v in variants if v.number in waiting)
         return [climb for climb in climbs if climb.points or climb.hops or climb.mirrors]
 
-    def _climb(self, variant: Variant, number: int, modes: Modes, improved: Mapping[int, Sequence[Elements]]) -> Climb:
+    def _climb(
+        self, variant: Variant, number: int, modes: Modes, improved: Mapping[int, Sequence[Elements]]
+    ) -> SearchTask:
         neighbours = self.neighbours(variant)
         points = [point for other in neighbours for point in improved.get(other.number, [])]
         secluded = len(neighbours) < _MANY_NEIGHBOURS
         hops = min(modes.ruggedness, _MOST_HOPS) if number in (_HOPPING_IF_SECLUDED if secluded else _HOPPING) else 0
         mirrors = number in _MIRRORING and modes.wants_mirroring and (secluded or modes.ruggedness > 0)
-        return Climb(variant, number, modes, points, hops, mirrors)
+        return SearchTask(variant, number, modes, points, hops, mirrors)
 
 
-def _before(rounds: dict[int, Climbed], number: int) -> Climbed:
-    return next((rounds[i] for i in range(number - 1, -1, -1) if i in rounds), Climbed(None, []))
+def _before(rounds: dict[int, SearchResult], number: int) -> SearchResult:
+    return next((rounds[i] for i in range(number - 1, -1, -1) if i in rounds), SearchResult(None, []))

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import SpecError
 from modelspec.inference.methods import METHODS
@@ -17,25 +17,25 @@ from modelspec.results.storage import netcdf
 from modelspec.results.storage.stored import StoredResults
 from modelspec.spec.grid import Grid, Variant
 from modelspec.workflows.fit.fitting import Job, Summary, has_failed
-from modelspec.workflows.sweep.planning import CONTENDER, Plan, settled_job, survey
+from modelspec.workflows.sweep.planning import CONTENDER, Plan, job_for_sweep, survey
 from modelspec.workflows.sweep.rounds import ROUNDS, Rounds
-from modelspec.workflows.sweep.tasks import Bench, Climb, Climbed, Finish, Task, silently
-from modelspec.workflows.sweep.workers import InProcess, Processes, Workers
+from modelspec.workflows.sweep.tasks import FitTask, SearchResult, SearchTask, Task, Worker, silently
+from modelspec.workflows.sweep.workers import InProcess, Processes, WorkerPool
 
 
-def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredResults], None]) -> StoredResults:
+def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[StoredResults], None]) -> StoredResults:
     """Fills `folder`. `finish` is called while it is still locked."""
-    model = survey(subject, plan)
+    model = survey(loaded, plan)
     for note in model.notes:
         if note not in model.warnings:  # those are given with the result
             plan.say(note)
-    job = settled_job(subject, plan, model)
+    job = job_for_sweep(loaded, plan, model)
     criterion = ranking.criterion_for(job.method, plan.by)
-    inputs = folders.Inputs(subject)
-    manifest = inputs.manifest(plan.identity(subject, criterion))
+    inputs = folders.Inputs(loaded)
+    manifest = inputs.manifest(plan.identity(loaded, criterion))
     manifest |= {"title": model.spec.title, "criterion": criterion, "complete": False}
-    with closing(_workers(subject, plan, job)) as workers, folders.claimed(folder, inputs, manifest, plan.overwrite):
-        work = _Sweep(subject.document.grid, plan, folder, workers, criterion)
+    with closing(_workers(loaded, plan, job)) as workers, folders.claimed(folder, inputs, manifest, plan.overwrite):
+        work = _Sweep(loaded.document.grid, plan, folder, workers, criterion)
         if plan.stepwise:
             work.stepwise()
         else:
@@ -55,25 +55,25 @@ def sweep(subject: Subject, plan: Plan, folder: Path, finish: Callable[[StoredRe
     return stored
 
 
-def _workers(subject: Subject, plan: Plan, job: Job) -> Workers:
+def _workers(loaded: LoadedSpec, plan: Plan, job: Job) -> WorkerPool:
     """Cores go to variants first, and any left over to each variant's chains."""
     count = min(plan.jobs, len(plan.variants))
     progress = job.settings.progress if plan.single else silently
     settings = replace(job.settings, jobs=plan.jobs // count, progress=progress)
-    bench = Bench(subject, replace(job, settings=settings), plan.single)
+    worker = Worker(loaded, replace(job, settings=settings), plan.single)
     if plan.scheduler:
         from modelspec.workflows.sweep.cluster import Cluster
 
-        return Cluster(bench, plan.scheduler, plan.time_limit)
+        return Cluster(worker, plan.scheduler, plan.time_limit)
     if count > 1 or plan.time_limit:
-        return Processes(bench, count, plan.time_limit)
-    return InProcess(bench, raises=plan.single)
+        return Processes(worker, count, plan.time_limit)
+    return InProcess(worker, raises=plan.single)
 
 
 class _Sweep:
     """`done` holds each variant's summary, in brief; `screened`, that of its first fit, before any refit."""
 
-    def __init__(self, grid: Grid, plan: Plan, folder: Path, workers: Workers, criterion: str) -> None:
+    def __init__(self, grid: Grid, plan: Plan, folder: Path, workers: WorkerPool, criterion: str) -> None:
         self.grid, self.plan, self.folder, self.workers, self.criterion = grid, plan, folder, workers, criterion
         self.chosen = {variant.number for variant in plan.variants}
         self.rounds = Rounds(folder / folders.SEARCH, self._neighbours)
@@ -111,12 +111,12 @@ class _Sweep:
         progress = silently if self.plan.single else self.plan.job.settings.progress
         progress(stage, 0)
         for i, (task, result) in enumerate(self.workers.run(tasks), 1):
-            if isinstance(result, Climbed):
-                assert isinstance(task, Climb)
+            if isinstance(result, SearchResult):
+                assert isinstance(task, SearchTask)
                 self.rounds.record(task, result)
-            elif isinstance(task, Finish) and task.screened and has_failed(result.summary):
+            elif isinstance(task, FitTask) and task.screened and has_failed(result.summary):
                 self.plan.say(f"The refit of {task.variant} {result.summary['status']}; its Laplace fit stands.")
-            elif isinstance(task, Finish) and task.screened and result.summary[self.criterion] is None:
+            elif isinstance(task, FitTask) and task.screened and result.summary[self.criterion] is None:
                 self.plan.say(f"The refit of {task.variant} gave no {self.criterion}; its Laplace fit stands.")
             else:
                 write_atomically(folders.variant_file(self.folder, task.variant.number), result.content)
@@ -124,7 +124,7 @@ class _Sweep:
             progress(stage, i / len(tasks))
 
     def _finish(self, variants: Sequence[Variant], stage: str) -> None:
-        self._run([Finish(v, self.rounds.latest(v).modes) for v in variants if v.number not in self.done], stage)
+        self._run([FitTask(v, self.rounds.latest(v).modes) for v in variants if v.number not in self.done], stage)
 
     def exhaustive(self) -> None:
         variants = self.plan.variants
@@ -157,6 +157,6 @@ class _Sweep:
             self.plan.say(f"{len(doubtful)} contenders are doubtful, and `--refits` allows {budget} to be refitted.")
         pending = [(self.grid.variants[s["variant"] - 1], s) for s in doubtful[:budget]]
         tasks = [
-            Finish(v, self.rounds.latest(v).modes, s) for v, s in pending if self.done[v.number]["method"] != "nuts"
+            FitTask(v, self.rounds.latest(v).modes, s) for v, s in pending if self.done[v.number]["method"] != "nuts"
         ]
         self._run(tasks, "refitting contenders by NUTS")

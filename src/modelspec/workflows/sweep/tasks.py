@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from modelspec.build.loaded_spec import Subject
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import ModelspecError, SpecError
 from modelspec.inference.estimate import Elements
 from modelspec.inference.methods import METHODS
@@ -24,7 +24,7 @@ _KEPT_BYTES = 250_000_000
 
 
 @dataclass(frozen=True)
-class Climb:
+class SearchTask:
     """Search for modes: from its own starts if there are no `modes` yet, from `points`, and by hops."""
 
     variant: Variant
@@ -36,7 +36,7 @@ class Climb:
 
 
 @dataclass(frozen=True)
-class Finish:
+class FitTask:
     """Fit, from `modes` if there are any. `screened` is the summary of a Laplace fit that this one replaces."""
 
     variant: Variant
@@ -44,11 +44,11 @@ class Finish:
     screened: Summary | None = None
 
 
-Task = Climb | Finish
+Task = SearchTask | FitTask
 
 
 @dataclass(frozen=True)
-class Climbed:
+class SearchResult:
     """`modes` is None for a variant whose method does not climb. `points` are for its neighbours to try."""
 
     modes: Modes | None
@@ -56,29 +56,29 @@ class Climbed:
 
 
 @dataclass(frozen=True)
-class Finished:
+class FitResult:
     summary: Summary
     content: bytes
 
 
-def failed(task: Task, method: str, reason: str, transient: bool = False) -> Finished:
+def failed(task: Task, method: str, reason: str, transient: bool = False) -> FitResult:
     summary = failure(task.variant, method, reason, transient)
-    return Finished(summary, netcdf.to_bytes(summary))
+    return FitResult(summary, netcdf.to_bytes(summary))
 
 
-class Bench:
+class Worker:
     """A worker's view of a sweep. It keeps the variants that it has lately compiled, for their next round."""
 
-    def __init__(self, subject: Subject, job: Job, strict: bool) -> None:
-        self.subject, self.job, self.strict = subject, job, strict
+    def __init__(self, loaded: LoadedSpec, job: Job, strict: bool) -> None:
+        self.loaded, self.job, self.strict = loaded, job, strict
         self._kept: OrderedDict[int, Posterior] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
         quiet = replace(self.job.settings, progress=silently)
-        return Bench, (self.subject, replace(self.job, settings=quiet), self.strict)
+        return Worker, (self.loaded, replace(self.job, settings=quiet), self.strict)
 
     def _posterior(self, variant: Variant) -> Posterior:
-        posterior = self._kept.pop(variant.number, None) or Posterior(self.subject.model(variant, strict=self.strict))
+        posterior = self._kept.pop(variant.number, None) or Posterior(self.loaded.model(variant, strict=self.strict))
         # The newest go first: rounds come in one order, so dropping the oldest would always drop the next needed.
         while self._kept and (
             len(self._kept) >= _KEPT_VARIANTS or sum(p.bytes for p in self._kept.values()) > _KEPT_BYTES
@@ -87,7 +87,7 @@ class Bench:
         self._kept[variant.number] = posterior
         return posterior
 
-    def attempt(self, task: Task) -> Climbed | Finished:
+    def attempt(self, task: Task) -> SearchResult | FitResult:
         """One variant's failure, whatever it is, is that variant's result."""
         try:
             return self.do(task)
@@ -100,14 +100,14 @@ class Bench:
             where = traceback.extract_tb(error.__traceback__)[-1]
             return failed(task, self.job.method, f"{type(error).__name__} in {where.name}: {error}", transient=True)
 
-    def do(self, task: Task) -> Climbed | Finished:
-        return self.climb(task) if isinstance(task, Climb) else self.finish(task)
+    def do(self, task: Task) -> SearchResult | FitResult:
+        return self.climb(task) if isinstance(task, SearchTask) else self.finish(task)
 
-    def climb(self, task: Climb) -> Climbed:
+    def climb(self, task: SearchTask) -> SearchResult:
         posterior = self._posterior(task.variant)
         method, _ = self.job.resolve(posterior)
         if posterior.model.imputed or (posterior.model.latent and not METHODS[method].climbs):
-            return Climbed(None, [])
+            return SearchResult(None, [])
         search, settings = Search(posterior, method != "mle", task.modes), self.job.for_variant(task.variant)
         if task.modes is None:
             search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), hop=False)
@@ -116,17 +116,17 @@ class Bench:
             search.mirror()
         for _ in range(task.hops * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
             search.hop(random)
-        return Climbed(modes, [posterior.elements_of(modes.position)])
+        return SearchResult(modes, [posterior.elements_of(modes.position)])
 
-    def finish(self, task: Finish) -> Finished:
+    def finish(self, task: FitTask) -> FitResult:
         posterior = self._posterior(task.variant)
         del self._kept[task.variant.number]
         job = replace(self.job, method="nuts") if task.screened else self.job
-        summary, estimate = fit_variant(self.subject, task.variant, posterior, job, task.modes)
+        summary, estimate = fit_variant(self.loaded, task.variant, posterior, job, task.modes)
         if task.screened:
             summary["diagnostics"]["screened"] = task.screened
             summary["notes"].append(f"Refitted by `nuts`, since under `laplace` {task.screened['status']}.")
-        return Finished(summary, netcdf.to_bytes(summary, posterior.model, estimate))
+        return FitResult(summary, netcdf.to_bytes(summary, posterior.model, estimate))
 
 
 def silently(stage: str, done: float) -> None:

@@ -19,9 +19,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import IO, Any, Protocol
 
-from modelspec.workflows.sweep.tasks import Bench, Climbed, Finished, Task, failed
+from modelspec.workflows.sweep.tasks import FitResult, SearchResult, Task, Worker, failed
 
-Outcome = tuple[Task, Climbed | Finished]
+Outcome = tuple[Task, SearchResult | FitResult]
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _STARTED = "started"
 
@@ -30,7 +30,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Workers(Protocol):
+class WorkerPool(Protocol):
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
         """Each task with its result, as they end."""
 
@@ -40,8 +40,8 @@ class Workers(Protocol):
 class InProcess:
     """If it `raises`, a task's error is not made into a result."""
 
-    def __init__(self, bench: Bench, raises: bool) -> None:
-        self._do = bench.do if raises else bench.attempt
+    def __init__(self, worker: Worker, raises: bool) -> None:
+        self._do = worker.do if raises else worker.attempt
 
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
         return ((task, self._do(task)) for task in tasks)
@@ -51,7 +51,7 @@ class InProcess:
 
 
 class _Process:
-    def __init__(self, bench: Bench, replies: queue.Queue[tuple[_Process, Any]]) -> None:
+    def __init__(self, worker: Worker, replies: queue.Queue[tuple[_Process, Any]]) -> None:
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -63,7 +63,7 @@ class _Process:
         self.since: float | None = None
         self.knows: set[int] = set()
         self._outbox: queue.Queue[Any] = queue.Queue()
-        self._outbox.put(bench)
+        self._outbox.put(worker)
         threading.Thread(target=self._write, daemon=True).start()
         threading.Thread(
             target=_relay, args=(self.process.stdout, lambda reply: replies.put((self, reply))), daemon=True
@@ -98,8 +98,8 @@ def _relay(pipe: IO[bytes], deliver: Any) -> None:
 class Processes:
     """A worker that dies costs its task one retry. `time_limit` is each variant's, over all its tasks."""
 
-    def __init__(self, bench: Bench, count: int, time_limit: float | None) -> None:
-        self.bench, self.count, self.time_limit = bench, count, time_limit
+    def __init__(self, worker: Worker, count: int, time_limit: float | None) -> None:
+        self.worker, self.count, self.time_limit = worker, count, time_limit
         self._replies: queue.Queue[tuple[_Process, Any]] = queue.Queue()
         self._processes: list[_Process] = []
         self._spent: defaultdict[int, float] = defaultdict(float)
@@ -120,7 +120,7 @@ class Processes:
                 self._retire(process)
                 if task and task.variant.number in retried:
                     reason = "its worker died twice; it may need more memory"
-                    yield task, failed(task, self.bench.job.method, reason, transient=True)
+                    yield task, failed(task, self.worker.job.method, reason, transient=True)
                 elif task:
                     retried.add(task.variant.number)
                     waiting.insert(0, task)
@@ -134,7 +134,7 @@ class Processes:
 
     def _hand_out(self, waiting: list[Task]) -> None:
         while len(self._processes) < min(self.count, len(waiting) + sum(bool(p.task) for p in self._processes)):
-            self._processes.append(_Process(self.bench, self._replies))
+            self._processes.append(_Process(self.worker, self._replies))
         for process in self._processes:
             if waiting and not process.task:
                 # A worker has its own variants compiled already.
@@ -151,7 +151,7 @@ class Processes:
                 and self._spent[task.variant.number] + time.monotonic() - process.since > self.time_limit
             ):
                 self._retire(process)
-                yield task, out_of_time(task, self.bench, self.time_limit)
+                yield task, out_of_time(task, self.worker, self.time_limit)
 
     def _retire(self, process: _Process) -> None:
         process.stop()
@@ -162,8 +162,8 @@ class Processes:
             self._retire(process)
 
 
-def out_of_time(task: Task, bench: Bench, limit: float) -> Finished:
-    return failed(task, bench.job.method, f"it passed the time limit of {limit:g} s", transient=True)
+def out_of_time(task: Task, worker: Worker, limit: float) -> FitResult:
+    return failed(task, worker.job.method, f"it passed the time limit of {limit:g} s", transient=True)
 
 
 def _serve() -> None:
@@ -176,7 +176,7 @@ def _serve() -> None:
         args=(sys.stdin.buffer, lambda m: os._exit(0) if m is None else inbox.put(m)),
         daemon=True,
     ).start()
-    bench: Bench = inbox.get()
+    worker: Worker = inbox.get()
 
     def send(reply: object) -> None:
         pickle.dump(reply, replies)
@@ -185,7 +185,7 @@ def _serve() -> None:
     while True:
         task = inbox.get()
         send(_STARTED)
-        send(bench.attempt(task))
+        send(worker.attempt(task))
 
 
 if __name__ == "__main__":
