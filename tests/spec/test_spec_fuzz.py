@@ -16,7 +16,7 @@ from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVE
 from modelspec.spec.reading import read_tree
 from modelspec.spec.tree import scalars, to_python
 
-VALID = Path(__file__).parent / "valid"
+VALID = Path(__file__).parents[1] / "valid"
 fuzz = settings(
     max_examples=int(os.environ.get("FUZZ_EXAMPLES", 60)),
     derandomize=True,
