@@ -9,7 +9,6 @@ import common  # first, since it holds BLAS to one thread
 import numpy as np
 
 import modelspec
-from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 
@@ -18,7 +17,7 @@ def spec_of(arguments, name):
 
 
 def posterior_of(spec, variant=1):
-    return Posterior(spec._loaded.model(spec._loaded.variant(variant)))
+    return Posterior.of(spec._loaded.model(spec._loaded.variant(variant)))
 
 
 def gradient_of(posterior):
@@ -40,7 +39,7 @@ def apalachicola_gradient(arguments):
 
 def tomales_filter(arguments):
     posterior = posterior_of(spec_of(arguments, "tomales-oyster-noisy"), 124)
-    runs, random = filter_of(posterior, 100), np.random.default_rng(arguments.seed)
+    runs, random = posterior.noisy.filter(100), np.random.default_rng(arguments.seed)
     logliks = runs.replicates(posterior.start, random, 20).sum(axis=1)
     seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, runs.seeds(random)))
     return {"cpu_seconds": seconds, "loglik_mean": logliks.mean(), "loglik_sd": logliks.std(ddof=1)}
@@ -55,7 +54,7 @@ def seal_mle(arguments):
     cold = loaded.document.spec(loaded.variant()).model_copy(update={"values": {}})
 
     def fit():
-        return mle(Posterior(loaded.model(loaded.variant(), spec=cold)), Settings(starts=1))
+        return mle(Posterior.of(loaded.model(loaded.variant(), spec=cold)), Settings(starts=1))
 
     return {"cpu_seconds": common.seconds_per_call(fit), "loglik": fit().loglik}
 

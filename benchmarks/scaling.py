@@ -13,7 +13,6 @@ import pandas as pd
 import yaml
 
 import modelspec
-from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 RANDOM = np.random.default_rng(1)
@@ -21,7 +20,7 @@ RANDOM = np.random.default_rng(1)
 
 def posterior_of(spec, counts):
     loaded = modelspec.load({"modelspec": 1, "data": {"survey": "survey.csv"}, **spec}, data={"survey": counts})._loaded
-    return Posterior(loaded.model(loaded.variant()))
+    return Posterior.of(loaded.model(loaded.variant()))
 
 
 def survey(values, **axes):
@@ -56,7 +55,7 @@ def gradient(posterior):
 
 def filtered(particles):
     posterior = open_ipm(noise={"noise": "normal(predicted, 0.01)", "floor": 0})
-    runs = filter_of(posterior, particles)
+    runs = posterior.noisy.filter(particles)
     seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, runs.seeds(RANDOM)), batches=3)
     return seconds, runs._program.workspace.nbytes
 

@@ -22,7 +22,7 @@ def densities(repeats: int) -> dict[tuple[str, int], tuple[Density, np.ndarray]]
     clock = {"to": 1966 + len(series)}
     spec = {"modelspec": 1, "extends": str(ROOT / "specs/estuary-food-web.yaml"), "time": clock}
     loaded = LoadedSpec.open(spec).changed({"survey": series, "env": series})
-    posterior = Posterior(loaded.model(loaded.variant(1, None)))
+    posterior = Posterior.of(loaded.model(loaded.variant(1, None)))
     forms = {"Kalman filter": posterior.density(), "sampled states": Target.of(posterior).density}
     start = posterior.start
     return {(name, len(series)): (each, np.pad(start, (0, each.size - len(start)))) for name, each in forms.items()}

@@ -89,7 +89,7 @@ def test_a_fitting_method(monkeypatch):
         return Estimate("quadrature", 1, names, {"estimate": weights @ values / weights.sum()}, draws[None], math.nan)
 
     def obstacle(posterior):
-        return "" if posterior.exact and posterior.coordinates.size == 1 else "it has more than one parameter"
+        return "" if posterior.has_gradient and posterior.coordinates.size == 1 else "it has more than one parameter"
 
     monkeypatch.setitem(METHODS, "quadrature", Method(quadrature, obstacle, ("dic",)))
     fit = sample("normal(m, 1)", m="normal(0, 1)").fit(method="quadrature")

@@ -67,7 +67,7 @@ def test_a_second_process_compiles_nothing_and_a_broken_cache_does_no_harm(tmp_p
 
 
 def posterior_of(spec, variant=None):
-    return Posterior(spec._loaded.model(spec._loaded.variant(variant)))
+    return Posterior.of(spec._loaded.model(spec._loaded.variant(variant)))
 
 
 def kernels_used(spec, variant=None):
@@ -134,13 +134,13 @@ def test_the_low_rank_path_agrees_with_the_plain_one(bins, spin_up, census):
     plain = spec.loglik(set=posterior.elements_of(position)).loglik
     for tolerance in (1e-3, 1e-7):  # the rank that is tried first, and the one that replaces it
         density = posterior.density()
-        assert posterior.likelihood.approximate
+        assert posterior.uses_shortcut
         _, gradient = density.value_and_gradient(position)
-        assert density.read(posterior.likelihood.total) == pytest.approx(plain, abs=tolerance)
+        assert density.loglik == pytest.approx(plain, abs=tolerance)
         differences = [(density.value(position + h) - density.value(position - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
         np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
         posterior.refine()
-    assert not posterior.likelihood.approximate
+    assert not posterior.uses_shortcut
 
 
 @pytest.mark.parametrize("method", ["mle", "laplace"])
@@ -186,7 +186,7 @@ observe:
 def test_what_is_both_removed_and_observed_is_right_at_the_last_observation(tmp_path, last):
     t, y = np.arange(last), np.array([21.0, 15, 13, 11, 8])[:last]
     loaded = load(tmp_path, HARVESTED, landings=pd.DataFrame({"time": t + 1, "y": y}).to_csv(index=False))._loaded
-    posterior = Posterior(loaded.model(loaded.variant()))
+    posterior = Posterior.of(loaded.model(loaded.variant()))
     density = posterior.density(with_prior=False)
     value, (slope,) = density.value_and_gradient(posterior.start)
     catch = 20 * 0.8**t

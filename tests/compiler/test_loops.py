@@ -9,7 +9,6 @@ from support import load
 
 from modelspec.compiler import program, schedule
 from modelspec.compiler.kernels import FusedLoop
-from modelspec.inference.particle_counts import filter_of
 from modelspec.inference.posterior import Posterior
 
 MONTHLY = """
@@ -44,7 +43,7 @@ def monthly(tmp_path, last=2003, extra="", **changes):
     text = MONTHLY.replace("LAST", str(last))
     for old, new in changes.items():
         text = text.replace(old, new)
-    return Posterior(model_of(load(tmp_path, text, survey=SURVEY.assign(count=COUNTS).to_csv(index=False) + extra)))
+    return Posterior.of(model_of(load(tmp_path, text, survey=SURVEY.assign(count=COUNTS).to_csv(index=False) + extra)))
 
 
 def plain_monthly(position):
@@ -121,11 +120,11 @@ BY_SITE = "time,site,stage,count\n1,a,young,9\n2,b,old,0\n2,c,old,12\n5,a,old,7\
 
 @pytest.mark.parametrize(("arrivals", "apart"), [("3", True), ("mean(n[stage=old], site) / 4", False)])
 def test_populations_are_taken_one_at_a_time_only_if_they_never_meet(tmp_path, monkeypatch, arrivals, apart):
-    posterior = Posterior(model_of(load(tmp_path, SITES.replace("ARRIVALS", f'"{arrivals}"'), survey=BY_SITE)))
+    posterior = Posterior.of(model_of(load(tmp_path, SITES.replace("ARRIVALS", f'"{arrivals}"'), survey=BY_SITE)))
     found = []
     for threshold in (np.inf, 0):
         monkeypatch.setattr(schedule, "_LEAST_APART", threshold)
-        runs = filter_of(posterior, 24)
+        runs = posterior.noisy.filter(24)
         found.append(runs.terms(np.array([0.2, 0.9, -0.3]), np.arange(runs.populations)))
     assert {bool(step.context.apart) for looped, step in runs._program.lowered() if looped} == {apart}
     assert np.isfinite(found).all()

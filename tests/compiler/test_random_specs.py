@@ -149,10 +149,10 @@ def check(case):
     cells = pd.MultiIndex.from_product([years, ["north", "south", "west"], sizes], names=["year", "site", "size"])
     tables = {"env": pd.DataFrame({"year": years, "rain": RAIN}), "survey": pd.DataFrame({"y": y.ravel()}, cells)}
     loaded = modelspec.load(spec_of(case), data=tables)._loaded
-    posterior = Posterior(loaded.model(loaded.variant()))
+    posterior = Posterior.of(loaded.model(loaded.variant()))
     density, start = posterior.density(), posterior.start
     _, gradient = density.value_and_gradient(start)
-    assert density.read(posterior.likelihood.total) == pytest.approx(plain_loglik(case, y), rel=1e-10)
+    assert density.loglik == pytest.approx(plain_loglik(case, y), rel=1e-10)
     differences = [(density.value(start + h) - density.value(start - h)) / 2e-6 for h in 1e-6 * np.eye(len(start))]
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 

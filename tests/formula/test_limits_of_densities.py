@@ -17,8 +17,8 @@ from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import constant
 from modelspec.graph.operations import OPERATIONS
-from modelspec.likelihoods.density import Density
-from modelspec.likelihoods.observed import deterministic
+from modelspec.likelihoods.density import GraphDensity
+from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented
@@ -93,8 +93,8 @@ def test_an_observed_count_is_neither_scaled_nor_shifted_by_an_estimate():
 )
 def test_the_gradient_where_a_term_is_off_at_zero(mean):
     model = model_of(sample(f"normal({mean}, 1)", {"x": [0, 0.5, 3], "y": [0.2, 0.3, 1]}, a=1.3, b=0.6))
-    likelihood, position = deterministic(model, without_names()), np.array([1.3, 0.6])
-    density = Density(likelihood.total, list(starting_point(model)), likelihood.loops)
+    likelihood, position = DeterministicLikelihood(model).graph(without_names()), np.array([1.3, 0.6])
+    density = GraphDensity(likelihood, list(starting_point(model)))
     differences = [(density.value(position + h) - density.value(position - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     assert np.isfinite(differences).all()
     np.testing.assert_allclose(density.value_and_gradient(position)[1], differences, rtol=1e-6, atol=1e-8)

@@ -11,6 +11,7 @@ from modelspec.inference.criteria import psis
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.nuts.metric import Bend, Metric
 from modelspec.inference.sampling import highest_density, sample_until_converged
+from modelspec.results.wording import status, words
 
 AXES = {"chain_axis": 0, "draw_axis": 1}
 
@@ -41,7 +42,7 @@ def test_chains_in_different_modes_are_named_and_not_extended_for_ever():
     draws = np.random.default_rng(2).standard_normal((4, 8000, 2))
     draws[3, :, 1] += 9
     diagnosis = sample_until_converged(["alpha", "beta"], lambda count: draws[:, :count], 500, 8000)
-    assert diagnosis.problems == ["not converged: the chains sit in different modes of beta"]
+    assert status(diagnosis.problems) == "not converged: the chains sit in different modes of beta"
     assert diagnosis.draws.shape[1] == 1000
 
 
@@ -53,7 +54,7 @@ def test_slow_chains_are_extended_until_they_converge():
 
 
 def test_a_chain_that_never_moves_has_not_converged():
-    (problem,) = Diagnosis.of(["a"], np.ones((4, 1000, 1))).problems
+    (problem,) = map(words, Diagnosis.of(["a"], np.ones((4, 1000, 1))).problems)
     assert "ESS down to 0 (a)" in problem
 
 
@@ -133,5 +134,5 @@ def test_the_metric_of_a_gaussian_is_its_covariance_after_a_few_draws():
 
 def test_chains_that_seldom_move_are_not_said_to_be_in_different_modes():
     steps = np.random.default_rng(10).normal([[[0]], [[9]]], 1, (2, 50, 1))
-    (problem,) = Diagnosis.of(["a"], np.repeat(steps, 30, axis=1)).problems
+    (problem,) = map(words, Diagnosis.of(["a"], np.repeat(steps, 30, axis=1)).problems)
     assert problem.startswith("not converged: R-hat")

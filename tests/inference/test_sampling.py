@@ -15,6 +15,7 @@ from modelspec.inference import methods
 from modelspec.inference.estimate import Settings
 from modelspec.inference.nuts import sampler as nuts
 from modelspec.inference.posterior import Posterior
+from modelspec.results.wording import words
 
 CONJUGATE = """
     modelspec: 1
@@ -129,9 +130,9 @@ SURVEY = "time,count\n1,3\n2,4\n3,2\n4,5\n"
     ],
 )
 def test_auto_says_which_method_and_why(tmp_path, noise, method, reason):
-    chosen, why = methods.choose(Posterior(model_of(load(tmp_path, COUNTS % (3, noise), survey=SURVEY))))
+    chosen, why = methods.choose(Posterior.of(model_of(load(tmp_path, COUNTS % (3, noise), survey=SURVEY))))
     assert chosen == method
-    assert reason in why
+    assert reason in words(why)
 
 
 def test_nuts_refuses_discrete_noise(tmp_path):
@@ -253,7 +254,7 @@ def test_simulation_based_calibration(tmp_path):
     random, ranks = np.random.default_rng(1), []
     for replicate in range(200):
         truth, survey = simulated(random)
-        posterior = Posterior(model_of(load(tmp_path, CALIBRATED, survey=survey)))
+        posterior = Posterior.of(model_of(load(tmp_path, CALIBRATED, survey=survey)))
         settings = Settings((replicate,), chains=1, warmup=250, draws=297)
         _, diagnosis, _ = nuts.sample(posterior, nuts.Target.of(posterior), settings)
         ranks.append((diagnosis.draws[0, ::3] < [truth[name] for name in diagnosis.names]).sum(axis=0))

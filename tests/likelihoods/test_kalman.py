@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother as TheirSmoother
 
 import modelspec
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.kalman.linear_gaussian import is_linear_gaussian
-from modelspec.likelihoods.kalman.smoothing import Smoother
+from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
 from modelspec.model.point import starting_point
 from modelspec.results.prediction import Prediction
 
@@ -78,7 +78,7 @@ def statsmodels_smoother(y, census):
     q, mean, covariance = np.pad(Q, (0, 1)), np.ones(3), 0.49 * np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])
     if census == "end":
         mean, covariance, c = a @ mean + c[:, 0], a @ covariance @ a.T + q, np.roll(c, -1, axis=1)
-    smoother = KalmanSmoother(2, 3, design=np.eye(2, 3), obs_cov=R, transition=a, selection=np.eye(3), state_cov=q)
+    smoother = TheirSmoother(2, 3, design=np.eye(2, 3), obs_cov=R, transition=a, selection=np.eye(3), state_cov=q)
     smoother.bind(np.ascontiguousarray(y))
     smoother["state_intercept"] = c
     smoother.initialize_known(mean, covariance)
@@ -92,7 +92,7 @@ def test_any_pattern_of_gaps_agrees_with_statsmodels(gaps, census):
     expected, model = statsmodels_smoother(y, census), model_of(spec(census), table(y))
     assert modelspec.load(spec(census), data={"d": table(y)}).loglik().loglik == pytest.approx(expected.llf, abs=1e-9)
 
-    smoother, point = Smoother(model), starting_point(model)
+    smoother, point = KalmanSmoother(model), starting_point(model)
     smoothed = smoother.marginals(point)["x"]
     np.testing.assert_allclose(smoothed.mean, expected.smoothed_state[:2].T, atol=1e-9)
     np.testing.assert_allclose(smoothed.sd**2, np.diagonal(expected.smoothed_state_cov)[:, :2], atol=1e-9)
@@ -106,7 +106,7 @@ def test_any_pattern_of_gaps_agrees_with_statsmodels(gaps, census):
 def test_state_draws_have_the_smoothed_moments(census):
     y = np.where(GAPS["scattered"], np.nan, Y)
     expected, model = statsmodels_smoother(y, census), model_of(spec(census), table(y))
-    smoother, point, random, count = Smoother(model), starting_point(model), np.random.default_rng(1), 1000
+    smoother, point, random, count = KalmanSmoother(model), starting_point(model), np.random.default_rng(1), 1000
     paths = np.array([smoother.path(point, random)["x"] for _ in range(count)])
     seen = paths[:, 1:] if census == "end" else paths[:, :-1]
     sd = np.sqrt(np.diagonal(expected.smoothed_state_cov)[:, :2])
@@ -184,8 +184,8 @@ STRUCTURES = {
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_the_gradient_agrees_with_finite_differences(name):
     written = {key: value for key, value in STRUCTURES[name].items() if value is not None}
-    posterior = Posterior(model_of(written, positive_table()))
-    assert posterior.linear_gaussian
+    posterior = Posterior.of(model_of(written, positive_table()))
+    assert posterior.has_gradient
     density = posterior.density(with_prior=False)
     position = posterior.start + np.random.default_rng(1).uniform(-0.3, 0.3, density.size)
     value, gradient = density.value_and_gradient(position)
@@ -204,7 +204,7 @@ def test_independent_populations_have_the_joint_normal_density_and_means():
     y = np.where(GAPS["scattered"], np.nan, Y)
     written = random_walks("normal(predicted, 0.5)", "normal(1, 2)", {"d.y": "normal(x, 0.3)"})
     model, steps = model_of(written, table(y)), np.arange(1, STEPS + 1)
-    smoothed = Smoother(model).marginals({})["x"]
+    smoothed = KalmanSmoother(model).marginals({})["x"]
     states, expected = 4 + 0.25 * np.minimum.outer(steps, steps), 0
     for series, means in zip(y.T, smoothed.mean.T):
         seen = ~np.isnan(series)

@@ -8,7 +8,7 @@ from support import DATA, command, load, needs_shared
 
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import without_names
-from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.density import GraphDensity, LikelihoodGraph
 from modelspec.likelihoods.noise_form import joint
 from modelspec.likelihoods.particles.filtering import ParticleFilter
 
@@ -50,7 +50,7 @@ def test_the_filter_is_unbiased(tmp_path, case):
 def test_the_joint_density_integrates_to_the_likelihood(tmp_path, case):
     """It is Gaussian in the noise, so differences give its integral exactly."""
     form = joint(model_of(case.spec(tmp_path)), without_names())
-    density = Density(form.log_density, form.noises, form.path.loops, gradient=False)
+    density = GraphDensity(LikelihoodGraph(form.log_density, loops=form.path.loops), form.noises, gradient=False)
     at, units = density.value, np.eye(density.size)
     height, slopes = at(0 * units[0]), np.array([(at(u) - at(-u)) / 2 for u in units])
     precision = -np.array([[at(u + v) - at(u) - at(v) + height for u in units] for v in units])
@@ -200,7 +200,7 @@ RICKER = """
 @pytest.mark.slow
 def test_the_joint_density_is_right_across_a_gap_in_a_ricker_series(tmp_path):
     form = joint(model_of(load(tmp_path, RICKER, survey="time,density\n3,0.8\n")), without_names())
-    density = Density(form.log_density, form.noises, form.path.loops, gradient=False)
+    density = GraphDensity(LikelihoodGraph(form.log_density, loops=form.path.loops), form.noises, gradient=False)
     z = np.arange(-4, 4, 0.01)  # the log of the state that was not seen
     ahead = stats.lognorm.pdf(0.8, 0.5, scale=np.exp(z + 1 - np.exp(z)))
     exact = 0.01 * stats.norm.pdf(z, np.log(1.5) - 0.5, 0.4) @ ahead

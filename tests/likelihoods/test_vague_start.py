@@ -10,9 +10,9 @@ from support import ROOT
 
 import modelspec
 from modelspec.graph.algebra import without_names
-from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.density import GraphDensity
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
-from modelspec.likelihoods.kalman.smoothing import Smoother
+from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
 from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented
@@ -74,7 +74,7 @@ def test_the_filter_its_gradient_and_the_smoother(census, sd0, r):
     point, names = starting_point(model), [unknown.names[0] for unknown in model.unknowns]
     likelihood = LinearGaussian(model, without_names()).likelihood()
     position = np.array([values[name] for name in names])
-    value, gradient = Density(likelihood.total, list(point), likelihood.loops).value_and_gradient(position)
+    value, gradient = GraphDensity(likelihood, list(point)).value_and_gradient(position)
     with mp.workdps(100):
         given, step = {name: mp.mpf(each) for name, each in values.items()}, mp.mpf(10) ** -25
         loglik, moments = exact(census, **given)
@@ -83,7 +83,7 @@ def test_the_filter_its_gradient_and_the_smoother(census, sd0, r):
     assert value == pytest.approx(float(loglik), abs=1e-8)
     np.testing.assert_allclose(gradient * position, np.array(slopes, dtype=float), rtol=1e-7, atol=1e-7)
 
-    smoother, states = Smoother(model), ["level", "slope", "bias"]
+    smoother, states = KalmanSmoother(model), ["level", "slope", "bias"]
     np.testing.assert_allclose(np.transpose([smoother.mean_path(point)[name] for name in states]), mean, atol=1e-8)
     marginals, at_census = smoother.marginals(point), slice(1, None) if census == "end" else slice(-1)
     found = np.transpose([marginals[name].sd for name in states])
@@ -103,5 +103,5 @@ def test_a_local_linear_trend_with_a_vague_start():
 def test_a_lognormal_state_may_start_empty():
     spec, y = modelspec.load(FAULTS / "empty-start.yaml"), np.array([2.1, 2.4, 3.0, 2.2, 2.8])
     assert spec.loglik().loglik == pytest.approx(stats.lognorm(np.hypot(0.2, 0.1), scale=2).logpdf(y).sum())
-    path = Smoother(model_of(spec)).mean_path({})["n"]
+    path = KalmanSmoother(model_of(spec)).mean_path({})["n"]
     np.testing.assert_allclose(path, [0, *(2**0.2 * y**0.8), 2])

@@ -32,7 +32,7 @@ from modelspec.graph.nodes import (
     in_order,
 )
 from modelspec.graph.structure import presence
-from modelspec.likelihoods.observed import masked_density
+from modelspec.model.observed_density import masked_density
 from modelspec.model.parts import Model, Observation, first_cell, first_cell_at, state_nodes
 from modelspec.model.point import Point
 from modelspec.model.trajectory import trajectory

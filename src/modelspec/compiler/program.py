@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,8 +16,9 @@ from modelspec.compiler.loop_fusion import WORTH_FUSING, can_fuse, fused_loop
 from modelspec.compiler.lowering import Context, Equation, Lowered, RoutineCall, lower, set_to
 from modelspec.compiler.schedule import OperationGroup, Schedule
 from modelspec.compiler.tape import Instruction, Tape
+from modelspec.graph.algebra import core_of
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Axes, Loop, Mask, Node, Variable, cells, shape
+from modelspec.graph.nodes import Array, Axes, Integers, Loop, Mask, Node, Routine, Variable, cells, shape
 
 _LINE = 8  # doubles in a cache line
 
@@ -159,6 +161,16 @@ class Program:
             tapes.append(_tape(cleared + [i for step in used for i in step.backward(active)], context, reverse=True))
         return Tape.join(*tapes)
 
+    def positions(self, nodes: Iterable[Node], adjoint: bool = False) -> Integers:
+        """Where the cells of `nodes`, or of their adjoints, lie in the workspace, end to end."""
+        spans = [self.start(node, adjoint) + np.arange(cells(node.axes)) for node in nodes]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *spans])
+
+    @cached_property
+    def work(self) -> int:
+        """Roughly how many operations on one cell a run takes. It is counted, never timed, so it is reproducible."""
+        return sum(_operations(node) for node in self.schedule.nodes if not node.constant)
+
     def runner(self, *tapes: Tape) -> Callable[[], None]:
         """A function that runs `tapes`, or else the whole forward pass."""
         return (Tape.join(*tapes) if tapes else self.forward()).bound(self.workspace)
@@ -172,6 +184,14 @@ class Program:
     def lowered(self) -> list[tuple[bool, Lowered]]:
         """Each step in order, with whether it runs inside a loop."""
         return [(context.steps is not None, step) for context, lowered in self._blocks for step in lowered]
+
+
+def _operations(node: Node) -> int:
+    if not isinstance(node, Routine):
+        return cells(node.axes)
+    # A routine does linear algebra: about one matrix-vector product for each vector that it is given.
+    widest = max((axis.size for argument in node.args for axis in core_of(argument)[1:]), default=1)
+    return widest * (cells(node.axes) + sum(cells(argument.axes) for argument in node.args))
 
 
 def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> Tape:

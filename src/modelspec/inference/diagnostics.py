@@ -14,8 +14,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from modelspec.errors import listing
 from modelspec.graph.nodes import Array, Mask
+from modelspec.notices import Kind, Notice, notice
 
 RHAT, ESS = 1.01, 400
 _ENOUGH_TO_TELL_MODES = 100  # draws in a chain
@@ -77,20 +77,18 @@ class Diagnosis:
         return [self.names[i] for i in suspects.tolist() if _settled_apart(self.draws[..., i])]
 
     @property
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Notice]:
         if self.converged:
             return []
         if apart := self.in_different_modes:
-            return [f"not converged: the chains sit in different modes of {listing(apart, 8)}"]
-        found, least = [], self.least_ess
-        if (self.rhat >= RHAT).any():
-            found.append(f"R-hat up to {self.rhat.max():.3f} ({self._worst(-self.rhat, self.rhat >= RHAT)})")
-        if (least <= ESS).any():
-            found.append(f"ESS down to {least.min():.0f} ({self._worst(least, least <= ESS)})")
-        return ["not converged: " + ", and ".join(found)]
+            return [notice(Kind.CHAINS_IN_DIFFERENT_MODES, names=apart)]
+        least = self.least_ess
+        by_rhat = {"rhat": float(self.rhat.max()), "high_rhat": self._worst_first(-self.rhat, self.rhat >= RHAT)}
+        by_ess = {"ess": float(least.min()), "low_ess": self._worst_first(least, least <= ESS)}
+        return [notice(Kind.CHAINS_NOT_CONVERGED, **by_rhat, **by_ess)]
 
-    def _worst(self, values: Array, failing: Mask) -> str:
-        return listing((self.names[i] for i in np.argsort(values) if failing[i]), 6)
+    def _worst_first(self, values: Array, failing: Mask) -> list[str]:
+        return [self.names[i] for i in np.argsort(values) if failing[i]]
 
 
 def far_apart(draws: Array) -> Mask:

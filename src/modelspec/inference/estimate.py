@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.graph.nodes import Array, Integers
+from modelspec.notices import Notice
 
 Elements = Mapping[str, float]
 CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
@@ -52,8 +53,8 @@ class Estimate:
     loglik: float
     logpost: float = math.nan
     criteria: dict[str, float] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    problems: list[Notice] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     sample_stats: dict[str, Array] = field(default_factory=dict)
     pointwise: dict[str, Array] = field(default_factory=dict)
@@ -63,10 +64,6 @@ class Estimate:
     def keep_paths(self, draws: Integers, paths: Sequence[Mapping[str, Array]]) -> None:
         self.path_draws = draws.astype(np.float64)
         self.paths = {name: np.array([path[name] for path in paths]) for name in paths[0]}
-
-    @property
-    def status(self) -> str:
-        return "; ".join(self.problems) or "ok"
 
     @property
     def point(self) -> dict[str, float]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from modelspec.errors import Code, fault, listing, suggest
-from modelspec.inference import remarks
 from modelspec.inference.criteria import psis
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.nuts.sampler import nuts
@@ -18,16 +17,21 @@ from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_d
 from modelspec.inference.work import is_cheap_to_sample
 from modelspec.likelihoods.noise_form import has_smooth_noise
 from modelspec.model.trajectory import looks_across_time
+from modelspec.notices import Kind, Notice, notice
 
 
 @dataclass(frozen=True)
 class Method:
-    """`obstacle` says why it cannot apply, if it cannot. One that `climbs` starts from a search for modes."""
+    """A way of fitting. `obstacle` says why it cannot apply to a posterior, or nothing if it can.
+
+    One that `optimises` finds a maximum, and gives its best estimates there; the others sample.
+    """
 
     fit: Callable[[Posterior, Settings, Modes | None], Estimate]
     obstacle: Callable[[Posterior], str]
     criteria: tuple[str, ...]
-    climbs: bool = False
+    optimises: bool = False
+    uses_priors: bool = True
 
     def run(self, posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
         """Fits, and fits again for as long as a short cut that was taken proves wrong where the fit has ended up."""
@@ -35,26 +39,29 @@ class Method:
             estimate = self.fit(posterior, settings, modes)
             if not posterior.confirm_idle(posterior.position_of(estimate.point)):
                 modes = None
-            elif not likelihood_holds_at_draws(posterior, estimate):
+            elif not likelihood_holds_at_draws(posterior, estimate, self.uses_priors):
                 posterior.refine()
             else:
-                leave_out_idle(estimate, posterior)
+                leave_out_idle(estimate, posterior, self.uses_priors)
                 return estimate
 
 
-def _needs_exact(posterior: Posterior) -> str:
-    return "" if posterior.exact else "its latent states are not linear and Gaussian, so it has no exact likelihood"
+def _needs_gradient(posterior: Posterior) -> str:
+    return (
+        "" if posterior.has_gradient else "its latent states are not linear and Gaussian, so it has no exact likelihood"
+    )
 
 
 def _mle_obstacle(posterior: Posterior) -> str:
     effects = dict.fromkeys(unknown.parameter for unknown in posterior.model.unknowns if unknown.random_effect)
-    return f"it has random effects ({listing(effects)})" if effects else _needs_exact(posterior)
+    return f"it has random effects ({listing(effects)})" if effects else _needs_gradient(posterior)
 
 
 def _nuts_obstacle(posterior: Posterior) -> str:
     if not (posterior.coordinates.size or posterior.model.latent):
         return "it has nothing to estimate"
-    return "" if has_smooth_noise(posterior.model) else "its process noise is discrete, so it has no gradient"
+    is_smooth = posterior.has_gradient or has_smooth_noise(posterior.model)
+    return "" if is_smooth else "its process noise is discrete, so it has no gradient"
 
 
 def _pmcmc_obstacle(posterior: Posterior) -> str:
@@ -65,8 +72,8 @@ def _pmcmc_obstacle(posterior: Posterior) -> str:
 
 _OF_MAXIMUM, _OF_DRAWS = ("aicc", "aic", "bic"), ("dic", "waic", "looic")
 METHODS = {
-    "mle": Method(mle, _mle_obstacle, _OF_MAXIMUM, climbs=True),
-    "laplace": Method(laplace, _needs_exact, (*_OF_DRAWS, *_OF_MAXIMUM, "log_evidence"), climbs=True),
+    "mle": Method(mle, _mle_obstacle, _OF_MAXIMUM, optimises=True, uses_priors=False),
+    "laplace": Method(laplace, _needs_gradient, (*_OF_DRAWS, *_OF_MAXIMUM, "log_evidence"), optimises=True),
     "nuts": Method(nuts, _nuts_obstacle, _OF_DRAWS),
     "pmcmc": Method(pmcmc, _pmcmc_obstacle, _OF_DRAWS),
 }
@@ -91,31 +98,30 @@ def require(method: str, posterior: Posterior) -> Method:
     return METHODS[method]
 
 
-def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, str]:
+def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, Notice]:
     """The method that suits a model, and why."""
     model = posterior.model
-    if posterior.exact:
-        why = "the Kalman filter gives its exact likelihood" if model.latent else "it has no latent states"
-        if allow_mle and not any(map(is_proper, model.unknowns)):
-            return "mle", f"{why}, and no parameter has a proper prior"
-        return "laplace", why
+    if posterior.has_gradient:
+        has_priors = not allow_mle or any(map(is_proper, model.unknowns))
+        reason = notice(Kind.BY_LIKELIHOOD, merit=posterior.likelihood.merit, has_priors=has_priors)
+        return "laplace" if has_priors else "mle", reason
     if not has_smooth_noise(model):
-        return "pmcmc", "its process noise is discrete"
+        return "pmcmc", notice(Kind.DISCRETE_NOISE)
     if any(state.floor and state.noise for state in model.states) and not _pmcmc_obstacle(posterior):
-        return "pmcmc", "a `floor` puts kinks in the density of its latent states"
-    return "nuts", "its latent states are continuous, but not linear and Gaussian"
+        return "pmcmc", notice(Kind.FLOORED_NOISE)
+    return "nuts", notice(Kind.NONLINEAR_STATES)
 
 
-def reason_to_sample(estimate: Estimate, posterior: Posterior, fits: int) -> str:
-    """Why `auto` goes on from this Laplace fit to `nuts`, which it would have to run `fits` times; or nothing."""
+def reason_to_sample(estimate: Estimate, posterior: Posterior, fits: int) -> Notice | None:
+    """Why `auto` goes on from this fit to `nuts`, which it would have to run `fits` times; or None."""
     details = estimate.details
     if estimate.method != "laplace" or not estimate.names or details["improper_posterior"]:
-        return ""
+        return None
     if estimate.problems:
-        return remarks.laplace_failed(estimate.status)
+        return notice(Kind.TRIED_FIRST, method=estimate.method, problems=estimate.problems)
     if not details["exactly_gaussian"] and is_cheap_to_sample(posterior.density(), fits):
-        return remarks.SAMPLING_IS_CHEAP
-    return ""
+        return notice(Kind.SAMPLING_IS_CHEAP)
+    return None
 
 
 def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
@@ -126,4 +132,4 @@ def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
     if at_mode.details["pareto_k"] <= psis.DOUBTFUL:
         sampled.criteria |= {name: at_mode.criteria[name] for name in _OF_MAXIMUM}
         sampled.pointwise["deviance"] = at_mode.pointwise["deviance"]
-        sampled.notes.append(remarks.CRITERIA_FROM_MODE)
+        sampled.notes.append(notice(Kind.CRITERIA_FROM_MODE))

@@ -16,14 +16,6 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 32, 16_384
 MOST_WORK = 4e6  # particles x cells x steps in one filter
 
 
-def filter_of(posterior: Posterior, particles: int, paths: bool = False) -> ParticleFilter:
-    """A filter of the unconstrained coordinates, whose `extra` is their log prior."""
-    coordinates = posterior.coordinates
-    return ParticleFilter(
-        posterior.model, coordinates.bind, coordinates.variables, particles, posterior.log_prior, paths
-    )
-
-
 def work_per_particle(posterior: Posterior) -> int:
     return sum(cells(state.variable.axes) for state in posterior.model.states)
 
@@ -38,7 +30,7 @@ def filter_for_sd(
         variance = float(values.var(ddof=1)) if np.isfinite(values).all() else math.inf
         wanted = min(max(min(tried * variance / sd**2, 8 * tried), fewest, _FEWEST_PARTICLES), most)
         if (particles := 16 * math.ceil(wanted / 16)) != tried:
-            pilot = filter_of(posterior, particles)
+            pilot = posterior.noisy.filter(particles)
         if particles < 2 * tried:
             break
     return pilot

@@ -9,17 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.formula.distributions import Covariance, Univariate
-from modelspec.graph.algebra import ONE, without_names
-from modelspec.graph.evaluate import evaluate, evaluate_on
+from modelspec.graph.algebra import ONE, ZERO
+from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
 from modelspec.inference.estimate import Elements
 from modelspec.inference.idle import idle_among, places_to_probe
-from modelspec.likelihoods.coordinates import Coordinates
-from modelspec.likelihoods.density import Density
-from modelspec.likelihoods.deterministic.low_rank import PRECISIONS
-from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
-from modelspec.likelihoods.observed import LikelihoodGraph, masked_density, quick_deterministic
-from modelspec.likelihoods.simulator import Run, Simulator
+from modelspec.likelihoods.density import LikelihoodDensity
+from modelspec.likelihoods.protocol import Likelihood, NoisyLikelihood, SmoothLikelihood
+from modelspec.likelihoods.simulator import Simulator
+from modelspec.likelihoods.table import choose_likelihood, noisy_likelihood
+from modelspec.model.observed_density import LoglikAlong
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
 from modelspec.spec.document import base_name
@@ -35,66 +34,60 @@ def is_proper(unknown: Unknown) -> bool:
 class Posterior:
     """A model's likelihood and priors, as functions of its unconstrained coordinates."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.coordinates = model, Coordinates(model)
-        self._densities: dict[bool, Density] = {}
-        self._precisions = iter(PRECISIONS)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        self.model = likelihood.model
+        self.coordinates = likelihood.coordinates
+        self._densities: dict[bool, LikelihoodDensity] = {}
         self._idle: Mask | None = None
 
-    @cached_property
-    def linear_gaussian(self) -> bool:
-        return is_linear_gaussian(self.model)
+    @classmethod
+    def of(cls, model: Model) -> Posterior:
+        """For fitting: with the best likelihood that applies, and any shortcuts that it has."""
+        likelihood = choose_likelihood(model)
+        return cls(likelihood.with_shortcuts() if isinstance(likelihood, SmoothLikelihood) else likelihood)
 
     @property
-    def exact(self) -> bool:
-        """Whether the likelihood, with any latent states integrated out, can be computed exactly."""
-        return not self.model.latent or self.linear_gaussian
+    def has_gradient(self) -> bool:
+        """Whether the likelihood has a density to optimise or to sample."""
+        return isinstance(self.likelihood, SmoothLikelihood)
+
+    @property
+    def smooth(self) -> SmoothLikelihood:
+        """The likelihood, for a caller that knows it `has_gradient`."""
+        assert isinstance(self.likelihood, SmoothLikelihood)
+        return self.likelihood
 
     @cached_property
-    def likelihood(self) -> LikelihoodGraph:
-        """The exact likelihood; or, where there is none, that of the noise-free path."""
-        if self.linear_gaussian:
-            return LinearGaussian(self.model, self.coordinates.bind).likelihood()
-        return quick_deterministic(self.model, self.coordinates.bind, next(self._precisions, None))
+    def noisy(self) -> NoisyLikelihood:
+        """The likelihood by a particle filter, even if there is an exact one."""
+        return self.likelihood if isinstance(self.likelihood, NoisyLikelihood) else noisy_likelihood(self.model)
 
-    @cached_property
-    def simulator(self) -> Simulator:
-        return Simulator(self.model, noise=False)
+    @property
+    def uses_shortcut(self) -> bool:
+        return self.has_gradient and self.smooth.is_shortcut
 
     @property
     def bytes(self) -> int:
-        return sum(
-            density.program.workspace.nbytes + density.forward.words.nbytes for density in self._densities.values()
-        )
+        return sum(density.bytes for density in self._densities.values())
 
     def shortfall(self, position: Array, with_prior: bool) -> float:
-        """What the likelihood that is in use lacks of the exact log-likelihood."""
-        if not self.likelihood.approximate:
+        """What the likelihood that is in use lacks of the one without shortcuts."""
+        if not self.uses_shortcut:
             return 0.0
         density = self.density(with_prior)
         density.value(position)
-        exact = self._loglik_along(self.simulator.run(self.coordinates.point(position)))
-        return exact - float(density.read(self.likelihood.total))
-
-    def _loglik_along(self, run: Run) -> float:
-        known = run.known
-        return float(sum(evaluate(terms, known).sum() for terms in self._observed_densities))
-
-    @cached_property
-    def _observed_densities(self) -> list[Node]:
-        return [masked_density(observation, without_names()) for observation in self.model.observations]
+        return self.smooth.shortfall(position, density.loglik)
 
     def refine(self) -> None:
-        """Replaces an approximate likelihood by a finer one, and at last by the exact one."""
+        """Turns from a shortcut that has proved too rough to a finer one, and at last to none."""
+        self.likelihood = self.smooth.refined()
         self._densities = {}
-        del self.likelihood
 
-    def density(self, with_prior: bool = True) -> Density:
+    def density(self, with_prior: bool = True) -> LikelihoodDensity:
+        """The log posterior, or else the log-likelihood alone."""
         if with_prior not in self._densities:
-            likelihood, coordinates = self.likelihood, self.coordinates
-            node = likelihood.total + self.log_prior if with_prior else likelihood.total
-            extras = [likelihood.total, *likelihood.pointwise]
-            self._densities[with_prior] = Density(node, coordinates.variables, likelihood.loops, extras)
+            self._densities[with_prior] = self.smooth.density(self.log_prior if with_prior else ZERO)
         return self._densities[with_prior]
 
     @property
@@ -140,21 +133,16 @@ class Posterior:
         return int((~self.idle).sum())
 
     def _probe(self, position: Array) -> float:
-        """The log-likelihood; or, where that is not exact, its value along one fixed draw of the process noise."""
-        if not self.exact:
-            run = self._noisy_replay.run(self.coordinates.point(position), np.random.default_rng(0))
-            return self._loglik_along(run)
-        density = next(iter(self._densities.values()), None) or self.density(with_prior=False)
-        density.value(position)
-        return float(density.read(self.likelihood.total))
+        """A number that changes with whatever the likelihood depends on. For a filter, one draw of the noise serves."""
+        if self.has_gradient:
+            density = next(iter(self._densities.values()), None) or self.density(with_prior=False)
+            return density.probe(position)
+        simulator, loglik_along = self._noisy_probe
+        return loglik_along(simulator.run(self.coordinates.point(position), np.random.default_rng(0)).known)
 
     @cached_property
-    def _noisy_replay(self) -> Simulator:
-        return Simulator(self.model, noise=True)
-
-    def pointwise(self, density: Density, out: Array | None = None) -> Array:
-        """The log-likelihood's terms at the position that `density` last saw."""
-        return density.read_together(self.likelihood.pointwise, out)
+    def _noisy_probe(self) -> tuple[Simulator, LoglikAlong]:
+        return Simulator(self.model), LoglikAlong(self.model)
 
     @cached_property
     def first_point(self) -> Point:

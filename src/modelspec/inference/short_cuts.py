@@ -4,45 +4,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from modelspec.inference import remarks
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly
+from modelspec.notices import Kind, notice
 
-_CHECKED_DRAWS = {"mle": 8, "laplace": 8, "nuts": 100}
+_CHECKED_DRAWS, _CHECKED_GAUSSIAN_DRAWS = 100, 8
 _CLOSE_ENOUGH = 0.01  # in log-likelihood: an error of 1% in a draw's weight
 
 
-def likelihood_holds_at_draws(posterior: Posterior, estimate: Estimate) -> bool:
+def likelihood_holds_at_draws(posterior: Posterior, estimate: Estimate, with_prior: bool) -> bool:
     """Whether the likelihood in use is close to the exact one at the draws, as well as at the mode.
 
     The draws of a Gaussian that has failed its checks can be anywhere, and so say nothing.
     """
-    if not posterior.exact or not posterior.likelihood.approximate:
+    if not posterior.uses_shortcut:
         return True
     if estimate.problems and not estimate.sample_stats:
         return True
     draws = estimate.flat_draws
-    for draw in draws[evenly(len(draws), _CHECKED_DRAWS.get(estimate.method, 100))]:
+    for draw in draws[evenly(len(draws), _CHECKED_DRAWS if estimate.sample_stats else _CHECKED_GAUSSIAN_DRAWS)]:
         position = posterior.position_of(dict(zip(estimate.names, draw)))
-        if not abs(posterior.shortfall(position, estimate.method != "mle")) < _CLOSE_ENOUGH:
+        if not abs(posterior.shortfall(position, with_prior)) < _CLOSE_ENOUGH:
             return False
     return True
 
 
-def leave_out_idle(estimate: Estimate, posterior: Posterior) -> None:
+def leave_out_idle(estimate: Estimate, posterior: Posterior, with_prior: bool) -> None:
     """Takes idle coordinates out of `k`, and names them. Those held get their starting values, and no errors."""
     labels = posterior.coordinates.labels
     idle = named(labels, posterior.idle)
-    held = named(labels, posterior.held(with_prior=estimate.method != "mle"))
+    held = named(labels, posterior.held(with_prior))
     estimate.k = posterior.k
     estimate.details |= {"idle": idle, "held": held}
     if idle:
-        estimate.notes.append(remarks.idle(idle))
+        estimate.notes.append(notice(Kind.IDLE, names=idle))
     if not held:
         return
-    estimate.notes.append(remarks.held(held))
+    estimate.notes.append(notice(Kind.HELD, names=held))
     is_held = np.isin(np.array(estimate.names), held)
     starting = posterior.coordinates.elements(posterior.start[None])[0]
     estimate.draws = np.where(is_held, starting, estimate.draws)

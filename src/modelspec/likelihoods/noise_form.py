@@ -16,7 +16,7 @@ from modelspec.formula.families import normal_log_density
 from modelspec.graph.algebra import ONE, ZERO, add_up, apply, exp, is_operation, less, take, total, where, without_names
 from modelspec.graph.nodes import Node, Variable, constant, depends_on, in_order, variable
 from modelspec.likelihoods.guides import Guide, find_guides, gaussian_of
-from modelspec.likelihoods.observed import observed_terms, summed
+from modelspec.model.observed_density import observed_terms, summed
 from modelspec.model.parts import Model, State
 from modelspec.model.trajectory import Bind, Trajectory, trajectory
 

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from modelspec.errors import ModelspecError, listing
-from modelspec.inference import remarks
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
+from modelspec.notices import Kind, notice
 from modelspec.results.points import fitted_point
+from modelspec.results.wording import words
 
 Measures = Mapping[str, float]
 Intervals = dict[str, dict[str, float]]
@@ -52,7 +53,7 @@ def arbitrary_among(model: Model, estimate: Estimate, measure: Callable[[Point],
     except FAILURES:
         after = {}
     changed = [name for name in before if not np.isclose(before[name], after.get(name, np.nan), 1e-9, 0, True)]
-    return [remarks.arbitrary(changed, estimate.held)] if changed else []
+    return [words(notice(Kind.ARBITRARY, measures=changed, held=estimate.held))] if changed else []
 
 
 def gaps_in(intervals: Intervals, names: Iterable[str]) -> list[str]:

@@ -13,11 +13,12 @@ from modelspec.formula.distributions import Distribution, Multinomial, Univariat
 from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
-from modelspec.graph.structure import NotLinear
 from modelspec.inference.estimate import Estimate
+from modelspec.inference.methods import METHODS
 from modelspec.inference.sampling import evenly
-from modelspec.likelihoods.kalman.smoothing import Marginal, Smoother
+from modelspec.likelihoods.protocol import Likelihood, Marginal, Smoother
 from modelspec.likelihoods.simulator import Run, Simulator
+from modelspec.likelihoods.table import choose_likelihood
 from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.results import frames
@@ -40,21 +41,17 @@ Summaries = dict[str, tuple[Axes, list[Array]]]
 class Prediction:
     """Estimates are at the optimum for `mle` and `laplace`, and posterior means otherwise."""
 
-    def __init__(self, model: Model, estimate: Estimate, seed: int = 1, simulator: Simulator | None = None) -> None:
-        self.model, self.estimate, self.seed, self._simulator = model, estimate, seed, simulator
+    def __init__(self, model: Model, estimate: Estimate, seed: int = 1, likelihood: Likelihood | None = None) -> None:
+        self.model = model
+        self.estimate = estimate
+        self.seed = seed
+        self._likelihood = likelihood
         self._outputs: Summaries = {}
-
-    @property
-    def simulator(self) -> Simulator:
-        self._simulator = self._simulator or Simulator(self.model, noise=False)
-        return self._simulator
 
     @cached_property
     def smoother(self) -> Smoother | None:
-        try:
-            return Smoother(self.model) if self.model.latent else None
-        except NotLinear:
-            return None
+        """None if the states are known only through the paths that the fit has kept."""
+        return (self._likelihood or choose_likelihood(self.model)).smoother()
 
     def point(self, draw: int) -> Point:
         return point_of(self.model, dict(zip(self.estimate.names, self.estimate.flat_draws[draw])))
@@ -67,12 +64,9 @@ class Prediction:
                 paths = {name: values[i] for name, values in estimate.paths.items()}
                 yield Run(self.model, self.point(int(estimate.path_draws[i])), paths)
             return
+        assert self.smoother
         for point in map(self.point, evenly(len(estimate.flat_draws), count)):
-            yield (
-                Run(self.model, point, self.smoother.path(point, random))
-                if self.smoother
-                else self.simulator.run(point)
-            )
+            yield Run(self.model, point, self.smoother.path(point, random))
 
     @cached_property
     def _draws(self) -> list[Run]:
@@ -81,10 +75,10 @@ class Prediction:
     @cached_property
     def best(self) -> Run | None:
         """The run at the optimum, with smoothed states."""
-        if self.estimate.method not in ("mle", "laplace") or self.estimate.paths:
+        if not METHODS[self.estimate.method].optimises or self.estimate.paths or not self.smoother:
             return None
         point = point_of(self.model, self.estimate.point)
-        return Run(self.model, point, self.smoother.mean_path(point)) if self.smoother else self.simulator.run(point)
+        return Run(self.model, point, self.smoother.mean_path(point))
 
     def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
         best, blocks = of(self.best) if self.best else {}, []
@@ -103,9 +97,11 @@ class Prediction:
         if self.estimate.paths or not self.smoother:
             return None
         draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.names else 1)
-        marginals = [each for draw in draws if (each := self.smoother.marginals(self.point(draw)))]
-        if len(marginals) < len(draws):
-            return None
+        marginals = []
+        for draw in draws:
+            if (each := self.smoother.marginals(self.point(draw))) is None:
+                return None
+            marginals.append(each)
         return {
             state.name: (state.variable.axes, _of_mixture([each[state.name] for each in marginals]))
             for state in self.model.visible_states
@@ -143,7 +139,8 @@ class Prediction:
         if not self.estimate.held:
             return {}
         points = (self.estimate.point, self.estimate.point_with_held_moved())
-        before, after = (outputs_of(self.simulator.run(point_of(self.model, point))) for point in points)
+        simulator = Simulator(self.model, noise=False)
+        before, after = (outputs_of(simulator.run(point_of(self.model, point))) for point in points)
         return {name: values != after[name][1] for name, (_, values) in before.items()}
 
     def fitted(self) -> pd.DataFrame:

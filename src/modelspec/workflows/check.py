@@ -13,7 +13,7 @@ from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.build.trial import check_run, impossible_observation, trial_run
 from modelspec.data.binding import BoundTable
 from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, how_many, listing
-from modelspec.likelihoods.observed import fingerprint
+from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
 from modelspec.model.point import starting_point
 from modelspec.spec.grid import Variant

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from modelspec.errors import Code, fault
-from modelspec.graph.algebra import without_names
-from modelspec.graph.nodes import Array
-from modelspec.likelihoods.density import Density
-from modelspec.likelihoods.explain import no_finite_likelihood, require_valid_run
-from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
-from modelspec.likelihoods.observed import deterministic
-from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
+from modelspec.likelihoods.explain import require_valid_run
+from modelspec.likelihoods.table import choose_likelihood, noisy_likelihood
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
-from modelspec.model.trajectory import looks_across_time
-
-PARTICLES, FILTERS = 1_000, 10
-_ROUGH = 0.6  # a standard error that deserves a note
+from modelspec.model.point import starting_point
+from modelspec.notices import Kind, notice
+from modelspec.results.wording import words
 
 
 @dataclass(frozen=True)
@@ -47,49 +39,12 @@ def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
     if not model.n:
         hint = "Add an `observe` section, with data inside `time`."
         raise fault(Code.METHOD, "there are no observations", hint=hint)
-    point, notes = starting_point(model), list(model.notes)
+    point = starting_point(model)
     require_valid_run(model, point)
-    if model.imputed:
-        notes.append("Covariates that a fit would draw are held at their means.")
+    notes = [notice(Kind.COVARIATES_AT_MEANS)] if model.imputed else []
     if particles and not model.latent:
-        notes.append("The model has no latent states, so no particles were needed.")
-    if not model.latent or (particles is None and is_linear_gaussian(model)):
-        method = "Kalman filter" if model.latent else "exact"
-        return LogLikelihood(_exact(model, point), None, model.n, method, notes, list(model.warnings))
-    return _filtered(model, point, particles or PARTICLES, seed, notes)
-
-
-def _end_to_end(point: Point) -> Array:
-    return np.concatenate([[], *(values.ravel() for values in point.values())])
-
-
-def _exact(model: Model, point: Point) -> float:
-    likelihood = (
-        LinearGaussian(model, without_names()).likelihood() if model.latent else deterministic(model, without_names())
-    )
-    value = Density(likelihood.total, list(point), likelihood.loops, gradient=False).value(_end_to_end(point))
-    if value == -math.inf:
-        raise no_finite_likelihood(model, point)
-    return value
-
-
-def _filtered(model: Model, point: Point, particles: int, seed: int, notes: list[str]) -> LogLikelihood:
-    if looks_across_time(model):
-        cause = "an observation spans several steps, so the model cannot be filtered"
-        raise fault(Code.METHOD, cause, hint="Keep the running total in a state.")
-    runs = ParticleFilter(model, without_names(), list(point), particles)
-    terms = runs.replicates(_end_to_end(point), np.random.default_rng(seed), FILTERS)
-    totals = terms.sum(axis=1)
-    if not np.isfinite(totals).any():
-        raise runs.collapse(terms[0])
-    value, se = log_mean(totals)
-    if collapsed := int((~np.isfinite(totals)).sum()):
-        notes.append(f"In {collapsed} of {FILTERS} runs {runs.collapse(terms[int(np.argmin(totals))])}")
-    elif se > _ROUGH:
-        step, size = runs.thinnest_step()
-        notes.append(
-            f"The estimate is rough, and probably too low: at {runs.when(step)} the filter rests on {size:.1f} "
-            "effective particles. Use more `--particles`."
-        )
-    method = f"mean of {FILTERS} particle filters of {particles:,} particles"
-    return LogLikelihood(value, se, model.n, method, notes, list(model.warnings))
+        notes.append(notice(Kind.NO_PARTICLES_NEEDED))
+    likelihood = noisy_likelihood(model) if particles and model.latent else choose_likelihood(model)
+    found = likelihood.evaluate(point, np.random.default_rng(seed), particles)
+    worded = [*model.notes, *map(words, [*notes, *found.notes])]
+    return LogLikelihood(found.loglik, found.se, model.n, found.method, worded, list(model.warnings))

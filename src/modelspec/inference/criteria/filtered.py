@@ -15,12 +15,13 @@ import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.criteria import formulas as criteria
+from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.optimisation.methods import add_predictive
-from modelspec.inference.particle_counts import MOST_WORK, PILOT_PARTICLES, filter_for_sd, filter_of, work_per_particle
+from modelspec.inference.particle_counts import MOST_WORK, PILOT_PARTICLES, filter_for_sd, work_per_particle
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import Stage, Tick, evenly
 from modelspec.likelihoods.particles.filtering import ParticleFilter
+from modelspec.notices import Kind, notice
 
 _FEWEST_DRAWS, _MOST_DRAWS = 75, 300
 _MOST_WORK_IN_ALL = 6e8  # in the filters of all the draws; a costly filter is run at fewer of them
@@ -47,7 +48,7 @@ def add_filtered_criteria(estimate: Estimate, posterior: Posterior, positions: A
     chosen, centres = positions[evenly(len(positions), count)], np.tile(positions.mean(axis=0), (count // 8, 1))
     runs, log_priors, thinnest = _with_thin_ones_redone(posterior, shared, np.concatenate([chosen, centres]), settings)
     if (lost := ~np.isfinite(runs).all(axis=2)).any():
-        estimate.problems.append(f"there are no criteria, because {shared.where_lost(runs[lost][0])}")
+        estimate.problems.append(notice(Kind.FILTER_COLLAPSED, place=shared.where_lost(runs[lost][0])))
         return
     (terms, noises), (at_centre, centre_noises) = map(_merged, np.split(runs, [len(chosen)]))
     at_centre += centre_noises / 2  # as `from_draws` corrects the others
@@ -60,14 +61,9 @@ def add_filtered_criteria(estimate: Estimate, posterior: Posterior, positions: A
     errors = _monte_carlo_errors(terms + noises / 2, at_centre)
     estimate.details |= {"criteria_particles": shared.particles, "criteria_filter_sd": sd, "criteria_mc_error": errors}
     if sd > _ROUGH:
-        estimate.problems.append(
-            f"the criteria are rough: with {shared.particles:,} particles the log-likelihood has an sd of {sd:.2g}"
-        )
+        estimate.problems.append(notice(Kind.ROUGH_CRITERIA, particles=shared.particles, sd=sd))
     elif thin := int(_is_thin(thinnest).sum()):
-        estimate.notes.append(
-            f"WAIC and LOO may be too high: the particles thinned out at {thin} of {len(chosen)} draws. "
-            "More `--particles` would mend that."
-        )
+        estimate.notes.append(notice(Kind.THIN_PARTICLES, count=thin, total=len(chosen)))
 
 
 def _monte_carlo_errors(terms: Array, at_centre: Array) -> dict[str, float]:
@@ -80,7 +76,7 @@ def _monte_carlo_errors(terms: Array, at_centre: Array) -> dict[str, float]:
 def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings) -> ParticleFilter:
     """With enough particles for an sd of 1 over the draws."""
     if settings.particles:
-        return filter_of(posterior, settings.particles)
+        return posterior.noisy.filter(settings.particles)
     random = settings.random(5)
 
     def gap(pilot: ParticleFilter) -> float:
@@ -88,7 +84,7 @@ def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings
         return pilot.log_density(position, pilot.seeds(random)) - pilot.log_density(position, pilot.seeds(random))
 
     cheap = min(_CHEAP_WORK / work_per_particle(posterior), _MOST_CHEAP_PARTICLES)
-    return filter_for_sd(posterior, filter_of(posterior, PILOT_PARTICLES), gap, math.sqrt(2), cheap)
+    return filter_for_sd(posterior, posterior.noisy.filter(PILOT_PARTICLES), gap, math.sqrt(2), cheap)
 
 
 def _merged(runs: Array) -> tuple[Array, Array]:
@@ -116,7 +112,7 @@ def _with_thin_ones_redone(
     worst = worst[_is_thin(pairs.thinnest)[worst]]
     more = min(_MORE_PARTICLES, int(4 * MOST_WORK / (shared.particles * work_per_particle(posterior))))
     if worst.size and more > 1:
-        larger = filter_of(posterior, more * shared.particles)
+        larger = posterior.noisy.filter(more * shared.particles)
         pairs.runs[worst], _, pairs.thinnest[worst] = _filtered_twice(larger, positions[worst], settings, stream=12)
     return pairs
 

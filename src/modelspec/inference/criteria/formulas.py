@@ -9,6 +9,8 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 from modelspec.inference.criteria import psis
+from modelspec.inference.estimate import Estimate
+from modelspec.notices import Kind, notice
 
 _STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
 _CACHED = 24_000  # numbers
@@ -85,3 +87,13 @@ def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:
     """
     mean, spread = at_mode + bends.sum(axis=0) / 2, (slopes**2).sum(axis=0)
     return _summary(mean, at_mode, mean - spread / 2, mean - spread / 2, float(spread.sum()))
+
+
+def add_predictive(estimate: Estimate, predictive: Predictive) -> None:
+    """Gives a fit its predictive criteria, and a note if some terms of LOO are doubtful."""
+    estimate.criteria |= predictive.criteria
+    estimate.pointwise = predictive.pointwise | estimate.pointwise
+    estimate.details["loo_doubtful_terms"] = predictive.doubtful_terms
+    if predictive.doubtful_terms:
+        total = len(predictive.pointwise["looic"])
+        estimate.notes.append(notice(Kind.DOUBTFUL_LOO, count=predictive.doubtful_terms, total=total))

@@ -8,25 +8,26 @@ from modelspec.graph.nodes import Array
 from modelspec.inference.criteria import bridge
 from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria.filtered import add_filtered_criteria
+from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.optimisation.methods import add_predictive
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly
-from modelspec.model.trajectory import looks_across_time
+from modelspec.notices import Kind, notice
 
 _EXACT_DRAWS = 2000
 
 
 def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
     """Sets `loglik`, `logpost` and the predictive criteria from `positions`, the draws of the parameters."""
-    if posterior.exact:
+    likelihood = posterior.likelihood
+    if posterior.has_gradient:
         _exactly(estimate, posterior, positions, settings)
-    elif looks_across_time(posterior.model):
-        estimate.notes.append("There are no criteria: an observation spans several steps, so it cannot be filtered.")
+    elif obstacle := likelihood.obstacle(posterior.model):
+        estimate.notes.append(notice(Kind.NO_CRITERIA, obstacle=obstacle))
     else:
         add_filtered_criteria(estimate, posterior, positions, settings)
-    if posterior.model.latent and estimate.criteria:
-        estimate.details["criteria_terms"] = "one-step-ahead predictive densities, by time step"
+    if estimate.criteria and likelihood.terms_are:
+        estimate.details["criteria_terms"] = likelihood.terms_are
     if estimate.criteria:
         _check_dic(estimate)
 
@@ -36,10 +37,7 @@ def _check_dic(estimate: Estimate) -> None:
     of_dic, of_waic = estimate.criteria["p_dic"], estimate.criteria["p_waic"]
     estimate.details["dic_doubtful"] = doubtful = of_dic < min(of_waic, estimate.k) / 2 - 2
     if doubtful:
-        estimate.notes.append(
-            f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
-            "posterior is curved. Rank by `looic` or `waic`."
-        )
+        estimate.notes.append(notice(Kind.DOUBTFUL_DIC, of_dic=of_dic, of_waic=of_waic))
 
 
 def _exactly(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
@@ -47,7 +45,7 @@ def _exactly(estimate: Estimate, posterior: Posterior, positions: Array, setting
     chosen = positions[evenly(len(positions), _EXACT_DRAWS)]
     for position in [*chosen, positions.mean(axis=0)]:
         heights.append(density.value(position))
-        terms.append(posterior.pointwise(density))
+        terms.append(density.terms())
     predictive = criteria.from_draws(np.array(terms[:-1]), terms[-1])
     estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(heights[:-1]))
     add_predictive(estimate, predictive)

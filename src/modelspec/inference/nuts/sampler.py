@@ -9,11 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from modelspec.errors import listing
 from modelspec.graph.algebra import fill
 from modelspec.graph.nodes import Array, Integers, Node, cells
 from modelspec.inference import kernel_layout as at
-from modelspec.inference import remarks
 from modelspec.inference.criteria.of_draws import add_criteria
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
@@ -34,9 +32,10 @@ from modelspec.inference.sampling import (
     sampling_stage,
 )
 from modelspec.inference.work import is_cheap_to_sample
-from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.density import Density, GraphDensity, LikelihoodGraph
 from modelspec.likelihoods.explain import no_finite_likelihood
-from modelspec.likelihoods.noise_form import joint
+from modelspec.likelihoods.noise_form import has_smooth_noise, joint
+from modelspec.notices import Kind, Notice, notice
 
 WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
 MOST_GRADIENTS = 400_000  # in one chain; it lowers the default cap on draws where trajectories are long
@@ -64,16 +63,19 @@ class Target:
         model, coordinates = posterior.model, posterior.coordinates
         if not model.latent:
             return cls(posterior.density(), "the parameters")
+        integrated = "the parameters, with the states integrated out"
+        if not has_smooth_noise(model):
+            return cls(posterior.density(), integrated)
         form = joint(model, coordinates.bind)
         all_guided = all(state.name in form.guided for state in model.states if state.noise)
         small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
-        if coordinates.size and (small or not all_guided) and posterior.linear_gaussian:
-            return cls(posterior.density(), "the parameters, with the states integrated out by the Kalman filter")
+        if coordinates.size and (small or not all_guided) and posterior.has_gradient:
+            return cls(posterior.density(), f"{integrated} by the Kalman filter")
         ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
-        density = Density(
-            form.log_density + posterior.log_prior,
+        density = GraphDensity(
+            LikelihoodGraph(form.log_density, loops=form.path.loops),
             [*coordinates.variables, *form.noises],
-            form.path.loops,
+            posterior.log_prior,
             [node for pair in ends.values() for node in pair],
             runs=_USUAL_GRADIENTS,
         )
@@ -82,6 +84,7 @@ class Target:
         )
 
     def paths(self, position: Array) -> dict[str, Array]:
+        assert isinstance(self.density, GraphDensity)
         self.density.value(position)
         read = self.density.read
         return {name: np.concatenate([read(first)[:1], read(later)]) for name, (first, later) in self.ends.items()}
@@ -95,7 +98,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
     sampler, diagnosis, most = sample(posterior, target, settings, modes)
     estimate = estimate_from_draws("nuts", posterior.coordinates.size, diagnosis, most)
     if diagnosis.converged and _insists_on_sds(posterior, target) and (unsteady := diagnosis.unsteady_sds(_ROUGH_SD)):
-        estimate.problems.append(remarks.unsteady_sds(unsteady))
+        estimate.problems.append(notice(Kind.UNSTEADY_SDS, names=unsteady))
     estimate.details["sampled"] = target.description
     _report_transitions(estimate, sampler)
     if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
@@ -134,7 +137,7 @@ def sample(
 
 def _insists_on_sds(posterior: Posterior, target: Target) -> bool:
     """Whether chains go on until the sds are steady too, which under a long tail can take many times the draws."""
-    return posterior.exact and is_cheap_to_sample(target.density)
+    return posterior.has_gradient and is_cheap_to_sample(target.density)
 
 
 def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
@@ -143,7 +146,7 @@ def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
     return bool((distance[posterior.coordinates.bounded] > _DEEP_IN_THE_TAIL).any())
 
 
-def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagnosis: Diagnosis) -> list[str]:
+def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagnosis: Diagnosis) -> list[Notice]:
     """A few chains can agree by chance, so many short ones are sent from fresh starts to look elsewhere."""
     scouting = replace(settings, chains=_SCOUTS, warmup=WARMUP // 2)
     random = settings.random(11)
@@ -151,7 +154,7 @@ def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagn
     sampler = NutsSampler(posterior, _chains(target, starts, scouting, random), scouting, searching=True)
     kept = diagnosis.draws[:, evenly(diagnosis.draws.shape[1], _SCOUT_DRAWS)]
     apart = Diagnosis.of(diagnosis.names, np.concatenate([kept, sampler.extend_to(kept.shape[1])])).in_different_modes
-    return [f"not converged: further chains sit in different modes of {listing(apart, 8)}"] if apart else []
+    return [notice(Kind.OTHER_MODES_FOUND, names=apart)] if apart else []
 
 
 def _chains(
@@ -266,8 +269,7 @@ def _report_transitions(estimate: Estimate, sampler: NutsSampler) -> None:
         "gradients": int(stats["n_steps"].sum()),
         "at_max_depth": int((stats["tree_depth"] >= MAX_DEPTH).sum()),
     }
-    diverged = f"{divergences:,} of {total:,} transitions diverged"
     if divergences > _TOO_MANY_DIVERGENCES * total:
-        estimate.problems.append(diverged)
+        estimate.problems.append(notice(Kind.MANY_DIVERGENCES, count=divergences, total=total))
     elif divergences:
-        estimate.notes.append(f"{diverged}; a higher `--target-accept` may remove them.")
+        estimate.notes.append(notice(Kind.FEW_DIVERGENCES, count=divergences, total=total))

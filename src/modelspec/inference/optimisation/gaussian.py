@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
-from modelspec.inference import remarks
 from modelspec.inference.optimisation.curvature import Directions, directions_at, on_a_plateau
 from modelspec.inference.optimisation.modes import Modes
 from modelspec.inference.optimisation.optimise import Optimum, polish
 from modelspec.inference.posterior import Posterior
+from modelspec.notices import Kind, Notice, notice
 
 Z95 = 1.959963984540054
 _SATURATED = 1e-3  # information on a log or logit scale: with this little, the parameter has reached its bound
@@ -52,14 +52,14 @@ class Gaussian:
         return self.at_bound | self.tangled
 
     @property
-    def problems(self) -> list[str]:
-        found = [] if self.optimum.converged else [remarks.NOT_CONVERGED]
+    def problems(self) -> list[Notice]:
+        found = [] if self.optimum.converged else [notice(Kind.OPTIMISER_NOT_CONVERGED)]
         if self.directions.least < -1e-3:
-            found.append(remarks.NOT_A_MAXIMUM)
+            found.append(notice(Kind.NOT_A_MAXIMUM))
         if self.tangled.any():
-            found.append(remarks.not_identified(named(self.labels, self.tangled)))
+            found.append(notice(Kind.NOT_IDENTIFIED, names=named(self.labels, self.tangled)))
         if self.at_bound.any():
-            found.append(remarks.at_bound(named(self.labels, self.at_bound)))
+            found.append(notice(Kind.AT_BOUND, names=named(self.labels, self.at_bound)))
         return found
 
 

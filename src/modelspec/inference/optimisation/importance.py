@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelspec.graph.nodes import Array
-from modelspec.inference import remarks
 from modelspec.inference.criteria import psis
 from modelspec.inference.optimisation.gaussian import Gaussian
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.work import is_cheap_to_sample
+from modelspec.notices import Kind, Notice, notice
 
 _FIRST_DRAWS, _HOPELESS_K = 250, 1.5  # if these few give a Pareto k this high, the rest are not evaluated
 _WIDE_DRAWS, _WIDE_DRAWS_IF_COSTLY = 3000, 300
@@ -48,10 +48,10 @@ def weigh_draws(posterior: Posterior, gaussian: Gaussian, scores: Array) -> Weig
     """It stops early if the first draws are hopeless."""
     density = posterior.density()
     departures = (scores**2).sum(axis=1) / 2 - density.value(gaussian.mode)
-    terms = np.empty((len(scores), len(posterior.pointwise(density))))
+    terms = np.empty((len(scores), len(density.terms())))
     for done, position in enumerate(gaussian.mode + scores @ gaussian.root.T, 1):
         departures[done - 1] += density.value(position)
-        posterior.pointwise(density, out=terms[done - 1])
+        density.terms(out=terms[done - 1])
         if done in (_FIRST_DRAWS, len(scores)):
             (weights,), (k,) = psis.smooth(departures[None, :done])
             if k > _HOPELESS_K:
@@ -63,7 +63,7 @@ def weigh_draws(posterior: Posterior, gaussian: Gaussian, scores: Array) -> Weig
 class Verdict:
     """`is_exact` if the parameters' posterior is that very Gaussian, so that no sampler could improve on it."""
 
-    problems: list[str]
+    problems: list[Notice]
     is_exact: bool = False
 
 
@@ -84,7 +84,7 @@ def check_widely(
     weights = np.exp(log_ratios - log_total)
     effective = 1 / float(weights @ weights)
     if not effective >= _FEWEST_EFFECTIVE:
-        return Verdict([remarks.uneven_weights(effective, len(scores))])
+        return Verdict([notice(Kind.UNEVEN_WEIGHTS, effective=effective, draws=len(scores))])
 
     counted = weights > 0
     elements = posterior.coordinates.elements(gaussian.mode + scores[counted] @ root.T)
@@ -97,9 +97,9 @@ def check_widely(
         if _is_misplaced(elements[:, j], weights[counted], table["sd"][j], table["lower"][j], table["upper"][j])
     ]
     if misplaced:
-        return Verdict([remarks.misplaced_intervals(misplaced)])
+        return Verdict([notice(Kind.MISPLACED_INTERVALS, names=misplaced)])
     error = float(log_total) - math.log(len(scores))
-    return Verdict([remarks.misjudged_evidence(error)] if abs(error) > _EVIDENCE_TOLERANCE else [])
+    return Verdict([notice(Kind.MISJUDGED_EVIDENCE, error=error)] if abs(error) > _EVIDENCE_TOLERANCE else [])
 
 
 def _stretched_scores(directions: Array, count: int, random: np.random.Generator) -> Array:

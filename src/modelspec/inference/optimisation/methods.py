@@ -7,16 +7,17 @@ import math
 import numpy as np
 
 from modelspec.graph.nodes import Array
-from modelspec.inference import remarks
 from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria import psis
+from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.optimisation.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
 from modelspec.inference.optimisation.importance import check_widely, weigh_draws
 from modelspec.inference.optimisation.modes import RIVAL, SAME_MODE, Modes, confirmed_modes
 from modelspec.inference.optimisation.profiling import Profiled, check_by_profile
 from modelspec.inference.posterior import Posterior
-from modelspec.likelihoods.density import Density
+from modelspec.likelihoods.density import LikelihoodDensity
+from modelspec.notices import Kind, notice
 
 DRAWS = 1000
 _MANY_DRAWS = 10_000
@@ -41,11 +42,11 @@ def _at_maximum(method: str, posterior: Posterior, modes: Modes, profiled: Profi
     shortfall = posterior.shortfall(gaussian.mode, with_prior)
     draws = coordinates.elements(positions)
     value = density.value(gaussian.mode) + shortfall
-    loglik = float(density.read(posterior.likelihood.total)) + shortfall
+    loglik = density.loglik + shortfall
     estimate = Estimate(method, k, coordinates.names, wald_table(posterior, gaussian, draws), draws[None], loglik)
     estimate.logpost = value if with_prior else math.nan
     estimate.criteria = criteria.from_maximum(loglik, k, posterior.model.n)
-    estimate.pointwise = {"deviance": -2 * posterior.pointwise(density)}
+    estimate.pointwise = {"deviance": -2 * density.terms()}
     estimate.problems = gaussian.problems
     estimate.details["at_bound"] = named(coordinates.labels, gaussian.at_bound)
     _use_profiles(estimate, posterior, profiled, with_prior)
@@ -70,13 +71,17 @@ def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, 
         estimate.table["lower"][j], estimate.table["upper"][j] = np.sort(ends)
         names.append(coordinates.names[j])
         if gaussian.at_bound[i]:
-            estimate.notes += [remarks.runs_away(names[-1], end) for side, end in zip(sides, ends) if side.is_level]
+            estimate.notes += [
+                notice(Kind.RUNS_AWAY, name=names[-1], end=f"{end:g}")
+                for side, end in zip(sides, ends)
+                if side.is_level
+            ]
     names += _bound_mixed_elements(estimate, posterior, profiled)
     estimate.details["profiled"] = names
     if names:
-        estimate.notes.append(remarks.profiled(names))
+        estimate.notes.append(notice(Kind.PROFILED, names=names))
     if profiled.unchecked.any() and not with_prior:
-        estimate.notes.append(remarks.not_profiled(named(coordinates.labels, profiled.unchecked)))
+        estimate.notes.append(notice(Kind.NOT_PROFILED, names=named(coordinates.labels, profiled.unchecked)))
 
 
 def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Profiled) -> list[str]:
@@ -104,10 +109,7 @@ def _mention_modes(estimate: Estimate, modes: Modes) -> None:
     }
     estimate.details["other_modes_below_by"] = gaps
     if gaps:
-        estimate.notes.append(
-            f"The starts disagree: {modes.found[0][1]} of {modes.climbs} reached the best mode, and the next best "
-            f"is {gaps[0]:.3g} log units lower. A higher one may exist; more `--starts` look harder."
-        )
+        estimate.notes.append(notice(Kind.STARTS_DISAGREE, reached=modes.found[0][1], starts=modes.climbs, gap=gaps[0]))
 
 
 def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
@@ -136,21 +138,19 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         weights, terms = weighed.weights, weighed.terms
         kept = weights > 0
         density.value(weights @ positions)
-        predictive = criteria.from_draws(
-            terms if kept.all() else terms[kept], posterior.pointwise(density), weights[kept]
-        )
+        predictive = criteria.from_draws(terms if kept.all() else terms[kept], density.terms(), weights[kept])
         picks = np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights))
         estimate.draws = estimate.draws[:, random.permutation(np.minimum(picks, len(weights) - 1))]
     else:
-        predictive = _gaussian_criteria(posterior, density, gaussian)
-        estimate.problems.append(remarks.heavy_weights(weighed.k))
-        estimate.notes.append(remarks.CRITERIA_FROM_GAUSSIAN)
+        predictive = _gaussian_criteria(density, gaussian)
+        estimate.problems.append(notice(Kind.HEAVY_WEIGHTS, pareto_k=weighed.k))
+        estimate.notes.append(notice(Kind.CRITERIA_FROM_GAUSSIAN))
     if gaussian.at_bound.any():
         estimate.draws = posterior.coordinates.elements(profiled.draws(scores, random))[None]
     add_predictive(estimate, predictive)
     rivals = [gap for gap in estimate.details["other_modes_below_by"] if SAME_MODE < gap < RIVAL]
     if rivals:
-        estimate.problems.append(remarks.rival_mode(rivals[0]))
+        estimate.problems.append(notice(Kind.RIVAL_MODE, gap=rivals[0]))
     if density.size and not estimate.problems:
         verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
         estimate.problems += verdict.problems
@@ -161,24 +161,13 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     return estimate
 
 
-def _gaussian_criteria(posterior: Posterior, density: Density, gaussian: Gaussian) -> criteria.Predictive:
+def _gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:
     def terms(position: Array) -> Array:
         density.value(position)
-        return posterior.pointwise(density)
+        return density.terms()
 
     step, centre = 0.01, terms(gaussian.mode)
     ahead, behind = (
         np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T]) for sign in (1, -1)
     )
     return criteria.from_gaussian(centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2)
-
-
-def add_predictive(estimate: Estimate, predictive: criteria.Predictive) -> None:
-    estimate.criteria |= predictive.criteria
-    estimate.pointwise = predictive.pointwise | estimate.pointwise
-    estimate.details["loo_doubtful_terms"] = predictive.doubtful_terms
-    if predictive.doubtful_terms:
-        total = len(predictive.pointwise["looic"])
-        estimate.notes.append(
-            f"LOO is unreliable for {predictive.doubtful_terms} of {total} terms (Pareto k above 0.7)."
-        )

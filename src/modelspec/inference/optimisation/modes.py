@@ -21,7 +21,6 @@ from modelspec.inference.estimate import Elements, Settings
 from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.density import Density
-from modelspec.likelihoods.explain import no_finite_likelihood
 from modelspec.spec.document import base_name
 
 STARTS = 6
@@ -77,7 +76,7 @@ class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
         self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
         self._variances = posterior.start_spread**2
-        while posterior.likelihood.approximate and self.density.value(posterior.start) == -math.inf:
+        while posterior.uses_shortcut and self.density.value(posterior.start) == -math.inf:
             posterior.refine()
 
     @property
@@ -93,7 +92,7 @@ class Search:
         for _ in range(count - 1 if self.density.size else 0):
             self.climb(self._tamed(next(posterior.dispersed(random))))
         if not self.modes.found:
-            raise no_finite_likelihood(posterior.model, posterior.first_point)
+            raise posterior.likelihood.failure_at(posterior.first_point)
         self._revive()
         idle = 0
         while hop and len(self.modes.found) > 1 and idle < count * (1 + self.modes.ruggedness / 2):

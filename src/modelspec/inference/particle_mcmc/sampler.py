@@ -19,7 +19,7 @@ from modelspec.inference.criteria.of_draws import add_criteria
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.optimisation.gaussian import gaussian_at
 from modelspec.inference.optimisation.modes import Modes, Search
-from modelspec.inference.particle_counts import PILOT_PARTICLES, filter_for_sd, filter_of, work_per_particle
+from modelspec.inference.particle_counts import PILOT_PARTICLES, filter_for_sd, work_per_particle
 from modelspec.inference.particle_mcmc.metropolis import Proposal, Spot, Walker, reseeded
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import (
@@ -33,6 +33,7 @@ from modelspec.inference.sampling import (
     sample_until_converged,
     sampling_stage,
 )
+from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 WARMUP, DRAWS, MAX_DRAWS = 2000, 2000, 32_000
@@ -60,7 +61,7 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
         "particles": sampler.filter.particles,
         "acceptance_rate": float(sampler.accepted.mean()),
     }
-    tracing = filter_of(posterior, sampler.filter.particles, paths=True)
+    tracing = posterior.noisy.filter(sampler.filter.particles, paths=True)
     _add_paths(estimate, tracing, spots, paths_to_keep(posterior.model), settings.random(8))
     add_criteria(estimate, posterior, pooled_chains(_positions(sampler.spots)), settings)
     return estimate
@@ -72,7 +73,7 @@ class ParticleSampler:
     def __init__(self, posterior: Posterior, settings: Settings) -> None:
         self.posterior, self.settings, size = posterior, settings, posterior.coordinates.size
         self.filters_per_draw = 2 * size if settings.proposal == "single" else 1
-        self.filter = filter_of(posterior, settings.particles or PILOT_PARTICLES)
+        self.filter = posterior.noisy.filter(settings.particles or PILOT_PARTICLES)
         self.proposal = _first_guess(posterior, self.filter, settings)
         randoms = [settings.random(4, chain) for chain in range(settings.chains)]
         self.walkers = [Walker(self.filter, self._start(random), random) for random in randoms]
@@ -153,7 +154,12 @@ def _first_guess(posterior: Posterior, pilot: ParticleFilter, settings: Settings
     scattered = posterior.dispersed(random)
     guesses = [Proposal(start, narrow) for start in (posterior.start, *(next(scattered) for _ in range(_GUESSES)))]
     with contextlib.suppress(ModelspecError):  # without noise, the data may be impossible
-        gaussian = gaussian_at(posterior, Search(posterior, True).from_own_starts(settings), with_prior=True)
+        smooth = (
+            posterior
+            if posterior.has_gradient
+            else Posterior(DeterministicLikelihood(posterior.model).with_shortcuts())
+        )
+        gaussian = gaussian_at(smooth, Search(smooth, True).from_own_starts(settings), with_prior=True)
         guesses.append(Proposal(gaussian.mode, narrow if gaussian.unsettled.any() else gaussian.root))
     heights = [pilot.log_density(guess.centre, pilot.seeds(random)) for guess in guesses]
     if max(heights) == -math.inf:

@@ -51,7 +51,8 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import NotLinear, linear_part
-from modelspec.likelihoods.observed import LikelihoodGraph, observed_terms, summed
+from modelspec.likelihoods.density import LikelihoodGraph
+from modelspec.model.observed_density import Terms, observed_terms
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.trajectory import Bind, first_states, floored, independent_axes, looks_across_time
 
@@ -143,9 +144,10 @@ class LinearGaussian:
         self.first = self._draw(self._on_gaussian_scale([first[state.name] for state in model.states]))
 
         self.observations = [o for o in model.observations if _sees_states(o, model)]
-        self._stateless_terms = observed_terms([o for o in model.observations if o not in self.observations], bind)
+        self.stateless_terms = observed_terms([o for o in model.observations if o not in self.observations], bind)
         across = [tuple(a for a in o.axes if a != self.time and a not in self.apart) for o in self.observations]
         self.series = Concatenation.of("<series>", BASIS, across)
+        self.present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
         self.marginal = self._together([self._measurement(o, whiten=False) for o in self.observations])
         self.measured = self._together([self._measurement(o, whiten=True) for o in self.observations])
 
@@ -224,7 +226,6 @@ class LinearGaussian:
         first = first or self.first
         time, state, series, measured = self.time, self.states.axis, self.series.axis, self.measured
         a, q, square = self.step.slopes, self._covariance(self.step), (state, state.twin)
-        present = self.series.stacked([constant(o.counted, o.axes) for o in self.observations])
         layout = [self.model.clock.census == "end", *(time in node.axes for node in (a, q, measured.h))]
         layout.append(not measured.h.constant)
         flags = Axis(BASIS - 1, "<layout>", len(layout))
@@ -242,7 +243,7 @@ class LinearGaussian:
             once_or_by_step(measured.h, (series, state)),
             (measured.y - less, (time, series)),
             (measured.variance, (time, series)),
-            (fill(present, self.apart), (time, series)),
+            (fill(self.present, self.apart), (time, series)),
         ]
         return routine("kalman", (time, state, series), arguments, (time,), sum(self.scratch_sizes()))
 
@@ -255,8 +256,8 @@ class LinearGaussian:
 
     def likelihood(self) -> LikelihoodGraph:
         by_time = total(self.filter(), self.apart) + self.measured.jacobian
-        whole = total(by_time, [self.time]) + summed(self._stateless_terms)
-        return LikelihoodGraph(whole, [by_time, *self._stateless_terms], self.loops)
+        name = ", ".join(observation.name for observation in self.observations)
+        return LikelihoodGraph.of([Terms(name, fill(by_time, [self.time])), *self.stateless_terms], self.loops)
 
 
 def _is_lognormal(state: State) -> bool:

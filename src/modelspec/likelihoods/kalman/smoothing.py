@@ -12,7 +12,7 @@ mean and covariance of the scores of B's rows. Their terms are added to the abov
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,18 +22,10 @@ from modelspec.graph.algebra import total, without_names
 from modelspec.graph.evaluate import arrange
 from modelspec.graph.nodes import Array, Axis, Node, shape, variable
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
+from modelspec.likelihoods.protocol import Marginal, Smoother
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """One state at each census: normal, with this mean and sd, on the plain or the log scale."""
-
-    mean: Array
-    sd: Array
-    on_log: bool
 
 
 class _VaguePart(NamedTuple):
@@ -59,7 +51,7 @@ def _root(covariance: Array) -> Array:
     return np.asarray(sd * vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
 
 
-class Smoother:
+class KalmanSmoother(Smoother):
     """Arrays here lie on time, then the populations apart, then the stacked state or series."""
 
     def __init__(self, model: Model) -> None:

@@ -49,8 +49,7 @@ class ParticleFilter:
         }
         outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
         self._program = Program([*outputs, *itertools.chain(*self._drawn.values())], [*inputs, form.seeds], form.loops)
-        spans = [self._program.start(each) + np.arange(cells(each.axes)) for each in [*inputs, form.seeds]]
-        self._cells = np.concatenate(spans)
+        self._cells = self._program.positions([*inputs, form.seeds])
         self._tape = self._program.forward(when=dict.fromkeys(form.weighing, form.weighed))
         self._run = self._tape.bound(self._program.workspace)
 
@@ -106,14 +105,15 @@ class ParticleFilter:
 
     def where_lost(self, terms: Array) -> str:
         """In words, the first of `terms` to have no likelihood."""
-        return f"the particle filter collapsed at {self.when(_first_lost(terms))}"
+        return self.when(_first_lost(terms))
 
     def collapse(self, terms: Array) -> ComputationError:
         step, clock = _first_lost(terms), self.model.clock
         timed = [each for each in self.model.observations if clock.axis in each.axes and step < clock.steps]
         names = " and ".join(f"`{each.name}`" for each in timed if each.counted[step].any()) or "what was observed"
         return ComputationError(
-            f"{self.where_lost(terms)}: none of its {self.particles:,} particles could have given {names} there. "
+            f"the particle filter collapsed at {self.where_lost(terms)}: "
+            f"none of its {self.particles:,} particles could have given {names} there. "
             "Check those data, or allow more noise, or use more `--particles`."
         )
 

@@ -32,7 +32,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.likelihoods.guides import find_guides
-from modelspec.likelihoods.observed import masked_density, observed_terms, summed
+from modelspec.model.observed_density import masked_density, observed_terms, summed
 from modelspec.model.parts import Model, Observation, State
 from modelspec.model.trajectory import Bind, first_states, floored, independent_axes, steps_observed
 

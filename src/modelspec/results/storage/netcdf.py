@@ -21,6 +21,7 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, shape
 from modelspec.inference.estimate import CRITERIA, Estimate
 from modelspec.model.parts import Model
+from modelspec.notices import Kind, notice
 from modelspec.results.frames import coordinate, dimension_name
 from modelspec.results.strict_json import number, to_json
 from modelspec.workflows.fit.fitting import Summary, has_failed
@@ -179,7 +180,7 @@ def _estimate(root: Any, summary: Summary) -> Estimate:
         number(summary["logpost"]),
     )
     estimate.criteria = {name: number(summary[name]) for name in CRITERIA}
-    estimate.problems = [summary["status"]] * (summary["status"] != "ok")
+    estimate.problems = [notice(Kind.TEXT, text=summary["status"])] * (summary["status"] != "ok")
     estimate.details = summary["diagnostics"]
     estimate.sample_stats = {
         name: values[...] for name, values in root.get("sample_stats", {}).items() if name not in _DRAWS

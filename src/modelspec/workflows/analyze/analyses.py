@@ -24,7 +24,7 @@ from modelspec.errors import Code, fault, suggest
 from modelspec.graph.nodes import Array
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
-from modelspec.results import frames
+from modelspec.results import frames, wording
 from modelspec.results.display import card
 from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.points import fitted_point
@@ -253,7 +253,9 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     """Each measure's mean, sd and 95% highest-density interval over some of a fit's draws."""
     estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
     if estimate.problems:
-        found.warnings.append(f"The fit behind these intervals is not to be trusted: {estimate.status}.")
+        found.warnings.append(
+            f"The fit behind these intervals is not to be trusted: {wording.status(estimate.problems)}."
+        )
     costly = layout.size > 50 or not analyzer.step.linear
     usual = 60 if model.spec.harvest else 200 if costly else 400
 

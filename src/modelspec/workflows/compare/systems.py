@@ -14,6 +14,7 @@ from modelspec.analysis.findings import Findings
 from modelspec.errors import ModelspecError, listing
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
+from modelspec.results import wording
 from modelspec.results.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.notes import simulated_among
 from modelspec.results.points import fitted_point
@@ -103,9 +104,9 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     mean_paths = {name: each.mean(axis=0) for name, each in estimate.paths.items()}
     system = _System(fit.model, Variances(fit.model, mean_paths))
     row = system.row(fitted_point(fit.model, estimate.point), warn=True)
-    row |= {"variant": fit.variant.number, "basis": estimate.method, "status": estimate.status}
+    row |= {"variant": fit.variant.number, "basis": estimate.method, "status": wording.status(estimate.problems)}
     if estimate.problems:
-        row["warnings"].append(f"The fit behind this row is not to be trusted: {estimate.status}.")
+        row["warnings"].append(f"The fit behind this row is not to be trusted: {wording.status(estimate.problems)}.")
     samples = at_draws(fit.model, estimate, draws, system.row) if estimate.names else []
     intervals = intervals_of({name: row[name] for name in QUANTITIES if _is_finite(row[name])}, samples)
     row["intervals"] = {name: {key: each[key] for key in _OF_INTERVAL} for name, each in intervals.items()}

@@ -12,7 +12,9 @@ from modelspec.errors import printable
 from modelspec.graph.algebra import fill, without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node, Take
-from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
+from modelspec.likelihoods.protocol import GraphLikelihood
+from modelspec.likelihoods.table import choose_likelihood
 from modelspec.model.parts import Model
 from modelspec.model.trajectory import trajectory
 
@@ -37,14 +39,17 @@ def kernel_listing(model: Model) -> str:
 
 
 def _posterior(model: Model) -> tuple[Program, dict[Node, str], str]:
-    posterior = Posterior(model)
-    likelihood, coordinates = posterior.likelihood, posterior.coordinates
+    chosen = choose_likelihood(model)
+    shown = (chosen if isinstance(chosen, GraphLikelihood) else DeterministicLikelihood(model)).with_shortcuts()
+    assert isinstance(shown, GraphLikelihood)
+    coordinates = shown.coordinates
+    likelihood = shown.graph(coordinates.bind)
     target = likelihood.total + coordinates.log_prior
     names = {target: "the log posterior", coordinates.log_prior: "the log prior", likelihood.total: "the likelihood"}
     names |= {free: f"`{u.parameter}`, unconstrained" for u, free in zip(model.unknowns, coordinates.variables)}
     names |= _names(model, coordinates.bind)
     purpose = "the log posterior"
-    if not posterior.exact:
+    if not isinstance(chosen, GraphLikelihood):
         purpose += " along the noise-free path; samplers and filters add the process noise to these steps"
     return Program([target], coordinates.variables, likelihood.loops), names, purpose
 

@@ -11,8 +11,10 @@ from modelspec.inference import methods
 from modelspec.inference.estimate import CRITERIA, Estimate, Settings
 from modelspec.inference.optimisation.modes import Modes
 from modelspec.inference.posterior import Posterior
-from modelspec.likelihoods.observed import fingerprint
+from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
+from modelspec.notices import Kind, Notice, notice
+from modelspec.results import wording
 from modelspec.results.prediction import Prediction
 from modelspec.results.sign_evidence import sign_evidence
 from modelspec.results.strict_json import json_ready
@@ -35,8 +37,8 @@ class Job:
     def for_variant(self, variant: Variant) -> Settings:
         return replace(self.settings, seed=(*self.settings.seed, variant.number))
 
-    def resolve(self, posterior: Posterior) -> tuple[str, str]:
-        method, why = methods.choose(posterior, self.allow_mle) if self.method == "auto" else (self.method, "")
+    def resolve(self, posterior: Posterior) -> tuple[str, Notice | None]:
+        method, why = methods.choose(posterior, self.allow_mle) if self.method == "auto" else (self.method, None)
         methods.require(method, posterior)
         return method, why
 
@@ -59,8 +61,8 @@ def fit_variant(
         estimate = run("nuts")
         methods.keep_criteria_of_mode(estimate, at_mode)
     if why:
-        estimate.notes.insert(0, f"Method `{estimate.method}` was chosen because {why}.")
-    prediction = Prediction(model, estimate, simulator=None if model.latent else posterior.simulator)
+        estimate.notes.insert(0, notice(Kind.METHOD_CHOSEN, method=estimate.method, reason=why))
+    prediction = Prediction(model, estimate, likelihood=posterior.likelihood)
     return _summary(model, variant, estimate, prediction.r_squared()), estimate
 
 
@@ -78,7 +80,7 @@ def _summary(model: Model, variant: Variant, estimate: Estimate, r_squared: floa
     summary = {
         **_identity(variant),
         "method": estimate.method,
-        "status": estimate.status,
+        "status": wording.status(estimate.problems),
         "k": estimate.k,
         "n": model.n,
         "loglik": estimate.loglik,
@@ -88,7 +90,7 @@ def _summary(model: Model, variant: Variant, estimate: Estimate, r_squared: floa
         "r_squared": r_squared,
         "parameters": parameters,
         "diagnostics": estimate.details,
-        "notes": [*model.notes, *estimate.notes],
+        "notes": [*model.notes, *map(wording.words, estimate.notes)],
         "warnings": list(model.warnings),
         "data_fingerprint": fingerprint(model),
         "left_out_fingerprint": left_out_fingerprint(model),

@@ -19,6 +19,8 @@ from modelspec.inference.methods import METHODS
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly, highest_density
 from modelspec.model.parts import Model
+from modelspec.notices import Kind, notice
+from modelspec.results import wording
 
 
 def fit_imputations(build: Callable[[BuildOptions], Model], method: str, settings: Settings) -> Estimate:
@@ -28,7 +30,7 @@ def fit_imputations(build: Callable[[BuildOptions], Model], method: str, setting
         def progress(stage: str, done: float) -> None:
             settings.progress(f"imputation {i + 1} of {settings.imputations}: {stage}", done)
 
-        posterior = Posterior(build(BuildOptions(imputation=(*settings.seed[:-1], i))))
+        posterior = Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))))
         return METHODS[method].run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
 
     return pooled([fit(i) for i in range(settings.imputations)])
@@ -41,12 +43,11 @@ def pooled(fits: Sequence[Estimate]) -> Estimate:
     troubled = [i for i, fit in enumerate(fits) if fit.problems]
     shown = troubled[0] if troubled else 0
     example = fits[shown]
-    problem = f"in {len(troubled)} of {len(fits)} imputations (as in number {shown + 1}): {example.status}"
-    note = (
-        f"Pooled over {len(fits)} imputations of the covariates; "
-        "R-hat and ESS are the worst within one, and criteria their mean."
+    problem = notice(
+        Kind.TROUBLED_IMPUTATIONS, count=len(troubled), total=len(fits), number=shown + 1, problems=example.problems
     )
-    details = {"imputations": len(fits), "imputation_status": [fit.status for fit in fits]}
+    notes = [notice(Kind.OF_ONE_IMPUTATION, number=shown + 1, note=each) for each in example.notes]
+    details = {"imputations": len(fits), "imputation_status": [wording.status(fit.problems) for fit in fits]}
     paths, path_draws = _pooled_paths(fits, length)
     return replace(
         example,
@@ -58,7 +59,7 @@ def pooled(fits: Sequence[Estimate]) -> Estimate:
         pointwise=_means([fit.pointwise for fit in fits]),
         sample_stats={n: np.concatenate([f.sample_stats[n][:, :length] for f in fits]) for n in example.sample_stats},
         problems=[problem] if troubled else [],
-        notes=[note, *(f"Imputation {shown + 1}: {each}" for each in example.notes)],
+        notes=[notice(Kind.POOLED, count=len(fits)), *notes],
         details=example.details | details | {"chains": len(draws), "draws": length},
         paths=paths,
         path_draws=path_draws,

@@ -17,7 +17,7 @@ class UnsavedFit(StoredFit):
 
     def __init__(self, loaded: LoadedSpec, plan: Plan) -> None:
         self.loaded, self.model, self.seed = loaded, survey(loaded, plan), plan.job.settings.seed[0]
-        self.summary, self._fresh = fit_variant(loaded, plan.variants[0], Posterior(self.model), plan.job)
+        self.summary, self._fresh = fit_variant(loaded, plan.variants[0], Posterior.of(self.model), plan.job)
 
     @cached_property
     def content(self) -> bytes:  # type: ignore[override]

@@ -17,6 +17,7 @@ from modelspec.graph.nodes import Array
 from modelspec.likelihoods.simulator import Paths, Run
 from modelspec.model.abundance import abundances
 from modelspec.model.point import Point
+from modelspec.results import wording
 from modelspec.results.collapse import Collapses
 from modelspec.results.display import card
 from modelspec.results.notes import simulated_among
@@ -107,7 +108,7 @@ def forecast(
 
     notes = simulated_among(fitted.notes)
     if fit.estimate.problems:
-        notes.append(f"The fit behind this forecast is not to be trusted: {fit.estimate.status}.")
+        notes.append(f"The fit behind this forecast is not to be trusted: {wording.status(fit.estimate.problems)}.")
     notes += [note for each in futures.values() for note in each.notes()]
     rows = [row for each in futures.values() for row in each.rows()]
     risks = [each.risk(quantity, threshold) for quantity, threshold in below.items() for each in futures.values()]

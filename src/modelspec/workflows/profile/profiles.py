@@ -24,6 +24,7 @@ from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.explain import require_valid_run
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model
+from modelspec.results import wording
 from modelspec.results.display import card
 from modelspec.results.points import one_cell
 from modelspec.results.strict_json import json_ready
@@ -78,7 +79,7 @@ def profile(
     method: str,
     settings: Settings,
 ) -> Profile:
-    posterior = Posterior(model := loaded.model(variant))
+    posterior = Posterior.of(model := loaded.model(variant))
     method = _climbing_method(method, posterior)
     element, now = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
@@ -100,7 +101,7 @@ def profile(
 def _climbing_method(method: str, posterior: Posterior) -> str:
     if method == "auto":
         method = "mle" if methods.choose(posterior)[0] == "mle" else "laplace"
-    if not methods.require(method, posterior).climbs:
+    if not methods.require(method, posterior).optimises:
         cause = f"a profile is of maxima, which `{method}` does not find"
         raise fault(Code.METHOD, cause, hint="Use `mle` or `laplace`.")
     return method
@@ -169,7 +170,7 @@ class _Refits:
         below, above = [x for x in self.heights if x < value], [x for x in self.heights if x > value]
         earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
         try:
-            search = Search(posterior := Posterior(loaded.model(self.variant)), with_prior)
+            search = Search(posterior := Posterior.of(loaded.model(self.variant)), with_prior)
             search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
             if earlier and earlier.heights:
                 if search.modes.height < earlier.heights["logpost" if with_prior else "loglik"] + SAME_MODE:
@@ -187,13 +188,13 @@ class _Refits:
         )
         density = posterior.density(with_prior)
         height = density.value(gaussian.mode)
-        heights = {"loglik": float(density.read(posterior.likelihood.total))}
+        heights = {"loglik": density.loglik}
         if with_prior:
             heights["logpost"] = height
         if self.of == "marginal":
             widths = np.linalg.svd(gaussian.root, compute_uv=False)
             heights["marginal"] = height + float(np.log(widths[widths > 0] * math.sqrt(2 * math.pi)).sum())
-        return _Refit("; ".join(gaussian.problems) or "ok", heights, posterior.elements_of(gaussian.mode))
+        return _Refit(wording.status(gaussian.problems), heights, posterior.elements_of(gaussian.mode))
 
     def peak(self, estimate: float | None) -> float:
         """The best value, having tried the estimate and the top of a parabola through the highest three."""

@@ -12,8 +12,10 @@ from modelspec.errors import SpecError
 from modelspec.inference import methods
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.explain import require_valid_run
+from modelspec.likelihoods.table import choose_likelihood
 from modelspec.model.parts import Model
 from modelspec.results import ranking
+from modelspec.results.wording import words
 from modelspec.spec.grid import Variant, factors_named
 from modelspec.spec.tree import Tree, scalars
 from modelspec.workflows.check import require_same_cells
@@ -84,7 +86,7 @@ def _usable_model(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Model:
     for name, entry in spec.data.items():  # another variant may use a table that this one does not
         with suppress(SpecError):
             loaded.library.table(name, entry)
-    posterior = Posterior(loaded.model(variant, spec=spec, strict=plan.single))
+    posterior = Posterior(choose_likelihood(loaded.model(variant, spec=spec, strict=plan.single)))
     plan.job.resolve(posterior)
     require_valid_run(posterior.model, posterior.first_point)
     return posterior.model
@@ -104,15 +106,15 @@ def job_for_sweep(loaded: LoadedSpec, plan: Plan, model: Model) -> Job:
 
     def suits_mle(variant: Variant) -> bool:
         with suppress(SpecError):
-            return methods.choose(Posterior(loaded.model(variant, strict=False)))[0] == "mle"
+            return methods.choose(Posterior(choose_likelihood(loaded.model(variant, strict=False))))[0] == "mle"
         return True
 
     wants_draws = plan.by and ranking.criterion_for("auto", plan.by) not in methods.METHODS["mle"].criteria
     if not wants_draws and all(map(suits_mle, plan.variants)):
         plan.say("Method `mle` was chosen because no parameter has a proper prior.")
         return replace(job, method="mle")
-    method, why = methods.choose(Posterior(model), allow_mle=False)
-    plan.say(f"Each variant gets the method that suits it; the first gets `{method}`, because {why}.")
+    method, why = methods.choose(Posterior(choose_likelihood(model)), allow_mle=False)
+    plan.say(f"Each variant gets the method that suits it; the first gets `{method}`, because {words(why)}.")
     if method == "laplace":
         plan.say(f"Up to {plan.refits} doubtful variants within {CONTENDER:g} of the best are then refitted by `nuts`.")
     return replace(job, refit=False, allow_mle=False)

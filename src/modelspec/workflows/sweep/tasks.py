@@ -78,7 +78,7 @@ class Worker:
         return Worker, (self.loaded, replace(self.job, settings=quiet), self.strict)
 
     def _posterior(self, variant: Variant) -> Posterior:
-        posterior = self._kept.pop(variant.number, None) or Posterior(self.loaded.model(variant, strict=self.strict))
+        posterior = self._kept.pop(variant.number, None) or Posterior.of(self.loaded.model(variant, strict=self.strict))
         # The newest go first: rounds come in one order, so dropping the oldest would always drop the next needed.
         while self._kept and (
             len(self._kept) >= _KEPT_VARIANTS or sum(p.bytes for p in self._kept.values()) > _KEPT_BYTES
@@ -106,9 +106,12 @@ class Worker:
     def climb(self, task: SearchTask) -> SearchResult:
         posterior = self._posterior(task.variant)
         method, _ = self.job.resolve(posterior)
-        if posterior.model.imputed or (posterior.model.latent and not METHODS[method].climbs):
+        if posterior.model.imputed or (posterior.model.latent and not METHODS[method].optimises):
             return SearchResult(None, [])
-        search, settings = Search(posterior, method != "mle", task.modes), self.job.for_variant(task.variant)
+        search, settings = (
+            Search(posterior, METHODS[method].uses_priors, task.modes),
+            self.job.for_variant(task.variant),
+        )
         if task.modes is None:
             search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), hop=False)
         modes, random = search.from_neighbours(task.points), settings.random(11, task.round)

@@ -3,32 +3,48 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from modelspec.formula.distributions import Multivariate, MultivariateNormal, Univariate
-from modelspec.graph.algebra import add_up, fill, take, total, where
-from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CELLS, Axis, Constant, Loop, Node, constant
+from modelspec.graph.algebra import add_up, fill, spread, take, total, where, without_names
+from modelspec.graph.evaluate import Values, evaluate, evaluate_on
+from modelspec.graph.nodes import CELLS, Axis, Constant, Integers, Node, cells, constant, shape
 from modelspec.graph.structure import gather
-from modelspec.likelihoods.deterministic.low_rank import low_rank_trajectory
-from modelspec.likelihoods.deterministic.precomputing import with_precomputed_states
 from modelspec.model.parts import Model, Observation
-from modelspec.model.trajectory import Bind, Trajectory, steps_observed, trajectory
+from modelspec.model.trajectory import Bind
 
-_LONG = 16
+_LONG = 16  # cells in a row that is worth computing whole
 
 
 @dataclass(frozen=True)
-class LikelihoodGraph:
-    """The cells of the graphs in `pointwise` add up to `total`. If it is `approximate`, see `low_rank`."""
+class Terms:
+    """Log densities, one in each cell of `node`, of what is called `name`.
 
-    total: Node
-    pointwise: Sequence[Node]
-    loops: tuple[Loop, ...]
-    approximate: bool = False
+    `picked` gives each cell's position on any of the model's axes that `node` does not lie on.
+    """
+
+    name: str
+    node: Node
+    picked: Mapping[Axis, Constant] = field(default_factory=dict)
+
+    def positions(self, axis: Axis) -> Integers | None:
+        """Where each term lies on `axis`; None if the terms are not told apart by it."""
+        axes = self.node.axes
+        if axis in self.picked:
+            return evaluate_on(self.picked[axis], axes).astype(np.int64).ravel()
+        if axis in axes:
+            return np.broadcast_to(spread(np.arange(axis.size), (axis,), axes), shape(axes)).ravel()
+        return None
+
+    def labels(self, model: Model) -> list[str]:
+        """Each term in words, such as `counts.pairs at year 2004`."""
+        positions = {axis: self.positions(axis) for axis in sorted({*self.picked, *self.node.axes})}
+        known = {axis: each.tolist() for axis, each in positions.items() if each is not None}
+        places = ({axis: each[i] for axis, each in known.items()} for i in range(cells(self.node.axes)))
+        return [self.name + model.at(place) for place in places]
 
 
 def _safe(observation: Observation) -> Constant:
@@ -38,12 +54,12 @@ def _safe(observation: Observation) -> Constant:
     )
 
 
-def observed_terms(observations: Iterable[Observation], seen: Bind) -> list[Node]:
+def observed_terms(observations: Iterable[Observation], seen: Bind) -> list[Terms]:
     """For each observation, the log densities of the cells that count."""
     return [_terms(observation, seen) for observation in observations if observation.counted.any()]
 
 
-def _terms(observation: Observation, seen: Bind) -> Node:
+def _terms(observation: Observation, seen: Bind) -> Terms:
     distribution, counted, axes = observation.distribution, observation.counted, observation.axes
     # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
@@ -57,12 +73,12 @@ def _terms(observation: Observation, seen: Bind) -> Node:
     y = take(_safe(observation), positions)
     if isinstance(distribution, MultivariateNormal):
         present = take(constant(observation.counted, axes), positions)
-        return total(distribution.log_terms(y, present), whole)
-    return (
-        fill(distribution.log_density(y), y.axes)
-        if isinstance(distribution, Univariate)
-        else distribution.log_density(y)
-    )
+        node = total(distribution.log_terms(y, present), whole)
+    elif isinstance(distribution, Univariate):
+        node = fill(distribution.log_density(y), y.axes)
+    else:
+        node = distribution.log_density(y)
+    return Terms(observation.name, node, positions)
 
 
 def masked_density(observation: Observation, seen: Bind) -> Node:
@@ -76,26 +92,18 @@ def masked_density(observation: Observation, seen: Bind) -> Node:
     return where(counted, distribution.log_density(_safe(observation)), 0)
 
 
-def summed(terms: Iterable[Node]) -> Node:
-    return add_up(total(node, node.axes) for node in terms)
+def summed(terms: Iterable[Terms]) -> Node:
+    return add_up(total(each.node, each.node.axes) for each in terms)
 
 
-def deterministic(model: Model, bind: Bind) -> LikelihoodGraph:
-    """The likelihood along the noise-free path."""
-    return _along(model, trajectory(model, bind, steps=steps_observed(model)))
+class LoglikAlong:
+    """The log density of a model's data, in NumPy, given its parameters and the states that each census sees."""
 
+    def __init__(self, model: Model) -> None:
+        self._densities = [masked_density(observation, without_names()) for observation in model.observations]
 
-def quick_deterministic(model: Model, bind: Bind, precision: float | None) -> LikelihoodGraph:
-    """The same, to be evaluated many times. With a `precision`, it may be approximate."""
-    steps = steps_observed(model)
-    if precision and (path := low_rank_trajectory(model, bind, steps, precision)):
-        return replace(_along(model, path), approximate=True)
-    return _along(model, with_precomputed_states(trajectory(model, bind, steps=steps)))
-
-
-def _along(model: Model, path: Trajectory) -> LikelihoodGraph:
-    terms = observed_terms(model.observations, path.seen)
-    return LikelihoodGraph(summed(terms), terms, path.loops)
+    def __call__(self, known: Values) -> float:
+        return float(sum(evaluate(each, known).sum() for each in self._densities))
 
 
 def fingerprint(model: Model) -> str:

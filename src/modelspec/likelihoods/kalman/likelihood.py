@@ -1,0 +1,27 @@
+"""The Kalman filter as a likelihood."""
+
+from __future__ import annotations
+
+from modelspec.likelihoods.density import LikelihoodGraph
+from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
+from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
+from modelspec.likelihoods.protocol import GraphLikelihood, Smoother
+from modelspec.model.parts import Model
+from modelspec.model.trajectory import Bind
+
+
+class KalmanLikelihood(GraphLikelihood):
+    """Exact for a model that is linear and Gaussian in its states, on the plain or the log scale."""
+
+    merit = "the Kalman filter gives its exact likelihood"
+    method = "Kalman filter"
+
+    @classmethod
+    def obstacle(cls, model: Model) -> str:
+        return "" if is_linear_gaussian(model) else "it is not linear and Gaussian in latent states"
+
+    def graph(self, bind: Bind) -> LikelihoodGraph:
+        return LinearGaussian(self.model, bind).likelihood()
+
+    def smoother(self) -> Smoother:
+        return KalmanSmoother(self.model)

@@ -1,0 +1,61 @@
+"""The particle filter as a likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from modelspec.errors import Code, fault
+from modelspec.graph.algebra import without_names
+from modelspec.likelihoods.density import end_to_end
+from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
+from modelspec.likelihoods.protocol import Evaluation, NoisyLikelihood
+from modelspec.model.parts import Model
+from modelspec.model.point import Point
+from modelspec.model.trajectory import looks_across_time
+from modelspec.notices import Kind, notice
+
+PARTICLES, FILTERS = 1_000, 10
+_ROUGH = 0.6  # a standard error that deserves a note
+
+
+class ParticleLikelihood(NoisyLikelihood):
+    """For any latent states that can be simulated, if each observation sees only one step."""
+
+    integrated_by = "particles"
+    merit = "only a particle filter gives its likelihood"
+
+    @classmethod
+    def obstacle(cls, model: Model) -> str:
+        if not model.latent:
+            return "it has no latent states to filter"
+        return "an observation spans several steps, so it cannot be filtered" if looks_across_time(model) else ""
+
+    def filter(self, particles: int, paths: bool = False) -> ParticleFilter:
+        coordinates = self.coordinates
+        return ParticleFilter(
+            self.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths
+        )
+
+    def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
+        """The log of the mean of several filters."""
+        if obstacle := self.obstacle(self.model):
+            raise fault(
+                Code.METHOD,
+                f"no likelihood applies to this model: {obstacle}",
+                hint="Keep the running total in a state.",
+            )
+        particles = particles or PARTICLES
+        runs = ParticleFilter(self.model, without_names(), list(point), particles)
+        terms = runs.replicates(end_to_end(point), random, FILTERS)
+        totals = terms.sum(axis=1)
+        if not np.isfinite(totals).any():
+            raise runs.collapse(terms[0])
+        loglik, se = log_mean(totals)
+        notes = []
+        if collapsed := int((~np.isfinite(totals)).sum()):
+            cause = str(runs.collapse(terms[int(np.argmin(totals))]))
+            notes.append(notice(Kind.SOME_FILTERS_COLLAPSED, count=collapsed, total=FILTERS, cause=cause))
+        elif se > _ROUGH:
+            step, effective = runs.thinnest_step()
+            notes.append(notice(Kind.ROUGH_FILTER, place=runs.when(step), effective=effective))
+        return Evaluation(loglik, f"mean of {FILTERS} particle filters of {particles:,} particles", se, notes)

@@ -1,0 +1,187 @@
+"""What a likelihood is: one way of integrating out a model's hidden quantities.
+
+A likelihood is immutable. Methods, criteria, profiles and forecasts ask it for what they need, never for its name:
+
+- any `Likelihood` gives its value at a point, and the states given the data;
+- a `SmoothLikelihood` gives a density with a gradient, and terms that add up to it;
+- a `NoisyLikelihood` gives a particle filter.
+
+To add one, subclass one of these, most simply `GraphLikelihood`, and enter it in `table.LIKELIHOODS`.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from modelspec.errors import ModelspecError
+from modelspec.graph.algebra import ZERO, without_names
+from modelspec.graph.nodes import Array, Node
+from modelspec.likelihoods.coordinates import Coordinates
+from modelspec.likelihoods.density import GraphDensity, LikelihoodDensity, LikelihoodGraph, end_to_end
+from modelspec.likelihoods.explain import no_finite_likelihood
+from modelspec.likelihoods.simulator import Paths
+from modelspec.model.parts import Model
+from modelspec.model.point import Point
+from modelspec.model.trajectory import Bind
+from modelspec.notices import Notice
+
+if TYPE_CHECKING:
+    from modelspec.likelihoods.particles.filtering import ParticleFilter
+
+
+ONE_STEP_AHEAD = "one-step-ahead predictive densities, by time step"
+
+
+class Accuracy(Enum):
+    """How a likelihood's value stands to the true one."""
+
+    EXACT = auto()
+    APPROXIMATE = auto()  # smooth, with an error that has to be checked
+    NOISY = auto()  # unbiased, and different at each run
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A log-likelihood at one point, how it was got, and its Monte Carlo standard error if it has one."""
+
+    loglik: float
+    method: str
+    se: float | None = None
+    notes: Sequence[Notice] = ()
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """One state at each census: normal, with this mean and sd, on the plain or the log scale."""
+
+    mean: Array
+    sd: Array
+    on_log: bool
+
+
+class Smoother(ABC):
+    """The states of a model given its data, at any values of its parameters."""
+
+    @abstractmethod
+    def mean_path(self, point: Point) -> Paths:
+        """The best estimate of each state, entering each step and leaving the last."""
+
+    @abstractmethod
+    def path(self, point: Point, random: np.random.Generator) -> Paths:
+        """One joint draw of all the states."""
+
+    def marginals(self, point: Point) -> Mapping[str, Marginal] | None:
+        """Each state's distribution, if that is known to be normal."""
+        return None
+
+    def residuals(self, point: Point) -> Mapping[str, Array]:
+        """For each observation that has them, its standardised one-step-ahead errors."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """The likelihood of `model`, as a function of its `coordinates`."""
+
+    model: Model
+
+    integrated_by: ClassVar[str] = "exact"
+    accuracy: ClassVar[Accuracy] = Accuracy.EXACT
+    merit: ClassVar[str]  # why it suits a model, to complete "... was chosen because"
+
+    @classmethod
+    @abstractmethod
+    def obstacle(cls, model: Model) -> str:
+        """Why it cannot apply to `model`, as a clause; or nothing, if it can."""
+
+    @abstractmethod
+    def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
+        """Its value at one point. An impossible point is an error that names the cause."""
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.model)
+
+    @property
+    def terms_are(self) -> str | None:
+        """What its pointwise terms are, in words, if they are not one for each observation."""
+        return ONE_STEP_AHEAD if self.model.latent else None
+
+    def failure_at(self, point: Point) -> ModelspecError:
+        """The error to raise if it is not finite at `point`."""
+        return no_finite_likelihood(self.model, point)
+
+    def smoother(self) -> Smoother | None:
+        """None if the states can only be drawn during a fit, which then keeps them."""
+        return None
+
+
+class SmoothLikelihood(Likelihood):
+    """A likelihood with a gradient."""
+
+    is_shortcut: ClassVar[bool] = False  # whether it stands in for the true one, and so has to be checked against that
+
+    @abstractmethod
+    def density(self, log_prior: Node = ZERO) -> LikelihoodDensity:
+        """The compiled log-likelihood, plus `log_prior`, a graph of the coordinates."""
+
+    @abstractmethod
+    def term_labels(self) -> list[str]:
+        """What each of the density's terms is the log predictive density of."""
+
+    def with_shortcuts(self) -> SmoothLikelihood:
+        """A likelihood that is quicker to evaluate many times. If that `is_shortcut`, check it by `shortfall`."""
+        return self
+
+    def shortfall(self, position: Array, loglik: float) -> float:
+        """What `loglik`, its value at `position`, lacks of the value without shortcuts."""
+        return 0.0
+
+    def refined(self) -> SmoothLikelihood:
+        """The likelihood to turn to if a shortcut proves too rough."""
+        return self
+
+
+class GraphLikelihood(SmoothLikelihood):
+    """A likelihood that is one graph of the parameters, which the compiler differentiates."""
+
+    method: ClassVar[str] = "exact"  # as `loglik` reports it
+
+    @abstractmethod
+    def graph(self, bind: Bind) -> LikelihoodGraph:
+        """`bind` rewrites a graph of the model's parameters into one of the variables that are wanted."""
+
+    @cached_property
+    def _graph(self) -> LikelihoodGraph:
+        return self.graph(self.coordinates.bind)
+
+    def density(self, log_prior: Node = ZERO) -> LikelihoodDensity:
+        return GraphDensity(self._graph, self.coordinates.variables, log_prior)
+
+    def term_labels(self) -> list[str]:
+        return [label for terms in self._graph.terms for label in terms.labels(self.model)]
+
+    def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
+        density = GraphDensity(self.graph(without_names()), list(point), gradient=False)
+        loglik = density.value(end_to_end(point))
+        if loglik == -math.inf:
+            raise self.failure_at(point)
+        return Evaluation(loglik, self.method)
+
+
+class NoisyLikelihood(Likelihood):
+    """A likelihood that only a particle filter can estimate."""
+
+    accuracy = Accuracy.NOISY
+
+    @abstractmethod
+    def filter(self, particles: int, paths: bool = False) -> ParticleFilter:
+        """A filter of the coordinates, whose `extra` is their log prior. With `paths`, it can trace the states."""

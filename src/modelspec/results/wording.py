@@ -1,0 +1,141 @@
+"""The words of every notice. A problem is a clause of a fit's status; a note is one or more whole sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+from modelspec.errors import listing
+from modelspec.notices import Kind, Notice
+
+OK = "ok"
+
+
+def words(notice: Notice) -> str:
+    """A notice as a reader sees it."""
+    return _WORDS[notice.kind](**notice.fields)
+
+
+def status(problems: Iterable[Notice]) -> str:
+    """A fit's status: its problems, or `ok`."""
+    return "; ".join(map(words, problems)) or OK
+
+
+def _chains_not_converged(rhat: float, high_rhat: Sequence[str], ess: float, low_ess: Sequence[str]) -> str:
+    failures = []
+    if high_rhat:
+        failures.append(f"R-hat up to {rhat:.3f} ({listing(high_rhat, 6)})")
+    if low_ess:
+        failures.append(f"ESS down to {ess:.0f} ({listing(low_ess, 6)})")
+    return "not converged: " + ", and ".join(failures)
+
+
+_DOUBTFUL = "the Laplace approximation is doubtful"
+
+_PROBLEMS: dict[Kind, Callable[..., str]] = {
+    Kind.OPTIMISER_NOT_CONVERGED: lambda: "the optimiser did not converge",
+    Kind.NOT_A_MAXIMUM: lambda: "the optimum is not a maximum",
+    Kind.NOT_IDENTIFIED: lambda names: (
+        f"not identified, as the data cannot separate or do not inform them: {listing(names)}"
+    ),
+    Kind.AT_BOUND: lambda names: f"at its bound, or not identified: {listing(names)}",
+    Kind.RIVAL_MODE: lambda gap: f"another mode is only {gap:.2g} log units lower",
+    Kind.HEAVY_WEIGHTS: lambda pareto_k: (
+        f"{_DOUBTFUL} (Pareto k {pareto_k:.2f}), as the posterior is far from Gaussian"
+    ),
+    Kind.UNEVEN_WEIGHTS: lambda effective, draws: (
+        f"{_DOUBTFUL}, as only {effective:.0f} of the {draws:,} draws of its check count"
+    ),
+    Kind.MISPLACED_INTERVALS: lambda names: (
+        f"{_DOUBTFUL}, as the posterior has another sd or interval for {listing(names, 6)}"
+    ),
+    Kind.MISJUDGED_EVIDENCE: lambda error: f"{_DOUBTFUL}, as its log evidence is off by about {abs(error):.1f}",
+    Kind.CHAINS_NOT_CONVERGED: _chains_not_converged,
+    Kind.CHAINS_IN_DIFFERENT_MODES: lambda names: (
+        f"not converged: the chains sit in different modes of {listing(names, 8)}"
+    ),
+    Kind.OTHER_MODES_FOUND: lambda names: (
+        f"not converged: further chains sit in different modes of {listing(names, 8)}"
+    ),
+    Kind.UNSTEADY_SDS: lambda names: (
+        f"not converged: a few far draws decide the sd of {listing(names, 6)}, so rely on the interval"
+    ),
+    Kind.MANY_DIVERGENCES: lambda count, total: f"{count:,} of {total:,} transitions diverged",
+    Kind.FILTER_COLLAPSED: lambda place: f"there are no criteria, because the particle filter collapsed at {place}",
+    Kind.ROUGH_CRITERIA: lambda particles, sd: (
+        f"the criteria are rough: with {particles:,} particles the log-likelihood has an sd of {sd:.2g}"
+    ),
+    Kind.TROUBLED_IMPUTATIONS: lambda count, total, number, problems: (
+        f"in {count} of {total} imputations (as in number {number}): {status(problems)}"
+    ),
+}
+
+_NOTES: dict[Kind, Callable[..., str]] = {
+    Kind.STARTS_DISAGREE: lambda reached, starts, gap: (
+        f"The starts disagree: {reached} of {starts} reached the best mode, and the next best "
+        f"is {gap:.3g} log units lower. A higher one may exist; more `--starts` look harder."
+    ),
+    Kind.RUNS_AWAY: lambda name, end: (
+        f"The fit gets no worse as `{name}` goes to {end}, so its estimate is only where the search stopped. "
+        "Report its interval, or give it a proper prior."
+    ),
+    Kind.PROFILED: lambda names: (
+        f"The interval of {listing(names, 12)} is from the profile likelihood, as a standard error does not describe "
+        "it. An end that is missing is infinite."
+    ),
+    Kind.NOT_PROFILED: lambda names: (
+        f"The interval of {listing(names, 6)} was too costly to check; `modelspec profile` does that."
+    ),
+    Kind.IDLE: lambda names: f"The likelihood does not depend on {listing(names, 12)}, which `k` leaves out.",
+    Kind.HELD: lambda names: (
+        f"Nothing estimates {listing(names, 12)}: the values shown are the starting ones, and whatever is worked out "
+        "from them is arbitrary. Fix them, or give them priors and use a Bayesian method."
+    ),
+    Kind.ARBITRARY: lambda measures, held: (
+        f"Do not trust {listing(measures, 6)}: the fit could not estimate {listing(held, 6)}, on which they depend."
+    ),
+    Kind.FEW_DIVERGENCES: lambda count, total: (
+        f"{count:,} of {total:,} transitions diverged; a higher `--target-accept` may remove them."
+    ),
+    Kind.CRITERIA_FROM_GAUSSIAN: lambda: (
+        "The importance weights are unusable, so DIC, WAIC and LOO are from the Gaussian itself."
+    ),
+    Kind.CRITERIA_FROM_MODE: lambda: "AIC, AICc and BIC are from the log-likelihood at the posterior mode.",
+    Kind.NO_CRITERIA: lambda obstacle: f"There are no criteria: {obstacle}.",
+    Kind.DOUBTFUL_LOO: lambda count, total: f"LOO is unreliable for {count} of {total} terms (Pareto k above 0.7).",
+    Kind.DOUBTFUL_DIC: lambda of_dic, of_waic: (
+        f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
+        "posterior is curved. Rank by `looic` or `waic`."
+    ),
+    Kind.THIN_PARTICLES: lambda count, total: (
+        f"WAIC and LOO may be too high: the particles thinned out at {count} of {total} draws. "
+        "More `--particles` would mend that."
+    ),
+    Kind.POOLED: lambda count: (
+        f"Pooled over {count} imputations of the covariates; "
+        "R-hat and ESS are the worst within one, and criteria their mean."
+    ),
+    Kind.OF_ONE_IMPUTATION: lambda number, note: f"Imputation {number}: {words(note)}",
+    Kind.ROUGH_FILTER: lambda place, effective: (
+        f"The estimate is rough, and probably too low: at {place} the filter rests on {effective:.1f} "
+        "effective particles. Use more `--particles`."
+    ),
+    Kind.SOME_FILTERS_COLLAPSED: lambda count, total, cause: f"In {count} of {total} runs {cause}",
+    Kind.COVARIATES_AT_MEANS: lambda: "Covariates that a fit would draw are held at their means.",
+    Kind.NO_PARTICLES_NEEDED: lambda: "The model has no latent states, so no particles were needed.",
+    Kind.METHOD_CHOSEN: lambda method, reason: f"Method `{method}` was chosen because {words(reason)}.",
+    Kind.TEXT: lambda text: text,
+}
+
+# Each completes "... was chosen because".
+_REASONS: dict[Kind, Callable[..., str]] = {
+    Kind.BY_LIKELIHOOD: lambda merit, has_priors: (
+        merit if has_priors else f"{merit}, and no parameter has a proper prior"
+    ),
+    Kind.DISCRETE_NOISE: lambda: "its process noise is discrete",
+    Kind.FLOORED_NOISE: lambda: "a `floor` puts kinks in the density of its latent states",
+    Kind.NONLINEAR_STATES: lambda: "its latent states are continuous, but not linear and Gaussian",
+    Kind.SAMPLING_IS_CHEAP: lambda: "this model takes only seconds to sample, which is surer than `laplace`",
+    Kind.TRIED_FIRST: lambda method, problems: f"`{method}` was tried first, but {status(problems)}",
+}
+
+_WORDS = _PROBLEMS | _NOTES | _REASONS
