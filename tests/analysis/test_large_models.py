@@ -66,8 +66,8 @@ def leading(matrix):
 def test_a_stack_of_kernels_gives_what_the_whole_matrix_does(tmp_path, monkeypatch, plus_group, rule):
     monkeypatch.setattr(stacks, "LEAST_IN_ALL", 0)
     monkeypatch.setattr(stacks, "LEAST_IN_EACH", 0)
-    differentiated, slopes = [], stacks.Stack.slopes
-    monkeypatch.setattr(stacks.Stack, "slopes", lambda *args: differentiated.append(1) or slopes(*args))
+    differentiated, slopes = [], stacks.MatrixStack.slopes
+    monkeypatch.setattr(stacks.MatrixStack, "slopes", lambda *args: differentiated.append(1) or slopes(*args))
     found = load(tmp_path, SPEC % (plus_group, rule)).analyze()
     assert differentiated
 

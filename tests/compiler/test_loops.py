@@ -67,7 +67,7 @@ def welds(posterior):
 
 @pytest.mark.parametrize("welded", [False, True])
 def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused_loop):
-    monkeypatch.setattr(program, "WORTH_WELDING", 0 if fused_loop else np.inf)
+    monkeypatch.setattr(program, "WORTH_FUSING", 0 if fused_loop else np.inf)
     posterior, position = monthly(tmp_path), np.array([-1.7, -2.4, -2.0, -5.5])
     assert len(welds(posterior)) == 2 * fused_loop
     value, gradient = posterior.density(False).value_and_gradient(position)
@@ -80,7 +80,7 @@ def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused_loop):
 def test_a_weld_is_as_its_kernels_at_nan_overflow_and_underflow(tmp_path, monkeypatch, crowding):
     found = []
     for threshold in (0, np.inf):
-        monkeypatch.setattr(program, "WORTH_WELDING", threshold)
+        monkeypatch.setattr(program, "WORTH_FUSING", threshold)
         value, gradient = monthly(tmp_path).density(False).value_and_gradient(np.array([-1.7, 7.0, -2.0, crowding]))
         found.append([value, *gradient])
     np.testing.assert_allclose(*found, rtol=1e-12, atol=1e-300)
@@ -88,7 +88,7 @@ def test_a_weld_is_as_its_kernels_at_nan_overflow_and_underflow(tmp_path, monkey
 
 
 def test_a_longer_series_and_new_numbers_need_no_new_weld(tmp_path, monkeypatch):
-    monkeypatch.setattr(program, "WORTH_WELDING", 0)
+    monkeypatch.setattr(program, "WORTH_FUSING", 0)
     before = welds(monthly(tmp_path))
     assert before
     assert welds(monthly(tmp_path, 2009, "2008,3,2,11\n", **{"settlers: 30": "settlers: 12"})) == before

@@ -47,8 +47,8 @@ def conjugate(tmp_path_factory):
     return load(tmp_path_factory.mktemp("conjugate"), CONJUGATE, plots=PLOTS, catch=CATCH)
 
 
-def cdf_on(midpoints, heights):
-    return lambda x: np.interp(x, midpoints, (np.cumsum(heights) - heights / 2) / heights.sum())
+def cdf_on(midpoints, log_densities):
+    return lambda x: np.interp(x, midpoints, (np.cumsum(log_densities) - log_densities / 2) / log_densities.sum())
 
 
 def assert_follows(fit, name, cdf):
@@ -173,9 +173,9 @@ def test_nuts_matches_a_hierarchical_posterior(tmp_path):
     sites = "site,y,se\n" + "".join(f"{i + 1},{y[i]},{se[i]}\n" for i in range(8))
     fit = load(tmp_path, text, sites=sites).fit(method="nuts", draws=4000, jobs=1)
     grid = np.arange(0.005, 40, 0.01)
-    heights = [stats.multivariate_normal.pdf(y, cov=25 + np.diag(se**2 + spread**2)) for spread in grid]
+    log_densities = [stats.multivariate_normal.pdf(y, cov=25 + np.diag(se**2 + spread**2)) for spread in grid]
     assert fit["status"] == "ok"
-    assert_follows(fit, "spread", cdf_on(grid, heights * stats.norm.pdf(grid, 0, 5)))
+    assert_follows(fit, "spread", cdf_on(grid, log_densities * stats.norm.pdf(grid, 0, 5)))
 
 
 @pytest.mark.slow

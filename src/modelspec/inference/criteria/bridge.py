@@ -18,11 +18,16 @@ LARGEST_ERROR = 0.1  # in log units; a rougher estimate is not given
 
 
 def log_evidence(
-    density: Density, fitting: Array, positions: Array, heights: Array, effective: float, random: np.random.Generator
+    density: Density,
+    fitting: Array,
+    positions: Array,
+    log_densities: Array,
+    effective: float,
+    random: np.random.Generator,
 ) -> tuple[float, float]:
     """The estimate and its standard error.
 
-    `heights` are the log density at `positions`, which are worth `effective` independent draws.
+    `log_densities` are the log density at `positions`, which are worth `effective` independent draws.
     """
     centre = fitting.mean(axis=0)
     if len(fitting) < 5 * len(centre):
@@ -34,9 +39,9 @@ def log_evidence(
     log_volume = np.log(np.abs(np.diag(upper))).sum() + len(centre) / 2 * math.log(2 * math.pi)
     own_scores = np.linalg.solve(upper.T, (positions - centre).T).T
     new_scores = random.standard_normal(positions.shape)
-    new_heights = np.array([density.value(position) for position in centre + new_scores @ upper])
-    at_own = heights + (own_scores**2).sum(axis=1) / 2 + log_volume
-    at_new = new_heights + (new_scores**2).sum(axis=1) / 2 + log_volume
+    new_log_densities = np.array([density.value(position) for position in centre + new_scores @ upper])
+    at_own = log_densities + (own_scores**2).sum(axis=1) / 2 + log_volume
+    at_new = new_log_densities + (new_scores**2).sum(axis=1) / 2 + log_volume
 
     estimate = float(np.median(at_own))
     for _ in range(100):

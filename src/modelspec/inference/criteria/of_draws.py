@@ -41,19 +41,19 @@ def _check_dic(estimate: Estimate) -> None:
 
 
 def _exactly(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
-    density, heights, terms = posterior.density(), [], []
+    density, log_densities, terms = posterior.density(), [], []
     chosen = positions[evenly(len(positions), _EXACT_DRAWS)]
     for position in [*chosen, positions.mean(axis=0)]:
-        heights.append(density.value(position))
+        log_densities.append(density.value(position))
         terms.append(density.terms())
     predictive = criteria.from_draws(np.array(terms[:-1]), terms[-1])
-    estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(heights[:-1]))
+    estimate.loglik, estimate.logpost = predictive.mean_loglik, float(np.mean(log_densities[:-1]))
     add_predictive(estimate, predictive)
     if density.size and not posterior.improper.any() and not estimate.problems:
         half = len(chosen) // 2
         effective = min(float(estimate.table["ess"].min()) / 2, half)
         evidence, error = bridge.log_evidence(
-            density, chosen[:half], chosen[half:], np.array(heights[half:-1]), effective, settings.random(13)
+            density, chosen[:half], chosen[half:], np.array(log_densities[half:-1]), effective, settings.random(13)
         )
         if error <= bridge.LARGEST_ERROR:
             estimate.criteria["log_evidence"] = evidence

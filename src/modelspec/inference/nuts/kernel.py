@@ -114,17 +114,17 @@ def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: P
     add_scaled(k, dense, 1.0, pulls)
     weigh_rows(k, wide, values, dense, offset(roots, wide * wide))
     copy(k, gradient, values)
-    height: float = workspace[plan[RESULT]] + log_jacobian
-    return height
+    log_density: float = workspace[plan[RESULT]] + log_jacobian
+    return log_density
 
 
 @native
-def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, height: float) -> None:
+def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, log_density: float) -> None:
     """Makes a subtree of the one point at `end`."""
     for part in range(3):
         copy(n, offset(tree, part * n), offset(end, 2 * n))
     copy(2 * n, offset(tree, 3 * n), end)
-    tree[TREE_VECTORS * n], tree[TREE_VECTORS * n + 1] = log_weight, height
+    tree[TREE_VECTORS * n], tree[TREE_VECTORS * n + 1] = log_weight, log_density
 
 
 @native
@@ -134,10 +134,10 @@ def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: flo
     q, gradient, p = end, offset(end, n), offset(end, 2 * n)
     add_scaled(n, p, kick, gradient)
     add_scaled(n, q, drift, p)
-    height = _evaluate(plan, model, q, gradient)
+    log_density = _evaluate(plan, model, q, gradient)
     add_scaled(n, p, kick, gradient)
-    energy = 0.5 * dot(n, p, p) - height
-    return height, energy if -inf < energy < inf else inf
+    energy = 0.5 * dot(n, p, p) - log_density
+    return log_density, energy if -inf < energy < inf else inf
 
 
 @native
@@ -165,16 +165,16 @@ def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: 
 
 @native
 def _transition(
-    plan: Pointer, model: tuple[Pointer, ...], ends: Pointer, height: float, step: float, stats: Pointer
+    plan: Pointer, model: tuple[Pointer, ...], ends: Pointer, log_density: float, step: float, stats: Pointer
 ) -> None:
     """Replaces the position and gradient in the first of the two `ends`. The stack of subtrees lies after them."""
     n = plan[SIZE]
     tree, span = offset(ends, 2 * END_VECTORS * n), TREE_VECTORS * n + 2
     p = offset(ends, 2 * n)
     fill_with_normals(n, p, uint64(_bits(plan)))
-    energy = 0.5 * dot(n, p, p) - height
+    energy = 0.5 * dot(n, p, p) - log_density
     copy(END_VECTORS * n, offset(ends, END_VECTORS * n), ends)
-    _plant(n, tree, ends, 0.0, height)
+    _plant(n, tree, ends, 0.0, log_density)
     depth, leaves, accepted, forwards, stopped, divergent = 0, 0, 0.0, True, False, False
     while depth < plan[MAX_DEPTH] and not stopped:
         if (uniform(_bits(plan)) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
@@ -183,9 +183,9 @@ def _transition(
                 tree[i], tree[n + i] = tree[n + i], tree[i]
         end, top = offset(ends, END_VECTORS * n * forwards), tree
         for leaf in range(1 << depth):
-            height, reached = _leapfrog(plan, model, end, step if forwards else -step)
+            log_density, reached = _leapfrog(plan, model, end, step if forwards else -step)
             gain, top = energy - reached, offset(top, span)
-            _plant(n, top, end, gain, height)
+            _plant(n, top, end, gain, log_density)
             leaves, accepted = leaves + 1, accepted + exp(minimum(gain, 0.0))
             stopped = divergent = gain < -DIVERGENT
             carries = leaf
@@ -224,11 +224,11 @@ def sample(
     `roots` holds the metric's root, transposed and then not, each padded with zeros to whole lanes.
     """
     n, model = plan[SIZE], (workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch)
-    height = _evaluate(plan, model, ends, offset(ends, n))
+    log_density = _evaluate(plan, model, ends, offset(ends, n))
     for draw in range(count):
         row = offset(stats, draw * STATS)
-        _transition(plan, model, ends, height, tuning[STEP], row)
-        height = row[LOG_DENSITY]
+        _transition(plan, model, ends, log_density, tuning[STEP], row)
+        log_density = row[LOG_DENSITY]
         copy(n, offset(draws, draw * n), ends)
         copy(n, offset(gradients, draw * n), offset(ends, n))
         if plan[ADAPTING]:

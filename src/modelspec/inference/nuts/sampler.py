@@ -171,8 +171,12 @@ def _starts_near_modes(
 ) -> Iterator[tuple[Array, Metric]]:
     """A chain is slow to leave a poor mode, so they start around the best, and any that rival it, in turn."""
     gaussian, density = gaussian_at(posterior, modes, with_prior=True), posterior.density()
-    centres = [np.array(position) for height, _, position in modes.found if height > modes.height - _WORTH_A_CHAIN]
-    lowest = modes.height - 20 - 3 * density.size
+    centres = [
+        np.array(position)
+        for log_density, _, position in modes.found
+        if log_density > modes.log_density - _WORTH_A_CHAIN
+    ]
+    lowest = modes.log_density - 20 - 3 * density.size
     while True:
         for centre in centres:
             step = 1.5 * gaussian.root @ random.standard_normal(density.size)
@@ -193,11 +197,11 @@ def _dispersed_starts(
     while True:
         trials = [posterior.start + shrink * (next(scattered) - posterior.start) for shrink in shrinks]
         trials = [np.pad(trial, (0, density.size - k)) for trial in trials]
-        heights = [density.value_and_gradient(trial)[0] for trial in trials]
-        finite = [i for i, height in enumerate(heights) if height > -math.inf]
+        log_densities = [density.value_and_gradient(trial)[0] for trial in trials]
+        finite = [i for i, log_density in enumerate(log_densities) if log_density > -math.inf]
         if not finite:
             raise no_finite_likelihood(posterior.model, posterior.first_point)
-        start = trials[max(finite[:8], key=heights.__getitem__)]
+        start = trials[max(finite[:8], key=log_densities.__getitem__)]
         yield start, _first_metric(density, start, k)
 
 

@@ -87,7 +87,7 @@ def _learn(n: int, inverse: Pointer, moved: Pointer, change: Pointer, pulled: Po
 
 
 @native
-def climb(
+def optimise(
     count: int, plan: Pointer, state: Pointer, x: Pointer, gradient: Pointer, inverse: Pointer, first: Pointer,
     scratch: Pointer, workspace: Pointer, tape: Pointer, cells: Pointer, adjoints: Pointer,
 ) -> None:  # fmt: skip

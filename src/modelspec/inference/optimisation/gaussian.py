@@ -71,7 +71,7 @@ def named(labels: list[str], chosen: Mask) -> list[str]:
 def gaussian_at(posterior: Posterior, modes: Modes, with_prior: bool) -> Gaussian:
     """Refines the best of `modes`, and measures the curvature there."""
     position = np.where(posterior.held(with_prior), posterior.start, modes.position)
-    start = Optimum(position, modes.height, np.eye(len(position)) * 1e-2, True)
+    start = Optimum(position, modes.log_density, np.eye(len(position)) * 1e-2, True)
     optimum, information = polish(posterior.density(with_prior), start)
     saturated = posterior.coordinates.bounded & (np.diag(information) < _SATURATED)
     return gaussian_holding(posterior, with_prior, optimum, information, saturated)

@@ -75,8 +75,8 @@ def check_widely(
     directions = root / np.linalg.norm(root, axis=1, keepdims=True)
     count = _WIDE_DRAWS if is_cheap_to_sample(density) else _WIDE_DRAWS_IF_COSTLY
     wide = _stretched_scores(directions, count, random)
-    heights = np.array([density.value(position) for position in gaussian.mode + wide @ root.T])
-    wide_departures = heights - density.value(gaussian.mode) + (wide**2).sum(axis=1) / 2
+    log_densities = np.array([density.value(position) for position in gaussian.mode + wide @ root.T])
+    wide_departures = log_densities - density.value(gaussian.mode) + (wide**2).sum(axis=1) / 2
     scores = np.concatenate([plain.scores, wide])
     departures = np.concatenate([plain.departures, wide_departures])
     log_ratios = departures - _log_excess(scores, directions, count / len(scores))

@@ -101,7 +101,7 @@ def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Pr
 
 
 def _mention_modes(estimate: Estimate, modes: Modes) -> None:
-    gaps = [modes.height - height for height, _, _ in modes.found[1:]]
+    gaps = [modes.log_density - log_density for log_density, _, _ in modes.found[1:]]
     estimate.details |= {
         "starts": modes.climbs,
         "starts_at_best": modes.found[0][1],

@@ -42,11 +42,11 @@ class Modes:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Modes:
-        found = [(height, count, position) for height, count, position in stored["found"]]
+        found = [(log_density, count, position) for log_density, count, position in stored["found"]]
         return cls(found, stored["climbs"], stored["mirrored"])
 
     @property
-    def height(self) -> float:
+    def log_density(self) -> float:
         return self.found[0][0] if self.found else -math.inf
 
     @property
@@ -56,19 +56,19 @@ class Modes:
     @property
     def ruggedness(self) -> int:
         """How many other modes come near the best."""
-        return sum(1 < self.height - height < _NEAR for height, _, _ in self.found)
+        return sum(1 < self.log_density - log_density < _NEAR for log_density, _, _ in self.found)
 
     @property
     def wants_mirroring(self) -> bool:
-        return len(self.found) > 1 and (self.mirrored is None or self.height > self.mirrored + 1)
+        return len(self.found) > 1 and (self.mirrored is None or self.log_density > self.mirrored + 1)
 
     def add(self, optimum: Optimum, times: int = 1) -> None:
         if optimum.value == -math.inf:
             return
         self.climbs += times
         same = [mode for mode in self.found if abs(mode[0] - optimum.value) < SAME_MODE]
-        height, _, position = max([*same, (optimum.value, 1, optimum.position.tolist())])
-        merged = (height, times + sum(mode[1] for mode in same), position)
+        log_density, _, position = max([*same, (optimum.value, 1, optimum.position.tolist())])
+        merged = (log_density, times + sum(mode[1] for mode in same), position)
         self.found = sorted([merged, *(mode for mode in self.found if mode not in same)], reverse=True)[:_KEPT]
 
 
@@ -83,39 +83,39 @@ class Search:
     def density(self) -> Density:
         return self.posterior.density(self.with_prior)
 
-    def climb(self, start: Array) -> None:
-        self.modes.add(bfgs(self.density, start, np.diag(self._variances), tolerance=2e-3, best=self.modes.height))
+    def optimise(self, start: Array) -> None:
+        self.modes.add(bfgs(self.density, start, np.diag(self._variances), tolerance=2e-3, best=self.modes.log_density))
 
-    def from_own_starts(self, settings: Settings, hop: bool = True) -> Modes:
+    def from_own_starts(self, settings: Settings, restart: bool = True) -> Modes:
         posterior, random, count = self.posterior, settings.random(1), settings.starts or STARTS
-        self.climb(posterior.start)
+        self.optimise(posterior.start)
         for _ in range(count - 1 if self.density.size else 0):
-            self.climb(self._tamed(next(posterior.dispersed(random))))
+            self.optimise(self._tamed(next(posterior.dispersed(random))))
         if not self.modes.found:
             raise posterior.likelihood.failure_at(posterior.first_point)
         self._revive()
         idle = 0
-        while hop and len(self.modes.found) > 1 and idle < count * (1 + self.modes.ruggedness / 2):
-            before = self.modes.height
-            self.hop(random)
+        while restart and len(self.modes.found) > 1 and idle < count * (1 + self.modes.ruggedness / 2):
+            before = self.modes.log_density
+            self.restart(random)
             self.mirror()
-            idle = 0 if self.modes.height > before + 1 and self.modes.climbs < 20 * count else idle + 1
+            idle = 0 if self.modes.log_density > before + 1 and self.modes.climbs < 20 * count else idle + 1
         return self.modes
 
     def _revive(self) -> None:
         """A scale that has collapsed has no slope on its log, so no climb revives it. Lift it until it matters."""
-        value, height = self.density.value, -math.inf
-        while self.modes.height > height + 1:
-            best, height = self.modes.position, self.modes.height
+        value, log_density = self.density.value, -math.inf
+        while self.modes.log_density > log_density + 1:
+            best, log_density = self.modes.position, self.modes.log_density
             for unit in np.eye(len(best))[self.posterior.coordinates.bounded]:
-                for way in (way for way in (unit, -unit) if value(best - 2 * way) > height - SAME_MODE):
+                for way in (way for way in (unit, -unit) if value(best - 2 * way) > log_density - SAME_MODE):
                     lifted = (best + lift * way for lift in range(1, 60))
-                    if (start := next((x for x in lifted if value(x) < height - 3), None)) is not None:
-                        self.climb(start)
+                    if (start := next((x for x in lifted if value(x) < log_density - 3), None)) is not None:
+                        self.optimise(start)
 
     def from_neighbours(self, points: Iterable[Elements]) -> Modes:
         for point in points:
-            self.climb(self._refitted(self.posterior.position_of(point), point))
+            self.optimise(self._refitted(self.posterior.position_of(point), point))
         return self.modes
 
     def _refitted(self, start: Array, point: Elements) -> Array:
@@ -141,30 +141,30 @@ class Search:
                 break
         return trial
 
-    def hop(self, random: np.random.Generator) -> None:
-        self._climb_pinned(*self._pins(random))
+    def restart(self, random: np.random.Generator) -> None:
+        self._optimise_pinned(*self._pins(random))
 
     def mirror(self) -> None:
         """Hops to the best mode's images in the spec's values, one coordinate at a time, unless it has already."""
         if not self.modes.wants_mirroring:
             return
-        best, anchor, self.modes.mirrored = self.modes.position, self.posterior.start, self.modes.height
+        best, anchor, self.modes.mirrored = self.modes.position, self.posterior.start, self.modes.log_density
         pull, single = np.abs(best - anchor) / self.posterior.start_spread, self._single
-        crowded = self.modes.found[1][0] > self.modes.height - _NEAR
+        crowded = self.modes.found[1][0] > self.modes.log_density - _NEAR
         for chosen in (single & (pull > 1), ~single & (pull > 2.5) & crowded):
             for i in [i for i in np.argsort(-pull) if chosen[i]][:_MIRRORED]:
                 pinned = np.arange(len(best)) == i
-                self._climb_pinned(np.where(pinned, 2 * anchor - best, best), pinned)
+                self._optimise_pinned(np.where(pinned, 2 * anchor - best, best), pinned)
 
     @property
     def _single(self) -> Mask:
         return np.array(["[" not in label for label in self.posterior.coordinates.labels], dtype=bool)
 
-    def _climb_pinned(self, start: Array, pinned: Mask) -> None:
+    def _optimise_pinned(self, start: Array, pinned: Mask) -> None:
         if not pinned.all():
             guess = np.diag(self._variances * ~pinned)
-            start = bfgs(self.density, start, guess, tolerance=0.5, best=self.modes.height - 4 * _NEAR).position
-        self.climb(start)
+            start = bfgs(self.density, start, guess, tolerance=0.5, best=self.modes.log_density - 4 * _NEAR).position
+        self.optimise(start)
 
     def _pins(self, random: np.random.Generator) -> tuple[Array, Mask]:
         """Either one coordinate is moved, or half the single numbers are, with all the arrays started afresh."""
@@ -180,9 +180,9 @@ class Search:
     def settle(self) -> Modes:
         """Climbs on from the best mode and its rivals, as a rough climb can stop short of a mode already found."""
         rough, self.modes = self.modes, Modes()
-        for height, times, position in rough.found:
-            optimum = Optimum(np.array(position), height, np.zeros(0), True)
-            if len(rough.found) > 1 and height > rough.height - RIVAL:
+        for log_density, times, position in rough.found:
+            optimum = Optimum(np.array(position), log_density, np.zeros(0), True)
+            if len(rough.found) > 1 and log_density > rough.log_density - RIVAL:
                 optimum = bfgs(self.density, optimum.position, np.diag(self._variances), tolerance=1e-5)
             self.modes.add(optimum, times)
         self.modes.climbs = rough.climbs
@@ -203,5 +203,5 @@ def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, 
         search = Search(posterior, with_prior, found if abs(shortfall) < SAME_MODE / 2 else None)
         if not search.modes.found:
             for _, _, position in found.found:
-                search.climb(np.array(position))
+                search.optimise(np.array(position))
             search.from_own_starts(settings)

@@ -20,7 +20,9 @@ from modelspec.inference.optimisation.curvature import (
 )
 from modelspec.likelihoods.density import Density
 
-_BFGS_STEPS = Handwritten("modelspec.inference.optimisation.bfgs_kernel", "climb", "il" + "p" * 6 + "plll", direct=True)
+_BFGS_STEPS = Handwritten(
+    "modelspec.inference.optimisation.bfgs_kernel", "optimise", "il" + "p" * 6 + "plll", direct=True
+)
 _NEWTON_ROUNDS = 12
 _STRETCH = 30  # steps between looks at a climb's progress
 

@@ -70,7 +70,7 @@ class Proposal:
 class Spot(NamedTuple):
     position: Array
     seeds: Integers
-    height: float
+    log_density: float
 
 
 def reseeded(seeds: Integers, population: int, random: np.random.Generator) -> Integers:
@@ -89,7 +89,7 @@ class Walker:
 
     def use(self, shared: ParticleFilter) -> None:
         self._filter = shared.copy()
-        self.here = self.here._replace(height=self._filter.log_density(self.here.position, self.here.seeds))
+        self.here = self.here._replace(log_density=self._filter.log_density(self.here.position, self.here.seeds))
 
     def _population(self) -> int:
         return int(self.random.integers(self._filter.populations))
@@ -99,7 +99,10 @@ class Walker:
         return Spot(position, seeds, self._filter.log_density(position, seeds))
 
     def _accepts(self, trial: Spot, correction: float = 0.0) -> bool:
-        if trial.height == -math.inf or -self.random.exponential() > trial.height - self.here.height + correction:
+        if (
+            trial.log_density == -math.inf
+            or -self.random.exponential() > trial.log_density - self.here.log_density + correction
+        ):
             return False
         self.here = trial
         return True
@@ -126,7 +129,7 @@ class Walker:
             if adapting:
                 change = _TUNING_RATE * (accepted - _SINGLE_ACCEPTANCE)
                 self._log_widths[i] = max(self._log_widths[i] + change, _LEAST_LOG_WIDTH)
-            if not accepted and start.height > -math.inf:
+            if not accepted and start.log_density > -math.inf:
                 second = self._visit(start.position + short * direction, population)
                 # The way back would have to propose the first trial, and refuse it, too.
                 proposing = (long**2 - (long - short) ** 2) / 2
@@ -137,4 +140,8 @@ class Walker:
 
 
 def _log_refusal(start: Spot, trial: Spot) -> float:
-    return math.log(-math.expm1(trial.height - start.height)) if trial.height < start.height else -math.inf
+    return (
+        math.log(-math.expm1(trial.log_density - start.log_density))
+        if trial.log_density < start.log_density
+        else -math.inf
+    )

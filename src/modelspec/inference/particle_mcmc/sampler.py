@@ -54,8 +54,8 @@ def pmcmc(posterior: Posterior, settings: Settings, modes: Modes | None = None) 
 
     estimate = estimate_from_draws("pmcmc", coordinates.size, diagnosis, most)
     spots = [spot for chain in sampler.spots for spot in chain]
-    heights = np.reshape([spot.height for spot in spots], sampler.accepted.shape)
-    estimate.sample_stats = {"lp": heights, "acceptance_rate": sampler.accepted}
+    log_densities = np.reshape([spot.log_density for spot in spots], sampler.accepted.shape)
+    estimate.sample_stats = {"lp": log_densities, "acceptance_rate": sampler.accepted}
     estimate.details |= {
         "proposal": settings.proposal,
         "particles": sampler.filter.particles,
@@ -104,12 +104,12 @@ class ParticleSampler:
                 self.proposal = self.proposal.learnt(positions[:, count // 4 :], independent=0)
             else:
                 self.proposal = self.proposal.learnt(positions, independent=0.5)
-        for position, seeds, height in (walker.here for walker in self.walkers):
-            if height == -math.inf:
+        for position, seeds, log_density in (walker.here for walker in self.walkers):
+            if log_density == -math.inf:
                 raise self.filter.collapse(self.filter.terms(position, seeds))
 
     def _choose_particles(self, random: np.random.Generator) -> None:
-        start = max((walker.here for walker in self.walkers), key=lambda spot: spot.height).position
+        start = max((walker.here for walker in self.walkers), key=lambda spot: spot.log_density).position
         end = start + self.proposal.step(random) / 2
 
         def log_ratio(pilot: ParticleFilter) -> float:
@@ -161,10 +161,10 @@ def _first_guess(posterior: Posterior, pilot: ParticleFilter, settings: Settings
         )
         gaussian = gaussian_at(smooth, Search(smooth, True).from_own_starts(settings), with_prior=True)
         guesses.append(Proposal(gaussian.mode, narrow if gaussian.unsettled.any() else gaussian.root))
-    heights = [pilot.log_density(guess.centre, pilot.seeds(random)) for guess in guesses]
-    if max(heights) == -math.inf:
+    log_densities = [pilot.log_density(guess.centre, pilot.seeds(random)) for guess in guesses]
+    if max(log_densities) == -math.inf:
         raise pilot.collapse(pilot.terms(posterior.start, pilot.seeds(random)))
-    return guesses[int(np.argmax(heights))]
+    return guesses[int(np.argmax(log_densities))]
 
 
 def _add_paths(

@@ -80,7 +80,7 @@ def profile(
     settings: Settings,
 ) -> Profile:
     posterior = Posterior.of(model := loaded.model(variant))
-    method = _climbing_method(method, posterior)
+    method = _optimising_method(method, posterior)
     element, now = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
     whole = methods.METHODS[method].run(posterior, settings, None)
@@ -88,17 +88,20 @@ def profile(
     of = "loglik" if method == "mle" else "marginal" if _sets_a_prior(model, parameter) else "logpost"
     refits = _Refits(loaded, variant, parameter, method, of, settings, whole.point)
     refits.along(ordered)
-    if not refits.heights:
+    if not refits.log_densities:
         cause = f"no value of `{parameter}` could be fitted; the first {refits.found[ordered[0]].status}"
         raise fault(Code.OPTION, cause, hint="Check the range.")
     best = refits.peak(whole.point.get(element))
     lower, upper = refits.crossing(best, -1), refits.crossing(best, 1)
     rows = [refits.row(value, best) for value in ordered]
-    notes = [*model.notes, *_notes(model, parameter, of, best in (min(refits.heights), max(refits.heights)))]
+    notes = [
+        *model.notes,
+        *_notes(model, parameter, of, best in (min(refits.log_densities), max(refits.log_densities))),
+    ]
     return Profile(parameter, method, of, rows, best, lower, upper, notes)
 
 
-def _climbing_method(method: str, posterior: Posterior) -> str:
+def _optimising_method(method: str, posterior: Posterior) -> str:
     if method == "auto":
         method = "mle" if methods.choose(posterior)[0] == "mle" else "laplace"
     if not methods.require(method, posterior).optimises:
@@ -137,7 +140,7 @@ def _notes(model: Model, parameter: str, of: str, peaks_at_an_end: bool) -> list
 @dataclass(frozen=True)
 class _Refit:
     status: str
-    heights: dict[str, float] = field(default_factory=dict)
+    log_densities: dict[str, float] = field(default_factory=dict)
     point: Elements = field(default_factory=dict)
 
 
@@ -155,8 +158,10 @@ class _Refits:
     found: dict[float, _Refit] = field(default_factory=dict)
 
     @property
-    def heights(self) -> dict[float, float]:
-        return {value: refit.heights[self.of] for value, refit in sorted(self.found.items()) if refit.heights}
+    def log_densities(self) -> dict[float, float]:
+        return {
+            value: refit.log_densities[self.of] for value, refit in sorted(self.found.items()) if refit.log_densities
+        }
 
     def along(self, values: Sequence[float]) -> None:
         """There and back, so that a better mode that turns up late is carried to the earlier values."""
@@ -167,13 +172,13 @@ class _Refits:
     def fit(self, value: float) -> None:
         """Climbs from the fits on either side; and, the first time, from the model's own starts too."""
         loaded, with_prior = self.loaded.changed(settings={self.parameter: value}), self.method != "mle"
-        below, above = [x for x in self.heights if x < value], [x for x in self.heights if x > value]
+        below, above = [x for x in self.log_densities if x < value], [x for x in self.log_densities if x > value]
         earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
         try:
             search = Search(posterior := Posterior.of(loaded.model(self.variant)), with_prior)
             search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
-            if earlier and earlier.heights:
-                if search.modes.height < earlier.heights["logpost" if with_prior else "loglik"] + SAME_MODE:
+            if earlier and earlier.log_densities:
+                if search.modes.log_density < earlier.log_densities["logpost" if with_prior else "loglik"] + SAME_MODE:
                     return
             else:
                 search.from_own_starts(Settings(self.settings.seed, starts=self.settings.starts or 2))
@@ -187,26 +192,26 @@ class _Refits:
             posterior, confirmed_modes(posterior, with_prior, self.settings, search.modes), with_prior
         )
         density = posterior.density(with_prior)
-        height = density.value(gaussian.mode)
-        heights = {"loglik": density.loglik}
+        log_density = density.value(gaussian.mode)
+        log_densities = {"loglik": density.loglik}
         if with_prior:
-            heights["logpost"] = height
+            log_densities["logpost"] = log_density
         if self.of == "marginal":
             widths = np.linalg.svd(gaussian.root, compute_uv=False)
-            heights["marginal"] = height + float(np.log(widths[widths > 0] * math.sqrt(2 * math.pi)).sum())
-        return _Refit(wording.status(gaussian.problems), heights, posterior.elements_of(gaussian.mode))
+            log_densities["marginal"] = log_density + float(np.log(widths[widths > 0] * math.sqrt(2 * math.pi)).sum())
+        return _Refit(wording.status(gaussian.problems), log_densities, posterior.elements_of(gaussian.mode))
 
     def peak(self, estimate: float | None) -> float:
         """The best value, having tried the estimate and the top of a parabola through the highest three."""
         if estimate is not None and estimate not in self.found:
             self.fit(estimate)
-        values, heights = np.array(list(self.heights.items())).T
+        values, log_densities = np.array(list(self.log_densities.items())).T
         is_exact = self.method == "mle" and estimate is not None
-        if not is_exact and 0 < (i := int(np.argmax(heights))) < len(values) - 1:
-            curvature, slope, _ = np.polyfit(values[i - 1 : i + 2] - values[i], heights[i - 1 : i + 2], 2)
+        if not is_exact and 0 < (i := int(np.argmax(log_densities))) < len(values) - 1:
+            curvature, slope, _ = np.polyfit(values[i - 1 : i + 2] - values[i], log_densities[i - 1 : i + 2], 2)
             if curvature < 0 and (top := float(values[i] - slope / (2 * curvature))) not in self.found:
                 self.fit(top)
-        return max(self.heights, key=self.heights.__getitem__)
+        return max(self.log_densities, key=self.log_densities.__getitem__)
 
     def crossing(self, best: float, side: int) -> float | None:
         """The furthest value on this side of `best` that is within the 95% interval."""
@@ -214,14 +219,14 @@ class _Refits:
             if (guess := self._interpolated(best, side)) is None or guess in self.found:
                 return guess
             self.fit(guess)
-            if abs(self.heights[best] - self.heights.get(guess, math.nan) - _DROP) < 0.05:
+            if abs(self.log_densities[best] - self.log_densities.get(guess, math.nan) - _DROP) < 0.05:
                 break
         return self._interpolated(best, side)
 
     def _interpolated(self, best: float, side: int) -> float | None:
-        heights = self.heights
-        values = [value for value in heights if side * (value - best) >= 0][::side]
-        roots = [math.sqrt(max(heights[best] - heights[value], 0)) for value in values]
+        log_densities = self.log_densities
+        values = [value for value in log_densities if side * (value - best) >= 0][::side]
+        roots = [math.sqrt(max(log_densities[best] - log_densities[value], 0)) for value in values]
         last = max(i for i, root in enumerate(roots) if root <= math.sqrt(_DROP))
         if last == len(values) - 1:
             return None
@@ -229,6 +234,6 @@ class _Refits:
 
     def row(self, value: float, best: float) -> dict[str, Any]:
         refit = self.found[value]
-        heights = dict.fromkeys(("loglik", "logpost", self.of), math.nan) | refit.heights
-        drop = self.heights[best] - heights[self.of]
-        return {"value": value, **heights, "drop": drop, "status": refit.status, "parameters": refit.point}
+        log_densities = dict.fromkeys(("loglik", "logpost", self.of), math.nan) | refit.log_densities
+        drop = self.log_densities[best] - log_densities[self.of]
+        return {"value": value, **log_densities, "drop": drop, "status": refit.status, "parameters": refit.point}

@@ -19,9 +19,9 @@ from modelspec.spec.grid import Variant
 from modelspec.workflows.sweep.tasks import SearchResult, SearchTask
 
 ROUNDS = 9
-_MOST_HOPS = 4
+_MOST_RESTARTS = 4
 _MANY_NEIGHBOURS = 6  # with this many, a variant finds nearly every better mode through them, so it hops less
-_HOPPING, _HOPPING_IF_SECLUDED = (2,), (2, 4)
+_RESTARTING, _RESTARTING_IF_SECLUDED = (2,), (2, 4)
 _MIRRORING = (3, 5, 7)  # the rounds after those let what was found spread
 
 
@@ -41,8 +41,8 @@ class Rounds:
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return {}
 
-    def record(self, task: SearchTask, climbed: SearchResult) -> None:
-        rounds = self._read(task.variant) | {task.round: climbed}
+    def record(self, task: SearchTask, result: SearchResult) -> None:
+        rounds = self._read(task.variant) | {task.round: result}
         self.folder.mkdir(exist_ok=True)
         content = json.dumps(rounds, default=vars)
         write_atomically(self.folder / f"{task.variant.number}.json", content.encode())
@@ -61,22 +61,26 @@ class Rounds:
         for variant in variants:
             rounds = self._read(variant)
             last, earlier = _before(rounds, number), _before(rounds, number - 1)
-            if last.modes and (not earlier.modes or last.modes.height > earlier.modes.height + SAME_MODE):
+            if last.modes and (not earlier.modes or last.modes.log_density > earlier.modes.log_density + SAME_MODE):
                 improved[variant.number] = last.points
             if last.modes and number not in rounds:
                 waiting[variant.number] = last.modes
-        climbs = (self._climb(v, number, waiting[v.number], improved) for v in variants if v.number in waiting)
-        return [climb for climb in climbs if climb.points or climb.hops or climb.mirrors]
+        tasks = (self._task(v, number, waiting[v.number], improved) for v in variants if v.number in waiting)
+        return [search for search in tasks if search.points or search.restarts or search.mirrors]
 
-    def _climb(
+    def _task(
         self, variant: Variant, number: int, modes: Modes, improved: Mapping[int, Sequence[Elements]]
     ) -> SearchTask:
         neighbours = self.neighbours(variant)
         points = [point for other in neighbours for point in improved.get(other.number, [])]
         secluded = len(neighbours) < _MANY_NEIGHBOURS
-        hops = min(modes.ruggedness, _MOST_HOPS) if number in (_HOPPING_IF_SECLUDED if secluded else _HOPPING) else 0
+        restarts = (
+            min(modes.ruggedness, _MOST_RESTARTS)
+            if number in (_RESTARTING_IF_SECLUDED if secluded else _RESTARTING)
+            else 0
+        )
         mirrors = number in _MIRRORING and modes.wants_mirroring and (secluded or modes.ruggedness > 0)
-        return SearchTask(variant, number, modes, points, hops, mirrors)
+        return SearchTask(variant, number, modes, points, restarts, mirrors)
 
 
 def _before(rounds: dict[int, SearchResult], number: int) -> SearchResult:

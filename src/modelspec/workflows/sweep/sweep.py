@@ -131,8 +131,8 @@ class _Sweep:
         if len(self.done) < len(variants) and len(variants) > 1 and self.plan.job.method != "pmcmc":
             self._run(self.rounds.first_round(self._alive(variants)), "climbing from dispersed starts")
             for number in range(1, ROUNDS + 1):
-                climbs = self.rounds.later_round(number, self._alive(variants))
-                self._run(climbs, f"climbing from neighbours, round {number}")
+                tasks = self.rounds.later_round(number, self._alive(variants))
+                self._run(tasks, f"climbing from neighbours, round {number}")
         self._finish(variants, "fitting")
 
     def stepwise(self) -> None:

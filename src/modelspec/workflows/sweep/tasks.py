@@ -31,7 +31,7 @@ class SearchTask:
     round: int
     modes: Modes | None = None
     points: Sequence[Elements] = ()
-    hops: int = 0
+    restarts: int = 0
     mirrors: bool = False
 
 
@@ -101,24 +101,24 @@ class Worker:
             return failed(task, self.job.method, f"{type(error).__name__} in {where.name}: {error}", transient=True)
 
     def do(self, task: Task) -> SearchResult | FitResult:
-        return self.climb(task) if isinstance(task, SearchTask) else self.finish(task)
+        return self.search(task) if isinstance(task, SearchTask) else self.finish(task)
 
-    def climb(self, task: SearchTask) -> SearchResult:
+    def search(self, task: SearchTask) -> SearchResult:
         posterior = self._posterior(task.variant)
         method, _ = self.job.resolve(posterior)
         if posterior.model.imputed or (posterior.model.latent and not METHODS[method].optimises):
             return SearchResult(None, [])
-        search, settings = (
+        searcher, settings = (
             Search(posterior, METHODS[method].uses_priors, task.modes),
             self.job.for_variant(task.variant),
         )
         if task.modes is None:
-            search.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), hop=False)
-        modes, random = search.from_neighbours(task.points), settings.random(11, task.round)
+            searcher.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), restart=False)
+        modes, random = searcher.from_neighbours(task.points), settings.random(11, task.round)
         if task.mirrors:
-            search.mirror()
-        for _ in range(task.hops * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
-            search.hop(random)
+            searcher.mirror()
+        for _ in range(task.restarts * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
+            searcher.restart(random)
         return SearchResult(modes, [posterior.elements_of(modes.position)])
 
     def finish(self, task: FitTask) -> FitResult:
