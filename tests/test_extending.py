@@ -74,7 +74,7 @@ def test_an_engine(monkeypatch):
             {name: scope.states[name] + scope.node(state.next) for name, state in scope.spec.states.items()}
         )
 
-    monkeypatch.setitem(engines.ENGINES, "increments", (increments, set()))
+    monkeypatch.setitem(engines.ENGINES, "increments", engines.Engine(increments))
     loaded, spec = subject_and_spec(states={"n": {"initial": 8, "next": "n / 2"}})
     model = loaded.model(loaded.variant(), spec=spec.model_copy(update={"engine": "increments"}))
     np.testing.assert_allclose(Simulator(model).run(starting_point(model)).paths["n"], 8 * 1.5 ** np.arange(5))

@@ -127,13 +127,27 @@ def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
     written, dimensions = spec.initial, scope.declared_dimensions(name)
     value = scope.value(written) if isinstance(written, Text) else scope.array(name, dimensions, written)
     if isinstance(value, Distribution):
+        if isinstance(value, Univariate) and not value.proper:
+            return _diffuse_start(scope, name, value)
         return _of_state(scope, name, "initial value", value)
     return within_state(scope, name, "initial value", value)
 
 
+def _diffuse_start(scope: Scope, name: Text, start: Univariate) -> Univariate:
+    """`flat()` or `positive()`, checked for use as an initial value."""
+    if start != Univariate(start.name, ()):
+        cause = f"the diffuse start of `{name}` cannot be shifted, scaled or truncated"
+        hint = f"Write just `{start.name}()`, or a proper distribution such as `uniform(lo, hi)`."
+        raise fault(Code.DISTRIBUTION, cause, hint=hint)
+    if scope.clock.spin_up:
+        cause = f"`{name}` has a diffuse start, so a spin-up has nothing to start from"
+        raise fault(Code.STATE, cause, hint="Take out `spin_up`, or give `initial` a number.")
+    return start
+
+
 def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -> Distribution:
     if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
-        hint = f"To estimate a constant, declare a parameter with the prior `{distribution.name}()` and use its name."
+        hint = "It has no density. Use a distribution that has, such as `normal(mean, sd)`."
         raise fault(Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint)
     twin = None
     if isinstance(distribution, Multivariate):

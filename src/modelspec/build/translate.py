@@ -12,11 +12,11 @@ from modelspec import limits
 from modelspec.build.distribution_calls import DISTRIBUTIONS, distribution
 from modelspec.build.picking import pick
 from modelspec.data.dimensions import AXIS_VALUES, Dimension
-from modelspec.errors import Code, Faults, SpecError, fault, how_many, located, nearest
+from modelspec.errors import Code, Faults, SpecError, fault, how_many, listing, located, nearest
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
 from modelspec.formula.syntax import Call, Expression, Formula, Label, Name, Number, OperatorChain, Pick
-from modelspec.graph.algebra import equal, sqrt, where
+from modelspec.graph.algebra import equal, rename, sqrt, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
@@ -192,9 +192,11 @@ class Translator:
             return function.build(first, *rest)
         if name in OVER_AXES or name in ALONG_AN_AXIS:
             return self.over_axes(tree)
+        if name == "other":
+            return self.other(tree)
         if name in DISTRIBUTIONS:
             return distribution(self, tree)
-        known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *DISTRIBUTIONS]
+        known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, "other", *DISTRIBUTIONS]
         near = nearest(_OTHER_SPELLINGS.get(name, name), known)
         hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
         hint = "Write `*` to multiply." if self.scope.defines(name) else hint
@@ -213,6 +215,23 @@ class Translator:
     def dimension(self, tree: Expression) -> Dimension:
         with located(self.formula.at(tree)):
             return self.scope.dimension(tree.text if isinstance(tree, Name) else self.text(tree))
+
+    def other(self, tree: Call) -> Node:
+        """`other(x)`: x on the twin of its axis. Time is that axis only if x has no other."""
+        self.count(tree, ("x", "axis"), fewest=1)
+        (x,) = self.nodes(tree.arguments[:1])
+        axes = [dimension.axis for dimension in self.scope.dimensions.values() if dimension.axis in x.axes]
+        if len(tree.arguments) == 2:
+            axes = [self.dimension(tree.arguments[1]).axis]
+        axes = [axis for axis in axes if axis not in self.scope.clock.axes] or axes
+        written = self.text(tree.arguments[0])
+        if len(axes) > 1:
+            cause = f"`{written}` varies by {listing(axis.name for axis in axes)}, and `other` takes one axis"
+            raise self.error(Code.WRONG_AXES, cause, tree, f"Name it, as in `other({written}, {axes[0].name})`.")
+        if any(dimension.axis.twin in x.axes for dimension in self.scope.dimensions.values()):
+            cause = f"`{written}` lies on the second copy of an axis already"
+            raise self.error(Code.WRONG_AXES, cause, tree, "Put `other` round each name that it applies to.")
+        return rename(x, {axis: axis.twin for axis in axes})
 
     def over_axes(self, tree: Call) -> Node:
         name, clock = tree.function, self.scope.clock

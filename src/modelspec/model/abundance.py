@@ -36,7 +36,7 @@ def abundances(model: Model) -> frozenset[str]:
 def logarithms(model: Model) -> frozenset[str]:
     """The names of the states that are logs of abundances: those of the `mar` engine, and any x in `exp(x)`."""
     exponents = set(map(without_names(), _arguments_of("exp", model)))
-    return frozenset(state.name for state in model.states if model.spec.engine == "mar" or state.variable in exponents)
+    return frozenset(state.name for state in model.states if model.states_are_logs or state.variable in exponents)
 
 
 def _arguments_of(operation: str, model: Model) -> list[Node]:

@@ -82,6 +82,11 @@ class State:
         return self.variable.axes[1:]
 
     @property
+    def diffuse(self) -> bool:
+        """Whether it starts from `flat()`, or from `positive()`, which is flat in the log. Neither adds a term."""
+        return isinstance(self.initial, Univariate) and not self.initial.proper
+
+    @property
     def initial_nodes(self) -> tuple[Node, ...]:
         return self.initial.nodes if isinstance(self.initial, Distribution) else (self.initial,)
 
@@ -176,6 +181,15 @@ class Model:
     warnings: tuple[str, ...] = ()  # those of the notes that may be mistakes
     unused: frozenset[str] = frozenset()  # parameters and rates that are declared and play no part
     settings_used: frozenset[str] = frozenset()
+    # What the engine declares about its models:
+    states_are_logs: bool = False  # the states are logs of abundances, so they have no total and 0 is not special
+    has_cohorts: bool = False  # states on the axis `age` grow one step older, and the first age is newborn
+    has_kernel: bool = False  # the dynamics can be written as transitions, which make a matrix or a kernel
+
+    @property
+    def diffuse(self) -> bool:
+        """Whether some state has a diffuse start, so that the model cannot be drawn from its beginning."""
+        return any(state.diffuse for state in self.states)
 
     @property
     def latent(self) -> bool:

@@ -86,6 +86,18 @@ def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknow
     return point
 
 
+def require_drawable_start(model: Model) -> None:
+    """Refuses a model with a diffuse start, which has no distribution to draw the first state from."""
+    for state in model.states:
+        if state.diffuse:
+            cause = f"`{state.name}` has a diffuse start, so the model cannot be drawn from its start"
+            hint = (
+                "Give its `initial` a number or a proper distribution, perhaps in a spec that `extends` this one. "
+                "Or fit the model, and use `forecast`."
+            )
+            raise fault(Code.DISTRIBUTION, cause, state.place, hint)
+
+
 def point_of(model: Model, elements: Mapping[str, float]) -> Point:
     """A point from the values of its elements, by name. Elements that are not given are NaN."""
     point: Point = {}

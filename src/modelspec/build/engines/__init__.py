@@ -6,7 +6,10 @@ it reads, and add its name to `schema.Spec.engine`.
 
 from __future__ import annotations
 
-from modelspec.build.builder import Dynamics, Engine, build_model
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from modelspec.build.builder import Dynamics, build_model
 from modelspec.build.engines.age import age_dynamics
 from modelspec.build.engines.mar import mar_dynamics
 from modelspec.build.engines.numbers_and_traits import check_guessed_counts
@@ -18,18 +21,45 @@ from modelspec.model.parts import Model
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Tree, place_of
 
-ENGINES: dict[str, tuple[Engine, set[str]]] = {
-    "ipm": (transition_dynamics, {"transitions"}),
-    "matrix": (transition_dynamics, {"transitions"}),
-    "mar": (mar_dynamics, {"mar"}),
-    "age": (age_dynamics, {"newborn", "plus_group"}),
+
+@dataclass(frozen=True)
+class Engine:
+    """One way of writing dynamics. `keys` are those of a spec that it reads and some other engines do not.
+
+    The flags become the properties of `Model` that have the same names.
+    """
+
+    dynamics: Callable[[Scope, Faults], Dynamics]
+    keys: tuple[str, ...] = ()
+    states_are_logs: bool = False
+    has_cohorts: bool = False
+    has_kernel: bool = False
+
+
+ENGINES: dict[str, Engine] = {
+    "ipm": Engine(transition_dynamics, ("transitions",), has_kernel=True),
+    "matrix": Engine(transition_dynamics, ("transitions",), has_kernel=True),
+    "mar": Engine(mar_dynamics, ("mar",), states_are_logs=True),
+    "age": Engine(age_dynamics, ("newborn", "plus_group"), has_cohorts=True),
 }
+_NO_ENGINE = Engine(transition_dynamics, ("transitions",))  # for a spec without states, such as a regression
 
 
 def build(spec: Spec, library: Library, options: BuildOptions) -> Model:
-    model = build_model(spec, _dynamics, library, options)
+    """The model that one variant's spec describes."""
+    engine = _engine_of(spec)
+    model = replace(
+        build_model(spec, _dynamics, library, options),
+        states_are_logs=engine.states_are_logs,
+        has_cohorts=engine.has_cohorts,
+        has_kernel=engine.has_kernel,
+    )
     check_guessed_counts(model)
     return model
+
+
+def _engine_of(spec: Spec) -> Engine:
+    return ENGINES[spec.engine] if spec.engine else _NO_ENGINE
 
 
 def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
@@ -38,13 +68,13 @@ def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
         hint = f"Add one of: {', '.join(ENGINES)}."
         faults.add(Code.WRONG_VALUE, "a spec with states needs an `engine`", place_of(spec.states), hint)
         return Dynamics()
-    engine, keys = ENGINES[spec.engine or "matrix"]
+    engine = _engine_of(spec)
     written = _engine_keys(spec)
-    for key in sorted(written.keys() - keys):
-        others = " or ".join(f"`engine: {name}`" for name, (_, own) in ENGINES.items() if key in own)
+    for key in sorted(written.keys() - engine.keys):
+        others = " or ".join(f"`engine: {name}`" for name, other in ENGINES.items() if key in other.keys)
         cause = f"the {spec.engine} engine has no `{key}`" if spec.engine else f"`{key}` needs an engine and a state"
         faults.add(Code.UNKNOWN_KEY, cause, place_of(written[key]), f"It belongs to {others}.")
-    return engine(scope, faults)
+    return engine.dynamics(scope, faults)
 
 
 def _engine_keys(spec: Spec) -> dict[str, Tree]:
