@@ -7,7 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from modelspec.api.options import Changes, Progress, Which, require_positive
+from modelspec.api import options
+from modelspec.api.options import Changes, Progress, Which
 from modelspec.api.results import Fit, Results
 from modelspec.api.specs import ModelSpec
 from modelspec.build.loaded_spec import LoadedSpec, Picks
@@ -41,7 +42,7 @@ def compare(
     An item is a path, a bundled spec's name, or a spec, fit or results.
     `"spec.yaml:3"` and `(spec, 3)` mean one variant.
     """
-    require_positive(draws=draws)
+    options.COMPARISON_DRAWS.check(draws)
     if way is not None and way not in WAYS:
         raise fault(Code.OPTION, f"cannot compare as `{way}`", hint=suggest(way, WAYS, "ways"))
     flat = [each for item in items for each in (item if isinstance(item, list) else [item])]

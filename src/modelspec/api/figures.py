@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from modelspec.api import options
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -36,7 +38,7 @@ class Illustrated(ABC):
         """One of `figures()`, to look at, change or save."""
         return self._gallery.draw(name)
 
-    def save_figures(self, folder: str | Path, format: str = "png") -> list[Path]:
+    def save_figures(self, folder: str | Path, format: str = options.FORMAT.default) -> list[Path]:
         """Writes every figure as `png`, `svg` or `pdf`, and warns of any that cannot be drawn."""
         files, problems = self._gallery.save(Path(folder), format)
         for problem in problems:

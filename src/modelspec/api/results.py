@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from modelspec.api import options
 from modelspec.api.figures import Illustrated
-from modelspec.api.options import require_count, require_positive
 from modelspec.errors import Code, fault, suggest
 from modelspec.results.storage.folder import REPORT
 from modelspec.results.storage.stored import StoredFit, StoredResults
@@ -98,20 +98,20 @@ class Fit(Illustrated):
         """Each observed value beside what the fit expects; for a linear Gaussian model, its one-step residual too."""
         return self._stored.prediction.fitted()
 
-    def simulate(self, replicates: int = 100, *, seed: int = 1) -> Simulation:
+    def simulate(self, replicates: int = options.RANDOM_REPLICATES, *, seed: int = options.SEED.default) -> Simulation:
         """Posterior predictive draws: new observations of the states as they were fitted."""
         from modelspec.workflows.simulate.simulation import Simulation
 
-        require_positive(replicates=replicates)
-        require_count(seed=seed)
+        options.REPLICATES.check(replicates)
+        options.SEED.check(seed)
         runs = itertools.islice(itertools.cycle(self._stored.prediction.runs(replicates)), replicates)
         return Simulation.of(runs, np.random.default_rng(seed), seed, tolerant=True)
 
-    def analyze(self, *, draws: int | None = None, at: str | int = "mean") -> Analysis:
+    def analyze(self, *, draws: int | None = None, at: str | int = options.AT.default) -> Analysis:
         """The demography at the estimates, with intervals. `at` says where rates that vary are taken."""
         from modelspec.workflows.analyze.analyses import Request, analyze
 
-        require_positive(draws=draws)
+        options.ANALYSIS_DRAWS.check(draws)
         return analyze(self._stored.loaded, self._stored.variant, Request(draws=draws, at=str(at)), self._stored)
 
     def forecast(
@@ -121,14 +121,15 @@ class Fit(Illustrated):
         scenarios: Mapping[str, Mapping[str, Any]] | list[str] | None = None,
         below: Mapping[str, float] | None = None,
         draws: int | None = None,
-        seed: int = 1,
+        seed: int = options.SEED.default,
     ) -> Forecast:
         """Projects past the data. `scenarios` are names from the spec (by default, all), or changes by name."""
         from modelspec.workflows.forecast.forecasts import forecast
         from modelspec.workflows.forecast.scenarios import scenario_from
 
-        require_positive(steps=steps, draws=draws)
-        require_count(seed=seed)
+        options.FORECAST_STEPS.check(steps)
+        options.FORECAST_DRAWS.check(draws)
+        options.SEED.check(seed)
         known = self._stored.model.spec.scenarios
         if isinstance(scenarios, Mapping):
             chosen = {name: scenario_from(changes) for name, changes in scenarios.items()}

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from modelspec.api.options import Changes, Progress, Tuning, Which, require_count, require_positive, settings_for
+from modelspec.api import options
+from modelspec.api.options import Changes, Progress, Tuning, Which, settings_for
 from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, SpecError, fault
 from modelspec.spec.grid import Variant
@@ -93,16 +94,16 @@ class ModelSpec:
         data: Changes = None,
         fit: Fit | Results | str | Path | None = None,
         solve: str | None = None,
-        target: str = "lambda=1",
+        target: str = options.TARGET.default,
         against: Which = None,
         stochastic: str | None = None,
-        steps: int = 100_000,
+        steps: int = options.STOCHASTIC_STEPS.default,
         threshold: float | None = None,
-        horizon: int = 50,
+        horizon: int = options.HORIZON.default,
         full: bool = False,
         draws: int | None = None,
-        seed: int = 1,
-        at: str | int = "mean",
+        seed: int = options.SEED.default,
+        at: str | int = options.AT.default,
     ) -> Analysis:
         """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/analysis.md.
 
@@ -110,8 +111,10 @@ class ModelSpec:
         """
         from modelspec.workflows.analyze.analyses import Request, analyze
 
-        require_positive(steps=steps, horizon=horizon, draws=draws)
-        require_count(seed=seed)
+        options.STOCHASTIC_STEPS.check(steps)
+        options.HORIZON.check(horizon)
+        options.ANALYSIS_DRAWS.check(draws)
+        options.SEED.check(seed)
         loaded, chosen, stored = self._with_fit(variant, pick, set, data, fit)
         request = Request(
             solve=solve,
@@ -161,17 +164,20 @@ class ModelSpec:
         steps: int | None = None,
         prior: bool = False,
         replicates: int | None = None,
-        seed: int = 1,
+        seed: int = options.SEED.default,
         out: str | Path | None = None,
         overwrite: bool = False,
     ) -> Simulation:
         """Runs the model at `values`, or with `prior` at draws from the priors. `steps` sets the clock's length."""
         from modelspec.workflows.simulate.simulation import simulate
 
-        require_positive(steps=steps, replicates=replicates)
-        require_count(seed=seed)
+        options.SIMULATION_STEPS.check(steps)
+        options.REPLICATES.check(replicates)
+        options.SEED.check(seed)
         loaded, chosen = self._one(variant, pick, set, data)
-        simulation = simulate(loaded, chosen, steps, prior, replicates or (100 if prior else 1), seed)
+        simulation = simulate(
+            loaded, chosen, steps, prior, replicates or (options.RANDOM_REPLICATES if prior else 1), seed
+        )
         if out is not None:
             simulation.save(out, overwrite)
         return simulation
@@ -183,28 +189,30 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        integrate: str = options.INTEGRATE.default,
         particles: int | None = None,
-        seed: int = 1,
+        seed: int = options.SEED.default,
     ) -> LogLikelihood:
         """The marginal log-likelihood at `values`. `particles` asks for the particle filter."""
         from modelspec.workflows.loglik import loglik
 
-        require_positive(particles=particles)
-        require_count(seed=seed)
+        options.LOGLIK_PARTICLES.check(particles)
+        options.SEED.check(seed)
         loaded, chosen = self._one(variant, pick, set, data)
-        return loglik(loaded.model(chosen), particles, seed)
+        return loglik(loaded.model(chosen), particles, seed, integrate)
 
     def fit(
         self,
         variant: Which = None,
         *,
-        method: str = "auto",
+        method: str = options.METHOD.default,
+        integrate: str = options.INTEGRATE.default,
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
         out: str | Path | None = None,
         overwrite: bool = False,
-        seed: int = 1,
+        seed: int = options.SEED.default,
         jobs: int | None = None,
         progress: Progress | None = None,
         **tuning: Unpack[Tuning],
@@ -216,14 +224,15 @@ class ModelSpec:
         from modelspec.workflows.sweep.planning import Plan
 
         loaded, chosen = self._one(variant, pick, set, data)
-        settings = settings_for(seed, jobs, progress, tuning)
+        settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
         return Fit(UnsavedFit(loaded, plan)) if out is None else _run(loaded, plan, out).fit()
 
     def sweep(
         self,
         *,
-        method: str = "auto",
+        method: str = options.METHOD.default,
+        integrate: str = options.INTEGRATE.default,
         by: str | None = None,
         variant: Which = None,
         pick: Picks | None = None,
@@ -232,10 +241,10 @@ class ModelSpec:
         out: str | Path | None = None,
         overwrite: bool = False,
         stepwise: bool = False,
-        refits: int = 5,
+        refits: int = options.REFITS.default,
         time_limit: float | None = None,
         scheduler: str | None = None,
-        seed: int = 1,
+        seed: int = options.SEED.default,
         jobs: int | None = None,
         progress: Progress | None = None,
         say: Callable[[str], None] | None = None,
@@ -245,9 +254,9 @@ class ModelSpec:
         from modelspec.workflows.fit.fitting import Job
         from modelspec.workflows.sweep.planning import Plan
 
-        require_positive(time_limit=time_limit)
-        require_count(refits=refits)
-        loaded, settings = self._loaded.changed(data, set), settings_for(seed, jobs, progress, tuning)
+        options.TIME_LIMIT.check(time_limit)
+        options.REFITS.check(refits)
+        loaded, settings = self._loaded.changed(data, set), settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(
             Job(method, settings),
             self._several(variant, pick),
@@ -267,21 +276,22 @@ class ModelSpec:
         parameter: str,
         values: Sequence[float] | None = None,
         *,
-        points: int = 11,
-        method: str = "auto",
+        points: int = options.POINTS.default,
+        method: str = options.METHOD.default,
+        integrate: str = options.INTEGRATE.default,
         variant: Which = None,
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
-        seed: int = 1,
+        seed: int = options.SEED.default,
         starts: int | None = None,
         progress: Progress | None = None,
     ) -> Profile:
         """Fixes `parameter` at each of `values`, by default `points` around its estimate, and refits the rest."""
         from modelspec.workflows.profile.profiles import profile
 
-        require_positive(points=points if values is None else len(values))
-        settings = settings_for(seed, 1, progress, {"starts": starts})
+        options.POINTS.check(points if values is None else len(values))
+        settings = settings_for(seed, 1, progress, integrate, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
 
     def _case(self, variant: Which, pick: Picks | None) -> ReportContext:

@@ -1,5 +1,6 @@
 """`compare`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 import math
@@ -7,10 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
-from modelspec.cli import options as o
-from modelspec.cli import screen
+from modelspec.api import options
+from modelspec.cli import flags, screen
+from modelspec.cli.flags import Repeated, flag
 from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
@@ -35,19 +37,17 @@ def compare(
         list[str],
         Argument(metavar="A B ...", help="Specs, results folders, or folders of them. `A:3` is variant 3 of A."),
     ],
-    way: Annotated[
-        str | None, Option("--as", metavar="WAY", help="fits, specs or systems; by default, what suits the arguments.")
-    ] = None,
-    by: Annotated[str | None, Option("--by", metavar="CRITERION", help="What to rank fits by.")] = None,
-    variant: o.Variant = None,
-    pick: o.Pick = None,
-    set_: o.Set = None,
-    data: o.Data = None,
-    draws: Annotated[int | None, Option("--draws", help="Draws behind the intervals of systems.")] = None,
-    csv: Annotated[Path | None, Option("--csv", metavar="FILE", help="Also write the main table to a file.")] = None,
-    seed: o.IdleSeed = 1,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    way: str | None = flag(options.WAY),
+    by: str | None = flag(options.BY),
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    draws: int | None = flag(options.COMPARISON_DRAWS),
+    csv: Path | None = flag(options.COMPARISON_CSV),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Set specs or results side by side: fits to the same data, differences between specs, or whole systems."""
     from modelspec.api import comparing
@@ -60,9 +60,9 @@ def compare(
             way=way,
             by=by,
             variant=variant,
-            pick=o.picks(pick),
-            set=o.mapping(set_, "--set"),
-            data=o.mapping(data, "--data"),
+            pick=flags.picks(pick),
+            set=flags.mapping(set_, options.SET),
+            data=flags.mapping(data, options.DATA),
             draws=draws,
             progress=progress,
         )

@@ -1,25 +1,27 @@
 """`import`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from modelspec.cli import options as o
+from modelspec.api import options
 from modelspec.cli import screen
+from modelspec.cli.flags import flag
 from modelspec.errors import Code, fault
 
 
 def import_models(
     source: Annotated[str, Argument(metavar="padrino", help="The kind of database.")],
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder of its tables.")],
-    out: o.Out = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace specs of the same names.")] = False,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    out: Path | None = flag(options.OUT),
+    overwrite: bool = flag(options.OVERWRITE_SPECS),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Turn a database of published models into specs."""
     if source.lower() != "padrino":

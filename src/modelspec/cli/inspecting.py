@@ -1,22 +1,19 @@
 """`list`, `check` and `grid`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
-
-from modelspec.cli import options as o
-from modelspec.cli import screen
+from modelspec.api import options
+from modelspec.cli import flags, screen
+from modelspec.cli.flags import Repeated, SpecArgument, flag
 
 
 def list_bundled(
-    catalogue: Annotated[
-        Path | None, Option("--catalogue", metavar="DIR", help="List a catalogue of your own.")
-    ] = None,
-    json: o.Json = False,
+    catalogue: Path | None = flag(options.CATALOGUE),
+    json: bool = flag(options.JSON),
 ) -> None:
     """List the bundled specs and the catalogue's entries."""
     from modelspec.spec.document import Document, bundled_specs
@@ -41,17 +38,17 @@ def list_bundled(
 
 
 def check(
-    spec: o.Spec,
-    variant: o.Variant = None,
-    pick: o.Pick = None,
-    set_: o.Set = None,
-    data: o.Data = None,
-    seed: o.IdleSeed = 1,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    spec: SpecArgument,
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Validate a spec, all its variants and its data, without compiling."""
-    checked = o.load(spec, set_, data).check(variant, pick=o.picks(pick))
+    checked = flags.load(spec, set_, data).check(variant, pick=flags.picks(pick))
     screen.notes(checked.notes)
     screen.notes(checked.warnings, "warning")
     if json:
@@ -61,21 +58,21 @@ def check(
 
 
 def grid(
-    spec: o.Spec,
-    variant: o.Variant = None,
-    pick: o.Pick = None,
-    set_: o.Set = None,
-    data: o.Data = None,
-    seed: o.IdleSeed = 1,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    spec: SpecArgument,
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """List a spec's variants."""
     from modelspec.build.loaded_spec import LoadedSpec
     from modelspec.results.ranking import factor_column
 
-    loaded = LoadedSpec.open(spec).changed(o.mapping(data, "--data"), o.mapping(set_, "--set"))
-    chosen = loaded.variants(o.picks(pick)) if variant is None else [loaded.variant(variant, o.picks(pick))]
+    loaded = LoadedSpec.open(spec).changed(flags.mapping(data, options.DATA), flags.mapping(set_, options.SET))
+    chosen = loaded.variants(flags.picks(pick)) if variant is None else [loaded.variant(variant, flags.picks(pick))]
     rows = [{"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()} for v in chosen]
     if json:
         screen.as_json({"factors": loaded.document.grid.factors, "variants": rows})

@@ -1,50 +1,53 @@
 """`profile` and `forecast`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from modelspec.cli import options as o
-from modelspec.cli import screen
-from modelspec.cli.fitting import Method, Starts
+from modelspec.api import options
+from modelspec.cli import flags, screen
+from modelspec.cli.flags import Repeated, SpecArgument, flag
 from modelspec.errors import Code, fault
 
 Parameter = Annotated[str, Argument(metavar="PARAMETER", help="A parameter, or one cell of one.")]
-Values = Annotated[str | None, Option(metavar="A,B,...", help="The values to fix it at.")]
-First = Annotated[float | None, Option("--from", help="Or the first value,")]
-Last = Annotated[float | None, Option("--to", help="and the last.")]
-Points = Annotated[int, Option(min=2, max=1000, help="How many values.")]
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
-Steps = Annotated[int, Option(help="Steps past the data.")]
-Scenario = Annotated[list[str] | None, Option(metavar="NAME", help="A scenario of the spec; by default, all.")]
-Change = Annotated[list[str] | None, Option(metavar="NAME=FORMULA", help="In a scenario of your own, change this,")]
-Add = Annotated[list[str] | None, Option(metavar="STATE=FORMULA", help="add this to a state in each step,")]
-Hold = Annotated[list[str] | None, Option(metavar="RATE", help="and keep this rate as it was fitted.")]
-Below = Annotated[list[str] | None, Option(metavar="QUANTITY=VALUE", help="Give the chance of falling below this.")]
-Draws = Annotated[int | None, Option(help="Futures to draw; by default, 400.")]
-Csv = Annotated[Path | None, Option(metavar="FILE", help="Write every step's summary here.")]
 
 
 def profile(
-    spec: o.Spec, parameter: Parameter, values: Values = None, first: First = None, last: Last = None,
-    points: Points = 11, method: Method = None, variant: o.Variant = None, pick: o.Pick = None, set_: o.Set = None,
-    data: o.Data = None, starts: Starts = None, seed: o.Seed = 1, jobs: o.IdleJobs = None, json: o.Json = False,
-) -> None:  # fmt: skip
+    spec: SpecArgument,
+    parameter: Parameter,
+    values: str | None = flag(options.VALUES),
+    first: float | None = flag(options.FROM),
+    last: float | None = flag(options.TO),
+    points: int = flag(options.POINTS, min=2, max=1000),
+    method: str = flag(options.METHOD),
+    integrate: str = flag(options.INTEGRATE),
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    starts: int | None = flag(options.STARTS),
+    seed: int = flag(options.SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
+) -> None:
     """Fix one parameter at a series of values, refitting the rest."""
     at = _values(values, first, last, points)
     with screen.progress() as progress:
-        found = o.load(spec, set_, data).profile(
+        found = flags.load(spec, set_, data).profile(
             parameter,
             at,
             points=points,
-            method=method or "auto",
+            method=method,
+            integrate=integrate,
             variant=variant,
-            pick=o.picks(pick),
+            pick=flags.picks(pick),
             seed=seed,
             starts=starts,
             progress=progress,
@@ -61,7 +64,7 @@ def profile(
 
 def _values(listed: str | None, first: float | None, last: float | None, points: int) -> list[float] | None:
     if first is None and last is None:
-        return [o.number(text, "--values") for text in listed.split(",")] if listed else None
+        return [flags.number(text, options.VALUES) for text in listed.split(",")] if listed else None
     if first is None or last is None or listed:
         cause = "give either `--values`, or both `--from` and `--to`"
         raise fault(Code.OPTION, cause, hint="With neither, a range is chosen.")
@@ -69,10 +72,21 @@ def _values(listed: str | None, first: float | None, last: float | None, points:
 
 
 def forecast(
-    folder: Folder, steps: Steps = 10, scenario: Scenario = None, change: Change = None, add: Add = None,
-    hold: Hold = None, below: Below = None, draws: Draws = None, csv: Csv = None, variant: o.Variant = None,
-    pick: o.Pick = None, seed: o.Seed = 1, jobs: o.IdleJobs = None, json: o.Json = False,
-) -> None:  # fmt: skip
+    folder: Folder,
+    steps: int = flag(options.FORECAST_STEPS),
+    scenario: Repeated = flag(options.SCENARIOS),
+    change: Repeated = flag(options.CHANGE),
+    add: Repeated = flag(options.ADD),
+    hold: Repeated = flag(options.HOLD),
+    below: Repeated = flag(options.BELOW),
+    draws: int | None = flag(options.FORECAST_DRAWS),
+    csv: Path | None = flag(options.FORECAST_CSV),
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    seed: int = flag(options.SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
+) -> None:
     """Project a fit past its data, under each scenario, side by side."""
     from modelspec.api.results import open_results
     from modelspec.data.writing import write_csv
@@ -80,9 +94,9 @@ def forecast(
     if (scenario and (change or add)) or (hold and not (change or add)):
         cause = "`--change`, `--add` and `--hold` describe one scenario, in place of those of the spec"
         raise fault(Code.OPTION, cause, hint="Give `--change` or `--add`, and leave out `--scenario`.")
-    own = {"set": o.mapping(change, "--change"), "add": o.mapping(add, "--add"), "hold": hold or []}
+    own = {"set": flags.mapping(change, options.CHANGE), "add": flags.mapping(add, options.ADD), "hold": hold or []}
     scenarios = {"changed": own} if change or add else scenario or None
-    fit = open_results(folder).fit(variant, pick=o.picks(pick))
+    fit = open_results(folder).fit(variant, pick=flags.picks(pick))
     found = fit.forecast(steps, scenarios=scenarios, below=_thresholds(below), draws=draws, seed=seed).to_dict()
     rows = found["forecast"]
     screen.remarks(found["notes"], found["warnings"])
@@ -107,7 +121,7 @@ def _thresholds(items: list[str] | None) -> dict[str, float]:
         if not quantity or quantity in found:
             hint = "Write `--below quantity=value`, once for each quantity."
             raise fault(Code.OPTION, f"cannot use `--below {item}`", hint=hint)
-        found[quantity] = o.number(value, "--below")
+        found[quantity] = flags.number(value, options.BELOW)
     return found
 
 

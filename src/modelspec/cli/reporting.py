@@ -1,5 +1,6 @@
 """`report`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 import re
@@ -7,10 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context
 
-from modelspec.cli import options as o
-from modelspec.cli import screen
+from modelspec.api import options
+from modelspec.cli import flags, screen
+from modelspec.cli.flags import Repeated, flag
 from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
@@ -18,38 +20,36 @@ if TYPE_CHECKING:
 
 
 def report(
+    context: Context,
     source: Annotated[
         str, Argument(metavar="DIR_OR_SPEC", help="A results folder; or a spec, to report its analysis.")
     ],
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="By default, report.html in the folder, or NAME.html for a spec.")
-    ] = None,
-    variant: Annotated[
-        str | None, Option(metavar="N_OR_NAME", help="Which to show in detail; by default, the best or the first.")
-    ] = None,
-    pick: o.Pick = None,
-    set_: o.Set = None,
-    data: o.Data = None,
-    figures: Annotated[Path | None, Option(metavar="DIR", help="Also save each figure in this folder.")] = None,
-    kind: Annotated[
-        str | None, Option("--format", metavar="png|svg|pdf", help="For --figures; by default, png.")
-    ] = None,
-    seed: o.IdleSeed = 1,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    out: Path | None = flag(options.REPORT_FILE),
+    variant: str | None = flag(options.REPORT_VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    figures: Path | None = flag(options.FIGURES),
+    format: str = flag(options.FORMAT),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Write one self-contained HTML page, with the conclusion, the ranking and the figures."""
     from modelspec.report.gallery import Gallery, require_format
     from modelspec.report.page import Report
 
-    if kind and not figures:
+    if not figures and flags.given(context, options.FORMAT):
         raise fault(Code.OPTION, "`--format` needs `--figures`", hint="Add `--figures DIR`; the page is always HTML.")
-    require_format(kind := (kind or "png").lower())
-    case, usual = _open(source, variant, o.picks(pick), o.mapping(set_, "--set"), o.mapping(data, "--data"))
+    file_type = (format or options.FORMAT.default).lower()
+    require_format(file_type)
+    case, usual = _open(
+        source, variant, flags.picks(pick), flags.mapping(set_, options.SET), flags.mapping(data, options.DATA)
+    )
     file = out or usual
     written = Report.write(case, file)
     problems = [problem for section in written.problems.values() for problem in section]
-    files, undrawn = Gallery(case).save(figures, kind) if figures else ([], [])
+    files, undrawn = Gallery(case).save(figures, file_type) if figures else ([], [])
     problems = list(dict.fromkeys(problems + undrawn))
     screen.notes(case.simulated)
     screen.notes(written.warnings + problems, "warning")

@@ -1,5 +1,6 @@
 """`new`, `schema` and `show`: help with writing a spec."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 import shlex
@@ -7,17 +8,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from modelspec.cli import options as o
-from modelspec.cli import screen
+from modelspec.api import options
+from modelspec.cli import flags, screen
+from modelspec.cli.flags import Repeated, SpecArgument, flag
 from modelspec.errors import Code, fault
 
 
 def new(
     engine: Annotated[str, Argument(metavar="ENGINE", help="ipm, matrix, mar or age.")],
     file: Annotated[Path, Argument(metavar="FILE", help="The spec to write, such as model.yaml.")],
-    json: o.Json = False,
+    json: bool = flag(options.JSON),
 ) -> None:
     """Write a commented starter spec that runs, with simulated sample data beside it."""
     from modelspec.spec.starting import write_starter
@@ -31,7 +33,9 @@ def new(
     screen.say(*(f"  modelspec {step}" for step in (f"show {spec}", f"analyze {spec}", f"sweep {spec} --out results")))
 
 
-def schema(json: o.Json = False) -> None:
+def schema(
+    json: bool = flag(options.JSON),
+) -> None:
     """Print the JSON Schema of specs, for completion in an editor."""
     from modelspec.spec.json_schema import schema_text
 
@@ -39,21 +43,21 @@ def schema(json: o.Json = False) -> None:
 
 
 def show(
-    spec: o.Spec,
-    variant: o.Variant = None,
-    pick: o.Pick = None,
-    set_: o.Set = None,
-    data: o.Data = None,
-    latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
-    code: Annotated[bool, Option("--code", help="Print the generated kernels.")] = False,
-    seed: o.IdleSeed = 1,
-    jobs: o.IdleJobs = None,
-    json: o.Json = False,
+    spec: SpecArgument,
+    variant: str | None = flag(options.VARIANT),
+    pick: Repeated = flag(options.PICK),
+    set_: Repeated = flag(options.SET),
+    data: Repeated = flag(options.DATA),
+    latex: bool = flag(options.LATEX),
+    code: bool = flag(options.CODE),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Print one variant's axes, priors and equations."""
     if latex and code and not json:
         raise fault(Code.OPTION, "`--latex` and `--code` cannot be printed together", hint="Keep one.")
-    description = o.load(spec, set_, data).show(variant, pick=o.picks(pick))
+    description = flags.load(spec, set_, data).show(variant, pick=flags.picks(pick))
     if json:
         screen.as_json(description.to_dict() | ({"code": description.code} if code else {}))
     else:

@@ -30,6 +30,7 @@ class Settings:
     particles: int | None = None
     proposal: str = "block"
     imputations: int = 10
+    integrate: str = "auto"
     jobs: int = 1
     progress: Callable[[str, float], None] = field(default=lambda stage, done: None, compare=False, repr=False)
 

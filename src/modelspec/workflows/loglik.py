@@ -34,7 +34,7 @@ class LogLikelihood:
         return dict(vars(self))
 
 
-def loglik(model: Model, particles: int | None, seed: int) -> LogLikelihood:
+def loglik(model: Model, particles: int | None, seed: int, integrate: str = "auto") -> LogLikelihood:
     """Giving `particles` asks for the particle filter, even where the Kalman filter would be exact."""
     if not model.n:
         hint = "Add an `observe` section, with data inside `time`."
