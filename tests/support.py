@@ -15,7 +15,13 @@ from modelspec.cli.main import run
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 DATA = SHARED / "data"
-needs_shared = pytest.mark.skipif(not DATA.is_dir(), reason="the real data (../shared/data) are not here")
+needs_shared = pytest.mark.needs_shared  # conftest.py acts on it
+
+
+def shared_files(pattern):
+    """A test case for each file of ../shared that matches. If none does, one case remains, to be skipped or to fail."""
+    paths = sorted(SHARED.glob(pattern)) or [SHARED / pattern]
+    return [pytest.param(path, marks=needs_shared) for path in paths]
 
 
 @dataclass
