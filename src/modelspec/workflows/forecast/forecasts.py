@@ -14,7 +14,7 @@ from modelspec import limits
 from modelspec.build.trial import check_run
 from modelspec.errors import Code, Doubt, Place, SpecError, fault, suggest
 from modelspec.graph.nodes import Array
-from modelspec.likelihoods.simulator import Paths, Run
+from modelspec.likelihoods.simulator import Paths, Run, Simulator
 from modelspec.model.abundance import abundances
 from modelspec.model.point import Point
 from modelspec.results import wording
@@ -25,7 +25,7 @@ from modelspec.results.storage.stored import StoredFit
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
-from modelspec.workflows.forecast.projection import FutureParameters, Projector
+from modelspec.workflows.forecast.projection import ForecastSeries, FutureParameters
 from modelspec.workflows.forecast.scenarios import UNCHANGED, Horizon
 
 if TYPE_CHECKING:
@@ -121,28 +121,31 @@ class _Futures:
     def __init__(self, horizon: Horizon, name: str, scenario: ScenarioSpec, seed: int) -> None:
         self.name, self.seed, self.first = name, seed, horizon.fitted.clock.steps
         self.model = horizon.under(name, scenario)
-        self.projector, self.parameters = Projector(self.model), FutureParameters(horizon.fitted, self.model)
-        self.names = self.projector.names
+        self.parameters = FutureParameters(horizon.fitted, self.model)
+        self.series = ForecastSeries(self.model)
+        self.names = self.series.names
+        self.simulator = Simulator(self.model, continues=True, recorded=self.series.nodes)
         self.collapses = Collapses(self.model, abundances(horizon.fitted), horizon.fitted.clock.steps)
         self._draws: list[Array] = []
         self._faults: list[SpecError] = []
 
     @cached_property
-    def _stopping(self) -> Projector:
-        """The projector for draws in which an abundance would fall below zero."""
-        return Projector(self.model, self.collapses.amounts)
+    def _stopping(self) -> Simulator:
+        """The simulator for draws in which an abundance would fall below zero."""
+        return Simulator(self.model, stopped=self.collapses.amounts, continues=True, recorded=self.series.nodes)
 
     def draw(self, past: Run, start: Paths) -> Paths:
         """Adds one future that follows on from the states `start`, and returns its states."""
         point = self.parameters.extend(past, np.random.default_rng([self.seed, len(self._draws), 1]))
-        projector = self.projector
-        run = self._run(projector, point, start)
+        simulator = self.simulator
+        run = self._run(simulator, point, start)
         collapsed = self.collapses.found_in(run)
         if collapsed:
-            projector = self._stopping
-            run = self._run(projector, point, self.collapses.possible_part(start))
+            simulator = self._stopping
+            run = self._run(simulator, point, self.collapses.possible_part(start))
         self.collapses.watch_signs(run)
-        self._draws.append(projector.series(self.first))
+        future = [values[self.first :] for values in simulator.last_recorded()]
+        self._draws.append(np.hstack([values.reshape(len(values), -1) for values in future]))
         if len(self._draws) <= _CHECKED:
             try:
                 check_run(self.model, run.known, self.first, collapsed)
@@ -150,9 +153,9 @@ class _Futures:
                 self._faults.append(error)
         return run.paths
 
-    def _run(self, projector: Projector, point: Point, start: Paths) -> Run:
-        projector.run(point, start, np.random.default_rng([self.seed, len(self._draws), 2]))
-        return Run(self.model, point, projector.paths())
+    def _run(self, simulator: Simulator, point: Point, start: Paths) -> Run:
+        """The next draw's run. Its random numbers are the same in every scenario, and if it is run again."""
+        return simulator.run(point, np.random.default_rng([self.seed, len(self._draws), 2]), along=start)
 
     def _of(self, quantity: str) -> Array:
         """A row for each draw, and a column for each step."""

@@ -1,85 +1,41 @@
-"""One future of a model on a longer clock, from one draw of a fit's parameters and states."""
+"""What a forecast gives to the simulator: the series to record, and the parameters of the future steps."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from modelspec.compiler.program import Program
-from modelspec.graph.algebra import Rewrite, fill, total, where, without_names
-from modelspec.graph.nodes import Array, Carry, Integers, Loop, Node, cells, shape, variable
-from modelspec.likelihoods.simulator import Paths, Run
-from modelspec.model.abundance import stopped_at_zero
+from modelspec.graph.algebra import total, without_names
+from modelspec.graph.nodes import Array, Integers, Node, cells, shape
+from modelspec.likelihoods.simulator import Run
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, draw_point
-from modelspec.model.trajectory import floored
 
 _MOST_APART = 20  # an output with more cells than this is given as its total
 
 
-class Projector:
-    """Follows given states for as many steps as they cover, and draws the rest. `stopped` states cannot pass zero."""
+class ForecastSeries:
+    """The series that a forecast reports. `nodes` are their graphs, and `names` name each of their cells."""
 
-    def __init__(self, model: Model, stopped: Collection[str] = ()) -> None:
-        self.model, bind, axis = model, without_names(), model.clock.axis
-        self._first = {s.name: variable(f"<first {s.name}>", s.axes) for s in model.states}
-        self._later = {s.name: variable(f"<later {s.name}>", s.variable.axes) for s in model.states}
-        self._scores = {s.name: variable(f"<score of {s.name}>", s.variable.axes) for s in model.states if s.noise}
-        self._is_given = variable("<has later>", [axis])
-        free = {}
-        for s in model.states:
-            drawn = s.noise.map(bind).quantile(self._scores[s.name]) if s.noise else bind(s.predicted)
-            free[s.name] = floored(s, drawn, bind)
-        if stopped:
-            free = stopped_at_zero(model, stopped, free)
-        self._leaving = {name: where(self._is_given, self._later[name], node) for name, node in free.items()}
-        seen = Rewrite({s.variable: self._leaving[s.name] for s in model.states} if model.clock.census == "end" else {})
-        self._series = {name: fill(seen(bind(node)), [axis]) for name, node in _series(model)}
-        carries = tuple(Carry(s.variable, self._first[s.name], self._leaving[s.name]) for s in model.states)
-        inputs = [*self._first.values(), *self._later.values(), *self._scores.values(), self._is_given]
-        self.program = Program(
-            [*self._leaving.values(), *model.variables, *self._series.values()],
-            [*(unknown.variable for unknown in model.unknowns), *inputs],
-            [Loop(axis, carries)] if carries else [],
-        )
-        self._run = self.program.runner()
-
-    @property
-    def names(self) -> list[str]:
-        """Of the series, in the order of `series`."""
-        names = []
-        for name, node in self._series.items():
-            labels = [self.model.dimension(axis).labels for axis in node.axes[1:]]
-            every = (",".join(each[i] for each, i in zip(labels, cell)) for cell in np.ndindex(shape(node.axes[1:])))
-            names += [f"{name}[{cell}]" if cell else name for cell in every]
-        return names
-
-    def run(self, point: Point, past: Paths, random: np.random.Generator) -> None:
-        value = self.program.value
-        for unknown, values in point.items():
-            value(unknown)[...] = values
-        for score in self._scores.values():
-            value(score)[...] = random.standard_normal(shape(score.axes))
-        for name, path in past.items():
-            value(self._first[name])[...], value(self._later[name])[: len(path) - 1] = path[0], path[1:]
-            value(self._is_given)[...] = np.arange(self.model.clock.steps) < len(path) - 1
-        self._run()
-
-    def paths(self) -> Paths:
-        """The states of the last run."""
-        value = self.program.value
-        return {name: np.concatenate([[value(self._first[name])], value(x)]) for name, x in self._leaving.items()}
-
-    def series(self, first: int) -> Array:
-        """Of the last run: a row for each step from `first` on, and a column for each of `names`."""
-        steps = self.model.clock.steps - first
-        return np.hstack([self.program.value(node)[first:].reshape(steps, -1) for node in self._series.values()])
+    def __init__(self, model: Model) -> None:
+        strip = without_names()
+        graphs = {name: strip(node) for name, node in _series(model)}
+        self.nodes = list(graphs.values())
+        self.names: list[str] = []
+        for name, node in graphs.items():
+            labels = [model.dimension(axis).labels for axis in node.axes if axis != model.clock.axis]
+            for cell in map(",".join, itertools.product(*labels)):
+                self.names.append(f"{name}[{cell}]" if cell else name)
 
 
 def _series(model: Model) -> Iterator[tuple[str, Node]]:
-    """Numbers of individuals are totalled. What does not add up is given cell by cell, or left out."""
+    """The name and graph of each series: the states, then the outputs.
+
+    Numbers of individuals are totalled. What does not add up is given cell by cell, or left out.
+    """
     clock = model.clock
     for state in model.visible_states:
         is_trait = model.counts and state.name not in model.counts and any(axis.name == "age" for axis in state.axes)
