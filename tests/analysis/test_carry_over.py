@@ -10,7 +10,7 @@ from pytest import approx
 from support import ROOT, load
 
 import modelspec
-from modelspec.analysis.stochastic import OwnYears
+from modelspec.analysis.growth.stochastic import OwnYears
 from modelspec.model.point import starting_point
 
 AR1 = "rates: {g: {link: log, intercept: 0, time: ar1, time_sd: 0.1, rho: 0.8}}"

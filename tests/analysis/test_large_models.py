@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import special, stats
 from support import load
 
-from modelspec.analysis import stacks
+from modelspec.analysis.maps import stacks
 
 SPEC = """
     modelspec: 1

@@ -7,8 +7,8 @@ from pytest import approx
 from support import DATA, ROOT, command, needs_shared
 
 import modelspec
-from modelspec.analysis.operators import Operator
-from modelspec.analysis.stacks import MatrixStack
+from modelspec.analysis.maps.operators import Operator
+from modelspec.analysis.maps.stacks import MatrixStack
 
 PUBLISHED = yaml.safe_load((ROOT / "specs" / "pacific-oyster.yaml").read_text())["parameters"]
 del PUBLISHED["retention"]

@@ -18,18 +18,20 @@ from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis import demography, frequency, regulation, stability, variation
-from modelspec.analysis.demography import Projection
-from modelspec.analysis.drift import drift
-from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle, Equilibrium
+from modelspec.analysis import variation
+from modelspec.analysis.equilibria import regulation, stability
+from modelspec.analysis.equilibria.cycle import MOST_FOR_NEWTON, Cycle, Equilibrium
+from modelspec.analysis.equilibria.harvest import Harvest
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.frequency import Scaling
-from modelspec.analysis.harvest import Harvest
-from modelspec.analysis.mesh import check_mesh
-from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime
-from modelspec.analysis.populations import Populations
-from modelspec.analysis.step import ALL, REPRODUCTION, SURVIVAL, Step
-from modelspec.analysis.timeframe import MEAN, Seasons, Timeframe
+from modelspec.analysis.growth import demography, frequency
+from modelspec.analysis.growth.demography import Projection
+from modelspec.analysis.growth.drift import drift
+from modelspec.analysis.growth.frequency import Scaling
+from modelspec.analysis.growth.mesh import check_mesh
+from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regime
+from modelspec.analysis.growth.populations import Populations
+from modelspec.analysis.maps.step import ALL, REPRODUCTION, SURVIVAL, Step
+from modelspec.analysis.maps.timeframe import MEAN, Seasons, Timeframe
 from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.algebra import ZERO, without_names
 from modelspec.graph.nodes import Array, Integers, cells

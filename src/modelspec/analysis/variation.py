@@ -11,13 +11,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from modelspec.analysis import perturbation
-from modelspec.analysis.drift import drift
-from modelspec.analysis.equilibrium import Cycle, Equilibrium
+from modelspec.analysis.equilibria.cycle import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Orbit, Regime, geometric_mean, orbit_of
-from modelspec.analysis.step import REPRODUCTION, Key, Step
-from modelspec.analysis.timeframe import Seasons, Timeframe
+from modelspec.analysis.growth import perturbation
+from modelspec.analysis.growth.drift import drift
+from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Orbit, Regime, geometric_mean, orbit_of
+from modelspec.analysis.maps.step import REPRODUCTION, Key, Step
+from modelspec.analysis.maps.timeframe import Seasons, Timeframe
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
 from modelspec.model.point import Point

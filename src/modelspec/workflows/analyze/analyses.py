@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from modelspec import limits
-from modelspec.analysis import stochastic
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.layout import Layout
-from modelspec.analysis.operators import Map
-from modelspec.analysis.perturbation import life_table_response
-from modelspec.analysis.timeframe import MEAN, MEAN_INPUTS
+from modelspec.analysis.growth import stochastic
+from modelspec.analysis.growth.perturbation import life_table_response
+from modelspec.analysis.maps.layout import Layout
+from modelspec.analysis.maps.operators import Map
+from modelspec.analysis.maps.timeframe import MEAN, MEAN_INPUTS
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault, suggest

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis.drift import log_abundances
 from modelspec.analysis.findings import Findings
+from modelspec.analysis.growth.drift import log_abundances
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import diagonal
 from modelspec.graph.evaluate import Values, evaluate_on

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.analysis import demography, perturbation
-from modelspec.analysis.demography import Growth, Projection
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import LARGE
-from modelspec.analysis.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
-from modelspec.analysis.step import Step
+from modelspec.analysis.growth import demography, perturbation
+from modelspec.analysis.growth.demography import Growth, Projection
+from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
+from modelspec.analysis.maps.operators import LARGE
+from modelspec.analysis.maps.step import Step
 from modelspec.graph.nodes import Array, Integers
 from modelspec.model.point import Point
 

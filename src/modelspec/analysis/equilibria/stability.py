@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import Cycle, Equilibrium
+from modelspec.analysis.equilibria.cycle import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.formula.distributions import MultivariateNormal, Univariate
 from modelspec.graph.algebra import without_names

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from modelspec.analysis.operators import Map
+from modelspec.analysis.maps.operators import Map
 from modelspec.graph.nodes import Array
 
 SETTLED = 1e-11

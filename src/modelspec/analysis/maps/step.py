@@ -14,11 +14,11 @@ from functools import cache
 import numpy as np
 
 from modelspec import limits
-from modelspec.analysis.averaging import Averaging, DistinctSteps, rate_series
-from modelspec.analysis.layout import Layout
-from modelspec.analysis.operators import Operator
-from modelspec.analysis.stacks import cut_out, stacks_in
-from modelspec.analysis.timeframe import Timeframe
+from modelspec.analysis.maps.averaging import Averaging, DistinctSteps, rate_series
+from modelspec.analysis.maps.layout import Layout
+from modelspec.analysis.maps.operators import Operator
+from modelspec.analysis.maps.stacks import cut_out, stacks_in
+from modelspec.analysis.maps.timeframe import Timeframe
 from modelspec.compiler.program import Program
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, add_up, fill, named, where, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import Cycle
+from modelspec.analysis.equilibria.continuation import settle
+from modelspec.analysis.equilibria.cycle import Cycle
+from modelspec.analysis.equilibria.fixed_points import inverse_of
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.fixed_points import inverse_of
-from modelspec.analysis.operators import spectrum
-from modelspec.analysis.settling import settle
-from modelspec.analysis.timeframe import Timeframe
+from modelspec.analysis.maps.operators import spectrum
+from modelspec.analysis.maps.timeframe import Timeframe
 from modelspec.errors import listing
 from modelspec.graph.algebra import substitute, where
 from modelspec.graph.evaluate import Values

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.analysis.demography import Growth
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.step import Step
+from modelspec.analysis.growth.demography import Growth
+from modelspec.analysis.maps.step import Step
 from modelspec.build.engines.mesh import below
 from modelspec.graph.algebra import ONE, apply, less
 from modelspec.graph.evaluate import evaluate, evaluate_on

@@ -18,8 +18,8 @@ from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis.equilibrium import MOST_FOR_NEWTON, Cycle
-from modelspec.analysis.fixed_points import shifted_solve
+from modelspec.analysis.equilibria.cycle import MOST_FOR_NEWTON, Cycle
+from modelspec.analysis.equilibria.fixed_points import shifted_solve
 from modelspec.graph.nodes import Array, Mask
 
 RESIDUAL = 1e-9  # the most that a class may change in a period, relative to its size, at an equilibrium

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.analysis import patterns
-from modelspec.analysis.averaging import PHASES, REPEATS, Averaging, DistinctSteps, named_series, rate_series
+from modelspec.analysis.maps import patterns
+from modelspec.analysis.maps.averaging import PHASES, REPEATS, Averaging, DistinctSteps, named_series, rate_series
 from modelspec.data.clock import Clock
 from modelspec.data.dimensions import AXIS_VALUES
 from modelspec.errors import Code, fault

@@ -13,10 +13,10 @@ from functools import partial
 
 import numpy as np
 
-from modelspec.analysis.carry_over import CarryOver
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import Map
-from modelspec.analysis.step import Step
+from modelspec.analysis.growth.carry_over import CarryOver
+from modelspec.analysis.maps.operators import Map
+from modelspec.analysis.maps.step import Step
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.evaluate import Values, evaluate
 from modelspec.graph.nodes import Array, Integers, Node, Variable, variable

@@ -14,12 +14,12 @@ from functools import cached_property
 
 import numpy as np
 
-from modelspec.analysis.demography import Growth
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.frequency import Scaling, rescaled, stable_structure
-from modelspec.analysis.operators import SMALL, Operator, Spectrum, spectrum
-from modelspec.analysis.step import ALL, Step
-from modelspec.analysis.timeframe import Seasons
+from modelspec.analysis.growth.demography import Growth
+from modelspec.analysis.growth.frequency import Scaling, rescaled, stable_structure
+from modelspec.analysis.maps.operators import SMALL, Operator, Spectrum, spectrum
+from modelspec.analysis.maps.step import ALL, Step
+from modelspec.analysis.maps.timeframe import Seasons
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array, Integers
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.analysis.layout import Layout
-from modelspec.analysis.operators import SMALL
-from modelspec.analysis.step import Step
+from modelspec.analysis.maps.layout import Layout
+from modelspec.analysis.maps.operators import SMALL
+from modelspec.analysis.maps.step import Step
 from modelspec.graph.nodes import Array, Integers, Mask
 
 _FAR_ABOVE = 1e12  # times `initial`, where no guard against 0/0 is felt

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import LARGE, Ending, Operator, Spectrum, accumulate, spectrum
+from modelspec.analysis.maps.operators import LARGE, Ending, Operator, Spectrum, accumulate, spectrum
 from modelspec.errors import listing
 from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.model.parts import Model

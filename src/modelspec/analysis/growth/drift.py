@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from modelspec.analysis.timeframe import Timeframe
+from modelspec.analysis.maps.timeframe import Timeframe
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import constant, shape
 from modelspec.model.parts import Model

@@ -12,10 +12,10 @@ from functools import cache
 
 import numpy as np
 
-from modelspec.analysis.fixed_points import SETTLED, fixed_point
-from modelspec.analysis.layout import Layout
-from modelspec.analysis.operators import Operator, accumulate, spectrum
-from modelspec.analysis.timeframe import Seasons, Timeframe, within_year
+from modelspec.analysis.equilibria.fixed_points import SETTLED, fixed_point
+from modelspec.analysis.maps.layout import Layout
+from modelspec.analysis.maps.operators import Operator, accumulate, spectrum
+from modelspec.analysis.maps.timeframe import Seasons, Timeframe, within_year
 from modelspec.build.observations import sources
 from modelspec.compiler.program import Program
 from modelspec.data.dimensions import AXIS_VALUES

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelspec.analysis import settling
-from modelspec.analysis.demography import Births, Projection
-from modelspec.analysis.equilibrium import Cycle, Equilibrium
+from modelspec.analysis.equilibria import continuation
+from modelspec.analysis.equilibria.cycle import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import Operator
+from modelspec.analysis.growth.demography import Births, Projection
+from modelspec.analysis.maps.operators import Operator
 from modelspec.graph.nodes import Array
 from modelspec.model.abundance import abundances, logarithms
 
@@ -27,12 +27,12 @@ def find(
     """
     if closed and not start.any():
         start = start + 1
-    if linear is not None and settling.residual(cycle, linear.state) <= settling.RESIDUAL:
+    if linear is not None and continuation.residual(cycle, linear.state) <= continuation.RESIDUAL:
         equilibrium, overshot = linear, False
     else:
-        outcome = settling.settle(cycle, start if linear is None else linear.state)
+        outcome = continuation.settle(cycle, start if linear is None else linear.state)
         if outcome.state is None:
-            found.lacks((outcome.failure or settling.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
+            found.lacks((outcome.failure or continuation.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
             return None
         equilibrium, overshot = _described(cycle, outcome.state, start), outcome.overshot
     if reason := _fault_in(cycle, equilibrium, start, found):
@@ -59,7 +59,7 @@ def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
 def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findings) -> str | None:
     """Why `equilibrium` cannot be shown, if it cannot. A sign that is only doubtful gets a warning."""
     model, layout = cycle.model, cycle.layout
-    if (change := settling.residual(cycle, equilibrium.state)) > settling.RESIDUAL:
+    if (change := continuation.residual(cycle, equilibrium.state)) > continuation.RESIDUAL:
         return f"the best candidate is no equilibrium, since the model's own step changes it by {change:.2g} of itself"
     lowest = cycle.course(equilibrium.state).min(axis=0)  # over the seasons
     amounts, logs = abundances(model), logarithms(model)
@@ -78,7 +78,7 @@ def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findi
 
 def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
     if equilibrium is None:
-        found.lacks(settling.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
+        found.lacks(continuation.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
         return
     found.by_class["equilibrium"] = equilibrium.mean
     found.measures["equilibrium_total"] = float(equilibrium.mean[cycle.layout.counted].sum())

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.analysis.demography import Growth, Projection, growth
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.operators import Operator
-from modelspec.analysis.step import Key, Step
+from modelspec.analysis.growth.demography import Growth, Projection, growth
+from modelspec.analysis.maps.operators import Operator
+from modelspec.analysis.maps.step import Key, Step
 from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import arrange, evaluate_on
 from modelspec.graph.nodes import Array, variables_in
