@@ -22,13 +22,13 @@ class Illustrated(ABC):
 
     @cached_property
     @abstractmethod
-    def _case(self) -> ReportContext: ...
+    def _report_context(self) -> ReportContext: ...
 
     @cached_property
     def _gallery(self) -> Gallery:
         from modelspec.report.gallery import Gallery
 
-        return Gallery(self._case)
+        return Gallery(self._report_context)
 
     def figures(self) -> list[str]:
         """The names of the figures that suit this model."""

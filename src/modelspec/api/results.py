@@ -53,10 +53,10 @@ class Fit(Illustrated):
     def _repr_html_(self) -> str:
         from modelspec.report.notebook import of_fit
 
-        return of_fit(self._case)
+        return of_fit(self._report_context)
 
     @cached_property
-    def _case(self) -> ReportContext:
+    def _report_context(self) -> ReportContext:
         from modelspec.report.context import ReportContext
 
         return ReportContext.of_fit(self._stored)
@@ -65,7 +65,7 @@ class Fit(Illustrated):
         """Writes one self-contained HTML page."""
         from modelspec.report.page import Report
 
-        Report.write(self._case, Path(file))
+        Report.write(self._report_context, Path(file))
         return Path(file)
 
     def to_dict(self) -> dict[str, Any]:
@@ -153,10 +153,10 @@ class Results(Illustrated):
     def _repr_html_(self) -> str:
         from modelspec.report.notebook import of_results
 
-        return of_results(self._case)
+        return of_results(self._report_context)
 
     @cached_property
-    def _case(self) -> ReportContext:
+    def _report_context(self) -> ReportContext:
         from modelspec.report.context import ReportContext
 
         return ReportContext.of_fit(self._stored.fit(), self._stored)

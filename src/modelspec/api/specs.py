@@ -294,7 +294,7 @@ class ModelSpec:
         settings = settings_for(seed, 1, progress, integrate, {"starts": starts})
         return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
 
-    def _case(self, variant: Which, pick: Picks | None) -> ReportContext:
+    def _report_context(self, variant: Which, pick: Picks | None) -> ReportContext:
         from modelspec.report.context import ReportContext
 
         return ReportContext.of_spec(self._loaded, self._loaded.variant(variant, pick))
@@ -303,20 +303,20 @@ class ModelSpec:
         """Writes one self-contained HTML page of the analysis at `values`."""
         from modelspec.report.page import Report
 
-        Report.write(self._case(variant, pick), Path(file))
+        Report.write(self._report_context(variant, pick), Path(file))
         return Path(file)
 
     def figures(self, variant: Which = None, *, pick: Picks | None = None) -> list[str]:
         """The names of the figures that need no fit."""
         from modelspec.report.gallery import Gallery
 
-        return list(Gallery(self._case(variant, pick)).plots)
+        return list(Gallery(self._report_context(variant, pick)).plots)
 
     def plot(self, name: str, variant: Which = None, *, pick: Picks | None = None) -> Figure:
         """One of `figures()`, at `values`."""
         from modelspec.report.gallery import Gallery
 
-        return Gallery(self._case(variant, pick)).draw(name)
+        return Gallery(self._report_context(variant, pick)).draw(name)
 
 
 def _run(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:

@@ -43,24 +43,24 @@ def report(
         raise fault(Code.OPTION, "`--format` needs `--figures`", hint="Add `--figures DIR`; the page is always HTML.")
     file_type = (format or options.FORMAT.default).lower()
     require_format(file_type)
-    case, usual = _open(
+    context, usual = _open(
         source, variant, flags.picks(pick), flags.mapping(set_, options.SET), flags.mapping(data, options.DATA)
     )
     file = out or usual
-    written = Report.write(case, file)
+    written = Report.write(context, file)
     problems = [problem for section in written.problems.values() for problem in section]
-    files, undrawn = Gallery(case).save(figures, file_type) if figures else ([], [])
+    files, undrawn = Gallery(context).save(figures, file_type) if figures else ([], [])
     problems = list(dict.fromkeys(problems + undrawn))
-    screen.notes(case.simulated)
+    screen.notes(context.simulated)
     screen.notes(written.warnings + problems, "warning")
     if json:
         screen.as_json(
             {
                 "report": file,
-                "variant": case.variant.number,
+                "variant": context.variant.number,
                 "conclusion": written.conclusion,
                 "warnings": written.warnings,
-                "simulated": bool(case.simulated),
+                "simulated": bool(context.simulated),
                 "figures": [picture.name for section in written.pictures.values() for picture in section],
                 "files": files,
                 "problems": problems,

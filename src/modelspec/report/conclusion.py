@@ -34,8 +34,8 @@ def _share(weight: float) -> str:
     return "over 99%" if weight >= 0.995 else f"{weight:.0%}"
 
 
-def of_ranking(case: ReportContext) -> list[str]:
-    if not (results := case.ranked):
+def of_ranking(context: ReportContext) -> list[str]:
+    if not (results := context.ranked):
         return []
     ranked = [row for row in results.rows if row["delta"] is not None]
     if not ranked:
@@ -50,7 +50,7 @@ def of_ranking(case: ReportContext) -> list[str]:
         lead += f" It is no clear winner: {others} within {_RIVAL:g} of it."
     else:
         lead += f" The next, {_named(ranked[1])}, is {ranked[1]['delta']:,.1f} behind."
-    return [lead, " ".join(_of_factors(case.support))]
+    return [lead, " ".join(_of_factors(context.support))]
 
 
 def _of_factors(support: list[Row]) -> Iterator[str]:
@@ -70,38 +70,38 @@ def _of_factors(support: list[Row]) -> Iterator[str]:
         yield f"{'They' if favoured else 'The data'} do not settle {joined(open_, 'or')}."
 
 
-def of_fit(case: ReportContext) -> list[str]:
-    if not case.fit:
+def of_fit(context: ReportContext) -> list[str]:
+    if not context.fit:
         return []
-    summary, several = case.fit.summary, len(case.loaded.document.grid.variants) > 1
+    summary, several = context.fit.summary, len(context.loaded.document.grid.variants) > 1
     text = f"{_named(summary).replace('v', 'V', 1) if several else 'The model'} was fitted to {summary['n']:,} observed"
     text += f" values by {_METHODS.get(summary['method'], summary['method'])}, with {summary['k']:,}"
     text += f" parameter{'s' * (summary['k'] != 1)}"
     text += ", and passed its checks." if summary["status"] == "ok" else ", but did not pass its checks."
     if summary["r_squared"] is not None:
-        text += f" Its predictions{', a step ahead,' * case.model.latent} account for {summary['r_squared']:.0%}"
+        text += f" Its predictions{', a step ahead,' * context.model.latent} account for {summary['r_squared']:.0%}"
         text += " of the variation in the data (r²)."
     return [text]
 
 
-def of_course(case: ReportContext) -> list[str]:
+def of_course(context: ReportContext) -> list[str]:
     """How a lone state, or its total, changed over the period fitted."""
-    model, clock = case.model, case.model.clock
-    if not case.fit or len(model.visible_states) != 1 or not clock.dated or clock.steps < 2 or clock.calendar:
+    model, clock = context.model, context.model.clock
+    if not context.fit or len(model.visible_states) != 1 or not clock.dated or clock.steps < 2 or clock.calendar:
         return []
     state = model.visible_states[0]
     if state.axes and model.spec.engine == "mar":
         return []
-    totals = case.centre(lambda run: run.value(state.variable).reshape(clock.steps, -1).sum(axis=1))
+    totals = context.centre(lambda run: run.value(state.variable).reshape(clock.steps, -1).sum(axis=1))
     when = "in" if clock.unit == "year" else "at time"
     first, last = (f"{_rough(totals[i])} {when} {clock.time.labels[i]}" for i in (0, -1))
     what = f"total of `{state.name}`" if state.axes else f"`{state.name}`"
     return [f"The fitted {what} went from {first} to {last}."]
 
 
-def of_population(case: ReportContext) -> list[str]:
+def of_population(context: ReportContext) -> list[str]:
     """Lambda is put into words only where it is the growth of the population itself."""
-    found, clock = case.findings, case.model.clock
+    found, clock = context.findings, context.model.clock
     step = clock.unit if clock.unit and clock.every == 1 else "step"
 
     def defined(name: str) -> bool:
@@ -116,7 +116,7 @@ def of_population(case: ReportContext) -> list[str]:
         trend = "is steady" if abs(rate - 1) < 5e-4 else f"{change} by {100 * abs(rate - 1):,.1f}% a {step}"
         group = found.facts.get(f"{headline}_of")
         who = f"the fastest-growing group, {group}," if group else "the population"
-        if headline == "growth_rate" and case.model.states[0].axes:
+        if headline == "growth_rate" and context.model.states[0].axes:
             who = "the fastest-growing population"
         when = "when rare" if at == "low density" else "in the long run"
         when += ", over the cycle of its rates" * (headline == "seasonal_lambda")
@@ -131,22 +131,22 @@ def of_population(case: ReportContext) -> list[str]:
         parts.append(
             f"the largest sustainable yield is {_rough(found.measures['msy'])} a {step}, at a harvest rate of {best}"
         )
-    where = "At the estimates" if case.fit else "At the values in the spec"
-    if case.analyzer.step.varying and headline != "seasonal_lambda":
+    where = "At the estimates" if context.fit else "At the values in the spec"
+    if context.analyzer.step.varying and headline != "seasonal_lambda":
         where += ", in the mean environment"
     return [f"{where}, {'; '.join(parts)}."] if parts else []
 
 
-def warnings(case: ReportContext) -> list[str]:
+def warnings(context: ReportContext) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
-    found, status = [], case.stored.summary["status"].rstrip(".") if case.stored else "ok"
-    if case.failed:
-        found.append(f"There is no fit of {case.variant}. It {status}.")
+    found, status = [], context.stored.summary["status"].rstrip(".") if context.stored else "ok"
+    if context.failed:
+        found.append(f"There is no fit of {context.variant}. It {status}.")
     elif status != "ok":
         found.append(f"Do not trust this fit: {status}.")
-    if case.results:
-        found += case.results.warnings
-    return found + (_about_rivals(case.ranked) if case.ranked else [])
+    if context.results:
+        found += context.results.warnings
+    return found + (_about_rivals(context.ranked) if context.ranked else [])
 
 
 def _about_rivals(results: StoredResults) -> list[str]:

@@ -62,9 +62,9 @@ class ReportContext:
     @classmethod
     def of_spec(cls, loaded: LoadedSpec, variant: Variant) -> ReportContext:
         """A fault in the spec is raised here, and is not left to become a line on a page."""
-        case = cls(loaded, variant)
-        case.point = starting_point(case.model)
-        return case
+        context = cls(loaded, variant)
+        context.point = starting_point(context.model)
+        return context
 
     @property
     def failed(self) -> bool:

@@ -1,4 +1,4 @@
-"""Choosing, drawing and saving the figures of a case."""
+"""Choosing, drawing and saving the figures of a context."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, listing, suggest
-from modelspec.report import panels as sheet
+from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
 from modelspec.report.plots.plot import Plot
@@ -52,13 +52,13 @@ def _raise(error: Exception) -> Figure:
 
 
 class Gallery:
-    """The plots that suit a case, by name. A second of a kind is named like `series-2`."""
+    """The plots that suit a context, by name. A second of a kind is named like `series-2`."""
 
-    def __init__(self, case: ReportContext) -> None:
-        self.case, self.plots, self.sections = case, dict[str, Plot](), dict[str, str]()
+    def __init__(self, context: ReportContext) -> None:
+        self.context, self.plots, self.sections = context, dict[str, Plot](), dict[str, str]()
         seen = Counter[str]()
         for section, kinds in KINDS.items():
-            if case.failed and section != "ranking":
+            if context.failed and section != "ranking":
                 continue
             for plot in itertools.chain.from_iterable(map(self._of, kinds)):
                 seen[plot.name] += 1
@@ -67,7 +67,7 @@ class Gallery:
 
     def _of(self, kind: Callable[[ReportContext], Iterable[Plot]]) -> list[Plot]:
         try:
-            return list(kind(self.case))
+            return list(kind(self.context))
         except Exception as error:  # one kind's fault must not cost the others; it is raised when drawn
             name = kind.__module__.rpartition(".")[2]
             return [Plot(name, name.capitalize(), "", partial(_raise, error))]
@@ -75,12 +75,14 @@ class Gallery:
     def draw(self, name: str) -> Figure:
         if name not in self.plots:
             raise fault(Code.OPTION, f"there is no figure `{name}`", hint=suggest(str(name), self.plots, "figures"))
-        case, plot = self.case, self.plots[name]
-        doubtful = case.fit is not None and case.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
-        with np.errstate(all="ignore"), sheet.own_settings():
+        context, plot = self.context, self.plots[name]
+        doubtful = (
+            context.fit is not None and context.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
+        )
+        with np.errstate(all="ignore"), panels.own_settings():
             figure = plot.draw()
-            sheet.place_labels(figure)
-            sheet.head(figure, plot.title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(case.simulated))
+            panels.place_labels(figure)
+            panels.head(figure, plot.title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(context.simulated))
         return figure
 
     def save(self, folder: Path, kind: str) -> tuple[list[Path], list[str]]:
@@ -90,7 +92,7 @@ class Gallery:
         writable_folder(folder)
         for name in self.plots:
             try:
-                content = sheet.encoded(self.draw(name), kind)
+                content = panels.encoded(self.draw(name), kind)
             except Exception as error:
                 problems.append(f"The figure `{name}` could not be made: {reason(error)}.")
                 continue

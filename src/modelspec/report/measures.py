@@ -21,14 +21,14 @@ _LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate",
 _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
-def measures(case: ReportContext) -> DisplayTable:
+def measures(context: ReportContext) -> DisplayTable:
     """Those that are defined, with the population's growth first."""
-    clock, found = case.model.clock, case.findings.measures
+    clock, found = context.model.clock, context.findings.measures
     step = clock.unit if clock.unit and clock.every == 1 else "step"
     units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "drift", "msy"], f"per {step}")
     names = _NAMES | (_OF_MEAN_RATES if "seasonal_lambda" in found else {})
     order = dict.fromkeys([*_LEADING, *found])
-    if case.model.spec.engine == "mar":
+    if context.model.spec.engine == "mar":
         names |= _OF_DEPARTURES
         order = dict.fromkeys(["growth_rate", "lambda", *order])
     rows = [
@@ -43,15 +43,15 @@ def measures(case: ReportContext) -> DisplayTable:
     return DisplayTable(rows)
 
 
-def elasticities(case: ReportContext) -> DisplayTable:
+def elasticities(context: ReportContext) -> DisplayTable:
     """Of the growth rate to the parameters, largest first. Where the rates cycle, that is growth over the cycle."""
-    tables = case.findings.tables
+    tables = context.findings.tables
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
     rows = [row for row in every if abs(row["elasticity"]) > 1e-12]
     return DisplayTable(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
 
 
-def seasons(case: ReportContext) -> DisplayTable:
+def seasons(context: ReportContext) -> DisplayTable:
     """Growth and elasticities in each season of the cycle, if there is one."""
-    rows = case.findings.tables.get("seasons", [])
+    rows = context.findings.tables.get("seasons", [])
     return DisplayTable([{name.replace("_", " of "): value for name, value in row.items()} for row in rows], most=24)

@@ -9,23 +9,23 @@ from modelspec.results.display import card
 _VARIANTS, _PARAMETERS = 15, 40
 
 
-def of_fit(case: ReportContext) -> str:
-    summary = case.fit.summary if case.fit else None
+def of_fit(context: ReportContext) -> str:
+    summary = context.fit.summary if context.fit else None
     return card(
-        f"{case.loaded.document.name}, {case.variant}",
+        f"{context.loaded.document.name}, {context.variant}",
         *([tables.parameters(summary, _PARAMETERS), tables.criteria(summary)] if summary else []),
-        lines=conclusion.of_fit(case) + case.other_notes,
-        warnings=case.simulated + conclusion.warnings(case),
+        lines=conclusion.of_fit(context) + context.other_notes,
+        warnings=context.simulated + conclusion.warnings(context),
     )
 
 
-def of_results(case: ReportContext) -> str:
-    if not case.ranked:
-        return of_fit(case)
+def of_results(context: ReportContext) -> str:
+    if not context.ranked:
+        return of_fit(context)
     return card(
-        case.loaded.document.name,
-        tables.ranking(case.ranked, _VARIANTS),
-        tables.support(case),
-        lines=filter(None, conclusion.of_ranking(case)),
-        warnings=case.simulated + conclusion.warnings(case),
+        context.loaded.document.name,
+        tables.ranking(context.ranked, _VARIANTS),
+        tables.support(context),
+        lines=filter(None, conclusion.of_ranking(context)),
+        warnings=context.simulated + conclusion.warnings(context),
     )

@@ -12,8 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from modelspec.report import conclusion, measures, tables
-from modelspec.report import panels as sheet
+from modelspec.report import conclusion, measures, panels, tables
 from modelspec.report.context import ReportContext
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
@@ -36,34 +35,34 @@ class Picture:
 class Report:
     """What goes on a page. `problems` are, by section, the parts that could not be made."""
 
-    case: ReportContext
+    context: ReportContext
     pictures: dict[str, list[Picture]] = field(default_factory=lambda: {section: [] for section in KINDS})
     problems: dict[str, list[str]] = field(default_factory=lambda: {section: [] for section in (*KINDS, "model")})
     conclusion: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def write(cls, case: ReportContext, file: Path) -> Report:
+    def write(cls, context: ReportContext, file: Path) -> Report:
         require_page_name(file)
-        report = cls(case)
-        report.warnings = conclusion.warnings(case)
-        report.conclusion = [*filter(None, conclusion.of_ranking(case)), *conclusion.of_fit(case)]
+        report = cls(context)
+        report.warnings = conclusion.warnings(context)
+        report.conclusion = [*filter(None, conclusion.of_ranking(context)), *conclusion.of_fit(context)]
         population = report._attempt("population", "The analysis", report._population)
         report._draw()
-        equations = None if case.failed else report._attempt("model", "The equations", report._equations)
-        document = case.loaded.document
+        equations = None if context.failed else report._attempt("model", "The equations", report._equations)
+        document = context.loaded.document
         write_page(
             "report.html",
             file,
             report=report,
-            case=case,
+            context=context,
             name=document.name,
-            spec=document.spec(case.variant),
-            ranking=_ranking(case),
-            estimates=_estimates(case),
+            spec=document.spec(context.variant),
+            ranking=_ranking(context),
+            estimates=_estimates(context),
             population=population,
             equations=equations,
-            manifest=case.results.manifest if case.results else None,
+            manifest=context.results.manifest if context.results else None,
         )
         return report
 
@@ -75,55 +74,55 @@ class Report:
             return None
 
     def _draw(self) -> None:
-        gallery = Gallery(self.case)
+        gallery = Gallery(self.context)
 
         def picture(name: str) -> Picture:
             plot, figure = gallery.plots[name], gallery.draw(name)
-            source = "data:image/svg+xml;base64," + base64.b64encode(sheet.encoded(figure, "svg")).decode()
-            return Picture(name, plot.title, plot.caption, source, f"{figure.get_figwidth() / sheet.WIDTH:.0%}")
+            source = "data:image/svg+xml;base64," + base64.b64encode(panels.encoded(figure, "svg")).decode()
+            return Picture(name, plot.title, plot.caption, source, f"{figure.get_figwidth() / panels.WIDTH:.0%}")
 
         for name, section in gallery.sections.items():
             if drawn := self._attempt(section, f"The figure `{name}`", picture, name):
                 self.pictures[section].append(drawn)
 
     def _equations(self) -> list[tuple[str, list[str]]]:
-        sections = describe(self.case.loaded, self.case.variant, self.case.model).sections
+        sections = describe(self.context.loaded, self.context.variant, self.context.model).sections
         return [(title, [line.text for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
-        case = self.case
-        if case.failed or not case.model.states:
+        context = self.context
+        if context.failed or not context.model.states:
             return None
-        self.conclusion += conclusion.of_course(case) + conclusion.of_population(case)
-        facts = case.findings.facts
+        self.conclusion += conclusion.of_course(context) + conclusion.of_population(context)
+        facts = context.findings.facts
         return {
-            "measures": measures.measures(case),
-            "elasticities": measures.elasticities(case),
-            "seasons": measures.seasons(case),
+            "measures": measures.measures(context),
+            "elasticities": measures.elasticities(context),
+            "seasons": measures.seasons(context),
             "environment": facts.get("environment"),
-            "warnings": list(dict.fromkeys(case.findings.warnings)),
+            "warnings": list(dict.fromkeys(context.findings.warnings)),
             "lambda_at": facts.get("lambda_at"),
             "lambda_of": facts.get("lambda_of"),
-            "open": facts["open"] and case.model.spec.engine in ("ipm", "matrix"),
+            "open": facts["open"] and context.model.spec.engine in ("ipm", "matrix"),
         }
 
 
-def _ranking(case: ReportContext) -> dict[str, Any] | None:
-    if not (results := case.ranked):
+def _ranking(context: ReportContext) -> dict[str, Any] | None:
+    if not (results := context.ranked):
         return None
     return {
         "criterion": tables.CRITERION_NAMES[results.criterion],
         "table": tables.ranking(results),
         "remarks": tables.remarks(results),
-        "support": tables.support(case),
+        "support": tables.support(context),
         "partition": tables.partition(results),
     }
 
 
-def _estimates(case: ReportContext) -> dict[str, Any] | None:
-    if not case.fit:
+def _estimates(context: ReportContext) -> dict[str, Any] | None:
+    if not context.fit:
         return None
-    summary = case.fit.summary
+    summary = context.fit.summary
     return {
         "criteria": tables.criteria(summary),
         "parameters": tables.parameters(summary),

@@ -1,4 +1,4 @@
-"""Sheets of panels in one style, without pyplot.
+"""Grids of panels in one style, without pyplot.
 
 Panels are placed by arithmetic, in inches: a layout engine would draw each figure twice.
 """
@@ -187,7 +187,7 @@ class PanelGrid:
         return int((self.panel_width + 0.3) / (_LETTER * NORMAL / SMALL))
 
     def key(self, entries: Mapping[str, Artist]) -> None:
-        """A legend under the title of a sheet that is `keyed`."""
+        """A legend under the title of a grid that is `keyed`."""
         self.figure.legend(
             list(entries.values()),
             list(entries),

@@ -37,9 +37,9 @@ def ranking(results: StoredResults, most: int = MOST_ROWS) -> DisplayTable:
     return DisplayTable(shown, headings, _TENTHS, most)
 
 
-def support(case: ReportContext) -> DisplayTable:
+def support(context: ReportContext) -> DisplayTable:
     headings = {"factor": "factor", "level": "level", "variants": "variants", "weight": "weight"}
-    return DisplayTable(case.support, headings | {"best_delta": "best Δ"}, _TENTHS)
+    return DisplayTable(context.support, headings | {"best_delta": "best Δ"}, _TENTHS)
 
 
 def partition(results: StoredResults) -> DisplayTable:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from modelspec.graph.nodes import Array, Axes, Node, cells
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
@@ -41,10 +41,10 @@ class Series:
         return np.asarray(laid_out.reshape(cells(self.apart), time.size, -1).sum(axis=2))
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    if not case.fit or not case.model.clock.dated or case.model.clock.steps < 2:
+def plots(context: ReportContext) -> Iterator[Plot]:
+    if not context.fit or not context.model.clock.dated or context.model.clock.steps < 2:
         return
-    model = case.model
+    model = context.model
     # Numbers of individuals can be added up over sizes or ages; lengths and rates cannot.
     counts = model.counts or [state.name for state in model.states if model.spec.engine != "mar"]
     states = [Series.of(model, state.name, state.variable) for state in model.visible_states]
@@ -55,19 +55,19 @@ def plots(case: ReportContext) -> Iterator[Plot]:
             caption += capped(sum(cells(series.apart) for series in shown), MOST_PANELS, "series")
             if left_out := [f"`{series.name}`" for series in offered if series not in shown]:
                 caption += f" Left out, since a sum over its classes may mean nothing: {', '.join(left_out)}."
-            yield Plot(name, f"{name.capitalize()} through time", caption, partial(_draw, case, shown))
+            yield Plot(name, f"{name.capitalize()} through time", caption, partial(_draw, context, shown))
 
 
-def _draw(case: ReportContext, shown: list[Series]) -> Figure:
-    model, count = case.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
-    sheet = PanelGrid(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
-    panels = iter(sheet.panels)
+def _draw(context: ReportContext, shown: list[Series]) -> Figure:
+    model, count = context.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
+    grid = PanelGrid(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
+    unused = iter(grid.panels)
     for series in shown:
-        band = case.band(series.values)
+        band = context.band(series.values)
         what = literal(("total " if series.summed else "") + series.name, 24)
-        for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), panels):
+        for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), unused):
             own = band.map(partial(np.take, indices=i, axis=0))
-            s.curve(panel, sheet.along(panel, model.clock.time), own)
-            s.frame(panel, own.centre, own)
-            sheet.label(panel, literal(cell or series.name, sheet.letters), y=what)
-    return sheet.figure
+            panels.curve(panel, grid.along(panel, model.clock.time), own)
+            panels.frame(panel, own.centre, own)
+            grid.label(panel, literal(cell or series.name, grid.letters), y=what)
+    return grid.figure

@@ -17,7 +17,7 @@ from modelspec.graph.algebra import ZERO, add_up
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
 from modelspec.model.parts import Model, Quantity
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import Band, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
@@ -28,34 +28,34 @@ _MOST_STAGES, _MOST_SPECIES, _MOST_NUMBERS = 20, 24, 30
 _BEHIND_TEXT = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
 
 
-def life_cycle_plots(case: ReportContext) -> Iterator[Plot]:
-    model = case.model
+def life_cycle_plots(context: ReportContext) -> Iterator[Plot]:
+    model = context.model
     continuous = any(model.dimension(axis).edges is not None for state in model.visible_states for axis in state.axes)
     if model.flows and not continuous and sum(cells(state.axes) for state in model.visible_states) <= _MOST_STAGES:
         caption = "Arrows give what one individual contributes in a step, in the mean environment"
         caption += ", and at low density if density matters. Survival is drawn above the classes, reproduction below."
-        yield Plot("life-cycle", "The life cycle", caption, partial(_life_cycle, case))
+        yield Plot("life-cycle", "The life cycle", caption, partial(_life_cycle, context))
 
 
-def web_plots(case: ReportContext) -> Iterator[Plot]:
-    model = case.model
-    sure = " A dashed arrow's 95% interval includes zero." if case.fit else ""
+def web_plots(context: ReportContext) -> Iterator[Plot]:
+    model = context.model
+    sure = " A dashed arrow's 95% interval includes zero." if context.fit else ""
     if (web := _coefficients(model, "interactions")) and len(web.dimensions[0]) <= _MOST_SPECIES:
         caption = f"An arrow runs from a species to one whose growth it changes; its width is the coefficient.{sure}"
-        yield Plot("food-web", "The food web", caption, partial(_food_web, case, web))
+        yield Plot("food-web", "The food web", caption, partial(_food_web, context, web))
     if (effects := _coefficients(model, "covariates")) and max(map(len, effects.dimensions)) <= 2 * _MOST_SPECIES:
         caption = "The change in growth for one unit of each covariate. An empty cell is not in the model."
-        caption += " A star marks a 95% interval that excludes zero." if case.fit else ""
-        yield Plot("covariates", "Effects of the covariates", caption, partial(_covariates, case, effects))
+        caption += " A star marks a 95% interval that excludes zero." if context.fit else ""
+        yield Plot("covariates", "Effects of the covariates", caption, partial(_covariates, context, effects))
 
 
 def _canvas(height: float) -> tuple[PanelGrid, Axes]:
     """One panel without axes, whose units are inches from its centre."""
-    sheet = PanelGrid(height=height, left=0.1, right=0.1, below=0.05, keyed=True)
-    panel = sheet.panels[0]
-    panel.set(xlim=(-sheet.panel_width / 2, sheet.panel_width / 2), ylim=(-height / 2, height / 2))
+    grid = PanelGrid(height=height, left=0.1, right=0.1, below=0.05, keyed=True)
+    panel = grid.panels[0]
+    panel.set(xlim=(-grid.panel_width / 2, grid.panel_width / 2), ylim=(-height / 2, height / 2))
     panel.set_axis_off()
-    return sheet, panel
+    return grid, panel
 
 
 def _arrow(panel: Axes, points: Array, colour: str, width: float = 1.1, dashed: bool = False) -> None:
@@ -75,24 +75,28 @@ def _wrapped(label: str, letters: int) -> str:
     return "\n".join(map(literal, lines))
 
 
-def _inputs(case: ReportContext) -> Array:
+def _inputs(context: ReportContext) -> Array:
     """What arrives in each class from outside, in the mean environment with nobody there."""
-    model, arriving = case.model, {}
+    model, arriving = context.model, {}
     empty = dict.fromkeys(model.variables, ZERO)
     for state in model.states:
         flows = [flow for flow in model.flows if flow.origin is None and flow.arrives and flow.into == state.name]
-        mean = case.analyzer.timeframe.mean(add_up(flow.delivered for flow in flows), empty)
-        arriving[state.name] = evaluate_on(mean, state.axes, case.point)
-    return case.analyzer.layout.join(arriving)
+        mean = context.analyzer.timeframe.mean(add_up(flow.delivered for flow in flows), empty)
+        arriving[state.name] = evaluate_on(mean, state.axes, context.point)
+    return context.analyzer.layout.join(arriving)
 
 
-def _life_cycle(case: ReportContext) -> Figure:
-    bins = bins_of(case, None)
-    kept, count, projection = np.flatnonzero(bins.of_class >= 0), len(bins.labels), case.analyzer.projection(case.point)
-    survival, inputs = projection.survival.matrix[np.ix_(kept, kept)], _inputs(case)[kept]
+def _life_cycle(context: ReportContext) -> Figure:
+    bins = bins_of(context, None)
+    kept, count, projection = (
+        np.flatnonzero(bins.of_class >= 0),
+        len(bins.labels),
+        context.analyzer.projection(context.point),
+    )
+    survival, inputs = projection.survival.matrix[np.ix_(kept, kept)], _inputs(context)[kept]
     births = projection.reproduction.matrix[np.ix_(kept, kept)] if projection.reproduction else 0 * survival
-    sheet, panel = _canvas(3.4)
-    spacing = min(sheet.panel_width / count, 2.0)
+    grid, panel = _canvas(3.4)
+    spacing = min(grid.panel_width / count, 2.0)
     x, radius = (np.arange(count) - (count - 1) / 2) * spacing, min(0.31 * spacing, 0.42)
     numbered = np.count_nonzero(survival) + np.count_nonzero(births) <= _MOST_NUMBERS
 
@@ -100,7 +104,7 @@ def _life_cycle(case: ReportContext) -> Figure:
         text = f"{value:,.0f}" if 1_000 <= value < 1e7 else f"{value:.3g}"
         panel.text(at[0], at[1], text, ha="center", va="center", fontsize=7.5, color=colour, bbox=_BEHIND_TEXT)
 
-    for matrix, side, colour in ((survival, 1, s.BLUE), (births, -1, s.ORANGE)):
+    for matrix, side, colour in ((survival, 1, panels.BLUE), (births, -1, panels.ORANGE)):
         longest = max(3, np.abs(np.subtract(*np.nonzero(matrix))).max(initial=0))
         for to, origin in np.argwhere(matrix != 0):
             points = _route(x[origin], x[to], radius, spacing, side, longest)
@@ -109,15 +113,17 @@ def _life_cycle(case: ReportContext) -> Figure:
             if numbered:
                 write(middle @ points + [0, 0.13 * (len(points) == 2)], matrix[to, origin], colour)
     for i in np.flatnonzero(inputs > 0):
-        _arrow(panel, np.array([[x[i], -radius - 0.6], [x[i], -radius - 0.04]]), s.GREEN)
-        write(np.array([x[i], -radius - 0.7]), inputs[i], s.GREEN)
+        _arrow(panel, np.array([[x[i], -radius - 0.6], [x[i], -radius - 0.04]]), panels.GREEN)
+        write(np.array([x[i], -radius - 0.7]), inputs[i], panels.GREEN)
     for centre, label in zip(x, bins.labels):
-        panel.add_artist(Circle((centre, 0), radius, facecolor=s.PALE, edgecolor=s.BLUE, linewidth=0.8))
+        panel.add_artist(Circle((centre, 0), radius, facecolor=panels.PALE, edgecolor=panels.BLUE, linewidth=0.8))
         panel.text(centre, 0, _wrapped(label, max(4, int(radius * 29))), ha="center", va="center", fontsize=7.5)
-    kinds = (("survival and growth", s.BLUE, survival), ("reproduction", s.ORANGE, births))
-    kinds_drawn = [*kinds, ("arrivals from outside, in all", s.GREEN, inputs)]
-    sheet.key({name: s.stroke(colour) for name, colour, values in kinds_drawn if values.any() or colour == s.BLUE})
-    return sheet.figure
+    kinds = (("survival and growth", panels.BLUE, survival), ("reproduction", panels.ORANGE, births))
+    kinds_drawn = [*kinds, ("arrivals from outside, in all", panels.GREEN, inputs)]
+    grid.key(
+        {name: panels.stroke(colour) for name, colour, values in kinds_drawn if values.any() or colour == panels.BLUE}
+    )
+    return grid.figure
 
 
 def _route(start: float, end: float, radius: float, spacing: float, side: int, longest: int) -> Array:
@@ -143,7 +149,7 @@ def _coefficients(model: Model, name: str) -> Quantity | None:
     return quantity if quantity and not depends_on(quantity.node, model.variables) else None
 
 
-def coefficient_band(case: ReportContext, quantity: Quantity) -> Band:
+def coefficient_band(context: ReportContext, quantity: Quantity) -> Band:
     """On (response, source), averaged over time."""
     own = [dimension.axis for dimension in quantity.dimensions]
     axes = (*own, *(axis for axis in quantity.axes if axis not in own))
@@ -151,21 +157,21 @@ def coefficient_band(case: ReportContext, quantity: Quantity) -> Band:
     def table(values: Array) -> Array:
         return np.asarray(values.reshape(cells(own[:-1]), own[-1].size, -1).mean(axis=2))
 
-    centre = table(evaluate_on(quantity.node, axes, case.point))
-    if not case.fit:
+    centre = table(evaluate_on(quantity.node, axes, context.point))
+    if not context.fit:
         return Band(centre, centre, centre)
-    band = Band.of(np.array([table(run.value(quantity.node, axes)) for run in case.runs]), centre)
+    band = Band.of(np.array([table(run.value(quantity.node, axes)) for run in context.runs]), centre)
     # A coefficient that is itself estimated gets the interval that the table of estimates gives it.
     for i, labels in enumerate(itertools.product(*(dimension.labels for dimension in quantity.dimensions))):
-        row = case.fit.summary["parameters"].get(f"{quantity.node.name}[{','.join(labels)}]")
+        row = context.fit.summary["parameters"].get(f"{quantity.node.name}[{','.join(labels)}]")
         if row and len(axes) == len(own):
             band.lower.flat[i], band.upper.flat[i] = number(row["lower"]), number(row["upper"])
     return band
 
 
-def _food_web(case: ReportContext, web: Quantity) -> Figure:
-    band, labels = coefficient_band(case, web), web.dimensions[0].labels
-    sheet, panel = _canvas(4.8 if len(labels) > 3 else 3.2)
+def _food_web(context: ReportContext, web: Quantity) -> Figure:
+    band, labels = coefficient_band(context, web), web.dimensions[0].labels
+    grid, panel = _canvas(4.8 if len(labels) > 3 else 3.2)
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(labels)) + 0.5) / len(labels)
     reach, radius = (1.9 if len(labels) > 3 else 1.1), min(0.44, 4.4 / len(labels))
     places, links = np.column_stack([3.2 * np.cos(angles), reach * np.sin(angles)]), np.argwhere(band.centre != 0)
@@ -174,7 +180,7 @@ def _food_web(case: ReportContext, web: Quantity) -> Figure:
         chord = (end - start) / np.linalg.norm(end - start)
         bend = (start + end) / 2 + 0.3 * np.array([chord[1], -chord[0]])
         first, last = (p + (radius + 0.05) * (bend - p) / np.linalg.norm(bend - p) for p in (start, end))
-        colour = s.BLUE if effect > 0 else s.ORANGE
+        colour = panels.BLUE if effect > 0 else panels.ORANGE
         unsure = not band.lower[response, source] * band.upper[response, source] > 0
         _arrow(
             panel, np.array([first, bend, last]), colour, 0.5 + 3.5 * abs(effect) / np.abs(band.centre).max(), unsure
@@ -183,22 +189,24 @@ def _food_web(case: ReportContext, web: Quantity) -> Figure:
             x, y = 0.09 * first + 0.42 * bend + 0.49 * last
             panel.text(x, y, f"{effect:+.2g}", ha="center", va="center", fontsize=7.5, color=colour, bbox=_BEHIND_TEXT)
     for (x, y), label in zip(places, labels):
-        panel.add_artist(Circle((x, y), radius, facecolor=s.PALE, edgecolor=s.GREY, linewidth=0.8, zorder=2.5))
-        panel.text(x, y, _wrapped(label, 11), ha="center", va="center", fontsize=s.SMALL)
-    key = {"raises growth": s.stroke(s.BLUE), "lowers growth": s.stroke(s.ORANGE)}
-    sheet.key(key | ({"sign uncertain": s.stroke(s.GREY, linestyle="--")} if case.fit else {}))
-    return sheet.figure
+        panel.add_artist(
+            Circle((x, y), radius, facecolor=panels.PALE, edgecolor=panels.GREY, linewidth=0.8, zorder=2.5)
+        )
+        panel.text(x, y, _wrapped(label, 11), ha="center", va="center", fontsize=panels.SMALL)
+    key = {"raises growth": panels.stroke(panels.BLUE), "lowers growth": panels.stroke(panels.ORANGE)}
+    grid.key(key | ({"sign uncertain": panels.stroke(panels.GREY, linestyle="--")} if context.fit else {}))
+    return grid.figure
 
 
-def _covariates(case: ReportContext, effects: Quantity) -> Figure:
-    band = coefficient_band(case, effects).map(np.transpose)
+def _covariates(context: ReportContext, effects: Quantity) -> Figure:
+    band = coefficient_band(context, effects).map(np.transpose)
     covariates = [literal(label, 34) for label in effects.dimensions[-1].labels]
-    responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [case.model.states[0].name]
-    left = s.margin_for(covariates)
-    width = s.WIDTH if len(responses) > 3 else s.NARROW
+    responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [context.model.states[0].name]
+    left = panels.margin_for(covariates)
+    width = panels.WIDTH if len(responses) > 3 else panels.NARROW
     right = max(0.25, width - left - 1.3 * len(responses))
-    sheet = PanelGrid(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
-    panel, top = sheet.panels[0], np.abs(band.centre).max() or 1
+    grid = PanelGrid(height=0.23 * len(covariates) + 0.1, left=left, right=right, below=0.6, width=width)
+    panel, top = grid.panels[0], np.abs(band.centre).max() or 1
     excludes_zero = (band.lower * band.upper > 0) & (band.lower < band.upper)  # a fixed number has no interval
     shown = np.where(band.centre == 0, np.nan, band.centre)
     panel.imshow(shown, "RdBu", vmin=-1.8 * top, vmax=1.8 * top, aspect="auto", interpolation="none")
@@ -209,5 +217,5 @@ def _covariates(case: ReportContext, effects: Quantity) -> Figure:
     if len(responses) <= 8:
         panel.set_xticks(range(len(responses)), [_wrapped(label, 12) for label in responses])
     else:
-        sheet.name_ticks(panel, responses)
-    return sheet.figure
+        grid.name_ticks(panel, responses)
+    return grid.figure

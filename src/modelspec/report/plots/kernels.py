@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array, Integers, cells
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, is_long
 
 _MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
-_COOL, _WARM = (s.MID, s.BLUE, "#062c4a"), ("#f5b183", s.ORANGE, "#5c2400")
+_COOL, _WARM = (panels.MID, panels.BLUE, "#062c4a"), ("#f5b183", panels.ORANGE, "#5c2400")
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Bins:
         return np.bincount(self.of_class[kept], values[kept], len(self.labels)).astype(float)
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    model = case.model
+def plots(context: ReportContext) -> Iterator[Plot]:
+    model = context.model
     if not model.flows or model.spec.engine not in ("ipm", "matrix"):
         return
     axes = [model.dimension(axis) for state in model.visible_states for axis in state.axes]
@@ -52,7 +52,7 @@ def plots(case: ReportContext) -> Iterator[Plot]:
     if classes < 2 or (dimension and len(dimension) > _MOST_BINS):
         return
     where = "In the mean environment, and at low density if density matters."
-    where += " Rates are those at the stable structure." * bool(case.findings.facts.get("frequency_dependent"))
+    where += " Rates are those at the stable structure." * bool(context.findings.facts.get("frequency_dependent"))
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
         where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
@@ -61,31 +61,31 @@ def plots(case: ReportContext) -> Iterator[Plot]:
     if reproduces:
         caption += " An elasticity is the share of the growth rate that is owed to that move."
     title = "The kernel" if dimension and dimension.edges is not None else "The projection matrix"
-    yield Plot("kernel", title + " and its elasticities" * reproduces, caption, partial(_maps, case, dimension))
+    yield Plot("kernel", title + " and its elasticities" * reproduces, caption, partial(_maps, context, dimension))
     if reproduces:
         caption = "The shares that the population settles to, and each class's worth to future growth (mean 1)."
         caption += " The point is the class above the top." if dimension and dimension.eviction == "overflow" else ""
         title = "Stable distribution and reproductive value"
-        yield Plot("stable", title, f"{caption} {where}", partial(_stable, case, dimension))
+        yield Plot("stable", title, f"{caption} {where}", partial(_stable, context, dimension))
 
 
-def bins_of(case: ReportContext, dimension: Dimension | None) -> Bins:
+def bins_of(context: ReportContext, dimension: Dimension | None) -> Bins:
     """Of populations that never meet, only the one that grows fastest, whose lambda is reported."""
-    layout, leading = case.analyzer.layout, case.findings.facts.get("lambda_of")
+    layout, leading = context.analyzer.layout, context.findings.facts.get("lambda_of")
     kept = layout.visible.copy()
     if leading is not None:
-        kept &= np.isin(np.arange(layout.size), case.analyzer.groups[leading])
+        kept &= np.isin(np.arange(layout.size), context.analyzer.groups[leading])
     if dimension:
         return Bins(np.where(kept, layout.positions_on(dimension.axis), -1), dimension.labels, dimension)
     return Bins(np.where(kept, kept.cumsum() - 1, -1), [layout.labels[i] for i in np.flatnonzero(kept)])
 
 
-def collapsed(case: ReportContext, bins: Bins) -> dict[str, Array]:
+def collapsed(context: ReportContext, bins: Bins) -> dict[str, Array]:
     """Survival and, where there is any, reproduction and elasticity. Rows are to, columns are from."""
-    found = case.findings
+    found = context.findings
     rate, value = found.measures["lambda"], found.by_class["reproductive_value"]
     stable = np.nan_to_num(found.by_class["stable_distribution"])
-    projection, columns = case.analyzer.projection(case.point), []
+    projection, columns = context.analyzer.projection(context.point), []
     for j, share in enumerate(bins.total(stable)):
         # A bin that the stable distribution leaves empty is filled evenly.
         start = (bins.of_class == j) * (stable if share > 1e-14 else 1.0)
@@ -102,69 +102,69 @@ def collapsed(case: ReportContext, bins: Bins) -> dict[str, Array]:
     return maps
 
 
-def _of_group(case: ReportContext) -> str:
-    return f" ({leading}, with the highest λ)" if (leading := case.findings.facts.get("lambda_of")) else ""
+def _of_group(context: ReportContext) -> str:
+    return f" ({leading}, with the highest λ)" if (leading := context.findings.facts.get("lambda_of")) else ""
 
 
-def _maps(case: ReportContext, dimension: Dimension | None) -> Figure:
-    bins = bins_of(case, dimension)
-    maps = collapsed(case, bins)
+def _maps(context: ReportContext, dimension: Dimension | None) -> Figure:
+    bins = bins_of(context, dimension)
+    maps = collapsed(context, bins)
     continuous = bool(dimension and dimension.edges is not None)
     if "reproduction" in maps and not continuous:
         maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
-    left = 0.6 if continuous else s.margin_for(literal(label, 12) for label in bins.labels) + 0.2
-    width, right = (s.WIDTH, 0.8) if len(maps) > 1 else (s.NARROW, 1.6)
+    left = 0.6 if continuous else panels.margin_for(literal(label, 12) for label in bins.labels) + 0.2
+    width, right = (panels.WIDTH, 0.8) if len(maps) > 1 else (panels.NARROW, 1.6)
     height = 2.1 if len(maps) == 3 else 3
-    sheet = PanelGrid(
+    grid = PanelGrid(
         len(maps), 3, height, left=left, below=0.55 if continuous else 0.85, gap=left + 0.65, right=right, width=width
     )
-    for panel, (name, matrix) in zip(sheet.panels, maps.items()):
-        _map(sheet, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
-        sheet.label(panel, literal(name + _of_group(case), sheet.letters + 6))
-    return sheet.figure
+    for panel, (name, matrix) in zip(grid.panels, maps.items()):
+        _map(grid, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
+        grid.label(panel, literal(name + _of_group(context), grid.letters + 6))
+    return grid.figure
 
 
-def _map(sheet: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
+def _map(grid: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
     # What gathers in the end bins of a continuous axis would drown the rest.
     top = (matrix[1:-1, 1:-1].max(initial=0) if continuous else 0) or matrix.max() or 1
     norm, shades = PowerNorm(0.5, 0, top), LinearSegmentedColormap.from_list("", ["white", *colours])
     if continuous and bins.dimension and bins.dimension.edges is not None:
-        edges, name = bins.dimension.edges, s.titled(bins.dimension)
+        edges, name = bins.dimension.edges, panels.titled(bins.dimension)
         ends = edges[0], edges[0] + (edges[1] - edges[0]) * len(matrix)
         image = panel.imshow(matrix, shades, norm, aspect="auto", origin="lower", extent=(*ends, *ends))
-        sheet.label(panel, x=f"{name} now", y=f"{name} a step later")
+        grid.label(panel, x=f"{name} now", y=f"{name} a step later")
     else:
         image = panel.imshow(matrix, shades, norm, aspect="auto", interpolation="none")
         every = 1 + len(matrix) // 22
         panel.set_yticks(range(0, len(matrix), every), [literal(label, 12) for label in bins.labels[::every]])
-        sheet.name_ticks(panel, bins.labels)
-        sheet.label(panel, x="from", y="to")
+        grid.name_ticks(panel, bins.labels)
+        grid.label(panel, x="from", y="to")
         for i, j in np.argwhere(matrix > 0) if len(matrix) <= _MOST_WRITTEN else ():
             text = f"{matrix[i, j]:.3g}" if matrix[i, j] >= 1 else f"{matrix[i, j]:.2g}"
-            colour = "white" if matrix[i, j] > 0.4 * top else s.INK
+            colour = "white" if matrix[i, j] > 0.4 * top else panels.INK
             panel.text(j, i, text, ha="center", va="center", fontsize=7, color=colour)
-    bar = sheet.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
+    bar = grid.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
     bar.ax.tick_params(labelsize=7, length=2)
-    s.number_ticks(bar.ax.yaxis, 4)
+    panels.number_ticks(bar.ax.yaxis, 4)
 
 
-def _stable(case: ReportContext, dimension: Dimension | None) -> Figure:
-    bins, by_class = bins_of(case, dimension), case.findings.by_class
+def _stable(context: ReportContext, dimension: Dimension | None) -> Figure:
+    bins, by_class = bins_of(context, dimension), context.findings.by_class
     stable, value = by_class["stable_distribution"], by_class["reproductive_value"]
     if not np.isfinite(value[bins.of_class >= 0]).all():
         raise ComputationError("the population has no long-run growth, and so no stable structure")
     shares, weights = bins.total(stable), np.maximum(stable, 1e-300)
     worth = bins.total(value * weights) / bins.total(weights)
-    sheet = PanelGrid(2, 2, 2.0, below=0.65)
+    grid = PanelGrid(2, 2, 2.0, below=0.65)
     for panel, values, title, unit in zip(
-        sheet.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
+        grid.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
     ):
         if dimension and is_long(dimension):
-            x, regular = sheet.along(panel, dimension), len(values) - (dimension.eviction == "overflow")
-            panel.plot(x[:regular], values[:regular], color=s.BLUE, linewidth=1.3)
-            panel.plot(x[regular:], values[regular:], "o", color=s.BLUE, markersize=3)
+            x, regular = grid.along(panel, dimension), len(values) - (dimension.eviction == "overflow")
+            panel.plot(x[:regular], values[:regular], color=panels.BLUE, linewidth=1.3)
+            panel.plot(x[regular:], values[regular:], "o", color=panels.BLUE, markersize=3)
         else:
-            panel.bar(range(len(values)), values, color=s.BLUE, width=0.7)
-            sheet.name_ticks(panel, bins.labels)
-        sheet.label(panel, literal(title + _of_group(case), sheet.letters), y=unit)
-    return sheet.figure
+            panel.bar(range(len(values)), values, color=panels.BLUE, width=0.7)
+            grid.name_ticks(panel, bins.labels)
+        grid.label(panel, literal(title + _of_group(context), grid.letters), y=unit)
+    return grid.figure

@@ -20,7 +20,7 @@ from modelspec.graph.nodes import Array, Axis
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import Band, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
@@ -34,8 +34,8 @@ _BARS = "#c4cbd3"
 class Survey:
     """One observation, laid out as (group, time, class). An axis that it lacks has one cell."""
 
-    def __init__(self, case: ReportContext, observation: Observation) -> None:
-        self.case, self.observation, model = case, observation, case.model
+    def __init__(self, context: ReportContext, observation: Observation) -> None:
+        self.context, self.observation, model = context, observation, context.model
         dimensions = [model.dimension(axis) for axis in observation.axes]
         records = {table.entry.rows for table in model.tables.values()}
         self.of_records = any(dimension.name in records for dimension in dimensions)
@@ -65,21 +65,21 @@ class Survey:
 
     @property
     def group_names(self) -> list[str]:
-        return cell_names(self.case.model, self._grouping)
+        return cell_names(self.context.model, self._grouping)
 
     def _mean(self, run: Run) -> Array:
         return self.laid_out(run.value(self._expected, self.observation.axes))
 
     def centre(self, ahead: bool = False) -> Array:
         """The fitted means; or, if `ahead`, those predicted from the states one step before."""
-        return self.case.centre(lambda run: self._mean(run.expected() if ahead else run))
+        return self.context.centre(lambda run: self._mean(run.expected() if ahead else run))
 
     @cached_property
     def _totals_by_run(self) -> Array:
-        return np.array([self._mean(run).sum(axis=2) for run in self.case.runs])
+        return np.array([self._mean(run).sum(axis=2) for run in self.context.runs])
 
     def totals(self) -> Band:
-        best = self.case.best
+        best = self.context.best
         return Band.of(self._totals_by_run, self._mean(best).sum(axis=2) if best else None)
 
     def replicated(self) -> Band:
@@ -89,15 +89,15 @@ class Survey:
             # A sum of Poisson counts is Poisson, which spares drawing every cell.
             means = np.nan_to_num(self._totals_by_run).clip(0, 1e15)
             return Band.of(random.poisson(means.repeat(5, axis=0)).astype(float))
-        new = (self.laid_out(drawn(run, self.observation, random)) for run in self.case.runs)
+        new = (self.laid_out(drawn(run, self.observation, random)) for run in self.context.runs)
         return Band.of(np.array([each.sum(axis=2) for each in new]))
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    if not case.fit:
+def plots(context: ReportContext) -> Iterator[Plot]:
+    if not context.fit:
         return
-    observations = [each for each in case.model.observations if each.counted.any()]
-    surveys = [Survey(case, each) for each in observations[:_MOST_OBSERVATIONS]]
+    observations = [each for each in context.model.observations if each.counted.any()]
+    surveys = [Survey(context, each) for each in observations[:_MOST_OBSERVATIONS]]
     for survey in (survey for survey in surveys if not survey.of_records):
         if survey.classes:
             yield _distributions_plot(survey, survey.classes)
@@ -107,7 +107,7 @@ def plots(case: ReportContext) -> Iterator[Plot]:
         caption = "A point for each observed value; on the line, the fit is exact."
         if any(map(_is_binary, surveys)):
             caption += " Outcomes of 0 or 1 are averaged in up to ten groups of similar fitted value."
-        if case.model.latent:
+        if context.model.latent:
             caption += " Fitted states have seen these data, so the prediction from the step before is the harder test."
         if any(survey.counted.sum() > _MOST_POINTS for survey in surveys):
             caption += f" At most {_MOST_POINTS:,} evenly spaced values of each are shown."
@@ -124,29 +124,29 @@ def _series_plot(survey: Survey, time: Dimension) -> Plot:
 
 def _series(survey: Survey, time: Dimension) -> Figure:
     groups, names = survey.groups[:MOST_PANELS], survey.group_names
-    sheet = PanelGrid(
+    grid = PanelGrid(
         len(groups), 2 if len(groups) <= 4 or len(time) > 60 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True
     )
     fitted, new, observed = survey.totals(), survey.replicated(), survey.observed.sum(axis=2)
     what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
-    for panel, group in zip(sheet.panels, groups):
+    for panel, group in zip(grid.panels, groups):
         seen = survey.sampled[group]
         own = operator.itemgetter((group, seen))
-        x = sheet.along(panel, time)[seen]
-        s.ribbon(panel, x, new.map(own), s.PALE)
-        s.curve(panel, x, fitted.map(own))
-        panel.plot(x, own(observed), "o", color=s.INK, markersize=3 if len(x) < 60 else 1.8)
-        s.frame(panel, np.concatenate([own(observed), own(fitted.centre)]), new.map(own))
-        sheet.label(panel, literal(names[group], sheet.letters), y=what)
-    sheet.key(
+        x = grid.along(panel, time)[seen]
+        panels.ribbon(panel, x, new.map(own), panels.PALE)
+        panels.curve(panel, x, fitted.map(own))
+        panel.plot(x, own(observed), "o", color=panels.INK, markersize=3 if len(x) < 60 else 1.8)
+        panels.frame(panel, np.concatenate([own(observed), own(fitted.centre)]), new.map(own))
+        grid.label(panel, literal(names[group], grid.letters), y=what)
+    grid.key(
         {
-            "observed": s.dot(s.INK),
-            "fitted": s.stroke(s.BLUE),
-            "95% interval of the mean": s.swatch(s.MID),
-            "95% interval of a new observation": s.swatch(s.PALE),
+            "observed": panels.dot(panels.INK),
+            "fitted": panels.stroke(panels.BLUE),
+            "95% interval of the mean": panels.swatch(panels.MID),
+            "95% interval of a new observation": panels.swatch(panels.PALE),
         }
     )
-    return sheet.figure
+    return grid.figure
 
 
 def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
@@ -174,21 +174,21 @@ def _classes_in_a_bar(classes: Dimension) -> int:
 def _distributions(survey: Survey, classes: Dimension, columns: list[tuple[int, np.ndarray]]) -> Figure:
     """Each column is a group with its times, which are stacked with the earliest on top."""
     labels = [literal(label) for label in survey.time.labels] if survey.time else [""]
-    rows, left, alone = len(columns[0][1]), s.margin_for(labels), len(survey.groups) == 1
-    width = s.WIDTH if len(columns) > 2 else s.NARROW
+    rows, left, alone = len(columns[0][1]), panels.margin_for(labels), len(survey.groups) == 1
+    width = panels.WIDTH if len(columns) > 2 else panels.NARROW
     height, gap = max(0.52 * rows, 2.0), left if alone else 0.25
-    sheet = PanelGrid(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
+    grid = PanelGrid(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
     fitted, names = survey.centre(), survey.group_names
-    for panel, (group, times) in zip(sheet.panels, columns):
-        x = sheet.along(panel, classes)
+    for panel, (group, times) in zip(grid.panels, columns):
+        x = grid.along(panel, classes)
         pairs = [(survey.observed[group, t], fitted[group, t]) if survey.sampled[group, t] else None for t in times]
         _stack(panel, x, _classes_in_a_bar(classes), pairs)
-        named = times if alone or panel is sheet.panels[0] else times[:0]
+        named = times if alone or panel is grid.panels[0] else times[:0]
         panel.set_yticks(0.3 - np.arange(len(named)), [labels[time] for time in named])
         panel.set_ylim(0.95 - rows, 1)
-        sheet.label(panel, literal(names[group], sheet.letters - 2))
-    sheet.key({"observed": s.swatch(_BARS), "fitted": s.stroke(s.BLUE)})
-    return sheet.figure
+        grid.label(panel, literal(names[group], grid.letters - 2))
+    grid.key({"observed": panels.swatch(_BARS), "fitted": panels.stroke(panels.BLUE)})
+    return grid.figure
 
 
 def _stack(panel: Axes, x: Array, joined: int, pairs: list[tuple[Array, Array] | None]) -> None:
@@ -197,16 +197,16 @@ def _stack(panel: Axes, x: Array, joined: int, pairs: list[tuple[Array, Array] |
     edges, bars, lines = np.append(x[starts] - half, x[-1] + half), [], []
     for row, pair in enumerate(pairs):
         if pair is None:
-            panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=s.GREY)
+            panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=panels.GREY)
             continue
         observed, fitted = (np.add.reduceat(each, starts) for each in pair)
         scale = 0.85 / (max(np.abs(observed).max(), np.abs(fitted).max()) or 1)
         bars.append(np.column_stack([edges.repeat(2), np.pad(observed.repeat(2), 1) * scale - row]))
         lines.append(np.column_stack([(edges[1:] + edges[:-1]) / 2, fitted * scale - row]))
         total = f"{observed.sum():,.0f}" if observed.sum() >= 100 else f"{observed.sum():.3g}"
-        panel.text(edges[-1], 0.6 - row, total, ha="right", fontsize=7, color=s.INK)
+        panel.text(edges[-1], 0.6 - row, total, ha="right", fontsize=7, color=panels.INK)
     panel.add_collection(PolyCollection(bars, facecolors=_BARS, edgecolors=_BARS, linewidths=0.4))
-    panel.add_collection(LineCollection(lines, colors=s.BLUE, linewidths=1.1))
+    panel.add_collection(LineCollection(lines, colors=panels.BLUE, linewidths=1.1))
     panel.set_xlim(edges[0], edges[-1])
     panel.spines["left"].set_visible(False)
     panel.tick_params(axis="y", length=0)
@@ -217,29 +217,35 @@ def _is_binary(survey: Survey) -> bool:
 
 
 def _against(surveys: list[Survey]) -> Figure:
-    kinds = ("fitted", "predicted a step ahead") if surveys[0].case.model.latent else ("fitted",)
+    kinds = ("fitted", "predicted a step ahead") if surveys[0].context.model.latent else ("fitted",)
     count = len(surveys) * len(kinds)
     columns, alone = 2 if len(kinds) == 2 else 3, count == 1
-    sheet = PanelGrid(
-        count, columns, 2.6 if count < 3 else 2.1, width=s.NARROW if alone else s.WIDTH, right=0.25 + 1.6 * alone
+    grid = PanelGrid(
+        count,
+        columns,
+        2.6 if count < 3 else 2.1,
+        width=panels.NARROW if alone else panels.WIDTH,
+        right=0.25 + 1.6 * alone,
     )
-    for panel, (survey, kind) in zip(sheet.panels, itertools.product(surveys, kinds)):
+    for panel, (survey, kind) in zip(grid.panels, itertools.product(surveys, kinds)):
         fitted, observed = survey.centre(ahead=kind != "fitted")[survey.counted], survey.observed[survey.counted]
         if _is_binary(survey):
             tenths = np.array_split(np.argsort(fitted, kind="stable"), min(10, len(fitted)))
             fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
         shown = evenly(len(fitted), _MOST_POINTS)
         _scatter(panel, fitted[shown], observed[shown])
-        sheet.label(panel, literal(survey.observation.name, sheet.letters), kind, "observed")
-    return sheet.figure
+        grid.label(panel, literal(survey.observation.name, grid.letters), kind, "observed")
+    return grid.figure
 
 
 def _scatter(panel: Axes, fitted: Array, observed: Array) -> None:
     both, many = np.concatenate([fitted, observed]), len(fitted) > 400
     ends = [np.nanmin(both), np.nanmax(both)]
-    panel.plot(ends, ends, color=s.GREY, linewidth=0.8)
+    panel.plot(ends, ends, color=panels.GREY, linewidth=0.8)
     style = {"markersize": 2.5, "alpha": 0.4} if many else {"markersize": 4, "alpha": 0.75}
-    panel.plot(fitted, observed, "o", color=s.BLUE, markeredgewidth=0, rasterized=len(fitted) > 1_000)[0].set(**style)
-    if s.spans_decades(both):
-        s.log_scale(panel, "x", both)
-        s.log_scale(panel, "y", both)
+    panel.plot(fitted, observed, "o", color=panels.BLUE, markeredgewidth=0, rasterized=len(fitted) > 1_000)[0].set(
+        **style
+    )
+    if panels.spans_decades(both):
+        panels.log_scale(panel, "x", both)
+        panels.log_scale(panel, "y", both)

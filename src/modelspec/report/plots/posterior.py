@@ -15,7 +15,7 @@ from modelspec.graph.nodes import CORE, Array, Axis, constant
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model, Unknown
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
@@ -23,14 +23,14 @@ from modelspec.report.plots.plot import Plot, capped
 _MOST_DENSITIES, _MOST_TRACES, _MOST_CHAINS, _TRACE_POINTS = 16, 6, 4, 300
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    if not case.fit or case.fit.estimate.method == "mle" or not case.fit.estimate.names:
+def plots(context: ReportContext) -> Iterator[Plot]:
+    if not context.fit or context.fit.estimate.method == "mle" or not context.fit.estimate.names:
         return
-    estimate, count = case.fit.estimate, len(case.fit.estimate.names)
+    estimate, count = context.fit.estimate, len(context.fit.estimate.names)
     caption = "Where a posterior looks like its prior, the data have said little. Both are on one scale."
     caption += " A prior that is improper, or that depends on other parameters, has no line."
     caption += capped(count, _MOST_DENSITIES, "estimates", "Taking each parameter in turn,")
-    yield Plot("posteriors", "Priors and posteriors", caption, partial(_densities, case.model, estimate))
+    yield Plot("posteriors", "Priors and posteriors", caption, partial(_densities, context.model, estimate))
     if estimate.method in ("nuts", "pmcmc"):
         caption = "Chains that have converged overlap, and show no trend."
         caption += capped(count, _MOST_TRACES, "estimates", "By R-hat, the worst")
@@ -71,46 +71,46 @@ def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
 def _densities(model: Model, estimate: Estimate) -> Figure:
     elements = _in_turn(model, estimate)
     long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
-    sheet = PanelGrid(
+    grid = PanelGrid(
         len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5 if long_names else 0.35, gap=0.35, keyed=True
     )
-    for panel, (unknown, i) in zip(sheet.panels, elements):
+    for panel, (unknown, i) in zip(grid.panels, elements):
         draws = estimate.flat_draws[:, estimate.names.index(unknown.names[i])]
         ends = np.quantile(draws, [0.002, 0.998])
-        logged = s.spans_decades(ends, 100)
+        logged = panels.spans_decades(ends, 100)
         forth, back = (np.log, np.exp) if logged else (np.positive, np.positive)
         low, high = forth(ends)
         counts, edges = np.histogram(forth(draws), 28, (low, high))
         heights = counts / len(draws) / np.diff(edges)
-        panel.fill_between(back(edges), np.append(heights, 0), step="post", color=s.MID, linewidth=0)
+        panel.fill_between(back(edges), np.append(heights, 0), step="post", color=panels.MID, linewidth=0)
         x = back(np.linspace(1.4 * edges[0] - 0.4 * edges[-1], 1.4 * edges[-1] - 0.4 * edges[0], 120))
         top = heights.max()
         if (density := prior_density(unknown, i, x)) is not None:
             density = density * x if logged else density
-            panel.plot(x, density, color=s.ORANGE, linewidth=1.3, zorder=3)
+            panel.plot(x, density, color=panels.ORANGE, linewidth=1.3, zorder=3)
             top = np.clip(np.nan_to_num(density).max(), top, 3 * top)
         if logged:
-            s.log_scale(panel, "x", x)
+            panels.log_scale(panel, "x", x)
         panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.1 * top), yticks=[])
         panel.spines["left"].set_visible(False)
         name = unknown.names[i]
-        lines = name.replace("[", "\n[", 1).split("\n", 1) if len(name) > sheet.letters else [name]
-        sheet.label(panel, "\n".join(literal(line, sheet.letters) for line in lines))
-    sheet.key({"posterior density": s.swatch(s.MID), "prior density": s.stroke(s.ORANGE)})
-    return sheet.figure
+        lines = name.replace("[", "\n[", 1).split("\n", 1) if len(name) > grid.letters else [name]
+        grid.label(panel, "\n".join(literal(line, grid.letters) for line in lines))
+    grid.key({"posterior density": panels.swatch(panels.MID), "prior density": panels.stroke(panels.ORANGE)})
+    return grid.figure
 
 
 def _traces(estimate: Estimate) -> Figure:
     rhat = estimate.table["rhat"]
     worst = np.argsort(-np.nan_to_num(rhat, nan=np.inf), kind="stable")[:_MOST_TRACES]
-    sheet, steps = PanelGrid(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
-    colours = (s.BLUE, s.ORANGE, s.GREEN, s.PINK)[: len(estimate.draws)]
-    for panel, column in zip(sheet.panels, worst):
+    grid, steps = PanelGrid(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
+    colours = (panels.BLUE, panels.ORANGE, panels.GREEN, panels.PINK)[: len(estimate.draws)]
+    for panel, column in zip(grid.panels, worst):
         for chain, colour in zip(estimate.draws, colours):
             panel.plot(steps + 1, chain[steps, column], color=colour, linewidth=0.5, alpha=0.8)
-        if s.spans_decades(shown := estimate.draws[: len(colours), steps, column], 100):
-            s.log_scale(panel, "y", shown)
-        name = literal(estimate.names[column], sheet.letters - 14)
-        sheet.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")
-    sheet.key({f"chain {i}": s.stroke(colour) for i, colour in enumerate(colours, 1)})
-    return sheet.figure
+        if panels.spans_decades(shown := estimate.draws[: len(colours), steps, column], 100):
+            panels.log_scale(panel, "y", shown)
+        name = literal(estimate.names[column], grid.letters - 14)
+        grid.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")
+    grid.key({f"chain {i}": panels.stroke(colour) for i, colour in enumerate(colours, 1)})
+    return grid.figure

@@ -17,7 +17,7 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depends_on
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import Band, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
@@ -38,28 +38,28 @@ class RateCurve:
     covariate: tuple[str, Node] | None = None
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    model = case.model
+def plots(context: ReportContext) -> Iterator[Plot]:
+    model = context.model
     forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
     forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
     in_space = [each for name, form in forms.items() if (each := _in_space(model, name, form))]
     in_time = [each for name in forms if (each := _in_time(model, name))]
-    intervals = ", with 95% intervals" if case.fit else ", at the spec's `values`"
+    intervals = ", with 95% intervals" if context.fit else ", at the spec's `values`"
     for name, title, profiles in (
         ("gradient", "Rates from site to site", in_space),
         ("rates-in-time", "Rates through time", in_time),
     ):
-        if profiles := [each for each in profiles if case.fit or not depends_on(each.node, model.variables)]:
+        if profiles := [each for each in profiles if context.fit or not depends_on(each.node, model.variables)]:
             title = "Rates along the gradient" if any(each.covariate for each in profiles) else title
             caption = f"Each rate is averaged over its other axes{intervals}."
             caption += " Points are the sites." * any(each.covariate for each in profiles)
             caption += capped(len(profiles), _MOST_RATES, "rates")
-            yield Plot(name, title, caption, partial(_profiles, case, profiles[:_MOST_RATES]))
+            yield Plot(name, title, caption, partial(_profiles, context, profiles[:_MOST_RATES]))
     if by_class := list(_by_class(model)):
-        caption = f"At {'the estimates' if case.fit else 'the `values` of the spec'}, averaged over time."
+        caption = f"At {'the estimates' if context.fit else 'the `values` of the spec'}, averaged over time."
         caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
         title = "Rates by " + " and ".join(dict.fromkeys(each.dimension.name for each in by_class))
-        yield Plot("rates-by-class", title, caption, partial(_curves, case, by_class[:_MOST_RATES]))
+        yield Plot("rates-by-class", title, caption, partial(_curves, context, by_class[:_MOST_RATES]))
 
 
 def _in_time(model: Model, name: str) -> RateCurve | None:
@@ -89,49 +89,52 @@ def _named(model: Model, text: str) -> Node | None:
     return quantity.node if quantity and quantity.node.constant else None
 
 
-def _profiles(case: ReportContext, profiles: list[RateCurve]) -> Figure:
-    sheet, clock = PanelGrid(len(profiles), 3, 2.0, width=s.WIDTH if len(profiles) > 1 else s.NARROW), case.model.clock
-    for panel, profile in zip(sheet.panels, profiles):
-        dimension, band = profile.dimension, _averaged(case, profile.node, profile.dimension.axis)
+def _profiles(context: ReportContext, profiles: list[RateCurve]) -> Figure:
+    grid, clock = (
+        PanelGrid(len(profiles), 3, 2.0, width=panels.WIDTH if len(profiles) > 1 else panels.NARROW),
+        context.model.clock,
+    )
+    for panel, profile in zip(grid.panels, profiles):
+        dimension, band = profile.dimension, _averaged(context, profile.node, profile.dimension.axis)
         if profile.covariate:
             label, covariate = profile.covariate
-            _gradient(case, panel, profile, covariate, band)
-            sheet.label(panel, x=literal(label, sheet.letters))
+            _gradient(context, panel, profile, covariate, band)
+            grid.label(panel, x=literal(label, grid.letters))
         elif dimension.values is None:
-            _points(panel, sheet.along(panel, dimension), band)
+            _points(panel, grid.along(panel, dimension), band)
         else:
-            s.curve(panel, sheet.along(panel, dimension), band)
+            panels.curve(panel, grid.along(panel, dimension), band)
         if band.lower.min() >= 0:
             panel.set_ylim(0, 1.04 * panel.get_ylim()[1])
         step = f" (time step: {clock.unit})" if clock.unit and clock.every == 1 else ""
-        sheet.label(panel, literal(profile.name, sheet.letters), y=f"rate{step}")
-    return sheet.figure
+        grid.label(panel, literal(profile.name, grid.letters), y=f"rate{step}")
+    return grid.figure
 
 
 def _points(panel: Axes, x: Array, band: Band) -> None:
-    panel.vlines(x, band.lower, band.upper, color=s.MID, linewidth=3)
-    panel.plot(x, band.centre, "o", color=s.BLUE, markersize=4)
+    panel.vlines(x, band.lower, band.upper, color=panels.MID, linewidth=3)
+    panel.plot(x, band.centre, "o", color=panels.BLUE, markersize=4)
 
 
-def _gradient(case: ReportContext, panel: Axes, profile: RateCurve, covariate: Node, at_sites: Band) -> None:
+def _gradient(context: ReportContext, panel: Axes, profile: RateCurve, covariate: Node, at_sites: Band) -> None:
     """Where the sites differ only by the covariate, the rate is drawn between them too."""
     x = evaluate_on(covariate, covariate.axes)
     between = np.linspace(np.nanmin(x), np.nanmax(x), _GRADIENT.size)
     smooth = substitute(profile.node, {covariate: constant(between, [_GRADIENT])})
     if profile.dimension.axis not in smooth.axes:
-        s.curve(panel, between, _averaged(case, smooth, _GRADIENT))
+        panels.curve(panel, between, _averaged(context, smooth, _GRADIENT))
     _points(panel, x, at_sites)
 
 
-def _averaged(case: ReportContext, node: Node, axis: Axis) -> Band:
+def _averaged(context: ReportContext, node: Node, axis: Axis) -> Band:
     axes = (axis, *(other for other in node.axes if other != axis))
 
     def mean(values: Array) -> Array:
         return np.asarray(values.reshape(axis.size, -1).mean(axis=1))
 
-    if case.fit:
-        return case.band(lambda run: mean(run.value(node, axes)))
-    values = mean(evaluate_on(node, axes, case.point))
+    if context.fit:
+        return context.band(lambda run: mean(run.value(node, axes)))
+    values = mean(evaluate_on(node, axes, context.point))
     return Band(values, values, values)
 
 
@@ -144,28 +147,28 @@ def _by_class(model: Model) -> Iterator[RateCurve]:
             yield RateCurve(name, node, model.dimension(long[-1]))
 
 
-def _curves(case: ReportContext, profiles: list[RateCurve]) -> Figure:
+def _curves(context: ReportContext, profiles: list[RateCurve]) -> Figure:
     """A line for each of a few cells of the other axes."""
-    model, sheet = case.model, PanelGrid(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
+    model, grid = context.model, PanelGrid(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
     keyed: list[list[Axis]] = []
-    for panel, profile in zip(sheet.panels, profiles):
-        axis, x = profile.dimension.axis, sheet.along(panel, profile.dimension)
+    for panel, profile in zip(grid.panels, profiles):
+        axis, x = profile.dimension.axis, grid.along(panel, profile.dimension)
         times = [other for other in profile.node.axes if other in model.clock.axes]
         others = [other for other in profile.node.axes if other != axis and other not in times]
-        values = evaluate_on(profile.node, (*others, axis, *times), case.point)
+        values = evaluate_on(profile.node, (*others, axis, *times), context.point)
         values, names = values.reshape(cells(others), axis.size, -1).mean(axis=2), cell_names(model, others)
         shown = evenly(len(values), _MOST_LINES)
         for i, shade in zip(shown, np.linspace(0, 0.85, len(shown))):
-            colour = colormaps["viridis"](shade) if others else s.BLUE
+            colour = colormaps["viridis"](shade) if others else panels.BLUE
             panel.plot(x, values[i], color=colour, linewidth=1.3)
-        if s.spans_decades(values[shown], 1e4) and values.max() > 1:
-            s.log_scale(panel, "y", values[shown])
-        sheet.label(panel, literal(profile.name, sheet.letters))
+        if panels.spans_decades(values[shown], 1e4) and values.max() > 1:
+            panels.log_scale(panel, "y", values[shown])
+        grid.label(panel, literal(profile.name, grid.letters))
         if others and others not in keyed:  # the first key stands at the side; any other, in its own panel
             labels = [literal(names[i], 12) for i in shown]
             if keyed:
                 panel.legend(panel.lines, labels, fontsize=7, frameon=False)
             else:
-                sheet.figure.legend(panel.lines, labels, loc="center right", fontsize=7, frameon=False)
+                grid.figure.legend(panel.lines, labels, loc="center right", fontsize=7, frameon=False)
             keyed.append(others)
-    return sheet.figure
+    return grid.figure

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from modelspec.report import panels as s
+from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
@@ -17,8 +17,8 @@ from modelspec.results.ranking import Row
 _MOST_LEVELS = 48
 
 
-def plots(case: ReportContext) -> Iterator[Plot]:
-    if rows := case.support:
+def plots(context: ReportContext) -> Iterator[Plot]:
+    if rows := context.support:
         caption = "The summed weight of the variants with each level." + capped(len(rows), _MOST_LEVELS, "levels")
         yield Plot("support", "Support for each factor's levels", caption, partial(_bars, rows[:_MOST_LEVELS]))
 
@@ -27,11 +27,11 @@ def _bars(rows: list[Row]) -> Figure:
     factors = list(dict.fromkeys(row["factor"] for row in rows))
     y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])
     labels = [f"{literal(row['factor'], 24)}: {literal(row['level'], 24)}" for row in rows]
-    sheet = PanelGrid(height=0.2 * (y[-1] + 1.4), left=s.margin_for(labels), right=0.6)
+    grid = PanelGrid(height=0.2 * (y[-1] + 1.4), left=panels.margin_for(labels), right=0.6)
     weights = [r["weight"] for r in rows]
-    panel = sheet.panels[0]
-    panel.bar_label(panel.barh(y, weights, 0.75, color=s.BLUE), fmt="%.2f", padding=3, fontsize=s.SMALL)
+    panel = grid.panels[0]
+    panel.bar_label(panel.barh(y, weights, 0.75, color=panels.BLUE), fmt="%.2f", padding=3, fontsize=panels.SMALL)
     panel.set_yticks(y, labels)
     panel.set(xlim=(0, 1), ylim=(y[-1] + 0.7, -0.7))
-    sheet.label(panel, x="weight")
-    return sheet.figure
+    grid.label(panel, x="weight")
+    return grid.figure

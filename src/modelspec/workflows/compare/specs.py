@@ -36,7 +36,7 @@ def compare_specs(members: Sequence[Unfitted]) -> Comparison:
         lines = [side.lines[key][1] if key in side.lines else None for side in sides]
         section, first = next(side.lines[key] for side in sides if key in side.lines)
         statements = [line and line.statement for line in lines]
-        row = {"section": section, "item": first.subject} | dict(zip(labels, statements))
+        row = {"section": section, "item": first.item} | dict(zip(labels, statements))
         if not all(_agree(first, sides[0], line, side) for line, side in zip(lines, sides)):
             differences.append(row)
         elif len({_unspaced(statement or "") for statement in statements}) > 1:
@@ -90,7 +90,7 @@ def _starting_values(model: Model, shared: set[str]) -> Iterator[Line]:
 def _key(section: str, line: Line) -> str:
     if section == descriptions.OBSERVATIONS:
         return f"observed {symbolic.to_sympy(line.left)}"
-    return line.subject
+    return line.item
 
 
 def _in_order(sides: Sequence[_Side]) -> list[str]:
@@ -98,7 +98,7 @@ def _in_order(sides: Sequence[_Side]) -> list[str]:
     first: dict[str, tuple[str, str]] = {}
     for side in sides:
         for key, (section, line) in side.lines.items():
-            first.setdefault(key, (section, line.subject.partition("[")[0]))
+            first.setdefault(key, (section, line.item.partition("[")[0]))
     sections, names = [*descriptions.SECTIONS, _VALUES], {name: None for _, name in first.values()}
     places = {name: i for i, name in enumerate(names)}
     return sorted(first, key=lambda key: (sections.index(first[key][0]), places[first[key][1]]))

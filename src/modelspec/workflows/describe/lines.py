@@ -33,20 +33,20 @@ class Line:
     remark: str = ""
 
     @property
-    def subject(self) -> str:
+    def item(self) -> str:
         """What the line is about, which is what pairs it with a line of another model."""
-        return _plain(self.left) + (f" for {self.cells}" if self.cells else "")
+        return _unquoted(self.left) + (f" for {self.cells}" if self.cells else "")
 
     @property
     def statement(self) -> str:
         """What it says of its subject."""
         sign = "~ " if self.relation == DRAWN else ""
-        return sign + _plain(self.right) + (f" ({self.remark})" if self.remark else "")
+        return sign + _unquoted(self.right) + (f" ({self.remark})" if self.remark else "")
 
     @property
     def text(self) -> str:
         sign = ": " if self.relation == PROSE else f" {self.relation} "
-        return _plain(self.left) + sign + _plain(self.right) + (f"   {self._aside}" if self._aside else "")
+        return _unquoted(self.left) + sign + _unquoted(self.right) + (f"   {self._aside}" if self._aside else "")
 
     @property
     def latex(self) -> str:
@@ -62,7 +62,7 @@ class Line:
         return " ".join(filter(None, [self.cells and f"for {self.cells}", self.remark and f"({self.remark})"]))
 
 
-def _plain(formula: str) -> str:
+def _unquoted(formula: str) -> str:
     return " ".join(formula.replace("`", "").split())
 
 
@@ -70,7 +70,7 @@ def _typeset(formula: str) -> str:
     try:
         return latex(parse(str(formula)).tree)
     except (SpecError, RecursionError):  # written out, a formula can pass a limit that its parts kept
-        return words(_plain(formula))
+        return words(_unquoted(formula))
 
 
 def quoted(text: str) -> str:
@@ -112,7 +112,7 @@ def cell_lines(
             single = named and len(positions) == 1
             indices.append(quoted(dimension.labels[positions[0]]) if single else axis)
             if named and not single:
-                conditions.append(f"{_plain(axis)} {_labels(dimension, positions)}")
+                conditions.append(f"{_unquoted(axis)} {_labels(dimension, positions)}")
         relation = DRAWN if text in priors else EQUALS
         lines.append(Line(indexed(name, [*indices, *after]), relation, text, "; ".join(conditions)))
     return lines
