@@ -21,45 +21,54 @@ from modelspec.compiler.kernels import Handwritten, Native
 from modelspec.data.writing import write_atomically
 
 _IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
-_COMPILERS = ("cache.py", "machine.py", "entries.py")
-_BEHIND_EQUATIONS = ("source", "native.special")
+_COMPILER_FILES = ("cache.py", "machine.py", "entries.py")
+_MODULES_OF_GENERATED_KERNELS = ("source", "native.special")
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
 compiled_here: list[Native] = []  # what this process has had to compile
 
 
 def folder() -> Path:
+    """The folder in which kernels are cached."""
     return Path(os.environ.get("MODELSPEC_CACHE") or platformdirs.user_cache_dir("modelspec")) / "kernels"
 
 
 @cache
 def _target() -> tuple[str, str, str]:
+    """This processor, as LLVM describes it: its triple, its name and its features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-def _machine() -> Any:
+def _target_machine() -> Any:
+    """LLVM's code generator for this processor."""
     triple, cpu, features = _target()
     target = llvm.Target.from_triple(triple)
     relocation = "default"
     if target.name.startswith("x86"):  # microcode has made gathers slower than plain loads on many of these
-        relocation, features = "static", features + ",+prefer-no-gather,+prefer-no-scatter"
+        relocation = "static"
+        features = features + ",+prefer-no-gather,+prefer-no-scatter"
     return target.create_target_machine(cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
 @cache
-def _engine() -> Any:
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+def _loader() -> Any:
+    """The LLVM engine that loads object code into this process."""
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
 
 
 @cache
 def _fingerprint(module: str | None) -> bytes:
-    """The processor, the code that compiles, and a function's module with all the native code that it imports."""
+    """A hash of all that a function's machine code depends on, besides the function's own description.
+
+    That is the processor, the code that compiles, and `module` with all that it imports from this package. A
+    generated kernel has no module, and depends on those that write it and that it may call.
+    """
     package = Path(__file__).parents[1]
-    modules = [module] if module else [f"modelspec.compiler.{name}" for name in _BEHIND_EQUATIONS]
-    texts = [repr(_target()), *((package / "compiler" / name).read_text(encoding="utf-8") for name in _COMPILERS)]
-    for name in modules:  # it grows as it goes
+    modules = [module] if module else [f"modelspec.compiler.{name}" for name in _MODULES_OF_GENERATED_KERNELS]
+    texts = [repr(_target()), *((package / "compiler" / name).read_text(encoding="utf-8") for name in _COMPILER_FILES)]
+    for name in modules:  # the list grows as imports are found
         texts.append(package.joinpath(*name.split(".")[1:]).with_suffix(".py").read_text(encoding="utf-8"))
         modules += [found for found in _IMPORTED.findall(texts[-1]) if found not in modules]
     return hashlib.sha256("".join(texts).encode()).digest()
@@ -71,18 +80,19 @@ def address(native: Native) -> int:
         with _lock:
             module = native.module if isinstance(native, Handwritten) else None
             symbol = "k" + hashlib.sha256(_fingerprint(module) + repr(native).encode()).hexdigest()[:32]
-            engine = _engine()
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(native, symbol)))
-            engine.finalize_object()
-            _addresses[native] = engine.get_function_address(symbol)
+            loader = _loader()
+            loader.add_object_file(llvm.ObjectFileRef.from_data(_object_code(native, symbol)))
+            loader.finalize_object()
+            _addresses[native] = loader.get_function_address(symbol)
     return _addresses[native]
 
 
-def _seal(symbol: str, code: bytes) -> bytes:
+def _checksum(symbol: str, code: bytes) -> bytes:
     return hashlib.sha256(symbol.encode() + code).digest()
 
 
 def _object_code(native: Native, symbol: str) -> bytes:
+    """A function's object code: from the cache, or else compiled now and stored there."""
     path = folder() / f"{symbol}.o"
     if code := _stored(path):
         return code
@@ -94,17 +104,19 @@ def _object_code(native: Native, symbol: str) -> bytes:
         with contextlib.suppress(OSError):  # so that workers who need one kernel at once compile it once
             path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.parent / f".lock-{symbol[1]}", timeout=60))
-        if not (code := _stored(path)):
-            code = compile_native(native, symbol, _machine())
+        code = _stored(path)  # another process may have compiled it while this one waited
+        if not code:
+            code = compile_native(native, symbol, _target_machine())
             compiled_here.append(native)
             with contextlib.suppress(OSError):
-                write_atomically(path, code + _seal(symbol, code))
+                write_atomically(path, code + _checksum(symbol, code))
     return code
 
 
 def _stored(path: Path) -> bytes | None:
+    """The object code in a cache file, or None if the file is missing or damaged."""
     with contextlib.suppress(OSError):
         content = path.read_bytes()
-        if content[-32:] == _seal(path.stem, content[:-32]):
+        if content[-32:] == _checksum(path.stem, content[:-32]):
             return content[:-32]
     return None

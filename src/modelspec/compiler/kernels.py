@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-# How an operand moves along a kernel's loop.
+LANES = 8  # the numbers in one vector of the widest processors
+
+# How an operand moves along a kernel's loop: it stays on one cell, runs over neighbouring cells, or follows a list.
 SAME, RUN, LISTED = "same", "run", "listed"
 
 # An argument of a statement: ("operand", i), ("statement", i) or ("literal", value).
@@ -13,9 +15,11 @@ Statement = tuple[str, tuple[Argument, ...]]
 
 
 class Kernel(NamedTuple):
-    """One equation along one loop: the last of `statements`, or `result` alone if there are none.
+    """A generated function that computes one equation along one loop.
 
-    With `wanted`, it is the equation's adjoint, which adds to the adjoints of those operands.
+    Its value is the last of `statements`, or `result` alone if there are none. `operands` and `target` say how each
+    array moves along the loop. With `wanted`, it is the equation's adjoint, which adds to the adjoints of those
+    operands.
     """
 
     statements: tuple[Statement, ...]
@@ -29,6 +33,7 @@ class Kernel(NamedTuple):
 
     @property
     def signature(self) -> str:
+        """A letter for each argument, as in `Handwritten`: the length, the arrays, then the lists of offsets."""
         lists = [self.target, *self.operands].count(LISTED)
         adjoints = 1 + len(self.wanted) if self.wanted else 0
         return "i" + "p" * (1 + len(self.operands) + adjoints) + "l" * lists
@@ -48,7 +53,11 @@ class Handwritten(NamedTuple):
 
 
 class LoopPointer(NamedTuple):
-    """A pointer at step t of a weld: its array's, plus `shift`, plus stride t or else an entry of its table."""
+    """Where one argument of a call points, at step t of a fused loop.
+
+    That is `shift` cells into `array`, and further by `stride` * t or, if it has a `column`, by that entry of the
+    loop's table.
+    """
 
     array: int
     shift: int
@@ -57,7 +66,7 @@ class LoopPointer(NamedTuple):
 
 
 class FusedLoop(NamedTuple):
-    """A loop over the same few calls: each a kernel, its length and its pointers. See `fusing`.
+    """A loop over the same few calls: each a kernel, its length and its pointers. See `loop_fusion`.
 
     It takes the number of steps, a table with a row of `columns` for each, and its arrays.
     """
@@ -72,3 +81,8 @@ class FusedLoop(NamedTuple):
 
 
 Native = Kernel | Handwritten | FusedLoop
+
+
+def padded_to_lanes(count: int) -> int:
+    """`count`, rounded up to a whole number of vectors."""
+    return (count + (LANES - 1)) & -LANES

@@ -31,14 +31,15 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
         part = _generated(native)
         module = _linked(entries.on_tape(symbol, part.name, native.signature, masked_vectors()), [part], machine)
     else:
-        part, entry = _handwritten(native), entries.direct if native.direct else entries.on_tape
+        part = _handwritten(native)
+        entry = entries.direct if native.direct else entries.on_tape
         module = _linked(entry(symbol, part.name, native.signature), [part], machine)
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != symbol:
             value.linkage = llvm.Linkage.internal
     _optimise(module, machine, level=2, vectorise=True)
     if isinstance(native, FusedLoop):
-        # Asking for small code masked the loops. Their lengths are known, so now they and their masks can go.
+        # `optsize` made LLVM vectorise the loops with masks. Their lengths are known, so without it they unroll.
         module = llvm.parse_assembly(str(module).replace(" optsize ", " "))
         _optimise(module, machine, level=3, vectorise=False)
     for value in (*module.functions, *module.global_variables):
@@ -48,6 +49,7 @@ def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
 
 
 def _handwritten(native: Handwritten) -> Translation:
+    """A handwritten function, translated into LLVM's language."""
     function = getattr(importlib.import_module(native.module), native.function)
     translation: Translation = function.translation(*map(_TYPES.get, native.signature))
     return translation
@@ -55,26 +57,34 @@ def _handwritten(native: Handwritten) -> Translation:
 
 @cache
 def _generated(kernel: Kernel) -> Translation:
+    """A kernel, written out as Python and translated into LLVM's language."""
     from modelspec.compiler.source import source
 
     namespace = {**vars(special), **vars(tails), **vars(remainders), **vars(elementary)}
     exec(source(kernel), namespace)  # generated from operation names and numbers alone
-    # Full fastmath would drop the tests for NaN and infinity. Where a last digit can decide a branch, less still.
+    # Full fastmath would drop the tests for NaN and infinity. Where the last digit can decide a branch,
+    # division is not replaced by a reciprocal (arcp) either.
     exact = any(operation in _BRANCHING for operation, _ in kernel.statements)
-    liberties = frozenset(["contract", "reassoc"] if exact else ["contract", "reassoc", "arcp"])
-    options = CompileOptions(liberties, inlined=True, unaliased=not kernel.overlapping)
+    fast_math = frozenset(["contract", "reassoc"] if exact else ["contract", "reassoc", "arcp"])
+    options = CompileOptions(fast_math, inlined=True, unaliased=not kernel.overlapping)
     return translated(namespace["kernel"], tuple(map(_TYPES.get, kernel.signature)), options)
 
 
 def _linked(entry: str, parts: list[Translation], machine: Any) -> Any:
+    """One LLVM module that holds the entry function and all that it calls."""
     module = llvm.parse_assembly(entry)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    for each in {name: each for part in parts for name, each in part.modules.items()}.values():
-        module.link_in(each, preserve=True)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
+    needed: dict[str, Any] = {}  # by name, since parts may call the same function
+    for part in parts:
+        needed |= part.modules
+    for dependency in needed.values():
+        module.link_in(dependency, preserve=True)
     return module
 
 
 def _optimise(module: Any, machine: Any, level: int, vectorise: bool) -> None:
+    """Runs LLVM's optimiser on `module`, in place."""
     tuning = llvm.create_pipeline_tuning_options(speed_level=level)
     tuning.loop_vectorization, tuning.slp_vectorization = vectorise, False
     builder = llvm.create_pass_builder(machine, tuning)

@@ -37,16 +37,20 @@ _PASSES = (
 
 @dataclass(frozen=True)
 class CompileOptions:
-    """`liberties` are LLVM's fast-math flags. An `unaliased` function never writes where another argument points."""
+    """How one function is compiled.
 
-    liberties: Set[str]
+    `fast_math` holds LLVM's fast-math flags. An `inlined` function is compiled into its callers. An `unaliased` one
+    never writes where another argument points.
+    """
+
+    fast_math: Set[str]
     inlined: bool = False
     unaliased: bool = False
 
 
 @dataclass(frozen=True)
 class Translation:
-    """`modules` define the function `name`, and all that it calls."""
+    """A function in LLVM's language. `modules` define the function `name`, and all that it calls."""
 
     name: str
     modules: dict[str, Any] = field(repr=False)
@@ -54,6 +58,8 @@ class Translation:
 
 
 class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """numba's compiler, cut down to the passes that infer types and write LLVM's language."""
+
     def define_pipelines(self) -> list[Any]:
         manager = PassManager("to LLVM")
         for each in _PASSES:
@@ -63,7 +69,7 @@ class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
 
 
 class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Keeps the modules that numba hands it, and does nothing with them."""
+    """A stand-in for numba's code library, which keeps the modules that it is handed and compiles none."""
 
     def __init__(self) -> None:
         super().__init__(cpu_target.target_context.codegen(), "collector")
@@ -78,17 +84,23 @@ class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
     def _keep(self, text: str) -> None:
         module = llvm.parse_assembly(text)
         defined = [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
-        for value in (value for value in defined if value.linkage == llvm.Linkage.external):
-            value.linkage = llvm.Linkage.weak_odr  # so that two modules may both define it
+        for value in defined:
+            if value.linkage == llvm.Linkage.external:
+                value.linkage = llvm.Linkage.weak_odr  # so that two modules may both define it
         self.modules[defined[0].name] = module
 
 
 @cache
 def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: CompileOptions) -> Translation:
-    flags, library = compiler.Flags(), _Collector()
+    """`function` in LLVM's language, for arguments of these numba types."""
+    flags = compiler.Flags()
+    library = _Collector()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.nrt, flags.error_model, flags.fastmath = False, "numpy", FastMathOptions(set(options.liberties))
-    flags.forceinline, flags.noalias = options.inlined, options.unaliased
+    flags.nrt = False
+    flags.error_model = "numpy"
+    flags.fastmath = FastMathOptions(set(options.fast_math))
+    flags.forceinline = options.inlined
+    flags.noalias = options.unaliased
     with global_compiler_lock:
         contexts = cpu_target.typing_context, cpu_target.target_context
         result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)

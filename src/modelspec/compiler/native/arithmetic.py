@@ -16,7 +16,7 @@ def dot(n: int, a: Pointer, b: Pointer) -> float:
 
 @unaliased
 def dot_skipping_zeros(n: int, weights: Pointer, values: Pointer) -> float:
-    """A value with no weight may be infinite, as the log of an empty state is."""
+    """The dot product, without the terms whose weight is 0: their value may be infinite, as the log of 0 is."""
     use_masked_vectors()
     total = 0.0
     for i in range(n):
@@ -40,6 +40,7 @@ def clear(n: int, to: Pointer) -> None:
 
 @unaliased
 def add_scaled(n: int, to: Pointer, scale: float, source: Pointer) -> None:
+    """to += scale * source."""
     use_masked_vectors()
     for i in range(n):
         to[i] += scale * source[i]

@@ -21,7 +21,8 @@ from modelspec.compiler.native.intrinsics import (
 )
 
 sqrt, floor, absolute, sin, cos = map(llvm_function, ("sqrt", "floor", "fabs", "sin", "cos"))
-nan, inf = math.nan, math.inf
+nan = math.nan
+inf = math.inf
 
 _LN2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # exact when multiplied by an exponent
 _LN2_LOW = -4.2009150726810846e-11  # ln 2 less the above
@@ -43,10 +44,12 @@ def exp(x: float) -> float:
     """2^k exp(r), with |r| <= ln(2) / 2. The power is applied in halves, so that it can underflow gradually."""
     clipped = select(x < -745.2, 0.0, select(x > 710.0, 710.0, x))
     rounded = clipped * (1 / math.log(2)) + _ROUNDER
-    k, both = rounded - _ROUNDER, to_bits(rounded)
-    r, half = (clipped - k * _LN2_HIGH) - k * _LN2_LOW, both >> uint64(1)
+    k = rounded - _ROUNDER
+    biased_k = to_bits(rounded)
+    r = (clipped - k * _LN2_HIGH) - k * _LN2_LOW
+    half = biased_k >> uint64(1)
     value = (1.0 + (r + r * r * _exp_series(r))) * from_bits(half << uint64(52))
-    return select(x < -745.2, 0.0, value * from_bits((both - half) << uint64(52)))
+    return select(x < -745.2, 0.0, value * from_bits((biased_k - half) << uint64(52)))
 
 
 @inlined
@@ -63,6 +66,7 @@ def log(x: float) -> float:
 
 @inlined
 def log1p(x: float) -> float:
+    """log(1 + x), corrected for the rounding of 1 + x."""
     u = 1.0 + x
     return log(u) + select((u > 0.0) & (u < inf), (x - (u - 1.0)) / u, 0.0)
 
@@ -74,11 +78,13 @@ def invlogit(x: float) -> float:
 
 @inlined
 def softplus(x: float) -> float:
+    """log(1 + exp(x)), without overflow."""
     return select(x < 0.0, 0.0, x) + log1p(exp(-absolute(x)))
 
 
 @inlined
 def power(x: float, y: float) -> float:
+    """x ** y. A negative x has a power only if y is whole."""
     size = exp(y * log(absolute(x)))
     sign = select(floor(y) != y, select(x == -inf, 1.0, nan), select(floor(0.5 * y) != 0.5 * y, -1.0, 1.0))
     return select(
@@ -109,6 +115,7 @@ _scaled_erfc = polynomial(_scaled_erfc_series())
 
 @inlined
 def normal_cdf(x: float) -> float:
+    """The standard normal CDF, with full relative accuracy in the lower tail."""
     t = 3.0 / (3.0 + absolute(x) * math.sqrt(0.5))
     tail = 0.5 * t * _scaled_erfc(2.0 * t - 1.0) * exp(-0.5 * x * x)
     return select(x > 0.0, 1.0 - tail, tail)
@@ -122,7 +129,7 @@ rising_slope = polynomial([5040, 26136, 39396, 27076, 9800, 1932, 196, 8])
 
 @inlined
 def lgamma(x: float) -> float:
-    """Stirling's series, after moving a small x up by 8."""
+    """log Gamma(x) for x >= 0, by Stirling's series after moving a small x up by 8."""
     small = x < 8.0
     z = select(small, x + 8.0, x)
     series = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + _stirling(1.0 / (z * z)) / z
@@ -131,6 +138,7 @@ def lgamma(x: float) -> float:
 
 @inlined
 def digamma(x: float) -> float:
+    """The derivative of `lgamma`."""
     small = x < 8.0
     z = select(small, x + 8.0, x)
     series = log(z) - 0.5 / z - _stirling_slope(1.0 / (z * z)) / (z * z)
@@ -139,6 +147,7 @@ def digamma(x: float) -> float:
 
 @inlined
 def _unless_nan(a: float, b: float, value: float) -> float:
+    """`value`, or NaN if a or b is NaN."""
     return select((a != a) | (b != b), nan, value)
 
 
@@ -174,12 +183,13 @@ def sign(x: float) -> float:
 
 @inlined
 def where(test: float, yes: float, no: float) -> float:
+    """`yes` if `test` is not 0, `no` if it is, and NaN if it is NaN."""
     return select(test == 0.0, no, select(test == test, yes, nan))
 
 
 @inlined
 def chain(adjoint: float, slope: float) -> float:
-    """A link of the chain rule. Zero beats infinity, so that a cell that is not used cannot spoil a gradient."""
+    """adjoint * slope, but 0 if either is 0, so that an infinity in an unused cell cannot spoil a gradient."""
     return select((adjoint != 0.0) & (slope != 0.0), adjoint * slope, 0.0)
 
 

@@ -35,10 +35,12 @@ def unaliased(function: F) -> F:
 
 
 def in_llvm(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """Makes a numba intrinsic. `typer` returns its signature, and a function that emits its LLVM instructions."""
     return cast(Callable[..., Any], intrinsic(typer))
 
 
 def _number_in_llvm(typer: Callable[..., Any]) -> Callable[..., float]:
+    """`in_llvm`, annotated as returning a float."""
     return in_llvm(typer)
 
 
@@ -51,15 +53,19 @@ def select(context: Any, test: Any, yes: Any, no: Any) -> Any:
 
 @in_llvm
 def to_bits(context: Any, x: Any) -> Any:
+    """The 64 bits of a float, as an unsigned integer."""
     return types.uint64(types.float64), lambda c, builder, s, args: builder.bitcast(args[0], ir.IntType(64))
 
 
 @_number_in_llvm
 def from_bits(context: Any, x: Any) -> Any:
+    """The float that has these 64 bits."""
     return types.float64(types.uint64), lambda c, builder, s, args: builder.bitcast(args[0], ir.DoubleType())
 
 
 def llvm_function(name: str) -> Callable[[float], float]:
+    """One of LLVM's own functions of a float, such as `sqrt`."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.call(builder.module.declare_intrinsic(f"llvm.{name}", [ir.DoubleType()]), args)
 
@@ -73,10 +79,12 @@ def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
         def fused(a: Any, b: Any, c: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
-        terms, power = [ir.Constant(ir.DoubleType(), float(c)) for c in coefficients], args[0]
+        terms = [ir.Constant(ir.DoubleType(), float(c)) for c in coefficients]
+        power = args[0]
         while len(terms) > 1:
             paired = [fused(high, power, low) for low, high in zip(terms[::2], terms[1::2])]
-            terms, power = paired + terms[2 * len(paired) :], builder.fmul(power, power)
+            terms = paired + terms[2 * len(paired) :]
+            power = builder.fmul(power, power)
         return terms[0]
 
     return in_llvm(lambda context, x: (types.float64(types.float64), emit))

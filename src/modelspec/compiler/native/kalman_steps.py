@@ -29,7 +29,10 @@ def add_product(d: int, to: Pointer, a: Pointer, row: int, column: int, b: Point
 
 @native
 def symmetrise(d: int, matrix: Pointer) -> None:
-    """No observation damps an asymmetry left by rounding, so under unstable dynamics it would grow."""
+    """Averages a matrix with its transpose, in place.
+
+    No observation damps an asymmetry left by rounding, so under unstable dynamics it would grow.
+    """
     for i in range(d):
         for j in range(i):
             matrix[i * d + j] = matrix[j * d + i] = 0.5 * (matrix[i * d + j] + matrix[j * d + i])
@@ -37,15 +40,17 @@ def symmetrise(d: int, matrix: Pointer) -> None:
 
 @inlined
 def step_record(scratch: Pointer, t: int, d: int, m: int) -> Pointer:
-    """For each step: the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series.
+    """Where step t's record starts in `scratch`.
 
-    Before the records come the first state, the running adjoint, and room to work.
+    A record holds the predicted (a, P), the filtered (a, P), then (P h, error, variance) for each series, which the
+    updates call `saved`. Before the records come the first state, the running adjoint, and room to work.
     """
     return offset(scratch, 4 * (d + d * d) + t * (2 * (d + d * d) + m * (d + 2)))
 
 
 @native
 def predict(d: int, to: Pointer, source: Pointer, a: Pointer, c: Pointer, q: Pointer, work: Pointer) -> None:
+    """Writes to `to` the prediction (A a + c, A P A' + Q), from the (a, P) in `source`."""
     for i in range(d):
         to[i] = c[i] + dot_skipping_zeros(d, offset(a, i * d), source)
     clear(d * d, work)
@@ -60,7 +65,9 @@ def predict_backward(
     d: int, adjoint: Pointer, source: Pointer, a: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer, work: Pointer
 ) -> None:
     """Turns `adjoint`, of the predicted (a, P), into that of `source`."""
-    d_p, left, right = offset(adjoint, d), work, offset(work, d * d)
+    d_p = offset(adjoint, d)
+    left = work
+    right = offset(work, d * d)
     add_scaled(d, d_c, 1.0, adjoint)
     add_scaled(d * d, d_q, 1.0, d_p)
     clear(2 * d * d, work)
@@ -80,7 +87,10 @@ def predict_backward(
 
 @native
 def clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
-    """An observation without error can fix a cell exactly; rounding must not leave it a variance."""
+    """Zeroes the row and column of P for each cell that an observation without error has fixed exactly.
+
+    Rounding would otherwise leave it a tiny variance.
+    """
     for i in range(d):
         if p[i * d + i] <= ROUNDING * saved[i] * saved[i] / variance:
             for j in range(d):
@@ -90,7 +100,9 @@ def clear_known(d: int, p: Pointer, saved: Pointer, variance: float) -> None:
 @native
 def update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: float) -> float:
     """Conditions (a, P) on one observation, and returns its log predictive density."""
-    p, uncancelled_variance, uncancelled_mean = offset(state, d), 0.0, absolute(y)
+    p = offset(state, d)
+    uncancelled_variance = 0.0
+    uncancelled_mean = absolute(y)
     error = y
     clear(d, saved)
     for k in range(d):
@@ -114,8 +126,8 @@ def update(d: int, state: Pointer, saved: Pointer, h: Pointer, y: float, r: floa
 
 
 @native
-def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, pulled: Pointer) -> None:
-    """dP becomes L' dP L, where L = I - k h' and k is the gain. `pulled` holds dP k, and is overwritten.
+def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, d_p_gain: Pointer) -> None:
+    """dP becomes L' dP L, where L = I - k h' and k is the gain. `d_p_gain` holds dP k, and is overwritten.
 
     One side is done and then the other, since the expanded product cancels badly under a vague initial state.
     """
@@ -123,43 +135,47 @@ def _through_gain(d: int, d_p: Pointer, saved: Pointer, h: Pointer, pulled: Poin
     for j in range(d):
         if h[j] != 0.0:
             for i in range(d):
-                d_p[i * d + j] -= pulled[i] * h[j]
+                d_p[i * d + j] -= d_p_gain[i] * h[j]
     for j in range(d):
         if h[j] != 0.0:
-            pulled[j] = 0.0
+            d_p_gain[j] = 0.0
             for i in range(d):
-                pulled[j] += saved[i] / variance * d_p[i * d + j]
+                d_p_gain[j] += saved[i] / variance * d_p[i * d + j]
     for i in range(d):
         if h[i] != 0.0:
-            add_scaled(d, offset(d_p, i * d), -h[i], pulled)
+            add_scaled(d, offset(d_p, i * d), -h[i], d_p_gain)
 
 
 @native
 def update_backward(
     d: int, adjoint: Pointer, state: Pointer, saved: Pointer, h: Pointer, weight: float,
-    h_estimated: bool, d_h: Pointer, pulled: Pointer,
+    h_estimated: bool, d_h: Pointer, d_p_gain: Pointer,
 ) -> tuple[float, float]:  # fmt: skip
     """Takes `adjoint` back through one update, and returns the adjoints of y and r.
 
     Only the adjoint of h needs the state before the update; if that is wanted, `state` is taken back too.
     """
-    p, d_p, error, variance = offset(state, d), offset(adjoint, d), saved[d], saved[d + 1]
+    p = offset(state, d)
+    d_p = offset(adjoint, d)
+    error = saved[d]
+    variance = saved[d + 1]
     if variance <= 0.0:
         return 0.0, 0.0
     for i in range(d):
-        pulled[i] = dot(d, offset(d_p, i * d), saved) / variance
-    along, scaled_error = dot(d, adjoint, saved) / variance, error / variance
+        d_p_gain[i] = dot(d, offset(d_p, i * d), saved) / variance
+    along = dot(d, adjoint, saved) / variance
+    scaled_error = error / variance
     d_error = along - weight * scaled_error
     direct = 0.5 * weight * (scaled_error * scaled_error - 1.0 / variance) - along * scaled_error
-    d_variance = direct + dot(d, pulled, saved) / variance
+    d_variance = direct + dot(d, d_p_gain, saved) / variance
     if h_estimated:
         add_scaled(d, state, -scaled_error, saved)
         for i in range(d):
             row = offset(p, i * d)
             add_scaled(d, row, saved[i] / variance, saved)
-            through_gain = scaled_error * dot(d, row, adjoint) - 2.0 * dot(d, row, pulled)
+            through_gain = scaled_error * dot(d, row, adjoint) - 2.0 * dot(d, row, d_p_gain)
             d_h[i] += 2.0 * d_variance * saved[i] - d_error * state[i] + through_gain
-    _through_gain(d, d_p, saved, h, pulled)
+    _through_gain(d, d_p, saved, h, d_p_gain)
     for i in range(d):
         if h[i] != 0.0:
             for j in range(d):

@@ -35,42 +35,48 @@ from modelspec.compiler.native.kalman_steps import (
     update_backward,
 )
 
-_FADED = 1e-150  # a smaller part of a row would underflow when squared
+_UNDERFLOW = 1e-150  # a smaller part of a row would underflow when squared
 
 
 @inlined
 def _rows_record(scratch: Pointer, steps: int, t: int, d: int, m: int) -> Pointer:
-    """For each step: the predicted B; the filtered B; (B h, F) for each series; and room for the carried products.
+    """Where the record of B for step t starts in `scratch`.
 
-    These follow the ordinary records and one flag. One more record, after the last, holds the running products.
+    It holds the predicted B, the filtered B, (B h, F) for each series, and room for the carried products. These
+    records follow the ordinary ones and one flag. One more, after the last, holds the running products.
     """
     return offset(step_record(scratch, steps, d, m), 1 + t * (4 * d * d + d + m * (d + 1)))
 
 
 @inlined
 def _seen(record: Pointer, j: int, d: int) -> Pointer:
+    """Where a record holds (B h, F) for series j. B h is how much the observation sees of each row."""
     return offset(record, 2 * d * d + j * (d + 1))
 
 
 @inlined
 def _carried(record: Pointer, d: int, m: int) -> Pointer:
-    """B da, B dP, and the scores' covariance."""
+    """Where a record holds the carried products: B da, B dP, and the scores' covariance."""
     return _seen(record, m, d)
 
 
 @inlined
 def _unless_rounding(value: float, uncancelled: float) -> float:
-    """Rounding must not leave a vague row a part in a direction that is known."""
-    return 0.0 if absolute(value) <= ROUNDING * uncancelled + _FADED else value
+    """`value`, or 0 if it is only the rounding error of terms whose size is `uncancelled`.
+
+    Rounding must not leave a vague row a part in a direction that is known.
+    """
+    return 0.0 if absolute(value) <= ROUNDING * uncancelled + _UNDERFLOW else value
 
 
 @inlined
 def _difference(a: float, b: float) -> float:
+    """a - b, or 0 if they cancel to within rounding."""
     return _unless_rounding(a - b, absolute(a))
 
 
 @native
-def _clean_dot(d: int, a: Pointer, b: Pointer) -> float:
+def _dot_unless_rounding(d: int, a: Pointer, b: Pointer) -> float:
     value = uncancelled = 0.0
     for i in range(d):
         value += a[i] * b[i]
@@ -80,13 +86,14 @@ def _clean_dot(d: int, a: Pointer, b: Pointer) -> float:
 
 @native
 def _rotate(n: int, u: Pointer, v: Pointer, stride: int, cosine: float, sine: float) -> None:
+    """Applies a Givens rotation to the vectors u and v, in place."""
     for i in range(0, n * stride, stride):
         u[i], v[i] = _difference(cosine * u[i], -sine * v[i]), _difference(cosine * v[i], sine * u[i])
 
 
 @native
 def _first_seen(d: int, seen: Pointer) -> int:
-    """The row that the others are rotated into."""
+    """The first row that the observation sees, into which the others are rotated."""
     for k in range(d):
         if seen[k] != 0.0:
             return k
@@ -94,7 +101,7 @@ def _first_seen(d: int, seen: Pointer) -> int:
 
 
 @native
-def _gathered(first: int, last: int, seen: Pointer) -> float:
+def _rotated_length(first: int, last: int, seen: Pointer) -> float:
     """What the observation sees of the first row, once those up to `last` are rotated into it."""
     squares = 0.0
     for k in range(first, last + 1):
@@ -107,41 +114,46 @@ def _update(
     d: int, state: Pointer, rows: Pointer, saved: Pointer, seen: Pointer, h: Pointer, y: float, r: float, work: Pointer
 ) -> float:
     """Conditions (a, P) and B on one observation, and returns its log predictive density."""
-    p, spread = offset(state, d), work  # P h
-    uncancelled_variance, uncancelled_mean = 0.0, absolute(y)
+    p = offset(state, d)
+    p_h = work
+    uncancelled_variance = 0.0
+    uncancelled_mean = absolute(y)
     for k in range(d):
-        seen[k] = _clean_dot(d, h, offset(rows, k * d))
-        spread[k] = dot(d, h, offset(p, k * d))
+        seen[k] = _dot_unless_rounding(d, h, offset(rows, k * d))
+        p_h[k] = dot(d, h, offset(p, k * d))
         if h[k] != 0.0:
             uncancelled_variance += h[k] * h[k] * p[k * d + k]
             uncancelled_mean += absolute(h[k] * state[k])
     first = _first_seen(d, seen)
-    row, f = offset(rows, first * d), seen[first]
+    row = offset(rows, first * d)
+    f = seen[first]
     for k in range(first + 1, d):
         if seen[k] != 0.0:
-            longer = _gathered(first, k, seen)
+            longer = _rotated_length(first, k, seen)
             _rotate(d, row, offset(rows, k * d), 1, f / longer, seen[k] / longer)
             f = longer
-    rest = dot(d, h, spread) + r
+    rest = dot(d, h, p_h) + r
     if r == 0.0 and rest <= ROUNDING * uncancelled_variance:
         rest = 0.0
-    error, variance = y - dot_skipping_zeros(d, h, state), rest + f * f
+    error = y - dot_skipping_zeros(d, h, state)
+    variance = rest + f * f
     saved[d], saved[d + 1], seen[d] = error, variance, rest
     if variance <= 0.0:
         return 0.0 if absolute(error) <= 1e-9 * uncancelled_mean else -inf
     for i in range(d):
-        saved[i] = spread[i] + f * row[i]
-        row[i] = _difference(rest / variance * row[i], f / variance * spread[i])
+        saved[i] = p_h[i] + f * row[i]
+        row[i] = _difference(rest / variance * row[i], f / variance * p_h[i])
     add_scaled(d, state, error / variance, saved)
     for i in range(d):
-        gain, line = saved[i] / variance, offset(p, i * d)
-        add_scaled(d, line, -gain, spread)
+        gain = saved[i] / variance
+        line = offset(p, i * d)
+        add_scaled(d, line, -gain, p_h)
         add_scaled(d, line, (r * gain - dot(d, line, h)) / variance, saved)
     symmetrise(d, p)
     if r == 0.0 and rest > 0.0:
-        clear_known(d, p, spread, rest)
-    surprise: float = error * error / variance
-    return -0.5 * (math.log(2 * math.pi) + log(variance) + surprise)
+        clear_known(d, p, p_h, rest)
+    squared_error: float = error * error / variance
+    return -0.5 * (math.log(2 * math.pi) + log(variance) + squared_error)
 
 
 @native
@@ -150,14 +162,18 @@ def _observe(
     h: Pointer, y: Pointer, r: Pointer, present: Pointer,
 ) -> float:  # fmt: skip
     """Takes step t's prediction through its first `count` series, into `state` and `rows`. `h` is that step's."""
-    size, record, own = d + d * d, step_record(scratch, t, d, m), _rows_record(scratch, steps, t, d, m)
+    size = d + d * d
+    record = step_record(scratch, t, d, m)
+    rows_record = _rows_record(scratch, steps, t, d, m)
     copy(size, state, record)
-    copy(d * d, rows, own)
-    term, work = 0.0, offset(scratch, 2 * size)
+    copy(d * d, rows, rows_record)
+    term = 0.0
+    work = offset(scratch, 2 * size)
     for j in range(count):
         if present[t * m + j]:
-            saved, cell = offset(record, 2 * size + j * (d + 2)), t * m + j
-            term += _update(d, state, rows, saved, _seen(own, j, d), offset(h, j * d), y[cell], r[cell], work)
+            saved = offset(record, 2 * size + j * (d + 2))
+            cell = t * m + j
+            term += _update(d, state, rows, saved, _seen(rows_record, j, d), offset(h, j * d), y[cell], r[cell], work)
     return term
 
 
@@ -166,23 +182,27 @@ def vague_forward(
     steps: int, d: int, m: int, terms: Pointer, scratch: Pointer, layout: Pointer, root: Pointer,
     a: Pointer, c: Pointer, q: Pointer, h: Pointer, y: Pointer, r: Pointer, present: Pointer,
 ) -> None:  # fmt: skip
-    """The first mean is already in `scratch`."""
-    size, lag = d + d * d, (0 if layout[CENSUS_AT_END] else 1)
+    """Runs the filter with its covariance in two parts. `kalman` has put the first mean in `scratch`."""
+    size = d + d * d
+    lag = 0 if layout[CENSUS_AT_END] else 1
     state, rows = scratch, root
     clear(d * d, offset(scratch, d))
     for t in range(steps):
-        record, own, s = step_record(scratch, t, d, m), _rows_record(scratch, steps, t, d, m), t - lag
-        if s < 0:
+        record = step_record(scratch, t, d, m)
+        rows_record = _rows_record(scratch, steps, t, d, m)
+        transition = t - lag
+        if transition < 0:
             copy(size, record, state)
-            copy(d * d, own, rows)
+            copy(d * d, rows_record, rows)
         else:
-            a_now = offset(a, int(layout[A_VARIES]) * s * d * d)
-            q_now = offset(q, int(layout[Q_VARIES]) * s * d * d)
-            predict(d, record, state, a_now, offset(c, s * d), q_now, offset(scratch, 2 * size))
+            a_now = offset(a, int(layout[A_VARIES]) * transition * d * d)
+            q_now = offset(q, int(layout[Q_VARIES]) * transition * d * d)
+            predict(d, record, state, a_now, offset(c, transition * d), q_now, offset(scratch, 2 * size))
             for k in range(d):
                 for i in range(d):
-                    own[k * d + i] = _clean_dot(d, offset(a_now, i * d), offset(rows, k * d))
-        state, rows = offset(record, size), offset(own, d * d)
+                    rows_record[k * d + i] = _dot_unless_rounding(d, offset(a_now, i * d), offset(rows, k * d))
+        state = offset(record, size)
+        rows = offset(rows_record, d * d)
         h_now = offset(h, int(layout[H_VARIES]) * t * m * d)
         terms[t] = _observe(steps, t, m, d, m, scratch, state, rows, h_now, y, r, present)
 
@@ -192,8 +212,9 @@ def _add_loading_adjoint(
     d: int, d_h: Pointer, adjoint: Pointer, carried: Pointer, state: Pointer, rows: Pointer, saved: Pointer,
     weight: float,
 ) -> None:  # fmt: skip
-    """The adjoint of h, from the state and the adjoints as they are just after its update."""
-    error, variance = saved[d], saved[d + 1]
+    """Adds to the adjoint of h, from the state and the adjoints as they are just after its update."""
+    error = saved[d]
+    variance = saved[d + 1]
     d_error = (dot(d, adjoint, saved) - weight * error) / variance
     add_scaled(d, d_h, -weight / variance, saved)
     add_scaled(d, d_h, -d_error, state)
@@ -209,12 +230,19 @@ def _carry_back(
     d: int, carried: Pointer, d_mean: Pointer, saved: Pointer, seen: Pointer, h: Pointer, weight: float
 ) -> None:
     """Takes the carried products back through one update. `d_mean` has already been taken back."""
-    products, unknown, known = offset(carried, d), offset(carried, d + d * d), offset(carried, d + 2 * d * d)
-    error, variance, rest, first = saved[d], saved[d + 1], seen[d], _first_seen(d, seen)
+    products = offset(carried, d)
+    unknown = offset(carried, d + d * d)
+    known = offset(carried, d + 2 * d * d)
+    error = saved[d]
+    variance = saved[d + 1]
+    rest = seen[d]
+    first = _first_seen(d, seen)
     for k in range(d):
         row = offset(products, k * d)
         add_scaled(d, row, (0.5 * error * carried[k] - dot(d, row, saved)) / variance, h)
-    f, row, diagonal = _gathered(first, d - 1, seen), offset(products, first * d), first * d + first
+    f = _rotated_length(first, d - 1, seen)
+    row = offset(products, first * d)
+    diagonal = first * d + first
     add_scaled(d, row, 0.5 * error * f / variance, d_mean)
     add_scaled(d, row, -0.5 * weight * f / variance, h)
     carried[first] += weight * error * f / variance
@@ -227,8 +255,9 @@ def _carry_back(
     known[diagonal] += f * f / variance
     for k in range(d - 1, first, -1):
         if seen[k] != 0.0:
-            shorter = _gathered(first, k - 1, seen)
-            cosine, sine = shorter / f, -seen[k] / f
+            shorter = _rotated_length(first, k - 1, seen)
+            cosine = shorter / f
+            sine = -seen[k] / f
             _rotate(1, offset(carried, first), offset(carried, k), 1, cosine, sine)
             _rotate(d, row, offset(products, k * d), 1, cosine, sine)
             for square in (unknown, known):
@@ -244,9 +273,14 @@ def vague_backward(
     d_terms: Pointer, d_a0: Pointer, d_root: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer,
     d_h: Pointer, d_y: Pointer, d_r: Pointer,
 ) -> None:  # fmt: skip
-    """Also leaves in each step's record the carried products, as they are at its prediction."""
-    size, lag = d + d * d, (0 if layout[CENSUS_AT_END] else 1)
-    adjoint, work = offset(scratch, size), offset(scratch, 2 * size)
+    """Adds the gradient of `vague_forward` to the adjoints of its arguments.
+
+    For the smoother, it leaves in each step's record the carried products, as they are at its prediction.
+    """
+    size = d + d * d
+    lag = 0 if layout[CENSUS_AT_END] else 1
+    adjoint = offset(scratch, size)
+    work = offset(scratch, 2 * size)
     carried = _rows_record(scratch, steps, steps, d, m)
     products = offset(carried, d)
     clear(size, adjoint)
@@ -254,10 +288,15 @@ def vague_backward(
     for k in range(d):
         carried[size + k * d + k] = 1.0
     for t in range(steps - 1, -1, -1):
-        record, own, s = step_record(scratch, t, d, m), _rows_record(scratch, steps, t, d, m), t - lag
-        state, rows, at_h = offset(record, size), offset(own, d * d), int(layout[H_VARIES]) * t * m * d
+        record = step_record(scratch, t, d, m)
+        rows_record = _rows_record(scratch, steps, t, d, m)
+        transition = t - lag
+        state = offset(record, size)
+        rows = offset(rows_record, d * d)
+        at_h = int(layout[H_VARIES]) * t * m * d
         for j in range(m - 1, -1, -1):
-            saved, row = offset(record, 2 * size + j * (d + 2)), at_h + j * d
+            saved = offset(record, 2 * size + j * (d + 2))
+            row = at_h + j * d
             if present[t * m + j] and saved[d + 1] > 0.0:
                 if layout[H_ESTIMATED]:  # the state after this update is found again, since undoing one loses digits
                     _observe(steps, t, j + 1, d, m, scratch, state, rows, offset(h, at_h), y, r, present)
@@ -265,15 +304,23 @@ def vague_backward(
                 by_y, by_r = update_backward(d, adjoint, state, saved, offset(h, row), d_terms[t], False, d_h, work)
                 d_y[t * m + j] += by_y
                 d_r[t * m + j] += by_r
-                _carry_back(d, carried, adjoint, saved, _seen(own, j, d), offset(h, row), d_terms[t])
+                _carry_back(d, carried, adjoint, saved, _seen(rows_record, j, d), offset(h, row), d_terms[t])
         copy(size, state, adjoint)
-        copy(d + 2 * d * d, _carried(own, d, m), carried)
-        if s >= 0:
+        copy(d + 2 * d * d, _carried(rows_record, d, m), carried)
+        if transition >= 0:
             source = offset(step_record(scratch, t - 1, d, m), size) if t else scratch
             source_rows = offset(_rows_record(scratch, steps, t - 1, d, m), d * d) if t else root
-            at_a, at_q = int(layout[A_VARIES]) * s * d * d, int(layout[Q_VARIES]) * s * d * d
+            at_a = int(layout[A_VARIES]) * transition * d * d
+            at_q = int(layout[Q_VARIES]) * transition * d * d
             predict_backward(
-                d, adjoint, source, offset(a, at_a), offset(d_a, at_a), offset(d_c, s * d), offset(d_q, at_q), work
+                d,
+                adjoint,
+                source,
+                offset(a, at_a),
+                offset(d_a, at_a),
+                offset(d_c, transition * d),
+                offset(d_q, at_q),
+                work,
             )
             clear(2 * d * d, work)
             add_product(d, work, products, 1, d, source_rows, d, 1)

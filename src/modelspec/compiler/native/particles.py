@@ -61,8 +61,12 @@ def _squared_radius(bits: int) -> float:
 
 @inlined
 def _normal_pair(bits: int, squared_radius: float) -> tuple[float, float]:
-    """Box and Muller's. The low 28 bits give an angle within an eighth of a turn of zero, and the last two turn it."""
-    radius, angle = sqrt(squared_radius), (uniform(uint64(bits) << uint64(36)) - 0.5) * (math.pi / 2)
+    """Two independent standard normal draws, by Box and Muller's method.
+
+    The low 28 bits give an angle within an eighth of a turn of zero, and the last two choose its quadrant.
+    """
+    radius = sqrt(squared_radius)
+    angle = (uniform(uint64(bits) << uint64(36)) - 0.5) * (math.pi / 2)
     along = select(bits & uint64(1) != 0, radius, -radius) * _cosine(angle * angle)
     across = radius * angle * _sine(angle * angle)
     swapped = bits & uint64(2) != 0
@@ -71,7 +75,10 @@ def _normal_pair(bits: int, squared_radius: float) -> tuple[float, float]:
 
 @unaliased
 def _fill_pairs(n: int, lower: Pointer, upper: Pointer, key: int) -> None:
-    """In three short loops, whose rounds the processor can overlap; in one long loop it cannot."""
+    """Fills `lower` and `upper` with n standard normal draws each.
+
+    It takes three short loops, whose rounds the processor can overlap; in one long loop it cannot.
+    """
     use_masked_vectors()
     for i in range(n):
         lower[i] = from_bits(scrambled(key, i))
@@ -83,6 +90,7 @@ def _fill_pairs(n: int, lower: Pointer, upper: Pointer, key: int) -> None:
 
 @native
 def fill_with_normals(n: int, draws: Pointer, key: int) -> None:
+    """Fills `draws` with the n standard normal draws that `key` determines."""
     half = n // 2
     _fill_pairs(half, draws, offset(draws, half), key)
     if n % 2:
@@ -92,11 +100,13 @@ def fill_with_normals(n: int, draws: Pointer, key: int) -> None:
 
 @inlined
 def _key(seed: Pointer, stream: Pointer) -> int:
+    """The key of one stream of random numbers."""
     return scrambled(scrambled(uint64(seed[0]), 1), int64(stream[0]))
 
 
 @native
 def normals(n: int, draws: Pointer, scratch: Pointer, seed: Pointer, stream: Pointer) -> None:
+    """The routine that gives n standard normal draws from one stream of a seed."""
     fill_with_normals(n, draws, _key(seed, stream))
 
 
@@ -104,12 +114,12 @@ def normals(n: int, draws: Pointer, scratch: Pointer, seed: Pointer, stream: Poi
 def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, seed: Pointer, stream: Pointer) -> None:
     """Systematic resampling. The result is each particle's ancestor, the log mean weight, and the ESS."""
     use_masked_vectors()
-    top = -inf
+    largest = -inf
     for i in range(n):
-        top = select(log_weights[i] > top, log_weights[i], top)
+        largest = select(log_weights[i] > largest, log_weights[i], largest)
     total = squares = 0.0
     for i in range(n):
-        weights[i] = select(log_weights[i] > -inf, exp(log_weights[i] - top), 0.0)
+        weights[i] = select(log_weights[i] > -inf, exp(log_weights[i] - largest), 0.0)
         total += weights[i]
         squares += weights[i] * weights[i]
     if not total > 0.0:  # the filter has collapsed
@@ -118,7 +128,8 @@ def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, se
         result[n], result[n + 1] = -inf, 0.0
         return
     # Particle j's offspring start where the running weight crosses; marking those places avoids a search.
-    scale, position = n / total, 1.0 - uniform(_key(seed, stream))
+    scale = n / total
+    position = 1.0 - uniform(_key(seed, stream))
     for i in range(n):
         result[i] = 0.0
     for j in range(n - 1):
@@ -127,10 +138,12 @@ def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, se
             result[int64(position)] = j + 1
     for i in range(1, n):
         result[i] = max(result[i], result[i - 1])
-    result[n], result[n + 1] = top + log(total / n), total * total / squares
+    result[n] = largest + log(total / n)
+    result[n + 1] = total * total / squares
 
 
 @unaliased
 def inherit(n: int, offspring: Pointer, scratch: Pointer, values: Pointer, ancestors: Pointer) -> None:
+    """Gives each particle the value of its ancestor."""
     for i in range(n):
         offspring[i] = values[int64(ancestors[i])]

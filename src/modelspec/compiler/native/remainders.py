@@ -25,12 +25,14 @@ def expm1(x: float) -> float:
 
 @inlined
 def log1p_remainder(u: float) -> float:
+    """u - log(1 + u) for a u near zero, and NaN for any other."""
     s = u / (2.0 + u)
     return select(absolute(u) <= NEAR_ZERO, u * s - s * s * s * _atanh_series(s * s), nan)
 
 
 @inlined
 def _log_derivative(x: float, order: int) -> float:
+    """The derivative of log(x) of this order."""
     value = 1.0 / x
     for k in range(1, order):
         value *= -k / x
@@ -40,7 +42,8 @@ def _log_derivative(x: float, order: int) -> float:
 @inlined
 def _higher_remainder(x: float, z: float, order: int) -> float:
     """A derivative of Stirling's remainder past the first. z is x, moved up if it is small."""
-    series, power = 0.0, 1.0 / z
+    series = 0.0
+    power = 1.0 / z
     for k in range(len(STIRLING)):
         term = STIRLING[k] * power
         for j in range(order):
@@ -56,7 +59,10 @@ def _higher_remainder(x: float, z: float, order: int) -> float:
 
 @inlined
 def stirling_remainder(x: float, order: float) -> float:
-    """`order` is written into the kernel, so only one of these branches is compiled."""
+    """lgamma(x) less Stirling's approximation to it, or that remainder's derivative of this order.
+
+    `order` is written into the kernel, so only one of these branches is compiled.
+    """
     small = x < STIRLING_FROM
     z = select(small, x + STIRLING_FROM, x)
     inverse = 1.0 / z

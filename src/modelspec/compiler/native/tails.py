@@ -23,6 +23,7 @@ _SERIES_WEIGHT, _MOST_TERMS = 300.0, 5_000
 
 @inlined
 def _panel_width(w: float, shape: float, weight: float, share: float) -> float:
+    """The width of the quadrature panel that starts at w: narrow where the integrand is steep or curved."""
     growth = exp(minimum(w, 700.0))
     damping = 1.0 - share + share * growth
     pull = weight * (growth / damping)
@@ -32,7 +33,7 @@ def _panel_width(w: float, shape: float, weight: float, share: float) -> float:
 
 @inlined
 def _log_integrand(w: float, shape: float, weight: float, share: float) -> tuple[float, float, float]:
-    """Also gives expm1(w) and log1p(share expm1(w))."""
+    """The log of the integrand at w, with two parts that the slopes need: expm1(w) and log1p(share expm1(w))."""
     change = expm1(minimum(w, 700.0))
     shift = log1p(share * change) + maximum(w - 700.0, 0.0)
     far = select(share > 0.0, shift * (1.0 / share), change)
@@ -54,7 +55,8 @@ def _lower_series(shape: float, weight: float, share: float) -> tuple[float, flo
         by_other += term * log_by_factors
         if n and n * term <= 1e-17 * by_point:
             return total, by_point * (1.0 - share), by_shape, by_other
-        factor, inverse = weight + share * n, 1.0 / (shape + 1.0 + n)
+        factor = weight + share * n
+        inverse = 1.0 / (shape + 1.0 + n)
         term *= factor * inverse
         log_by_divisors -= inverse
         log_by_factors += share / factor
@@ -88,16 +90,19 @@ def _tail_integral(shape: float, weight: float, share: float, direction: float) 
 
 @inlined
 def _log_median(shape: float) -> float:
+    """Roughly the log of a gamma's median, which decides the tail to integrate."""
     return log(shape + 0.56) - math.log(2) / shape
 
 
 @inlined
 def _within_reach(x: float) -> float:
+    """x, clipped to where the integral can be taken; NaN if x is negative."""
     return select(x < 0.0, nan, minimum(maximum(x, LEAST_POINT), GREATEST_POINT))
 
 
 @native
 def _gamma(x: float, shape: float) -> tuple[float, float, float]:
+    """The gamma's tail ratio, and its slopes in x and in `shape`."""
     x = _within_reach(x)
     sign = select(log(x) < _log_median(shape), 1.0, -1.0)
     ratio, by_log, by_shape, _ = _tail_integral(shape, x, 0.0, -sign)
@@ -106,6 +111,7 @@ def _gamma(x: float, shape: float) -> tuple[float, float, float]:
 
 @native
 def _beta(odds: float, a: float, b: float) -> tuple[float, float, float, float]:
+    """The beta's tail ratio, and its slopes in `odds`, a and b."""
     odds = _within_reach(odds)
     sign = select((a > 0.0) & (b > 0.0), select(log(odds) < _log_median(a) - _log_median(b), 1.0, -1.0), nan)
     share = minimum(odds, 1.0) / (1.0 + odds)
@@ -124,6 +130,7 @@ def gamma_tail_ratio(x: float, shape: float) -> float:
 
 @native
 def gamma_tail_ratio_slope(x: float, shape: float, argument: float) -> float:
+    """The slope of `gamma_tail_ratio` in the argument at this position."""
     return _gamma(x, shape)[1 + int(argument)]
 
 
@@ -134,4 +141,5 @@ def beta_tail_ratio(odds: float, a: float, b: float) -> float:
 
 @native
 def beta_tail_ratio_slope(odds: float, a: float, b: float, argument: float) -> float:
+    """The slope of `beta_tail_ratio` in the argument at this position."""
     return _beta(odds, a, b)[1 + int(argument)]

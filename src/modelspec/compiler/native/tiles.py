@@ -14,31 +14,34 @@ from numba import types
 from numba.core.cgutils import pack_array, unpack_tuple
 from numba.extending import models, register_model
 
+from modelspec.compiler.kernels import LANES, padded_to_lanes
 from modelspec.compiler.native.intrinsics import Pointer, in_llvm, inlined, native, offset, use_masked_vectors
 
-LANES = 8
+padded = inlined(padded_to_lanes)  # for native code to call
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _Sums(types.Type):  # type: ignore[misc]
-    """Running sums, side by side in a few vectors."""
+    """The numba type of running sums that lie side by side in a few vectors."""
 
     def __init__(self, vectors: int) -> None:
         super().__init__(f"sums{vectors}")
-        self.vectors, self.held = range(vectors), ir.ArrayType(_VECTOR, vectors)
+        self.vectors = range(vectors)
+        self.llvm_type = ir.ArrayType(_VECTOR, vectors)
 
 
-register_model(_Sums)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.held))
+register_model(_Sums)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm_type))
 
 
 def _vector_at(builder: Any, pointer: Any, i: int) -> Any:
+    """A pointer to the i-th vector of a row."""
     return builder.bitcast(builder.gep(pointer, [ir.IntType(64)(i * LANES)]), _VECTOR.as_pointer())
 
 
 def zeros(vectors: int) -> Callable[[], Any]:
     """Makes the function that starts this many vectors of sums."""
     kind = _Sums(vectors)
-    return in_llvm(lambda context: (kind(), lambda c, builder, s, args: ir.Constant(kind.held, None)))
+    return in_llvm(lambda context: (kind(), lambda c, builder, s, args: ir.Constant(kind.llvm_type, None)))
 
 
 @in_llvm
@@ -66,6 +69,8 @@ def _add(context: Any, a: Any, b: Any) -> Any:
 
 @in_llvm
 def store(context: Any, row: Any, sums: Any) -> Any:
+    """Writes the sums to the start of `row`."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for i, vector in enumerate(unpack_tuple(builder, args[1])):
             builder.store(vector, _vector_at(builder, args[0], i), align=8)
@@ -75,28 +80,36 @@ def store(context: Any, row: Any, sums: Any) -> Any:
 
 
 def _one_row(vectors: int) -> Callable[..., None]:
-    nothing = zeros(vectors)
+    """Makes the product with one row of weights, for columns that fill this many vectors."""
+    zero_sums = zeros(vectors)
 
     def columns(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
-        a = b = c = d = nothing()  # four sums, so that none waits for the one before
+        a = b = c = d = zero_sums()  # four sums, so that none waits for the one before
         for _ in range(count >> 2):
-            a, b = plus(a, weights[0], rows), plus(b, weights[1], offset(rows, width))
-            c, d = plus(c, weights[2], offset(rows, 2 * width)), plus(d, weights[3], offset(rows, 3 * width))
-            weights, rows = offset(weights, 4), offset(rows, 4 * width)
+            a = plus(a, weights[0], rows)
+            b = plus(b, weights[1], offset(rows, width))
+            c = plus(c, weights[2], offset(rows, 2 * width))
+            d = plus(d, weights[3], offset(rows, 3 * width))
+            weights = offset(weights, 4)
+            rows = offset(rows, 4 * width)
         store(out, _add(_add(a, b), _add(c, d)))
 
     return inlined(columns)
 
 
 def _four_rows(vectors: int) -> Callable[..., None]:
-    nothing = zeros(vectors)
+    """Makes the product with four rows of weights, for columns that fill this many vectors."""
+    zero_sums = zeros(vectors)
 
     def columns(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
-        a = b = c = d = nothing()
+        a = b = c = d = zero_sums()
         for _ in range(count):
-            a, b = plus(a, weights[0], rows), plus(b, weights[down], rows)
-            c, d = plus(c, weights[2 * down], rows), plus(d, weights[3 * down], rows)
-            weights, rows = offset(weights, across), offset(rows, width)
+            a = plus(a, weights[0], rows)
+            b = plus(b, weights[down], rows)
+            c = plus(c, weights[2 * down], rows)
+            d = plus(d, weights[3 * down], rows)
+            weights = offset(weights, across)
+            rows = offset(rows, width)
         store(out, a)
         store(offset(out, width), b)
         store(offset(out, 2 * width), c)
@@ -106,7 +119,10 @@ def _four_rows(vectors: int) -> Callable[..., None]:
 
 
 def _of_any_width(columns: Callable[[int], Callable[..., None]]) -> Callable[..., None]:
-    """Works across the rows four vectors at a time, which is as many as the registers hold."""
+    """Makes a product for rows of any padded width, from `_one_row` or `_four_rows`.
+
+    It works across the rows four vectors at a time, which is as many as the registers hold.
+    """
     one, two, three, four = map(columns, (1, 2, 3, 4))
 
     def product(count: int, width: int, out: Pointer, weights: Pointer, down: int, across: int, rows: Pointer) -> None:
@@ -114,7 +130,9 @@ def _of_any_width(columns: Callable[[int], Callable[..., None]]) -> Callable[...
         left = width
         while left >= 32:
             four(count, width, out, weights, down, across, rows)
-            out, rows, left = offset(out, 32), offset(rows, 32), left - 32
+            out = offset(out, 32)
+            rows = offset(rows, 32)
+            left = left - 32
         if left == 24:
             three(count, width, out, weights, down, across, rows)
         elif left == 16:
@@ -132,5 +150,8 @@ weigh_rows_four_ways = _of_any_width(_four_rows)
 
 @inlined
 def weigh_rows(count: int, width: int, out: Pointer, weights: Pointer, rows: Pointer) -> None:
-    """out = the sum over k of weights[k] rows[k]. Both run on to a multiple of four, with finite numbers and zeros."""
+    """out = the sum over k of weights[k] rows[k].
+
+    Both are read on to a multiple of four, so they must be padded: one with zeros, the other with finite numbers.
+    """
     _weigh_rows(count + 3, width, out, weights, 0, 1, rows)

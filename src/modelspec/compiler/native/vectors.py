@@ -14,7 +14,7 @@ from modelspec.compiler.native.intrinsics import Pointer, call, native, offset, 
 
 @native
 def execute(workspace: Pointer, tape: Pointer, length: int) -> None:
-    """Each instruction starts with a kernel's address and its own length."""
+    """Runs the instructions of a tape in order. Each starts with its kernel's address and its own length."""
     at = 0
     while at < length:
         call(tape[at], (workspace, offset(tape, at)))
@@ -26,6 +26,7 @@ def matrix_product(
     dgemm: int, flip_a: int, flip_b: int, m: int, n: int, k: int, lda: int, ldb: int, ldc: int, keep: int,
     c: Pointer, a: Pointer, b: Pointer,
 ) -> None:  # fmt: skip
+    """c = a b + keep c, by the BLAS function at the address `dgemm`. A flip is BLAS's letter, N or T."""
     flips = (reference(int8(flip_a)), reference(int8(flip_b)))
     sizes = (reference(int32(m)), reference(int32(n)), reference(int32(k)), reference(1.0))
     operands = (
@@ -45,6 +46,7 @@ def matrix_vector(
     dgemv: int, flip: int, m: int, n: int, lda: int, x_step: int, y_step: int, keep: int,
     y: Pointer, a: Pointer, x: Pointer,
 ) -> None:  # fmt: skip
+    """y = a x + keep y, by the BLAS function at the address `dgemv`."""
     matrix = (
         reference(int8(flip)),
         reference(int32(m)),
@@ -58,6 +60,7 @@ def matrix_vector(
 
 @native
 def recurrence(n: int, y: Pointer, scratch: Pointer, factor: Pointer, term: Pointer) -> None:
+    """y[i] = factor[i] y[i - 1] + term[i], from y[0] = term[0]."""
     y[0] = term[0]
     for i in range(1, n):
         y[i] = factor[i] * y[i - 1] + term[i]
@@ -85,6 +88,7 @@ def recurrence_backward(
 
 @native
 def cholesky(n: int, lower: Pointer, scratch: Pointer, matrix: Pointer) -> None:
+    """The lower Cholesky factor of `matrix`. It holds NaN if the matrix is not positive definite."""
     for i in range(n):
         for j in range(n):
             rest = matrix[i * n + j]
@@ -92,15 +96,17 @@ def cholesky(n: int, lower: Pointer, scratch: Pointer, matrix: Pointer) -> None:
                 rest -= lower[i * n + k] * lower[j * n + k]
             if j < i:
                 lower[i * n + j] = rest / lower[j * n + j]
+            elif j > i:
+                lower[i * n + j] = 0.0
             else:
-                lower[i * n + j] = 0.0 if j > i else sqrt(rest) if rest > 0.0 else nan
+                lower[i * n + j] = sqrt(rest) if rest > 0.0 else nan
 
 
 @native
 def cholesky_backward(
     n: int, lower: Pointer, scratch: Pointer, matrix: Pointer, d_lower: Pointer, d_matrix: Pointer
 ) -> None:
-    """The forward loops, reversed. `d_lower` is used up, which nothing later minds."""
+    """The adjoint of `cholesky`, by its loops reversed. It overwrites `d_lower`, which nothing reads later."""
     for i in range(n - 1, -1, -1):
         for j in range(i, -1, -1):
             d_rest = d_lower[i * n + j] / lower[j * n + j] * (0.5 if i == j else 1.0)
@@ -114,6 +120,7 @@ def cholesky_backward(
 
 @native
 def solve_lower(n: int, x: Pointer, scratch: Pointer, lower: Pointer, vector: Pointer) -> None:
+    """Solves lower x = vector, by forward substitution."""
     for i in range(n):
         rest = vector[i]
         for k in range(i):
