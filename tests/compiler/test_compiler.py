@@ -153,7 +153,7 @@ def test_a_fit_on_the_low_rank_path_reports_the_exact_likelihood(method):
 
 def test_the_low_rank_path_is_dropped_when_a_nearly_empty_cell_is_observed():
     spec = open_population(91, 7, "start", 0, [*COUNTED, (1, 1, 36.5, 1)])
-    assert posterior_of(spec).likelihood.approximate
+    assert posterior_of(spec).uses_shortcut
     fit = spec.fit(method="laplace", starts=1)
     estimates = {name: row["estimate"] for name, row in fit["parameters"].items()}
     assert fit.loglik < -35  # that one oyster is all but impossible

@@ -59,17 +59,17 @@ def plain_monthly(position):
     return stats.poisson.logpmf(COUNTS, seen + 0.5).sum()
 
 
-def welds(posterior):
+def fused_loops(posterior):
     return {
         each.native for each in posterior.density(False).both_ways.instructions if isinstance(each.native, FusedLoop)
     }
 
 
-@pytest.mark.parametrize("welded", [False, True])
-def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused_loop):
-    monkeypatch.setattr(program, "WORTH_FUSING", 0 if fused_loop else np.inf)
+@pytest.mark.parametrize("fused", [False, True])
+def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused):
+    monkeypatch.setattr(program, "WORTH_FUSING", 0 if fused else np.inf)
     posterior, position = monthly(tmp_path), np.array([-1.7, -2.4, -2.0, -5.5])
-    assert len(welds(posterior)) == 2 * fused_loop
+    assert len(fused_loops(posterior)) == 2 * fused
     value, gradient = posterior.density(False).value_and_gradient(position)
     assert value == pytest.approx(plain_monthly(position), rel=1e-12)
     differences = [(plain_monthly(position + h) - plain_monthly(position - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
@@ -77,7 +77,7 @@ def test_yearly_rates_in_a_monthly_loop(tmp_path, monkeypatch, fused_loop):
 
 
 @pytest.mark.parametrize("crowding", [np.nan, 800.0, -800.0])
-def test_a_weld_is_as_its_kernels_at_nan_overflow_and_underflow(tmp_path, monkeypatch, crowding):
+def test_a_fused_loop_is_as_its_kernels_at_nan_overflow_and_underflow(tmp_path, monkeypatch, crowding):
     found = []
     for threshold in (0, np.inf):
         monkeypatch.setattr(program, "WORTH_FUSING", threshold)
@@ -87,11 +87,11 @@ def test_a_weld_is_as_its_kernels_at_nan_overflow_and_underflow(tmp_path, monkey
     assert np.isfinite(found[0][0]) == (not np.isnan(crowding))
 
 
-def test_a_longer_series_and_new_numbers_need_no_new_weld(tmp_path, monkeypatch):
+def test_a_longer_series_and_new_numbers_need_no_new_fused_loop(tmp_path, monkeypatch):
     monkeypatch.setattr(program, "WORTH_FUSING", 0)
-    before = welds(monthly(tmp_path))
+    before = fused_loops(monthly(tmp_path))
     assert before
-    assert welds(monthly(tmp_path, 2009, "2008,3,2,11\n", **{"settlers: 30": "settlers: 12"})) == before
+    assert fused_loops(monthly(tmp_path, 2009, "2008,3,2,11\n", **{"settlers: 30": "settlers: 12"})) == before
 
 
 SITES = """
