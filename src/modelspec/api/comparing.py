@@ -1,4 +1,4 @@
-"""`compare`."""
+"""`compare`: reading whatever it is given as members, and choosing how to compare them."""
 
 from __future__ import annotations
 
@@ -70,6 +70,7 @@ def compare(
 
 
 def _members(item: Item, choice: Choice) -> list[Member]:
+    """What one argument of `compare` stands for. A folder of several specs or results gives several members."""
     if isinstance(item, tuple) and len(item) == 2:
         return _members(item[0], replace(choice, which=item[1]))
     if isinstance(item, str | Path):
@@ -85,26 +86,30 @@ def _members(item: Item, choice: Choice) -> list[Member]:
 
 
 def _changed(members: list[Member], pick: Picks, settings: Mapping[str, Any], data: Mapping[str, Any]) -> list[Member]:
-    """Each setting and table goes to the specs that have it. One that none has is a fault."""
+    """The members with `set` and `data` applied to those specs that have the names. A name that none has is a fault."""
     factors = [f for m in members if isinstance(m, Fitted | Unfitted) for f in m.loaded.document.grid.factors]
     for factor in pick.keys() - factors:
         raise fault(Code.OPTION, f"unknown factor `{factor}`", hint=suggest(factor, factors, "factors"))
-    changed, idle = [], {*settings, *data}
+    changed = []
+    unused = {*settings, *data}
     for member in members:
         if isinstance(member, Unfitted) and (settings or data):
             loaded = member.loaded
-            names, tables = loaded.declared("parameters", "rates", "mar"), loaded.declared("data")
+            names = loaded.declared("parameters", "rates", "mar")
+            tables = loaded.declared("data")
             own = {key: value for key, value in settings.items() if base_name(key).partition(".")[0] in names}
             files = {name: file for name, file in data.items() if name in tables}
-            member, idle = replace(member, loaded=loaded.changed(files, own)), idle - {*own, *files}
+            member = replace(member, loaded=loaded.changed(files, own))
+            unused = unused - {*own, *files}
         changed.append(member)
-    if idle:
+    if unused:
         hint = "`--set` and `--data` change specs; results stay as they were fitted."
-        raise fault(Code.OPTION, f"none of these specs has `{listing(sorted(idle))}`", hint=hint)
+        raise fault(Code.OPTION, f"none of these specs has `{listing(sorted(unused))}`", hint=hint)
     return changed
 
 
 def _as_fits(members: Sequence[Member]) -> list[Fitted]:
+    """The members, once it is checked that all are fits."""
     for member in members:
         if not isinstance(member, Fitted):
             hint = "Run `modelspec fit` or `sweep` with `--out`, and compare the folders."
@@ -113,7 +118,7 @@ def _as_fits(members: Sequence[Member]) -> list[Fitted]:
 
 
 def _as_specs(members: Sequence[Member]) -> list[Unfitted]:
-    """Results stand for the spec of their best fit."""
+    """The members as specs. Results stand for the spec of their best fit."""
     specs = []
     for member in members:
         if isinstance(member, Fitted):

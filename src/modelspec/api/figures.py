@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Illustrated(ABC):
-    """docs/report.md lists the figures. matplotlib is imported only when one is asked for."""
+    """The methods that draw the figures of a fit or of results, which docs/report.md lists.
+
+    matplotlib is imported only when one is asked for.
+    """
 
     @cached_property
     @abstractmethod

@@ -41,7 +41,8 @@ class ModelSpec:
 
     def __repr__(self) -> str:
         count = len(self._loaded.document.grid.variants)
-        return f"<ModelSpec {self.name}: {count:,} variant{'s' * (count > 1)}>"
+        noun = "variants" if count > 1 else "variant"
+        return f"<ModelSpec {self.name}: {count:,} {noun}>"
 
     def _repr_latex_(self) -> str | None:
         """In a notebook, the first variant's equations. A spec with faults shows only its name."""
@@ -50,10 +51,14 @@ class ModelSpec:
         except SpecError:
             return None
 
-    def _one(self, variant: Which, pick: Picks | None, settings: Changes, data: Changes) -> tuple[LoadedSpec, Variant]:
+    def _one_variant(
+        self, variant: Which, pick: Picks | None, settings: Changes, data: Changes
+    ) -> tuple[LoadedSpec, Variant]:
+        """The spec with `set` and `data` applied, and the one variant that is meant."""
         return self._loaded.changed(data, settings), self._loaded.variant(variant, pick)
 
-    def _several(self, variant: Which, pick: Picks | None) -> Sequence[Variant]:
+    def _variants(self, variant: Which, pick: Picks | None) -> Sequence[Variant]:
+        """The variants that are meant: all that `pick` keeps, unless one is named."""
         return self._loaded.variants(pick) if variant is None else [self._loaded.variant(variant, pick)]
 
     def grid(self, *, pick: Picks | None = None) -> pd.DataFrame:
@@ -74,16 +79,19 @@ class ModelSpec:
         """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
         from modelspec.workflows.describe.description import describe
 
-        loaded, chosen = self._one(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data)
         return describe(loaded, chosen, loaded.model(chosen))
 
     def check(
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
     ) -> Check:
-        """Raises `SpecError` with every fault that it finds; by default, in all variants. Nothing is compiled."""
+        """Validates the spec and its data, by default in all variants, and compiles nothing.
+
+        Raises `SpecError` with every fault that it finds.
+        """
         from modelspec.workflows.check import check
 
-        return check(self._loaded.changed(data, set), self._several(variant, pick))
+        return check(self._loaded.changed(data, set), self._variants(variant, pick))
 
     def analyze(
         self,
@@ -140,9 +148,9 @@ class ModelSpec:
         data: Changes,
         fit: Fit | Results | str | Path | None,
     ) -> tuple[LoadedSpec, Variant, StoredFit | None]:
-        """A fit brings along its variant, and the parameters that were fixed for it."""
+        """The spec, the variant and the stored fit. A fit brings its variant, and the values that were fixed for it."""
         if fit is None:
-            return *self._one(variant, pick, settings, data), None
+            return *self._one_variant(variant, pick, settings, data), None
         from modelspec.api.results import Fit, open_results
 
         results = open_results(fit) if isinstance(fit, str | Path) else fit
@@ -174,7 +182,7 @@ class ModelSpec:
         options.SIMULATION_STEPS.check(steps)
         options.REPLICATES.check(replicates)
         options.SEED.check(seed)
-        loaded, chosen = self._one(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data)
         simulation = simulate(
             loaded, chosen, steps, prior, replicates or (options.RANDOM_REPLICATES if prior else 1), seed
         )
@@ -198,7 +206,7 @@ class ModelSpec:
 
         options.LOGLIK_PARTICLES.check(particles)
         options.SEED.check(seed)
-        loaded, chosen = self._one(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data)
         return loglik(loaded.model(chosen), particles, seed, integrate)
 
     def fit(
@@ -223,7 +231,7 @@ class ModelSpec:
         from modelspec.workflows.fit.unsaved import UnsavedFit
         from modelspec.workflows.sweep.planning import Plan
 
-        loaded, chosen = self._one(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data)
         settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
         return Fit(UnsavedFit(loaded, plan)) if out is None else _run(loaded, plan, out).fit()
@@ -256,10 +264,11 @@ class ModelSpec:
 
         options.TIME_LIMIT.check(time_limit)
         options.REFITS.check(refits)
-        loaded, settings = self._loaded.changed(data, set), settings_for(seed, jobs, progress, integrate, tuning)
+        loaded = self._loaded.changed(data, set)
+        settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(
             Job(method, settings),
-            self._several(variant, pick),
+            self._variants(variant, pick),
             by=by,
             stepwise=stepwise,
             refits=refits,
@@ -292,7 +301,7 @@ class ModelSpec:
 
         options.POINTS.check(points if values is None else len(values))
         settings = settings_for(seed, 1, progress, integrate, {"starts": starts})
-        return profile(*self._one(variant, pick, set, data), parameter, values, points, method, settings)
+        return profile(*self._one_variant(variant, pick, set, data), parameter, values, points, method, settings)
 
     def _report_context(self, variant: Which, pick: Picks | None) -> ReportContext:
         from modelspec.report.context import ReportContext
@@ -320,6 +329,7 @@ class ModelSpec:
 
 
 def _run(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:
+    """Carries out a plan in the folder `out`, and writes its report; without `out`, in a temporary folder."""
     import tempfile
 
     from modelspec.api.results import Results

@@ -47,6 +47,7 @@ def _as_json(fault: Fault) -> dict[str, object]:
 
 
 def _fail(message: str, status: int, arguments: list[str], faults: Sequence[Fault] = ()) -> int:
+    """Reports an error, as JSON too if that was asked for, and returns `status`."""
     print(printable(message), file=sys.stderr)
     if "--json" in arguments:
         import json
@@ -82,6 +83,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    """The entry point: sets the process up for speed, runs the command and exits."""
     # Variants and chains run in parallel; threads inside BLAS would only compete with them.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -1,4 +1,4 @@
-"""Choosing, drawing and saving the figures of a context."""
+"""Choosing, drawing and saving the figures of a report."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from modelspec.report.plots.plot import Plot
 from modelspec.results.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
-# By the section of the page that they stand in.
+# The functions that offer plots, by the section of the page that those stand in.
 KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
     "ranking": (support.plots,),
     "data": (observations.plots,),
@@ -52,20 +52,23 @@ def _raise(error: Exception) -> Figure:
 
 
 class Gallery:
-    """The plots that suit a context, by name. A second of a kind is named like `series-2`."""
+    """The figures that suit a model or a fit, by name. A second of a kind is named like `series-2`."""
 
     def __init__(self, context: ReportContext) -> None:
-        self.context, self.plots, self.sections = context, dict[str, Plot](), dict[str, str]()
+        self.context = context
+        self.plots: dict[str, Plot] = {}
+        self.sections: dict[str, str] = {}
         seen = Counter[str]()
         for section, kinds in KINDS.items():
             if context.failed and section != "ranking":
                 continue
-            for plot in itertools.chain.from_iterable(map(self._of, kinds)):
+            for plot in itertools.chain.from_iterable(map(self._offered_by, kinds)):
                 seen[plot.name] += 1
                 name = plot.name if seen[plot.name] == 1 else f"{plot.name}-{seen[plot.name]}"
-                self.plots[name], self.sections[name] = plot, section
+                self.plots[name] = plot
+                self.sections[name] = section
 
-    def _of(self, kind: Callable[[ReportContext], Iterable[Plot]]) -> list[Plot]:
+    def _offered_by(self, kind: Callable[[ReportContext], Iterable[Plot]]) -> list[Plot]:
         try:
             return list(kind(self.context))
         except Exception as error:  # one kind's fault must not cost the others; it is raised when drawn
@@ -73,22 +76,28 @@ class Gallery:
             return [Plot(name, name.capitalize(), "", partial(_raise, error))]
 
     def draw(self, name: str) -> Figure:
+        """The figure of that name, with its title and any warnings on it."""
         if name not in self.plots:
             raise fault(Code.OPTION, f"there is no figure `{name}`", hint=suggest(str(name), self.plots, "figures"))
-        context, plot = self.context, self.plots[name]
+        context = self.context
+        plot = self.plots[name]
         doubtful = (
             context.fit is not None and context.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
         )
+        stamps = ["DOUBTFUL FIT"] if doubtful else []
+        if context.simulated:
+            stamps.append("SIMULATED DATA")
         with np.errstate(all="ignore"), panels.own_settings():
             figure = plot.draw()
             panels.place_labels(figure)
-            panels.head(figure, plot.title, ["DOUBTFUL FIT"] * doubtful + ["SIMULATED DATA"] * bool(context.simulated))
+            panels.add_heading(figure, plot.title, stamps)
         return figure
 
     def save(self, folder: Path, kind: str) -> tuple[list[Path], list[str]]:
         """Writes each figure as NAME.KIND. Gives the files, and a line for each that could not be drawn."""
         require_format(kind)
-        files, problems = [], []
+        files = []
+        problems = []
         writable_folder(folder)
         for name in self.plots:
             try:

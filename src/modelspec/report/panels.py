@@ -32,9 +32,13 @@ from modelspec.results.frames import coordinate
 # Okabe and Ito's colours, which readers with any common kind of colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 INK, GREY, PALE, MID = "#1f2933", "#7b8794", "#dcebf5", "#9cc7e2"
-SMALL, NORMAL = 8, 9
-WIDTH, NARROW = 9.6, 6.4
-_HEADER, _TITLE, _RIGHT = 0.42, 0.28, 0.25
+SMALL = 8
+NORMAL = 9
+WIDTH = 9.6
+NARROW = 6.4
+_HEADER = 0.42
+_TITLE = 0.28
+_RIGHT = 0.25
 _LETTER = 0.068  # the usual width of a small letter, in inches
 
 
@@ -52,11 +56,12 @@ def margin_for(labels: Iterable[str]) -> float:
 
 
 def titled(dimension: Dimension) -> str:
+    """An axis's name and unit, as a label."""
     return literal(f"{dimension.name} ({dimension.unit})" if dimension.unit else dimension.name)
 
 
 class _Numbers(Formatter):
-    """Each tick in full, with no offset or power of ten set apart from it."""
+    """Tick labels that give each number in full, with no offset or power of ten set apart."""
 
     def __init__(self, evenly_spaced: bool = True) -> None:
         self.evenly_spaced = evenly_spaced
@@ -78,22 +83,29 @@ class _Numbers(Formatter):
 
 
 class _InView(MaxNLocator):
-    """Only the ticks that are drawn. matplotlib would make one more beyond each end, and ticks are its chief cost."""
+    """A tick locator that makes only the ticks that are drawn.
+
+    matplotlib would make one more beyond each end, and ticks are its chief cost.
+    """
 
     def tick_values(self, vmin: float, vmax: float) -> list[float]:
-        (low, high), slack = sorted((vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        low, high = sorted((vmin, vmax))
+        slack = 1e-9 * abs(vmax - vmin)
         return [tick for tick in super().tick_values(vmin, vmax) if low - slack <= tick <= high + slack]
 
 
 def number_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
+    """Gives an axis up to about `most` ticks, at round numbers; if `whole`, at integers."""
     axis.set_major_locator(_InView(most, steps=[1, 2, 5, 10], integer=whole))
     axis.set_major_formatter(_Numbers())
 
 
 def log_scale(panel: Axes, which: str, values: Array) -> None:
     """Makes the `x` or the `y` axis logarithmic, with ticks that suit the span of `values`."""
-    (panel.set_xscale if which == "x" else panel.set_yscale)("log")
-    axis, decades = panel.xaxis if which == "x" else panel.yaxis, np.log10(np.nanmax(values) / np.nanmin(values))
+    set_scale = panel.set_xscale if which == "x" else panel.set_yscale
+    set_scale("log")
+    axis = panel.xaxis if which == "x" else panel.yaxis
+    decades = np.log10(np.nanmax(values) / np.nanmin(values))
     axis.set_major_locator(LogLocator(subs=(1, 3)) if decades < 2.2 else LogLocator(numticks=5))
     axis.set_major_formatter(_Numbers(evenly_spaced=False))
     axis.set_minor_locator(NullLocator())
@@ -106,13 +118,16 @@ def spans_decades(values: Array, ratio: float = 30) -> bool:
     return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
 
 
-def frame(panel: Axes, main: Array, band: Band) -> None:
+def fit_y_axis(panel: Axes, main: Array, band: Band) -> None:
     """Scales the y axis to `main`. A band that goes very far beyond is cut, so that it does not flatten the rest."""
-    main, ends = main[np.isfinite(main)], np.concatenate([band.lower, band.upper])
+    main = main[np.isfinite(main)]
+    ends = np.concatenate([band.lower, band.upper])
     if not main.size or not np.isfinite(ends).any():
         return
-    low, high = main.min(), main.max()
-    if logged := spans_decades(main):
+    low = main.min()
+    high = main.max()
+    logged = spans_decades(main)
+    if logged:
         reach = low / 10, high * 10
     else:
         slack = 2 * max(high - low, abs(high), abs(low))
@@ -126,13 +141,19 @@ def frame(panel: Axes, main: Array, band: Band) -> None:
 
 
 class _Figure(Figure):
+    """A figure that a notebook can show without pyplot."""
+
     def _repr_png_(self) -> bytes:
-        """Without pyplot, a notebook would not know how to show it."""
+        """The picture that a notebook shows."""
         return encoded(self, "png", dpi=100)
 
 
 class PanelGrid:
-    """A figure of `count` panels. `left` and `below` are the inches kept for each panel's labels."""
+    """A figure of `count` panels, in rows of up to `columns`.
+
+    Sizes are in inches: `height` is one panel's, `left` and `below` are kept for its labels, and `gap` lies between
+    columns. `keyed` leaves room for a legend.
+    """
 
     def __init__(
         self,
@@ -148,9 +169,12 @@ class PanelGrid:
         keyed: bool = False,
     ) -> None:
         rows = math.ceil(count / columns)
-        columns, gap = math.ceil(count / rows), left if gap is None else gap
-        header, row_height = _HEADER + 0.26 * keyed, _TITLE + height + below
-        self.width, self.height = width, header + rows * row_height
+        columns = math.ceil(count / rows)
+        gap = left if gap is None else gap
+        header = _HEADER + (0.26 if keyed else 0)
+        row_height = _TITLE + height + below
+        self.width = width
+        self.height = header + rows * row_height
         self.panel_width = (width - left - right - gap * (columns - 1)) / columns
         self._below = below
         self._ticks = max(3, round(self.panel_width * 2.1))
@@ -174,7 +198,7 @@ class PanelGrid:
         return panel
 
     def label(self, panel: Axes, title: str = "", x: str = "", y: str = "") -> None:
-        """The texts must have been through `literal` if they are a user's."""
+        """Sets a panel's title and axis labels. A user's text must have been through `literal`."""
         panel.set_title(title, loc="left", fontsize=NORMAL, color=INK, y=1, pad=5)
         if x:
             panel.set_xlabel(x, fontsize=SMALL, color=INK)
@@ -183,11 +207,11 @@ class PanelGrid:
 
     @property
     def letters(self) -> int:
-        """How many fit in a panel's title."""
+        """How many letters fit in a panel's title."""
         return int((self.panel_width + 0.3) / (_LETTER * NORMAL / SMALL))
 
     def key(self, entries: Mapping[str, Artist]) -> None:
-        """A legend under the title of a grid that is `keyed`."""
+        """Adds a legend under the figure's title, where `keyed` left room."""
         self.figure.legend(
             list(entries.values()),
             list(entries),
@@ -224,6 +248,7 @@ class PanelGrid:
 
 
 def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
+    """Shades an interval along `x`; for a lone point, as a bar."""
     if len(x) > 1:
         panel.fill_between(x, band.lower, band.upper, color=colour, linewidth=0)
     else:
@@ -231,19 +256,23 @@ def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
 
 
 def curve(panel: Axes, x: Array, band: Band) -> None:
+    """Draws an estimate as a line, over its interval."""
     ribbon(panel, x, band)
     panel.plot(x, band.centre, color=BLUE, linewidth=1.3, marker="_" if len(x) == 1 else "")
 
 
 def stroke(colour: str, **style: Any) -> Line2D:
+    """A legend's symbol for a line."""
     return Line2D([], [], color=colour, **style)
 
 
 def dot(colour: str) -> Line2D:
+    """A legend's symbol for points."""
     return stroke(colour, marker="o", markersize=3.5, linestyle="none")
 
 
 def swatch(colour: str) -> Patch:
+    """A legend's symbol for a shaded area."""
     return Patch(color=colour, linewidth=0)
 
 
@@ -257,8 +286,8 @@ def place_labels(figure: Figure) -> None:
         panel.yaxis.set_label_coords(-inches / figure.get_figwidth() / panel.get_position().width, 0.5)
 
 
-def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:
-    """A figure travels without its page, so it carries its own title and warnings."""
+def add_heading(figure: Figure, title: str, stamps: Sequence[str]) -> None:
+    """Writes a figure's title, and warnings such as SIMULATED DATA, which it must carry when it leaves its page."""
     top = 1 - 0.12 / figure.get_figheight()
     figure.text(
         0.012,
@@ -274,7 +303,7 @@ def head(figure: Figure, title: str, stamps: Sequence[str]) -> None:
 
 
 def own_settings() -> AbstractContextManager[None]:
-    """What a user's matplotlibrc must not change, such as sending labels to TeX. Theirs are restored afterwards."""
+    """A context in which a user's matplotlibrc cannot change what we rely on, such as keeping labels from TeX."""
     settings: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True, "pdf.fonttype": 42}
     return matplotlib.rc_context(
         settings | {"svg.fonttype": "none", "svg.hashsalt": "modelspec", "svg.image_inline": True}
@@ -282,8 +311,9 @@ def own_settings() -> AbstractContextManager[None]:
 
 
 def encoded(figure: Figure, kind: str, dpi: int = 150) -> bytes:
-    """The same bytes each time: there is no date in them. In SVG, text stays text."""
-    buffer, undated = io.BytesIO(), {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+    """A figure as the bytes of a `png`, `svg` or `pdf` file. They hold no date, so they are the same each time."""
+    buffer = io.BytesIO()
+    undated = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
     with own_settings(), warnings.catch_warnings():
         if kind == "svg":  # the reader's own fonts draw the letters
             warnings.filterwarnings("ignore", "Glyph .* missing")

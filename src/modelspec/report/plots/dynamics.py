@@ -35,18 +35,19 @@ class Series:
         return cls(name, node, tuple(axis for axis in others if axis not in summed), summed)
 
     def values(self, run: Run) -> Array:
-        """On (panel, time)."""
+        """The quantity in one run, on (panel, time)."""
         time = run.model.clock.axis
         laid_out = run.value(self.node, (*self.apart, time, *self.summed))
         return np.asarray(laid_out.reshape(cells(self.apart), time.size, -1).sum(axis=2))
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figures of the fitted states and outputs, if the model runs over dated steps."""
     if not context.fit or not context.model.clock.dated or context.model.clock.steps < 2:
         return
     model = context.model
     # Numbers of individuals can be added up over sizes or ages; lengths and rates cannot.
-    counts = model.counts or [state.name for state in model.states if model.spec.engine != "mar"]
+    counts = model.counts or [state.name for state in model.states if not model.states_are_logs]
     states = [Series.of(model, state.name, state.variable) for state in model.visible_states]
     outputs = [Series.of(model, name, q.node) for name, q in model.outputs.items() if model.clock.varies(q.node)]
     for name, offered, addable in (("states", states, counts), ("outputs", outputs, [])):
@@ -59,8 +60,11 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 
 def _draw(context: ReportContext, shown: list[Series]) -> Figure:
-    model, count = context.model, min(sum(cells(series.apart) for series in shown), MOST_PANELS)
-    grid = PanelGrid(count, 2 if count in (2, 4) or model.clock.steps > 60 else 3, 2.2 if count <= 2 else 1.4)
+    model = context.model
+    count = min(sum(cells(series.apart) for series in shown), MOST_PANELS)
+    columns = 2 if count in (2, 4) or model.clock.steps > 60 else 3
+    height = 2.2 if count <= 2 else 1.4
+    grid = PanelGrid(count, columns, height)
     unused = iter(grid.panels)
     for series in shown:
         band = context.band(series.values)
@@ -68,6 +72,6 @@ def _draw(context: ReportContext, shown: list[Series]) -> Figure:
         for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), unused):
             own = band.map(partial(np.take, indices=i, axis=0))
             panels.curve(panel, grid.along(panel, model.clock.time), own)
-            panels.frame(panel, own.centre, own)
+            panels.fit_y_axis(panel, own.centre, own)
             grid.label(panel, literal(cell or series.name, grid.letters), y=what)
     return grid.figure

@@ -18,21 +18,27 @@ from modelspec.report.plots.plot import Plot
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The yield curve, for a spec with a `harvest` section."""
     if context.model.spec.harvest:
-        caption = "Where yield and stock settle under a constant harvest rate, in the mean environment."
+        caption = "The equilibrium yield and stock under a constant harvest rate, in the mean environment."
         caption += " Where there is a threshold, a stock that falls below it does not recover."
         yield Plot("yield", "The yield curve", caption, partial(_curves, context))
 
 
 def _curves(context: ReportContext) -> Figure:
-    found, names, clock = context.findings, context.model.spec.harvest, context.model.clock
+    """Draws the equilibrium yield and stock against the harvest rate."""
+    found = context.findings
+    names = context.model.spec.harvest
+    clock = context.model.clock
     if not (names and found.tables.get("harvest")):
         raise ComputationError(found.undefined.get("msy", "there is no equilibrium"))
 
     def column(name: str) -> Array:
         return np.array([row.get(name) for row in found.tables["harvest"]], dtype=float)
 
-    grid, rate, step = PanelGrid(2, 2, 2.4, keyed=True), column("rate"), clock.unit if clock.every == 1 else None
+    grid = PanelGrid(2, 2, 2.4, keyed=True)
+    rate = column("rate")
+    step = clock.unit if clock.every == 1 else None
     key = {"equilibrium": panels.stroke(panels.BLUE), "maximum sustainable yield": panels.dot(panels.ORANGE)}
     threshold = column("threshold_stock")
     # A stock that meets its threshold collapses at a jump; without one it fades, and its line is unbroken.
@@ -46,7 +52,8 @@ def _curves(context: ReportContext) -> Figure:
         for part in (before_jump, ~before_jump):
             panel.plot(rate[part], column(name)[part], color=panels.BLUE, linewidth=1.5, clip_on=False)
         panel.plot(found.measures["msy_rate"], found.measures[best], "o", color=panels.ORANGE, markersize=5)
-        if math.isfinite(collapse := found.measures.get("collapse_rate", math.nan)):
+        collapse = found.measures.get("collapse_rate", math.nan)
+        if math.isfinite(collapse):
             key["collapse"] = panel.axvline(collapse, color=panels.GREY, linestyle=":", linewidth=1)
         grid.label(panel, name, f"harvest rate {literal(names.rate, 20)}, per {step or 'step'}", label)
         panel.set_ylim(bottom=0)

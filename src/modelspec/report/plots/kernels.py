@@ -23,26 +23,34 @@ from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, is_long
 
-_MOST_CLASSES, _MOST_BINS, _MOST_WRITTEN = 60, 600, 10
-_COOL, _WARM = (panels.MID, panels.BLUE, "#062c4a"), ("#f5b183", panels.ORANGE, "#5c2400")
+_MOST_CLASSES = 60
+_MOST_BINS = 600
+_MOST_WRITTEN = 10
+_COOL = (panels.MID, panels.BLUE, "#062c4a")
+_WARM = ("#f5b183", panels.ORANGE, "#5c2400")
 
 
 @dataclass(frozen=True)
 class Bins:
-    """The bin of each class of the flat state, or -1 for a class that is left out."""
+    """The rows and columns of a map, into which the model's classes are gathered.
+
+    `of_class` gives the bin of each class of the flat state, or -1 for a class that is left out.
+    """
 
     of_class: Integers
     labels: list[str]
     dimension: Dimension | None = None
 
     def total(self, values: Array) -> Array:
+        """The sum, in each bin, of a value for each class."""
         kept = self.of_class >= 0
         return np.bincount(self.of_class[kept], values[kept], len(self.labels)).astype(float)
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The maps of the projection and the stable structure, for a model that has a matrix or a kernel."""
     model = context.model
-    if not model.flows or model.spec.engine not in ("ipm", "matrix"):
+    if not model.flows or not model.has_kernel:
         return
     axes = [model.dimension(axis) for state in model.visible_states for axis in state.axes]
     dimension = next((d for d in axes if d.edges is not None), None)
@@ -52,7 +60,8 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     if classes < 2 or (dimension and len(dimension) > _MOST_BINS):
         return
     where = "In the mean environment, and at low density if density matters."
-    where += " Rates are those at the stable structure." * bool(context.findings.facts.get("frequency_dependent"))
+    if context.findings.facts.get("frequency_dependent"):
+        where += " Rates are those at the stable structure."
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
         where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
@@ -61,17 +70,23 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     if reproduces:
         caption += " An elasticity is the share of the growth rate that is owed to that move."
     title = "The kernel" if dimension and dimension.edges is not None else "The projection matrix"
-    yield Plot("kernel", title + " and its elasticities" * reproduces, caption, partial(_maps, context, dimension))
     if reproduces:
-        caption = "The shares that the population settles to, and each class's worth to future growth (mean 1)."
+        title += " and its elasticities"
+    yield Plot("kernel", title, caption, partial(_maps, context, dimension))
+    if reproduces:
+        caption = "The shares that the population tends to, and each class's worth to future growth (mean 1)."
         caption += " The point is the class above the top." if dimension and dimension.eviction == "overflow" else ""
         title = "Stable distribution and reproductive value"
         yield Plot("stable", title, f"{caption} {where}", partial(_stable, context, dimension))
 
 
 def bins_of(context: ReportContext, dimension: Dimension | None) -> Bins:
-    """Of populations that never meet, only the one that grows fastest, whose lambda is reported."""
-    layout, leading = context.analyzer.layout, context.findings.facts.get("lambda_of")
+    """A bin for each cell of `dimension`; without one, for each class.
+
+    Of populations that never meet, only the fastest-growing is kept, since its lambda is the one reported.
+    """
+    layout = context.analyzer.layout
+    leading = context.findings.facts.get("lambda_of")
     kept = layout.visible.copy()
     if leading is not None:
         kept &= np.isin(np.arange(layout.size), context.analyzer.groups[leading])
@@ -81,11 +96,13 @@ def bins_of(context: ReportContext, dimension: Dimension | None) -> Bins:
 
 
 def collapsed(context: ReportContext, bins: Bins) -> dict[str, Array]:
-    """Survival and, where there is any, reproduction and elasticity. Rows are to, columns are from."""
+    """The matrices of survival and of any reproduction and elasticity. Rows are to, columns are from."""
     found = context.findings
-    rate, value = found.measures["lambda"], found.by_class["reproductive_value"]
+    rate = found.measures["lambda"]
+    value = found.by_class["reproductive_value"]
     stable = np.nan_to_num(found.by_class["stable_distribution"])
-    projection, columns = context.analyzer.projection(context.point), []
+    projection = context.analyzer.projection(context.point)
+    columns = []
     for j, share in enumerate(bins.total(stable)):
         # A bin that the stable distribution leaves empty is filled evenly.
         start = (bins.of_class == j) * (stable if share > 1e-14 else 1.0)
@@ -103,10 +120,13 @@ def collapsed(context: ReportContext, bins: Bins) -> dict[str, Array]:
 
 
 def _of_group(context: ReportContext) -> str:
-    return f" ({leading}, with the highest λ)" if (leading := context.findings.facts.get("lambda_of")) else ""
+    """Words for a title that name the population drawn, if there are several."""
+    leading = context.findings.facts.get("lambda_of")
+    return f" ({leading}, with the highest λ)" if leading else ""
 
 
 def _maps(context: ReportContext, dimension: Dimension | None) -> Figure:
+    """Draws the projection and its elasticities side by side."""
     bins = bins_of(context, dimension)
     maps = collapsed(context, bins)
     continuous = bool(dimension and dimension.edges is not None)
@@ -125,11 +145,14 @@ def _maps(context: ReportContext, dimension: Dimension | None) -> Figure:
 
 
 def _map(grid: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple[str, ...], continuous: bool) -> None:
+    """Draws one matrix in colours, with its colour bar."""
     # What gathers in the end bins of a continuous axis would drown the rest.
     top = (matrix[1:-1, 1:-1].max(initial=0) if continuous else 0) or matrix.max() or 1
-    norm, shades = PowerNorm(0.5, 0, top), LinearSegmentedColormap.from_list("", ["white", *colours])
+    norm = PowerNorm(0.5, 0, top)
+    shades = LinearSegmentedColormap.from_list("", ["white", *colours])
     if continuous and bins.dimension and bins.dimension.edges is not None:
-        edges, name = bins.dimension.edges, panels.titled(bins.dimension)
+        edges = bins.dimension.edges
+        name = panels.titled(bins.dimension)
         ends = edges[0], edges[0] + (edges[1] - edges[0]) * len(matrix)
         image = panel.imshow(matrix, shades, norm, aspect="auto", origin="lower", extent=(*ends, *ends))
         grid.label(panel, x=f"{name} now", y=f"{name} a step later")
@@ -149,18 +172,23 @@ def _map(grid: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple
 
 
 def _stable(context: ReportContext, dimension: Dimension | None) -> Figure:
-    bins, by_class = bins_of(context, dimension), context.findings.by_class
-    stable, value = by_class["stable_distribution"], by_class["reproductive_value"]
+    """Draws the stable distribution and the reproductive value."""
+    bins = bins_of(context, dimension)
+    by_class = context.findings.by_class
+    stable = by_class["stable_distribution"]
+    value = by_class["reproductive_value"]
     if not np.isfinite(value[bins.of_class >= 0]).all():
         raise ComputationError("the population has no long-run growth, and so no stable structure")
-    shares, weights = bins.total(stable), np.maximum(stable, 1e-300)
+    shares = bins.total(stable)
+    weights = np.maximum(stable, 1e-300)
     worth = bins.total(value * weights) / bins.total(weights)
     grid = PanelGrid(2, 2, 2.0, below=0.65)
     for panel, values, title, unit in zip(
         grid.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
     ):
         if dimension and is_long(dimension):
-            x, regular = grid.along(panel, dimension), len(values) - (dimension.eviction == "overflow")
+            x = grid.along(panel, dimension)
+            regular = len(values) - (dimension.eviction == "overflow")
             panel.plot(x[:regular], values[:regular], color=panels.BLUE, linewidth=1.3)
             panel.plot(x[regular:], values[regular:], "o", color=panels.BLUE, markersize=3)
         else:

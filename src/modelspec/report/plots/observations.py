@@ -26,16 +26,25 @@ from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 from modelspec.results.recording import drawn, expected, is_plain_poisson
 
-_MOST_OBSERVATIONS, _MOST_POINTS = 6, 5_000
-_MOST_COLUMNS, _MOST_TIMES, _MOST_TIMES_ALONE, _MOST_BARS = 8, 14, 32, 34
+_MOST_OBSERVATIONS = 6
+_MOST_POINTS = 5_000
+_MOST_COLUMNS = 8
+_MOST_TIMES = 14
+_MOST_TIMES_ALONE = 32
+_MOST_BARS = 34
 _BARS = "#c4cbd3"
 
 
 class Survey:
-    """One observation, laid out as (group, time, class). An axis that it lacks has one cell."""
+    """One observed quantity and its fitted values, laid out as (group, time, class).
+
+    A class is a size or an age; a group is a cell of all the other axes. An axis that it lacks has one cell.
+    """
 
     def __init__(self, context: ReportContext, observation: Observation) -> None:
-        self.context, self.observation, model = context, observation, context.model
+        self.context = context
+        self.observation = observation
+        model = context.model
         dimensions = [model.dimension(axis) for axis in observation.axes]
         records = {table.entry.rows for table in model.tables.values()}
         self.of_records = any(dimension.name in records for dimension in dimensions)
@@ -60,7 +69,7 @@ class Survey:
         return values.transpose(self._order).reshape(-1, times, classes)
 
     def laid_out(self, values: Array) -> Array:
-        """With zero in the cells that are not counted."""
+        """Values on the observation's axes as (group, time, class), with zero in the cells that are not counted."""
         return np.where(self.counted, self._arranged(values), 0.0)
 
     @property
@@ -79,11 +88,12 @@ class Survey:
         return np.array([self._mean(run).sum(axis=2) for run in self.context.runs])
 
     def totals(self) -> Band:
+        """The fitted mean, summed over classes, on (group, time)."""
         best = self.context.best
         return Band.of(self._totals_by_run, self._mean(best).sum(axis=2) if best else None)
 
     def replicated(self) -> Band:
-        """Where new totals would fall."""
+        """The interval in which the total of a new observation would fall, on (group, time)."""
         random = np.random.default_rng(0)
         if is_plain_poisson(self.observation.distribution):
             # A sum of Poisson counts is Poisson, which spares drawing every cell.
@@ -94,11 +104,14 @@ class Survey:
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figures of a fit against its data: by class, through time, and observed against fitted."""
     if not context.fit:
         return
     observations = [each for each in context.model.observations if each.counted.any()]
     surveys = [Survey(context, each) for each in observations[:_MOST_OBSERVATIONS]]
-    for survey in (survey for survey in surveys if not survey.of_records):
+    for survey in surveys:
+        if survey.of_records:  # a row for each individual or plot has no order to draw along
+            continue
         if survey.classes:
             yield _distributions_plot(survey, survey.classes)
         if survey.time and not survey.composition:
@@ -112,31 +125,36 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         if any(survey.counted.sum() > _MOST_POINTS for survey in surveys):
             caption += f" At most {_MOST_POINTS:,} evenly spaced values of each are shown."
         caption += capped(len(observations), _MOST_OBSERVATIONS, "observations")
-        yield Plot("fitted", "Observed against fitted", caption, partial(_against, surveys))
+        yield Plot("fitted", "Observed against fitted", caption, partial(_observed_against_fitted, surveys))
 
 
 def _series_plot(survey: Survey, time: Dimension) -> Plot:
-    name, summed = survey.observation.name, f", summed over {survey.classes.name}" if survey.classes else ""
+    name = survey.observation.name
+    summed = f", summed over {survey.classes.name}" if survey.classes else ""
     caption = f"`{name}`{summed}, at the times when it was observed. Few points should lie outside the pale band."
     caption += capped(len(survey.groups), MOST_PANELS, "groups")
     return Plot("series", f"{name} through time", caption, partial(_series, survey, time))
 
 
 def _series(survey: Survey, time: Dimension) -> Figure:
-    groups, names = survey.groups[:MOST_PANELS], survey.group_names
-    grid = PanelGrid(
-        len(groups), 2 if len(groups) <= 4 or len(time) > 60 else 3, 2.2 if len(groups) <= 2 else 1.5, keyed=True
-    )
-    fitted, new, observed = survey.totals(), survey.replicated(), survey.observed.sum(axis=2)
+    """Draws the observed and fitted totals through time, with a panel for each group."""
+    groups = survey.groups[:MOST_PANELS]
+    names = survey.group_names
+    columns = 2 if len(groups) <= 4 or len(time) > 60 else 3
+    height = 2.2 if len(groups) <= 2 else 1.5
+    grid = PanelGrid(len(groups), columns, height, keyed=True)
+    fitted = survey.totals()
+    new = survey.replicated()
+    observed = survey.observed.sum(axis=2)
     what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
     for panel, group in zip(grid.panels, groups):
         seen = survey.sampled[group]
-        own = operator.itemgetter((group, seen))
+        where_seen = operator.itemgetter((group, seen))
         x = grid.along(panel, time)[seen]
-        panels.ribbon(panel, x, new.map(own), panels.PALE)
-        panels.curve(panel, x, fitted.map(own))
-        panel.plot(x, own(observed), "o", color=panels.INK, markersize=3 if len(x) < 60 else 1.8)
-        panels.frame(panel, np.concatenate([own(observed), own(fitted.centre)]), new.map(own))
+        panels.ribbon(panel, x, new.map(where_seen), panels.PALE)
+        panels.curve(panel, x, fitted.map(where_seen))
+        panel.plot(x, where_seen(observed), "o", color=panels.INK, markersize=3 if len(x) < 60 else 1.8)
+        panels.fit_y_axis(panel, np.concatenate([where_seen(observed), where_seen(fitted.centre)]), new.map(where_seen))
         grid.label(panel, literal(names[group], grid.letters), y=what)
     grid.key(
         {
@@ -150,11 +168,14 @@ def _series(survey: Survey, time: Dimension) -> Figure:
 
 
 def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
-    times, alone = np.flatnonzero(survey.sampled.any(axis=0)), len(survey.groups) == 1
+    """The plot of distributions over sizes or ages. It chooses which groups and times fit on the figure."""
+    times = np.flatnonzero(survey.sampled.any(axis=0))
+    alone = len(survey.groups) == 1
     most = _MOST_TIMES_ALONE if alone else _MOST_TIMES
     caption = f"`{survey.observation.name}` by {classes.name}. Each distribution is scaled to its own height"
     caption += ", and its observed total stands beside it."
-    if (width := _classes_in_a_bar(classes)) > 1:
+    width = _classes_in_a_bar(classes)
+    if width > 1:
         caption += f" Each bar joins {width} classes."
     caption += capped(len(survey.groups), _MOST_COLUMNS, "groups") + capped(len(times), most, "times", "Evenly spaced,")
     times = times[evenly(len(times), most)]
@@ -172,13 +193,17 @@ def _classes_in_a_bar(classes: Dimension) -> int:
 
 
 def _distributions(survey: Survey, classes: Dimension, columns: list[tuple[int, np.ndarray]]) -> Figure:
-    """Each column is a group with its times, which are stacked with the earliest on top."""
+    """Draws distributions in columns. Each column is a group with its times, the earliest on top."""
     labels = [literal(label) for label in survey.time.labels] if survey.time else [""]
-    rows, left, alone = len(columns[0][1]), panels.margin_for(labels), len(survey.groups) == 1
+    rows = len(columns[0][1])
+    left = panels.margin_for(labels)
+    alone = len(survey.groups) == 1
     width = panels.WIDTH if len(columns) > 2 else panels.NARROW
-    height, gap = max(0.52 * rows, 2.0), left if alone else 0.25
+    height = max(0.52 * rows, 2.0)
+    gap = left if alone else 0.25
     grid = PanelGrid(len(columns), _MOST_COLUMNS, height, left=left, gap=gap, width=width, keyed=True)
-    fitted, names = survey.centre(), survey.group_names
+    fitted = survey.centre()
+    names = survey.group_names
     for panel, (group, times) in zip(grid.panels, columns):
         x = grid.along(panel, classes)
         pairs = [(survey.observed[group, t], fitted[group, t]) if survey.sampled[group, t] else None for t in times]
@@ -192,9 +217,15 @@ def _distributions(survey: Survey, classes: Dimension, columns: list[tuple[int, 
 
 
 def _stack(panel: Axes, x: Array, joined: int, pairs: list[tuple[Array, Array] | None]) -> None:
-    """Observed bars and a fitted line for each pair, one unit beneath the last. One panel is far quicker than many."""
-    starts, half = np.arange(0, len(x), joined), (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
-    edges, bars, lines = np.append(x[starts] - half, x[-1] + half), [], []
+    """Draws observed bars and a fitted line for each pair, one unit beneath the last.
+
+    Each bar sums `joined` classes. One panel is far quicker to draw than many.
+    """
+    starts = np.arange(0, len(x), joined)
+    half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
+    edges = np.append(x[starts] - half, x[-1] + half)
+    bars = []
+    lines = []
     for row, pair in enumerate(pairs):
         if pair is None:
             panel.text(edges.mean(), 0.3 - row, "not sampled", ha="center", fontsize=7, color=panels.GREY)
@@ -216,19 +247,22 @@ def _is_binary(survey: Survey) -> bool:
     return survey.observation.distribution.name == "bernoulli"
 
 
-def _against(surveys: list[Survey]) -> Figure:
+def _observed_against_fitted(surveys: list[Survey]) -> Figure:
+    """Draws observed against fitted values; for a model with process noise, against one-step predictions too."""
     kinds = ("fitted", "predicted a step ahead") if surveys[0].context.model.latent else ("fitted",)
     count = len(surveys) * len(kinds)
-    columns, alone = 2 if len(kinds) == 2 else 3, count == 1
+    columns = 2 if len(kinds) == 2 else 3
+    alone = count == 1
     grid = PanelGrid(
         count,
         columns,
         2.6 if count < 3 else 2.1,
         width=panels.NARROW if alone else panels.WIDTH,
-        right=0.25 + 1.6 * alone,
+        right=1.85 if alone else 0.25,
     )
     for panel, (survey, kind) in zip(grid.panels, itertools.product(surveys, kinds)):
-        fitted, observed = survey.centre(ahead=kind != "fitted")[survey.counted], survey.observed[survey.counted]
+        fitted = survey.centre(ahead=kind != "fitted")[survey.counted]
+        observed = survey.observed[survey.counted]
         if _is_binary(survey):
             tenths = np.array_split(np.argsort(fitted, kind="stable"), min(10, len(fitted)))
             fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
@@ -239,7 +273,8 @@ def _against(surveys: list[Survey]) -> Figure:
 
 
 def _scatter(panel: Axes, fitted: Array, observed: Array) -> None:
-    both, many = np.concatenate([fitted, observed]), len(fitted) > 400
+    both = np.concatenate([fitted, observed])
+    many = len(fitted) > 400
     ends = [np.nanmin(both), np.nanmax(both)]
     panel.plot(ends, ends, color=panels.GREY, linewidth=0.8)
     style = {"markersize": 2.5, "alpha": 0.4} if many else {"markersize": 4, "alpha": 0.75}

@@ -17,7 +17,10 @@ MOST_PANELS = 12
 
 @dataclass(frozen=True)
 class Plot:
-    """`name` becomes a file's name, so it is never made from a user's text."""
+    """A figure that can be drawn, with its title and caption.
+
+    `name` becomes a file's name, so it is never made from a user's text.
+    """
 
     name: str
     title: str
@@ -39,5 +42,5 @@ def cell_names(model: Model, axes: Iterable[Axis]) -> list[str]:
 
 
 def capped(count: int, most: int, what: str, which: str = "The first") -> str:
-    """A caption's last sentence, if something is left out."""
+    """A sentence for a caption that says only `most` of `count` things are shown; empty if all are."""
     return f" {which} {most} of {count:,} {what} are shown." if count > most else ""

@@ -13,6 +13,7 @@ from modelspec.formula.distributions import Dirichlet, Univariate
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CORE, Array, Axis, constant
 from modelspec.inference.estimate import Estimate
+from modelspec.inference.methods import METHODS
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model, Unknown
 from modelspec.report import panels
@@ -20,18 +21,26 @@ from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
 
-_MOST_DENSITIES, _MOST_TRACES, _MOST_CHAINS, _TRACE_POINTS = 16, 6, 4, 300
+_MOST_DENSITIES = 16
+_MOST_TRACES = 6
+_MOST_CHAINS = 4
+_TRACE_POINTS = 300
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
-    if not context.fit or context.fit.estimate.method == "mle" or not context.fit.estimate.names:
+    """The figures of a Bayesian fit: priors against posteriors, and for a sampler its traces."""
+    if not context.fit or not context.fit.estimate.names:
         return
-    estimate, count = context.fit.estimate, len(context.fit.estimate.names)
+    method = METHODS[context.fit.estimate.method]
+    if not method.uses_priors:
+        return
+    estimate = context.fit.estimate
+    count = len(context.fit.estimate.names)
     caption = "Where a posterior looks like its prior, the data have said little. Both are on one scale."
     caption += " A prior that is improper, or that depends on other parameters, has no line."
     caption += capped(count, _MOST_DENSITIES, "estimates", "Taking each parameter in turn,")
     yield Plot("posteriors", "Priors and posteriors", caption, partial(_densities, context.model, estimate))
-    if estimate.method in ("nuts", "pmcmc"):
+    if not method.optimises:
         caption = "Chains that have converged overlap, and show no trend."
         caption += capped(count, _MOST_TRACES, "estimates", "By R-hat, the worst")
         caption += capped(len(estimate.draws), _MOST_CHAINS, "chains")
@@ -39,8 +48,9 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 
 def prior_density(unknown: Unknown, element: int, x: Array) -> Array | None:
-    """The marginal density of one element, if the prior alone settles it."""
-    prior, axes = unknown.prior, unknown.variable.axes
+    """The prior density of one element at `x`; None if it is improper, or depends on other parameters."""
+    prior = unknown.prior
+    axes = unknown.variable.axes
     if not all(node.constant for node in prior.nodes):
         return None
     if isinstance(prior, Dirichlet):  # one share is beta distributed
@@ -58,8 +68,9 @@ def prior_density(unknown: Unknown, element: int, x: Array) -> Array | None:
 
 
 def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
-    """Elements to show: every parameter has one before any has two."""
-    reported, by_parameter = set(estimate.names), dict[str, list[tuple[Unknown, int]]]()
+    """The elements to draw, chosen so that every parameter has one before any has two."""
+    reported = set(estimate.names)
+    by_parameter = dict[str, list[tuple[Unknown, int]]]()
     for unknown in model.unknowns:
         own = [(unknown, i) for i, name in enumerate(unknown.names) if name in reported]
         by_parameter.setdefault(unknown.parameter, []).extend(own)
@@ -69,6 +80,7 @@ def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
 
 
 def _densities(model: Model, estimate: Estimate) -> Figure:
+    """Draws a histogram of each element's draws, with its prior as a line."""
     elements = _in_turn(model, estimate)
     long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
     grid = PanelGrid(
@@ -78,14 +90,15 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
         draws = estimate.flat_draws[:, estimate.names.index(unknown.names[i])]
         ends = np.quantile(draws, [0.002, 0.998])
         logged = panels.spans_decades(ends, 100)
-        forth, back = (np.log, np.exp) if logged else (np.positive, np.positive)
-        low, high = forth(ends)
-        counts, edges = np.histogram(forth(draws), 28, (low, high))
-        heights = counts / len(draws) / np.diff(edges)
-        panel.fill_between(back(edges), np.append(heights, 0), step="post", color=panels.MID, linewidth=0)
-        x = back(np.linspace(1.4 * edges[0] - 0.4 * edges[-1], 1.4 * edges[-1] - 0.4 * edges[0], 120))
-        top = heights.max()
-        if (density := prior_density(unknown, i, x)) is not None:
+        to_scale, from_scale = (np.log, np.exp) if logged else (np.positive, np.positive)
+        low, high = to_scale(ends)
+        counts, edges = np.histogram(to_scale(draws), 28, (low, high))
+        densities = counts / len(draws) / np.diff(edges)
+        panel.fill_between(from_scale(edges), np.append(densities, 0), step="post", color=panels.MID, linewidth=0)
+        x = from_scale(np.linspace(1.4 * edges[0] - 0.4 * edges[-1], 1.4 * edges[-1] - 0.4 * edges[0], 120))
+        top = densities.max()
+        density = prior_density(unknown, i, x)
+        if density is not None:
             density = density * x if logged else density
             panel.plot(x, density, color=panels.ORANGE, linewidth=1.3, zorder=3)
             top = np.clip(np.nan_to_num(density).max(), top, 3 * top)
@@ -101,14 +114,17 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
 
 
 def _traces(estimate: Estimate) -> Figure:
+    """Draws the chains of the elements with the worst R-hat."""
     rhat = estimate.table["rhat"]
     worst = np.argsort(-np.nan_to_num(rhat, nan=np.inf), kind="stable")[:_MOST_TRACES]
-    grid, steps = PanelGrid(len(worst), 2, 1.0, keyed=True), evenly(estimate.draws.shape[1], _TRACE_POINTS)
+    grid = PanelGrid(len(worst), 2, 1.0, keyed=True)
+    steps = evenly(estimate.draws.shape[1], _TRACE_POINTS)
     colours = (panels.BLUE, panels.ORANGE, panels.GREEN, panels.PINK)[: len(estimate.draws)]
     for panel, column in zip(grid.panels, worst):
         for chain, colour in zip(estimate.draws, colours):
             panel.plot(steps + 1, chain[steps, column], color=colour, linewidth=0.5, alpha=0.8)
-        if panels.spans_decades(shown := estimate.draws[: len(colours), steps, column], 100):
+        shown = estimate.draws[: len(colours), steps, column]
+        if panels.spans_decades(shown, 100):
             panels.log_scale(panel, "y", shown)
         name = literal(estimate.names[column], grid.letters - 14)
         grid.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")

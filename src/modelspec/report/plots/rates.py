@@ -24,7 +24,8 @@ from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec
 
-_MOST_RATES, _MOST_LINES = 9, 7
+_MOST_RATES = 9
+_MOST_LINES = 7
 _GRADIENT = Axis(CORE, "<gradient>", 50)
 
 
@@ -39,22 +40,25 @@ class RateCurve:
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figures of rates across sites, through time, and by size or age."""
     model = context.model
     forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
     forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
-    in_space = [each for name, form in forms.items() if (each := _in_space(model, name, form))]
-    in_time = [each for name in forms if (each := _in_time(model, name))]
+    in_space = [_in_space(model, name, form) for name, form in forms.items()]
+    in_time = [_in_time(model, name) for name in forms]
     intervals = ", with 95% intervals" if context.fit else ", at the spec's `values`"
-    for name, title, profiles in (
+    for name, title, candidates in (
         ("gradient", "Rates from site to site", in_space),
         ("rates-in-time", "Rates through time", in_time),
     ):
-        if profiles := [each for each in profiles if context.fit or not depends_on(each.node, model.variables)]:
-            title = "Rates along the gradient" if any(each.covariate for each in profiles) else title
+        curves = [each for each in candidates if each and (context.fit or not depends_on(each.node, model.variables))]
+        if curves:
             caption = f"Each rate is averaged over its other axes{intervals}."
-            caption += " Points are the sites." * any(each.covariate for each in profiles)
-            caption += capped(len(profiles), _MOST_RATES, "rates")
-            yield Plot(name, title, caption, partial(_profiles, context, profiles[:_MOST_RATES]))
+            if any(each.covariate for each in curves):
+                title = "Rates along the gradient"
+                caption += " Points are the sites."
+            caption += capped(len(curves), _MOST_RATES, "rates")
+            yield Plot(name, title, caption, partial(_averages, context, curves[:_MOST_RATES]))
     if by_class := list(_by_class(model)):
         caption = f"At {'the estimates' if context.fit else 'the `values` of the spec'}, averaged over time."
         caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
@@ -63,14 +67,19 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 
 def _in_time(model: Model, name: str) -> RateCurve | None:
+    """A rate along the time axis, if it varies in time."""
     node = model.rates[name].node
     times = [axis for axis in node.axes if axis in model.clock.axes]
     return RateCurve(name, node, model.dimension(times[0])) if times else None
 
 
 def _in_space(model: Model, name: str, form: FormSpec) -> RateCurve | None:
-    """A rate that is constant in space is drawn too, if the spec names a gradient for it."""
-    node, along = model.rates[name].node, _named(model, form.along or "")
+    """A rate along its gradient or across its sites, if it has either.
+
+    One that is constant in space is drawn too, if the spec names a gradient for it.
+    """
+    node = model.rates[name].node
+    along = _named(model, form.along or "")
     if along is not None and len(along.axes) == 1 and not model.clock.varies(along):
         return RateCurve(name, node, model.dimension(along.axes[0]), (str(form.along), along))
     sites = [axis for axis in node.axes if axis not in model.clock.axes] if form.space != "constant" else []
@@ -89,16 +98,16 @@ def _named(model: Model, text: str) -> Node | None:
     return quantity.node if quantity and quantity.node.constant else None
 
 
-def _profiles(context: ReportContext, profiles: list[RateCurve]) -> Figure:
-    grid, clock = (
-        PanelGrid(len(profiles), 3, 2.0, width=panels.WIDTH if len(profiles) > 1 else panels.NARROW),
-        context.model.clock,
-    )
-    for panel, profile in zip(grid.panels, profiles):
-        dimension, band = profile.dimension, _averaged(context, profile.node, profile.dimension.axis)
-        if profile.covariate:
-            label, covariate = profile.covariate
-            _gradient(context, panel, profile, covariate, band)
+def _averages(context: ReportContext, curves: list[RateCurve]) -> Figure:
+    """Draws each rate along its axis, averaged over the others."""
+    grid = PanelGrid(len(curves), 3, 2.0, width=panels.WIDTH if len(curves) > 1 else panels.NARROW)
+    clock = context.model.clock
+    for panel, curve in zip(grid.panels, curves):
+        dimension = curve.dimension
+        band = _averaged(context, curve.node, curve.dimension.axis)
+        if curve.covariate:
+            label, covariate = curve.covariate
+            _gradient(context, panel, curve, covariate, band)
             grid.label(panel, x=literal(label, grid.letters))
         elif dimension.values is None:
             _points(panel, grid.along(panel, dimension), band)
@@ -107,7 +116,7 @@ def _profiles(context: ReportContext, profiles: list[RateCurve]) -> Figure:
         if band.lower.min() >= 0:
             panel.set_ylim(0, 1.04 * panel.get_ylim()[1])
         step = f" (time step: {clock.unit})" if clock.unit and clock.every == 1 else ""
-        grid.label(panel, literal(profile.name, grid.letters), y=f"rate{step}")
+        grid.label(panel, literal(curve.name, grid.letters), y=f"rate{step}")
     return grid.figure
 
 
@@ -116,17 +125,18 @@ def _points(panel: Axes, x: Array, band: Band) -> None:
     panel.plot(x, band.centre, "o", color=panels.BLUE, markersize=4)
 
 
-def _gradient(context: ReportContext, panel: Axes, profile: RateCurve, covariate: Node, at_sites: Band) -> None:
-    """Where the sites differ only by the covariate, the rate is drawn between them too."""
+def _gradient(context: ReportContext, panel: Axes, curve: RateCurve, covariate: Node, at_sites: Band) -> None:
+    """Draws a rate at each site against the covariate; and between them too, if nothing else tells them apart."""
     x = evaluate_on(covariate, covariate.axes)
     between = np.linspace(np.nanmin(x), np.nanmax(x), _GRADIENT.size)
-    smooth = substitute(profile.node, {covariate: constant(between, [_GRADIENT])})
-    if profile.dimension.axis not in smooth.axes:
+    smooth = substitute(curve.node, {covariate: constant(between, [_GRADIENT])})
+    if curve.dimension.axis not in smooth.axes:
         panels.curve(panel, between, _averaged(context, smooth, _GRADIENT))
     _points(panel, x, at_sites)
 
 
 def _averaged(context: ReportContext, node: Node, axis: Axis) -> Band:
+    """A quantity along `axis`, averaged over its other axes; with a fit, with its interval."""
     axes = (axis, *(other for other in node.axes if other != axis))
 
     def mean(values: Array) -> Array:
@@ -139,6 +149,7 @@ def _averaged(context: ReportContext, node: Node, axis: Axis) -> Band:
 
 
 def _by_class(model: Model) -> Iterator[RateCurve]:
+    """The rates that vary with size or age, and not with the state."""
     structure = {axis for state in model.visible_states for axis in state.axes}
     for name, quantity in model.rates.items():
         node = quantity.node
@@ -147,23 +158,26 @@ def _by_class(model: Model) -> Iterator[RateCurve]:
             yield RateCurve(name, node, model.dimension(long[-1]))
 
 
-def _curves(context: ReportContext, profiles: list[RateCurve]) -> Figure:
-    """A line for each of a few cells of the other axes."""
-    model, grid = context.model, PanelGrid(len(profiles), 2 if len(profiles) == 4 else 3, 1.7, right=1.1)
+def _curves(context: ReportContext, curves: list[RateCurve]) -> Figure:
+    """Draws each rate by size or age, with a line for each of a few cells of its other axes."""
+    model = context.model
+    grid = PanelGrid(len(curves), 2 if len(curves) == 4 else 3, 1.7, right=1.1)
     keyed: list[list[Axis]] = []
-    for panel, profile in zip(grid.panels, profiles):
-        axis, x = profile.dimension.axis, grid.along(panel, profile.dimension)
-        times = [other for other in profile.node.axes if other in model.clock.axes]
-        others = [other for other in profile.node.axes if other != axis and other not in times]
-        values = evaluate_on(profile.node, (*others, axis, *times), context.point)
-        values, names = values.reshape(cells(others), axis.size, -1).mean(axis=2), cell_names(model, others)
+    for panel, curve in zip(grid.panels, curves):
+        axis = curve.dimension.axis
+        x = grid.along(panel, curve.dimension)
+        times = [other for other in curve.node.axes if other in model.clock.axes]
+        others = [other for other in curve.node.axes if other != axis and other not in times]
+        values = evaluate_on(curve.node, (*others, axis, *times), context.point)
+        values = values.reshape(cells(others), axis.size, -1).mean(axis=2)
+        names = cell_names(model, others)
         shown = evenly(len(values), _MOST_LINES)
         for i, shade in zip(shown, np.linspace(0, 0.85, len(shown))):
             colour = colormaps["viridis"](shade) if others else panels.BLUE
             panel.plot(x, values[i], color=colour, linewidth=1.3)
         if panels.spans_decades(values[shown], 1e4) and values.max() > 1:
             panels.log_scale(panel, "y", values[shown])
-        grid.label(panel, literal(profile.name, grid.letters))
+        grid.label(panel, literal(curve.name, grid.letters))
         if others and others not in keyed:  # the first key stands at the side; any other, in its own panel
             labels = [literal(names[i], 12) for i in shown]
             if keyed:

@@ -18,12 +18,14 @@ _MOST_LEVELS = 48
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figure of each level's weight, if variants were ranked."""
     if rows := context.support:
         caption = "The summed weight of the variants with each level." + capped(len(rows), _MOST_LEVELS, "levels")
         yield Plot("support", "Support for each factor's levels", caption, partial(_bars, rows[:_MOST_LEVELS]))
 
 
 def _bars(rows: list[Row]) -> Figure:
+    """Draws a bar for each level, with a gap between factors."""
     factors = list(dict.fromkeys(row["factor"] for row in rows))
     y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])
     labels = [f"{literal(row['factor'], 24)}: {literal(row['level'], 24)}" for row in rows]

@@ -34,7 +34,10 @@ SECTIONS = (STRUCTURE, DATA, PRIORS, FIXED, RATES, DYNAMICS, OBSERVATIONS)
 
 @dataclass(frozen=True)
 class Description:
-    """`str()` gives it as text; in a notebook it shows as mathematics."""
+    """One variant's structure, priors and equations, in titled sections.
+
+    `str()` gives it as text; in a notebook it shows as mathematics.
+    """
 
     name: str
     title: str
@@ -53,7 +56,7 @@ class Description:
 
     @property
     def latex(self) -> str:
-        """One `align*` environment, which needs amsmath."""
+        """The description as one `align*` environment, which needs amsmath."""
         rows = [f"& {words(self.heading)}"]
         for title, lines in self.sections:
             rows += [rf"& \textbf{{{title}}}", *(rf"& \quad {line.latex}" for line in lines)]
@@ -61,7 +64,7 @@ class Description:
 
     @property
     def code(self) -> str:
-        """The kernels that are generated for it."""
+        """The source of the kernels that are generated for the model."""
         from modelspec.workflows.describe.kernel_listing import kernel_listing  # the compiler is slow to import
 
         return kernel_listing(self.model)
@@ -84,6 +87,7 @@ class Description:
 
 
 def describe(loaded: LoadedSpec, variant: Variant, model: Model | None = None) -> Description:
+    """The description of one variant. Its model is built, unless it is given."""
     model = model or loaded.model(variant, strict=False)
     parameters = list(_parameters(model))
     sections = [
@@ -100,6 +104,7 @@ def describe(loaded: LoadedSpec, variant: Variant, model: Model | None = None) -
 
 
 def _structure(model: Model) -> Iterator[Line]:
+    """Lines for the engine, the clock, the axes and the states."""
     if model.spec.engine:
         yield Line("engine", PROSE, model.spec.engine)
     if model.states or model.clock.dated:
@@ -112,8 +117,10 @@ def _structure(model: Model) -> Iterator[Line]:
 
 
 def _clock(model: Model) -> str:
-    clock, unit = model.clock, model.clock.unit or "unit"
-    parts = [f"steps of {clock.every} {unit}{'s' * (clock.every > 1)}"]
+    clock = model.clock
+    unit = model.clock.unit or "unit"
+    plural = "s" if clock.every > 1 else ""
+    parts = [f"steps of {clock.every} {unit}{plural}"]
     if clock.dated:
         parts.append(f"{clock.time.labels[0]} to {clock.time.labels[-1]}")
     if model.observations and model.states:
@@ -124,15 +131,19 @@ def _clock(model: Model) -> str:
 
 
 def _axis(dimension: Dimension) -> str:
-    unit, labels = f" {dimension.unit}" if dimension.unit else "", dimension.labels
-    if (edges := dimension.edges) is not None:
+    unit = f" {dimension.unit}" if dimension.unit else ""
+    labels = dimension.labels
+    edges = dimension.edges
+    if edges is not None:
         mesh = f"{len(edges) - 1} bins, integration {dimension.integration}, eviction {dimension.eviction}"
         return f"{edges[0]:g} to {edges[-1]:g}{unit} in {mesh}"
     span = ", ".join(labels) if dimension.given_labels else f"{labels[0]} to {labels[-1]}"
-    return span + unit + ", the last a plus group" * dimension.plus_group
+    remark = ", the last a plus group" if dimension.plus_group else ""
+    return span + unit + remark
 
 
 def _tables(model: Model) -> Iterator[Line]:
+    """A line for each data table: its file, and what is done to it."""
     for name, bound in model.tables.items():
         entry = bound.entry
         treatments = [
@@ -147,11 +158,13 @@ def _tables(model: Model) -> Iterator[Line]:
 
 
 def _named_priors(model: Model) -> list[Line]:
+    """Lines for those entries of `priors` that are used, directly or through one another."""
     pending: list[Tree] = [unknown.prior_text for unknown in model.unknowns]
     pending += [text for state in model.spec.states.values() for text in (state.initial, state.noise)]
     used: set[str] = set()
     while pending:
-        if isinstance(text := pending.pop(), str):
+        text = pending.pop()
+        if isinstance(text, str):
             found = {name.text for name in parse(text).names() if name.text in model.spec.priors} - used
             used |= found
             pending += [model.spec.priors[Text(name)] for name in found]
@@ -159,21 +172,27 @@ def _named_priors(model: Model) -> list[Line]:
 
 
 def _parameters(model: Model) -> Iterator[Line]:
-    """Those of variability forms and of `mar` too. Cells that an engine leaves at zero are not listed."""
+    """Lines for the parameters, including those that variability forms and `mar` add.
+
+    Cells that an engine leaves at zero are not listed.
+    """
     for name, quantity in model.parameters.items():
         assert quantity.written
         cells = replace(quantity.written, choice=quantity.written.choice.copy(), texts=list(quantity.written.texts))
         unknowns = [unknown for unknown in model.unknowns if unknown.parameter == name]
         # A random effect's prior is worded by its form, which knows the name of its sd.
-        for unknown in (unknown for unknown in unknowns if unknown.random_effect):
+        effects = [unknown for unknown in unknowns if unknown.random_effect]
+        for unknown in effects:
             elements = np.reshape(cells.names(name, np.ones(cells.choice.shape, dtype=bool)), cells.choice.shape)
             cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
         yield from cell_lines(name, cells, [unknown.prior_text for unknown in unknowns])
 
 
 def _rates(model: Model, settings: dict[str, str]) -> Iterator[Line]:
+    """Lines for the rates, with the values of `--set` in place of what they replace."""
     for key, written in model.spec.rates.items():
-        if (name := base_name(key)) not in model.rates:
+        name = base_name(key)
+        if name not in model.rates:
             continue
         dimensions = model.rates[name].dimensions
         if changes := {key: value for key, value in settings.items() if base_name(key) == name}:

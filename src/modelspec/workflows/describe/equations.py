@@ -29,14 +29,15 @@ def _factor(formula: str) -> str:
 
 
 def form_equations(model: Model, name: str, form: FormSpec) -> Iterator[Line]:
-    """link(rate) = intercept + time part + space part."""
+    """The equations of a rate with a variability form: link(rate) = intercept + time part + space part."""
     own = [dimension.name for dimension in model.rates[name].dimensions]
 
     def part(key: str) -> str:
         quantity = model.parameters.get(f"{name}.{key}")
         return indexed(f"{name}.{key}", [d.name for d in quantity.dimensions] if quantity else [])
 
-    period, along = form.per or "time", _factor(form.along or "site")
+    period = form.per or "time"
+    along = _factor(form.along or "site")
     deviation, before = (indexed(f"{name}.deviation", [at, *own]) for at in (period, f"{period} - 1"))
     in_time = {
         "trend": f"{part('trend')} * t",
@@ -61,7 +62,7 @@ def form_equations(model: Model, name: str, form: FormSpec) -> Iterator[Line]:
 
 
 def dynamics(model: Model, library: Library) -> Iterator[Line]:
-    """The transitions, and then each state's next value."""
+    """The equations of the transitions, and then of each state's next value."""
     declared = {split_key(key)[0]: (split_key(key)[1], state) for key, state in model.spec.states.items()}
     dimensions = {str(name): [model.dimensions[axis] for axis in axes] for name, (axes, _) in declared.items()}
     for flow in model.flows:
@@ -71,6 +72,7 @@ def dynamics(model: Model, library: Library) -> Iterator[Line]:
 
 
 def _next_state(model: Model, name: str, dimensions: Sequence[Dimension], state: StateSpec) -> Iterator[Line]:
+    """The equations that take one state from step t to t + 1, with its noise."""
     # With noise, the equations give `predicted`, around which the state is drawn.
     target, after = (f"{name}.predicted", []) if state.noise else (name, ["t + 1"])
     axes = [dimension.name for dimension in dimensions]
@@ -78,7 +80,7 @@ def _next_state(model: Model, name: str, dimensions: Sequence[Dimension], state:
         yield from _cohorts(model, target, dimensions, state, after)
     elif state.next is not None:
         yield from written_lines(target, dimensions, state.next, after)
-    elif model.spec.engine == "mar":
+    elif model.states_are_logs:
         yield Line(indexed(target, [*axes, *after]), EQUALS, _autoregression(model, name, axes))
     else:
         arriving = [quoted(flow.name) for flow in model.flows if flow.into == name and flow.arrives]
@@ -89,6 +91,7 @@ def _next_state(model: Model, name: str, dimensions: Sequence[Dimension], state:
 
 
 def _renamed(formula: str, old: str, new: str) -> str:
+    """`formula` with each use of the name `old` replaced by `new`."""
     for start, end in sorted((name.span for name in parse(formula).names() if name.text == old), reverse=True):
         formula = formula[:start] + new + formula[end:]
     return formula
@@ -97,6 +100,7 @@ def _renamed(formula: str, old: str, new: str) -> str:
 def _cohorts(
     model: Model, name: str, dimensions: Sequence[Dimension], state: StateSpec, after: Sequence[str]
 ) -> Iterator[Line]:
+    """The equations of an age-structured state: its newborns, and each cohort a step older."""
     age = model.dimensions["age"]
     others = [dimension for dimension in dimensions if dimension is not age]
     yield from written_lines(name, others, state.newborn, [f"age = {quoted(age.labels[0])}", *after])
@@ -110,6 +114,7 @@ def _cohorts(
 
 
 def _autoregression(model: Model, name: str, axes: Sequence[str]) -> str:
+    """The right-hand side of a multivariate autoregression, with the terms that `mar` asks for."""
     mar = model.spec.mar
 
     def coefficient(key: str) -> str:
@@ -137,17 +142,24 @@ def _autoregression(model: Model, name: str, axes: Sequence[str]) -> str:
 
 
 def _is_distribution(model: Model, formula: str) -> bool:
+    """Whether a formula calls a distribution or names a prior."""
     parts = list(walk(parse(formula).tree))
     called = any(isinstance(part, Call) and part.function in DISTRIBUTIONS for part in parts)
     return called or any(isinstance(part, Name) and part.text in model.spec.priors for part in parts)
 
 
 def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]], library: Library) -> Iterator[Line]:
-    """What arrives is the source times the rate times the share that goes to each destination, summed over sources."""
-    spec, name = model.spec.transitions[Text(flow.name)], quoted(flow.name)
+    """The equations of one transition.
+
+    What arrives is the source times the rate times the share that goes to each destination, summed over sources.
+    """
+    spec = model.spec.transitions[Text(flow.name)]
+    name = quoted(flow.name)
     parent = next((other for other in model.flows if other.name == spec.source and not flow.direct), None)
-    receiving, source = dimensions[flow.into], dimensions[parent.into if parent else spec.source or flow.into]
-    factors, details = [quoted(spec.source)] if spec.source else [], []
+    receiving = dimensions[flow.into]
+    source = dimensions[parent.into if parent else spec.source or flow.into]
+    factors = [quoted(spec.source)] if spec.source else []
+    details = []
     if isinstance(spec.rate, str):
         factors.append(_factor(spec.rate))
     elif spec.rate is not None:
@@ -173,7 +185,9 @@ def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]]
 
 
 def _destination(model: Model, name: str, dimension: Dimension, spec: TransitionSpec) -> list[Line]:
-    written, arrival = spec.to[Text(dimension.name)], primed(dimension.name)
+    """The equations that say where on one axis a transition arrives."""
+    written = spec.to[Text(dimension.name)]
+    arrival = primed(dimension.name)
     if isinstance(written, dict) and dimension.edges is not None and list(written) == ["density"]:
         density = _renamed(written[Text("density")], f"{dimension.name}_next", arrival)
         return [Line(f"{name}.P[{arrival}]", EQUALS, f"{_factor(density)} * bin_width")]
@@ -185,9 +199,10 @@ def _destination(model: Model, name: str, dimension: Dimension, spec: Transition
 
 
 def _matrix(dimension: Dimension, spec: TransitionSpec, library: Library) -> Cells:
-    """Its cells, without the zeros."""
+    """The cells of a transition's matrix, without the zeros."""
     if isinstance(spec.matrix, Text):
-        values, cells = np.asarray(library.matrix(spec.matrix, dimension.labels)), Cells.empty(square(dimension))
+        values = np.asarray(library.matrix(spec.matrix, dimension.labels))
+        cells = Cells.empty(square(dimension))
         for row, column in zip(*np.nonzero(values)):
             cells.assign((row, column), Text(f"{values[row, column]:.12g}"))
         return cells

@@ -33,12 +33,17 @@ def kernel_listing(model: Model) -> str:
         node = step.step.node
         what = names.get(node) or (f"part of {serves[node]}" if node in serves else "")
         axes = ", ".join(axis.name.strip("<>") for axis in step.ranges)
-        heading = f"{number}. {'At each step' if looped else 'Once'}" + f": {what}" * bool(what)
-        parts.append(_comment(heading + f", over {axes}" * bool(axes)) + "\n" + _body(step, number, names))
+        heading = f"{number}. {'At each step' if looped else 'Once'}"
+        if what:
+            heading += f": {what}"
+        if axes:
+            heading += f", over {axes}"
+        parts.append(_comment(heading) + "\n" + _body(step, number, names))
     return "\n\n\n".join(parts) + "\n"
 
 
 def _posterior(model: Model) -> tuple[Program, dict[Node, str], str]:
+    """The program of the log posterior, names for its nodes, and words for what it computes."""
     chosen = choose_likelihood(model)
     shown = (chosen if isinstance(chosen, GraphLikelihood) else DeterministicLikelihood(model)).with_shortcuts()
     assert isinstance(shown, GraphLikelihood)
@@ -55,6 +60,7 @@ def _posterior(model: Model) -> tuple[Program, dict[Node, str], str]:
 
 
 def _dynamics(model: Model) -> tuple[Program, dict[Node, str], str]:
+    """The program of the states and outputs, names for its nodes, and words for what it computes."""
     bind = without_names()
     path = trajectory(model, bind)
     outputs = [fill(path.leaving[state.name], state.variable.axes) for state in model.states]
@@ -64,6 +70,7 @@ def _dynamics(model: Model) -> tuple[Program, dict[Node, str], str]:
 
 
 def _names(model: Model, bind: Callable[[Node], Node]) -> dict[Node, str]:
+    """What to call the nodes that stand for something in the spec."""
     names = {bind(quantity.node): f"`{name}`" for name, quantity in {**model.rates, **model.parameters}.items()}
     names |= {bind(flow.delivered): f"the transition `{flow.name}`" for flow in model.flows}
     names |= {bind(state.predicted): f"the next `{state.name}`" for state in model.states}
@@ -72,7 +79,7 @@ def _names(model: Model, bind: Callable[[Node], Node]) -> dict[Node, str]:
 
 
 def _served(program: Program, names: dict[Node, str]) -> dict[Node, str]:
-    """For each node, the nearest named one that uses it."""
+    """For each node, the name of the nearest named node that uses it."""
     serves: dict[Node, str] = {}
     for node in reversed(program.schedule.order):
         if name := names.get(node) or serves.get(node):
@@ -81,6 +88,7 @@ def _served(program: Program, names: dict[Node, str]) -> dict[Node, str]:
 
 
 def _body(step: Lowered, number: int, names: dict[Node, str]) -> str:
+    """One step's source, under a comment that says what its operands are."""
     if isinstance(step, RoutineCall):
         return f"# Not generated: it calls the routine `{step.node.name}`."
     if not isinstance(step, Equation):
@@ -92,6 +100,7 @@ def _body(step: Lowered, number: int, names: dict[Node, str]) -> str:
 
 
 def _meaning(operand: Node, names: dict[Node, str]) -> str:
+    """An operand's value or name; empty if it has neither."""
     if operand.constant and not operand.axes:
         return f"{float(evaluate(operand)):.6g}"
     whole = operand.args[0] if isinstance(operand, Take) else operand

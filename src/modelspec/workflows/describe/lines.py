@@ -34,12 +34,12 @@ class Line:
 
     @property
     def item(self) -> str:
-        """What the line is about, which is what pairs it with a line of another model."""
+        """What the line is about, such as `survival[adult]`. It pairs the line with one of another model."""
         return _unquoted(self.left) + (f" for {self.cells}" if self.cells else "")
 
     @property
     def statement(self) -> str:
-        """What it says of its subject."""
+        """What the line says of its item."""
         sign = "~ " if self.relation == DRAWN else ""
         return sign + _unquoted(self.right) + (f" ({self.remark})" if self.remark else "")
 
@@ -59,14 +59,17 @@ class Line:
 
     @property
     def _aside(self) -> str:
+        """The words after the equation: the cells where it holds, and the remark."""
         return " ".join(filter(None, [self.cells and f"for {self.cells}", self.remark and f"({self.remark})"]))
 
 
 def _unquoted(formula: str) -> str:
+    """A formula on one line, without the backticks that quote names."""
     return " ".join(formula.replace("`", "").split())
 
 
 def _typeset(formula: str) -> str:
+    """A formula as LaTeX; as words, if it cannot be parsed."""
     try:
         return latex(parse(str(formula)).tree)
     except (SpecError, RecursionError):  # written out, a formula can pass a limit that its parts kept
@@ -79,7 +82,7 @@ def quoted(text: str) -> str:
 
 
 def primed(axis: str) -> str:
-    """The second of an array's two copies of an axis."""
+    """The name, such as `size'`, of the second of an array's two copies of an axis."""
     return quoted(f"{axis}'")
 
 
@@ -105,7 +108,8 @@ def cell_lines(
     blocks = [(block, text) for text, mask in masks.items() for block in _blocks(mask)]
     lines = []
     for block, text in sorted(blocks, key=lambda pair: [positions[0] for positions in pair[0]]):
-        indices, conditions = [], []
+        indices = []
+        conditions = []
         for axis, dimension, positions in zip(axes, cells.dimensions, block):
             # The covariates are listed nowhere else, so they are named even if a line holds for all of them.
             named = len(positions) < len(dimension) or dimension.name == "covariate"
@@ -138,6 +142,7 @@ def _blocks(mask: Mask) -> Iterator[tuple[Integers, ...]]:
 
 
 def _labels(dimension: Dimension, positions: Integers) -> str:
+    """The labels at `positions`, with runs of numbers shortened to `first..last`."""
     labels = dimension.labels
     if dimension.values is None or (dimension.given_labels and len(positions) <= 8):
         return ", ".join(labels[i] for i in positions)
