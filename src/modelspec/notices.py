@@ -71,6 +71,47 @@ class Kind(StrEnum):
     SAMPLING_IS_CHEAP = auto()
     TRIED_FIRST = auto()
 
+    # Why a variant has no fit, or no place in a ranking.
+    ERROR = auto()
+    OUT_OF_TIME = auto()
+    WORKER_DIED = auto()
+    WORKERS_KEPT_DYING = auto()
+    OTHER_CELLS = auto()
+    LACKS_CRITERION = auto()
+    COUNTS_RANDOM_EFFECTS = auto()
+
+    # What a sweep says as it goes, and of its ranking.
+    NO_PROPER_PRIORS = auto()
+    METHOD_FOR_EACH = auto()
+    REFITS_PLANNED = auto()
+    RESUMING = auto()
+    DAMAGED_FILE = auto()
+    STEPWISE_ENDED = auto()
+    TOO_FEW_REFITS = auto()
+    REFITTED = auto()
+    REFIT_FAILED = auto()
+    REFIT_LACKS_CRITERION = auto()
+    UNFINISHED = auto()
+    PROBABILITIES_AND_DENSITIES = auto()
+    STEPWISE_WEIGHTS = auto()
+    UNRANKED_LEVELS = auto()
+    DOUBTFUL_DIC_OF_VARIANTS = auto()
+
+    # What a comparison says.
+    NOT_COMPARED = auto()
+    TRY_AS_SYSTEMS = auto()
+    TRY_AS_SPECS = auto()
+    DOUBTFUL_WEIGHT = auto()
+    LEFT_OUT_OF_WEIGHTS = auto()
+    NO_SE_WITHOUT_TERMS = auto()
+    NO_SE_OF_UNPAIRED_TERMS = auto()
+    NO_SE_OF_ONE_TERM = auto()
+    AT_PRIOR_MEDIANS = auto()
+    TIME_IN_STEPS = auto()
+    STEPS_DIFFER = auto()
+    UNTRUSTED_ROW = auto()
+    PARTLY_UNDEFINED = auto()
+
     # Words alone, as results folders of earlier releases hold them.
     TEXT = auto()
 

@@ -314,4 +314,4 @@ def test_an_odds_ratio_that_is_only_a_bound_is_shown_as_one(tmp_path):
     assert f">{399 * stats.norm.sf(3) / stats.norm.cdf(3):.3g} " in rows["sure"] and "against" not in rows["sure"]
     assert " >" in rows["likely"] and "strong support" in rows["likely"]
     assert " <" in rows["wrong"] and "refuted" in rows["wrong"]
-    assert weigh(0.998, 1.0, draws=1000)["evidence"] == "at least substantial support"
+    assert weigh(0.998, 1.0, draws=1000).evidence == "at least substantial support"

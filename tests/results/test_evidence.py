@@ -7,7 +7,9 @@ from scipy import integrate, stats
 from support import command, load, write
 
 import modelspec
+from modelspec.notices import Kind, notice
 from modelspec.results.ranking import partition, rank
+from modelspec.results.record import FitRecord
 from modelspec.results.sign_evidence import weigh
 from modelspec.results.storage import netcdf
 
@@ -27,13 +29,13 @@ from modelspec.results.storage import netcdf
 )
 def test_the_papers_odds_ratios_and_classes(prior_odds, posterior_odds, ratio, evidence):
     found = weigh(prior_odds / (1 + prior_odds), posterior_odds / (1 + posterior_odds), draws=60_000)
-    assert found["odds_ratio"] == pytest.approx(ratio, rel=0.1 if ratio == 0.4 else 0.02)
-    assert (found["evidence"], found["odds_ratio_is_bound"]) == (evidence, False)
+    assert found.odds_ratio == pytest.approx(ratio, rel=0.1 if ratio == 0.4 else 0.02)
+    assert (found.evidence, found.odds_ratio_is_bound) == (evidence, False)
 
 
 def test_no_draw_on_one_side_only_bounds_the_ratio():
     found = weigh(0.75, 1.0, draws=1000)
-    assert (found["odds_ratio"], found["odds_ratio_is_bound"]) == (pytest.approx(1999 / 3), True)
+    assert (found.odds_ratio, found.odds_ratio_is_bound) == (pytest.approx(1999 / 3), True)
 
 
 def test_evidence_from_the_fit_of_any_spec():
@@ -74,19 +76,22 @@ def test_evidence_from_the_fit_of_any_spec():
     assert np.isnan(found.loc["size", "odds_ratio"])
 
 
-def summary(variant, levels=None, data="same", status="ok", **numbers):
-    blank = dict.fromkeys(["k", "n", "loglik", "logpost", "aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence"])
-    identity = {"variant": variant, "name": None, "levels": levels or {}, "method": "mle", "status": status}
-    return identity | blank | {"data_fingerprint": data, "r_squared": None} | numbers
+def record(variant, levels=None, data="same", aic=None, **others):
+    return FitRecord(variant, None, levels or {}, "mle", data_fingerprint=data, criteria={"aic": aic}, **others)
 
 
 def test_ranking_gives_akaike_weights_and_explains_what_it_leaves_out():
-    fits = [summary(1, aic=12), summary(2, data=None, status="failed: no start"), summary(3, aic=10)]
-    rows = rank([*fits, summary(4, data="other", aic=1), summary(5)], "aic")
-    assert [row["variant"] for row in rows] == [3, 1, 2, 4, 5]
-    assert [row["delta"] for row in rows] == [0, 2, None, None, None]
-    assert rows[0]["weight"] == pytest.approx(1 / (1 + np.exp(-1)))
-    assert [row["status"].partition(":")[0] for row in rows] == ["ok", "ok", "failed", "not ranked", "not ranked"]
+    failed = record(2, data=None, failure=notice(Kind.ERROR, message="no start"))
+    rows = rank([record(1, aic=12), failed, record(3, aic=10), record(4, data="other", aic=1), record(5)], "aic")
+    assert [row.variant for row in rows] == [3, 1, 2, 4, 5]
+    assert [row.delta for row in rows] == [0, 2, None, None, None]
+    assert rows[0].weight == pytest.approx(1 / (1 + np.exp(-1)))
+    assert [row.standing for row in rows] == ["ok", "ok", "failed", "not ranked", "not ranked"]
+    assert [row.status for row in rows[2:]] == [
+        "failed: no start",
+        "not ranked: it observes other cells than the rest",
+        "not ranked: it has no aic",
+    ]
 
 
 R_SQUARED = {"": 0.10, "A": 0.30, "B": 0.40, "C": 0.20, "AB": 0.50, "AC": 0.35, "BC": 0.55, "ABC": 0.70}
@@ -96,7 +101,7 @@ FACTORS = {term: ["with", "without"] for term in "ABC"} | {"form": ["first", "se
 def rows_of(r_squared, form):
     levels = [{term: "with" if term in terms else "without" for term in "ABC"} | {"form": form} for terms in r_squared]
     return rank(
-        [summary(i, each, aic=i, r_squared=r) for i, (each, r) in enumerate(zip(levels, r_squared.values()))], "aic"
+        [record(i, each, aic=i, r_squared=r) for i, (each, r) in enumerate(zip(levels, r_squared.values()))], "aic"
     )
 
 

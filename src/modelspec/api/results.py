@@ -1,8 +1,7 @@
-"""`Fit` and `Results`."""
+"""What fitting returns in Python: a `Fit` of one variant, and the `Results` of a sweep."""
 
 from __future__ import annotations
 
-import copy
 import itertools
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,10 +13,11 @@ import numpy as np
 from modelspec.api import options
 from modelspec.api.figures import Illustrated
 from modelspec.errors import Code, fault, suggest
+from modelspec.results.ranking import RankingRow
+from modelspec.results.record import FitRecord
 from modelspec.results.storage.folder import REPORT
 from modelspec.results.storage.stored import StoredFit, StoredResults
 from modelspec.results.strict_json import json_ready, number
-from modelspec.workflows.fit.fitting import has_failed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,18 +34,21 @@ class Fit(Illustrated):
 
     def __init__(self, stored: StoredFit) -> None:
         self._stored = stored
-        summary = stored.summary
-        self.variant: int = summary["variant"]
-        self.method: str = summary["method"]
-        self.status: str = summary["status"]
-        self.k: int | None = summary["k"]
-        self.n: int | None = summary["n"]
-        self.loglik, self.logpost = number(summary["loglik"]), number(summary["logpost"])
-        self.notes: list[str] = list(summary["notes"])
-        self.warnings: list[str] = list(summary.get("warnings", ()))
+        record = stored.record
+        self.record: FitRecord = record
+        self.variant: int = record.variant
+        self.method: str = record.method
+        self.integrated_by: str | None = record.integrated_by
+        self.status: str = record.status
+        self.k: int | None = record.k
+        self.n: int | None = record.n
+        self.loglik: float = number(record.loglik)
+        self.logpost: float = number(record.logpost)
+        self.notes: list[str] = record.worded_notes
+        self.warnings: list[str] = list(record.warnings)
 
     def __getitem__(self, key: str) -> Any:
-        return self._brief_outputs() if key == "outputs" else copy.deepcopy(self._stored.summary[key])
+        return self._brief_outputs() if key == "outputs" else self.record.to_dict()[key]
 
     def __repr__(self) -> str:
         return f"<Fit of {self._stored.variant} by {self.method}: {self.status}>"
@@ -69,11 +72,11 @@ class Fit(Illustrated):
         return Path(file)
 
     def to_dict(self) -> dict[str, Any]:
-        return copy.deepcopy(self._stored.summary) | {"outputs": self._brief_outputs()}
+        return self.record.to_dict() | {"outputs": self._brief_outputs()}
 
     def _brief_outputs(self) -> dict[str, Any]:
-        """They are worked out on demand, since a sweep has no use for those of most of its variants."""
-        if has_failed(self._stored.summary) or not self._stored.model.outputs:
+        """The outputs that are small enough to print. They are not stored, since a sweep needs few variants'."""
+        if self.record.failed or not self._stored.model.outputs:
             return {}
         return dict(json_ready(self._stored.prediction.brief_outputs()))
 
@@ -144,11 +147,14 @@ class Results(Illustrated):
     """A results folder: the fits of one or more variants, ranked by `criterion`."""
 
     def __init__(self, stored: StoredResults, keep_alive: object = None) -> None:
-        self._stored, self._keep_alive = stored, keep_alive
-        self.folder, self.name, self.criterion = stored.folder, stored.name, stored.criterion
+        self._stored = stored
+        self._keep_alive = keep_alive  # a temporary folder, which goes when this does
+        self.folder = stored.folder
+        self.name = stored.name
+        self.criterion = stored.criterion
 
     def __repr__(self) -> str:
-        return f"<Results of {self.name}: {len(self._stored.rows)} variants by {self.criterion}, in {self.folder}>"
+        return f"<Results of {self.name}: {len(self.rows)} variants by {self.criterion}, in {self.folder}>"
 
     def _repr_html_(self) -> str:
         from modelspec.report.notebook import of_results
@@ -162,11 +168,16 @@ class Results(Illustrated):
         return ReportContext.of_fit(self._stored.fit(), self._stored)
 
     @property
+    def rows(self) -> list[RankingRow]:
+        """The ranking as typed rows, best first."""
+        return list(self._stored.ranking)
+
+    @property
     def ranking(self) -> pd.DataFrame:
         """A row for each variant, best first, as in ranking.csv."""
         import pandas as pd
 
-        return pd.DataFrame(self._stored.rows)
+        return pd.DataFrame([row.to_dict() for row in self.rows])
 
     @property
     def factor_support(self) -> pd.DataFrame:
@@ -183,7 +194,7 @@ class Results(Illustrated):
         return pd.DataFrame(self._stored.partition())
 
     def fit(self, variant: int | str | None = None, *, pick: Mapping[str, Any] | None = None) -> Fit:
-        """By default, the best."""
+        """The fit of one variant; by default, the best."""
         return Fit(self._stored.fit(variant, pick))
 
     def to_dict(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ _CRITERIA = ("loglik", "logpost", "aic", "aicc", "bic", "dic", "waic", "looic", 
 
 def show_fit(name: str, found: dict[str, Any]) -> None:
     screen.say(f"{name}, variant {found['variant']}, by {found['method']}: {found['status']}", "")
-    _show_parameters(found["parameters"])
+    _show_parameters(found)
     screen.say("")
     if found["outputs"]:
         screen.table([{"output": name, **row} for name, row in found["outputs"].items()])
@@ -32,16 +32,19 @@ def show_fit(name: str, found: dict[str, Any]) -> None:
         screen.say(f"The importance-sampling check gives Pareto k {screen.shown(details['pareto_k'], 2)}.")
 
 
-def _show_parameters(parameters: dict[str, dict[str, Any]]) -> None:
-    from modelspec.results.sign_evidence import has_signed_priors, shown_odds_ratio
+def _show_parameters(found: dict[str, Any]) -> None:
+    from modelspec.results.record import FitRecord
 
-    signs, signed = {1: "+", -1: "-", None: ""}, has_signed_priors(parameters)
+    record = FitRecord.from_dict(found)
+    parameters = found["parameters"]
+    signs, signed = {1: "+", -1: "-", None: ""}, record.has_signed_priors
     rows = [{"parameter": name, "sign": signs[row.get("favoured_sign")], **row} for name, row in parameters.items()]
     columns = ["parameter", "estimate", "sd", "lower", "upper", "rhat", "ess"]
     if signed:
         columns += ["p_positive", "sign", "odds_ratio", "evidence"]
-    for row in (row for row in rows if "odds_ratio" in row):
-        row["odds_ratio"] = shown_odds_ratio(row, ".3g")
+    for row, parameter in zip(rows, record.parameters.values()):
+        if parameter.sign:
+            row["odds_ratio"] = parameter.sign.shown_odds_ratio(".3g")
     screen.table(rows, columns, {"rhat": ".3f", "ess": ".0f", "p_positive": ".3f"})
     if signed:
         screen.say("", "odds_ratio is the posterior odds of the sign shown over its prior odds. It is no effect size.")

@@ -61,6 +61,7 @@ class Estimate:
     pointwise: dict[str, Array] = field(default_factory=dict)
     paths: dict[str, Array] = field(default_factory=dict)
     path_draws: Array = field(default_factory=lambda: np.zeros(0))
+    integrated_by: str = "exact"  # how hidden quantities were integrated out
 
     def keep_paths(self, draws: Integers, paths: Sequence[Mapping[str, Array]]) -> None:
         self.path_draws = draws.astype(np.float64)

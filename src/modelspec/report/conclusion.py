@@ -9,7 +9,8 @@ from modelspec.analysis.findings import joined
 from modelspec.report.context import ReportContext
 from modelspec.report.tables import CRITERION_NAMES
 from modelspec.results.display import figure
-from modelspec.results.ranking import Row
+from modelspec.results.ranking import LevelSupport, RankingRow
+from modelspec.results.record import FitRecord
 from modelspec.results.storage.stored import StoredResults
 
 _RIVAL = 2.0  # variants within this of the best have much the same support (Burnham & Anderson 2002)
@@ -22,8 +23,8 @@ _METHODS = {
 }
 
 
-def _named(row: Row) -> str:
-    return f"variant {row['variant']}" + (f" ({row['name']})" if row["name"] else "")
+def _named(row: RankingRow | FitRecord) -> str:
+    return f"variant {row.variant}" + (f" ({row.name})" if row.name else "")
 
 
 def _rough(value: float) -> str:
@@ -37,23 +38,23 @@ def _share(weight: float) -> str:
 def of_ranking(context: ReportContext) -> list[str]:
     if not (results := context.ranked):
         return []
-    ranked = [row for row in results.rows if row["delta"] is not None]
+    ranked = [row for row in results.ranking if row.ranked]
     if not ranked:
-        return [f"None of the {len(results.rows):,} variants could be ranked."]
-    best, rivals = ranked[0], [row for row in ranked[1:] if row["delta"] <= _RIVAL]
+        return [f"None of the {len(results.ranking):,} variants could be ranked."]
+    best, rivals = ranked[0], [row for row in ranked[1:] if (row.delta or 0) <= _RIVAL]
     if len(ranked) == 1:
-        return [f"Of {len(results.rows):,} variants, only {_named(best)} could be ranked."]
+        return [f"Of {len(results.ranking):,} variants, only {_named(best)} could be ranked."]
     lead = f"Of {len(ranked):,} variants ranked by {CRITERION_NAMES[results.criterion]}, {_named(best)} has the most"
-    lead += f" support, with {_share(best['weight'])} of the weight."
+    lead += f" support, with {_share(best.weight or 0)} of the weight."
     if rivals:
         others = f"{_named(rivals[0])} is" if len(rivals) == 1 else f"{len(rivals):,} others are"
         lead += f" It is no clear winner: {others} within {_RIVAL:g} of it."
     else:
-        lead += f" The next, {_named(ranked[1])}, is {ranked[1]['delta']:,.1f} behind."
+        lead += f" The next, {_named(ranked[1])}, is {ranked[1].delta:,.1f} behind."
     return [lead, " ".join(_of_factors(context.support))]
 
 
-def _of_factors(support: list[Row]) -> Iterator[str]:
+def _of_factors(support: list[LevelSupport]) -> Iterator[str]:
     leaders = {row["factor"]: row for row in sorted(support, key=lambda row: row["weight"])}
     favoured, open_ = [], []
     for factor in dict.fromkeys(row["factor"] for row in support):
@@ -73,13 +74,13 @@ def _of_factors(support: list[Row]) -> Iterator[str]:
 def of_fit(context: ReportContext) -> list[str]:
     if not context.fit:
         return []
-    summary, several = context.fit.summary, len(context.loaded.document.grid.variants) > 1
-    text = f"{_named(summary).replace('v', 'V', 1) if several else 'The model'} was fitted to {summary['n']:,} observed"
-    text += f" values by {_METHODS.get(summary['method'], summary['method'])}, with {summary['k']:,}"
-    text += f" parameter{'s' * (summary['k'] != 1)}"
-    text += ", and passed its checks." if summary["status"] == "ok" else ", but did not pass its checks."
-    if summary["r_squared"] is not None:
-        text += f" Its predictions{', a step ahead,' * context.model.latent} account for {summary['r_squared']:.0%}"
+    record, several = context.fit.record, len(context.loaded.document.grid.variants) > 1
+    text = f"{_named(record).replace('v', 'V', 1) if several else 'The model'} was fitted to {record.n:,} observed"
+    text += f" values by {_METHODS.get(record.method, record.method)}, with {record.k:,}"
+    text += f" parameter{'s' * (record.k != 1)}"
+    text += ", and passed its checks." if record.ok else ", but did not pass its checks."
+    if record.r_squared is not None:
+        text += f" Its predictions{', a step ahead,' * context.model.latent} account for {record.r_squared:.0%}"
         text += " of the variation in the data (r²)."
     return [text]
 
@@ -139,10 +140,10 @@ def of_population(context: ReportContext) -> list[str]:
 
 def warnings(context: ReportContext) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
-    found, status = [], context.stored.summary["status"].rstrip(".") if context.stored else "ok"
+    found, status = [], context.stored.record.status.rstrip(".") if context.stored else "ok"
     if context.failed:
         found.append(f"There is no fit of {context.variant}. It {status}.")
-    elif status != "ok":
+    elif context.stored and not context.stored.record.ok:
         found.append(f"Do not trust this fit: {status}.")
     if context.results:
         found += context.results.warnings
@@ -150,11 +151,11 @@ def warnings(context: ReportContext) -> list[str]:
 
 
 def _about_rivals(results: StoredResults) -> list[str]:
-    unranked = [row for row in results.rows if row["delta"] is None]
-    doubtful = [row for row in results.rows if row["delta"] is not None and row["status"] != "ok"]
-    found, count = [], len(results.rows)
+    unranked = [row for row in results.ranking if not row.ranked]
+    doubtful = [row for row in results.ranking if row.ranked and not row.ok]
+    found, count = [], len(results.ranking)
     if doubtful:
-        weight = sum(row["weight"] for row in doubtful)
+        weight = sum(row.weight or 0 for row in doubtful)
         found.append(
             f"{len(doubtful):,} of {count:,} fits, with {_share(weight)} of the weight, did not pass their checks."
         )

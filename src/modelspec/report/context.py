@@ -20,11 +20,10 @@ from modelspec.model.point import Point, starting_point
 from modelspec.results.notes import is_about_simulation, simulated_among
 from modelspec.results.points import fitted_point
 from modelspec.results.prediction import DRAWS
-from modelspec.results.ranking import Row
+from modelspec.results.ranking import LevelSupport
 from modelspec.results.storage.stored import StoredFit, StoredResults
 from modelspec.spec.grid import Variant
 from modelspec.workflows.analyze.analyses import analyzer_of
-from modelspec.workflows.fit.fitting import has_failed
 
 _LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws
 
@@ -68,7 +67,7 @@ class ReportContext:
 
     @property
     def failed(self) -> bool:
-        return self.stored is not None and has_failed(self.stored.summary)
+        return self.stored is not None and self.stored.record.failed
 
     @property
     def fit(self) -> StoredFit | None:
@@ -77,10 +76,10 @@ class ReportContext:
     @property
     def ranked(self) -> StoredResults | None:
         """The results, if they hold more than one variant."""
-        return self.results if self.results and len(self.results.rows) > 1 else None
+        return self.results if self.results and len(self.results.ranking) > 1 else None
 
     @cached_property
-    def support(self) -> list[Row]:
+    def support(self) -> list[LevelSupport]:
         """The support for each level of those factors of which several levels were ranked."""
         rows = self.ranked.support() if self.ranked else []
         levels = Counter(row["factor"] for row in rows)
@@ -92,7 +91,7 @@ class ReportContext:
 
     @cached_property
     def notes(self) -> list[str]:
-        return list(self.stored.summary["notes"] if self.stored else self.model.notes)
+        return list(self.stored.record.worded_notes if self.stored else self.model.notes)
 
     @property
     def simulated(self) -> list[str]:

@@ -81,9 +81,7 @@ class Gallery:
             raise fault(Code.OPTION, f"there is no figure `{name}`", hint=suggest(str(name), self.plots, "figures"))
         context = self.context
         plot = self.plots[name]
-        doubtful = (
-            context.fit is not None and context.fit.summary["status"] != "ok" and self.sections[name] != "ranking"
-        )
+        doubtful = context.fit is not None and not context.fit.record.ok and self.sections[name] != "ranking"
         stamps = ["DOUBTFUL FIT"] if doubtful else []
         if context.simulated:
             stamps.append("SIMULATED DATA")

@@ -10,10 +10,10 @@ _VARIANTS, _PARAMETERS = 15, 40
 
 
 def of_fit(context: ReportContext) -> str:
-    summary = context.fit.summary if context.fit else None
+    record = context.fit.record if context.fit else None
     return card(
         f"{context.loaded.document.name}, {context.variant}",
-        *([tables.parameters(summary, _PARAMETERS), tables.criteria(summary)] if summary else []),
+        *([tables.parameters(record, _PARAMETERS), tables.criteria(record)] if record else []),
         lines=conclusion.of_fit(context) + context.other_notes,
         warnings=context.simulated + conclusion.warnings(context),
     )

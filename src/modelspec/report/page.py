@@ -16,7 +16,6 @@ from modelspec.report import conclusion, measures, panels, tables
 from modelspec.report.context import ReportContext
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
-from modelspec.results.sign_evidence import has_signed_priors
 from modelspec.workflows.describe.description import describe
 
 _T = TypeVar("_T")
@@ -122,10 +121,10 @@ def _ranking(context: ReportContext) -> dict[str, Any] | None:
 def _estimates(context: ReportContext) -> dict[str, Any] | None:
     if not context.fit:
         return None
-    summary = context.fit.summary
+    record = context.fit.record
     return {
-        "criteria": tables.criteria(summary),
-        "parameters": tables.parameters(summary),
-        "sampled": summary["method"] in ("nuts", "pmcmc"),
-        "signed": has_signed_priors(summary["parameters"]),
+        "criteria": tables.criteria(record),
+        "parameters": tables.parameters(record),
+        "sampled": record.method in ("nuts", "pmcmc"),
+        "signed": record.has_signed_priors,
     }

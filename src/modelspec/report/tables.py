@@ -6,9 +6,8 @@ from modelspec.inference.estimate import CRITERIA
 from modelspec.report.context import ReportContext
 from modelspec.results.display import DisplayTable, figure
 from modelspec.results.ranking import factor_column
-from modelspec.results.sign_evidence import has_signed_priors
+from modelspec.results.record import FitRecord
 from modelspec.results.storage.stored import StoredResults
-from modelspec.workflows.fit.fitting import Summary
 
 CRITERION_NAMES = {name: name.upper() for name in CRITERIA} | {"aicc": "AICc", "log_evidence": "log evidence"}
 MOST_ROWS = 5_000
@@ -18,22 +17,22 @@ _INTERVAL = {"lower": "95% from", "upper": "to"}
 
 def remarks(results: StoredResults) -> dict[str, int]:
     """A number for each status other than `ok`. They are long, so they stand once, beneath the ranking."""
-    statuses = dict.fromkeys(row["status"] for row in results.rows[:MOST_ROWS] if row["status"] != "ok")
+    statuses = dict.fromkeys(row.status for row in results.ranking[:MOST_ROWS] if not row.ok)
     return {status: number for number, status in enumerate(statuses, 1)}
 
 
 def ranking(results: StoredResults, most: int = MOST_ROWS) -> DisplayTable:
-    rows, criterion, numbers = results.rows, results.criterion, remarks(results)
+    rows, criterion, numbers = [row.to_dict() for row in results.ranking], results.criterion, remarks(results)
     told_apart = {factor_column(factor): factor for factor in results.factors} | {"method": "method"}
     varying = {key: name for key, name in told_apart.items() if len({row[key] for row in rows}) > 1}
     headings = {"variant": "variant", "name": "name", criterion: CRITERION_NAMES[criterion], "delta": "Δ"}
     headings |= {"weight": "weight", "status": "checks", **varying, "k": "k", "loglik": "log-lik.", "r_squared": "r²"}
 
-    def short(status: str) -> str:
-        kind = status.partition(":")[0] if status.startswith(("failed", "not ranked")) else "doubtful"
-        return f"{kind} [{numbers[status]}]" if status in numbers else status
-
-    shown = [row | {"status": short(row["status"])} for row in rows]
+    shown = [
+        row.to_dict()
+        | {"status": row.status if row.ok or row.status not in numbers else f"{row.standing} [{numbers[row.status]}]"}
+        for row in results.ranking
+    ]
     return DisplayTable(shown, headings, _TENTHS, most)
 
 
@@ -47,13 +46,13 @@ def partition(results: StoredResults) -> DisplayTable:
     return DisplayTable(results.partition(), {key: key for key in ("factor", *shares)}, dict.fromkeys(shares, ".3f"))
 
 
-def criteria(summary: Summary) -> DisplayTable:
+def criteria(record: FitRecord) -> DisplayTable:
     headings = {"method": "method", "n": "observations", "k": "parameters", "loglik": "log-likelihood"}
-    return DisplayTable([summary], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
+    return DisplayTable([record.to_dict()], headings | CRITERION_NAMES | {"r_squared": "r²"}, _TENTHS)
 
 
-def parameters(summary: Summary, most: int = MOST_ROWS) -> DisplayTable:
-    rows = [{"parameter": name, **columns} for name, columns in summary["parameters"].items()]
+def parameters(record: FitRecord, most: int = MOST_ROWS) -> DisplayTable:
+    rows = [{"parameter": name, **row.to_dict()} for name, row in record.parameters.items()]
     headings = {
         "parameter": "parameter",
         "estimate": "estimate",
@@ -62,7 +61,7 @@ def parameters(summary: Summary, most: int = MOST_ROWS) -> DisplayTable:
         "rhat": "R-hat",
         "ess": "ESS",
     }
-    if has_signed_priors(summary["parameters"]):
+    if record.has_signed_priors:
         headings |= {"p_positive": "P(> 0)", "sign": "sign", "odds_ratio": "odds ratio", "evidence": "evidence"}
         for row in (row for row in rows if "odds_ratio" in row):
             row["sign"] = "+" if row["favoured_sign"] > 0 else "−"

@@ -7,9 +7,8 @@ prior with even odds it is that of the sign that the posterior favours, and only
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -35,9 +34,34 @@ _ONE_SIDED = 1e-3  # and one with less than this on a side allows only one
 _HYPERPRIOR_DRAWS, _MOST_CELLS = 4_000, 2_000_000
 
 
-def sign_evidence(model: Model, estimate: Estimate) -> dict[str, dict[str, Any]]:
-    """For each element whose prior allows both signs. `mle` has no posterior, and so none."""
-    if estimate.method == "mle":
+@dataclass(frozen=True)
+class SignEvidence:
+    """What the prior and the posterior say of one element's sign.
+
+    `favoured_sign` is 1 or -1, and `evidence` is the verdict on it in words. The odds ratio is only a bound if every
+    draw has one sign.
+    """
+
+    p_positive: float
+    prior_p_positive: float
+    favoured_sign: int
+    odds_ratio: float
+    odds_ratio_is_bound: bool
+    evidence: str
+
+    def shown_odds_ratio(self, number_format: str) -> str:
+        """The odds ratio as text, after `>` or `<` if it is only a bound."""
+        text = format(self.odds_ratio, number_format)
+        if not self.odds_ratio_is_bound:
+            return text
+        return (">" if _mostly_has_sign(self.p_positive, self.favoured_sign) else "<") + text
+
+
+def sign_evidence(model: Model, estimate: Estimate) -> dict[str, SignEvidence]:
+    """The evidence for each element whose prior allows both signs. A method that ignores priors gives none."""
+    from modelspec.inference.methods import METHODS  # opening a record needs none of them
+
+    if not METHODS[estimate.method].uses_priors:
         return {}
     draws = estimate.flat_draws
     after = dict(zip(estimate.names, (draws > 0).mean(axis=0)))
@@ -50,35 +74,23 @@ def sign_evidence(model: Model, estimate: Estimate) -> dict[str, dict[str, Any]]
     }
 
 
-def weigh(before: float, after: float, draws: int) -> dict[str, Any]:
-    """From the prior's mass above zero, and the share of the posterior's `draws` that lie there."""
+def weigh(before: float, after: float, draws: int) -> SignEvidence:
+    """The evidence, from the prior's mass above zero and the share of the posterior's `draws` that lie there."""
     even = abs(before - 0.5) < _EVEN
     sign = 1 if (after if even else before) >= 0.5 else -1
     bounded = min(max(after, 0.5 / draws), 1 - 0.5 / draws)  # no draw on one side only bounds the odds
     ratio = (_odds(bounded) / _odds(before)) ** sign
-    found = {
-        "p_positive": after,
-        "prior_p_positive": before,
-        "favoured_sign": sign,
-        "odds_ratio": ratio,
-        "odds_ratio_is_bound": bounded != after,
-    }
-    return found | {"evidence": _verdict(ratio, even, _is_lower_bound(found))}
+    is_bound = bounded != after
+    verdict = _verdict(ratio, even, is_lower_bound=is_bound and _mostly_has_sign(after, sign))
+    return SignEvidence(after, before, sign, ratio, is_bound, verdict)
 
 
-def _is_lower_bound(row: Mapping[str, Any]) -> bool:
-    """Whether every draw has the favoured sign."""
-    return bool(row["odds_ratio_is_bound"] and (row["p_positive"] > 0.5) == (row["favoured_sign"] > 0))
-
-
-def shown_odds_ratio(row: Mapping[str, Any], form: str) -> str:
-    """The odds ratio in the format `form`, after `>` or `<` if it is only a bound."""
-    mark = ">" if _is_lower_bound(row) else "<" if row["odds_ratio_is_bound"] else ""
-    return mark + format(row["odds_ratio"], form)
+def _mostly_has_sign(p_positive: float, sign: int) -> bool:
+    return (p_positive > 0.5) == (sign > 0)
 
 
 def _verdict(ratio: float, even: bool, is_lower_bound: bool) -> str:
-    """A lower bound can show support for a sign, but never evidence against it."""
+    """The odds ratio in words. A lower bound can show support for a sign, but never evidence against it."""
     verdict = next((name for least, name in _CLASSES if ratio >= least), "refuted")
     if ratio >= _STRONG:
         return verdict
@@ -87,19 +99,17 @@ def _verdict(ratio: float, even: bool, is_lower_bound: bool) -> str:
     return f"at least {verdict}" if is_lower_bound else verdict
 
 
-def has_signed_priors(parameters: Mapping[str, Mapping[str, Any]]) -> bool:
-    """Whether some prior of a fit leans towards a sign without settling it, as an expert's expectation does."""
-    chances = (row.get("prior_p_positive", 0.5) for row in parameters.values())
-    return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
-
-
 def _odds(probability: float) -> float:
     return probability / (1 - probability)
 
 
 def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
-    """For each element; NaN if it has none. A prior that uses other parameters is averaged over their priors."""
-    prior, axes = unknown.prior, unknown.variable.axes
+    """Each element's prior chance of being positive; NaN if it has none.
+
+    A prior that uses other parameters is averaged over their priors.
+    """
+    prior = unknown.prior
+    axes = unknown.variable.axes
     if not isinstance(prior, Univariate) or not prior.proper:
         flat = isinstance(prior, Univariate) and prior.name == "flat" and not prior.truncated
         return np.full(cells(axes), 0.5 if flat else np.nan)
@@ -107,7 +117,8 @@ def _prior_mass_above_zero(model: Model, unknown: Unknown) -> Array:
         return _own_mass_above_zero(prior, axes)
     above = 1 - prior.cdf(ZERO)
     draws = Axis(CELLS + 9, "<draws>", min(_HYPERPRIOR_DRAWS, _MOST_CELLS // cells(axes)))
-    random, proper = np.random.default_rng(0), True
+    random = np.random.default_rng(0)
+    proper = True
     for parent in reversed(model.unknowns):  # a parameter comes after those that its prior uses
         if parent.variable in variables_in(above):
             above = substitute(above, {parent.variable: _stratified_draws(parent, draws, random)})
@@ -122,6 +133,8 @@ def _own_mass_above_zero(prior: Univariate, axes: Axes) -> Array:
 
 
 def _stratified_draws(unknown: Unknown, draws: Axis, random: np.random.Generator) -> Node:
-    axes, shares = (*unknown.variable.axes, draws), (np.arange(draws.size) + 0.5) / draws.size
+    """Draws from a prior along the axis `draws`: evenly spaced quantiles, in a random order."""
+    axes = (*unknown.variable.axes, draws)
+    shares = (np.arange(draws.size) + 0.5) / draws.size
     scores = np.broadcast_to(OPERATIONS["normal_quantile"](shares), shape(axes))
     return unknown.prior.quantile(constant(random.permuted(scores, axis=-1), axes))

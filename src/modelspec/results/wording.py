@@ -20,6 +20,16 @@ def status(problems: Iterable[Notice]) -> str:
     return "; ".join(map(words, problems)) or OK
 
 
+def failed(failure: Notice) -> str:
+    """The status of a variant that has no fit."""
+    return f"failed: {words(failure)}"
+
+
+def not_ranked(reason: Notice) -> str:
+    """The status of a fit that has no place in a ranking."""
+    return f"not ranked: {words(reason)}"
+
+
 def _chains_not_converged(rhat: float, high_rhat: Sequence[str], ess: float, low_ess: Sequence[str]) -> str:
     failures = []
     if high_rhat:
@@ -138,4 +148,85 @@ _REASONS: dict[Kind, Callable[..., str]] = {
     Kind.TRIED_FIRST: lambda method, problems: f"`{method}` was tried first, but {status(problems)}",
 }
 
-_WORDS = _PROBLEMS | _NOTES | _REASONS
+# Each completes "failed: ..." or "not ranked: ...".
+_EXCLUSIONS: dict[Kind, Callable[..., str]] = {
+    Kind.ERROR: lambda message: " ".join(message.split()),
+    Kind.OUT_OF_TIME: lambda seconds: f"it passed the time limit of {seconds:g} s",
+    Kind.WORKER_DIED: lambda: "its worker died twice; it may need more memory",
+    Kind.WORKERS_KEPT_DYING: lambda: "its workers kept dying; it may need more memory",
+    Kind.OTHER_CELLS: lambda: "it observes other cells than the rest",
+    Kind.LACKS_CRITERION: lambda criterion, problems: "; ".join([f"it has no {criterion}", *map(words, problems)]),
+    Kind.COUNTS_RANDOM_EFFECTS: lambda: (
+        "it counts random effects in `k`, and the rest integrate them out; fit it again, without `--integrate none`"
+    ),
+}
+
+_OF_SWEEPS: dict[Kind, Callable[..., str]] = {
+    Kind.NO_PROPER_PRIORS: lambda: "no parameter has a proper prior",
+    Kind.METHOD_FOR_EACH: lambda method, reason: (
+        f"Each variant gets the method that suits it; the first gets `{method}`, because {words(reason)}."
+    ),
+    Kind.REFITS_PLANNED: lambda most, within: (
+        f"Up to {most} doubtful variants within {within:g} of the best are then refitted by `nuts`."
+    ),
+    Kind.RESUMING: lambda done, total: f"Resuming: {done:,} of {total:,} variants are done already.",
+    Kind.DAMAGED_FILE: lambda path: f"{path} is truncated or damaged, and will be redone.",
+    Kind.STEPWISE_ENDED: lambda fitted, total: f"The stepwise search fitted {fitted:,} of {total:,} variants.",
+    Kind.TOO_FEW_REFITS: lambda doubtful, allowed: (
+        f"{doubtful} contenders are doubtful, and `--refits` allows {allowed} to be refitted."
+    ),
+    Kind.REFITTED: lambda problems: f"Refitted by `nuts`, since under `laplace` {status(problems)}.",
+    Kind.REFIT_FAILED: lambda variant, failure: f"The refit of {variant} {failed(failure)}; its Laplace fit stands.",
+    Kind.REFIT_LACKS_CRITERION: lambda variant, criterion: (
+        f"The refit of {variant} gave no {criterion}; its Laplace fit stands."
+    ),
+    Kind.UNFINISHED: lambda: "This run is unfinished, so the ranking is partial. Run it again to resume.",
+    Kind.PROBABILITIES_AND_DENSITIES: lambda: (
+        "Some variants give the data probabilities and others densities; criteria compare these only roughly."
+    ),
+    Kind.STEPWISE_WEIGHTS: lambda: (
+        "The grid was searched stepwise, so weights are relative to the variants that were visited."
+    ),
+    Kind.UNRANKED_LEVELS: lambda levels: (
+        f"No variant with {listing(levels)} could be ranked, so the weights are no evidence against it."
+    ),
+    Kind.DOUBTFUL_DIC_OF_VARIANTS: lambda variants: (
+        f"DIC is probably too low for variant {listing(map(str, variants))}, whose posterior is curved. "
+        "Try `--by looic`."
+    ),
+}
+
+_OF_COMPARISONS: dict[Kind, Callable[..., str]] = {
+    Kind.NOT_COMPARED: lambda cause: f"Criteria are not compared, because {cause}.",
+    Kind.TRY_AS_SYSTEMS: lambda: "`--as systems` compares their growth rates and other measures.",
+    Kind.TRY_AS_SPECS: lambda: "`--as specs` lists what differs in their equations.",
+    Kind.DOUBTFUL_WEIGHT: lambda model, weight, problems: (
+        f"`{model}` has {weight:.0%} of the weight, but {status(problems)}."
+    ),
+    Kind.LEFT_OUT_OF_WEIGHTS: lambda models: (
+        f"Left out of the weights: {listing(models, 5)}. The status of each says why."
+    ),
+    Kind.NO_SE_WITHOUT_TERMS: lambda models, quantity: (
+        f"No standard error for {listing(models, 5)}: {quantity} is not a sum of terms here."
+    ),
+    Kind.NO_SE_OF_UNPAIRED_TERMS: lambda models: (
+        f"No standard error for {listing(models, 5)}: the terms do not pair with the best fit's, being by time step "
+        "in only one, or in another order."
+    ),
+    Kind.NO_SE_OF_ONE_TERM: lambda models: f"No standard error for {listing(models, 5)}: there is only one term.",
+    Kind.AT_PRIOR_MEDIANS: lambda systems: (
+        f"Some parameters of {listing(systems, 5)} are at their priors' medians; fits would say more."
+    ),
+    Kind.TIME_IN_STEPS: lambda systems: (
+        f"Time is in steps, not years, for {listing(systems, 5)}: the spec's `time` has no `step`."
+    ),
+    Kind.STEPS_DIFFER: lambda: (
+        "Elasticities are shares of one step's growth, so a shorter step gives survival a larger share."
+    ),
+    Kind.UNTRUSTED_ROW: lambda problems: f"The fit behind this row is not to be trusted: {status(problems)}.",
+    Kind.PARTLY_UNDEFINED: lambda names, share: (
+        f"Intervals for {listing(names, 6)} leave out up to {share:.0%} of the draws, in which they are undefined."
+    ),
+}
+
+_WORDS = _PROBLEMS | _NOTES | _REASONS | _EXCLUSIONS | _OF_SWEEPS | _OF_COMPARISONS

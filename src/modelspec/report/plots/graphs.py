@@ -183,10 +183,10 @@ def coefficient_band(context: ReportContext, quantity: Quantity) -> Band:
     band = Band.of(np.array([table(run.value(quantity.node, axes)) for run in context.runs]), centre)
     # A coefficient that is itself estimated gets the interval that the table of estimates gives it.
     for i, labels in enumerate(itertools.product(*(dimension.labels for dimension in quantity.dimensions))):
-        row = context.fit.summary["parameters"].get(f"{quantity.node.name}[{','.join(labels)}]")
+        row = context.fit.record.parameters.get(f"{quantity.node.name}[{','.join(labels)}]")
         if row and len(axes) == len(own):
-            band.lower.flat[i] = number(row["lower"])
-            band.upper.flat[i] = number(row["upper"])
+            band.lower.flat[i] = number(row.lower)
+            band.upper.flat[i] = number(row.upper)
     return band
 
 

@@ -12,7 +12,7 @@ from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
-from modelspec.results.ranking import Row
+from modelspec.results.ranking import LevelSupport
 
 _MOST_LEVELS = 48
 
@@ -24,7 +24,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         yield Plot("support", "Support for each factor's levels", caption, partial(_bars, rows[:_MOST_LEVELS]))
 
 
-def _bars(rows: list[Row]) -> Figure:
+def _bars(rows: list[LevelSupport]) -> Figure:
     """Draws a bar for each level, with a gap between factors."""
     factors = list(dict.fromkeys(row["factor"] for row in rows))
     y = np.arange(len(rows)) + 0.6 * np.array([factors.index(row["factor"]) for row in rows])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,10 @@ Manifest = dict[str, Any]
 
 def variant_file(folder: Path, number: int) -> Path:
     return folder / f"variant-{number}.nc"
+
+
+def variant_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("variant-*.nc"))
 
 
 def writable_folder(folder: Path) -> Path:
@@ -165,8 +169,13 @@ def _differences(old: Manifest, new: Manifest) -> list[str]:
 
 
 @contextmanager
-def claimed(folder: Path, inputs: Inputs, manifest: Manifest, overwrite: bool) -> Iterator[None]:
-    """Locks `folder` for this run, which either is new to it or resumes in it."""
+def claimed(
+    folder: Path, inputs: Inputs, manifest: Manifest, overwrite: bool, check_resumable: Callable[[], None]
+) -> Iterator[None]:
+    """Locks `folder` for this run, which either is new to it or resumes in it.
+
+    `check_resumable` may refuse the fits that are there already, before anything is written.
+    """
     from filelock import FileLock, Timeout
 
     lock = FileLock(writable_folder(folder) / ".lock", timeout=0)
@@ -177,6 +186,7 @@ def claimed(folder: Path, inputs: Inputs, manifest: Manifest, overwrite: bool) -
         raise fault(Code.FOLDER_IN_USE, f"another run is writing to {folder}", hint=hint) from None
     try:
         _make_way(folder, manifest, overwrite)
+        check_resumable()
         write_manifest(folder, manifest)
         inputs.write(folder)
         yield

@@ -19,14 +19,15 @@ import numpy as np
 from modelspec.errors import Code, Place, fault
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, shape
-from modelspec.inference.estimate import CRITERIA, Estimate
+from modelspec.inference.estimate import Estimate
 from modelspec.model.parts import Model
-from modelspec.notices import Kind, notice
 from modelspec.results.frames import coordinate, dimension_name
+from modelspec.results.ranking import NOT_INTEGRATED
+from modelspec.results.record import PARAMETER_COLUMNS, FitRecord
 from modelspec.results.strict_json import number, to_json
-from modelspec.workflows.fit.fitting import Summary, has_failed
 
 _DRAWS = ("chain", "draw")
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)  # what reading a damaged file raises
 _UNLABELLED = "This is a netCDF dimension but not a netCDF variable."  # the format's mark for an axis with no labels
 
 
@@ -83,12 +84,12 @@ def _posterior(root: Any, model: Model, estimate: Estimate) -> None:
         variable.attrs["elements"] = json.dumps(names)
 
 
-def to_bytes(summary: Summary, model: Model | None = None, estimate: Estimate | None = None) -> bytes:
+def to_bytes(record: FitRecord, model: Model | None = None, estimate: Estimate | None = None) -> bytes:
     import h5py
 
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", track_order=True) as root:
-        root.attrs["summary"] = to_json(summary)
+        root.attrs["summary"] = to_json(record.to_dict())
         if model and estimate:
             _posterior(root, model, estimate)
             if estimate.sample_stats:
@@ -136,60 +137,70 @@ def _text(attribute: Any) -> str:
     return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
 
 
-def read_summary(path: Path) -> Summary:
+def read_record(path: Path) -> FitRecord:
+    """The record in a file, without reading its draws."""
     import h5py
 
     try:
         with h5py.File(path, "r", locking=False) as root:
-            return dict(json.loads(_text(root.attrs["summary"])))
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+            return _record(root)
+    except _DAMAGE as error:
         raise _unreadable(path, error) from None
 
 
-def read(source: Path | bytes) -> tuple[Summary, Estimate | None]:
+def read(content: bytes) -> tuple[FitRecord, Estimate | None]:
+    """The record in the bytes of a file, and the estimate with its draws, unless the fit failed."""
     import h5py
 
     try:
-        with (
-            h5py.File(source, "r", locking=False) if isinstance(source, Path) else h5py.File(io.BytesIO(source)) as root
-        ):
-            summary = json.loads(_text(root.attrs["summary"]))
-            return summary, None if has_failed(summary) else _estimate(root, summary)
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise _unreadable(source if isinstance(source, Path) else Path("<memory>"), error) from None
+        with h5py.File(io.BytesIO(content)) as root:
+            record = _record(root)
+            return record, None if record.failed else _estimate(root, record)
+    except _DAMAGE as error:
+        raise _unreadable(Path("<memory>"), error) from None
 
 
-def _estimate(root: Any, summary: Summary) -> Estimate:
-    names, posterior = list(summary["parameters"]), root["posterior"]
-    draws = np.empty((len(posterior["chain"]), len(posterior["draw"]), len(names)))
+def _record(root: Any) -> FitRecord:
+    return FitRecord.from_dict(json.loads(_text(root.attrs["summary"])))
+
+
+def _estimate(root: Any, record: FitRecord) -> Estimate:
+    names = list(record.parameters)
+    rows = record.parameters.values()
+    estimate = Estimate(
+        method=record.method,
+        k=record.k or 0,
+        names=names,
+        table={key: np.array([number(getattr(row, key)) for row in rows]) for key in PARAMETER_COLUMNS},
+        draws=_read_draws(root["posterior"], names),
+        loglik=number(record.loglik),
+        logpost=number(record.logpost),
+        criteria={name: number(value) for name, value in record.criteria.items()},
+        problems=list(record.problems),
+        details=dict(record.diagnostics),
+        integrated_by=record.integrated_by or NOT_INTEGRATED,  # no release that left it out integrated random effects
+    )
+    for name, values in root.get("sample_stats", {}).items():
+        if name not in _DRAWS:
+            estimate.sample_stats[name] = values[...]
+    if "terms" in root["pointwise"]:
+        criteria = map(_text, root["pointwise/criterion"][...])
+        estimate.pointwise = dict(zip(criteria, root["pointwise/terms"][...]))
+    if "states" in root:
+        for variable in root["states"].values():
+            if "state" in variable.attrs:
+                estimate.paths[_text(variable.attrs["state"])] = variable[...]
+        estimate.path_draws = root["states/path"][...]
+    return estimate
+
+
+def _read_draws(posterior: Any, names: Sequence[str]) -> Array:
+    """The draws as (chain, draw, name). Each variable lists the names of its cells in its attribute `elements`."""
+    size = (len(posterior["chain"]), len(posterior["draw"]))
+    draws = np.empty((*size, len(names)))
     column = {name: i for i, name in enumerate(names)}
     for variable in posterior.values():
         if "elements" in variable.attrs:
-            draws[..., [column[name] for name in json.loads(_text(variable.attrs["elements"]))]] = variable[
-                ...
-            ].reshape(*draws.shape[:2], -1)
-    columns = ("estimate", "sd", "lower", "upper", "rhat", "ess")
-    table = {key: np.array([number(each[key]) for each in summary["parameters"].values()]) for key in columns}
-    estimate = Estimate(
-        summary["method"],
-        summary["k"],
-        names,
-        table,
-        draws,
-        number(summary["loglik"]),
-        number(summary["logpost"]),
-    )
-    estimate.criteria = {name: number(summary[name]) for name in CRITERIA}
-    estimate.problems = [notice(Kind.TEXT, text=summary["status"])] * (summary["status"] != "ok")
-    estimate.details = summary["diagnostics"]
-    estimate.sample_stats = {
-        name: values[...] for name, values in root.get("sample_stats", {}).items() if name not in _DRAWS
-    }
-    if "terms" in root["pointwise"]:
-        estimate.pointwise = dict(zip(map(_text, root["pointwise/criterion"][...]), root["pointwise/terms"][...]))
-    if "states" in root:
-        estimate.paths = {
-            _text(each.attrs["state"]): each[...] for each in root["states"].values() if "state" in each.attrs
-        }
-        estimate.path_draws = root["states/path"][...]
-    return estimate
+            columns = [column[name] for name in json.loads(_text(variable.attrs["elements"]))]
+            draws[..., columns] = variable[...].reshape(*size, -1)
+    return draws

@@ -36,7 +36,7 @@ def _of_one_system(members: Sequence[Fitted]) -> bool:
     marks = []
     for member in members:
         document = member.loaded.document
-        spec = document.spec(document.grid.variants[member.summaries[0]["variant"] - 1])
+        spec = document.spec(document.grid.variants[member.records[0].variant - 1])
         names = [name.text for key in spec.observe for name in parse(key).names()]
         marks.append({("spec", document.name), *(("column", name.rpartition(".")[2]) for name in names)})
     return bool(set.intersection(*marks))

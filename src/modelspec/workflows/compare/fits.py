@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,99 +18,109 @@ from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array
-from modelspec.inference.estimate import CRITERIA
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
+from modelspec.notices import Kind, Notice, notice
 from modelspec.results import ranking
 from modelspec.results.notes import simulated_among
-from modelspec.results.storage.stored import StoredFit
+from modelspec.results.record import FitRecord
+from modelspec.results.storage.stored import StoredFit, model_of
 from modelspec.results.strict_json import number
+from modelspec.results.wording import words
 from modelspec.workflows.compare.members import Fitted, told_apart
 from modelspec.workflows.compare.result import Comparison, Row
-from modelspec.workflows.fit.fitting import Summary
 
 _PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence")
 _OF_DEVIANCE = ("aic", "aicc", "bic")  # their penalties are fixed numbers, so only the deviance's terms vary
-_NEGLIGIBLE, _DRAWS = 1e-4, 2_000
-_LEFT_OUT = "left_out_fingerprint"
+_NEGLIGIBLE = 1e-4  # a weight, relative to the best model's
+_DRAWS = 2_000  # of the best model, for an averaged interval
 _SYSTEMS = "`--as systems` compares what the models say of their populations."
 
 
 @dataclass(frozen=True)
 class _Candidate:
+    """One fit among those compared, with the label of its row."""
+
     label: str
     member: Fitted
-    summary: Summary
+    record: FitRecord
 
     @cached_property
     def model(self) -> Model:
-        loaded = self.member.loaded
-        return loaded.model(loaded.variant(self.summary["variant"]), strict=False)
+        return model_of(self.member.loaded, self.record.variant)
 
 
 def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison:
+    """Ranks all the fits of `members` together, and averages their estimates."""
     if obstacle := obstacle_to(members):
         raise obstacle
-    candidates, criterion = _candidates(members), _criterion(members, by)
-    # Numbered afresh, because variants of different specs share numbers.
-    # Their cells have been found alike; the fingerprint of those left out holds only within one grid.
-    renumbered = [each.summary | {"variant": i, _LEFT_OUT: None} for i, each in enumerate(candidates)]
-    rows = ranking.rank(renumbered, criterion)
-    differences, averages = _Differences(criterion), _Averages()
+    criterion = _criterion(members, by)
+    candidates = _candidates(members)
+    rows = ranking.weighted([ranking.RankingRow(each.record) for each in candidates], criterion)
+    # Variants of different specs share numbers, so a row is matched to its candidate by the record itself.
+    candidate_of = {id(each.record): each for each in candidates}
+    labelled = [(candidate_of[id(row.record)], row) for row in rows]
+    differences = _Differences(criterion)
+    averages = _Averages()
     table = []
-    for row in rows:
-        candidate = candidates[row["variant"]]
-        row |= {"variant": candidate.summary["variant"], "se_delta": None}
-        if row["delta"] is not None:
-            fit = candidate.member.open(row["variant"])
-            row["se_delta"] = differences.standard_error(candidate, fit)
-            averages.add(fit, row["delta"], row["weight"])
-        table.append({"model": candidate.label} | {key: value for key, value in row.items() if key != "model"})
-    factors = _factors(members)
-    blank = dict.fromkeys(map(ranking.factor_column, factors))
-    support = ranking.factor_support([blank | row for row in rows], factors)
+    for candidate, row in labelled:
+        error = None
+        if row.delta is not None and row.weight is not None:
+            fit = candidate.member.open(row.variant)
+            error = differences.standard_error(candidate, fit)
+            averages.add(fit, row.delta, row.weight)
+        columns = {key: value for key, value in row.to_dict().items() if key != "model"}
+        table.append({"model": candidate.label, **columns, "se_delta": error})
+    support = [dict(level) for level in ranking.factor_support(rows, _factors(members))]
     tables = {"ranking": table, "factor_support": support, "averaged": averages.rows()}
-    warnings = [*dict.fromkeys(text for member in members for text in member.warnings), *_doubts(table)]
-    warnings += simulated_among(members[0].best.summary["notes"])
-    return Comparison("fits", tables, {"criterion": criterion}, differences.notes(), warnings)
+    warnings = list(dict.fromkeys(text for member in members for text in member.warnings))
+    warnings += map(words, _doubts(labelled))
+    warnings += simulated_among(members[0].best.record.worded_notes)
+    notes = [words(note) for note in differences.notes()]
+    return Comparison("fits", tables, {"criterion": criterion}, notes, warnings)
 
 
 def _candidates(members: Sequence[Fitted]) -> list[_Candidate]:
-    """A fit that is given twice counts once."""
-    found: dict[Hashable, tuple[Fitted, Summary]] = {}
+    """Every fit of every member. A fit that is given twice counts once."""
+    found: dict[Hashable, tuple[Fitted, FitRecord]] = {}
     for member in members:
-        for summary in member.summaries:
-            found.setdefault((member.folder or id(summary), summary["variant"]), (member, summary))
+        for record in member.records:
+            found.setdefault((member.folder or id(record), record.variant), (member, record))
     labels = [
-        f"{member.label}:{summary['name'] or summary['variant']}" if summary["levels"] else member.label
-        for member, summary in found.values()
+        f"{member.label}:{record.name or record.variant}" if record.levels else member.label
+        for member, record in found.values()
     ]
     return [_Candidate(label, *pair) for label, pair in zip(told_apart(labels), found.values())]
 
 
 def obstacle_to(members: Sequence[Fitted]) -> SpecError | None:
     """Why their criteria cannot be compared, if they cannot."""
-    fitted = [each for each in _candidates(members) if each.summary["data_fingerprint"]]
+    fitted = [each for each in _candidates(members) if not each.record.failed]
     if not fitted:
         return fault(Code.NOT_COMPARABLE, "every one of these fits failed", hint="Each ranking.csv says why.")
-    first = fitted[0]
-    for other in fitted[1:]:
-        pair, (a, b) = f"`{first.label}` and `{other.label}`", (first.summary, other.summary)
-        if a["n"] != b["n"]:
-            cause = f"{pair} were fitted to different data: {a['n']:,} and {b['n']:,} observed values"
+    return _on_other_values(fitted) or _on_other_cells(fitted) or _with_random_effects_unalike(fitted)
+
+
+def _on_other_values(fitted: Sequence[_Candidate]) -> SpecError | None:
+    """The fault, if the fits are not all to the same values, on the same scale."""
+    first, *others = fitted
+    for other in others:
+        pair = f"`{first.label}` and `{other.label}`"
+        if first.record.n != other.record.n:
+            cause = f"{pair} were fitted to different data: {first.record.n:,} and {other.record.n:,} observed values"
             hint = f"Criteria compare only fits to the same values. {SAME_ROWS_HINT} "
-        elif a["data_fingerprint"] != b["data_fingerprint"]:
+        elif first.record.data_fingerprint != other.record.data_fingerprint:
             cause = f"{pair} were fitted to different data, or to the same data on different scales"
             hint = (
                 "`log(y): normal(...)` gives a density to other numbers than `y: lognormal(...)`; observe both alike. "
             )
-        elif sorted(a.get("discrete", ())) != sorted(b.get("discrete", ())) and _mixed(a, b):
+        elif _mix_probabilities_and_densities(first.record, other.record):
             cause = f"{pair} are on different scales: one gives the data probabilities, and the other densities"
             hint = "Use discrete distributions in both, or continuous ones; `--pick` keeps some of a sweep. "
         else:
             continue
         return fault(Code.NOT_COMPARABLE, cause, hint=hint + _SYSTEMS)
-    return _on_other_cells(fitted)
+    return None
 
 
 def _on_other_cells(fitted: Sequence[_Candidate]) -> SpecError | None:
@@ -120,7 +130,7 @@ def _on_other_cells(fitted: Sequence[_Candidate]) -> SpecError | None:
     """
     kinds: dict[Hashable, _Candidate] = {}
     for each in fitted:
-        kinds.setdefault((id(each.member), each.summary.get(_LEFT_OUT) or each.summary["variant"]), each)
+        kinds.setdefault((id(each.member), each.record.left_out_fingerprint or each.record.variant), each)
     first, *others = kinds.values()
     for other in others:
         if not observe_same_cells(first.model, other.model):
@@ -132,27 +142,56 @@ def _on_other_cells(fitted: Sequence[_Candidate]) -> SpecError | None:
     return None
 
 
-def _mixed(a: Summary, b: Summary) -> bool:
-    """One spec may split in two what the other observes whole, which matters only if the kinds differ."""
-    return len({*a.get("discrete", ()), *b.get("discrete", ())}) > 1
+def _with_random_effects_unalike(fitted: Sequence[_Candidate]) -> SpecError | None:
+    """The fault, if one fit counts random effects in `k`, and another integrates out whatever it has."""
+    integrated = next((each for each in fitted if ranking.integrates(each.record)), None)
+    if integrated is None:
+        return None
+    for each in fitted:
+        if ranking.counts_random_effects(each.record, partial(model_of, each.member.loaded)):
+            how = "with `--integrate none`" if each.record.integrated_by else "by an earlier release"
+            cause = (
+                f"`{each.label}` was fitted {how}, which counts random effects in `k`, "
+                f"and `{integrated.label}` in a way that integrates them out"
+            )
+            hint = f"Fit `{each.label}` again, or fit the others with `--integrate none`. {_SYSTEMS}"
+            return fault(Code.NOT_COMPARABLE, cause, hint=hint)
+    return None
+
+
+def _mix_probabilities_and_densities(one: FitRecord, other: FitRecord) -> bool:
+    """Whether two fits differ in which observations are discrete.
+
+    One spec may split in two what the other observes whole, which matters only if both kinds occur.
+    """
+    kinds = sorted(one.discrete or ())
+    other_kinds = sorted(other.discrete or ())
+    return kinds != other_kinds and len({*kinds, *other_kinds}) > 1
 
 
 def _criterion(members: Sequence[Fitted], by: str | None) -> str:
-    fitted = [member for member in members if any(summary["data_fingerprint"] for summary in member.summaries)]
-    offered = [{c for c in CRITERIA if any(s.get(c) is not None for s in member.summaries)} for member in fitted]
+    """The criterion to rank by: the one asked for, or a member's own, or the first that all of them have."""
+    fitted = [member for member in members if not all(record.failed for record in member.records)]
+    offered = [_criteria_of(member) for member in fitted]
     shared = [name for name in _PREFERRED if all(name in each for each in offered)]
     wanted = by and ranking.criterion_named(by)
     if not shared:
-        methods = listing(f"`{member.label}` by {member.summaries[0]['method']}" for member in fitted)
+        methods = listing(f"`{member.label}` by {member.records[0].method}" for member in fitted)
         raise fault(Code.NOT_COMPARABLE, f"these fits share no criterion: {methods}", hint="Refit them by one method.")
     if wanted and wanted not in shared:
         lacking = next(member for member, each in zip(fitted, offered) if wanted not in each)
-        cause = f"`{lacking.label}` was fitted by {lacking.summaries[0]['method']}, and has no {wanted}"
+        cause = f"`{lacking.label}` was fitted by {lacking.records[0].method}, and has no {wanted}"
         raise fault(Code.NOT_COMPARABLE, cause, hint=f"Compare by one of: {listing(shared)}.")
     return wanted or next((member.criterion for member in fitted if member.criterion in shared), None) or shared[0]
 
 
+def _criteria_of(member: Fitted) -> set[str]:
+    """The criteria that at least one of its fits has."""
+    return {name for record in member.records for name, value in record.criteria.items() if value is not None}
+
+
 def _factors(members: Sequence[Fitted]) -> dict[str, list[str]]:
+    """Every factor of any member, with all its levels."""
     factors: dict[str, dict[str, None]] = {}
     for member in members:
         for factor, levels in member.loaded.document.grid.factors.items():
@@ -160,40 +199,46 @@ def _factors(members: Sequence[Fitted]) -> dict[str, list[str]]:
     return {factor: list(levels) for factor, levels in factors.items()}
 
 
-def _doubts(rows: Sequence[Row]) -> list[str]:
-    doubtful = [row for row in rows if row["status"] != "ok" and (row["weight"] or 0) > 0.01]
-    found = [f"`{row['model']}` has {row['weight']:.0%} of the weight, but {row['status']}." for row in doubtful[:5]]
-    if unranked := [row["model"] for row in rows if row["weight"] is None]:
-        found.append(f"Left out of the weights: {listing(unranked, 5)}. The status of each says why.")
+def _doubts(labelled: Sequence[tuple[_Candidate, ranking.RankingRow]]) -> list[Notice]:
+    """Warnings of doubtful fits that carry weight, and of fits that have none."""
+    doubtful = [
+        notice(Kind.DOUBTFUL_WEIGHT, model=candidate.label, weight=row.weight, problems=row.problems)
+        for candidate, row in labelled
+        if not row.ok and (row.weight or 0) > 0.01
+    ]
+    found = doubtful[:5]
+    if unranked := [candidate.label for candidate, row in labelled if not row.ranked]:
+        found.append(notice(Kind.LEFT_OUT_OF_WEIGHTS, models=unranked))
     return found
 
 
 class _Differences:
-    """Standard errors of differences from the first fit that it is shown."""
+    """Standard errors of the differences in a criterion from the best fit, which must be shown to it first."""
 
     def __init__(self, criterion: str) -> None:
-        self.key = "deviance" if criterion in _OF_DEVIANCE else criterion
+        self.quantity = "deviance" if criterion in _OF_DEVIANCE else criterion
         self.best: tuple[Hashable, Array | None] | None = None
         self.layouts: dict[Hashable, tuple[bool, bytes]] = {}
-        self.gaps: dict[str, list[str]] = {}
+        self.lacking: dict[Kind, list[str]] = {}  # the fits with no standard error, by the reason
 
     def standard_error(self, candidate: _Candidate, fit: StoredFit) -> float | None:
-        terms, layout = fit.estimate.pointwise.get(self.key), self._layout(fit)
+        terms = fit.estimate.pointwise.get(self.quantity)
+        layout = self._layout(fit)
         if self.best is None:
             self.best = (layout, terms)
             return None if terms is None else 0.0
         best_layout, best = self.best
         if terms is None or best is None:
-            why = f"{self.key} is not a sum of terms here"
+            why = Kind.NO_SE_WITHOUT_TERMS
         elif layout != best_layout or len(terms) != len(best):
-            why = "the terms do not pair with the best fit's, being by time step in only one, or in another order"
+            why = Kind.NO_SE_OF_UNPAIRED_TERMS
         elif len(terms) < 2:
-            why = "there is only one term"
+            why = Kind.NO_SE_OF_ONE_TERM
         else:
             # A time step with no data has a term of zero in both, and is no part of the sample.
             paired = (terms - best)[(terms != 0) | (best != 0)]
             return math.sqrt(len(paired) * paired.var(ddof=1)) if len(paired) > 1 else None
-        self.gaps.setdefault(why, []).append(candidate.label)
+        self.lacking.setdefault(why, []).append(candidate.label)
         return None
 
     def _layout(self, fit: StoredFit) -> tuple[bool, bytes]:
@@ -209,8 +254,13 @@ class _Differences:
             self.layouts[key] = (fit.model.latent, np.concatenate(values).astype(np.float32).tobytes())
         return self.layouts[key]
 
-    def notes(self) -> list[str]:
-        return [f"No standard error for {listing(labels, 5)}: {why}." for why, labels in self.gaps.items()]
+    def notes(self) -> list[Notice]:
+        """Why some fits have no standard error."""
+        notes = []
+        for why, labels in self.lacking.items():
+            fields = {"quantity": self.quantity} if why is Kind.NO_SE_WITHOUT_TERMS else {}
+            notes.append(notice(why, models=labels, **fields))
+        return notes
 
 
 @dataclass(frozen=True)
@@ -232,12 +282,12 @@ class _Averages:
 
     def add(self, fit: StoredFit, delta: float, weight: float) -> None:
         draws = fit.estimate.flat_draws
-        for i, (name, own) in enumerate(fit.summary["parameters"].items()):
+        for i, (name, own) in enumerate(fit.record.parameters.items()):
             shares = self.shares.setdefault(name, [])
             relative = math.exp((shares[0].delta - delta) / 2) if shares else 1.0
             count = max(20, round(_DRAWS * relative))
             kept = draws[evenly(len(draws), count), i] if relative > _NEGLIGIBLE else None
-            shares.append(_Share(delta, weight, number(own["estimate"]), number(own["sd"]), kept))
+            shares.append(_Share(delta, weight, number(own.estimate), number(own.sd), kept))
 
     def rows(self) -> list[Row]:
         return [{"parameter": name} | _averaged(shares) for name, shares in self.shares.items()]

@@ -11,12 +11,12 @@ from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, ModelspecError, Place, fault
+from modelspec.results.record import FitRecord
 from modelspec.results.storage.folder import MANIFEST
 from modelspec.results.storage.stored import StoredFit, StoredResults
 from modelspec.spec.document import bundled_specs, is_file
 from modelspec.spec.grid import Variant
 from modelspec.workflows import catalogue
-from modelspec.workflows.fit.fitting import Summary
 
 _INDEX, _ANALYSES = "index.json", "analyses.json"
 
@@ -39,7 +39,7 @@ class Fitted(Member):
     """Fits of some variants of one spec, best first. `open` gives the fit of a variant, by its number."""
 
     loaded: LoadedSpec
-    summaries: Sequence[Summary]
+    records: Sequence[FitRecord]
     open: Callable[[int], StoredFit]
     criterion: str | None = None
     folder: Path | None = None
@@ -47,7 +47,7 @@ class Fitted(Member):
 
     @property
     def best(self) -> StoredFit:
-        return self.open(self.summaries[0]["variant"])
+        return self.open(self.records[0].variant)
 
 
 @dataclass(frozen=True)
@@ -81,18 +81,16 @@ def of_spec(loaded: LoadedSpec, choice: Choice, label: str | None = None) -> Unf
 
 
 def of_fit(fit: StoredFit) -> Fitted:
-    warnings = fit.summary.get("warnings", ())
-    return Fitted(fit.loaded.document.name, fit.loaded, [fit.summary], lambda number: fit, warnings=warnings)
+    return Fitted(fit.loaded.document.name, fit.loaded, [fit.record], lambda number: fit, warnings=fit.record.warnings)
 
 
 def of_results(results: StoredResults, choice: Choice, label: str | None = None) -> Fitted:
     loaded, picks = results.loaded, choice.picks_in(results.loaded)
     best = results.fit(choice.which, picks)
     wanted = {variant.number for variant in loaded.variants(picks)} if choice.which is None else {best.variant.number}
-    briefs = {brief["variant"]: brief for brief in results.briefs}
-    summaries = [briefs[row["variant"]] for row in results.rows if row["variant"] in wanted]
+    records = [row.record for row in results.ranking if row.variant in wanted]
     folder = results.folder.resolve()
-    return Fitted(label or results.name, loaded, summaries, results.fit, results.criterion, folder, results.warnings)
+    return Fitted(label or results.name, loaded, records, results.fit, results.criterion, folder, results.warnings)
 
 
 def split_variant(text: str) -> tuple[str, str | None]:

@@ -14,6 +14,7 @@ from modelspec.analysis.findings import Findings
 from modelspec.errors import ModelspecError, listing
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
+from modelspec.notices import Kind, notice
 from modelspec.results import wording
 from modelspec.results.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.notes import simulated_among
@@ -50,7 +51,9 @@ def compare_systems(
         if progress:
             progress(f"analysing {label}", i / len(members))
         blank = dict.fromkeys(["variant", "engine", "basis", "status", "time_unit", "years_per_step", "lambda"])
-        row: Row = {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"intervals": {}}
+        row: Row = (
+            {"system": label} | blank | dict.fromkeys([*QUANTITIES, "growth_at"]) | {"failed": False, "intervals": {}}
+        )
         try:
             row |= _row(member, draws or DRAWS)
         except FAILURES as error:
@@ -82,7 +85,11 @@ def _is_finite(value: float | None) -> bool:
 
 
 def _failure(reason: str) -> Row:
-    return {"status": f"failed: {reason}", "undefined": dict.fromkeys(QUANTITIES, "the model could not be analysed")}
+    return {
+        "status": wording.failed(notice(Kind.TEXT, text=reason)),
+        "failed": True,
+        "undefined": dict.fromkeys(QUANTITIES, "the model could not be analysed"),
+    }
 
 
 def _row(member: Member, draws: int) -> Row:

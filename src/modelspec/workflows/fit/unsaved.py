@@ -1,4 +1,4 @@
-"""One fit that goes to no folder. It is put into the form of a file only if more than its summary is asked for."""
+"""One fit that goes to no folder. It is put into the form of a file only if more than its record is asked for."""
 
 from __future__ import annotations
 
@@ -13,12 +13,23 @@ from modelspec.workflows.sweep.planning import Plan, survey
 
 
 class UnsavedFit(StoredFit):
-    """Fits the one variant of `plan`."""
+    """The fit of the one variant of `plan`, which is made at once and kept in memory."""
 
     def __init__(self, loaded: LoadedSpec, plan: Plan) -> None:
-        self.loaded, self.model, self.seed = loaded, survey(loaded, plan), plan.job.settings.seed[0]
-        self.summary, self._fresh = fit_variant(loaded, plan.variants[0], Posterior.of(self.model), plan.job)
+        posterior = _with_shortcuts(survey(loaded, plan))
+        self.loaded = loaded
+        self.model = posterior.model
+        self.seed = plan.job.settings.seed[0]
+        self.record, self._fresh = fit_variant(loaded, plan.variants[0], posterior, plan.job)
 
     @cached_property
     def content(self) -> bytes:  # type: ignore[override]
-        return netcdf.to_bytes(self.summary, self.model, self._fresh)
+        return netcdf.to_bytes(self.record, self.model, self._fresh)
+
+
+def _with_shortcuts(posterior: Posterior) -> Posterior:
+    """The posterior that the survey has built, unless its likelihood has a quicker form."""
+    if not posterior.has_gradient:
+        return posterior
+    quicker = posterior.smooth.with_shortcuts()
+    return posterior if quicker is posterior.likelihood else Posterior(quicker)

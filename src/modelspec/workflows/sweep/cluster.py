@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from modelspec.errors import Code, ComputationError, fault
+from modelspec.notices import Kind, notice
 from modelspec.workflows.sweep.tasks import FitResult, SearchResult, Task, Worker, failed
 from modelspec.workflows.sweep.workers import Outcome, Processes
 
@@ -72,10 +73,7 @@ class Cluster:
             try:
                 yield task, future.result()
             except KilledWorker:
-                yield (
-                    task,
-                    failed(task, self.method, "its workers kept dying; it may need more memory", transient=True),
-                )
+                yield task, failed(task, self.method, notice(Kind.WORKERS_KEPT_DYING), transient=True)
             except Exception as error:
                 raise ComputationError(f"the cluster at {self.address} failed ({error!r}). {_RESUME}") from None
             future.release()

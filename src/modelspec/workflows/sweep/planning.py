@@ -1,4 +1,4 @@
-"""What a sweep is asked to do, and what is settled before any fitting starts."""
+"""What a sweep is asked to do, and what is decided before any fitting starts."""
 
 from __future__ import annotations
 
@@ -13,20 +13,23 @@ from modelspec.inference import methods
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.explain import require_valid_run
 from modelspec.likelihoods.table import choose_likelihood
-from modelspec.model.parts import Model
+from modelspec.notices import Kind, Notice, notice
 from modelspec.results import ranking
 from modelspec.results.wording import words
 from modelspec.spec.grid import Variant, factors_named
 from modelspec.spec.tree import Tree, scalars
 from modelspec.workflows.check import require_same_cells
-from modelspec.workflows.fit.fitting import Job
+from modelspec.workflows.fit.fitting import SCREENER, Job
 
 CONTENDER = 10.0  # within this of the best, on the deviance scale
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`say` is given notes as they arise. `refits` is the most variants that `auto` samples after screening."""
+    """What a sweep is asked to do: which variants to fit, how and where, and `by` which criterion to rank them.
+
+    `say` is given notes, in words, as they arise. `refits` is the most variants that `auto` samples after screening.
+    """
 
     job: Job
     variants: Sequence[Variant]
@@ -39,6 +42,9 @@ class Plan:
     overwrite: bool = False
     single: bool = False  # one fit, whose failure is the command's
     say: Callable[[str], None] = lambda note: None
+
+    def tell(self, note: Notice) -> None:
+        self.say(words(note))
 
     def identity(self, loaded: LoadedSpec, criterion: str) -> dict[str, Any]:
         """All that a run's results depend on, besides the spec and the data."""
@@ -57,33 +63,37 @@ class Plan:
         }
 
 
-def survey(loaded: LoadedSpec, plan: Plan) -> Model:
-    """The first variant that builds. One is built for each way of using data, so that every file is read now.
+def survey(loaded: LoadedSpec, plan: Plan) -> Posterior:
+    """The posterior of the first variant that builds.
 
-    A fault that all variants share is raised; one that only some have is left to be their row.
+    One variant is built for each way of using data, so that every file is read now. A fault that all variants share is
+    raised; one that only some have is left to be their row.
     """
     methods.check_name(plan.job.method)
-    first: tuple[Variant, Model] | None = None
-    seen, errors = set[tuple[str, ...]](), list[SpecError]()
-    in_data = {name for layer in loaded.document.layers for name in _factors_touching_data(layer.tree)}
+    data_factors = {name for layer in loaded.document.layers for name in _factors_touching_data(layer.tree)}
+    first: tuple[Variant, Posterior] | None = None
+    first_error: SpecError | None = None
+    seen: set[tuple[str, ...]] = set()
     for variant in plan.variants:
-        way = tuple(level for factor, level in variant.levels.items() if factor in in_data)
-        if way in seen:
+        data_levels = tuple(level for factor, level in variant.levels.items() if factor in data_factors)
+        if data_levels in seen:
             continue
         try:
-            model = _usable_model(loaded, variant, plan)
+            posterior = _usable_posterior(loaded, variant, plan)
         except SpecError as error:
-            errors = errors or [error]
+            first_error = first_error or error
             continue
-        seen.add(way)
-        first = first or (variant, model)
-        require_same_cells(first, (variant, model))
+        seen.add(data_levels)
+        first = first or (variant, posterior)
+        require_same_cells((first[0], first[1].model), (variant, posterior.model))
     if first is None:
-        raise errors[0]
+        assert first_error
+        raise first_error
     return first[1]
 
 
-def _usable_model(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Model:
+def _usable_posterior(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Posterior:
+    """A variant's posterior, once it is known that the method applies and that the model runs."""
     spec = loaded.document.spec(variant)
     for name, entry in spec.data.items():  # another variant may use a table that this one does not
         with suppress(SpecError):
@@ -91,32 +101,35 @@ def _usable_model(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Model:
     posterior = Posterior(choose_likelihood(loaded.model(variant, spec=spec, strict=plan.single)))
     plan.job.resolve(posterior)
     require_valid_run(posterior.model, posterior.first_point)
-    return posterior.model
+    return posterior
 
 
 def _factors_touching_data(tree: Tree) -> set[str]:
+    """The factors whose levels may change which files are read, or which cells are observed."""
     parts = [[key, value] for key, value in tree.items() if key in ("data", "observe") or key.startswith("$")]
-    parts += [tree["transitions"]] if "matrix" in set(scalars(tree.get("transitions"))) else []
+    if "matrix" in set(scalars(tree.get("transitions"))):
+        parts.append(tree["transitions"])
     return {name for text in scalars(parts) for name in factors_named(text)}
 
 
-def job_for_sweep(loaded: LoadedSpec, plan: Plan, model: Model) -> Job:
-    """Under `auto`, one criterion must rank every row: so `mle` is for all variants or for none."""
+def job_for_sweep(loaded: LoadedSpec, plan: Plan, first: Posterior) -> Job:
+    """The job that every variant gets. Under `auto`, one criterion must rank them all: so `mle` is for all or none."""
     job = plan.job
-    if plan.single or job.method != "auto":
+    if plan.single or not job.is_automatic:
         return job
 
     def suits_mle(variant: Variant) -> bool:
         with suppress(SpecError):
-            return methods.choose(Posterior(choose_likelihood(loaded.model(variant, strict=False))))[0] == "mle"
-        return True
+            method, _ = methods.choose(Posterior(choose_likelihood(loaded.model(variant, strict=False))))
+            return not methods.METHODS[method].uses_priors
+        return True  # a variant that does not build has no say
 
-    wants_draws = plan.by and ranking.criterion_for("auto", plan.by) not in methods.METHODS["mle"].criteria
+    wants_draws = plan.by and ranking.criterion_for(job.method, plan.by) not in methods.METHODS["mle"].criteria
     if not wants_draws and all(map(suits_mle, plan.variants)):
-        plan.say("Method `mle` was chosen because no parameter has a proper prior.")
+        plan.tell(notice(Kind.METHOD_CHOSEN, method="mle", reason=notice(Kind.NO_PROPER_PRIORS)))
         return replace(job, method="mle")
-    method, why = methods.choose(Posterior(choose_likelihood(model)), allow_mle=False)
-    plan.say(f"Each variant gets the method that suits it; the first gets `{method}`, because {words(why)}.")
-    if method == "laplace":
-        plan.say(f"Up to {plan.refits} doubtful variants within {CONTENDER:g} of the best are then refitted by `nuts`.")
+    method, why = methods.choose(first, allow_mle=False)
+    plan.tell(notice(Kind.METHOD_FOR_EACH, method=method, reason=why))
+    if method == SCREENER:
+        plan.tell(notice(Kind.REFITS_PLANNED, most=plan.refits, within=CONTENDER))
     return replace(job, refit=False, allow_mle=False)

@@ -3,60 +3,90 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically, write_csv
-from modelspec.errors import SpecError
+from modelspec.errors import Code, SpecError, fault
 from modelspec.inference.methods import METHODS
+from modelspec.notices import Kind, notice
 from modelspec.results import ranking
+from modelspec.results.record import FitRecord
 from modelspec.results.storage import folder as folders
 from modelspec.results.storage import netcdf
-from modelspec.results.storage.stored import StoredResults
+from modelspec.results.storage.stored import StoredResults, model_of, rank_variants
 from modelspec.spec.grid import Grid, Variant
-from modelspec.workflows.fit.fitting import Job, Summary, has_failed
+from modelspec.workflows.fit.fitting import SAMPLER, SCREENER, Job
 from modelspec.workflows.sweep.planning import CONTENDER, Plan, job_for_sweep, survey
 from modelspec.workflows.sweep.rounds import ROUNDS, Rounds
-from modelspec.workflows.sweep.tasks import FitTask, SearchResult, SearchTask, Task, Worker, silently
+from modelspec.workflows.sweep.tasks import FitResult, FitTask, SearchResult, SearchTask, Task, Worker, silently
 from modelspec.workflows.sweep.workers import InProcess, Processes, WorkerPool
 
 
 def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[StoredResults], None]) -> StoredResults:
-    """Fills `folder`. `finish` is called while it is still locked."""
-    model = survey(loaded, plan)
-    for note in model.notes:
-        if note not in model.warnings:  # those are given with the result
+    """Fits the variants of `plan` into `folder`, and ranks them. `finish` is called while the folder is locked."""
+    first = survey(loaded, plan)
+    for note in first.model.notes:
+        if note not in first.model.warnings:  # those are given with the result
             plan.say(note)
-    job = job_for_sweep(loaded, plan, model)
+    job = job_for_sweep(loaded, plan, first)
     criterion = ranking.criterion_for(job.method, plan.by)
     inputs = folders.Inputs(loaded)
     manifest = inputs.manifest(plan.identity(loaded, criterion))
-    manifest |= {"title": model.spec.title, "criterion": criterion, "complete": False}
-    with closing(_workers(loaded, plan, job)) as workers, folders.claimed(folder, inputs, manifest, plan.overwrite):
+    manifest |= {"title": first.model.spec.title, "criterion": criterion, "complete": False}
+    check_resumable = partial(_require_random_effects_alike, loaded, folder, manifest)
+    with (
+        closing(_workers(loaded, plan, job)) as workers,
+        folders.claimed(folder, inputs, manifest, plan.overwrite, check_resumable),
+    ):
         work = _Sweep(loaded.document.grid, plan, folder, workers, criterion)
         if plan.stepwise:
             work.stepwise()
         else:
             work.exhaustive()
-        if job.method == "auto" and not plan.single and criterion in (*METHODS["nuts"].criteria, "log_evidence"):
+        sampling_helps = criterion in (*METHODS[SAMPLER].criteria, "log_evidence")
+        if job.is_automatic and not plan.single and sampling_helps:
             work.refit()
-        briefs = list(work.done.values())
+        records = list(work.done.values())
         if plan.single:
-            criterion = ranking.criterion_for(briefs[0]["method"], None)
-        rows = ranking.rank(briefs, criterion)
-        write_csv(folder / folders.RANKING, {column: [row[column] for row in rows] for column in rows[0]})
+            criterion = ranking.criterion_for(records[0].method, None)
+        rows = rank_variants(loaded, records, criterion)
+        _write_ranking(folder, rows)
         folders.write_manifest(folder, manifest | {"criterion": criterion, "complete": True, "fitted": len(rows)})
-        stored = StoredResults(folder, briefs)
-        if not has_failed(rows[0]):
+        stored = StoredResults(folder, rows)
+        if not rows[0].failed:
             stored.fit().write_tables(folder)
         finish(stored)
     return stored
 
 
+def _write_ranking(folder: Path, rows: Sequence[ranking.RankingRow]) -> None:
+    table = [row.to_dict() for row in rows]
+    write_csv(folder / folders.RANKING, {column: [row[column] for row in table] for column in table[0]})
+
+
+def _require_random_effects_alike(loaded: LoadedSpec, folder: Path, manifest: folders.Manifest) -> None:
+    """Refuses to resume among fits that count random effects in `k`, unless this run will count them too."""
+    if manifest["run"].get("integrate") == ranking.NOT_INTEGRATED:
+        return
+    for path in folders.variant_files(folder):
+        record = None
+        with suppress(SpecError):  # a damaged file is redone
+            record = netcdf.read_record(path)
+        if record and ranking.counts_random_effects(record, partial(model_of, loaded)):
+            cause = (
+                f"{folder} holds a fit of variant {record.variant} that counted its random effects in `k`, as earlier "
+                "releases did. This run integrates them out, so their criteria could not be ranked together"
+            )
+            hint = "Add --overwrite to fit them all again, or choose another `--out`. `--integrate none` resumes it."
+            raise fault(Code.FOLDER_IN_USE, cause, hint=hint)
+
+
 def _workers(loaded: LoadedSpec, plan: Plan, job: Job) -> WorkerPool:
-    """Cores go to variants first, and any left over to each variant's chains."""
+    """The pool that does the tasks. Cores go to variants first, and any left over to each variant's chains."""
     count = min(plan.jobs, len(plan.variants))
     progress = job.settings.progress if plan.single else silently
     settings = replace(job.settings, jobs=plan.jobs // count, progress=progress)
@@ -71,92 +101,121 @@ def _workers(loaded: LoadedSpec, plan: Plan, job: Job) -> WorkerPool:
 
 
 class _Sweep:
-    """`done` holds each variant's summary, in brief; `screened`, that of its first fit, before any refit."""
+    """A sweep in progress: it hands out tasks, and writes their results to the folder.
+
+    By each variant's number, `done` holds its record, and `screened` that of its first fit, before any refit.
+    """
 
     def __init__(self, grid: Grid, plan: Plan, folder: Path, workers: WorkerPool, criterion: str) -> None:
-        self.grid, self.plan, self.folder, self.workers, self.criterion = grid, plan, folder, workers, criterion
+        self.grid = grid
+        self.plan = plan
+        self.folder = folder
+        self.workers = workers
+        self.criterion = criterion
         self.chosen = {variant.number for variant in plan.variants}
         self.rounds = Rounds(folder / folders.SEARCH, self._neighbours)
-        self.done: dict[int, Summary] = {}
-        self.screened: dict[int, Summary] = {}
-        for path in sorted(folder.glob("variant-*.nc")):
-            self._recall(path)
+        self.done: dict[int, FitRecord] = {}
+        self.screened: dict[int, FitRecord] = {}
+        for path in folders.variant_files(folder):
+            self._resume_from(path)
         if self.done:
-            plan.say(f"Resuming: {len(self.done):,} of {len(plan.variants):,} variants are done already.")
+            plan.tell(notice(Kind.RESUMING, done=len(self.done), total=len(plan.variants)))
 
-    def _recall(self, path: Path) -> None:
+    def exhaustive(self) -> None:
+        """Fits every variant, after a search in which neighbours share their modes."""
+        variants = self.plan.variants
+        if len(self.done) < len(variants) and len(variants) > 1 and self.plan.job.may_start_from_modes:
+            self._run(self.rounds.first_round(self._unfailed(variants)), "searching from dispersed starts")
+            for number in range(1, ROUNDS + 1):
+                tasks = self.rounds.later_round(number, self._unfailed(variants))
+                self._run(tasks, f"searching from neighbours' best fits, round {number}")
+        self._fit(variants, "fitting")
+
+    def stepwise(self) -> None:
+        """From the first variant, moves to the best neighbour for as long as that is better."""
+        leader = None
+        batch = [self.plan.variants[0]]
+        visited: set[int] = set()
+        while batch:
+            stage = f"{len(visited)} visited"
+            self._run(self.rounds.first_round(self._unfailed(batch), leader), f"{stage}: searching")
+            self._fit(batch, f"{stage}: fitting")
+            visited |= {variant.number for variant in batch}
+            leader = self.grid.variants[min(visited, key=self._screening_rank) - 1]
+            batch = [variant for variant in self._neighbours(leader) if variant.number not in visited]
+        self.plan.tell(notice(Kind.STEPWISE_ENDED, fitted=len(visited), total=len(self.chosen)))
+
+    def refit(self) -> None:
+        """Samples the leading variants whose Laplace approximation is doubtful."""
+        ranks = sorted(map(self._screening_rank, self.screened))
+        best_score, _ = ranks[0]
+        contenders = [self.screened[number] for score, number in ranks if score < best_score + CONTENDER]
+        doubtful = [record for record in contenders if _sampling_may_mend(record)]
+        if len(doubtful) > self.plan.refits:
+            self.plan.tell(notice(Kind.TOO_FEW_REFITS, doubtful=len(doubtful), allowed=self.plan.refits))
+        tasks = []
+        for record in doubtful[: self.plan.refits]:
+            variant = self.grid.variants[record.variant - 1]
+            if self.done[variant.number].screened is None:  # otherwise it was refitted before this run resumed
+                tasks.append(FitTask(variant, self.rounds.latest(variant).modes, record))
+        self._run(tasks, "refitting contenders by NUTS")
+
+    def _resume_from(self, path: Path) -> None:
+        """Takes up the fit in one file of an earlier run, unless it must be done again."""
         try:
-            summary = netcdf.read_summary(path)
+            record = netcdf.read_record(path)
         except SpecError:
-            self.plan.say(f"{path} is truncated or damaged, and will be redone.")
+            self.plan.tell(notice(Kind.DAMAGED_FILE, path=str(path)))
             path.unlink()
             return
-        if not summary.get("transient") and summary["variant"] in self.chosen:
-            self._note(summary)
+        if not record.transient and record.variant in self.chosen:
+            self._mark_done(record)
 
-    def _note(self, summary: Summary) -> None:
-        self.done[summary["variant"]] = brief = ranking.brief(summary)
-        self.screened[summary["variant"]] = summary["diagnostics"].get("screened") or brief
+    def _mark_done(self, record: FitRecord) -> None:
+        record = record.for_ranking()
+        self.done[record.variant] = record
+        self.screened[record.variant] = record.screened or record
 
     def _neighbours(self, variant: Variant) -> list[Variant]:
         return [other for other in self.grid.neighbours(variant) if other.number in self.chosen]
 
-    def _alive(self, variants: Iterable[Variant]) -> list[Variant]:
-        return [v for v in variants if v.number not in self.done or not has_failed(self.done[v.number])]
+    def _unfailed(self, variants: Iterable[Variant]) -> list[Variant]:
+        failed = {number for number, record in self.done.items() if record.failed}
+        return [variant for variant in variants if variant.number not in failed]
 
     def _screening_rank(self, number: int) -> tuple[float, int]:
+        """A key that sorts variants by their first fits, best first."""
         return ranking.score(self.screened[number], self.criterion), number
+
+    def _fit(self, variants: Sequence[Variant], stage: str) -> None:
+        """Fits those that are not yet done, each from the modes that the search found."""
+        pending = [variant for variant in variants if variant.number not in self.done]
+        self._run([FitTask(variant, self.rounds.latest(variant).modes) for variant in pending], stage)
 
     def _run(self, tasks: Sequence[Task], stage: str) -> None:
         progress = silently if self.plan.single else self.plan.job.settings.progress
         progress(stage, 0)
-        for i, (task, result) in enumerate(self.workers.run(tasks), 1):
+        for count, (task, result) in enumerate(self.workers.run(tasks), 1):
             if isinstance(result, SearchResult):
                 assert isinstance(task, SearchTask)
                 self.rounds.record(task, result)
-            elif isinstance(task, FitTask) and task.screened and has_failed(result.summary):
-                self.plan.say(f"The refit of {task.variant} {result.summary['status']}; its Laplace fit stands.")
-            elif isinstance(task, FitTask) and task.screened and result.summary[self.criterion] is None:
-                self.plan.say(f"The refit of {task.variant} gave no {self.criterion}; its Laplace fit stands.")
             else:
-                write_atomically(folders.variant_file(self.folder, task.variant.number), result.content)
-                self._note(result.summary)
-            progress(stage, i / len(tasks))
+                self._keep(task, result)
+            progress(stage, count / len(tasks))
 
-    def _finish(self, variants: Sequence[Variant], stage: str) -> None:
-        self._run([FitTask(v, self.rounds.latest(v).modes) for v in variants if v.number not in self.done], stage)
+    def _keep(self, task: Task, result: FitResult) -> None:
+        """Writes a fit to the folder, unless it is a refit that could not be ranked."""
+        record = result.record
+        is_refit = isinstance(task, FitTask) and task.screened is not None
+        if is_refit and record.failed:
+            self.plan.tell(notice(Kind.REFIT_FAILED, variant=str(task.variant), failure=record.failure))
+        elif is_refit and record.criteria[self.criterion] is None:
+            self.plan.tell(notice(Kind.REFIT_LACKS_CRITERION, variant=str(task.variant), criterion=self.criterion))
+        else:
+            write_atomically(folders.variant_file(self.folder, task.variant.number), result.content)
+            self._mark_done(record)
 
-    def exhaustive(self) -> None:
-        variants = self.plan.variants
-        if len(self.done) < len(variants) and len(variants) > 1 and self.plan.job.method != "pmcmc":
-            self._run(self.rounds.first_round(self._alive(variants)), "climbing from dispersed starts")
-            for number in range(1, ROUNDS + 1):
-                tasks = self.rounds.later_round(number, self._alive(variants))
-                self._run(tasks, f"climbing from neighbours, round {number}")
-        self._finish(variants, "fitting")
 
-    def stepwise(self) -> None:
-        """From the first variant, moves to the best neighbour for as long as that is better."""
-        leader, batch, visited = None, [self.plan.variants[0]], set[int]()
-        while batch:
-            stage = f"{len(visited)} visited"
-            self._run(self.rounds.first_round(self._alive(batch), leader), f"{stage}: climbing")
-            self._finish(batch, f"{stage}: fitting")
-            visited |= {variant.number for variant in batch}
-            leader = self.grid.variants[min(visited, key=self._screening_rank) - 1]
-            batch = [variant for variant in self._neighbours(leader) if variant.number not in visited]
-        self.plan.say(f"The stepwise search fitted {len(visited):,} of {len(self.chosen):,} variants.")
-
-    def refit(self) -> None:
-        """Samples the leading variants whose Laplace approximation is doubtful."""
-        ranks, budget = sorted(map(self._screening_rank, self.screened)), self.plan.refits
-        leaders = [self.screened[number] for score, number in ranks if score < ranks[0][0] + CONTENDER]
-        doubtful = [s for s in leaders if s["method"] == "laplace" and s["status"] != "ok" and s["k"]]
-        doubtful = [s for s in doubtful if not s.get("improper_posterior")]  # no sampler can mend that
-        if len(doubtful) > budget:
-            self.plan.say(f"{len(doubtful)} contenders are doubtful, and `--refits` allows {budget} to be refitted.")
-        pending = [(self.grid.variants[s["variant"] - 1], s) for s in doubtful[:budget]]
-        tasks = [
-            FitTask(v, self.rounds.latest(v).modes, s) for v, s in pending if self.done[v.number]["method"] != "nuts"
-        ]
-        self._run(tasks, "refitting contenders by NUTS")
+def _sampling_may_mend(record: FitRecord) -> bool:
+    """Whether this is a doubtful Laplace fit. No sampler can mend an improper posterior."""
+    return record.method == SCREENER and bool(record.problems and record.k) and not record.improper_posterior

@@ -14,9 +14,11 @@ from modelspec.inference.estimate import Elements
 from modelspec.inference.methods import METHODS
 from modelspec.inference.optimisation.modes import Modes, Search
 from modelspec.inference.posterior import Posterior
+from modelspec.notices import Kind, Notice, notice
+from modelspec.results.record import FitRecord
 from modelspec.results.storage import netcdf
 from modelspec.spec.grid import Variant
-from modelspec.workflows.fit.fitting import Job, Summary, failure, fit_variant
+from modelspec.workflows.fit.fitting import SAMPLER, Job, fit_variant
 
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
 _KEPT_VARIANTS = 256
@@ -25,7 +27,11 @@ _KEPT_BYTES = 250_000_000
 
 @dataclass(frozen=True)
 class SearchTask:
-    """Search for modes: from its own starts if there are no `modes` yet, from `points`, and by hops."""
+    """One variant's search for modes, in one round.
+
+    It optimises from its own starts if there are no `modes` yet, and from `points`. Then it tries mirror images of
+    the best mode, if `mirrors`, and a number of random `restarts`.
+    """
 
     variant: Variant
     round: int
@@ -37,11 +43,11 @@ class SearchTask:
 
 @dataclass(frozen=True)
 class FitTask:
-    """Fit, from `modes` if there are any. `screened` is the summary of a Laplace fit that this one replaces."""
+    """One variant's fit, from `modes` if there are any. `screened` is the Laplace fit that this one replaces."""
 
     variant: Variant
     modes: Modes | None = None
-    screened: Summary | None = None
+    screened: FitRecord | None = None
 
 
 Task = SearchTask | FitTask
@@ -49,7 +55,7 @@ Task = SearchTask | FitTask
 
 @dataclass(frozen=True)
 class SearchResult:
-    """`modes` is None for a variant whose method does not climb. `points` are for its neighbours to try."""
+    """What a search found. `modes` is None if the method has no use for them. `points` are for neighbours to try."""
 
     modes: Modes | None
     points: Sequence[Elements]
@@ -57,23 +63,38 @@ class SearchResult:
 
 @dataclass(frozen=True)
 class FitResult:
-    summary: Summary
+    """A fit's record, and the bytes of its file."""
+
+    record: FitRecord
     content: bytes
 
 
-def failed(task: Task, method: str, reason: str, transient: bool = False) -> FitResult:
-    summary = failure(task.variant, method, reason, transient)
-    return FitResult(summary, netcdf.to_bytes(summary))
+def failed(task: Task, method: str, failure: Notice, transient: bool = False) -> FitResult:
+    """The result of a task that could not be done. A `transient` failure is tried again on resuming."""
+    record = FitRecord.of_failure(task.variant, method, failure, transient)
+    return FitResult(record, netcdf.to_bytes(record))
+
+
+def _in_one_line(error: SpecError) -> str:
+    """Each fault with its place and code, and the first one's hint."""
+    causes = []
+    for each in error.faults:
+        cause = f"{each.code.value} {each.cause}"
+        causes.append(cause if each.place is None else f"{each.place}: {cause}")
+    return ". ".join(filter(None, ["; ".join(causes), error.faults[0].hint]))
 
 
 class Worker:
-    """A worker's view of a sweep. It keeps the variants that it has lately compiled, for their next round."""
+    """Does the tasks of a sweep. It keeps the variants that it has lately compiled, for their next round."""
 
     def __init__(self, loaded: LoadedSpec, job: Job, strict: bool) -> None:
-        self.loaded, self.job, self.strict = loaded, job, strict
+        self.loaded = loaded
+        self.job = job
+        self.strict = strict
         self._kept: OrderedDict[int, Posterior] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """It travels to another process without its compiled variants, and without the display of progress."""
         quiet = replace(self.job.settings, progress=silently)
         return Worker, (self.loaded, replace(self.job, settings=quiet), self.strict)
 
@@ -88,48 +109,52 @@ class Worker:
         return posterior
 
     def attempt(self, task: Task) -> SearchResult | FitResult:
-        """One variant's failure, whatever it is, is that variant's result."""
+        """Does a task. One variant's failure, whatever it is, is that variant's result."""
+        transient = False
         try:
             return self.do(task)
         except SpecError as error:
-            causes = "; ".join(f"{f.place}: {f.code.value} {f.cause}".removeprefix("None: ") for f in error.faults)
-            return failed(task, self.job.method, ". ".join(filter(None, [causes, error.faults[0].hint])))
+            message = _in_one_line(error)
         except ModelspecError as error:
-            return failed(task, self.job.method, str(error))
+            message = str(error)
         except Exception as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
-            return failed(task, self.job.method, f"{type(error).__name__} in {where.name}: {error}", transient=True)
+            message = f"{type(error).__name__} in {where.name}: {error}"
+            transient = True
+        return failed(task, self.job.method, notice(Kind.ERROR, message=message), transient)
 
     def do(self, task: Task) -> SearchResult | FitResult:
         return self.search(task) if isinstance(task, SearchTask) else self.finish(task)
 
     def search(self, task: SearchTask) -> SearchResult:
         posterior = self._posterior(task.variant)
-        method, _ = self.job.resolve(posterior)
-        if posterior.model.imputed or (posterior.model.latent and not METHODS[method].optimises):
+        name, _ = self.job.resolve(posterior)
+        method = METHODS[name]
+        if posterior.model.imputed or (posterior.model.latent and not method.optimises):
             return SearchResult(None, [])
-        searcher, settings = (
-            Search(posterior, METHODS[method].uses_priors, task.modes),
-            self.job.for_variant(task.variant),
-        )
+        search = Search(posterior, method.uses_priors, task.modes)
+        settings = self.job.for_variant(task.variant)
+        starts = settings.starts or STARTS_IN_A_GRID
         if task.modes is None:
-            searcher.from_own_starts(replace(settings, starts=settings.starts or STARTS_IN_A_GRID), restart=False)
-        modes, random = searcher.from_neighbours(task.points), settings.random(11, task.round)
+            search.from_own_starts(replace(settings, starts=starts), restart=False)
+        modes = search.from_neighbours(task.points)
         if task.mirrors:
-            searcher.mirror()
-        for _ in range(task.restarts * (settings.starts or STARTS_IN_A_GRID) // STARTS_IN_A_GRID):
-            searcher.restart(random)
+            search.mirror()
+        random = settings.random(11, task.round)
+        for _ in range(task.restarts * starts // STARTS_IN_A_GRID):
+            search.restart(random)
         return SearchResult(modes, [posterior.elements_of(modes.position)])
 
     def finish(self, task: FitTask) -> FitResult:
+        """Fits a variant, which then need not be kept."""
         posterior = self._posterior(task.variant)
         del self._kept[task.variant.number]
-        job = replace(self.job, method="nuts") if task.screened else self.job
-        summary, estimate = fit_variant(self.loaded, task.variant, posterior, job, task.modes)
+        job = replace(self.job, method=SAMPLER) if task.screened else self.job
+        record, estimate = fit_variant(self.loaded, task.variant, posterior, job, task.modes)
         if task.screened:
-            summary["diagnostics"]["screened"] = task.screened
-            summary["notes"].append(f"Refitted by `nuts`, since under `laplace` {task.screened['status']}.")
-        return FitResult(summary, netcdf.to_bytes(summary, posterior.model, estimate))
+            why = notice(Kind.REFITTED, problems=task.screened.problems)
+            record = replace(record, screened=task.screened, notes=(*record.notes, why))
+        return FitResult(record, netcdf.to_bytes(record, posterior.model, estimate))
 
 
 def silently(stage: str, done: float) -> None:

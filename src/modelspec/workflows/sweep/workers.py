@@ -19,6 +19,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import IO, Any, Protocol
 
+from modelspec.notices import Kind, notice
 from modelspec.workflows.sweep.tasks import FitResult, SearchResult, Task, Worker, failed
 
 Outcome = tuple[Task, SearchResult | FitResult]
@@ -119,8 +120,7 @@ class Processes:
             if reply is None:
                 self._retire(process)
                 if task and task.variant.number in retried:
-                    reason = "its worker died twice; it may need more memory"
-                    yield task, failed(task, self.worker.job.method, reason, transient=True)
+                    yield task, failed(task, self.worker.job.method, notice(Kind.WORKER_DIED), transient=True)
                 elif task:
                     retried.add(task.variant.number)
                     waiting.insert(0, task)
@@ -163,7 +163,7 @@ class Processes:
 
 
 def out_of_time(task: Task, worker: Worker, limit: float) -> FitResult:
-    return failed(task, worker.job.method, f"it passed the time limit of {limit:g} s", transient=True)
+    return failed(task, worker.job.method, notice(Kind.OUT_OF_TIME, seconds=limit), transient=True)
 
 
 def _serve() -> None:
