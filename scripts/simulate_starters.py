@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import modelspec
-from modelspec.spec.starting import STARTERS
+from modelspec.workflows.starting import STARTERS
 
 
 def inputs(random: np.random.Generator) -> dict[str, tuple[str, pd.DataFrame]]:

@@ -1,7 +1,4 @@
-"""The four kinds of addition in docs/architecture.md, each made as it says there.
-
-Two of them also need a name in the schema, which is source; here the validated spec is given that name.
-"""
+"""The four kinds of addition in docs/architecture.md, each made as it says there."""
 
 import math
 
@@ -11,7 +8,7 @@ import pytest
 from scipy import stats
 
 import modelspec
-from modelspec.build import engines, translate, variability
+from modelspec.build import engines, variability
 from modelspec.build.builder import Dynamics
 from modelspec.formula.families import FAMILIES, Family
 from modelspec.formula.functions import logit
@@ -35,9 +32,9 @@ def sample(distribution, **parameters):
     return modelspec.load(spec, data={"plots": pd.DataFrame({"y": Y})})
 
 
-def subject_and_spec(**sections):
+def model_of(**sections):
     loaded = modelspec.load({"modelspec": 1, "engine": "matrix", "time": {"from": 1, "to": 4}, **sections})._loaded
-    return loaded, loaded.document.spec(loaded.variant())
+    return loaded.model(loaded.variant())
 
 
 def test_a_distribution(monkeypatch):
@@ -49,7 +46,6 @@ def test_a_distribution(monkeypatch):
         mean=lambda m, s: m,
     )
     monkeypatch.setitem(FAMILIES, "logistic", logistic)
-    monkeypatch.setattr(translate, "DISTRIBUTIONS", (*translate.DISTRIBUTIONS, "logistic"))  # listed on import
     fit = sample("logistic(m, s)", m="flat()", s="positive()").fit()
     np.testing.assert_allclose(fit.parameters.estimate, stats.logistic.fit(Y), rtol=1e-3)
 
@@ -59,11 +55,8 @@ def test_a_variability_form(monkeypatch):
         return form.parameter("intercept") + form.parameter("trend") / (1 + form.scope.clock.t)
 
     monkeypatch.setitem(variability.TIME, "fading", fading)
-    loaded, spec = subject_and_spec(rates={"r": {"link": "log", "intercept": 0.5, "trend": 2}}, outputs=["r"])
-    spec = spec.model_copy(
-        update={"rates": {k: form.model_copy(update={"time": "fading"}) for k, form in spec.rates.items()}}
-    )
-    rate = loaded.model(loaded.variant(), spec=spec).rates["r"]
+    form = {"link": "log", "time": "fading", "intercept": 0.5, "trend": 2}
+    rate = model_of(rates={"r": form}, outputs=["r"]).rates["r"]
     np.testing.assert_allclose(evaluate(rate.node), np.exp(0.5 + 2 / np.arange(1, 5)))
 
 
@@ -75,8 +68,7 @@ def test_an_engine(monkeypatch):
         )
 
     monkeypatch.setitem(engines.ENGINES, "increments", engines.Engine(increments))
-    loaded, spec = subject_and_spec(states={"n": {"initial": 8, "next": "n / 2"}})
-    model = loaded.model(loaded.variant(), spec=spec.model_copy(update={"engine": "increments"}))
+    model = model_of(engine="increments", states={"n": {"initial": 8, "next": "n / 2"}})
     np.testing.assert_allclose(Simulator(model).run(starting_point(model)).paths["n"], 8 * 1.5 ** np.arange(5))
 
 

@@ -6,6 +6,8 @@ import typing
 from support import ROOT
 
 from modelspec.build.distribution_calls import DISTRIBUTIONS
+from modelspec.build.engines import ENGINES
+from modelspec.build.variability import FORM_CHOICES
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OVER_AXES
 from modelspec.spec import schema
 
@@ -20,6 +22,7 @@ def test_every_key_and_choice_of_the_schema_is_described():
     sections = [each for each in schema.Section.__subclasses__() if each.__module__ == schema.__name__]
     fields = [(name, field) for section in sections for name, field in section.model_fields.items()]
     words = {field.alias or name for name, field in fields}.union(*(choices(field.annotation) for _, field in fields))
+    words = words.union(ENGINES, *FORM_CHOICES.values())
     described = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "spec.md").read_text()))
     assert {"eviction", "overflow", "yield"} <= words
     assert words - described == {".", ",", "dmy", "mdy", "ymd"}  # the reader's, which docs/tables.md describes

@@ -5,19 +5,18 @@ import json
 import jsonschema
 import pytest
 import yaml
-from support import ROOT, SHARED, command
+from support import ROOT, command, shared_files
 
 from modelspec.build.engines import ENGINES
-from modelspec.spec.json_schema import json_schema
-from modelspec.spec.starting import STARTERS
+from modelspec.workflows.starting import STARTERS, schema_text
 
-SPECS = [path for folder in (SHARED / "specs", ROOT / "specs", STARTERS) for path in sorted(folder.glob("*.yaml"))]
+SPECS = [*shared_files("specs/*.yaml"), *sorted((ROOT / "specs").glob("*.yaml")), *sorted(STARTERS.glob("*.yaml"))]
 
 
 @pytest.fixture(scope="module")
 def validator():
-    jsonschema.Draft7Validator.check_schema(json_schema())
-    return jsonschema.Draft7Validator(json_schema())
+    jsonschema.Draft7Validator.check_schema(json.loads(schema_text()))
+    return jsonschema.Draft7Validator(json.loads(schema_text()))
 
 
 def as_an_editor_reads(text):
@@ -115,7 +114,7 @@ def test_the_schema_refuses_mistakes(validator, text):
 
 
 def test_every_key_is_described():
-    definitions = json_schema()["definitions"]
+    definitions = json.loads(schema_text())["definitions"]
     keys = [name for name in definitions if not name.endswith((".entry", ".item"))]
     assert len(keys) > 70
     assert [name for name in keys if not definitions[name].get("description")] == []

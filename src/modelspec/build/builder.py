@@ -8,8 +8,9 @@ from functools import partial
 
 from modelspec import limits
 from modelspec.build.checks import check_model
+from modelspec.build.declarations import declare_quantities
 from modelspec.build.observations import observation
-from modelspec.build.parameters import require_whole
+from modelspec.build.parameters import read_array, require_whole
 from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.library import Library
 from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
@@ -36,7 +37,7 @@ Engine = Callable[[Scope, Faults], Dynamics]
 
 def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOptions) -> Model:
     scope, faults = Scope(spec, library, options), Faults()
-    scope.declare_quantities(faults)
+    declare_quantities(scope, faults)
     dynamics = Dynamics()
     with faults.gather():
         dynamics = engine(scope, faults)
@@ -108,7 +109,7 @@ def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, in
         initial = scope.remembered(["initial", name, spec.initial], partial(_initial, scope, name, spec))
     with faults.gather():
         if predicted is None and spec.next is not None:
-            predicted = scope.array(name, scope.declared_dimensions(name), spec.next)
+            predicted = read_array(scope, name, scope.declared_dimensions(name), spec.next)
         if predicted is None and not incomplete:
             hint = "Give it a `next` formula, or a transition."
             raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
@@ -125,7 +126,7 @@ def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, in
 
 def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
     written, dimensions = spec.initial, scope.declared_dimensions(name)
-    value = scope.value(written) if isinstance(written, Text) else scope.array(name, dimensions, written)
+    value = scope.value(written) if isinstance(written, Text) else read_array(scope, name, dimensions, written)
     if isinstance(value, Distribution):
         if isinstance(value, Univariate) and not value.proper:
             return _diffuse_start(scope, name, value)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections import ChainMap
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
+from modelspec.build.reader import FormulaReader
 from modelspec.errors import Code, Place, fault
 from modelspec.formula.distributions import (
     Covariance,
@@ -21,49 +23,57 @@ from modelspec.graph.algebra import apply, less
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node, constant, variables_in
 
-if TYPE_CHECKING:
-    from modelspec.build.translate import Translator
 
-DISTRIBUTIONS = (*FAMILIES, "dirichlet", "multinomial", "mvnormal", "covariance", "truncate")
-
-
-def distribution(reader: Translator, tree: Call) -> Distribution:
-    name, arguments = tree.function, tree.arguments
-    if family := FAMILIES.get(name):
-        reader.count(tree, list(family.arguments))
-        args = reader.nodes(arguments)
-        for arg, part, (role, allowed) in zip(args, arguments, family.arguments.items()):
-            if allowed in RANGES:
-                _require(reader, RANGES[allowed](arg), f"the {role} of `{name}` must be {allowed}", part)
-        if name == "uniform":
-            _require(reader, less(*args), "`uniform` must end above where it starts", tree)
-        return Univariate(name, tuple(args))
-    if name == "truncate":
-        return _truncated(reader, tree)
-    if name == "covariance":
-        if [reader.text(argument) for argument in arguments] not in ([], ["equal"]):
-            hint = "Write covariance() or covariance(equal)."
-            raise reader.error(Code.WRONG_ARGUMENTS, "unknown kind of covariance", tree, hint)
-        return Covariance(name, (), equal=bool(arguments))
-    if name == "dirichlet":
-        reader.count(tree, ("concentration",), repeats=True)
-        args = reader.nodes(arguments)
-        for arg, part in zip(args, arguments):
-            _require(reader, less(0, arg), "the concentrations of `dirichlet` must be positive", part)
-        return Dirichlet(name, tuple(args))
-    if name == "mvnormal":
-        reader.count(tree, ("mean", "cov"))
-        args = reader.nodes(arguments)
-        square = [axis for axis in args[1].axes if axis.twin in args[1].axes]
-        return MultivariateNormal(name, tuple(args), square[0] if square else None)
-    reader.count(tree, ("n", "p", "axis"), fewest=1)
-    last = arguments[-1]
-    along = reader.dimension(last).axis if len(arguments) == 3 else None
-    return Multinomial(name, tuple(reader.nodes(arguments[:2])), along)
+def distribution(reader: FormulaReader, tree: Call) -> Distribution:
+    """The distribution that a call of one of `DISTRIBUTIONS` describes."""
+    read = _READERS.get(tree.function, _univariate)
+    return read(reader, tree)
 
 
-def _truncated(reader: Translator, tree: Call) -> Distribution:
-    reader.count(tree, ("distribution", "lo", "hi"))
+def _univariate(reader: FormulaReader, tree: Call) -> Distribution:
+    name = tree.function
+    family = FAMILIES[name]
+    reader.check_arguments(tree, list(family.arguments))
+    args = reader.nodes(tree.arguments)
+    for arg, part, (role, allowed) in zip(args, tree.arguments, family.arguments.items()):
+        if allowed in RANGES:
+            _require(reader, RANGES[allowed](arg), f"the {role} of `{name}` must be {allowed}", part)
+    if name == "uniform":
+        _require(reader, less(*args), "`uniform` must end above where it starts", tree)
+    return Univariate(name, tuple(args))
+
+
+def _covariance(reader: FormulaReader, tree: Call) -> Distribution:
+    if [reader.text(argument) for argument in tree.arguments] not in ([], ["equal"]):
+        hint = "Write covariance() or covariance(equal)."
+        raise reader.error(Code.WRONG_ARGUMENTS, "unknown kind of covariance", tree, hint)
+    return Covariance(tree.function, (), equal=bool(tree.arguments))
+
+
+def _dirichlet(reader: FormulaReader, tree: Call) -> Distribution:
+    reader.check_arguments(tree, ("concentration",), repeats=True)
+    args = reader.nodes(tree.arguments)
+    for arg, part in zip(args, tree.arguments):
+        _require(reader, less(0, arg), "the concentrations of `dirichlet` must be positive", part)
+    return Dirichlet(tree.function, tuple(args))
+
+
+def _mvnormal(reader: FormulaReader, tree: Call) -> Distribution:
+    reader.check_arguments(tree, ("mean", "cov"))
+    args = reader.nodes(tree.arguments)
+    square = [axis for axis in args[1].axes if axis.twin in args[1].axes]
+    return MultivariateNormal(tree.function, tuple(args), square[0] if square else None)
+
+
+def _multinomial(reader: FormulaReader, tree: Call) -> Distribution:
+    reader.check_arguments(tree, ("n", "p", "axis"), fewest=1)
+    along = reader.dimension(tree.arguments[2]).axis if len(tree.arguments) == 3 else None
+    return Multinomial(tree.function, tuple(reader.nodes(tree.arguments[:2])), along)
+
+
+def _truncated(reader: FormulaReader, tree: Call) -> Distribution:
+    """`truncate(distribution, lo, hi)`. The bounds are kept on the scale of the unshifted distribution."""
+    reader.check_arguments(tree, ("distribution", "lo", "hi"))
     dist = reader.value(tree.arguments[0])
     if not isinstance(dist, Univariate) or dist.truncated:
         hint = "Write, for instance, truncate(normal(0, 1), 0, inf)."
@@ -79,11 +89,24 @@ def _truncated(reader: Translator, tree: Call) -> Distribution:
     return reader.aligned(replace(dist, lower=lower, upper=upper))
 
 
+# The distributions that are not a family of one number, each with the function that reads its call.
+_READERS: dict[str, Callable[[FormulaReader, Call], Distribution]] = {
+    "dirichlet": _dirichlet,
+    "multinomial": _multinomial,
+    "mvnormal": _mvnormal,
+    "covariance": _covariance,
+    "truncate": _truncated,
+}
+# The names of all distributions. It is a view of the two tables, so an entry in either is enough.
+DISTRIBUTIONS: Collection[str] = ChainMap[str, Any](_READERS, FAMILIES).keys()
+
+
 def require_whole_counts(observed_as: Distribution, states: Collection[Node], place: Place | None) -> None:
     """Refuses to observe a count that is scaled, or shifted by an estimate: the data would not be among its values."""
     if not (isinstance(observed_as, Univariate) and observed_as.discrete):
         return
-    name, scale = observed_as.name, observed_as.scale
+    name = observed_as.name
+    scale = observed_as.scale
     if not scale.constant or (evaluate(apply("absolute", apply("absolute", scale) - 1)) > 0).any():
         cause = f"`{name}` gives counts, which can be shifted by a whole number but not scaled"
         hint = "Observe the counts themselves, and put the factor inside, as in `poisson(effort * mu)`."
@@ -93,7 +116,7 @@ def require_whole_counts(observed_as: Distribution, states: Collection[Node], pl
         raise fault(Code.DISTRIBUTION, cause, place, "Put the term inside, as in `poisson(background + mu)`.")
 
 
-def _require(reader: Translator, condition: Node, cause: str, part: Expression) -> None:
+def _require(reader: FormulaReader, condition: Node, cause: str, part: Expression) -> None:
     """Checks what can be checked now: conditions on data and fixed numbers."""
     if condition.constant and (evaluate(condition) == 0).any():
         raise reader.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from modelspec import limits
+from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault, how_many, listing, located
 from modelspec.formula.distributions import (
@@ -19,7 +19,7 @@ from modelspec.formula.distributions import (
     Multivariate,
     Univariate,
 )
-from modelspec.graph.algebra import ZERO, identity, rename, take, where
+from modelspec.graph.algebra import ZERO, identity, named, rename, take, where
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
     CELLS,
@@ -35,24 +35,43 @@ from modelspec.graph.nodes import (
     variables_in,
 )
 from modelspec.model.cells import CELL_MASK, UNSET, Cells, split_key
-from modelspec.model.parts import Unknown
+from modelspec.model.parts import PARAMETER, Quantity, Unknown
 from modelspec.spec.tree import Text, Tree, is_number, place_of
 
-if TYPE_CHECKING:
-    from modelspec.build.scope import Scope
+
+def define_parameter(scope: Scope, name: Text, written: Cells, sparse: bool = False) -> Node:
+    """Adds a parameter to the scope, and returns it. If it is `sparse`, cells that are left out are zero."""
+    apply_settings(scope, name, written)
+    if not sparse:
+        written.require_all(name, name.place)
+    node = named(PARAMETER, str(name), assemble(scope, name, written, estimate=True))
+    return scope.add_parameter(name, Quantity(node, written.dimensions, name.place, written))
 
 
-def assemble(scope: Scope, name: str, cells: Cells, estimate: bool, local: Mapping[str, Node] | None = None) -> Node:
+def read_array(scope: Scope, name: Text, dimensions: Iterable[Dimension], value: Tree) -> Node:
+    """The array that a formula gives, or formulas by label, with no distribution among them."""
+    if isinstance(value, Text):
+        return scope.node(value)
+    with located(name.place):
+        written = Cells.read(tuple(dimensions), value)
+        written.require_all(name, name.place)
+        return assemble(scope, name, written, estimate=False)
+
+
+def assemble(scope: Scope, name: str, cells: Cells, estimate: bool) -> Node:
     """One array from its cells' formulas. If `estimate`, a distribution among them is a prior."""
     numbers = np.array([float(text) if is_number(text) else np.inf for text in cells.texts] + [0.0])
-    plain = np.isfinite(numbers)[cells.choice]
-    node: Node | None = constant(np.where(plain, numbers[cells.choice], 0), cells.axes, name) if plain.any() else None
-    formulas, faults = replace(cells, choice=np.where(plain, UNSET, cells.choice)).in_use(), Faults()
+    is_numeric = np.isfinite(numbers)[cells.choice]
+    node: Node | None = (
+        constant(np.where(is_numeric, numbers[cells.choice], 0), cells.axes, name) if is_numeric.any() else None
+    )
+    formulas = replace(cells, choice=np.where(is_numeric, UNSET, cells.choice)).in_use()
+    faults = Faults()
     if node is None and len(formulas) > 1 and not scope.clock.axes.isdisjoint(cells.axes):
-        node = ZERO  # `Holding` averages over time term by term, and so needs 0 beneath each formula
+        node = ZERO  # `MeanEnvironment` averages over time term by term, and so needs 0 beneath each formula
     for text, mask in formulas:
         with faults.gather(text.place):
-            value = scope.value(text, local) if estimate else scope.node(text, local)
+            value = scope.value(text) if estimate else scope.node(text)
             if isinstance(value, Distribution):
                 value = _estimated(scope, name, cells, mask, value, text)
             chosen = constant(mask, cells.axes, CELL_MASK)
@@ -77,7 +96,7 @@ def apply_settings(scope: Scope, name: str, cells: Cells) -> None:
 
 
 def estimated_cells(scope: Scope, cells: Cells) -> Mask:
-    """Those that are given a prior."""
+    """The cells that are given a prior."""
     estimated = np.zeros(cells.choice.shape, dtype=bool)
     for text, mask in cells.in_use():
         if not is_number(text) and scope.is_distribution(text):
@@ -122,6 +141,7 @@ def _look_ups(own: Axis, axes: Axes, chosen: Mask) -> tuple[dict[Axis, Constant]
 
 
 def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution) -> Distribution:
+    """`prior`, checked for use on the cells of `mask`, and given its axis if it is of a vector."""
     if prior.discrete or isinstance(prior, Multinomial):
         hint = "Parameters are continuous. Try `gamma` or `lognormal`, or make its values a factor of the grid."
         raise fault(Code.DISTRIBUTION, f"`{prior.name}` cannot be the prior of `{name}`", hint=hint)
@@ -155,9 +175,11 @@ def require_whole(vector: Multivariate) -> None:
 
 
 def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: Text) -> Node:
+    """Registers a whole covariance matrix as unknown, and returns it on the parameter's axis and its twin."""
     if len(cells.dimensions) != 1:
         raise fault(Code.WRONG_AXES, "a covariance matrix lies on one axis", hint=f"Write `{name}[axis]`.")
-    (dimension,), axis = cells.dimensions, prior.along
+    (dimension,) = cells.dimensions
+    axis = prior.along
     part = Axis(CELLS + 1, f"<parts of {name}>", axis.size)
     unknown = variable(f"{name}#0", [part, part.twin])
     names = [f"{name}[{row},{column}]" for row in dimension.labels for column in dimension.labels]
@@ -169,6 +191,7 @@ def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: 
 
 
 def square(dimension: Dimension) -> tuple[Dimension, Dimension]:
+    """The two dimensions of a square matrix on an axis: that axis, and its twin."""
     return dimension, replace(dimension, axis=dimension.axis.twin)
 
 
@@ -179,6 +202,7 @@ def is_matrix(dimensions: Sequence[Dimension], value: Tree) -> bool:
 
 
 def _covariance_start(scope: Scope, name: str, dimension: Dimension) -> Array:
+    """What `values` says of a covariance matrix. One triangle is enough."""
     given = scope.spec.values.get(Text(name))
     if isinstance(given, dict) and given.keys() == {"variance", "covariance"}:
         matrix = where(identity(dimension.axis), scope.node(given["variance"]), scope.node(given["covariance"]))

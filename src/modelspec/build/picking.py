@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from modelspec.build.reader import FormulaReader
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, fault, listing, located, suggest
 from modelspec.formula.syntax import Expression, Label, Name, Number, Pick
@@ -16,14 +15,12 @@ from modelspec.graph.structure import MISSING, presence
 from modelspec.model.parts import PARAMETER
 from modelspec.spec.tree import is_number
 
-if TYPE_CHECKING:
-    from modelspec.build.translate import Translator
 
-
-def pick(reader: Translator, tree: Pick) -> Node:
+def pick(reader: FormulaReader, tree: Pick) -> Node:
+    """The array of `x[...]`, with each choice in the brackets made in turn."""
     (node,) = reader.nodes([tree.array])
     for axis_name, choice in tree.choices:
-        dimension = reader.dimension(axis_name) if axis_name else _dimension_holding(reader, tree, node, choice)
+        dimension = reader.dimension(axis_name) if axis_name else _implied_dimension(reader, tree, node, choice)
         if dimension.axis == reader.scope.clock.axis:
             node = reader.scope.clock.stepwise(node)
         elif dimension.axis in reader.scope.clock.axes and reader.scope.clock.axis in node.axes:
@@ -34,7 +31,8 @@ def pick(reader: Translator, tree: Pick) -> Node:
     return node
 
 
-def _picked(reader: Translator, node: Node, dimension: Dimension, choice: Expression) -> Node:
+def _picked(reader: FormulaReader, node: Node, dimension: Dimension, choice: Expression) -> Node:
+    """`node` at one choice on `dimension`: a date, a label, a column of labels, or a formula."""
     if dimension is reader.scope.clock.time and (date := reader.date(choice)):
         return at_values(node, dimension, date)
     label = _label(reader, choice)
@@ -52,18 +50,19 @@ def _picked(reader: Translator, node: Node, dimension: Dimension, choice: Expres
     return at_values(node, dimension, reader.nodes([choice])[0])
 
 
-def _label(reader: Translator, choice: Expression) -> str:
+def _label(reader: FormulaReader, choice: Expression) -> str:
     """What stands in the brackets, without any quotes."""
     return choice.text if isinstance(choice, Label | Name) else reader.text(choice)
 
 
-def _is_label(reader: Translator, name: str, dimension: Dimension) -> bool:
+def _is_label(reader: FormulaReader, name: str, dimension: Dimension) -> bool:
     """Whether a bare word in a pick is meant as a label, such as `adult` or `Aug`, and not as a quantity."""
-    found, defined = dimension.find(name) is not None, reader.scope.defines(name)
+    found = dimension.find(name) is not None
+    defined = reader.scope.defines(name)
     return (found or not defined) if dimension.values is None else (found and not defined)
 
 
-def _dimension_holding(reader: Translator, tree: Pick, node: Node, choice: Expression) -> Dimension:
+def _implied_dimension(reader: FormulaReader, tree: Pick, node: Node, choice: Expression) -> Dimension:
     """The axis that `x[label]` means."""
     declared = reader.scope.declared_dimensions(reader.text(tree.array))
     if len(declared) == len(tree.choices) and all(axis is None for axis, _ in tree.choices):
@@ -72,14 +71,14 @@ def _dimension_holding(reader: Translator, tree: Pick, node: Node, choice: Expre
     own = list(dict.fromkeys([*declared, *varying]))
     own = [d for d in own if d in declared or d.axis != reader.scope.clock.axis] or own  # time is the last resort
     label = _label(reader, choice)
-    holding = [dimension for dimension in own if dimension.find(label) is not None]
+    with_label = [dimension for dimension in own if dimension.find(label) is not None]
     if not own:  # as when a variant has made the quantity the same everywhere
-        holding = [d for d in reader.scope.dimensions.values() if d.values is None and d.find(label) is not None]
-    if len(holding) == 1 or len(own) == 1:
-        return (holding or own)[0]
-    if holding:
-        cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in holding)}"
-        raise reader.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{holding[0].name}={label}]`.")
+        with_label = [d for d in reader.scope.dimensions.values() if d.values is None and d.find(label) is not None]
+    if len(with_label) == 1 or len(own) == 1:
+        return (with_label or own)[0]
+    if with_label:
+        cause = f"`{label}` is a label of more than one axis: {listing(d.name for d in with_label)}"
+        raise reader.error(Code.WRONG_AXES, cause, choice, f"Name the axis, as in `[{with_label[0].name}={label}]`.")
     labels = [dimension.label(i) for dimension in own for i in range(min(len(dimension), 50))]
     cause = f"no axis of `{reader.text(tree.array)}` has the label `{label}`"
     raise reader.error(Code.UNKNOWN_LABEL, cause, choice, suggest(label, labels, "labels"))
@@ -93,7 +92,7 @@ def at_positions(node: Node, dimension: Dimension, positions: Node) -> Node:
 
 
 def at_values(root: Node, dimension: Dimension, values: Node) -> Node:
-    """Formulas are evaluated at `values` themselves, and arrays in the cells that hold them."""
+    """`root` at `values` of an axis. Formulas are evaluated there, and arrays read in the cells that hold them."""
     axis = dimension.axis
 
     def is_array(node: Node) -> bool:
@@ -118,6 +117,7 @@ def at_values(root: Node, dimension: Dimension, values: Node) -> Node:
 
 
 def _look_up(array: Node, dimension: Dimension, values: Node) -> Node:
+    """The cells of `array` that hold `values`."""
     if not values.constant:
         if dimension.edges is not None:
             cause = f"an array on `{dimension.name}` cannot be read at a value that is estimated or changes"

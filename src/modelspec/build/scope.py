@@ -1,18 +1,20 @@
-"""The names of one variant, each resolved into a graph when it is first needed."""
+"""The names of one variant, each resolved into a graph when it is first needed.
+
+A scope knows what each name is called and what it mentions, but not how parameters, rates and states are made:
+`declarations` gives it a function for each.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TypeVar
 
 from modelspec import limits
 from modelspec.build.frame import Definition, Frame, Register, SpecEntry
-from modelspec.build.parameters import apply_settings, assemble, is_matrix, square
-from modelspec.build.translate import Translator, Value
-from modelspec.build.variability import VariabilityForm, rate_from_form
+from modelspec.build.reader import Value
+from modelspec.build.translate import Translator
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import CALENDAR_AXES, Clock
 from modelspec.data.dimensions import Dimension, check_name
@@ -20,12 +22,11 @@ from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.syntax import parse
-from modelspec.graph.algebra import named
-from modelspec.graph.nodes import Node, Variable, cells, literal, variable
-from modelspec.model.cells import Cells, split_key
-from modelspec.model.parts import PARAMETER, RATE, Quantity
+from modelspec.graph.nodes import Node, cells, literal
+from modelspec.model.cells import split_key
+from modelspec.model.parts import Quantity
 from modelspec.spec.document import base_name
-from modelspec.spec.schema import FormSpec, Spec
+from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text, Tree, place_of
 
 _T = TypeVar("_T")
@@ -45,6 +46,7 @@ class BuildOptions:
 
 
 def _by_name(entries: Mapping[Text, Tree]) -> dict[str, list[tuple[Text, Tree]]]:
+    """Entries such as `survival[male]: 0.8`, grouped by the name before the brackets."""
     grouped: dict[str, list[tuple[Text, Tree]]] = {}
     for key, value in entries.items():
         grouped.setdefault(split_key(key)[0], []).append((key, value))
@@ -57,16 +59,21 @@ def _head(name: str) -> str:
 
 
 class Scope(Register):
+    """Everything that the formulas of one variant can name: axes, columns, priors, parameters, rates and states."""
+
     def __init__(self, spec: Spec, library: Library, options: BuildOptions) -> None:
         super().__init__()
-        self.spec, self.library, self.options = spec, library, options
+        self.spec = spec
+        self.library = library
+        self.options = options
         self.frame = Frame.of(spec, library, options.fitted_steps)
         self.clock: Clock = self.frame.clock
         self.dimensions: dict[str, Dimension] = self.frame.dimensions
         self.tables: dict[str, BoundTable] = {}
-        self.settings, self.values = _by_name(options.settings), _by_name(spec.values)
-        self.keys: dict[str, Text] = {}
-        self._given: dict[str, list[Tree]] = {}
+        self.settings = _by_name(options.settings)
+        self.values = _by_name(spec.values)
+        self.keys: dict[str, Text] = {}  # each name's key as written, such as `growth[site]`
+        self._given: dict[str, list[Tree]] = {}  # each name's settings and starting values
         for name, entries in (*self.settings.items(), *self.values.items()):
             self._given.setdefault(_head(name), []).append(entries)
         self._declared: dict[str, tuple[Dimension, ...]] = {}
@@ -78,34 +85,28 @@ class Scope(Register):
         self._unusable: dict[str, SpecError] = {}
         self._resolving: list[str] = []
 
-    def declare_quantities(self, faults: Faults) -> None:
-        spec = self.spec
-        for key, text in spec.priors.items():
-            self._declare("priors", key, text, partial(self.distribution, text), faults)
-        for key, value in spec.parameters.items():
-            self._declare("parameters", key, value, partial(self._parameter, key, value), faults)
-        for key, value in spec.rates.items():
-            self._declare("rates", key, value, partial(self._rate, key, value), faults)
-        for key in spec.states:
-            self._declare("states", key, None, partial(self._state, key), faults)
-        in_order = self.frame.once(tuple(self._entries.values()), self._in_order)
-        for name in [*map(base_name, spec.states), *in_order]:
-            if name in self._makers and name not in self.known:
-                with faults.gather(self.keys[name].place):
-                    self._resolve(name)
-
-    def _declare(self, section: str, key: Text, value: Tree, make: Callable[[], Value], faults: Faults) -> None:
+    def declare(self, section: str, key: Text, value: Tree, make: Callable[[], Value], faults: Faults) -> None:
+        """Adds the name of an entry in a section of the spec. `make` is called when the name is first needed."""
         with faults.gather(key.place):
             name, axes = split_key(key)
             check_name(name, "a quantity")
             if name in self._makers or (name in self.dimensions and name not in self.clock.dimensions):
                 other = f"at {self.keys[name].place}" if name in self.keys else "as an axis"
                 raise fault(Code.NAME_TAKEN, f"`{name}` is already declared {other}", hint="Rename one of them.")
-            self.keys[name], self._makers[name] = key, make
+            self.keys[name] = key
+            self._makers[name] = make
             self._failed.add(name)  # until its axes are found, so that its uses add no faults of their own
             self._declared[name] = self._dimensions_of(key, axes) if axes else ()
             self._failed.remove(name)
             self._entries[name] = self.frame.entry([section, key, value, self._given.get(name)])
+
+    def resolve_all(self, faults: Faults) -> None:
+        """Resolves every declared name, the states first."""
+        in_order = self.frame.once(tuple(self._entries.values()), self._in_order)
+        for name in [*map(base_name, self.spec.states), *in_order]:
+            if name in self._makers and name not in self.known:
+                with faults.gather(self.keys[name].place):
+                    self._resolve(name)
 
     def _dimensions_of(self, key: Text, axes: Sequence[Text]) -> tuple[Dimension, ...]:
         dimensions = tuple(map(self.dimension, axes))
@@ -126,6 +127,7 @@ class Scope(Register):
     def _definition(
         self, entry: SpecEntry, words: list[str], make: Callable[[], object], given: Hashable
     ) -> Definition:
+        """The definition of an entry: an earlier variant's, if the `words` that it uses meant the same there."""
         meanings = {word: self._meanings.get(word) for word in words if word in self._makers or word in self._meanings}
         tables = {word: self._table_entries[word] for word in words if word in self._table_entries}
         mark = self.mark()
@@ -163,6 +165,7 @@ class Scope(Register):
         return list(ordered)
 
     def dimension(self, name: str) -> Dimension:
+        """The axis of this name."""
         if name not in self.dimensions:
             hint = suggest(name, self.dimensions, "axes")
             if name in CALENDAR_AXES:
@@ -173,9 +176,11 @@ class Scope(Register):
         return self.dimensions[name]
 
     def declared_dimensions(self, name: str) -> tuple[Dimension, ...]:
+        """The axes that are written after a name where it is declared."""
         return self._declared.get(name, ())
 
     def defines(self, name: str) -> bool:
+        """Whether a word means something in a formula. One that does not may be a label."""
         return (
             _head(name) in self._makers
             or name in self.dimensions
@@ -184,10 +189,12 @@ class Scope(Register):
         )
 
     def column_named(self, name: str) -> tuple[BoundTable, str] | None:
+        """The table and the column that `table.column` names; None for any other name."""
         table, _, column = name.partition(".")
         return (self.table(table), column) if column and table in self.spec.data and name not in self.known else None
 
     def table(self, name: str) -> BoundTable:
+        """A table of the spec, laid on the model's axes. It is read when it is first needed."""
         if name not in self.tables:
             if name in self._unusable:
                 raise SpecError(*self._unusable[name].faults)
@@ -199,6 +206,7 @@ class Scope(Register):
         return self.tables[name]
 
     def look_up(self, name: str) -> Value:
+        """What a name means in a formula."""
         head = _head(name)
         if name not in self.known and head in self._makers and (head == name or head not in self.spec.data):
             self._resolve(head)
@@ -216,6 +224,7 @@ class Scope(Register):
         raise fault(Code.UNKNOWN_NAME, f"unknown name `{name}`", hint=self._hint_for(name))
 
     def _hint_for(self, name: str) -> str:
+        """What to suggest for an unknown name."""
         head, dot, column = name.partition(".")
         if name == "predicted":
             return "`predicted` exists only in a state's `noise`."
@@ -238,6 +247,7 @@ class Scope(Register):
         return suggest(name, [*self._makers, *self.parameters, *self.dimensions], "names")
 
     def _resolve(self, name: str) -> None:
+        """Makes the value of a declared name, and refuses one that depends on itself."""
         if name in self._failed:
             raise SpecError  # its own fault has been reported
         if name in self._resolving or len(self._resolving) > _DEEPEST:
@@ -250,7 +260,8 @@ class Scope(Register):
             try:
                 with located(self.keys[name].place):
                     found = self._definition(self._entries[name], self._mentioned_by(name), self._makers[name], ())
-                self.known[name], self._meanings[name] = found.value, found
+                self.known[name] = found.value
+                self._meanings[name] = found
             except SpecError:
                 self._failed.add(name)
                 raise
@@ -269,10 +280,13 @@ class Scope(Register):
                 raise fault(Code.PAST_LIMIT, "this formula is nested too deeply", hint="Split it into rates.") from None
 
     def node(self, text: str, local: Mapping[str, Node] | None = None) -> Node:
-        value, formula = self.value(text, local), parse(text)
+        """What a formula means, which must be an array."""
+        value = self.value(text, local)
+        formula = parse(text)
         return Translator(self, formula).as_node(value, formula.tree)
 
     def distribution(self, text: Text, local: Mapping[str, Node] | None = None) -> Distribution:
+        """What a formula means, which must be a distribution."""
         value = self.value(text, local)
         if not isinstance(value, Distribution):
             hint = "Write one, such as `normal(mean, sd)`."
@@ -280,64 +294,17 @@ class Scope(Register):
         return value
 
     def is_distribution(self, text: Text) -> bool:
-        return isinstance(self.value(text, {"sd": literal(1)}), Distribution)
-
-    def array(self, name: Text, dimensions: Iterable[Dimension], value: Tree) -> Node:
-        """A formula, or formulas by label, with no distribution among them."""
-        if isinstance(value, Text):
-            return self.node(value)
-        with located(name.place):
-            written = Cells.read(tuple(dimensions), value)
-            written.require_all(name, name.place)
-            return assemble(self, name, written, estimate=False)
+        return isinstance(self.value(text), Distribution)
 
     def amended(self, name: str, node: Node) -> Node:
+        """`node`, as a scenario changes the quantity of this name."""
         return self.options.amend(self, name, node) if self.options.amend else node
 
-    def parameter(
-        self, name: Text, written: Cells, local: Mapping[str, Node] | None = None, sparse: bool = False
-    ) -> Node:
-        """Define a parameter. If it is `sparse`, cells that are left out are zero."""
-        apply_settings(self, name, written)
-        if not sparse:
-            written.require_all(name, name.place)
-        node = named(PARAMETER, str(name), assemble(self, name, written, estimate=True, local=local))
-        self.parameters[name] = Quantity(node, written.dimensions, name.place, written)
-        self.known[name] = result = self.amended(name, node)
+    def add_parameter(self, name: Text, parameter: Quantity) -> Node:
+        """Registers a parameter, and returns what its name means in formulas."""
+        self.parameters[name] = parameter
+        meaning = self.amended(name, parameter.node)
+        self.known[name] = meaning
         if not self._resolving:  # an engine's own, which is made anew for each variant
-            self._meanings[_head(name)] = self.parameters[name]
-        return result
-
-    def _parameter(self, key: Text, value: Tree) -> Node:
-        name = split_key(key)[0]
-        dimensions: Sequence[Dimension] = self._declared[name]
-        return self.parameter(
-            name, Cells.read(square(dimensions[0]) if is_matrix(dimensions, value) else dimensions, value)
-        )
-
-    def _rate(self, key: Text, value: Tree) -> Node:
-        name = split_key(key)[0]
-        dimensions = self._declared[name]
-        if isinstance(value, FormSpec) and name not in self.settings:
-            node = rate_from_form(VariabilityForm(self, name, dimensions, value))
-        elif name in self.settings:
-            written = Cells.empty(dimensions) if isinstance(value, FormSpec) else Cells.read(dimensions, value)
-            for setting, text in self.settings[name]:
-                with located(setting.place):
-                    written.assign(written.at(split_key(setting)[1]), text)
-                self.settings_used.append(setting)
-            written.require_all(name, name.place)
-            node = assemble(self, name, written, estimate=False)
-        else:
-            node = self.array(name, dimensions, value)
-        self.rates[name] = Quantity(named(RATE, str(name), self.amended(name, node)), dimensions, name.place)
-        return self.rates[name].node
-
-    def _state(self, key: Text) -> Variable:
-        name = split_key(key)[0]
-        axes = [dimension.axis for dimension in self._declared[name]]
-        if not self.clock.axes.isdisjoint(axes):
-            raise fault(Code.STATE, f"`{key}` names an axis of the clock", hint="Every state changes in time already.")
-        limits.enforce(cells(axes) * (self.clock.steps + self.clock.spin_up), limits.ARRAY_CELLS, "cells in one array")
-        self.states[name] = variable(str(name), [self.clock.axis, *axes])
-        return self.states[name]
+            self._meanings[_head(name)] = parameter
+        return meaning

@@ -2,61 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from modelspec import limits
 from modelspec.build.distribution_calls import DISTRIBUTIONS, distribution
 from modelspec.build.picking import pick
-from modelspec.data.dimensions import AXIS_VALUES, Dimension
-from modelspec.errors import Code, Faults, SpecError, fault, how_many, listing, located, nearest
+from modelspec.build.reader import FormulaReader, Value
+from modelspec.data.dimensions import AXIS_VALUES
+from modelspec.errors import Code, Faults, SpecError, listing, located, nearest
 from modelspec.formula.distributions import Distribution, Univariate
-from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OVER_AXES
-from modelspec.formula.syntax import Call, Expression, Formula, Label, Name, Number, OperatorChain, Pick
+from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OTHER_SPELLINGS, OVER_AXES
+from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick
 from modelspec.graph.algebra import equal, rename, sqrt, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
 
-if TYPE_CHECKING:
-    from modelspec.build.scope import Scope
+__all__ = ["DISTRIBUTIONS", "Translator"]
 
-__all__ = ["DISTRIBUTIONS", "Translator", "Value"]
-
-Value = Node | Distribution
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_OTHER_NAMES = {
-    "normal": ("dnorm", "rnorm", "gaussian", "N"),
-    "lognormal": ("dlnorm", "rlnorm"),
-    "student_t": ("dt", "cauchy"),
-    "exponential": ("dexp",),
-    "uniform": ("dunif", "runif"),
-    "gamma": ("dgamma",),
-    "poisson": ("dpois", "rpois"),
-    "binomial": ("dbinom", "rbinom"),
-    "negative_binomial": ("dnbinom", "negbin"),
-    "log": ("ln",),
-    "where": ("if",),
-    "invlogit": ("expit", "logistic", "ilogit"),
-}
-_OTHER_SPELLINGS = {other: name for name, others in _OTHER_NAMES.items() for other in others}
 
 
-class Translator:
-    """`local` holds names that exist only for this formula, such as `predicted`."""
-
-    def __init__(self, scope: Scope, formula: Formula, local: Mapping[str, Node] | None = None) -> None:
-        self.scope, self.formula, self.local = scope, formula, local or {}
-        self.align = scope.clock.align
-
-    def error(self, code: Code, cause: str, part: Expression, hint: str = "") -> SpecError:
-        return fault(code, cause, self.formula.at(part), hint)
-
-    def text(self, part: Expression) -> str:
-        return self.formula.text[slice(*part.span)]
+class Translator(FormulaReader):
+    """Translates one formula, part by part."""
 
     def value(self, tree: Expression) -> Value:
         if isinstance(tree, Number):
@@ -78,24 +48,6 @@ class Translator:
         hint = "A label belongs in `x[label]` or `axis == label`. Write `*` to multiply."
         raise self.error(Code.FORMULA_SYNTAX, f"{self.text(tree)} is text, where a number is needed", tree, hint)
 
-    def values(self, trees: Sequence[Expression]) -> list[Value]:
-        """Translates them all, even if one fails, so that every fault is reported."""
-        found, faults = [], Faults()
-        for tree in trees:
-            with faults.gather():
-                found.append(self.value(tree))
-        faults.raise_any()
-        return found
-
-    def nodes(self, trees: Sequence[Expression]) -> Sequence[Node]:
-        return self.align([self.as_node(value, tree) for value, tree in zip(self.values(trees), trees)])
-
-    def as_node(self, value: Value, tree: Expression) -> Node:
-        if isinstance(value, Distribution):
-            hint = "Declare a parameter with this prior, and use its name here."
-            raise self.error(Code.DISTRIBUTION, f"`{self.text(tree)}` is a distribution, not a number", tree, hint)
-        return value
-
     def finite(self, value: Value, tree: Expression) -> Value:
         """Refuses an array past the limit, and arithmetic on plain numbers that overflows or is undefined."""
         if not isinstance(value, Node):
@@ -112,6 +64,7 @@ class Translator:
         return value
 
     def chain(self, tree: OperatorChain) -> Value:
+        """Operands joined by operators, applied from left to right."""
         if tree.operators[0] in ("==", "!=") and (test := self.label_test(*tree.operands)):
             return test if tree.operators[0] == "==" else 1 - test
         result, *rest = self.time_and_date(tree) or self.values(tree.operands)
@@ -132,12 +85,8 @@ class Translator:
                 return [self.value(part) if time else date for part, time in zip(tree.operands, is_time)]
         return None
 
-    def date(self, tree: Expression) -> Node | None:
-        with located(self.formula.at(tree)):
-            moment = self.scope.clock.time_of(tree.text if isinstance(tree, Label) else self.text(tree))
-        return None if moment is None else constant(moment)
-
     def shifted(self, left: Value, operator: str, right: Value, tree: Expression) -> Distribution:
+        """Arithmetic between a distribution and an array, which shifts or scales the distribution."""
         on_left = isinstance(left, Distribution)
         dist, other = (left, right) if on_left else (right, left)
         allowed = operator in ("+", "-", "*") or (operator == "/" and on_left)
@@ -148,17 +97,16 @@ class Translator:
         shift = OPERATORS[operator](*((shift, other) if on_left else (other, shift)))
         if operator in "*/":
             scale = OPERATORS[operator](scale, other)
-        return self.aligned(replace(dist, shift=shift, scale=-scale if operator == "-" and not on_left else scale))
-
-    def aligned(self, dist: Distribution) -> Distribution:
-        return dist.map(dict(zip(dist.nodes, self.align(dist.nodes))).__getitem__)
+        if operator == "-" and not on_left:
+            scale = -scale
+        return self.aligned(replace(dist, shift=shift, scale=scale))
 
     def label_test(self, left: Expression, right: Expression) -> Node | None:
-        """`season == winter`, or `records.sex == "F"`."""
-        for subject, label in ((left, right), (right, left)):
-            if not isinstance(subject, Name) or (subject.text == "time" and self.date(label)):
+        """1 where an axis or a column has a label, as in `season == winter`; None if this is no such test."""
+        for tested, label in ((left, right), (right, left)):
+            if not isinstance(tested, Name) or (tested.text == "time" and self.date(label)):
                 continue
-            dimension = self.scope.dimensions.get(subject.text)
+            dimension = self.scope.dimensions.get(tested.text)
             if isinstance(label, Number) and dimension and dimension.values is None:
                 label = Label(label.span, self.text(label))  # a number among labels of text
             if not isinstance(label, Name | Label):
@@ -168,12 +116,14 @@ class Translator:
                 if dimension and (is_label or (dimension.values is None and dimension.find(label.text) is not None)):
                     cell = np.arange(len(dimension)) == dimension.position(label.text)
                     return constant(cell, [dimension.axis], AXIS_VALUES)
-                if is_label and (column := self.scope.column_named(subject.text)):
+                if is_label and (column := self.scope.column_named(tested.text)):
                     return column[0].equals(column[1], label.text)
         return None
 
     def call(self, tree: Call) -> Value:
-        name, arguments = tree.function, tree.arguments
+        """A function, a distribution, or one of the operators that the parser writes as calls."""
+        name = tree.function
+        arguments = tree.arguments
         if name == "-":
             value = self.value(arguments[0])
             return -value if isinstance(value, Node) else self.shifted(literal(0), "-", value, tree)
@@ -185,7 +135,7 @@ class Translator:
             small = _is_number(exponent) and float(evaluate(exponent)) in range(-4, 9)
             return base ** (float(evaluate(exponent)) if small else exponent)
         if function := FUNCTIONS.get(name):
-            self.count(tree, function.arguments, function.fewest, function.repeats)
+            self.check_arguments(tree, function.arguments, function.fewest, function.repeats)
             first, *rest = self.nodes(arguments)
             if name in ("where", "ifelse") and _is_number(first):  # as when a factor switches a term
                 return rest[0] if evaluate(first) else rest[1]
@@ -197,28 +147,15 @@ class Translator:
         if name in DISTRIBUTIONS:
             return distribution(self, tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, "other", *DISTRIBUTIONS]
-        near = nearest(_OTHER_SPELLINGS.get(name, name), known)
+        near = nearest(OTHER_SPELLINGS.get(name, name), known)
         hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
         hint = "Write `*` to multiply." if self.scope.defines(name) else hint
         where_named = Expression((tree.span[0], tree.span[0] + len(name)))
         raise self.error(Code.UNKNOWN_FUNCTION, f"unknown function `{name}`", where_named, hint)
 
-    def count(self, tree: Call, names: Sequence[str], fewest: int | None = None, repeats: bool = False) -> None:
-        given, fewest = len(tree.arguments), len(names) if fewest is None else fewest
-        if given < fewest or (given > len(names) and not repeats):
-            hint = f"Write {tree.function}({', '.join([*names, '...'] if repeats else names)})."
-            if tree.function in _OTHER_SPELLINGS:
-                hint += f" The distribution itself is `{_OTHER_SPELLINGS[tree.function]}`."
-            cause = f"`{tree.function}` cannot take {how_many(given, 'argument')}"
-            raise self.error(Code.WRONG_ARGUMENTS, cause, tree, hint)
-
-    def dimension(self, tree: Expression) -> Dimension:
-        with located(self.formula.at(tree)):
-            return self.scope.dimension(tree.text if isinstance(tree, Name) else self.text(tree))
-
     def other(self, tree: Call) -> Node:
         """`other(x)`: x on the twin of its axis. Time is that axis only if x has no other."""
-        self.count(tree, ("x", "axis"), fewest=1)
+        self.check_arguments(tree, ("x", "axis"), fewest=1)
         (x,) = self.nodes(tree.arguments[:1])
         axes = [dimension.axis for dimension in self.scope.dimensions.values() if dimension.axis in x.axes]
         if len(tree.arguments) == 2:
@@ -234,8 +171,10 @@ class Translator:
         return rename(x, {axis: axis.twin for axis in axes})
 
     def over_axes(self, tree: Call) -> Node:
-        name, clock = tree.function, self.scope.clock
-        self.count(tree, ("x", "axis"), repeats=name in OVER_AXES)
+        """A function that works along axes, such as `sum(x, age)` or `cumsum(x, time)`."""
+        name = tree.function
+        clock = self.scope.clock
+        self.check_arguments(tree, ("x", "axis"), repeats=name in OVER_AXES)
         faults = Faults()
         with faults.gather():
             (x,) = self.nodes(tree.arguments[:1])

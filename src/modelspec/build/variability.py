@@ -1,28 +1,27 @@
 """Variability forms: link(rate) = intercept + time part + space part.
 
-To add a form, write a function of a `VariabilityForm`, enter it in TIME or SPACE, and add its name and keys to
-`schema.FormSpec`.
+To add a form, write a function of a `VariabilityForm`, and enter it in TIME or SPACE. If it needs a new key, add that
+to `schema.FormSpec`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+from modelspec.build.parameters import define_parameter
+from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
-from modelspec.errors import Code, Faults, fault
+from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.formula.functions import first_cell
 from modelspec.graph.algebra import ZERO, apply, exp, recurrence, sqrt, where
 from modelspec.graph.nodes import Node
 from modelspec.model.cells import Cells
 from modelspec.spec.schema import FormSpec
-from modelspec.spec.tree import Text, Tree
+from modelspec.spec.tree import Text, Tree, place_of
 
-if TYPE_CHECKING:
-    from modelspec.build.scope import Scope
-
-_INVERSE_LINKS: dict[str, Callable[[Node], Node]] = {
+# Each link, with its inverse.
+LINKS: dict[str, Callable[[Node], Node]] = {
     "log": exp,
     "logit": lambda x: apply("invlogit", x),
     "identity": lambda x: x,
@@ -39,27 +38,34 @@ class VariabilityForm:
     spec: FormSpec
 
     def given(self, key: str) -> Tree:
-        if (value := getattr(self.spec, key)) is None:
+        """What is written for a key that the form needs."""
+        value = getattr(self.spec, key)
+        if value is None:
             cause = f"`{self.name}` (time: {self.spec.time}, space: {self.spec.space}) needs `{key}`"
             raise fault(Code.VARIABILITY, cause, self.name.place, f"Add `{key}:` beside its `link`.")
         return value
 
     def parameter(self, key: str, by: Sequence[Dimension] = ()) -> Node:
+        """The coefficient that a key gives, with a value for each cell of the axes `by` too."""
         cells = Cells.read([*by, *self.dimensions], self.given(key))
-        return self.scope.parameter(Text(f"{self.name}.{key}", self.name.place), cells)
+        return define_parameter(self.scope, Text(f"{self.name}.{key}", self.name.place), cells)
 
     def deviations(self, key: str, sd: str, by: Sequence[Dimension], first: str | None = None) -> Node:
-        """Random effects with mean 0. If `first` is given, the first is fixed at that."""
-        cells = Cells.read([*by, *self.dimensions], Text("normal(0, sd)", self.name.place))
+        """Independent normal random effects, whose sd is the key `sd`. If `first` is given, the first is that."""
+        self.parameter(sd)
+        return self.random_effects(key, f"normal(0, {self.name}.{sd})", by, first)
+
+    def random_effects(self, key: str, prior: str, by: Sequence[Dimension], first: str | None = None) -> Node:
+        """Random effects named `RATE.key`. Their `prior` is a formula, which may use the form's coefficients."""
+        cells = Cells.read([*by, *self.dimensions], Text(prior, self.name.place))
         if first:
             cells.assign(0, Text(first))
-        name, count = Text(f"{self.name}.{key}", self.name.place), len(self.scope.unknowns)
-        node = self.scope.parameter(name, cells, {"sd": self.parameter(sd)})
+        name = Text(f"{self.name}.{key}", self.name.place)
+        unknowns = self.scope.unknowns
+        earlier = len(unknowns)
+        node = define_parameter(self.scope, name, cells)
         # Even with a fixed sd these are random effects, not parameters with a prior.
-        self.scope.unknowns[count:] = [
-            replace(u, random_effect=True, prior_text=f"normal(0, {self.name}.{sd})") if u.parameter == name else u
-            for u in self.scope.unknowns[count:]
-        ]
+        unknowns[earlier:] = [replace(u, random_effect=True) if u.parameter == name else u for u in unknowns[earlier:]]
         return node
 
     def clock_dimension(self, name: str) -> Dimension:
@@ -70,6 +76,7 @@ class VariabilityForm:
 
     @property
     def periods(self) -> Dimension:
+        """The axis of the random deviations in time."""
         return self.clock_dimension(self.spec.per or "time")
 
     @property
@@ -78,7 +85,9 @@ class VariabilityForm:
 
     @property
     def sites(self) -> list[Dimension]:
-        scope, along = self.scope, self.spec.along or "site"
+        """The axes of the sites: the one that `along` names, or those that its covariate varies by."""
+        scope = self.scope
+        along = self.spec.along or "site"
         if along in scope.dimensions:
             return [scope.dimensions[along]]
         found = [d for d in scope.dimensions.values() if d.axis in self.along.axes and d.axis not in scope.clock.axes]
@@ -99,7 +108,8 @@ def _random_walk(form: VariabilityForm) -> Node:
 
 def _ar1(form: VariabilityForm) -> Node:
     """d[t] = rho d[t-1] + e[t], with d[0] drawn from the stationary distribution."""
-    axis, rho = form.periods.axis, form.parameter("rho")
+    axis = form.periods.axis
+    rho = form.parameter("rho")
     shocks = form.deviations("innovation", "time_sd", [form.periods])
     return recurrence(rho, where(first_cell(axis), shocks / sqrt(1 - rho**2), shocks), axis)
 
@@ -126,10 +136,22 @@ SPACE: dict[str, Callable[[VariabilityForm], Node]] = {
 }
 
 
+# The keys of a form whose value is a name in a table.
+FORM_CHOICES: dict[str, Collection[str]] = {"link": LINKS, "time": TIME, "space": SPACE}
+
+
 def rate_from_form(form: VariabilityForm) -> Node:
-    parts, faults = [], Faults()
+    """The rate that a form describes. Its coefficients are added to the scope as parameters."""
+    faults = Faults()
+    for key, choices in FORM_CHOICES.items():
+        chosen = getattr(form.spec, key)
+        if chosen not in choices:
+            cause = f"`rates.{form.name}.{key}` cannot be `{chosen}`"
+            faults.add(Code.WRONG_VALUE, cause, place_of(chosen), suggest(chosen, choices))
+    faults.raise_any()
+    parts = []
     for part in (TIME[form.spec.time], SPACE[form.spec.space]):
         with faults.gather():
             parts.append(part(form))
     faults.raise_any()
-    return _INVERSE_LINKS[form.spec.link](apply("add", *form.scope.clock.align(parts)))
+    return LINKS[form.spec.link](apply("add", *form.scope.clock.align(parts)))

@@ -22,7 +22,7 @@ def new(
     json: bool = flag(options.JSON),
 ) -> None:
     """Write a commented starter spec that runs, with simulated sample data beside it."""
-    from modelspec.spec.starting import write_starter
+    from modelspec.workflows.starting import write_starter
 
     written = write_starter(engine, file)
     if json:
@@ -37,7 +37,7 @@ def schema(
     json: bool = flag(options.JSON),
 ) -> None:
     """Print the JSON Schema of specs, for completion in an editor."""
-    from modelspec.spec.json_schema import schema_text
+    from modelspec.workflows.starting import schema_text
 
     print(schema_text(), end="")
 

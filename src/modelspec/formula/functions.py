@@ -108,3 +108,20 @@ ALONG_AN_AXIS: dict[str, Callable[[Node, Axis], Node]] = {
 }
 
 OVER_AXES = ("sum", "mean", "sd", "standardize")
+
+# What other languages call some functions and distributions, for hints.
+_OTHER_NAMES = {
+    "normal": ("dnorm", "rnorm", "gaussian", "N"),
+    "lognormal": ("dlnorm", "rlnorm"),
+    "student_t": ("dt", "cauchy"),
+    "exponential": ("dexp",),
+    "uniform": ("dunif", "runif"),
+    "gamma": ("dgamma",),
+    "poisson": ("dpois", "rpois"),
+    "binomial": ("dbinom", "rbinom"),
+    "negative_binomial": ("dnbinom", "negbin"),
+    "log": ("ln",),
+    "where": ("if",),
+    "invlogit": ("expit", "logistic", "ilogit"),
+}
+OTHER_SPELLINGS = {other: name for name, others in _OTHER_NAMES.items() for other in others}

@@ -6,7 +6,7 @@ entries, keys left to the spec that it `extends`, and `$factor` in place of a va
 
 from __future__ import annotations
 
-import json
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from modelspec.spec.schema import FORMAT, Spec
@@ -26,12 +26,12 @@ _SHORT_FORMS: dict[str, Schema] = {
 }
 
 
-def schema_text() -> str:
-    return json.dumps(json_schema(), indent=1) + "\n"
-
-
-def json_schema() -> Schema:
+def json_schema(engines: Iterable[str], form_choices: Mapping[str, Iterable[str]]) -> Schema:
+    """The schema of a spec file, given the names of the engines and the choices for some keys of a rate's form."""
     resolved = Spec.model_json_schema(by_alias=True)
+    _restrict(resolved["properties"], "engine", engines)
+    for key, names in form_choices.items():
+        _restrict(resolved["$defs"]["FormSpec"]["properties"], key, names)
     resolved["properties"]["modelspec"] |= {"enum": [FORMAT]}
     writer = _Writer(resolved.pop("$defs"))
     return {
@@ -48,13 +48,23 @@ def json_schema() -> Schema:
     }
 
 
+def _restrict(properties: Schema, key: str, names: Iterable[str]) -> None:
+    """Lets a key take only these names."""
+    properties[key] = {"description": properties[key]["description"], "enum": list(names), "type": "string"}
+
+
 class _Writer:
-    """Each place in a spec gets a definition, named by its path, so that a choice by factor can refer back to it."""
+    """Writes the definitions of a schema.
+
+    Each place in a spec gets one, named by its path, so that a choice by factor can refer back to it.
+    """
 
     def __init__(self, sections: dict[str, Schema]) -> None:
-        self.sections, self.definitions = sections, dict[str, Schema]()
+        self.sections = sections
+        self.definitions: dict[str, Schema] = {}
 
     def written(self, schema: Schema, path: str, by_factor: bool) -> Schema:
+        """Adds the definition of the place `path`, and returns a reference to it."""
         itself = {"$ref": f"#/definitions/{path}"}
         choice = {"patternProperties": {r"^\$\w+$": {"type": "object", "additionalProperties": itself}}}
         forms = self._forms(schema, path, by_factor)

@@ -1,6 +1,7 @@
 """The schema of one variant of a spec, after `extends` and the grid's choices are resolved.
 
-The descriptions here become the JSON Schema that editors use for completion.
+The descriptions here become the JSON Schema that editors use for completion. The names of the engines and of the
+variability forms are not listed here: they are checked against their own tables, when a model is built.
 """
 
 from __future__ import annotations
@@ -103,16 +104,13 @@ class TableSpec(Section):
     missing: Names = about("Further spellings of a missing value, such as -999.", [])
 
 
-TimeForm = Literal["constant", "yearly", "monthly", "seasonal", "trend", "step", "random", "random_walk", "ar1"]
-
-
 class FormSpec(Section):
     """link(rate) = intercept + time part + space part."""
 
-    link: Literal["log", "logit", "identity"] = about("The scale on which the parts add.", ...)
+    link: Name = about("The scale on which the parts add.", ...)
     intercept: Cells = about("A number or a prior.", ...)
-    time: TimeForm = about("How the rate varies in time.", "constant")
-    space: Literal["constant", "gradient", "unimodal", "by_site", "random"] = about("And in space.", "constant")
+    time: Name = about("How the rate varies in time.", "constant")
+    space: Name = about("And in space.", "constant")
     along: Scalar | None = about("The covariate of a gradient, or the axis of the sites.")
     per: Scalar | None = about("The axis of random deviations in time; by default, each step.")
     at: Scalar | None = about("When a `step` happens.")
@@ -214,7 +212,7 @@ class Spec(Section):
     source: Scalar | None = about("Where the model is published.")
     notes: Names = about("Shown whenever the spec is run.", [])
     extends: Scalar | None = about("A spec to start from.")
-    engine: Literal["ipm", "matrix", "mar", "age"] | None = about("Needed if the spec has states.")
+    engine: Name | None = about("Needed if the spec has states.")
     time: TimeSpec = Field(default_factory=lambda: _NO_TIME, description="The clock.")
     axes: dict[Key, Annotated[AxisSpec, _long("labels", list)]] = about("What individuals are classed by.", {})
     data: dict[Key, Annotated[TableSpec, _long("file", Text)]] = about("Tables, used as `table.column`.", {})

@@ -1,7 +1,6 @@
 """Engines translate a field's vocabulary into each state's predicted next value.
 
-To add one, write a function of a scope that returns `Dynamics`, enter it in ENGINES with the keys that
-it reads, and add its name to `schema.Spec.engine`.
+To add one, write a function of a scope that returns `Dynamics`, and enter it in ENGINES.
 """
 
 from __future__ import annotations
@@ -16,7 +15,7 @@ from modelspec.build.engines.numbers_and_traits import check_guessed_counts
 from modelspec.build.engines.transitions import transition_dynamics
 from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.library import Library
-from modelspec.errors import Code, Faults
+from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.model.parts import Model
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Tree, place_of
@@ -59,10 +58,16 @@ def build(spec: Spec, library: Library, options: BuildOptions) -> Model:
 
 
 def _engine_of(spec: Spec) -> Engine:
-    return ENGINES[spec.engine] if spec.engine else _NO_ENGINE
+    if spec.engine is None:
+        return _NO_ENGINE
+    if spec.engine not in ENGINES:
+        cause = f"`engine` cannot be `{spec.engine}`"
+        raise fault(Code.WRONG_VALUE, cause, place_of(spec.engine), suggest(spec.engine, ENGINES))
+    return ENGINES[spec.engine]
 
 
 def _dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    """What the spec's engine makes of it, once any keys of other engines are refused."""
     spec = scope.spec
     if spec.engine is None and spec.states:
         hint = f"Add one of: {', '.join(ENGINES)}."

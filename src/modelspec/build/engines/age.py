@@ -10,6 +10,7 @@ import numpy as np
 
 from modelspec.build.builder import Dynamics, state_specs, within_state
 from modelspec.build.engines.numbers_and_traits import SUM, Cohorts, counts_among
+from modelspec.build.parameters import read_array
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault, suggest
@@ -54,9 +55,9 @@ def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
         hint = "`next` is its value one step older, and `newborn` its value at the first age."
         raise fault(Code.STATE, f"`{name}` is on the age axis, and needs both `next` and `newborn`", hint=hint)
     dimensions = scope.declared_dimensions(name)
-    older = within_state(scope, name, "next value", scope.array(name, dimensions, spec.next))
+    older = within_state(scope, name, "next value", read_array(scope, name, dimensions, spec.next))
     others = [dimension for dimension in dimensions if dimension is not age]
-    newborn = within_state(scope, name, "newborn value", scope.array(name, others, spec.newborn))
+    newborn = within_state(scope, name, "newborn value", read_array(scope, name, others, spec.newborn))
     return Cohorts(scope.states[name], older, take(newborn, {age.axis: 0}), spec.plus_group)
 
 

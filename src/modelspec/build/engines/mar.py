@@ -12,7 +12,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.build.builder import Dynamics, state_specs
-from modelspec.build.parameters import estimated_cells, square
+from modelspec.build.parameters import define_parameter, estimated_cells, square
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault
@@ -63,12 +63,12 @@ class _Web:
             cause = f"`{name}` is declared at {scope.keys[name].place}, and `mar` needs that name for its coefficients"
             raise fault(Code.NAME_TAKEN, cause, place, "Rename yours.")
         label = Text(f"mar.{name}" if scope.defines(name) else name, place)
-        node = scope.clock.stepwise(scope.parameter(label, cells, sparse=True))
+        node = scope.clock.stepwise(define_parameter(scope, label, cells, sparse=True))
         if not (change and estimated.any()):
             return node
         shifts = Cells.empty(cells.dimensions)
         shifts.assign(estimated, change.by)
-        shift = scope.parameter(Text(f"{name}.change", change.by.place), shifts, sparse=True)
+        shift = define_parameter(scope, Text(f"{name}.change", change.by.place), shifts, sparse=True)
         return node + shift * scope.clock.from_on(change.at)
 
     def by_response(self, written: Tree) -> Iterator[tuple[Mask, Tree]]:

@@ -11,6 +11,7 @@ from functools import partial
 
 from modelspec.build.builder import Dynamics, state_specs
 from modelspec.build.engines.destinations import Move, move_by_matrix, move_to
+from modelspec.build.parameters import read_array
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, SpecError, fault, listing, suggest
@@ -122,7 +123,7 @@ def _rate_and_moves(
     moves, faults = [], Faults()
     if spec.rate is not None:
         with faults.gather(place_of(spec.rate)):
-            rate = scope.clock.stepwise(scope.array(name, before, spec.rate))
+            rate = scope.clock.stepwise(read_array(scope, name, before, spec.rate))
     if spec.matrix is not None:
         with faults.gather(place_of(spec.matrix)):
             moves.append(move_by_matrix(scope, name, [each for each in after if each in before], spec.matrix))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from modelspec.build.declarations import declare_quantities
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.binding import PLACEHOLDER, spelt_out
@@ -29,7 +30,7 @@ def blank_tables(loaded: LoadedSpec, spec: Spec) -> dict[str, pd.DataFrame]:
     import pandas as pd
 
     scope = Scope(spec, loaded.library, BuildOptions())
-    scope.declare_quantities(Faults())  # its faults are reported when the model is built
+    declare_quantities(scope, Faults())  # its faults are reported when the model is built
     return {str(name): pd.DataFrame(columns=_headers(scope, name, spec.data[name])) for name in absent}
 
 

@@ -1,21 +1,29 @@
-"""Writing a starter: a spec from the `starters` folder, its sample data, and the JSON Schema for editors.
+"""Writing a starter: a spec from the folder `spec/starters`, its sample data, and the JSON Schema for editors.
 
 A starter is ENGINE.yaml with ENGINE-simulated.csv. To add one, add those two files.
 """
 
 from __future__ import annotations
 
+import json
 import re
 from pathlib import Path
 
+from modelspec.build.engines import ENGINES
+from modelspec.build.variability import FORM_CHOICES
 from modelspec.errors import Code, fault, suggest
 from modelspec.spec import json_schema
 
-STARTERS = Path(__file__).parent / "starters"
+STARTERS = Path(json_schema.__file__).parent / "starters"
+
+
+def schema_text() -> str:
+    """The JSON Schema of spec files, which offers every engine and variability form that the tables hold."""
+    return json.dumps(json_schema.json_schema(ENGINES, FORM_CHOICES), indent=1) + "\n"
 
 
 def write_starter(engine: str, file: Path) -> list[Path]:
-    """Returns the files that it wrote, the spec first. It replaces nothing, and writes all or none."""
+    """Writes a starter, and returns its files, the spec first. It replaces nothing, and writes all or none."""
     known = sorted(path.stem for path in STARTERS.glob("*.yaml"))
     if engine not in known:
         raise fault(Code.OPTION, f"there is no starter for `{engine}`", hint=suggest(engine, known, "engines"))
@@ -28,7 +36,7 @@ def write_starter(engine: str, file: Path) -> list[Path]:
     contents = {
         file: f"# yaml-language-server: $schema={schema.name}\n{spec}",
         table: (STARTERS / sample).read_text(encoding="utf-8"),
-        schema: json_schema.schema_text(),
+        schema: schema_text(),
     }
     written: list[Path] = []
     try:
