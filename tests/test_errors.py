@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from building import subject
+from building import loaded
 from support import ROOT, command, write
 
 import modelspec
@@ -58,7 +58,7 @@ CALLS = [
 def test_invalid_call(tmp_path, monkeypatch, code, call):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "distributed", None)  # so that nothing is connected to
-    subject(tmp_path, VALID, d="y\n1\n")
+    loaded(tmp_path, VALID, d="y\n1\n")
     write(tmp_path, "fittable.yaml", "modelspec: 1\n" + FITTABLE)
     write(tmp_path, "other.yaml", OTHER)
     (tmp_path / "used").mkdir()
@@ -93,7 +93,7 @@ def test_the_page_the_codes_and_the_cases_agree():
 
 def test_an_error_as_a_user_sees_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    subject(tmp_path, "parameters: {survival: 0.5, fecundity: 2}\nrates:\n  rate: surival * fecundity\n")
+    loaded(tmp_path, "parameters: {survival: 0.5, fecundity: 2}\nrates:\n  rate: surival * fecundity\n")
     outcome = command("check", "spec.yaml")
     assert (outcome.status, outcome.out) == (2, "")
     assert outcome.err.splitlines() == [
@@ -105,12 +105,12 @@ def test_an_error_as_a_user_sees_it(tmp_path, monkeypatch):
 
 
 def test_a_fault_names_the_variants_that_have_it(tmp_path):
-    subject(tmp_path, "rates:\n  a: {$f: {x: 1, y: b}}\ngrid: {factors: {f: [x, y], g: [1, 2]}}")
+    loaded(tmp_path, "rates:\n  a: {$f: {x: 1, y: b}}\ngrid: {factors: {f: [x, y], g: [1, 2]}}")
     assert "unknown name `b` (in variants 2, 4)" in command("check", tmp_path / "spec.yaml").err
 
 
 def test_control_characters_do_not_reach_the_terminal(tmp_path):
-    subject(tmp_path, 'rates:\n  "a\\e[2J": 1')
+    loaded(tmp_path, 'rates:\n  "a\\e[2J": 1')
     outcome = command("check", tmp_path / "spec.yaml")
     assert outcome.status == 2 and "\x1b" not in outcome.err
 
@@ -126,7 +126,7 @@ def test_what_no_variant_uses_is_warned_of(tmp_path):
           d.y: normal(mean, 1)
         grid: {factors: {f: [x, y], g: [1, 2]}}
     """
-    subject(tmp_path, spec, d="y,remark\n1,wet\n")
+    loaded(tmp_path, spec, d="y,remark\n1,wet\n")
     assert command("check", tmp_path / "spec.yaml", "--json").json["warnings"] == [
         "The parameter `idle` is unused.",
         "The rate `forgotten` is unused.",
@@ -138,6 +138,6 @@ def test_what_no_variant_uses_is_warned_of(tmp_path):
 
 def test_survival_over_one_is_warned_of(tmp_path):
     spec = "engine: matrix\naxes: {stage: [a, b]}\nstates:\n  n[stage]: {initial: 1}\ntransitions:\n"
-    subject(tmp_path, spec + "  live: {from: n, matrix: [[0.5, 0], [0.7, 0.9]]}")
+    loaded(tmp_path, spec + "  live: {from: n, matrix: [[0.5, 0], [0.7, 0.9]]}")
     (warning,) = command("check", tmp_path / "spec.yaml", "--json").json["warnings"]
     assert "(`live`) sums to 1.2 at stage a" in warning

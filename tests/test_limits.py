@@ -4,7 +4,7 @@ import re
 import tracemalloc
 
 import pytest
-from building import array, build, refusal, subject
+from building import array, build, loaded, refusal
 from support import ROOT, command
 
 import modelspec
@@ -58,14 +58,14 @@ def test_past_a_limit_nothing_large_is_allocated(tmp_path, name):
 @pytest.mark.parametrize("call", ["show", "analyze", "loglik", "simulate --out a", "fit --out b", "sweep --out c"])
 def test_every_command_refuses(tmp_path, monkeypatch, call):
     monkeypatch.chdir(tmp_path)
-    subject(tmp_path, PAST["state through time"])
+    loaded(tmp_path, PAST["state through time"])
     outcome = command(*call.split(), "spec.yaml")
     assert outcome.status == 2 and "E109" in outcome.err
 
 
 @pytest.mark.parametrize("option", ["--steps 99999999", "--replicates 999999999"])
 def test_a_simulation_has_limits(tmp_path, option):
-    subject(tmp_path, "time: {from: 1, to: 2}\n" + STATE)
+    loaded(tmp_path, "time: {from: 1, to: 2}\n" + STATE)
     assert "E109" in command("simulate", tmp_path / "spec.yaml", "--out", tmp_path / "out", *option.split()).err
 
 
@@ -74,7 +74,7 @@ def test_a_spec_written_in_python_has_limits():
 
 
 def test_the_largest_grid_is_numbered_without_being_listed(tmp_path):
-    opened = subject(tmp_path, "rates:\n  r: $f0 + 10 * $f5\noutputs: r\n" + grid(6) + "  exclude: [{f5: 0}]")
+    opened = loaded(tmp_path, "rates:\n  r: $f0 + 10 * $f5\noutputs: r\n" + grid(6) + "  exclude: [{f5: 0}]")
     assert len(opened.variants()) == 900_000
     assert array(opened.model(opened.variant(900_000)), "r") == 99
     assert opened.variant(None, {"f0": 3, "f5": 2}).number == 100_004
@@ -82,9 +82,9 @@ def test_the_largest_grid_is_numbered_without_being_listed(tmp_path):
 
 @pytest.mark.slow
 def test_of_the_largest_grid_a_sample_is_checked(tmp_path):
-    subject(tmp_path, "rates:\n  r: 1 / ($f0 + $f5 - 17)\n" + grid(6))
+    loaded(tmp_path, "rates:\n  r: 1 / ($f0 + $f5 - 17)\n" + grid(6))
     assert "E211" in command("check", tmp_path / "spec.yaml").err
-    subject(tmp_path, grid(6))
+    loaded(tmp_path, grid(6))
     assert "Only 2,000 variants" in command("check", tmp_path / "spec.yaml").err
 
 
@@ -94,7 +94,7 @@ def test_the_longest_axis_and_clock(tmp_path):
         tmp_path, "axes:\n  a: {from: 1, to: 5e6}\nrates:\n  p[a]: {1..3: 1, else: 0}\n  r: sum(p, a)\noutputs: r"
     )
     assert array(model, "r") == 3
-    subject(tmp_path, "time: {from: 1, to: 1000000}\n" + STATE)
+    loaded(tmp_path, "time: {from: 1, to: 1000000}\n" + STATE)
     assert command("check", tmp_path / "spec.yaml").status == 0
 
 

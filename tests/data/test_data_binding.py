@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from building import array, build, refusal, subject, value
+from building import array, build, loaded, refusal, value
 from numpy.testing import assert_allclose
 from support import command
 
@@ -158,7 +158,7 @@ def test_a_covariate_missing_in_one_year(tmp_path):
 
 def test_a_poisson_mean_of_zero_names_the_time_and_the_cell(tmp_path):
     spec = SITES + "engine: matrix\ndata: {d: d.csv}\nstates:\n  n[site]: {initial: [1, 0], next: n}\n"
-    subject(tmp_path, spec + "observe:\n  d.y: poisson(n)", d="year,site,y\n2000,W2,0\n2001,W2,3\n2001,E1,3\n")
+    loaded(tmp_path, spec + "observe:\n  d.y: poisson(n)", d="year,site,y\n2000,W2,0\n2001,W2,3\n2001,E1,3\n")
     message = "`d.y` is 3 at year 2001, site W2, which is impossible under `poisson` with mean 0"
     assert message in command("check", tmp_path / "spec.yaml").err
     assert message in command("loglik", tmp_path / "spec.yaml").err
@@ -175,7 +175,7 @@ def test_the_notes_of_a_matrix_file_are_passed_on(tmp_path):
 def peak_bytes(folder, entry, observe, rows):
     years, sizes = 2000 + np.arange(rows) % 3, np.arange(rows) % 599 / 1000
     table = "year,site,size\n" + "".join(f"{year},E1,{size}\n" for year, size in zip(years.tolist(), sizes.tolist()))
-    opened = subject(folder, f"{SITES}data:\n  d: {{file: d.csv, {entry}}}\nobserve:\n  {observe}", d=table)
+    opened = loaded(folder, f"{SITES}data:\n  d: {{file: d.csv, {entry}}}\nobserve:\n  {observe}", d=table)
     tracemalloc.start()
     try:
         return opened.model(opened.variant()), tracemalloc.get_traced_memory()[1]
@@ -224,5 +224,5 @@ def test_a_variant_has_the_notes_of_its_own_matrix_alone(tmp_path):
           all: {from: n, matrix: $file.csv, kind: reproduction}
         grid: {factors: {file: [titled, bare]}}
     """
-    opened = subject(tmp_path, spec, titled="The first year\n0,1\n0.5,0\n", bare="0,1\n0.5,0\n")
+    opened = loaded(tmp_path, spec, titled="The first year\n0,1\n0.5,0\n", bare="0,1\n0.5,0\n")
     assert [len(opened.model(variant).notes) for variant in opened.variants()] == [1, 0]
