@@ -22,7 +22,11 @@ _SHORT = 3  # a loop shorter than this is not worth a call of its own
 
 @dataclass(eq=False)
 class Storage:
-    """An array's place. Inside a loop, only the last `frames` steps of it may be kept."""
+    """Where an array and its adjoint lie in the workspace.
+
+    A frame is the array's cells at one step of a loop. If `frames` is set, only that many of the latest are kept, in
+    a ring. The starts are -1 until the workspace is laid out.
+    """
 
     axes: Axes
     frames: int | None = None
@@ -41,7 +45,11 @@ class Storage:
 
 @dataclass
 class Address:
-    """offset + sum of strides[axis] * position + sum of tables, each an array of offsets on its own axes."""
+    """Which cell of a stored array is meant, at each position along an operation's axes.
+
+    It is offset + the sum of strides[axis] * position + the sum of `tables`, each an array of offsets on its own
+    axes. `frame` shifts it by whole steps of the loop.
+    """
 
     storage: Storage
     frame: int = 0
@@ -51,7 +59,7 @@ class Address:
     framed: bool = False  # its first axis follows the loop that is running
 
     def on(self, axes: Axes) -> Integers:
-        """The part of the address that moves along `axes`, as an array that broadcasts against them."""
+        """The strided part of the address along `axes`, as an array that broadcasts against them."""
         result = np.zeros([1] * len(axes), dtype=np.int64)
         for axis in axes:
             if axis in self.strides:
@@ -61,15 +69,20 @@ class Address:
     def starts(self, steps: Integers | None, adjoint: bool) -> Integers | int:
         """The start of the array at each step of the running loop."""
         storage = self.storage
-        start, frames = (storage.adjoint_start, storage.adjoint_frames) if adjoint else (storage.start, storage.frames)
+        start = storage.adjoint_start if adjoint else storage.start
+        frames = storage.adjoint_frames if adjoint else storage.frames
         if not self.framed:
             return start + self.offset + self.frame * storage.frame_size
         assert steps is not None
-        return start + self.offset + (steps + self.frame) % (frames or storage.axes[0].size) * storage.frame_size
+        frame_by_step = (steps + self.frame) % (frames or storage.axes[0].size)
+        return start + self.offset + frame_by_step * storage.frame_size
 
 
 def address_of(storage: Storage, frame: int, index: Index, ranges: Axes, loop: Axis | None) -> Address:
-    found, looked_up, stride = Address(storage, frame), dict(index), 1
+    """The address of `storage`, looked up at `index`, for an operation that runs over `ranges` inside `loop`."""
+    found = Address(storage, frame)
+    looked_up = dict(index)
+    stride = 1
     for axis in reversed(storage.axes):
         positions = looked_up.get(axis)
         if positions is None and axis == loop:
@@ -88,10 +101,14 @@ def address_of(storage: Storage, frame: int, index: Index, ranges: Axes, loop: A
 
 
 def inner_axes(addresses: Sequence[Address], ranges: Axes) -> Axes:
-    """The last axes, as many as can be run through as one loop, or as are needed to make a loop of some length."""
+    """The last axes of `ranges`, which a kernel runs through as one loop.
+
+    They are as many as keep every operand's kind of `access`, or as are needed for a loop that is worth a call.
+    """
     count = 1
     while count < len(ranges):
-        inner, wider = ranges[-count:], ranges[-count - 1 :]
+        inner = ranges[-count:]
+        wider = ranges[-count - 1 :]
         if cells(inner) >= _SHORT and any(access(a, wider) != access(a, inner) for a in addresses):
             break
         count += 1
@@ -99,6 +116,7 @@ def inner_axes(addresses: Sequence[Address], ranges: Axes) -> Axes:
 
 
 def access(address: Address, inner: Axes) -> str:
+    """How an operand moves along the `inner` axes: SAME, RUN or LISTED."""
     if any(axis in inner for axes, _ in address.tables for axis in axes):
         return LISTED
     strides = [address.strides.get(axis, 0) for axis in inner]
@@ -109,7 +127,10 @@ def access(address: Address, inner: Axes) -> str:
 
 @dataclass
 class Rows:
-    """For one operand: its offset in each row, and at each step; and where listed, each row's list of offsets."""
+    """One operand's offsets, for each row of a call's table and for each step of the loop.
+
+    An operand that is LISTED also has `lists` of offsets along the kernel's loop, and where each row's list starts.
+    """
 
     address: Address
     by_row: Integers
@@ -125,7 +146,10 @@ def row_axes(addresses: Sequence[Address], outer: Axes, loop: Axis | None) -> Ax
 
 
 def rows_of(address: Address, outer: Axes, inner: Axes, loop: Axis | None, listed: bool = False) -> Rows:
-    by_row, by_step, along_inner = address.on(outer), np.zeros(1, dtype=np.int64), []
+    """Splits an address into what changes by row (`outer`), by step (`loop`) and, if `listed`, along `inner`."""
+    by_row = address.on(outer)
+    by_step = np.zeros(1, dtype=np.int64)
+    along_inner = []
     if loop and loop not in outer and loop in address.strides:
         by_step = address.on((loop,))
     for axes, table in address.tables:
@@ -135,16 +159,16 @@ def rows_of(address: Address, outer: Axes, inner: Axes, loop: Axis | None, liste
             by_step = by_step + table
         else:
             by_row = by_row + spread(table, axes, outer)
-    rows = Rows(address, _flat(by_row, outer), by_step if by_step.size > 1 else int(by_step[0]))
+    rows = Rows(address, _flattened(by_row, outer), by_step if by_step.size > 1 else int(by_step[0]))
     if listed:
         own = union(axis for axes, _ in along_inner for axis in axes if axis not in inner)
         lists = sum((spread(table, axes, own + inner) for axes, table in along_inner), address.on(inner))
-        rows.lists = _flat(lists, own + inner)
-        rows.list_by_row = _flat(spread(np.arange(cells(own)) * cells(inner), own, outer), outer)
+        rows.lists = _flattened(lists, own + inner)
+        rows.list_by_row = _flattened(spread(np.arange(cells(own)) * cells(inner), own, outer), outer)
     return rows
 
 
-def _flat(offsets: Integers, axes: Axes) -> Integers:
+def _flattened(offsets: Integers, axes: Axes) -> Integers:
     if offsets.shape != shape(axes):
         offsets = np.broadcast_to(offsets, shape(axes))
     return np.ascontiguousarray(offsets, dtype=np.int64).reshape(-1)

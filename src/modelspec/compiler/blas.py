@@ -19,7 +19,7 @@ _VECTOR = Handwritten(_MODULE, "matrix_vector", "i" * 8 + "ppp")
 
 
 class Matrix(NamedTuple):
-    """`operand` is whatever the caller knows this matrix by."""
+    """The shape and strides of a matrix in memory. `operand` is whatever the caller knows it by."""
 
     operand: Any
     rows: int
@@ -37,6 +37,7 @@ class Matrix(NamedTuple):
 
     @property
     def usable(self) -> bool:
+        """Whether BLAS can read it where it lies, as it is or transposed."""
         return self.column_major or self.T.column_major
 
     @property
@@ -48,7 +49,10 @@ class Matrix(NamedTuple):
 
 @cache
 def use_one_thread() -> None:
-    """Variants and chains are what run in parallel; these products are far too small to share out."""
+    """Limits this process's BLAS to one thread.
+
+    Variants and chains are what run in parallel; these products are far too small to share out.
+    """
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1, "blas")
@@ -64,7 +68,8 @@ def _routines() -> Any:
     if module is None:
         spec = PathFinder.find_spec(name, [str(Path(scipy.__file__).with_name("linalg"))])
         if spec and spec.loader:
-            spec.loader.exec_module(module := module_from_spec(spec))
+            module = module_from_spec(spec)
+            spec.loader.exec_module(module)
             sys.modules.pop(name, None)  # or a later import would not enter it in its package
     use_one_thread.cache_clear()  # this BLAS was not loaded before
     use_one_thread()
@@ -73,7 +78,9 @@ def _routines() -> Any:
 
 @cache
 def _address(name: str) -> int:
-    capsule, api = _routines()[name], ctypes.pythonapi
+    """The address of the BLAS routine of this name."""
+    capsule = _routines()[name]
+    api = ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     return int(get_pointer(capsule, get_name(capsule)))
@@ -83,7 +90,8 @@ def product(c: Matrix, a: Matrix, b: Matrix, adds: bool) -> tuple[Handwritten, l
     """The call for c = a b, or c += a b: its function, its integers and its operands."""
     if (c.rows == 1 and c.columns > 1) or not c.column_major:
         c, a, b = c.T, b.T, a.T
-    (flip_a, lda), operands = a.fortran, [c.operand, a.operand, b.operand]
+    (flip_a, lda) = a.fortran
+    operands = [c.operand, a.operand, b.operand]
     if c.columns == 1:
         stored = a if a.column_major else a.T
         steps = [max(b.row_stride, 1), max(c.row_stride, 1)]

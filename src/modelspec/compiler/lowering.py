@@ -1,4 +1,4 @@
-"""From one step of a schedule to its instructions, forwards and backwards."""
+"""From one operation of a schedule to its instructions, forwards and backwards."""
 
 from __future__ import annotations
 
@@ -36,9 +36,10 @@ ROUTINES = {
 
 @dataclass
 class Context:
-    """`place` gives a stored node's array and frame; `spare` makes an array that no node owns.
+    """What an operation needs to know of the program and the loop that it is in.
 
-    A loop may be `fusing` its calls into one, or be run whole for each cell of `apart` in turn.
+    `place` gives a stored node's array and frame, and `spare` makes an array that no node owns. A loop may be
+    `fusing` its calls into one, or be run whole for each cell of `apart` in turn.
     """
 
     stored: Set[Node]
@@ -51,15 +52,19 @@ class Context:
 
 
 def set_to(value: float, start: int | Integers, length: int, array: Hashable = None) -> Instruction:
-    kernel, one_row = Kernel((), ("literal", value), (), RUN), np.zeros((1, 1), dtype=np.int64)
+    """The instruction that writes `value` to `length` cells from `start`."""
+    kernel = Kernel((), ("literal", value), (), RUN)
+    one_row = np.zeros((1, 1), dtype=np.int64)
     return Instruction(kernel, [length, start], one_row, arrays=[array])
 
 
 class Lowered(ABC):
+    """An operation with its addresses worked out, which can give the instructions for its value and its gradient."""
+
     def __init__(self, step: Operation, context: Context) -> None:
         self.step, self.context = step, context
         self.ranges = tuple(axis for axis in step.ranges if axis != context.loop)
-        self.computes = step.target is step.node and not step.frame
+        self.computes = step.target is step.node and not step.frame  # otherwise it copies into a carried variable
         into = step.node.into if isinstance(step.node, Sum) and self.computes else ()
         self.target = self.address(step.target, into, step.frame)
         self.reads: list[Address] = []
@@ -70,18 +75,21 @@ class Lowered(ABC):
         return address_of(storage, own_frame + frame, index, self.step.ranges, self.context.loop)
 
     def read(self, node: Node) -> Address:
-        is_view = (
-            isinstance(node, Take) and not node.constant and (node not in self.context.stored or self.is_root(node))
-        )
-        self.reads.append(
-            self.address(node.args[0], node.index) if isinstance(node, Take) and is_view else self.address(node)
-        )
-        return self.reads[-1]
+        """Enters `node` among the operands, and returns its address. A look-up is read in place, without a copy."""
+        if isinstance(node, Take) and self.is_computed_here(node):
+            address = self.address(node.args[0], node.index)
+        else:
+            address = self.address(node)
+        self.reads.append(address)
+        return address
 
-    def is_root(self, node: Node) -> bool:
-        return self.computes and node is self.step.node
+    def is_computed_here(self, node: Node) -> bool:
+        """Whether `node` is part of this operation, and not an array that is already in the workspace."""
+        is_result = self.computes and node is self.step.node
+        return not node.constant and (is_result or node not in self.context.stored)
 
     def lay_out(self, addresses: Sequence[Address], inner: Axes, listed: Sequence[bool] = ()) -> list[Rows]:
+        """Each address as rows, for a call that itself runs over `inner`. The remaining axes become `outer`."""
         loop = self.context.loop
         self.outer = row_axes(addresses, tuple(axis for axis in self.ranges if axis not in inner), loop)
         return [rows_of(a, self.outer, inner, loop, bool(listed and listed[i])) for i, a in enumerate(addresses)]
@@ -93,17 +101,18 @@ class Lowered(ABC):
         pointers: Sequence[tuple[Rows, bool]],
         lists: Sequence[Rows] = (),
     ) -> Instruction:
-        """Each pointer is an operand's rows, and whether its adjoint is meant."""
+        """The instruction that calls `native`. Each pointer is an operand's rows, and whether its adjoint is meant."""
         steps = self.context.steps
-        starts = [rows.address.starts(steps, adjoint) + _at(rows.by_step, steps) for rows, adjoint in pointers]
-        held = [rows.lists for rows in lists if rows.lists is not None]
+        starts = [rows.address.starts(steps, adjoint) + _at_steps(rows.by_step, steps) for rows, adjoint in pointers]
+        offset_lists = [rows.lists for rows in lists if rows.lists is not None]
         columns = [rows.by_row for rows, _ in pointers] + [r.list_by_row for r in lists if r.list_by_row is not None]
         per_step = cells(self.outer[1:]) if self.context.loop in self.outer else None
-        arguments = [*numbers, *starts, *(offsets.ctypes.data // 8 for offsets in held)]
+        arguments = [*numbers, *starts, *(offsets.ctypes.data // 8 for offsets in offset_lists)]
         arrays = [(rows.address.storage, adjoint) for rows, adjoint in pointers]
-        return Instruction(native, arguments, np.stack(columns, axis=1), per_step, held, arrays)
+        return Instruction(native, arguments, np.stack(columns, axis=1), per_step, offset_lists, arrays)
 
     def cleared(self) -> Instruction:
+        """The instruction that zeroes the target, before a sum is added up in it."""
         storage = self.target.storage
         start = Address(storage, self.target.frame, framed=self.target.framed).starts(self.context.steps, False)
         size = storage.frame_size if self.target.framed else cells(storage.axes)
@@ -119,12 +128,12 @@ class Lowered(ABC):
         """Adds to the adjoints of the operands that are `active`."""
 
 
-def _at(by_step: Integers | int, steps: Integers | None) -> Integers | int:
+def _at_steps(by_step: Integers | int, steps: Integers | None) -> Integers | int:
     return by_step if isinstance(by_step, int) else by_step[steps]
 
 
 class Equation(Lowered):
-    """Arithmetic, perhaps summed: a generated kernel."""
+    """Cell-by-cell arithmetic, perhaps summed, which a generated kernel computes."""
 
     def __init__(self, step: Operation, context: Context) -> None:
         super().__init__(step, context)
@@ -136,21 +145,22 @@ class Equation(Lowered):
         addresses = [self.target, *self.reads]
         self.inner = inner_axes(addresses, tuple(axis for axis in self.ranges if axis != context.apart))
         if context.fusing and any(access(address, self.inner) == LISTED for address in addresses):
-            self.inner = ()  # a weld knows each cell's place, and needs no list of them
-        target, *operands = how = [access(address, self.inner) for address in addresses]
-        self.rows = self.lay_out(addresses, self.inner, [each == LISTED for each in how])
+            self.inner = ()  # a fused loop knows each cell's place, and needs no list of them
+        accesses = [access(address, self.inner) for address in addresses]
+        target, *operands = accesses
+        self.rows = self.lay_out(addresses, self.inner, [each == LISTED for each in accesses])
         self.listed = [rows for rows in self.rows if rows.lists is not None]
-        whole = isinstance(step.node, Sum) and not step.node.into and set(step.node.over) == set(self.inner)
-        self.kernel = Kernel(
-            tuple(self._statements), result, tuple(operands), target, summed and not whole, bool(self.inner)
-        )
+        sums_in_one_call = isinstance(step.node, Sum) and not step.node.into and set(step.node.over) == set(self.inner)
+        adds = summed and not sums_in_one_call
+        self.kernel = Kernel(tuple(self._statements), result, tuple(operands), target, adds, looped=bool(self.inner))
 
     def _argument(self, node: Node) -> Argument:
+        """How the kernel refers to `node`, after adding the statements and operands that it needs."""
         if isinstance(node, Literal):
             return ("literal", node.value)
         if node in self._seen:
             return self._seen[node]
-        if isinstance(node, Apply) and not node.constant and (node not in self.context.stored or self.is_root(node)):
+        if isinstance(node, Apply) and self.is_computed_here(node):
             self._statements.append((node.operation, tuple(map(self._argument, node.args))))
             argument = ("statement", len(self._statements) - 1)
         else:
@@ -175,8 +185,15 @@ class Equation(Lowered):
         return [self.call(kernel, [cells(self.inner)], pointers, self.listed)] if wanted else []
 
 
+def _matrix(operand: Rows, rows: Axis | None, columns: Axis | None) -> blas.Matrix:
+    """An operand as a matrix on these axes. A vector lacks one of them."""
+    sizes = [axis.size if axis else 1 for axis in (rows, columns)]
+    strides = [operand.address.strides.get(axis, 0) if axis else 0 for axis in (rows, columns)]
+    return blas.Matrix(operand, *sizes, *strides)
+
+
 class Product(Lowered):
-    """A matrix product, or a stack of them."""
+    """A matrix product c = a b, or a stack of them, by BLAS. It is `usable` if BLAS can read all three in place."""
 
     def __init__(self, step: Operation, context: Context, axes: tuple[Axis | None, Axis, Axis | None]) -> None:
         super().__init__(step, context)
@@ -186,20 +203,17 @@ class Product(Lowered):
         addresses = [self.target, *map(self.read, self.operands)]
         core = tuple(axis for axis in axes if axis)
         self.adds = len(step.node.over) > 1
-        self.c, self.a, self.b = matrices = [
-            blas.Matrix(
-                laid,
-                *(axis.size if axis else 1 for axis in pair),
-                *(laid.address.strides.get(axis, 0) if axis else 0 for axis in pair),
-            )
-            for laid, pair in zip(self.lay_out(addresses, core), [(rows, columns), (rows, inner), (inner, columns)])
-        ]
-        tabled = any(axis in core for address in addresses for on, _ in address.tables for axis in on)
-        self.usable = not tabled and all(matrix.usable for matrix in matrices)
+        c_rows, a_rows, b_rows = self.lay_out(addresses, core)
+        self.c = _matrix(c_rows, rows, columns)
+        self.a = _matrix(a_rows, rows, inner)
+        self.b = _matrix(b_rows, inner, columns)
+        is_looked_up = any(axis in core for address in addresses for on, _ in address.tables for axis in on)
+        self.usable = not is_looked_up and all(matrix.usable for matrix in (self.c, self.a, self.b))
 
     def _product(
         self, c: blas.Matrix, a: blas.Matrix, b: blas.Matrix, adjoints: Sequence[bool], adds: bool
     ) -> Instruction:
+        """The instruction for c = a b, or c += a b. `adjoints` says for each whether its adjoint is meant."""
         marked = [m._replace(operand=(m.operand, adjoint)) for m, adjoint in zip((c, a, b), adjoints)]
         return self.call(*blas.product(marked[0], marked[1], marked[2], adds))
 
@@ -228,16 +242,14 @@ class RoutineCall(Lowered):
         # Adjoints that nothing wants are written here.
         self.sink = context.spare((Axis(0, "sink", max(cells(core_of(arg)) for arg in node.args)),))
         scratch, sink = (address_of(s, 0, (), batch, context.loop) for s in (self.scratch, self.sink))
-        *self.rows, self.sink_rows = self.lay_out(
-            [self.target, scratch, *map(self.read, node.args), sink], core_of(node)
-        )
+        addresses = [self.target, scratch, *map(self.read, node.args), sink]
+        *self.rows, self.sink_rows = self.lay_out(addresses, core_of(node))
 
     def _call(self, suffix: str, adjoints: Sequence[tuple[Rows, bool]]) -> list[Instruction]:
         pointers = [(rows, False) for rows in self.rows] + list(adjoints)
         signature = "i" * len(self.node.sizes) + "p" * len(pointers)
-        native = Handwritten(
-            f"modelspec.compiler.native.{ROUTINES[self.node.name]}", self.node.name + suffix, signature
-        )
+        module = f"modelspec.compiler.native.{ROUTINES[self.node.name]}"
+        native = Handwritten(module, self.node.name + suffix, signature)
         return [self.call(native, self.node.sizes, pointers)]
 
     def forward(self) -> list[Instruction]:
@@ -252,14 +264,14 @@ class RoutineCall(Lowered):
 
 
 def lower(step: Operation, context: Context) -> Lowered:
+    """An operation as a routine's call, as a product by BLAS, or failing those as a generated kernel."""
     if step.target is step.node and not step.frame:
         if isinstance(step.node, Routine):
             return RoutineCall(step, context)
-        axes = (
-            product_axes(step.node, context.loop)
-            if step.node.args and step.node.args[0] not in context.stored
-            else None
-        )
-        if axes and (product := Product(step, context, axes)).usable:
-            return product
+        terms_are_fused = bool(step.node.args) and step.node.args[0] not in context.stored
+        axes = product_axes(step.node, context.loop) if terms_are_fused else None
+        if axes:
+            product = Product(step, context, axes)
+            if product.usable:
+                return product
     return Equation(step, context)

@@ -42,7 +42,10 @@ _LEAST_FOR_BLAS = 400  # multiplications in one product
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """Computes `node` over `ranges` into the array of `target`. `frame` shifts it along its loop's axis."""
+    """One piece of work: computing `node` over `ranges` into the array of `target`.
+
+    `frame` shifts the target along its loop's axis.
+    """
 
     node: Node
     target: Node
@@ -52,7 +55,7 @@ class Operation:
 
 @dataclass
 class OperationGroup:
-    """Steps that run once or, with a loop, at each of these `positions` along its axis."""
+    """Operations that run once or, with a loop, at each of these `positions` along its axis."""
 
     loop: Loop | None
     steps: list[Operation]
@@ -78,20 +81,28 @@ def product_axes(node: Node, skip: Axis | None) -> tuple[Axis | None, Axis, Axis
 
 
 class Schedule:
-    """`loops` come in the order that they run in."""
+    """The plan for computing `outputs`: which nodes are `stored`, and the `blocks` of operations in order.
+
+    `loops` come in the order that they run in. `loop_of` gives the loop of each node that must be computed inside
+    one.
+    """
 
     def __init__(self, outputs: Iterable[Node], loops: Sequence[Loop]) -> None:
         self.outputs = list(outputs)
         self.carries = {carry.variable: carry for loop in loops for carry in loop.carries}
         self.nodes = self.reached(self.outputs)
-        self.loops = [(loop, used) for loop in loops if (used := [c for c in loop.carries if c.variable in self.nodes])]
+        self.loops: list[tuple[Loop, list[Carry]]] = []  # each with the carries that the outputs need
+        for loop in loops:
+            used = [carry for carry in loop.carries if carry.variable in self.nodes]
+            if used:
+                self.loops.append((loop, used))
         self.loop_of: dict[Node, Loop] = {}
         for loop, carries in self.loops:
             inside = dependents([c.next for c in carries], [c.variable for c in carries])
             self.loop_of |= dict.fromkeys(inside, loop)
         ends = [node for _, carries in self.loops for c in carries for node in (c.initial, c.next)]
         self.order = in_order([*ends, *self.outputs], is_constant)
-        self.stored = self._stored(ends)
+        self.stored = self._nodes_to_store(ends)
         self.in_place = self._in_place()
         self.blocks = self._blocks()
 
@@ -124,22 +135,28 @@ class Schedule:
             return None
         inside = [node for node, loop in self.loop_of.items() if loop is block.loop]
         leading = {node.axes[1:2] for node in inside}
-        if len(leading) > 1 or not (axes := leading.pop()) or axes[0].order >= CORE:
+        if len(leading) > 1:
+            return None
+        axes = leading.pop()
+        if not axes or axes[0].order >= CORE:
             return None
         carries = [carry for carry in block.loop.carries if carry.variable in self.nodes]
         mixed = mixed_axes([carry.next for carry in carries], [carry.variable for carry in carries])
         largest = max(cells(step.ranges[2:]) for step in block.steps)
         return axes[0] if axes[0] not in mixed and largest >= _LEAST_APART else None
 
-    def _stored(self, ends: Sequence[Node]) -> set[Node]:
-        stored = {node for node in [*self.outputs] if not isinstance(node, Variable)}
+    def _nodes_to_store(self, ends: Sequence[Node]) -> set[Node]:
+        """The nodes that get an array of their own. `ends` are the carries' initial and next values."""
+        stored = {node for node in self.outputs if not isinstance(node, Variable)}
         stored |= {node for node in ends if isinstance(node, Apply)}
         stored |= _terms_of_sums(self.outputs)
-        users: dict[Node, set[Node]] = {}
+        users: dict[Node, set[Node]] = {}  # the stored nodes into whose kernels each node would be fused
         for node in reversed(self.order):
             if node.constant or isinstance(node, Variable):
                 continue
-            if isinstance(node, Sum | Routine) or (isinstance(node, Apply) and not self._fuses(node, users.get(node))):
+            if isinstance(node, Sum | Routine) or (
+                isinstance(node, Apply) and not self._can_fuse(node, users.get(node))
+            ):
                 stored.add(node)
             loop = self.loop_of.get(node)
             if isinstance(node, Routine):
@@ -155,7 +172,8 @@ class Schedule:
         self._limit_fusion(stored)
         return {node for node in stored if not (node.constant or isinstance(node, Variable))}
 
-    def _fuses(self, node: Node, users: set[Node] | None) -> bool:
+    def _can_fuse(self, node: Node, users: set[Node] | None) -> bool:
+        """Whether `node` is better computed inside the kernels of its `users` than stored."""
         if not users or any(self.loop_of.get(user) is not self.loop_of.get(node) for user in users):
             return False
         if is_operation(node, "negate") or (
@@ -166,6 +184,7 @@ class Schedule:
         return len(users) == 1 and node.axes == (user.ranges if isinstance(user, Sum) else user.axes)
 
     def _limit_fusion(self, stored: set[Node]) -> None:
+        """Adds to `stored` wherever a kernel would otherwise hold too many operations."""
         sizes: dict[Node, int] = {}
         for node in self.order:
             if isinstance(node, Apply) and not node.constant:
@@ -189,10 +208,12 @@ class Schedule:
         return found
 
     def _blocks(self) -> list[OperationGroup]:
+        """For each loop, what runs before it and then the loop itself; and last, all that remains."""
         blocks: list[OperationGroup] = []
         done: set[Node] = set()
 
         def steps(roots: Iterable[Node], loop: Loop | None) -> list[Operation]:
+            """The operations that `roots` need in `loop`, or outside all loops, and that are not yet scheduled."""
             nodes = [n for n in in_order(roots, is_constant) if n in self.stored and self.loop_of.get(n) is loop]
             fresh = [node for node in nodes if node not in done]
             done.update(fresh)
@@ -201,17 +222,18 @@ class Schedule:
         for loop, carries in self.loops:
             ends = [node for carry in carries for node in (carry.initial, carry.next)]
             starts = [Operation(carry.initial, carry.variable, carry.variable.axes[1:]) for carry in carries]
-            copies = [_copy(carry) for carry in carries if carry.variable not in self.in_place.values()]
-            blocks += [OperationGroup(None, steps(ends, None) + starts)]
-            inside, count = steps(ends, loop), loop.axis.size if loop.steps is None else loop.steps
-            blocks += [OperationGroup(loop, inside + copies, range(count))]
-            if loop.read_at_end and count < loop.axis.size and (shared := self._shared(loop)):
-                blocks += [
-                    OperationGroup(loop, [step for step in inside if step.node in shared], range(count, count + 1))
-                ]
+            copies = [_copy_to_next_frame(carry) for carry in carries if carry.variable not in self.in_place.values()]
+            blocks.append(OperationGroup(None, steps(ends, None) + starts))
+            inside = steps(ends, loop)
+            count = loop.axis.size if loop.steps is None else loop.steps
+            blocks.append(OperationGroup(loop, inside + copies, range(count)))
+            needed = self._needed_outside(loop) if loop.read_at_end and count < loop.axis.size else set()
+            if needed:
+                at_end = [step for step in inside if step.node in needed]
+                blocks.append(OperationGroup(loop, at_end, range(count, count + 1)))
         return [*blocks, OperationGroup(None, steps(self.outputs, None))]
 
-    def _shared(self, loop: Loop) -> set[Node]:
+    def _needed_outside(self, loop: Loop) -> set[Node]:
         """What a loop computes that is also needed outside it, such as a catch that is both removed and observed."""
         read = [arg for node in self.order if self.loop_of.get(node) is not loop for arg in node.args]
         needed = in_order([node for node in [*read, *self.outputs] if self.loop_of.get(node) is loop], is_constant)
@@ -219,7 +241,11 @@ class Schedule:
 
 
 def _terms_of_sums(outputs: Iterable[Node]) -> set[Node]:
-    """A log density adds up many terms. Fused, each mixture of priors would be a kernel; apart, each prior is one."""
+    """The terms that scalar outputs add up, and their partial sums.
+
+    A log density has many terms. Fused, each mixture of priors would need its own kernel; stored, each prior needs
+    one.
+    """
 
     def is_term(node: Node) -> bool:
         return bool(node.axes) or node.constant or not is_operation(node, "add")
@@ -227,7 +253,7 @@ def _terms_of_sums(outputs: Iterable[Node]) -> set[Node]:
     return {node for node in in_order(outputs, is_term) if isinstance(node, Apply)}
 
 
-def _copy(carry: Carry) -> Operation:
+def _copy_to_next_frame(carry: Carry) -> Operation:
     return Operation(carry.next, carry.variable, carry.variable.axes, frame=1)
 
 
@@ -244,7 +270,8 @@ def _is_contiguous_view(node: Node) -> bool:
     """Whether a routine's argument is a stored array whose last axes have only been renamed."""
     if not isinstance(node, Take):
         return False
-    core, index = core_of(node), dict(node.index)
+    core = core_of(node)
+    index = dict(node.index)
     trailing = node.args[0].axes[len(node.args[0].axes) - len(core) :]
     renamed = [
         index[a].axes if a in index and index[a].name == RUN and index[a].axes[0].size == a.size else ()

@@ -19,17 +19,20 @@ EXECUTE = Handwritten("modelspec.compiler.native.vectors", "execute", "pli", dir
 
 @cache
 def function(native: Handwritten) -> Callable[..., None]:
-    """A direct function, callable with integers and addresses. It runs without the GIL."""
+    """A `direct` handwritten function, as one that Python can call with integers and addresses, without the GIL."""
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(native.signature))(address(native))
 
 
 @dataclass
 class Instruction:
-    """One call for each row. On the tape: address, length, rows, the table's address, then `arguments`.
+    """A native function, called once for each row of `table`.
 
-    A pointer argument is a start, in units of 8 bytes, to which its column of `table` is added. An argument
-    that is an array has a value for each step of the loop. If `rows_per_step` is set, so has the table. If `when`
-    is, the call is made only at the steps that it marks.
+    On the tape it is these words: its address, its length, the number of rows, the table's address, then
+    `arguments`. A pointer argument is a start, in units of 8 bytes, to which its column of `table` is added.
+
+    An argument that is an array has a value for each step of the loop. If `rows_per_step` is set, the table has that
+    many rows for each step. If `when` is, the call is made only at the steps that it marks. `lists` keeps alive the
+    arrays that arguments point into.
     """
 
     native: Native
@@ -41,9 +44,11 @@ class Instruction:
     when: Mask | None = None
 
     def part(self, i: int, parts: int) -> Instruction:
+        """This instruction for only the i-th of `parts` equal shares of its rows."""
         return replace(self, table=np.split(self.table, parts)[i])
 
     def words(self, steps: Integers | None) -> list[int | Integers]:
+        """The integers that stand for it on a tape. One that changes along `steps` is an array."""
         table: int | Integers = self.table.ctypes.data
         if self.rows_per_step and steps is not None:
             table = table + steps * self.rows_per_step * self.table.strides[0]
@@ -53,13 +58,14 @@ class Instruction:
 
 @dataclass
 class Tape:
-    """It holds only offsets, so one tape serves any copy of its workspace."""
+    """A list of instructions, encoded as integers. It holds only offsets, so it serves any copy of its workspace."""
 
     words: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     instructions: Sequence[Instruction] = ()  # kept alive: the words point into their tables
 
     @classmethod
     def of(cls, instructions: Sequence[Instruction], steps: Integers | None = None, reverse: bool = False) -> Tape:
+        """The tape that makes these calls once, or at each of `steps`. `reverse` takes the last step first."""
         calls = [instruction.words(steps) for instruction in instructions]
         columns = [word for call in calls for word in call]
         words = np.empty((1 if steps is None else len(steps), len(columns)), dtype=np.int64)
@@ -67,24 +73,24 @@ class Tape:
         for i, word in enumerate(columns):
             if isinstance(word, np.ndarray):
                 words[:, i] = word
-        made, end = np.ones(words.shape, dtype=bool), 0
+        is_made = np.ones(words.shape, dtype=bool)  # whether each word's call is made at each step
+        end = 0
         for instruction, call in zip(instructions, calls):
             end += len(call)
             if instruction.when is not None and steps is not None:
-                made[:, end - len(call) : end] = instruction.when[steps, None]
+                is_made[:, end - len(call) : end] = instruction.when[steps, None]
         order = slice(None, None, -1 if reverse else 1)
-        return cls(words[order][made[order]], instructions)
+        return cls(words[order][is_made[order]], instructions)
 
     @classmethod
     def join(cls, *tapes: Tape) -> Tape:
+        """The tape that runs these one after another."""
         return cls(np.concatenate([tape.words for tape in tapes]), [i for tape in tapes for i in tape.instructions])
 
     def bound(self, workspace: Array) -> Callable[[], None]:
         """A function that runs this tape in `workspace`."""
-        execute, arguments = (
-            function(EXECUTE),
-            (workspace.ctypes.data, self.words.ctypes.data, len(self.words)),
-        )
+        execute = function(EXECUTE)
+        arguments = (workspace.ctypes.data, self.words.ctypes.data, len(self.words))
 
         def run(_alive: Any = (self, workspace)) -> None:
             execute(*arguments)

@@ -40,7 +40,8 @@ from modelspec.graph.nodes import (
 from modelspec.graph.operations import OPERATIONS, ROUTINES
 
 _A = TypeVar("_A", bound=np.ndarray)
-ZERO, ONE = literal(0), literal(1)
+ZERO = literal(0)
+ONE = literal(1)
 
 
 def as_node(value: Operand) -> Node:
@@ -48,6 +49,7 @@ def as_node(value: Operand) -> Node:
 
 
 def apply(operation: str, *operands: Operand) -> Node:
+    """The node for one of `OPERATIONS` on these operands, which broadcast by the names of their axes."""
     args = tuple(map(as_node, operands))
     if simpler := _simplify(operation, args):
         return simpler
@@ -63,7 +65,9 @@ def is_operation(node: Node, *operations: str) -> bool:
 
 
 def _simplify(operation: str, args: tuple[Node, ...]) -> Node | None:
-    first, last = args[0], args[-1]
+    """A simpler node that equals this operation on `args`, or None if there is none."""
+    first = args[0]
+    last = args[-1]
     values = [arg.value for arg in args if isinstance(arg, Literal)]
     if len(values) == len(args):
         with np.errstate(all="ignore"):
@@ -83,7 +87,7 @@ def _simplify(operation: str, args: tuple[Node, ...]) -> Node | None:
             return first
         case "negate" if is_operation(first, "negate"):
             return first.args[0]
-        case "where" if isinstance(first, Literal) and first.value == first.value:
+        case "where" if isinstance(first, Literal) and first.value == first.value:  # not NaN
             return args[1] if first.value else last
         case "where" if args[1] is last is ZERO:
             return ZERO
@@ -95,12 +99,14 @@ def _simplify(operation: str, args: tuple[Node, ...]) -> Node | None:
 
 
 def _simpler_log(x: Node, choices: int = 100) -> Node | None:
+    """log(x) with its exponentials cancelled, or None if none can be. `choices` limits the depth of `where`s."""
     if is_operation(x, "invlogit"):
         return -apply("softplus", -x.args[0])
     if choices and is_operation(x, "where"):  # a formula for each label makes a long chain of last branches
         test, yes, no = x.args
-        simpler = _simpler_log(yes, min(choices - 1, 2)), _simpler_log(no, choices - 1)
-        return where(test, simpler[0] or log(yes), simpler[1] or log(no)) if any(simpler) else None
+        log_yes = _simpler_log(yes, min(choices - 1, 2))
+        log_no = _simpler_log(no, choices - 1)
+        return where(test, log_yes or log(yes), log_no or log(no)) if log_yes or log_no else None
     if not _has_exponential_factor(x):
         return None
     if isinstance(x, Take):
@@ -120,26 +126,29 @@ def _simpler_log(x: Node, choices: int = 100) -> Node | None:
 
 def _is_exponential(x: Node, depth: int = 8) -> bool:
     """Whether `x` is a product of exponentials, and so is positive."""
-    if not depth or is_operation(x, "exp"):
-        return bool(depth)
+    if not depth:
+        return False
+    if is_operation(x, "exp"):
+        return True
     if isinstance(x, Take) or is_operation(x, "sqrt", "power"):
         return _is_exponential(x.args[0], depth - 1)
     return is_operation(x, "multiply", "divide") and all(_is_exponential(a, depth - 1) for a in x.args)
 
 
 def _has_exponential_factor(x: Node, depth: int = 8) -> bool:
+    """Whether `x` has an exponential factor that can safely be taken out of its log."""
     if _is_exponential(x):
         return True
     if not (depth and is_operation(x, "multiply", "divide")):
         return False
     # log(a b) = log a + log b fails only if both are negative, which a positive factor rules out.
     a, b = x.args
-    without_names = [isinstance(n, (Constant, Literal)) and bool(np.all(values_of(n) > 0)) for n in (a, b)]
+    is_positive = [isinstance(n, (Constant, Literal)) and bool(np.all(values_of(n) > 0)) for n in (a, b)]
     return (
         _is_exponential(a)
         or _is_exponential(b)
-        or (without_names[0] and _has_exponential_factor(b, depth - 1))
-        or (without_names[1] and _has_exponential_factor(a, depth - 1))
+        or (is_positive[0] and _has_exponential_factor(b, depth - 1))
+        or (is_positive[1] and _has_exponential_factor(a, depth - 1))
     )
 
 
@@ -177,6 +186,7 @@ def add_up(terms: Iterable[Node]) -> Node:
 
 
 def named(role: str, name: str, node: Node) -> Named:
+    """`node`, marked so that it can be found and replaced."""
     return make(Named, node.axes, (node,), node.constant, role=role, name=name)
 
 
@@ -186,11 +196,13 @@ def spread(values: _A, axes: Axes, onto: Axes) -> _A:
 
 
 def look_up(values: Array, axes: Axes, index: Mapping[Axis, Constant], onto: Axes) -> Array:
+    """The NumPy form of `take`: `values`, which lie on `axes`, read at `index` and laid out on `onto`."""
     positions = [index[axis] if axis in index else run(axis) for axis in axes]
     return np.asarray(values[tuple(spread(p.values, p.axes, onto).astype(np.intp) for p in positions)])
 
 
 def _taken_axes(axes: Axes, index: Mapping[Axis, Constant]) -> Axes:
+    """The axes of the result, when an array on `axes` is read at `index`."""
     return union((a for a in axes if a not in index), *(p.axes for a, p in index.items() if a in axes))
 
 
@@ -204,24 +216,28 @@ def take(source: Node, index: Mapping[Axis, Constant | int]) -> Node:
     wanted = {a: p for a, p in wanted.items() if not (p.name == RUN and p.axes == (a,) and p.values[0] == 0)}
     if not wanted:
         return source
-    return make(Take, _taken_axes(source.axes, wanted), (source,), source.constant, index=_frozen(wanted))
+    return make(Take, _taken_axes(source.axes, wanted), (source,), source.constant, index=_as_index(wanted))
 
 
-def _frozen(index: Mapping[Axis, Constant]) -> Index:
+def _as_index(index: Mapping[Axis, Constant]) -> Index:
     return tuple(sorted(index.items(), key=lambda item: item[0]))
 
 
 def _compose(inner: Constant, outer: Mapping[Axis, Constant]) -> Constant:
+    """The positions of one look-up that does the work of `inner` followed by `outer`."""
     used = [outer[axis] for axis in inner.axes if axis in outer]
     if not used:
         return inner
     axes = _taken_axes(inner.axes, outer)
-    if inner.name == RUN and used[0].name == RUN and min(start := inner.values[0] + used[0].values[0], 0) >= -1:
-        return run(axes[0], int(start))
+    if inner.name == RUN and used[0].name == RUN:
+        start = inner.values[0] + used[0].values[0]
+        if start >= -1:
+            return run(axes[0], int(start))
     return constant(np.maximum(look_up(inner.values, inner.axes, outer, axes), 0), axes)
 
 
 def rename(source: Node, names: Mapping[Axis, Axis]) -> Node:
+    """`source` with some of its axes replaced by others. Giving two axes one name takes their diagonal."""
     return take(source, {old: run(new) for old, new in names.items()})
 
 
@@ -237,7 +253,7 @@ def total(source: Node, over: Iterable[Axis], into: Mapping[Axis, Constant] | No
     if not over and not into:
         return source
     axes = union((axis for axis in ranges if axis not in over), into)
-    return make(Sum, axes, (source,), source.constant, over=over, into=_frozen(into))
+    return make(Sum, axes, (source,), source.constant, over=over, into=_as_index(into))
 
 
 def fill(source: Node, axes: Iterable[Axis]) -> Node:
@@ -247,23 +263,28 @@ def fill(source: Node, axes: Iterable[Axis]) -> Node:
 
 
 def routine(name: str, sizes: Axes, args: Sequence[tuple[Node, Axes]], result: Axes, scratch: int = 0) -> Node:
-    """Call a routine on arguments, each given with its core axes. It repeats over all other axes."""
+    """A call of a handwritten routine, which repeats over all axes but its core ones.
+
+    Each argument comes with its core axes, and `result` has those of the result. The routine is told the lengths of
+    `sizes`, and gets `scratch` cells to work in.
+    """
 
     def cores(axes: Axes) -> dict[Axis, Axis]:
         return {axis: Axis(CORE + i, f"core{i}", axis.size) for i, axis in enumerate(axes)}
 
     moved = tuple(rename(fill(node, core), cores(core)) for node, core in args)
-    call = _call(name, moved, union(cores(result).values()), shape(sizes), scratch)
+    call = _routine_node(name, moved, union(cores(result).values()), shape(sizes), scratch)
     return rename(call, {new: old for old, new in cores(result).items()})
 
 
-def _call(name: str, args: tuple[Node, ...], core: Axes, sizes: tuple[int, ...], scratch: int) -> Routine:
+def _routine_node(name: str, args: tuple[Node, ...], core: Axes, sizes: tuple[int, ...], scratch: int) -> Routine:
     axes = union((axis for arg in args for axis in arg.axes if axis.order < CORE), core)
     known = name in ROUTINES and all(arg.constant for arg in args)
     return make(Routine, axes, args, known, name=name, sizes=sizes, scratch=scratch)
 
 
 def core_of(node: Node) -> Axes:
+    """The axes of a routine's argument or result that the routine itself works along."""
     return tuple(axis for axis in node.axes if axis.order >= CORE)
 
 
@@ -279,6 +300,7 @@ def cholesky(matrix: Node, axis: Axis) -> Node:
 
 
 def solve_lower(lower: Node, vector: Node, axis: Axis) -> Node:
+    """The x for which lower x = vector, where `lower` is a lower triangular matrix on `axis` and its twin."""
     return routine("solve_lower", (axis,), [(lower, (axis, axis.twin)), (vector, (axis,))], (axis,))
 
 
@@ -304,7 +326,7 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
         return total(args[0], node.over, dict(node.into))
     assert isinstance(node, Routine)
     whole = tuple(fill(new, core_of(old)) for new, old in zip(args, node.args))
-    return _call(node.name, whole, core_of(node), node.sizes, node.scratch)
+    return _routine_node(node.name, whole, core_of(node), node.sizes, node.scratch)
 
 
 class Rewrite:
@@ -332,6 +354,7 @@ class Rewrite:
 
 
 def substitute(root: Node, replacements: Bindings) -> Node:
+    """`root` with these nodes replaced."""
     return Rewrite(replacements)(root)
 
 

@@ -35,17 +35,20 @@ Values = Mapping[Any, Array]
 _KEPT_BYTES, _KEPT_NODES = 32_000_000, 2_000
 
 
-class _Recent(OrderedDict[Node, Array]):
+class _RecentValues(OrderedDict[Node, Array]):
+    """A cache of the values of constant nodes, which drops the least recently used. `size` is in bytes."""
+
     size = 0
 
     def keep(self, node: Node, values: Array) -> None:
         self[node] = values
         self.size += values.nbytes
         while self.size > _KEPT_BYTES or len(self) > _KEPT_NODES:
-            self.size -= self.popitem(last=False)[1].nbytes
+            _, oldest = self.popitem(last=False)
+            self.size -= oldest.nbytes
 
 
-_recent = _Recent()
+_recent = _RecentValues()
 
 
 def evaluate(root: Node, known: Values | None = None) -> Array:
@@ -56,7 +59,7 @@ def evaluate(root: Node, known: Values | None = None) -> Array:
         _recent.move_to_end(root)
         return _recent[root]
     values: dict[Node, Array] = dict(known or {})
-    reusable = not any(node.constant for node in values)
+    reusable = not any(node.constant for node in values)  # a constant given another value outdates the cache
     order = in_order([root], lambda n: n in values or (reusable and n in _recent))
     last_user = {arg: node for node in order for arg in node.args}
     with np.errstate(all="ignore"):
@@ -86,6 +89,7 @@ def arrange(values: Array, own: tuple[Axis, ...], axes: Iterable[Axis]) -> Array
 
 
 def _value(node: Node, args: list[Array]) -> Array:
+    """The value of one node, from those of its arguments."""
     limits.enforce(cells(node.axes), limits.ARRAY_CELLS, "cells in one array")
     if isinstance(node, (Constant, Literal)):
         return values_of(node)
@@ -113,6 +117,6 @@ def _sum(node: Sum, terms: Array) -> Array:
     targets = [into.get(axis) or run(axis) for axis in node.axes]
     result = np.zeros(shape(node.axes))
     positions = tuple(spread(p.values, p.axes, ranges).astype(np.intp) for p in targets)
-    over = np.broadcast_arrays(*positions, spread(terms, node.args[0].axes, ranges))
-    np.add.at(result, tuple(over[:-1]), over[-1])
+    *cell_of_term, every_term = np.broadcast_arrays(*positions, spread(terms, node.args[0].axes, ranges))
+    np.add.at(result, tuple(cell_of_term), every_term)
     return result

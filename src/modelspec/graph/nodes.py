@@ -23,7 +23,10 @@ Mask = NDArray[np.bool_]
 
 
 class Axis(NamedTuple):
-    """Arrays are stored with their axes sorted by `order`: time outermost, particles innermost."""
+    """A named dimension of an array.
+
+    Arrays are stored with their axes sorted by `order`: time outermost, particles innermost.
+    """
 
     order: float
     name: str
@@ -38,10 +41,17 @@ class Axis(NamedTuple):
 Axes = tuple[Axis, ...]
 
 # Where each kind of axis sorts.
-STEPS, CELLS, DISCRETE, CONTINUOUS, BASIS, PARTICLES, CORE = 0, 50, 1_000, 100_000, 1e6, 2e6, 3e6
+STEPS = 0
+CELLS = 50
+DISCRETE = 1_000
+CONTINUOUS = 100_000
+BASIS = 1e6
+PARTICLES = 2e6
+CORE = 3e6
 
 
 def union(*groups: Iterable[Axis]) -> Axes:
+    """All the axes of these groups, once each, in the order that they are stored in."""
     return tuple(sorted(set().union(*groups)))
 
 
@@ -50,11 +60,12 @@ def shape(axes: Iterable[Axis]) -> tuple[int, ...]:
 
 
 def cells(axes: Iterable[Axis]) -> int:
+    """The number of cells in an array on these axes."""
     return math.prod(axis.size for axis in axes)
 
 
 class Node:
-    """`constant` is true where the value is known without running anything."""
+    """An array on `axes`, computed from `args`. It is `constant` if it is known without running the model."""
 
     __slots__ = ("__weakref__", "args", "axes", "constant")
     __array_ufunc__ = None
@@ -171,7 +182,7 @@ class Routine(Node):
 
 @dataclass(frozen=True)
 class Carry:
-    """variable[0] = initial, and variable[t + 1] = next[t]."""
+    """A variable that a loop updates: variable[0] = initial, and variable[t + 1] = next[t]."""
 
     variable: Variable
     initial: Node
@@ -196,11 +207,14 @@ _interned: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDiction
 
 
 def make(kind: type[_N], axes: Axes, args: tuple[Node, ...], constant: bool, **fields: Hashable) -> _N:
+    """The one node of this kind with these parts, which is created if it does not yet exist."""
     key: tuple[Any, ...] = (kind, axes, args, *fields.values())
     node: _N | None = _interned.get(key)
     if node is None:
         node = _interned[key] = kind()
-        node.axes, node.args, node.constant = axes, args, constant
+        node.axes = axes
+        node.args = args
+        node.constant = constant
         for name, value in fields.items():
             setattr(node, name, value)
     return node
@@ -228,7 +242,11 @@ def constant(values: ArrayLike, axes: Iterable[Axis] = (), name: str = "") -> Co
     if node is None:
         node = _interned[key] = Constant()
         array.flags.writeable = False
-        node.axes, node.args, node.constant, node.values, node.name = key[1], (), True, array, name
+        node.axes = key[1]
+        node.args = ()
+        node.constant = True
+        node.values = array
+        node.name = name
     return node
 
 
@@ -265,6 +283,7 @@ def is_constant(node: Node) -> bool:
 
 
 def variables_in(*roots: Node) -> list[Variable]:
+    """The variables that `roots` depend on."""
     return [node for node in in_order(roots, is_constant) if isinstance(node, Variable)]
 
 

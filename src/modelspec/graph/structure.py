@@ -48,15 +48,16 @@ class NotLinear(Exception):
 
 def linear_part(root: Node, directions: Bindings) -> Node:
     """For root = A x + c, the graph of A d, where `directions` maps each x to its d."""
-    moving = dependents([root], directions)
+    dependent = dependents([root], directions)
     parts: dict[Node, Node] = dict(directions)
-    for node in in_order([root], lambda n: n in parts or n not in moving):
-        if node in moving and node not in parts:
+    for node in in_order([root], lambda n: n in parts or n not in dependent):
+        if node in dependent and node not in parts:
             parts[node] = _linear_step(node, [parts.get(arg) for arg in node.args])
     return parts.get(root, ZERO)
 
 
 def _linear_step(node: Node, parts: list[Node | None]) -> Node:
+    """The linear part of `node`, from those of its arguments. None stands for an argument that does not vary."""
     zeroed = [part or ZERO for part in parts]
     operation = node.operation if isinstance(node, Apply) else ""
     if isinstance(node, (Named, Take, Sum)) or operation in ("add", "subtract", "negate"):
@@ -71,6 +72,7 @@ def _linear_step(node: Node, parts: list[Node | None]) -> Node:
 
 
 def is_linear(roots: Iterable[Node], variables: Iterable[Node]) -> bool:
+    """Whether every root is a linear function of `variables` together, plus a constant."""
     same = {variable: variable for variable in variables}
     try:
         for root in roots:
@@ -94,14 +96,14 @@ def mixed_axes(roots: Iterable[Node], variables: Iterable[Node]) -> set[Axis]:
 def gather(root: Node, index: Mapping[Axis, Constant]) -> Node:
     """`take(root, index)`, computing only the cells that are taken wherever that is less work."""
 
-    def whole(node: Node) -> bool:
+    def is_computed_whole(node: Node) -> bool:
         if node.constant or not isinstance(node, (Apply, Named, Sum)) or (isinstance(node, Sum) and node.into):
             return True
         if isinstance(node, Sum) and any(axis in index for axis in node.over):
             return True
         return cells(take(node, index).axes) > cells(node.axes)
 
-    leaves = {node: take(node, index) for node in in_order([root], whole) if whole(node)}
+    leaves = {node: take(node, index) for node in in_order([root], is_computed_whole) if is_computed_whole(node)}
     return Rewrite(leaves)(root)
 
 
@@ -120,13 +122,15 @@ def presence(root: Node) -> Node:
 
 
 def _presence(node: Node, args: list[Node]) -> Node:
+    """Where `node` has all its data, from where each of its arguments has."""
     if isinstance(node, Take):
         return take(args[0], dict(node.index))
     if isinstance(node, Sum):
         return equal(total(1 - args[0], node.over, dict(node.into)), 0)
     if isinstance(node, Routine) and node.name == "recurrence":
         # A gap spoils its own cell and those after it. The first factor is never used.
-        (along,), (factor, term) = core_of(node), args
+        (along,) = core_of(node)
+        factor, term = args
         gaps = 1 - term + (1 - factor) * constant(np.arange(along.size) > 0, [along])
         return equal(recurrence(1, gaps, along), 0)
     if isinstance(node, Routine):

@@ -19,13 +19,16 @@ from modelspec.notices import Kind, Notice, notice
 
 RHAT, ESS = 1.01, 400
 _ENOUGH_TO_TELL_MODES = 100  # draws in a chain
-_CACHED = 40_000  # draws that are worked on at once
+_DRAWS_AT_ONCE = 40_000  # as many as stay in the processor's cache
 _STUCK = 0.1  # a chain that moves less often than this shows nothing of where the modes are
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`draws` is (chain, draw, name). `mcse` is the Monte Carlo standard error of each mean."""
+    """Chains' draws, with each parameter's R-hat, and its effective sample size in the `bulk` and the `tail`.
+
+    `draws` is (chain, draw, name). `mcse` is the Monte Carlo standard error of each mean.
+    """
 
     names: Sequence[str]
     draws: Array
@@ -36,9 +39,10 @@ class Diagnosis:
 
     @classmethod
     def of(cls, names: Sequence[str], draws: Array) -> Diagnosis:
-        by_name, together = np.moveaxis(draws, -1, 0), max(_CACHED // (draws.shape[0] * draws.shape[1]), 1)
+        by_name = np.moveaxis(draws, -1, 0)
+        names_at_once = max(_DRAWS_AT_ONCE // (draws.shape[0] * draws.shape[1]), 1)
         with np.errstate(all="ignore"):
-            parts = [_diagnose(by_name[i : i + together].copy()) for i in range(0, len(names), together)]
+            parts = [_diagnose(by_name[i : i + names_at_once].copy()) for i in range(0, len(names), names_at_once)]
         return cls(names, draws, *np.concatenate([np.zeros((4, 0)), *parts], axis=1))
 
     @property
@@ -50,7 +54,10 @@ class Diagnosis:
         return bool((self.rhat < RHAT).all() and (self.least_ess > ESS).all())
 
     def unsteady_sds(self, tolerance: float) -> list[str]:
-        """The parameters whose sd has a larger relative Monte Carlo error: half that of the mean squared deviation."""
+        """The parameters whose sd has a relative Monte Carlo error above `tolerance`.
+
+        That error is half the relative error of the mean squared deviation.
+        """
         if tolerance == math.inf:
             return []
         unsteady = []
@@ -74,10 +81,11 @@ class Diagnosis:
         halves = np.array_split(self.draws, 2, axis=1)
         moving = (np.diff(self.draws, axis=1) != 0).mean(axis=1).min(axis=0) > _STUCK
         suspects = np.flatnonzero(far_apart(halves[0]) & far_apart(halves[1]) & moving)
-        return [self.names[i] for i in suspects.tolist() if _settled_apart(self.draws[..., i])]
+        return [self.names[i] for i in suspects.tolist() if _stay_apart(self.draws[..., i])]
 
     @property
     def problems(self) -> list[Notice]:
+        """Why the chains have not converged; empty if they have."""
         if self.converged:
             return []
         if apart := self.in_different_modes:
@@ -97,7 +105,7 @@ def far_apart(draws: Array) -> Mask:
     return np.asarray(low.max(axis=0) > high.min(axis=0))
 
 
-def _settled_apart(chains: Array) -> bool:
+def _stay_apart(chains: Array) -> bool:
     """Whether the gap between the outermost chains is wide beside how far either has drifted."""
     medians = np.median(chains, axis=1)
     outermost = chains[[medians.argmin(), medians.argmax()]]
@@ -107,10 +115,12 @@ def _settled_apart(chains: Array) -> bool:
 
 def _diagnose(chains: Array) -> Array:
     """R-hat, bulk ESS, tail ESS and MCSE, from (name, chain, draw). A single chain is compared half with half."""
-    half, pooled = chains.shape[2] // 2, chains.reshape(len(chains), -1)
+    half = chains.shape[2] // 2
+    pooled = chains.reshape(len(chains), -1)
     split = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
     low, high = np.quantile(np.sort(pooled), [0.05, 0.95], axis=1)[..., None, None]
-    scores, folded = _normal_scores(split), np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
+    scores = _normal_scores(split)
+    folded = np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
     rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
     tail = np.minimum(_ess(1.0 * (split <= low)), _ess(1.0 * (split <= high)))
     found = [rhat, _ess(scores), tail, pooled.std(axis=1, ddof=1) / np.sqrt(_ess(split))]
@@ -119,14 +129,16 @@ def _diagnose(chains: Array) -> Array:
 
 @lru_cache(1)
 def _scores_of_ranks(count: int) -> Array:
-    """For ranks 1, 1.5, 2 and so on, since ties share their mean rank."""
+    """The normal scores of the ranks 1, 1.5, 2 and so on up to `count`. Halves arise as ties share their mean rank."""
     chances = (np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)
     return np.array(list(map(NormalDist().inv_cdf, chances.tolist())))
 
 
 def _normal_scores(chains: Array) -> Array:
+    """Each draw replaced by the normal score of its rank among all chains' draws of that parameter."""
     pooled = chains.reshape(len(chains), -1)
-    scores, table = np.empty(pooled.shape), _scores_of_ranks(pooled.shape[1])
+    scores = np.empty(pooled.shape)
+    table = _scores_of_ranks(pooled.shape[1])
     for row, values, order in zip(scores, pooled, np.argsort(pooled)):
         ordered = values[order]
         ends = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))  # of each run of ties
@@ -136,7 +148,8 @@ def _normal_scores(chains: Array) -> Array:
 
 def _variances(chains: Array) -> tuple[Array, Array, Array]:
     """The variance within chains; an estimate of the posterior's that adds the spread between them; the deviations."""
-    (_, count, length), means = chains.shape, chains.mean(axis=2)
+    (_, count, length) = chains.shape
+    means = chains.mean(axis=2)
     deviations = chains - means[..., None]
     within = np.einsum("ncd,ncd->n", deviations, deviations) / (count * (length - 1))
     return within, within * (length - 1) / length + means.var(axis=1, ddof=1), deviations
@@ -148,8 +161,12 @@ def _rhat(chains: Array) -> Array:
 
 
 def _ess(chains: Array) -> Array:
-    """Autocorrelations are summed in pairs, for as long as those are positive and falling (Geyer 1992)."""
-    (names, count, length), (within, overall, deviations) = chains.shape, _variances(chains)
+    """The effective sample size of each parameter, from (name, chain, draw).
+
+    Autocorrelations are summed in pairs, for as long as those are positive and falling (Geyer 1992).
+    """
+    (names, count, length) = chains.shape
+    (within, overall, deviations) = _variances(chains)
     spectrum = np.fft.rfft(deviations, 1 << (2 * length - 1).bit_length())
     autocovariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, :length] / length
     correlation = 1 - (within[:, None] - autocovariance) / overall[:, None]

@@ -35,9 +35,11 @@ def idle_among(candidates: Mask, loglik: Callable[[Array], float], places: Seque
     random = np.random.default_rng(0)
 
     def matters(group: Integers) -> bool:
+        """Whether moving these coordinates together changes the likelihood, or that could not be tested."""
         tested = False
         for i, place in enumerate(places):
-            if not math.isfinite(value := value_at(i)):
+            value = value_at(i)
+            if not math.isfinite(value):
                 continue
             tested = True
             step = np.zeros(len(place))

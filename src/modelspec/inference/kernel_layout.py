@@ -3,7 +3,8 @@
 # The integers that say how to evaluate a density; then, in a chain's plan, the rest.
 SIZE, EXECUTOR, TAPE_LENGTH, RESULT, DENSE, MAX_DEPTH, ADAPTING, KEY, COUNTER = range(9)
 
-# The state of a climb, and how it can end.
+# The state of a run of BFGS, and how it can end. REACH limits a step's first trial; FRESH says that the covariance is
+# still the first guess; CALM counts the latest steps in a row at which little more gain was expected.
 VALUE, TOLERANCE, BEST, REACH, FRESH, CALM, OUTCOME = range(7)
 RUNNING, CONVERGED, STUCK = range(3)
 

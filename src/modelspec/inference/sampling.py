@@ -59,6 +59,7 @@ def paths_to_keep(model: Model) -> int:
 
 
 def sampling_stage(settings: Settings, total: int, count: int) -> Stage:
+    """The stage in which each chain takes `count` more draws, to reach `total`."""
     return Stage(settings, f"sampling to {total:,} draws a chain", count * settings.chains)
 
 
@@ -72,9 +73,10 @@ def draw_limits(settings: Settings, usual: int, affordable: int) -> tuple[int, i
 def sample_until_converged(
     names: Sequence[str], extend_to: Callable[[int], Array], first: int, most: int, sd_error: float = math.inf
 ) -> Diagnosis:
-    """`extend_to(n)` gives each chain's first n draws. Chains that stay in different modes are not worth extending.
+    """Doubles the chains' length from `first` until they converge or reach `most`, and diagnoses them.
 
-    `sd_error` is the relative Monte Carlo error that is wanted of every sd.
+    `extend_to(n)` gives each chain's first n draws. `sd_error` is the relative Monte Carlo error that is wanted of
+    every sd. Chains that stay in different modes are not worth extending.
     """
     count, was_apart = first, False
     while True:
@@ -83,7 +85,8 @@ def sample_until_converged(
         is_enough = diagnosis.converged and not diagnosis.unsteady_sds(sd_error)
         if is_enough or count >= most or (apart and was_apart):
             return diagnosis
-        count, was_apart = min(2 * count, most), apart
+        count = min(2 * count, most)
+        was_apart = apart
 
 
 def estimate_from_draws(method: str, k: int, diagnosis: Diagnosis, most: int) -> Estimate:
@@ -115,5 +118,5 @@ def highest_density(draws: Array, mass: float = 0.95) -> tuple[Array, Array]:
 
 
 def evenly(total: int, count: int) -> Integers:
-    """The positions of up to `count` of `total` draws."""
+    """The positions of up to `count` draws, evenly spaced among `total`."""
     return np.linspace(0, total - 1, min(count, total)).round().astype(np.int64)

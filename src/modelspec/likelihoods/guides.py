@@ -1,6 +1,6 @@
 """Drawing a state given what is about to be observed of it.
 
-Where Gaussian noise (mean m, sd s) and a Gaussian observation (y, sd t) act on one scale, plain or log,
+Where Gaussian noise (mean m, sd s) and a Gaussian observation (y, sd t) act on one scale, natural or log,
 
     x = m + s^2 / (s^2 + t^2) (y - m) + s t / sqrt(s^2 + t^2) e,    weighted by N(y; m, s^2 + t^2).
 
@@ -49,9 +49,11 @@ def gaussian_of(given: Node | Distribution | None) -> tuple[bool, Node, Node] | 
 
 @dataclass(frozen=True)
 class Guide:
-    """On the state's axes, at each census: where it is `observed`, as what `target`, with what `sd`.
+    """What the data say of one state: at each census, where it is `observed`, as what `target`, with what `sd`.
 
-    If it is `exact` it stands in for its observations, whose remaining log density is `rest`.
+    These lie on the state's axes, and on the log scale if `on_log`. An `exact` guide stands in for its observations,
+    whose remaining log density is `rest`; any other only proposes, and the weights correct for it. `guides_initial`
+    says whether it applies to the first state too.
     """
 
     on_log: bool
@@ -63,10 +65,14 @@ class Guide:
     guides_initial: bool
 
     def map(self, change: Callable[[Node], Node]) -> Guide:
+        """This guide, with `change` applied to its three arrays."""
         return replace(self, observed=change(self.observed), target=change(self.target), sd=change(self.sd))
 
     def for_steps(self, clock: Clock) -> Guide:
-        """What guides each step's draw: under `census: start`, the next step's census, which the last step lacks."""
+        """The guide of each step's draw.
+
+        Under `census: start` that is the next step's census, which the last step lacks.
+        """
         if clock.census == "end":
             return self
         following = np.arange(1, clock.steps + 1)
@@ -75,15 +81,16 @@ class Guide:
         return replace(moved, observed=moved.observed * constant(following < clock.steps, [clock.axis]))
 
     def draw(self, distribution: Distribution, e: Node) -> tuple[Node, Node]:
-        """The drawn state and its log weight."""
+        """The state that the standard normal score `e` gives, and its log weight."""
         gaussian = gaussian_of(distribution)
         assert gaussian
         _, m, s = gaussian
-        observed, t = self.observed, self.sd
-        spread = sqrt(s**2 + t**2)
-        kept = where(observed, t / spread, 1)
-        z = kept**2 * m + (where(observed, (s / spread) ** 2 * self.target, 0) + s * kept * e)
-        weight = normal_log_density(self.target, m, spread)
+        observed = self.observed
+        t = self.sd
+        predictive_sd = sqrt(s**2 + t**2)
+        kept = where(observed, t / predictive_sd, 1)
+        z = kept**2 * m + (where(observed, (s / predictive_sd) ** 2 * self.target, 0) + s * kept * e)
+        weight = normal_log_density(self.target, m, predictive_sd)
         if not self.exact:
             weight = weight - normal_log_density(self.target, z, t)
         return exp(z) if self.on_log else z, where(observed, weight, 0)
@@ -108,12 +115,14 @@ class _Reading:
 
 def find_guides(model: Model, bind: Bind, approximate: bool) -> tuple[dict[str, Guide], list[Observation]]:
     """The guide of each state that has one, and the observations that the guides do not stand in for."""
-    guides, remaining = {}, list(model.observations)
+    guides = {}
+    remaining = list(model.observations)
     for state in model.states:
         gaussian = gaussian_of(state.noise)
         if state.floor or not gaussian:
             continue
-        on_log, clock = gaussian[0], model.clock
+        on_log, _, _ = gaussian
+        clock = model.clock
         first = None if clock.spin_up else gaussian_of(state.initial)
         guides_initial = clock.census == "start" and first is not None and first[0] == on_log
         skip_first = clock.census == "start" and not guides_initial
@@ -123,18 +132,21 @@ def find_guides(model: Model, bind: Bind, approximate: bool) -> tuple[dict[str, 
             readings = list(_readings(model, state, on_log, _as_gaussian(remaining, on_log), bind, skip_first))
         if readings:
             guides[state.name] = replace(_combined(state, readings, on_log), exact=exact, guides_initial=guides_initial)
-        for reading in readings if exact else ():
+        if not exact:
+            continue
+        for reading in readings:
             i = next(i for i, each in enumerate(remaining) if each.name == reading.observation.name)
             remaining[i] = replace(remaining[i], counted=remaining[i].counted & ~reading.observation.counted)
     return guides, [observation for observation in remaining if observation.counted.any()]
 
 
 def _as_gaussian(observations: Sequence[Observation], on_log: bool) -> Iterator[Observation]:
-    """Rough Gaussian stand-ins for counts. They only shape the coordinates; the weights undo them."""
+    """Normal or lognormal approximations to observed counts. They only propose states; the likelihood stays exact."""
     for observation in observations:
         counts = observation.distribution
         if isinstance(counts, Univariate) and counts.name in ("poisson", "negative_binomial") and not counts.truncated:
-            y, (mean, *size) = observation.observed + 0.5, counts.args
+            y = observation.observed + 0.5
+            mean, *size = counts.args
             variance = 1 / y + (1 / size[0] if size else ZERO)
             guess = (
                 Univariate("lognormal", (log(mean), sqrt(variance)))
@@ -160,13 +172,18 @@ def _readings(
         gaussian = gaussian_of(observation.distribution)
         if not gaussian or model.clock.axis not in observation.axes:
             continue
-        mean, sd = on_scale(bind(gaussian[1])), bind(gaussian[2])
-        if depends_on(mean, model.variables) or depends_on(sd, model.variables) or not (line := _line(mean, z)):
+        is_lognormal, mean, sd = gaussian
+        mean = on_scale(bind(mean))
+        sd = bind(sd)
+        if depends_on(mean, model.variables) or depends_on(sd, model.variables):
+            continue
+        line = _line(mean, z)
+        if not line:
             continue
         counted = observation.counted.copy()
         counted[0] &= not skip_first
         y = where(constant(counted, observation.axes), observation.observed, 1)
-        y, jacobian = (log(y), -log(y)) if gaussian[0] else (y, ZERO)
+        y, jacobian = (log(y), -log(y)) if is_lognormal else (y, ZERO)
         slope, offset, index = line
         yield _Reading(replace(observation, counted=counted), y, slope, offset, sd, jacobian, index)
 
@@ -174,7 +191,8 @@ def _readings(
 def _line(mean: Node, z: Node) -> tuple[Node, Node, dict[Axis, Constant]] | None:
     """If each cell of `mean` is a straight line in one cell of `z`: its slope, offset, and that cell."""
     cell = next((node for node in in_order([mean]) if isinstance(node, Take) and node.args[0] is z), z)
-    index, u = dict(cell.index) if isinstance(cell, Take) else {}, variable("<cell>", cell.axes)
+    index = dict(cell.index) if isinstance(cell, Take) else {}
+    u = variable("<cell>", cell.axes)
     mean = substitute(mean, {cell: u})
     if z.axes[0] in index or depends_on(mean, [z]) or not depends_on(mean, [u]) or mixed_axes([mean], [u]):
         return None
@@ -182,11 +200,15 @@ def _line(mean: Node, z: Node) -> tuple[Node, Node, dict[Axis, Constant]] | None
         slope = linear_part(mean, {u: ONE})
     except NotLinear:
         return None
-    return None if slope.constant and not evaluate(slope).all() else (slope, substitute(mean, {u: ZERO}), index)
+    if slope.constant and not evaluate(slope).all():
+        return None
+    return slope, substitute(mean, {u: ZERO}), index
 
 
 def _combined(state: State, readings: Sequence[_Reading], on_log: bool) -> Guide:
-    def gathered(value: Callable[[_Reading], Node]) -> Node:
+    """The exact guide that has the same information about a state as all these readings of it."""
+
+    def summed_by_cell(value: Callable[[_Reading], Node]) -> Node:
         """The sum, for each cell of the state, over the readings of it."""
         return add_up(
             total(
@@ -197,22 +219,24 @@ def _combined(state: State, readings: Sequence[_Reading], on_log: bool) -> Guide
             for r in readings
         )
 
-    def implied(r: _Reading) -> Node:
+    def implied_state(r: _Reading) -> Node:
         return (r.y - r.offset) / r.slope
 
-    def error(r: _Reading) -> Node:
+    def implied_sd(r: _Reading) -> Node:
         return r.sd / apply("absolute", r.slope)
 
-    count = gathered(lambda r: ONE)
+    count = summed_by_cell(lambda r: ONE)
     observed = less(0, count)
     if np.max(evaluate(count)) <= 1:
-        target, sd = gathered(implied), error(readings[0])
+        target = summed_by_cell(implied_state)
+        sd = implied_sd(readings[0])
         if len(readings) > 1 or sd.axes:  # otherwise one number stays one, and so does all that it feeds
-            sd = gathered(error)
+            sd = summed_by_cell(implied_sd)
         rest = [where(r.counted, r.jacobian - log(apply("absolute", r.slope)), 0) for r in readings]
     else:
-        precision = where(observed, gathered(lambda r: (r.slope / r.sd) ** 2), 1)
-        target, sd = gathered(lambda r: implied(r) * (r.slope / r.sd) ** 2) / precision, 1 / sqrt(precision)
+        precision = where(observed, summed_by_cell(lambda r: (r.slope / r.sd) ** 2), 1)
+        target = summed_by_cell(lambda r: implied_state(r) * (r.slope / r.sd) ** 2) / precision
+        sd = 1 / sqrt(precision)
         # The readings' density is that of their weighted mean, times what is left with the state set to that mean.
         rest = [where(observed, log(sd) + LOG_ROOT_TWO_PI, 0)]
         for r in readings:

@@ -25,9 +25,10 @@ def log_evidence(
     effective: float,
     random: np.random.Generator,
 ) -> tuple[float, float]:
-    """The estimate and its standard error.
+    """The log marginal likelihood and its standard error; NaN and infinity if it cannot be estimated.
 
-    `log_densities` are the log density at `positions`, which are worth `effective` independent draws.
+    The Gaussian is fitted to the draws `fitting`. `log_densities` are the log density at the other draws,
+    `positions`, which are worth `effective` independent ones.
     """
     centre = fitting.mean(axis=0)
     if len(fitting) < 5 * len(centre):
@@ -40,6 +41,7 @@ def log_evidence(
     own_scores = np.linalg.solve(upper.T, (positions - centre).T).T
     new_scores = random.standard_normal(positions.shape)
     new_log_densities = np.array([density.value(position) for position in centre + new_scores @ upper])
+    # log r, at the sampler's own draws and at the Gaussian's new ones
     at_own = log_densities + (own_scores**2).sum(axis=1) / 2 + log_volume
     at_new = new_log_densities + (new_scores**2).sum(axis=1) / 2 + log_volume
 
@@ -49,7 +51,8 @@ def log_evidence(
         from_own = np.exp(estimate - np.logaddexp(at_own, estimate))
         if not from_new.any():
             return math.nan, math.inf
-        estimate += (change := math.log(from_new.mean() / from_own.mean()))
+        change = math.log(from_new.mean() / from_own.mean())
+        estimate += change
         if abs(change) < 1e-6:
             break
     variance = from_new.var() / from_new.mean() ** 2 / len(from_new) + from_own.var() / from_own.mean() ** 2 / effective

@@ -13,7 +13,7 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 
-DOUBTFUL = 0.7
+DOUBTFUL = 0.7  # a Pareto k above this
 
 
 def smooth(log_weights: Array) -> tuple[Array, Array]:
@@ -22,26 +22,31 @@ def smooth(log_weights: Array) -> tuple[Array, Array]:
     count = math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
     with np.errstate(all="ignore"):
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-        top = np.argpartition(weights, -count - 1, axis=1)[:, -count - 1 :]
-        top = np.take_along_axis(top, np.argsort(np.take_along_axis(weights, top, 1), axis=1), 1)
-        cutoff, tail = np.split(np.take_along_axis(weights, top, 1), [1], axis=1)
+        largest_at = np.argpartition(weights, -count - 1, axis=1)[:, -count - 1 :]
+        largest_at = np.take_along_axis(largest_at, np.argsort(np.take_along_axis(weights, largest_at, 1), axis=1), 1)
+        cutoff, tail = np.split(np.take_along_axis(weights, largest_at, 1), [1], axis=1)
         k, scale = _fit_pareto(tail - cutoff)
         quantiles = cutoff + scale * np.expm1(-k * np.log1p(-(np.arange(count) + 0.5) / count)) / k
-        np.put_along_axis(weights, top[:, 1:], np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), tail), 1)
-        level = cutoff[:, 0] > 1 - 1e-6  # equal weights have no tail to fit
-        k = np.where(level, 0.0, np.nan_to_num(k[:, 0], nan=np.inf, posinf=np.inf))
+        smoothed = np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), tail)
+        np.put_along_axis(weights, largest_at[:, 1:], smoothed, 1)
+        is_equal = cutoff[:, 0] > 1 - 1e-6  # equal weights have no tail to fit
+        k = np.where(is_equal, 0.0, np.nan_to_num(k[:, 0], nan=np.inf, posinf=np.inf))
         return weights / weights.sum(axis=1, keepdims=True), k
 
 
 def _fit_pareto(excess: Array) -> tuple[Array, Array]:
-    """The posterior mean over a grid of b = -k / scale, from sorted excesses; k is then shrunk towards 0.5."""
+    """The shape k and the scale of a generalised Pareto distribution, for each row of sorted excesses.
+
+    They come from the posterior mean over a grid of b = -k / scale; k is then shrunk towards 0.5.
+    """
     n = excess.shape[1]
     points = 30 + int(math.sqrt(n))
-    largest, quartile = excess[:, -1:], excess[:, [int(n / 4 + 0.5) - 1]]
+    largest = excess[:, -1:]
+    quartile = excess[:, [int(n / 4 + 0.5) - 1]]
     grid = 1 / largest + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.stack([np.log1p(-grid[:, [j]] * excess).mean(axis=1) for j in range(points)], axis=1)
-    fits = n * (np.log(-grid / shapes) - shapes - 1)
-    support = np.exp(fits - fits.max(axis=1, keepdims=True))
-    b = (grid * support).sum(axis=1, keepdims=True) / support.sum(axis=1, keepdims=True)
+    logliks = n * (np.log(-grid / shapes) - shapes - 1)
+    grid_weights = np.exp(logliks - logliks.max(axis=1, keepdims=True))
+    b = (grid * grid_weights).sum(axis=1, keepdims=True) / grid_weights.sum(axis=1, keepdims=True)
     k = np.log1p(-b * excess).mean(axis=1, keepdims=True)
     return (n * k + 5) / (n + 10), -k / b

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from modelspec.compiler.kernels import Handwritten
+from modelspec.compiler.kernels import Handwritten, padded_to_lanes
 from modelspec.compiler.program import aligned
 from modelspec.compiler.tape import function
 from modelspec.graph.nodes import Array, Mask
@@ -24,13 +24,14 @@ MAX_DEPTH = 10
 _SAMPLE = Handwritten("modelspec.inference.nuts.kernel", "sample", "ilppppp" + "plll" + "ppppp", direct=True)
 _BATCH_SECONDS = 0.1
 # The shares of warm-up after which the metric is renewed: while chains find the posterior, and once they have.
-_SEARCHING, _SETTLED = (0.03, 0.06, 0.09, 0.13, 0.18, 0.25), (0.35, 0.5, 0.8)
+_SEARCHING = (0.03, 0.06, 0.09, 0.13, 0.18, 0.25)
+_REFINING = (0.35, 0.5, 0.8)
 _SEARCH_DEPTH = 6
 _FEWEST_DRAWS = 5
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ChainSegment:
     """Successive draws, each with the gradient there and the statistics of its transition."""
 
     draws: Array
@@ -39,19 +40,30 @@ class Stretch:
 
 
 class Chain:
-    """`key` seeds its random numbers. Its step size is tuned towards an acceptance rate of `target`."""
+    """One chain of NUTS, with its own copy of the density.
+
+    `key` seeds its random numbers. Its step size is tuned towards an acceptance rate of `target`.
+    """
 
     def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float) -> None:
-        self.density, self.position, size = density.copy(), start, density.size
-        self._plan, self._tuning = np.zeros(at.COUNTER + 1, dtype=np.int64), np.zeros(at.LOG_MEAN_STEP + 1)
-        self._plan[: at.DENSE], self._plan[[at.DENSE, at.KEY]] = density.plan, (metric.dense, key)
+        self.density = density.copy()
+        self.position = start
+        size = density.size
+        self._plan = np.zeros(at.COUNTER + 1, dtype=np.int64)
+        self._tuning = np.zeros(at.LOG_MEAN_STEP + 1)
+        self._plan[: at.DENSE] = density.plan
+        self._plan[at.DENSE] = metric.dense
+        self._plan[at.KEY] = key
         self._ends = np.zeros(2 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
-        self._sample, self._batch, self.target = function(_SAMPLE), 1, target
+        self._sample = function(_SAMPLE)
+        self._batch = 1
+        self.target = target
         self.use(metric, step=0.1)
 
     def use(self, metric: Metric, step: float) -> None:
-        """Tuning starts afresh from `step`."""
-        self.metric, self._ends[: self.density.size] = metric, metric.whitened(self.position)
+        """Changes to this metric, and starts tuning the step size afresh from `step`."""
+        self.metric = metric
+        self._ends[: self.density.size] = metric.whitened(self.position)
         self._tuning[[at.STEP, at.SHRINK_TO, at.LOG_MEAN_STEP]] = step, math.log(1.5 * step), math.log(step)
         self._tuning[[at.TUNED, at.MEAN_SHORTFALL]] = 0
 
@@ -59,26 +71,36 @@ class Chain:
     def tuned_step(self) -> float:
         return math.exp(self._tuning[at.LOG_MEAN_STEP])
 
-    def run(self, tick: Tick, count: int, adapting: bool = False, depth: int = MAX_DEPTH) -> Stretch:
-        """Works in short batches, so that it can be stopped. Their length has no effect on the draws."""
-        density, metric = self.density, self.metric
-        self._plan[[at.ADAPTING, at.MAX_DEPTH]], self._tuning[at.TARGET] = (adapting, depth), self.target
+    def run(self, tick: Tick, count: int, adapting: bool = False, depth: int = MAX_DEPTH) -> ChainSegment:
+        """Takes `count` more draws.
+
+        It works in short batches, so that it can be stopped. Their length has no effect on the draws.
+        """
+        density = self.density
+        metric = self.metric
+        self._plan[at.ADAPTING] = adapting
+        self._plan[at.MAX_DEPTH] = depth
+        self._tuning[at.TARGET] = self.target
         draws, gradients = np.empty((2, count, density.size))
-        stats, done = np.empty((count, at.STATS)), 0
-        roots = np.pad([metric.root.T, metric.root], [(0, 0), *[(0, -metric.dense % 8)] * 2])
+        stats = np.empty((count, at.STATS))
+        done = 0
+        padding = (0, padded_to_lanes(metric.dense) - metric.dense)
+        roots = np.pad([metric.root.T, metric.root], [(0, 0), padding, padding])
         scratch = np.zeros(4 * roots.shape[1] + density.size)
         geometry = (aligned(roots), metric.scale, metric.bend.powers, metric.bend.knees, scratch)
         while done < count:
-            batch, began = min(self._batch, count - done), time.monotonic()
+            batch = min(self._batch, count - done)
+            began = time.monotonic()
             arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)
             self._sample(batch, *(array.ctypes.data for array in (*arrays, *density.memory, *geometry)))
             affordable = int(_BATCH_SECONDS * batch / max(time.monotonic() - began, 1e-6))
-            self._batch, done = max(1, min(2 * self._batch, 128, affordable)), done + batch
+            self._batch = max(1, min(2 * self._batch, 128, affordable))
+            done = done + batch
             tick(batch)
         draws, gradients, log_jacobian = metric.restored(draws, gradients)
         stats[:, at.LOG_DENSITY] -= log_jacobian
         self.position = draws[-1].copy()
-        return Stretch(draws, gradients, stats)
+        return ChainSegment(draws, gradients, stats)
 
 
 def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, searching: bool) -> None:
@@ -87,28 +109,33 @@ def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, se
     While `searching` for the posterior, a chain takes short trajectories and renews its scales often. After that,
     chains that have found the same place pool their draws, and so learn one metric several times as fast.
     """
-    done, recent = 0, list[list[Stretch]]()
-    for share in (*_SEARCHING * searching, *_SETTLED):
-        if (length := int(share * count) - done) < _FEWEST_DRAWS:
+    done = 0
+    recent: list[list[ChainSegment]] = []  # the windows to learn from, each with a segment of every chain
+    shares = (*_SEARCHING, *_REFINING) if searching else _REFINING
+    for share in shares:
+        length = int(share * count) - done
+        if length < _FEWEST_DRAWS:
             continue
-        settled = share in _SETTLED
-        depth = MAX_DEPTH if settled else _SEARCH_DEPTH
+        is_refining = share in _REFINING
+        depth = MAX_DEPTH if is_refining else _SEARCH_DEPTH
         latest = stage.run([partial(chain.run, count=length, adapting=True, depth=depth) for chain in chains])
-        done, recent = done + length, [*recent[-1:] * settled, latest]
-        for group in _groups(latest, len(bounded), pool=settled):
-            stretches = [window[i] for window in recent for i in group]
-            draws = np.concatenate([stretch.draws for stretch in stretches])
-            gradients = np.concatenate([stretch.gradients for stretch in stretches])
+        done += length
+        recent = [*recent[-1:], latest] if is_refining else [latest]
+        for group in _groups(latest, len(bounded), pool=is_refining):
+            segments = [window[i] for window in recent for i in group]
+            draws = np.concatenate([segment.draws for segment in segments])
+            gradients = np.concatenate([segment.gradients for segment in segments])
             metric = chains[group[0]].metric.learnt(draws, gradients, bounded, correlated=share >= _SEARCHING[-1])
-            _share([chains[i] for i in group], metric)
+            _give_metric([chains[i] for i in group], metric)
     stage.run([partial(chain.run, count=count - done, adapting=True) for chain in chains])
     for metric in {id(chain.metric): chain.metric for chain in chains}.values():
-        _share([chain for chain in chains if chain.metric is metric], metric)
+        _give_metric([chain for chain in chains if chain.metric is metric], metric)
 
 
-def _groups(stretches: Sequence[Stretch], parameters: int, pool: bool) -> list[list[int]]:
+def _groups(segments: Sequence[ChainSegment], parameters: int, pool: bool) -> list[list[int]]:
     """The chains that are to learn together: each joins the first group that it is nowhere far from."""
-    draws, groups = np.array([stretch.draws[:, :parameters] for stretch in stretches]), list[list[int]]()
+    draws = np.array([segment.draws[:, :parameters] for segment in segments])
+    groups: list[list[int]] = []
     for chain in range(len(draws)):
         near = next((group for group in groups if pool and not far_apart(draws[[*group, chain]]).any()), None)
         if near:
@@ -118,7 +145,8 @@ def _groups(stretches: Sequence[Stretch], parameters: int, pool: bool) -> list[l
     return groups
 
 
-def _share(chains: Sequence[Chain], metric: Metric) -> None:
+def _give_metric(chains: Sequence[Chain], metric: Metric) -> None:
+    """Gives these chains one metric, and the geometric mean of their step sizes."""
     step = math.exp(np.mean([math.log(chain.tuned_step) for chain in chains]))
     for chain in chains:
         chain.use(metric, step)

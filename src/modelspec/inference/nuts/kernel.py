@@ -29,7 +29,7 @@ from modelspec.compiler.native.intrinsics import (
     use_masked_vectors,
 )
 from modelspec.compiler.native.particles import fill_with_normals, scrambled, uniform
-from modelspec.compiler.native.tiles import weigh_rows
+from modelspec.compiler.native.tiles import padded, weigh_rows
 from modelspec.inference.kernel_layout import (
     ACCEPTANCE,
     ADAPTING,
@@ -63,25 +63,29 @@ from modelspec.inference.kernel_layout import (
 
 
 @inlined
-def _bits(plan: Pointer) -> int:
+def _random_bits(plan: Pointer) -> int:
+    """The chain's next 64 random bits."""
     plan[COUNTER] += 1
     return scrambled(plan[KEY], plan[COUNTER])
 
 
 @unaliased
-def _unbend(k: int, values: Pointer, slopes: Pointer, pulls: Pointer, powers: Pointer, knees: Pointer) -> float:
+def _unbend(
+    k: int, values: Pointer, slopes: Pointer, jacobian_slopes: Pointer, powers: Pointer, knees: Pointer
+) -> float:
     """Replaces each v by u, as `metric.Bend` does. Gives du/dv, the slope of its log, and the sum of that log."""
     use_masked_vectors()
     total = 0.0
     for i in range(k):
-        v, bent = values[i], powers[i] != 0.0
+        v = values[i]
+        bent = powers[i] != 0.0
         soft = softplus(v)
         log_soft = select(v < FAR_BELOW_KNEE, v, log(soft))
         log_slope = v - soft - log_soft
         slope = exp(log_slope)
         values[i] = select(bent, knees[i] + log_soft / powers[i], v)
         slopes[i] = select(bent, slope / powers[i], 1.0)
-        pulls[i] = select(bent, exp(-soft) - slope, 0.0)
+        jacobian_slopes[i] = select(bent, exp(-soft) - slope, 0.0)
         total += select(bent, log_slope, 0.0)
     return total
 
@@ -97,12 +101,16 @@ def _rescale(n: int, to: Pointer, scale: Pointer, source: Pointer) -> None:
 def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: Pointer) -> float:
     """The log density of q. `gradient` gets its gradient."""
     workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch = model
-    n, k = plan[SIZE], plan[DENSE]
-    wide = (k + 7) & -8
-    slopes, pulls, dense, values = scratch, offset(scratch, wide), offset(scratch, 2 * wide), offset(scratch, 3 * wide)
+    n = plan[SIZE]
+    k = plan[DENSE]
+    width = padded(k)
+    slopes = scratch
+    jacobian_slopes = offset(scratch, width)
+    dense = offset(scratch, 2 * width)
+    values = offset(scratch, 3 * width)
     copy(k, dense, q)
-    weigh_rows(k, wide, values, dense, roots)
-    log_jacobian = _unbend(k, values, slopes, pulls, powers, knees)
+    weigh_rows(k, width, values, dense, roots)
+    log_jacobian = _unbend(k, values, slopes, jacobian_slopes, powers, knees)
     _rescale(n - k, offset(values, k), offset(scale, k), offset(q, k))
     for i in range(n):
         workspace[cells[i]] = values[i]
@@ -111,15 +119,15 @@ def _evaluate(plan: Pointer, model: tuple[Pointer, ...], q: Pointer, gradient: P
         values[i] = workspace[adjoints[i]]
     _rescale(n - k, offset(gradient, k), offset(scale, k), offset(values, k))
     _rescale(k, dense, slopes, values)
-    add_scaled(k, dense, 1.0, pulls)
-    weigh_rows(k, wide, values, dense, offset(roots, wide * wide))
+    add_scaled(k, dense, 1.0, jacobian_slopes)
+    weigh_rows(k, width, values, dense, offset(roots, width * width))
     copy(k, gradient, values)
     log_density: float = workspace[plan[RESULT]] + log_jacobian
     return log_density
 
 
 @native
-def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, log_density: float) -> None:
+def _make_leaf(n: int, tree: Pointer, end: Pointer, log_weight: float, log_density: float) -> None:
     """Makes a subtree of the one point at `end`."""
     for part in range(3):
         copy(n, offset(tree, part * n), offset(end, 2 * n))
@@ -130,8 +138,12 @@ def _plant(n: int, tree: Pointer, end: Pointer, log_weight: float, log_density: 
 @native
 def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: float) -> tuple[float, float]:
     """Moves `end` one step, and returns its log density and its energy."""
-    n, kick, drift = plan[SIZE], 0.5 * step, step / (1.0 + 0.25 * step * step)
-    q, gradient, p = end, offset(end, n), offset(end, 2 * n)
+    n = plan[SIZE]
+    kick = 0.5 * step
+    drift = step / (1.0 + 0.25 * step * step)
+    q = end
+    gradient = offset(end, n)
+    p = offset(end, 2 * n)
     add_scaled(n, p, kick, gradient)
     add_scaled(n, q, drift, p)
     log_density = _evaluate(plan, model, q, gradient)
@@ -142,20 +154,34 @@ def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: flo
 
 @native
 def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: bool) -> bool:
-    """Joins `newer` to the far end of `older`, and says whether the whole, or either seam, has turned back."""
+    """Joins the subtree `newer` to the far end of `older`, and returns whether they make a U-turn.
+
+    The turn is looked for over the whole, and over each subtree with the nearest point of the other. `chance` is a
+    uniform draw, which chooses between their proposals.
+    """
     use_masked_vectors()
-    a_first, a_last, a_sum = older, offset(older, n), offset(older, 2 * n)
-    b_first, b_last, b_sum = newer, offset(newer, n), offset(newer, 2 * n)
+    a_first = older
+    a_last = offset(older, n)
+    a_sum = offset(older, 2 * n)
+    b_first = newer
+    b_last = offset(newer, n)
+    b_sum = offset(newer, 2 * n)
     whole_a = whole_b = left_a = left_b = right_a = right_b = 0.0
     for i in range(n):
-        whole, left, right = a_sum[i] + b_sum[i], a_sum[i] + b_first[i], a_last[i] + b_sum[i]
-        whole_a, whole_b = whole_a + whole * a_first[i], whole_b + whole * b_last[i]
-        left_a, left_b = left_a + left * a_first[i], left_b + left * b_first[i]
-        right_a, right_b = right_a + right * a_last[i], right_b + right * b_last[i]
+        whole = a_sum[i] + b_sum[i]
+        left = a_sum[i] + b_first[i]
+        right = a_last[i] + b_sum[i]
+        whole_a += whole * a_first[i]
+        whole_b += whole * b_last[i]
+        left_a += left * a_first[i]
+        left_b += left * b_first[i]
+        right_a += right * a_last[i]
+        right_b += right * b_last[i]
     add_scaled(n, a_sum, 1.0, b_sum)
     copy(n, a_last, b_last)
     weight = TREE_VECTORS * n
-    a_weight, b_weight = older[weight], newer[weight]
+    a_weight = older[weight]
+    b_weight = newer[weight]
     older[weight] = a_weight + softplus(b_weight - a_weight)
     if log(chance) < b_weight - (a_weight if favour_newer else older[weight]):
         copy(2 * n, offset(older, 3 * n), offset(newer, 3 * n))
@@ -167,44 +193,63 @@ def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: 
 def _transition(
     plan: Pointer, model: tuple[Pointer, ...], ends: Pointer, log_density: float, step: float, stats: Pointer
 ) -> None:
-    """Replaces the position and gradient in the first of the two `ends`. The stack of subtrees lies after them."""
+    """Makes one transition of NUTS, and records it in `stats`.
+
+    The new position and gradient replace those in the first of the two `ends`. The stack of subtrees lies after
+    them.
+    """
     n = plan[SIZE]
-    tree, span = offset(ends, 2 * END_VECTORS * n), TREE_VECTORS * n + 2
+    tree = offset(ends, 2 * END_VECTORS * n)
+    tree_size = TREE_VECTORS * n + 2
     p = offset(ends, 2 * n)
-    fill_with_normals(n, p, uint64(_bits(plan)))
+    fill_with_normals(n, p, uint64(_random_bits(plan)))
     energy = 0.5 * dot(n, p, p) - log_density
     copy(END_VECTORS * n, offset(ends, END_VECTORS * n), ends)
-    _plant(n, tree, ends, 0.0, log_density)
-    depth, leaves, accepted, forwards, stopped, divergent = 0, 0, 0.0, True, False, False
+    _make_leaf(n, tree, ends, 0.0, log_density)
+    depth = 0
+    leaves = 0
+    accepted = 0.0
+    forwards = True
+    stopped = False
+    divergent = False
     while depth < plan[MAX_DEPTH] and not stopped:
-        if (uniform(_bits(plan)) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
+        if (uniform(_random_bits(plan)) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
             forwards = not forwards
             for i in range(n):
                 tree[i], tree[n + i] = tree[n + i], tree[i]
-        end, top = offset(ends, END_VECTORS * n * forwards), tree
+        end = offset(ends, END_VECTORS * n * forwards)
+        top = tree
         for leaf in range(1 << depth):
-            log_density, reached = _leapfrog(plan, model, end, step if forwards else -step)
-            gain, top = energy - reached, offset(top, span)
-            _plant(n, top, end, gain, log_density)
-            leaves, accepted = leaves + 1, accepted + exp(minimum(gain, 0.0))
-            stopped = divergent = gain < -DIVERGENT
+            log_density, leaf_energy = _leapfrog(plan, model, end, step if forwards else -step)
+            log_weight = energy - leaf_energy
+            top = offset(top, tree_size)
+            _make_leaf(n, top, end, log_weight, log_density)
+            leaves += 1
+            accepted += exp(minimum(log_weight, 0.0))
+            stopped = divergent = log_weight < -DIVERGENT
             carries = leaf
             while carries & 1 and not stopped:
-                top, carries = offset(top, -span), carries >> 1
-                stopped = _merge(n, top, offset(top, span), uniform(_bits(plan)), False)
+                top = offset(top, -tree_size)
+                carries >>= 1
+                stopped = _merge(n, top, offset(top, tree_size), uniform(_random_bits(plan)), False)
             if stopped:
                 break
         if not stopped:
-            stopped = _merge(n, tree, top, uniform(_bits(plan)), True)
+            stopped = _merge(n, tree, top, uniform(_random_bits(plan)), True)
             depth += 1
     copy(2 * n, ends, offset(tree, 3 * n))
-    stats[LOG_DENSITY], stats[ENERGY], stats[STEP_SIZE] = tree[span - 1], energy, step
-    stats[ACCEPTANCE], stats[DEPTH], stats[LEAVES], stats[DIVERGING] = accepted / leaves, depth, leaves, divergent
+    stats[LOG_DENSITY] = tree[tree_size - 1]
+    stats[ENERGY] = energy
+    stats[STEP_SIZE] = step
+    stats[ACCEPTANCE] = accepted / leaves
+    stats[DEPTH] = depth
+    stats[LEAVES] = leaves
+    stats[DIVERGING] = divergent
 
 
 @inlined
 def _tune(tuning: Pointer, acceptance: float) -> None:
-    """Nesterov's dual averaging of the log step size."""
+    """Adapts the step size to one transition's acceptance rate, by Nesterov's dual averaging of its log."""
     tuning[TUNED] += 1.0
     count = tuning[TUNED]
     tuning[MEAN_SHORTFALL] += (tuning[TARGET] - acceptance - tuning[MEAN_SHORTFALL]) / (count + 10.0)
@@ -223,7 +268,8 @@ def sample(
 
     `roots` holds the metric's root, transposed and then not, each padded with zeros to whole lanes.
     """
-    n, model = plan[SIZE], (workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch)
+    n = plan[SIZE]
+    model = (workspace, tape, cells, adjoints, roots, scale, powers, knees, scratch)
     log_density = _evaluate(plan, model, ends, offset(ends, n))
     for draw in range(count):
         row = offset(stats, draw * STATS)

@@ -10,6 +10,7 @@ which for a Gaussian is exact after as many draws as dimensions. Latent noise is
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,16 +19,17 @@ from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.kernel_layout import FAR_BELOW_KNEE
 
 MOST_DENSE = 400  # with more parameters than this, they too are only rescaled
-_POWERS, _LEVELS = (-1.0, -0.5, 0.5, 1.0, 2.0), (0.7, 1.5, 3.0, 6.0, 15.0)
-_DRAWS_TO_BEND = range(100, 601)  # the fewest that will do, and the most that are used
-_WORTH_BENDING = 0.98
+_POWERS = (-1.0, -0.5, 0.5, 1.0, 2.0)
+_LEVELS = (0.7, 1.5, 3.0, 6.0, 15.0)
+_FEWEST_DRAWS_TO_BEND, _MOST_DRAWS_TO_BEND = 100, 600
+_WORTH_BENDING = 0.98  # a bend must bring the misfit below this share of what it was
 
 
 @dataclass(frozen=True)
 class Bend:
-    """exp(power (u - knee)) = softplus(v): v is linear in u on one side of the knee, and in exp(power u) on the other.
+    """A change of each coordinate u to a v that is more nearly normal: exp(power (u - knee)) = softplus(v).
 
-    Where the power is 0, v is u.
+    So v is linear in u on one side of the knee, and in exp(power u) on the other. Where the power is 0, v is u.
     """
 
     powers: Array
@@ -40,12 +42,15 @@ class Bend:
     @classmethod
     def learnt(cls, draws: Array, gradients: Array, bounded: Mask) -> Bend:
         """For each bounded coordinate, the bend with the least sd(draws) sd(gradients): 1 if normal, else more."""
-        best, columns = cls.none(len(bounded)), np.flatnonzero(bounded)
-        if len(draws) < _DRAWS_TO_BEND[0]:
+        best = cls.none(len(bounded))
+        columns = np.flatnonzero(bounded)
+        if len(draws) < _FEWEST_DRAWS_TO_BEND:
             return best
-        thinned = slice(None, None, -(-len(draws) // _DRAWS_TO_BEND[-1]))
-        u, slopes = draws[thinned, columns], gradients[thinned, columns]
-        least, middle = _WORTH_BENDING * u.std(axis=0) * slopes.std(axis=0), np.median(u, axis=0)
+        thinned = slice(None, None, math.ceil(len(draws) / _MOST_DRAWS_TO_BEND))
+        u = draws[thinned, columns]
+        slopes = gradients[thinned, columns]
+        least = _WORTH_BENDING * u.std(axis=0) * slopes.std(axis=0)
+        middle = np.median(u, axis=0)
         for power, level in itertools.product(_POWERS, _LEVELS):
             trial = cls(np.full(len(columns), power), middle - np.log(level) / power)
             with np.errstate(all="ignore"):
@@ -53,7 +58,8 @@ class Bend:
                 misfit = v.std(axis=0) * bent_slopes.std(axis=0)
             better = misfit < least
             least[better] = misfit[better]
-            best.powers[columns[better]], best.knees[columns[better]] = power, trial.knees[better]
+            best.powers[columns[better]] = power
+            best.knees[columns[better]] = trial.knees[better]
         return best
 
     def bent(self, u: Array, gradients: Array) -> tuple[Array, Array]:
@@ -79,7 +85,10 @@ class Bend:
 
 @dataclass(frozen=True)
 class Metric:
-    """The first coordinates, as many as `root` has rows, are unbent(root q). The rest are scale q."""
+    """The map from the sampler's coordinates q to the model's own.
+
+    The first coordinates, as many as `root` has rows, are unbent(root q). The rest are scale q.
+    """
 
     scale: Array
     root: Array
@@ -87,22 +96,29 @@ class Metric:
 
     @classmethod
     def linear(cls, scale: Array, parameters: int, root: Array | None = None) -> Metric:
+        """A metric with no bend, and with a dense `root` for the first `parameters` coordinates unless they are too
+        many.
+        """
         dense = parameters if parameters <= MOST_DENSE else 0
         root = np.diag(scale[:dense]) if root is None or not dense else np.ascontiguousarray(root)
         return cls(scale, root, Bend.none(dense))
 
     @property
     def dense(self) -> int:
+        """How many coordinates are whitened together."""
         return len(self.root)
 
     def whitened(self, position: Array) -> Array:
+        """The q of a position in the model's own coordinates."""
         k = self.dense
         v, _ = self.bend.bent(position[:k], np.zeros(k))
         return np.concatenate([np.linalg.solve(self.root, v), position[k:] / self.scale[k:]])
 
     def restored(self, draws: Array, gradients: Array) -> tuple[Array, Array, Array]:
         """Rows of q and their gradients in the model's own coordinates, and each row's log Jacobian."""
-        k, positions, slopes = self.dense, draws * self.scale, gradients / self.scale
+        k = self.dense
+        positions = draws * self.scale
+        slopes = gradients / self.scale
         positions[:, :k], slopes[:, :k], log_jacobian = self.bend.unbent(
             draws[:, :k] @ self.root.T, gradients[:, :k] @ np.linalg.inv(self.root)
         )
@@ -114,21 +130,25 @@ class Metric:
         It is found as a correction to this one, which so survives in whatever the draws are too few to show.
         """
         k = self.dense
-        u, slopes = draws[:, :k], gradients[:, :k]
+        u = draws[:, :k]
+        slopes = gradients[:, :k]
         if not (draws.std(axis=0) > 1e-12 * np.abs(draws[0])).all():  # the chain has not moved
             return self
         bend = Bend.learnt(u, slopes, bounded[:k] & correlated)
-        (v, bent_slopes), (as_before, _) = bend.bent(u, slopes), self.bend.bent(u, slopes)
+        (v, bent_slopes) = bend.bent(u, slopes)
+        (as_before, _) = self.bend.bent(u, slopes)
         root = (v.std(axis=0) / as_before.std(axis=0))[:, None] * self.root
-        q, q_slopes = np.linalg.solve(root, v.T).T, bent_slopes @ root
-        stretch = _balancing_scale(q, q_slopes, 1.0)
-        root = root * stretch
+        q = np.linalg.solve(root, v.T).T
+        q_slopes = bent_slopes @ root
+        rescaling = _balancing_scale(q, q_slopes, 1.0)
+        root = root * rescaling
         if correlated and k > 1:
-            root = root @ _balancing_root(q / stretch, q_slopes * stretch)
+            root = root @ _balancing_root(q / rescaling, q_slopes * rescaling)
         return Metric(_balancing_scale(draws, gradients, self.scale), root, bend)
 
 
 def _balancing_scale(draws: Array, gradients: Array, otherwise: Array | float) -> Array:
+    """The scale that gives each coordinate's draws and gradients the same sd; `otherwise` where there is none."""
     with np.errstate(all="ignore"):
         scale = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
     return np.where(np.isfinite(scale) & (scale > 0), scale, otherwise)
@@ -138,11 +158,12 @@ def _balancing_root(draws: Array, gradients: Array) -> Array:
     """The square root of the matrix M for which M cov(gradients) M = cov(draws)."""
     count, size = draws.shape
     ridge = np.eye(size) * (1e-5 if count > 3 * size else 1e-2)  # directions that no draw has seen are left alone
-    half = _power(np.cov(gradients.T) + ridge, 0.5)
+    half = _matrix_power(np.cov(gradients.T) + ridge, 0.5)
     inverse_half = np.linalg.inv(half)
-    return _power(inverse_half @ _power(half @ (np.cov(draws.T) + ridge) @ half, 0.5) @ inverse_half, 0.5)
+    return _matrix_power(inverse_half @ _matrix_power(half @ (np.cov(draws.T) + ridge) @ half, 0.5) @ inverse_half, 0.5)
 
 
-def _power(matrix: Array, exponent: float) -> Array:
+def _matrix_power(matrix: Array, exponent: float) -> Array:
+    """A power of a symmetric matrix, whose eigenvalues are kept positive."""
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray(vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T)

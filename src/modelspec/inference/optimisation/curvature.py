@@ -24,7 +24,7 @@ _ROUNDING = 1e-24  # below this, so may any other
 _SHORTEST_STEP, _USUAL_STEP, _LONGEST_STEP = 1e-7, 1e-3, 1e-2
 _PARABOLA_STEP = 0.1
 NO_INFORMATION = 1e-100
-_VAST = 0.01  # a coordinate's size over its standard error
+_VAST_ERROR = 0.01  # a coordinate whose size is less than this share of its standard error may be on a plateau
 
 
 @dataclass(frozen=True)
@@ -51,33 +51,38 @@ class Directions:
 def information_at(density: Density, x: Array, scales: Array) -> Array:
     """Minus the Hessian. `scales` are guesses at the standard errors."""
     steps = _USUAL_STEP * np.minimum(scales, 1 + np.abs(x))
-    rows = np.array([_bend(density, x, unit, step) for unit, step in zip(np.eye(len(x)), steps)])
+    rows = np.array([_information_times(density, x, unit, step) for unit, step in zip(np.eye(len(x)), steps)])
     return np.asarray((rows + rows.T) / 2)
 
 
-def _bend(density: Density, x: Array, direction: Array, step: float) -> Array:
+def _information_times(density: Density, x: Array, direction: Array, step: float) -> Array:
     """Minus the Hessian times `direction`, by central differences of the gradient, with a step suited to the result."""
-    bend, lengthened, shortened = np.zeros(len(x)), False, False
+    product = np.zeros(len(x))
+    lengthened = False
+    shortened = False
     for _ in range(10):
         ahead, above = density.value_and_gradient(x + step * direction)
         behind, below = density.value_and_gradient(x - step * direction)
         if min(ahead, behind) == -math.inf:
             if lengthened:
                 break
-            step, shortened = step / 30, True
+            step /= 30
+            shortened = True
             continue
         measured = (below - above) / (2 * step)
-        reach = step * math.sqrt(abs(measured @ direction))
-        if lengthened and reach > _USUAL_STEP:  # it has left a plateau, and no longer measures the curvature here
-            break
-        bend = measured
-        if reach >= _LONGEST_STEP:
-            step, shortened = step * max(_USUAL_STEP / reach, 1e-4), True
-        elif reach < _SHORTEST_STEP and not shortened:
-            step, lengthened = step * 100, True
+        step_in_errors = step * math.sqrt(abs(measured @ direction))
+        if lengthened and step_in_errors > _USUAL_STEP:
+            break  # it has left a plateau, and no longer measures the curvature here
+        product = measured
+        if step_in_errors >= _LONGEST_STEP:
+            step *= max(_USUAL_STEP / step_in_errors, 1e-4)
+            shortened = True
+        elif step_in_errors < _SHORTEST_STEP and not shortened:
+            step *= 100
+            lengthened = True
         else:
             break
-    return bend
+    return product
 
 
 def is_parabola(density: Density, x: Array, standard_error: Array) -> bool:
@@ -88,10 +93,10 @@ def is_parabola(density: Density, x: Array, standard_error: Array) -> bool:
 
 
 def on_a_plateau(density: Density, x: Array, information: Array) -> Mask:
-    """The coordinates with no curvature of their own, or with so little that it is only the tail of a distant fall."""
+    """The coordinates along which the density is level, or curves only as the tail of a distant fall."""
     own = np.abs(np.diag(information))
     found = own <= NO_INFORMATION
-    for i in np.flatnonzero(~found & (np.sqrt(own) * (1 + np.abs(x)) < _VAST)):
+    for i in np.flatnonzero(~found & (np.sqrt(own) * (1 + np.abs(x)) < _VAST_ERROR)):
         found[i] = not is_parabola(density, x, (np.arange(len(x)) == i) / math.sqrt(own[i]))
     return np.asarray(found)
 
@@ -104,7 +109,8 @@ def directions_at(density: Density, x: Array, information: Array, free: Mask) ->
     basis = np.zeros((len(x), len(values)))
     basis[free] = scales[free, None] * vectors
     strong = values >= _WEAK
-    root, flat = basis[:, strong] / np.sqrt(values[strong]), basis[:, values <= -_WEAK]
+    root = basis[:, strong] / np.sqrt(values[strong])
+    flat = basis[:, values <= -_WEAK]
     for i in np.flatnonzero(np.abs(values) < _WEAK)[::-1]:
         direction, is_curved = _measured_again(density, x, basis[:, i], root, scales)
         if is_curved:
@@ -124,9 +130,9 @@ def _measured_again(density: Density, x: Array, direction: Array, root: Array, s
     """`direction` made conjugate to `root`, and whether it is curved. If so, it is one standard error long."""
     direction = direction / math.sqrt(_WEAK)
     for _ in range(6):
-        bend = _bend(density, x, direction, _USUAL_STEP)
-        shared = root.T @ bend
-        own = float(direction @ bend - shared @ shared)
+        product = _information_times(density, x, direction, _USUAL_STEP)
+        shared = root.T @ product
+        own = float(direction @ product - shared @ shared)
         conjugate = direction - root @ shared
         if not own > _ROUNDING * np.sum((conjugate / scales) ** 2):
             if shared @ shared < 1e-12 or not np.isfinite(conjugate).all():

@@ -1,4 +1,4 @@
-"""Climbing a log density: BFGS to get near a maximum, and Newton's method to settle on it."""
+"""Maximising a log density: BFGS to get near a maximum, and Newton's method to refine it."""
 
 from __future__ import annotations
 
@@ -24,12 +24,15 @@ _BFGS_STEPS = Handwritten(
     "modelspec.inference.optimisation.bfgs_kernel", "optimise", "il" + "p" * 6 + "plll", direct=True
 )
 _NEWTON_ROUNDS = 12
-_STRETCH = 30  # steps between looks at a climb's progress
+_STEPS_BETWEEN_CHECKS = 30  # of BFGS
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`covariance` approximates the inverse of minus the Hessian."""
+    """Where an optimiser ended, and the log density there.
+
+    `covariance` approximates the inverse of minus the Hessian.
+    """
 
     position: Array
     value: float
@@ -40,25 +43,31 @@ class Optimum:
 def bfgs(
     density: Density, x: Array, covariance: Array | None = None, tolerance: float = 1e-4, best: float = -math.inf
 ) -> Optimum:
-    """Stops when the gain still expected has, for a few steps running, been below `tolerance`.
+    """Maximises a log density from x, by BFGS.
 
-    It also gives up once that gain, or its recent progress, is a small part of what it would take to reach
-    `best`. The first guess at the `covariance` should err on the large side, as a prior's does: BFGS soon
-    corrects a guess that is too large, and only slowly one that is too small. For that reason too it is scaled
-    up whenever a step finds less curvature than expected. A coordinate with no variance stays where it is.
+    It stops when the gain still expected has, for a few steps running, been below `tolerance`.
+
+    It also gives up once that gain, or its recent progress, is a small part of what it would take to reach `best`. The
+    first guess at the `covariance` should err on the large side, as a prior's does: BFGS soon corrects a guess that is
+    too large, and only slowly one that is too small. For that reason too it is scaled up whenever a step finds less
+    curvature than expected. A coordinate with no variance stays where it is.
     """
     value, gradient = density.value_and_gradient(x)
     first = np.eye(len(x)) if covariance is None else np.ascontiguousarray(covariance)
     if value == -math.inf or not len(x):
         return Optimum(x, value, first, value > -math.inf)
-    x, inverse, state = np.array(x, dtype=np.float64), first.copy(), np.zeros(at.OUTCOME + 1)
+    x = np.array(x, dtype=np.float64)
+    inverse = first.copy()
+    state = np.zeros(at.OUTCOME + 1)
     state[[at.VALUE, at.TOLERANCE, at.BEST, at.REACH, at.FRESH]] = value, tolerance, best, 1, True
     arrays = (density.plan, state, x, gradient, inverse, first, np.empty(3 * len(x)), *density.memory)
     addresses = [array.ctypes.data for array in arrays]
-    for done in range(0, 500 + 50 * len(x), _STRETCH):
-        function(_BFGS_STEPS)(_STRETCH, *addresses)
-        earlier, value = value, float(state[at.VALUE])
-        if state[at.OUTCOME] != at.RUNNING or (done and best - value > 10 * (value - earlier)):
+    for done in range(0, 500 + 50 * len(x), _STEPS_BETWEEN_CHECKS):
+        function(_BFGS_STEPS)(_STEPS_BETWEEN_CHECKS, *addresses)
+        earlier = value
+        value = float(state[at.VALUE])
+        is_hopeless = done > 0 and best - value > 10 * (value - earlier)
+        if state[at.OUTCOME] != at.RUNNING or is_hopeless:
             break
     return Optimum(x, value, inverse, bool(state[at.OUTCOME] == at.CONVERGED))
 
@@ -90,13 +99,16 @@ def polish(density: Density, optimum: Optimum) -> tuple[Optimum, Array]:
 
 def _search_basis(density: Density, x: Array, information: Array, directions: Directions) -> Array:
     """Steps of about one standard error, with long but finite ones where the density is flat or curves upwards."""
-    bends = np.abs(np.sum(directions.flat * (information @ directions.flat), axis=0))
-    basis = np.column_stack([directions.root, directions.flat / np.sqrt(np.maximum(bends, 1e-8))])
+    curvatures = np.abs(np.sum(directions.flat * (information @ directions.flat), axis=0))
+    basis = np.column_stack([directions.root, directions.flat / np.sqrt(np.maximum(curvatures, 1e-8))])
     return np.asarray(_damping(density, x, directions.scales)[:, None] * basis)
 
 
 def _damping(density: Density, x: Array, scales: Array) -> Array:
-    """What shortens the steps of coordinates on a plateau. A vast standard error that is only due to units is kept."""
+    """For each coordinate, a factor that shortens its steps if it is on a plateau, and is otherwise 1.
+
+    A vast standard error that is only due to units is no plateau.
+    """
     damping = np.minimum(1e4 * (1 + np.abs(x)) / scales, 1)
     for i in np.flatnonzero(damping < 1):
         if is_parabola(density, x, scales * (np.arange(len(x)) == i)):

@@ -18,7 +18,7 @@ from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.work import profiles_affordable
 
-_LEVEL = 0.3  # a profile that gets no deeper than this, however far it is followed, is level
+_LEVEL_DEPTH = 0.3  # a profile that gets no deeper than this, however far it is followed, is level
 _CLOSE = 0.25  # a Wald limit stands if the profile's is within this share of its distance from the estimate
 _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the profile's limit is not sought
 _SAFE_ON_A_LOG_SCALE, _FAR_ON_A_LOG_SCALE = 15.0, 40.0
@@ -28,7 +28,7 @@ _DEPTHS = (0.4, 0.8, 1.2, 1.6, Z95, 2.5, 3.3)  # at which a profile is traced fo
 
 
 @dataclass
-class Side:
+class ProfileSide:
     """One coordinate's profile on one side of the mode. `found` maps each distance tried to its depth and position."""
 
     posterior: Posterior
@@ -39,9 +39,10 @@ class Side:
     found: dict[float, tuple[float, Array]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        gaussian, i = self.gaussian, self.coordinate
+        gaussian = self.gaussian
+        i = self.coordinate
         self._density = self.posterior.density(self.with_prior)
-        self._top = self._density.value(gaussian.mode)
+        self._value_at_mode = self._density.value(gaussian.mode)
         self.highest = gaussian.optimum
         self.found[0.0] = (0.0, gaussian.mode)
         self._bounded = bool(self.posterior.coordinates.bounded[i])
@@ -50,10 +51,12 @@ class Side:
 
     @property
     def wald_distance(self) -> float:
+        """How far from the mode the Gaussian puts the end of the 95% interval."""
         return Z95 * float(self.gaussian.sd[self.coordinate])
 
     @property
     def _first_distance(self) -> float:
+        """The distance from the mode at which the profile is first tried."""
         natural = 2.0 if self._bounded else max(self._travelled / 4, min(1.0, self.wald_distance or 1.0))
         if self.gaussian.unsettled[self.coordinate]:
             return natural
@@ -62,6 +65,7 @@ class Side:
 
     @property
     def _furthest_distance(self) -> float:
+        """The distance beyond which the profile is not followed."""
         wald = 0.0 if self.gaussian.unsettled[self.coordinate] else self.wald_distance
         is_ridge = self.gaussian.directions.tangled[self.coordinate]
         is_outward = self.sign * (self.gaussian.mode - self.posterior.start)[self.coordinate] > 0
@@ -72,12 +76,13 @@ class Side:
         return (_FAR_ALONG_A_RIDGE if is_ridge else _FAR_ON_A_PLATEAU) * self._first_distance
 
     def _depth_of(self, value: float) -> float:
-        return math.sqrt(2 * max(self._top - value, 0))
+        return math.sqrt(2 * max(self._value_at_mode - value, 0))
 
     @property
     def _slope(self) -> Array:
         """How every coordinate moves for each unit of distance, if the Gaussian is right."""
-        root, i = self.gaussian.directions.root, self.coordinate
+        root = self.gaussian.directions.root
+        i = self.coordinate
         if self.gaussian.unsettled[i]:
             return np.where(np.arange(len(root)) == i, float(self.sign), 0.0)
         return np.asarray(self.sign * root @ root[i] / (root[i] @ root[i]))
@@ -87,7 +92,7 @@ class Side:
         return self._depth_of(self._density.value(self.gaussian.mode + self.wald_distance * self._slope))
 
     def depth_at(self, distance: float) -> float:
-        """Fits the other coordinates with this one `distance` from the mode."""
+        """The profile's depth at `distance` from the mode, found by fitting the other coordinates there."""
         if distance not in self.found:
             value, position = max(map(self._optimised, self._starts(distance)), key=lambda fit: fit[0])
             self.found[distance] = (self._depth_of(value), position)
@@ -102,8 +107,12 @@ class Side:
         return bool((np.abs(position - start) <= allowed)[self.posterior.coordinates.bounded].all())
 
     def _starts(self, distance: float) -> list[Array]:
-        """The best guess from the nearer fits. What is on a plateau cannot climb off it, so is also reset."""
-        mode, i = self.gaussian.mode, self.coordinate
+        """Where to start the fit at `distance`: the best guess from the nearer fits.
+
+        The optimiser cannot move a coordinate off a plateau, so a second start has those reset.
+        """
+        mode = self.gaussian.mode
+        i = self.coordinate
         nearer = max(each for each, (depth, _) in self.found.items() if each < distance and depth < math.inf)
         last = self.found[nearer][1]
         guesses = [last.copy(), last + (distance - nearer) * self._slope]
@@ -116,21 +125,28 @@ class Side:
         return [best, reset] if np.delete(self.gaussian.unsettled, i).any() else [best]
 
     def _optimised(self, start: Array) -> tuple[float, Array]:
-        """By BFGS from the Gaussian's covariance given this coordinate; then, if that is suspect, from the starts'."""
-        gaussian, i = self.gaussian, self.coordinate
+        """The best log density and position, with this coordinate fixed as it is in `start`.
+
+        BFGS runs from the Gaussian's covariance given this coordinate; then, if that is suspect, from the starts'
+        spread.
+        """
+        gaussian = self.gaussian
+        i = self.coordinate
         others = np.arange(len(start)) != i
-        root, spread = gaussian.directions.root, self.posterior.start_spread * others
+        root = gaussian.directions.root
+        start_spread = self.posterior.start_spread * others
         if root[i].any():
             root = (root - np.outer(root @ root[i], root[i]) / (root[i] @ root[i])) * others[:, None]
-        covariance = root @ root.T + np.diag(spread**2 * gaussian.unsettled)
+        covariance = root @ root.T + np.diag(start_spread**2 * gaussian.unsettled)
         optimum = bfgs(self._density, start, covariance, tolerance=1e-5)
         if gaussian.unsettled.any() or self._depth_of(optimum.value) > 1.5 * Z95:
-            optimum = bfgs(self._density, optimum.position, np.diag(spread**2), tolerance=1e-5)
+            optimum = bfgs(self._density, optimum.position, np.diag(start_spread**2), tolerance=1e-5)
         return self._density.value(optimum.position), optimum.position
 
     def distance_to(self, depth: float) -> float:
         """How far from the mode the profile reaches `depth`; infinite if it never does."""
-        distance, furthest = self._first_distance, self._furthest_distance
+        distance = self._first_distance
+        furthest = self._furthest_distance
         while self.depth_at(distance) < depth:
             if distance >= furthest:
                 return math.inf
@@ -138,13 +154,10 @@ class Side:
         for attempt in range(40):
             outer = min(each for each, (reached, _) in self.found.items() if reached >= depth)
             inner = max(each for each in self.found if each < outer)
-            shallow, deep = self.found[inner][0], self.found[outer][0]
-            if (
-                deep == math.inf
-                and (inner >= self._first_distance or self._is_extreme)
-                and shallow < _LEVEL
-                and attempt > 3
-            ):
+            shallow = self.found[inner][0]
+            deep = self.found[outer][0]
+            is_far_out = deep == math.inf and (inner >= self._first_distance or self._is_extreme)
+            if is_far_out and shallow < _LEVEL_DEPTH and attempt > 3:
                 return math.inf  # level for as far as it can be computed
             share = 0.5 if deep == math.inf else (depth - shallow) / (deep - shallow)
             if min(depth - shallow, deep - depth) < 2e-3 and deep < 2 * depth:
@@ -155,8 +168,9 @@ class Side:
 
     @property
     def is_level(self) -> bool:
+        """Whether the profile hardly drops on this side, however far it is followed."""
         return self.distance_to(Z95) == math.inf and all(
-            depth < _LEVEL or depth == math.inf for depth, _ in self.found.values()
+            depth < _LEVEL_DEPTH or depth == math.inf for depth, _ in self.found.values()
         )
 
     @property
@@ -165,6 +179,7 @@ class Side:
         return float(self.gaussian.mode[self.coordinate] + self.sign * self.distance_to(Z95))
 
     def agrees_with_wald(self) -> bool:
+        """Whether this end of the Wald interval is close to the profile's. The cheapest checks come first."""
         if self.gaussian.unsettled[self.coordinate]:
             return False
         if not self.gaussian.unsettled.any() and abs(self.depth_on_a_line() / Z95 - 1) < _PLAINLY_CLOSE:
@@ -178,9 +193,11 @@ class Side:
 
     def shifts(self, depths: Array) -> Array:
         """For each of `depths`, the move from the mode to where the profile is that deep, or as deep as it gets."""
-        knots, moves = [0.0], [np.zeros(len(self.gaussian.mode))]
+        knots = [0.0]
+        moves = [np.zeros(len(self.gaussian.mode))]
         for depth in _DEPTHS:
-            if (distance := self.distance_to(depth)) == math.inf:
+            distance = self.distance_to(depth)
+            if distance == math.inf:
                 break
             self.depth_at(distance)
             knots.append(depth)
@@ -196,15 +213,14 @@ class Profiled:
     """
 
     gaussian: Gaussian
-    sides: dict[int, tuple[Side, Side]]
+    sides: dict[int, tuple[ProfileSide, ProfileSide]]
     unchecked: Mask
 
     @property
     def highest(self) -> Optimum | None:
         """The best fit that any profile came across."""
-        return max(
-            (side.highest for pair in self.sides.values() for side in pair), key=lambda each: each.value, default=None
-        )
+        fits = [side.highest for pair in self.sides.values() for side in pair]
+        return max(fits, key=lambda fit: fit.value, default=None)
 
     def draws(self, scores: Array, random: np.random.Generator) -> Array:
         """Positions from standard normal `scores`: the Gaussian's, bent to follow the profiles.
@@ -212,7 +228,8 @@ class Profiled:
         A profile moves the other coordinates too, so of several that go together, only the first is followed.
         """
         gaussian = self.gaussian
-        root, sd = gaussian.root, gaussian.sd
+        root = gaussian.root
+        sd = gaussian.sd
         positions = gaussian.mode + scores @ root.T
         followed = gaussian.tangled.copy()
         for i in sorted(self.sides, key=lambda i: not gaussian.at_bound[i]):
@@ -239,13 +256,17 @@ class Profiled:
 
 
 def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool) -> Profiled:
-    """Profiles every coordinate of a likelihood; of a posterior, only those that no proper prior holds in."""
+    """Compares the Gaussian with each coordinate's profile, and keeps the profiles that disagree with it.
+
+    Of a posterior, only the coordinates with improper priors are profiled.
+    """
     wanted = ~gaussian.held & (posterior.improper | (not with_prior))
 
-    def sides_of(i: int) -> tuple[Side, Side]:
-        return Side(posterior, with_prior, gaussian, i, -1), Side(posterior, with_prior, gaussian, i, 1)
+    def sides_of(i: int) -> tuple[ProfileSide, ProfileSide]:
+        return ProfileSide(posterior, with_prior, gaussian, i, -1), ProfileSide(posterior, with_prior, gaussian, i, 1)
 
     def discrepancy(i: int) -> float:
+        """How far the density is from the Gaussian at a coordinate's Wald limits, as a share of the depth."""
         if gaussian.unsettled[i]:
             return math.inf
         return max(abs(side.depth_on_a_line() / Z95 - 1) for side in sides_of(i))
@@ -257,13 +278,13 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
     unchecked[[i for i in ordered[affordable:] if discrepancies[i] > _PLAINLY_CLOSE]] = True
     chosen = sorted(ordered[:affordable])
 
-    def disagreeing(coordinates: list[int]) -> dict[int, tuple[Side, Side]]:
+    def disagreeing(coordinates: list[int]) -> dict[int, tuple[ProfileSide, ProfileSide]]:
         pairs = {i: sides_of(i) for i in coordinates}
         return {i: pair for i, pair in pairs.items() if not all(side.agrees_with_wald() for side in pair)}
 
     sides = disagreeing(chosen)
     if any(gaussian.at_bound[i] and not any(side.is_level for side in pair) for i, pair in sides.items()):
-        # It was still rising when rounding stopped it, as when an sd shrinks onto one datum. So there is no top.
+        # It was still rising when rounding stopped it, as when an sd shrinks onto one datum. So there is no maximum.
         return Profiled(gaussian, {}, unchecked)
     at_bound = gaussian.at_bound.copy()
     for i, pair in sides.items():
@@ -272,15 +293,19 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
         is_ridge = gaussian.tangled[i] and (posterior.coordinates.bounded[i] or level == 2)
         at_bound[i] |= level > 0 and not is_ridge
     if (at_bound != gaussian.at_bound).any():
-        earlier, gaussian = gaussian, _holding_more(posterior, with_prior, gaussian, at_bound)
+        earlier = gaussian
+        gaussian = _with_more_at_bounds(posterior, with_prior, gaussian, at_bound)
         kept = {i: pair for i, pair in sides.items() if at_bound[i] or earlier.tangled[i]}
         sides = kept | disagreeing([i for i in chosen if i not in kept])
     informative = {i: pair for i, pair in sorted(sides.items()) if not all(side.is_level for side in pair)}
     return Profiled(gaussian, informative, unchecked)
 
 
-def _holding_more(posterior: Posterior, with_prior: bool, gaussian: Gaussian, at_bound: Mask) -> Gaussian:
-    """Holding one end of a flat direction fixes the other, which is no better known for that and so stays tangled."""
+def _with_more_at_bounds(posterior: Posterior, with_prior: bool, gaussian: Gaussian, at_bound: Mask) -> Gaussian:
+    """The Gaussian with the coordinates `at_bound` fixed.
+
+    Fixing one end of a flat direction fixes the other, which is no better known for that and so stays tangled.
+    """
     narrower = gaussian_holding(posterior, with_prior, gaussian.optimum, gaussian.information, at_bound)
     if not gaussian.tangled.any():
         return narrower

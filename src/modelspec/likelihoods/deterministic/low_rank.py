@@ -12,6 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from modelspec.compiler.kernels import padded_to_lanes
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operation, routine, substitute, take
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import (
@@ -37,39 +38,41 @@ from modelspec.model.trajectory import Bind, Trajectory
 
 PRECISIONS = (1e-4, 1e-10)  # the least singular value that is kept, beside the greatest: at first, and if that fails
 _FEWEST_BINS, _MOST_BINS = 40, 1_000
-_LANES = 8
 
 
 @dataclass(frozen=True)
-class _Step:
+class _LinearStep:
+    """The parts of x' = G (s x) + b: the growth `kernel` G along `axis`, `survival` s, and `arrivals` b."""
+
     kernel: Node
     axis: Axis
     survival: Node
     arrivals: Node
 
 
-def _as_step(predicted: Node, x: Node) -> _Step | None:
+def _as_step(predicted: Node, x: Node) -> _LinearStep | None:
     """The parts of `predicted`, if it is G (s x) + b."""
-    moving = dependents([predicted], [x])
-    views = [node for node in moving if isinstance(node, Take)]
-    if len(views) != 1 or not isinstance(product := views[0].args[0], Sum) or len(product.over) != 1 or product.into:
+    dependent = dependents([predicted], [x])
+    views = [node for node in dependent if isinstance(node, Take)]
+    if len(views) != 1:
         return None
-    (axis,), grown = product.over, variable("<grown>", views[0].axes)
+    product = views[0].args[0]
+    if not isinstance(product, Sum) or len(product.over) != 1 or product.into:
+        return None
+    (axis,) = product.over
+    grown = variable("<grown>", views[0].axes)
     if not is_operation(product.args[0], "multiply") or views[0].index != ((axis.twin, run(axis)),):
         return None
-    (source, kernel), rest = product.args[0].args, substitute(predicted, {views[0]: grown})
+    (source, kernel) = product.args[0].args
+    rest = substitute(predicted, {views[0]: grown})
     if not kernel.constant or axis not in kernel.axes or mixed_axes([source], [x]) or depends_on(rest, [x]):
         return None
     try:
         if linear_part(rest, {grown: ONE}) is not ONE or substitute(source, {x: ZERO}) is not ZERO:
             return None
-        return _Step(kernel, axis, linear_part(source, {x: ONE}), substitute(rest, {grown: ZERO}))
+        return _LinearStep(kernel, axis, linear_part(source, {x: ONE}), substitute(rest, {grown: ZERO}))
     except NotLinear:
         return None
-
-
-def _in_lanes(count: int) -> int:
-    return -(-count // _LANES) * _LANES
 
 
 @lru_cache(maxsize=8)
@@ -80,48 +83,55 @@ def _factors(kernel: Node, axis: Axis, precision: float) -> tuple[Node, Constant
     if not np.isfinite(matrices).all():
         return None
     sources, values, destinations = np.linalg.svd(matrices)
-    ranks = [_in_lanes(max(int((each > precision * each[0]).sum()), 1)) for each in values]
+    ranks = [padded_to_lanes(max(int((each > precision * each[0]).sum()), 1)) for each in values]
     if np.mean(ranks) > 0.45 * axis.size or max(ranks) > axis.size:
         return None
-    packed = np.zeros((len(ranks), 4 * max(ranks) * _in_lanes(axis.size)))
+    width = padded_to_lanes(axis.size)
+    packed = np.zeros((len(ranks), 4 * max(ranks) * width))
     for row, rank, u, v in zip(packed, ranks, destinations * values[..., None], sources.mT):
-        u, v = (np.pad(each[:rank], [(0, 0), (0, -axis.size % _LANES)]) for each in (u, v))
+        u, v = (np.pad(each[:rank], [(0, 0), (0, width - axis.size)]) for each in (u, v))
         row[: 4 * u.size] = np.concatenate([u, v, u.T, v.T], axis=None)
     numbers = Axis(CORE, "core0", packed.shape[1])
-    return constant(packed.reshape(*shape(stack), -1), [*stack, numbers]), constant(
-        np.reshape(ranks, shape(stack)), stack
-    )
+    factors = constant(packed.reshape(*shape(stack), -1), [*stack, numbers])
+    return factors, constant(np.reshape(ranks, shape(stack)), stack)
 
 
 def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) -> Trajectory | None:
     """The noise-free path over the first `steps` steps, or None if the model is not of this kind."""
     if len(model.states) != 1 or not model.flows or model.states[0].floor or not steps:
         return None
-    (state,), clock = model.states, model.clock
+    (state,) = model.states
+    clock = model.clock
     step = _as_step(bind(state.predicted), state.variable)
     if not step or clock.axis in step.kernel.axes or not _FEWEST_BINS <= step.axis.size <= _MOST_BINS:
         return None
-    held = _as_step(bind(MeanEnvironment(clock, {state.variable: state.variable})(state.predicted)), state.variable)
-    if not held or not (factors := _factors(step.kernel, step.axis, precision)):
+    in_mean_environment = MeanEnvironment(clock, {state.variable: state.variable})
+    spin_up = _as_step(bind(in_mean_environment(state.predicted)), state.variable)
+    if not spin_up:
         return None
-    (packed, ranks), axis, flags = factors, step.axis, Axis(CORE - 2, "<layout>", 3)
+    factors = _factors(step.kernel, step.axis, precision)
+    if not factors:
+        return None
+    (packed, ranks) = factors
+    axis = step.axis
+    flags = Axis(CORE - 2, "<layout>", 3)
 
     def by_step(node: Node) -> tuple[Node, Axes]:
-        """Computed straight into the order that the routine reads."""
+        """`node` and its core axes, as an argument that is computed straight into the order the routine reads."""
         own = (clock.axis, axis) if clock.axis in node.axes else (axis,)
         core = tuple(Axis(CORE + i, f"core{i}", each.size) for i, each in enumerate(own))
         moved = take(fill(node, own), {old: run(new) for old, new in zip(own, core)})
         return gather(moved.args[0], dict(moved.index)) if isinstance(moved, Take) else moved, core
 
-    layout = ranks * constant([1, 0, 0], [flags]) + constant(
-        [0, *(clock.axis in n.axes for n in (step.survival, step.arrivals))], [flags]
-    )
+    varies = [clock.axis in node.axes for node in (step.survival, step.arrivals)]
+    layout = ranks * constant([1, 0, 0], [flags]) + constant([0, *varies], [flags])
     initial = bind(initial_nodes(model, lambda _, distribution: central(distribution))[state.name])
     arguments = [(layout, (flags,)), (packed, packed.axes[-1:])]
-    arguments += [(node, (axis,)) for node in (initial, held.survival, held.arrivals)]
+    arguments += [(node, (axis,)) for node in (initial, spin_up.survival, spin_up.arrivals)]
     sizes = (axis, Axis(0, "", steps), Axis(0, "", clock.spin_up))
     censuses = Axis(clock.axis.order, "<censuses>", clock.steps + 1)
-    rank, padded = int(ranks.values.max()), Axis(axis.order, "<padded>", _in_lanes(axis.size))
+    rank = int(ranks.values.max())
+    padded = Axis(axis.order, "<padded>", padded_to_lanes(axis.size))
     scratch = 5 * padded.size + rank * (5 + 2 * rank + 2 * clock.spin_up)
     path = routine(
         "low_rank_path",

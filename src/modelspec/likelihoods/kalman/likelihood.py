@@ -11,7 +11,7 @@ from modelspec.model.trajectory import Bind
 
 
 class KalmanLikelihood(GraphLikelihood):
-    """Exact for a model that is linear and Gaussian in its states, on the plain or the log scale."""
+    """The exact likelihood of a model that is linear and Gaussian in its states, on the natural or the log scale."""
 
     merit = "the Kalman filter gives its exact likelihood"
     method = "Kalman filter"

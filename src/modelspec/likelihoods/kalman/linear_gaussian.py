@@ -1,7 +1,7 @@
 """Finding out whether a model is linear and Gaussian in its state, and if so writing it for the Kalman filter.
 
 Every random quantity is written as its quantile of a standard normal score. If all the next states and
-observations, on the plain or the log scale, are then linear in the states and the scores together, the
+observations, on the natural or the log scale, are then linear in the states and the scores together, the
 model is linear and Gaussian, and its matrices are those linear parts.
 """
 
@@ -68,6 +68,7 @@ class Concatenation:
 
     @classmethod
     def of(cls, name: str, order: float, arrays: Sequence[Axes], kept: Mask | None = None) -> Concatenation:
+        """Lays arrays on these axes end to end, along a new axis. Only the `kept` cells are given a place."""
         ends = np.cumsum([0, *map(cells, arrays)])
         kept = np.ones(ends[-1], dtype=bool) if kept is None else kept
         positions = np.where(kept, np.cumsum(kept) - 1, -1)
@@ -75,6 +76,8 @@ class Concatenation:
         return cls(Axis(order, name, max(int(kept.sum()), 1)), parts)
 
     def stacked(self, nodes: Sequence[Node]) -> Node:
+        """One node along `axis`, from a node for each array."""
+
         def placed(node: Node, axes: Axes, positions: Integers) -> Node:
             node = node if positions.min() >= 0 else where(constant(positions >= 0, axes), node, 0)
             return total(node, axes, {self.axis: constant(np.maximum(positions, 0), axes)})
@@ -94,7 +97,10 @@ class Concatenation:
 
 @dataclass(frozen=True)
 class Draw:
-    """slopes x + mean + root e, for the stacked state x and standard normal scores e along the last axis of `root`."""
+    """A Gaussian draw of the stacked state: slopes x + mean + root e.
+
+    x is the stacked state before it, and e holds standard normal scores along the last axis of `root`.
+    """
 
     slopes: Node
     mean: Node
@@ -103,7 +109,10 @@ class Draw:
 
 @dataclass(frozen=True)
 class Measurement:
-    """y = h x + N(0, variance). `jacobian` is the log Jacobian of whatever turned the data into this y."""
+    """Observations as the filter takes them: y = h x + N(0, variance).
+
+    `jacobian` is the log Jacobian of whatever turned the data into this y.
+    """
 
     h: Node
     y: Node
@@ -112,14 +121,18 @@ class Measurement:
 
 
 class LinearGaussian:
-    """The `first` state, each `step`, and what is `measured`. Raises `NotLinear` if the model is not of this kind.
+    """A model as the Kalman filter's matrices: its `first` state, each `step`, and what is `measured`.
+
+    Making one raises `NotLinear` if the model is not of this kind.
 
     Populations that never meet lie on the axes `apart`, and are filtered one by one. The filter needs independent
     errors, so correlated ones are whitened in `measured`; `marginal` has each series as it was observed.
     """
 
     def __init__(self, model: Model, bind: Bind) -> None:
-        self.model, self.time, self.apart = model, model.clock.axis, independent_axes(model)
+        self.model = model
+        self.time = model.clock.axis
+        self.apart = independent_axes(model)
         self._own = [tuple(axis for axis in state.axes if axis not in self.apart) for state in model.states]
         random_spin_up = model.clock.spin_up and any(isinstance(s.initial, Distribution) for s in model.states)
         if looks_across_time(model) or random_spin_up or sum(map(cells, self._own)) > MOST_CELLS:
@@ -135,7 +148,7 @@ class LinearGaussian:
 
         following = self._on_gaussian_scale([self._next(*pair) for pair in zip(model.states, self._scores)])
         self.states = Concatenation.of("<state>", BASIS + 1, self._own)
-        self._drop_idle_cells(following)
+        self._drop_unused_cells(following)
         self.scores = Axis(BASIS + 2, "<scores>", self.states.axis.size)
         self.step = self._draw(following)
 
@@ -152,6 +165,7 @@ class LinearGaussian:
         self.measured = self._together([self._measurement(o, whiten=True) for o in self.observations])
 
     def _next(self, state: State, score: Node) -> Node:
+        """A state's next value, as a function of the present states and of its noise's `score`."""
         value = _drawn(state.noise.map(self._bind), score) if state.noise else self._bind(state.predicted)
         return floored(state, value, self._bind)
 
@@ -159,10 +173,12 @@ class LinearGaussian:
         return [log(node) if on_log else node for node, on_log in zip(states, self.on_log)]
 
     def _slopes(self, node: Node, of: Sequence[Node], onto: Axis) -> Node:
+        """The slopes of `node` in each stacked cell of the variables `of`, laid along `onto`."""
         linear_part(node, {each: each for each in self._zeroed})  # it must be linear in all of them together
         return linear_part(node, dict(zip(of, self.states.basis(onto))))
 
     def _transition(self, states: Sequence[Node]) -> Node:
+        """The matrix of the slopes of these next states in the present ones."""
         return self.states.stacked([self._slopes(node, self._x, self.states.axis.twin) for node in states])
 
     def _draw(self, states: Sequence[Node]) -> Draw:
@@ -170,42 +186,54 @@ class LinearGaussian:
         root = self.states.stacked([self._slopes(node, self._scores, self.scores) for node in states])
         return Draw(self._transition(states), mean, root)
 
-    def _drop_idle_cells(self, following: Sequence[Node]) -> None:
+    def _drop_unused_cells(self, following: Sequence[Node]) -> None:
         """Leaves out hidden cells that reach nothing, such as lags that a species does not have."""
         hidden = np.repeat([state.hidden for state in self.model.states], list(map(cells, self._own)))
         if not hidden.any():
             return
-        axis, possible = self.states.axis, _possibly_nonzero(self._transition(following))
+        axis = self.states.axis
+        possible = _possibly_nonzero(self._transition(following))
         square = [axis, axis.twin]
         reaches = evaluate_on(total(possible, set(possible.axes) - set(square)), square) != 0
         kept = ~hidden
-        while (more := kept | reaches[kept].any(axis=0)).sum() > kept.sum():
-            kept = more
+        while True:
+            feeding_kept = reaches[kept].any(axis=0)
+            if not (feeding_kept & ~kept).any():
+                break
+            kept = kept | feeding_kept
         self.states = Concatenation.of("<state>", BASIS + 1, self._own, kept)
 
     def _measurement(self, observation: Observation, whiten: bool) -> Measurement:
-        distribution, y = observation.distribution.map(self._bind), observation.observed
+        """One observation as a measurement. With `whiten`, correlated errors are made independent."""
+        distribution = observation.distribution.map(self._bind)
+        y = observation.observed
         jacobian: Node = ZERO
         counted = constant(observation.counted, observation.axes)
         if isinstance(distribution, MultivariateNormal):
-            mean, variance = distribution.mean(), diagonal(distribution.covariance(), distribution.along)
+            mean = distribution.mean()
+            variance = diagonal(distribution.covariance(), distribution.along)
         elif isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()):
-            on_log, mean, variance = gaussian[0], gaussian[1], gaussian[2] ** 2
+            on_log, mean, sd = gaussian
+            variance = sd**2
             if on_log:
-                y, jacobian = log(y), where(counted, -log(y), 0)
+                y = log(y)
+                jacobian = where(counted, -y, 0)
         else:
             raise NotLinear
         if depends_on(variance, self._x):
             raise NotLinear
-        h, y = self._slopes(mean, self._x, self.states.axis), where(counted, y - substitute(mean, self._zeroed), 0)
+        h = self._slopes(mean, self._x, self.states.axis)
+        y = where(counted, y - substitute(mean, self._zeroed), 0)
         if whiten and isinstance(distribution, MultivariateNormal) and _is_correlated(distribution):
             axis = distribution.along
             root = cholesky(distribution.covariance(counted), axis)
             h, y = (solve_lower(root, where(counted, node, 0), axis) for node in (h, y))
-            variance, jacobian = ONE, -log(diagonal(root, axis))
+            variance = ONE
+            jacobian = -log(diagonal(root, axis))
         return Measurement(h, y, variance, total(jacobian, set(observation.axes) - {self.time}))
 
     def _together(self, each: Sequence[Measurement]) -> Measurement:
+        """The measurements stacked along the axis of series."""
         stacked = self.series.stacked
         return Measurement(
             stacked([one.h for one in each]),
@@ -224,10 +252,20 @@ class LinearGaussian:
         `first` takes the place of the model's own first state.
         """
         first = first or self.first
-        time, state, series, measured = self.time, self.states.axis, self.series.axis, self.measured
-        a, q, square = self.step.slopes, self._covariance(self.step), (state, state.twin)
-        layout = [self.model.clock.census == "end", *(time in node.axes for node in (a, q, measured.h))]
-        layout.append(not measured.h.constant)
+        time = self.time
+        state = self.states.axis
+        series = self.series.axis
+        measured = self.measured
+        a = self.step.slopes
+        q = self._covariance(self.step)
+        square = (state, state.twin)
+        layout = [  # the flags that `compiler.native.kalman_steps` names
+            self.model.clock.census == "end",
+            time in a.axes,
+            time in q.axes,
+            time in measured.h.axes,
+            not measured.h.constant,
+        ]
         flags = Axis(BASIS - 1, "<layout>", len(layout))
 
         def once_or_by_step(matrix: Node, core: Axes) -> tuple[Node, Axes]:
@@ -248,13 +286,20 @@ class LinearGaussian:
         return routine("kalman", (time, state, series), arguments, (time,), sum(self.scratch_sizes()))
 
     def scratch_sizes(self) -> tuple[int, int, int, int, int]:
-        """The parts of the filter's scratch space: work; records; whether the start is vague; its records; its work."""
-        steps, d, m = self.time.size, self.states.axis.size, self.series.axis.size
+        """The sizes of the five parts of the filter's scratch space.
+
+        They are: room to work; each step's record; a flag for a vague start; and that case's own records and room to
+        work.
+        """
+        steps = self.time.size
+        d = self.states.axis.size
+        m = self.series.axis.size
         moments = d * (d + 1)
         vague_record = 4 * d * d + d + m * (d + 1)
         return 4 * moments, steps * (2 * moments + m * (d + 2)), 1, steps * vague_record, vague_record
 
     def likelihood(self) -> LikelihoodGraph:
+        """The graph of the log-likelihood: the filter's terms, and those of observations that see no state."""
         by_time = total(self.filter(), self.apart) + self.measured.jacobian
         name = ", ".join(observation.name for observation in self.observations)
         return LikelihoodGraph.of([Terms(name, fill(by_time, [self.time])), *self.stateless_terms], self.loops)
@@ -274,6 +319,7 @@ def _sees_states(observation: Observation, model: Model) -> bool:
 
 
 def _drawn(distribution: Distribution, score: Node) -> Node:
+    """The draw from `distribution` that a standard normal `score` gives."""
     if isinstance(distribution, Univariate) and not distribution.proper:
         raise NotLinear  # its stand-in for a quantile would pass for a standard normal
     return distribution.quantile(score)
@@ -299,6 +345,7 @@ def _possibly_nonzero(root: Node) -> Node:
 
 
 def is_linear_gaussian(model: Model) -> bool:
+    """Whether the model has latent states, and the Kalman filter can integrate them out."""
     if not model.latent:
         return False
     try:
