@@ -221,6 +221,7 @@ def test_doubtful_and_failed_fits_are_warned_of(swept, tmp_path):
     for number, changes in ((2, {"status": "it stalled"}), (1, {"status": "failed: out of time", "aic": None})):
         with h5py.File(folder / f"variant-{number}.nc", "r+") as root:
             summary = json.loads(root.attrs["summary"]) | changes
+            del summary["codes"]  # as in a released file, which has only the words
             root.attrs["summary"] = json.dumps(summary | ({"data_fingerprint": None} if number == 1 else {}))
     results = modelspec.open_results(folder)
     page = read(results.report())

@@ -17,8 +17,8 @@ from modelspec.results.strict_json import json_ready, to_json
 from modelspec.workflows import catalogue as catalogues
 from modelspec.workflows.catalogue import CatalogueEntry, RunSpec
 
-Record = dict[str, Any]
-INDEX, ANALYSES = "index.html", "analyses.json"
+Record = dict[str, Any]  # the JSON of one run
+ANALYSES = "analyses.json"
 
 
 def sweep_catalogue(
@@ -28,9 +28,10 @@ def sweep_catalogue(
 
     `options` are those of `ModelSpec.sweep`. Returns a record of each run; one that fails has an `error`.
     """
-    from modelspec.report.index import write_index
+    from modelspec.report.index import INDEX, write_index
 
-    entries, folder = catalogues.entries(Path(catalogue) if catalogue else None), writable_folder(Path(out))
+    entries = catalogues.entries(Path(catalogue) if catalogue else None)
+    folder = writable_folder(Path(out))
     for name in set(only or ()) - entries.keys():
         raise fault(Code.OPTION, f"the catalogue has no entry `{name}`", hint=suggest(name, entries, "entries"))
     chosen = [entry for name, entry in entries.items() if only is None or name in only]
@@ -41,7 +42,7 @@ def sweep_catalogue(
 
 
 def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
-    """An entry's own options, under those that were given."""
+    """The options of a catalogue's run: those that were given, and for the rest the entry's own."""
     own: dict[str, Any] = {
         "method": run.method,
         "by": run.criterion,
@@ -49,11 +50,15 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
         **{str(name): value for name, value in run.options.items()},
     }
     given = {key: value for key, value in options.items() if value is not None and value != {}}
-    return own | ({"by": None} if "method" in given and given["method"] != run.method else {}) | given
+    if given.get("method", run.method) != run.method:
+        own["by"] = None  # another method may not give the entry's criterion
+    return own | given
 
 
 def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record:
-    began, about = time.monotonic(), entry.spec
+    """Carries out one run, and returns its record. A fault is recorded, so that the other runs go on."""
+    began = time.monotonic()
+    about = entry.spec
     name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
     record: Record = {"entry": entry.name, "title": about.title, "source": about.source, "data": about.data}
     record |= {"run": name, "folder": f"{entry.name}/{name}", "error": None}
@@ -69,6 +74,7 @@ def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str
 
 
 def _analysed(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    """Analyses every variant of a run that has no fit, and writes its report."""
     spec = ModelSpec(loaded)
     analyses = {v.number: spec.analyze(v.number).to_dict() for v in loaded.variants(options["pick"])}
     write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
@@ -83,11 +89,14 @@ def _analysed(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[s
 
 
 def _swept(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str, Any]) -> Record:
+    """Sweeps a run's grid, and sets the published figures beside those of the fits."""
     results = ModelSpec(loaded).sweep(out=folder, **options)
-    rows, notes = results.to_dict()["ranking"], results.fit().notes
+    rows = results.rows
+    notes = results.fit().notes
     published = []
     for figure in run.published:
-        if (number := loaded.variant(figure.variant).number) in {row["variant"] for row in rows}:
+        number = loaded.variant(figure.variant).number
+        if any(row.variant == number for row in rows):
             fit = results.fit(number)
             found = fit.to_dict()
             known = figure.quantity in found or figure.quantity in found["parameters"] or fit.k is None
@@ -96,8 +105,8 @@ def _swept(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str,
         "kind": "sweep",
         "criterion": results.criterion,
         "variants": len(rows),
-        "ok": sum(row["status"] == "ok" for row in rows),
-        "leader": rows[0],
+        "ok": sum(row.ok for row in rows),
+        "leader": rows[0].to_dict(),
         "notes": notes,
         "published": published,
     }

@@ -5,22 +5,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context
 
 from modelspec.api import options
 from modelspec.cli import flags, screen
-from modelspec.cli.fit_tables import show_fit, show_ranking, show_runs
 from modelspec.cli.flags import Repeated, SpecArgument, flag
 from modelspec.errors import Code, ComputationError, fault
+
+if TYPE_CHECKING:
+    from modelspec.api.results import Results
 
 _FITTING = (*options.TUNING, options.METHOD, options.INTEGRATE, options.OVERWRITE, options.SEED, options.JOBS)
 _SWEEPING = (options.VARIANT, options.BY, options.STEPWISE, options.REFITS, options.TIME_LIMIT, options.SCHEDULER)
 
 
 def fit(
-    context: Context,
+    command: Context,
     spec: SpecArgument,
     method: str = flag(options.METHOD),
     integrate: str = flag(options.INTEGRATE),
@@ -47,20 +49,21 @@ def fit(
     loaded = flags.load(spec, set_, data)
     with screen.progress() as progress:
         fitted = loaded.fit(
-            variant, pick=flags.picks(pick), out=out, progress=progress, **flags.given(context, *_FITTING)
+            variant, pick=flags.picks(pick), out=out, progress=progress, **flags.given(command, *_FITTING)
         )
-    found = fitted.to_dict()
-    screen.remarks(found["notes"], found.get("warnings", []))
+    screen.remarks(fitted.notes, fitted.warnings)
     if json:
-        screen.as_json(found)
+        screen.as_json(fitted.to_dict())
     else:
-        show_fit(loaded.name, found)
-    if found["status"] != "ok":
-        screen.note(f"Do not trust this fit: {found['status']}.", "warning")
+        from modelspec.report import screens
+
+        screen.say(*screens.of_fit(fitted._stored, fitted["outputs"]))
+    if not fitted.record.ok:
+        screen.note(f"Do not trust this fit: {fitted.status}.", "warning")
 
 
 def sweep(
-    context: Context,
+    command: Context,
     spec: Annotated[str | None, Argument(metavar="[SPEC_OR_ENTRY]", help="A spec, or a catalogue entry.")] = None,
     everything: bool = flag(options.ALL),
     catalogue: Path | None = flag(options.CATALOGUE),
@@ -93,42 +96,56 @@ def sweep(
 ) -> None:
     """Fit and rank every variant. The same command resumes an unfinished sweep."""
     # Only what was typed is passed on, since a catalogue entry has defaults of its own.
-    given = flags.given(context, *_FITTING, *_SWEEPING)
+    given = flags.given(command, *_FITTING, *_SWEEPING)
     given |= {
         "pick": flags.picks(pick),
         "set": flags.mapping(set_, options.SET),
         "data": flags.mapping(data, options.DATA),
     }
-    with screen.progress() as progress:
-        given |= {"progress": progress, "say": screen.note}
-        found = (_sweep_all if everything else _sweep_one)(spec, catalogue, out, given)
+    given["say"] = screen.note
     if everything:
-        if json:
-            screen.as_json(found)
-        else:
-            show_runs(found["runs"], out or Path())
-        raise SystemExit(int(any(record["error"] for record in found["runs"])))
-    screen.notes(found["warnings"], "warning")
-    if all(row["status"].startswith("failed") for row in found["ranking"]):
-        raise ComputationError(f"every variant {found['ranking'][0]['status']}")
+        _sweep_catalogue(spec, catalogue, out, given, json)
+        return
+    with screen.progress() as progress:
+        results = _sweep_one(spec, catalogue, out, given | {"progress": progress})
+    screen.notes(results._stored.warnings, "warning")
+    if all(row.failed for row in results.rows):
+        raise ComputationError(f"every variant {results.rows[0].status}")
     if json:
-        screen.as_json(found)
+        screen.as_json(results.to_dict())
     else:
-        show_ranking(found, top, out)
+        from modelspec.report import screens
+
+        screen.say(*screens.of_ranking(results._stored, top, out))
 
 
-def _sweep_all(spec: str | None, catalogue: Path | None, out: Path | None, given: dict[str, Any]) -> dict[str, Any]:
+def _sweep_catalogue(
+    spec: str | None, catalogue: Path | None, out: Path | None, given: dict[str, Any], json: bool
+) -> None:
+    """`sweep --all`, which exits with 1 if any run failed. `spec` may name one entry, or a catalogue's folder."""
     from modelspec.api.systems import sweep_catalogue
+    from modelspec.report import screens
+    from modelspec.report.index import INDEX
 
     if out is None or any(given.get(name) for name in ("variant", "pick", "set", "data")):
         cause = "`--all` needs `--out`, and takes no `--variant`, `--pick`, `--set` or `--data`"
         raise fault(Code.OPTION, cause, hint="Those belong to one spec.")
+    only = [spec] if spec else None
     if spec and Path(spec).is_dir() and not catalogue:
-        return {"runs": sweep_catalogue(out, spec, **given)}
-    return {"runs": sweep_catalogue(out, catalogue, only=[spec] if spec else None, **given)}
+        catalogue = Path(spec)
+        only = None
+    with screen.progress() as progress:
+        runs = sweep_catalogue(out, catalogue, only=only, progress=progress, **given)
+    if json:
+        screen.as_json({"runs": runs})
+    else:
+        screen.say(*screens.of_catalogue(runs, out / INDEX))
+    if any(run["error"] for run in runs):
+        raise SystemExit(1)
 
 
-def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, given: dict[str, Any]) -> dict[str, Any]:
+def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, given: dict[str, Any]) -> Results:
+    """Sweeps a spec; or, for a catalogue's entry, the first of its runs that fits."""
     from modelspec.api.specs import ModelSpec, load
     from modelspec.api.systems import run_options
     from modelspec.workflows.catalogue import find_entry
@@ -139,8 +156,8 @@ def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, given
     entry = find_entry(spec, catalogue)
     run = entry and next((run for run in entry.spec.runs if run.method != "analyze"), None)
     if entry and run:
-        return ModelSpec(entry.loaded(run)).sweep(out=out, **run_options(run, given)).to_dict()
-    return load(spec).sweep(out=out, **given).to_dict()
+        return ModelSpec(entry.loaded(run)).sweep(out=out, **run_options(run, given))
+    return load(spec).sweep(out=out, **given)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"fit": fit, "sweep": sweep}

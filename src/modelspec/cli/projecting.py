@@ -55,14 +55,14 @@ def profile(
     screen.notes(found.notes)
     if json:
         screen.as_json(found.to_dict())
-        return
-    heights = ("loglik", "logpost", "marginal", "drop")
-    screen.table(found.to_dict()["points"], ["value", *heights, "status"], dict.fromkeys(heights, ".3f"))
-    lower, upper = ("beyond this range" if end is None else screen.shown(end) for end in (found.lower, found.upper))
-    screen.say("", f"The best value is {screen.shown(found.best)}. The 95% interval runs from {lower} to {upper}.")
+    else:
+        from modelspec.report import screens
+
+        screen.say(*screens.of_profile(found))
 
 
 def _values(listed: str | None, first: float | None, last: float | None, points: int) -> list[float] | None:
+    """The values at which to profile: those listed, or `points` from `first` to `last`; None if neither is given."""
     if first is None and last is None:
         return [flags.number(text, options.VALUES) for text in listed.split(",")] if listed else None
     if first is None or last is None or listed:
@@ -97,24 +97,21 @@ def forecast(
     own = {"set": flags.mapping(change, options.CHANGE), "add": flags.mapping(add, options.ADD), "hold": hold or []}
     scenarios = {"changed": own} if change or add else scenario or None
     fit = open_results(folder).fit(variant, pick=flags.picks(pick))
-    found = fit.forecast(steps, scenarios=scenarios, below=_thresholds(below), draws=draws, seed=seed).to_dict()
-    rows = found["forecast"]
-    screen.remarks(found["notes"], found["warnings"])
+    found = fit.forecast(steps, scenarios=scenarios, below=_thresholds(below), draws=draws, seed=seed)
+    screen.remarks(found.notes, found.warnings)
     if csv:
+        rows = found.to_dict()["forecast"]
         write_csv(csv, {column: [row[column] for row in rows] for column in rows[0]})
     if json:
-        screen.as_json(found)
-        return
-    last = sorted((row for row in rows if row["time"] == rows[-1]["time"]), key=lambda row: row["quantity"])
-    screen.say(f"At {rows[-1]['time']}, from {found['draws']} draws:", "")
-    screen.table(last, ["quantity", "scenario", "median", "lower", "upper"])
-    if found["risks"]:
-        screen.say("")
-        screen.table(found["risks"], formats={"ever_below": ".1%", "below_at_end": ".1%"})
+        screen.as_json(found.to_dict())
+    else:
+        from modelspec.report import screens
+
+        screen.say(*screens.of_forecast(found))
 
 
 def _thresholds(items: list[str] | None) -> dict[str, float]:
-    """Split at the last `=`, since a formula such as `N[age=1]` may hold one."""
+    """The thresholds of `--below`, each split at its last `=`, since a formula such as `N[age=1]` may hold one."""
     found = {}
     for item in items or []:
         quantity, _, value = (part.strip() for part in item.rpartition("="))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def report(
-    context: Context,
+    command: Context,
     source: Annotated[
         str, Argument(metavar="DIR_OR_SPEC", help="A results folder; or a spec, to report its analysis.")
     ],
@@ -39,7 +39,7 @@ def report(
     from modelspec.report.gallery import Gallery, require_format
     from modelspec.report.page import Report
 
-    if not figures and flags.given(context, options.FORMAT):
+    if not figures and flags.given(command, options.FORMAT):
         raise fault(Code.OPTION, "`--format` needs `--figures`", hint="Add `--figures DIR`; the page is always HTML.")
     file_type = (format or options.FORMAT.default).lower()
     require_format(file_type)
@@ -73,7 +73,7 @@ def report(
 def _open(
     source: str, variant: str | None, picks: dict[str, list[str]], settings: dict[str, str], data: dict[str, str]
 ) -> tuple[ReportContext, Path]:
-    """What to report, and where its page goes by default."""
+    """The context of a results folder or a spec, and the file that its page goes to by default."""
     from modelspec.build.loaded_spec import LoadedSpec
     from modelspec.report.context import ReportContext
     from modelspec.results.storage.folder import MANIFEST, REPORT

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from modelspec.api import options
 from modelspec.cli import flags, screen
-from modelspec.cli.analysis_screen import show_analysis
 from modelspec.cli.flags import Repeated, SpecArgument, flag
 from modelspec.errors import Code, Doubt, fault
 
@@ -56,7 +55,9 @@ def analyze(
     if json:
         screen.as_json(found)
     else:
-        show_analysis(found, list(analysis.measures))
+        from modelspec.report.analysis_screen import analysis_lines
+
+        screen.say(*analysis_lines(analysis, found))
     screen.notes(found["warnings"], "warning")
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -37,33 +36,11 @@ def as_json(value: Any) -> None:
     print(to_json(value))
 
 
-def shown(value: Any, digits: int = 4) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "-"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
-    return " ".join(str(value).split())
+def table(rows: Sequence[Mapping[str, object]]) -> None:
+    """Prints a plain listing, with a column for each key."""
+    from modelspec.report.display import DisplayTable
 
-
-def table(
-    rows: Sequence[Mapping[str, Any]],
-    columns: Sequence[str] | None = None,
-    formats: Mapping[str, str] | None = None,
-) -> None:
-    """Columns that are empty in every row are left out. Numbers are aligned right."""
-    formats = formats or {}
-    columns = columns or list(dict.fromkeys(name for row in rows for name in row))
-    filled = [name for name in columns if any(row.get(name) not in (None, "") for row in rows)]
-    for line in zip(*(_column(name, [row.get(name) for row in rows], formats.get(name)) for name in filled)):
-        say("  ".join(line).rstrip())
-
-
-def _column(heading: str, values: Sequence[Any], form: str | None) -> list[str]:
-    """Its lines, all of one width."""
-    cells = [format(value, form) if form and value is not None else shown(value) for value in values]
-    width = max(map(len, [heading, *cells]))
-    justify = str.rjust if any(isinstance(value, int | float) for value in values) else str.ljust
-    return [justify(text, width) for text in (heading, "-" * width, *cells)]
+    say(*DisplayTable(rows).lines())
 
 
 @contextmanager

@@ -6,10 +6,11 @@ import math
 from collections.abc import Iterator
 
 from modelspec.analysis.findings import joined
+from modelspec.report import sentences
 from modelspec.report.context import ReportContext
-from modelspec.report.tables import CRITERION_NAMES
-from modelspec.results.display import figure
-from modelspec.results.ranking import LevelSupport, RankingRow
+from modelspec.report.display import typeset
+from modelspec.report.tables.columns import criterion_name
+from modelspec.results.ranking import LevelSupport, RankingRow, Standing
 from modelspec.results.record import FitRecord
 from modelspec.results.storage.stored import StoredResults
 
@@ -23,12 +24,13 @@ _METHODS = {
 }
 
 
-def _named(row: RankingRow | FitRecord) -> str:
-    return f"variant {row.variant}" + (f" ({row.name})" if row.name else "")
+def _named(fit: RankingRow | FitRecord, noun: str = "variant") -> str:
+    return f"{noun} {fit.variant}" + (f" ({fit.name})" if fit.name else "")
 
 
 def _rough(value: float) -> str:
-    return figure(float(f"{value:.3g}"))
+    """A number to three digits."""
+    return typeset(float(f"{value:.3g}"))
 
 
 def _share(weight: float) -> str:
@@ -36,27 +38,34 @@ def _share(weight: float) -> str:
 
 
 def of_ranking(context: ReportContext) -> list[str]:
-    if not (results := context.ranked):
+    """Paragraphs on which variant leads, how clearly, and which levels the data favour."""
+    results = context.ranked
+    if not results:
         return []
+    count = len(results.ranking)
     ranked = [row for row in results.ranking if row.ranked]
     if not ranked:
-        return [f"None of the {len(results.ranking):,} variants could be ranked."]
-    best, rivals = ranked[0], [row for row in ranked[1:] if (row.delta or 0) <= _RIVAL]
-    if len(ranked) == 1:
-        return [f"Of {len(results.ranking):,} variants, only {_named(best)} could be ranked."]
-    lead = f"Of {len(ranked):,} variants ranked by {CRITERION_NAMES[results.criterion]}, {_named(best)} has the most"
+        return [f"None of the {count:,} variants could be ranked."]
+    best, *others = ranked
+    if not others:
+        return [f"Of {count:,} variants, only {_named(best)} could be ranked."]
+    rivals = [row for row in others if row.delta is not None and row.delta <= _RIVAL]
+    lead = f"Of {len(ranked):,} variants ranked by {criterion_name(results.criterion)}, {_named(best)} has the most"
     lead += f" support, with {_share(best.weight or 0)} of the weight."
     if rivals:
-        others = f"{_named(rivals[0])} is" if len(rivals) == 1 else f"{len(rivals):,} others are"
-        lead += f" It is no clear winner: {others} within {_RIVAL:g} of it."
+        who = f"{_named(rivals[0])} is" if len(rivals) == 1 else f"{len(rivals):,} others are"
+        lead += f" It is no clear winner: {who} within {_RIVAL:g} of it."
     else:
-        lead += f" The next, {_named(ranked[1])}, is {ranked[1].delta:,.1f} behind."
-    return [lead, " ".join(_of_factors(context.support))]
+        lead += f" The next, {_named(others[0])}, is {others[0].delta:,.1f} behind."
+    about_factors = " ".join(_of_factors(context.support))
+    return [lead, about_factors] if about_factors else [lead]
 
 
 def _of_factors(support: list[LevelSupport]) -> Iterator[str]:
+    """Sentences on which factors the data decide, and which they leave open."""
     leaders = {row["factor"]: row for row in sorted(support, key=lambda row: row["weight"])}
-    favoured, open_ = [], []
+    favoured = []
+    undecided = []
     for factor in dict.fromkeys(row["factor"] for row in support):
         # A level can gather weight merely by having more variants, so its best must also lead the other levels' best.
         leader = leaders[factor]
@@ -64,34 +73,41 @@ def _of_factors(support: list[LevelSupport]) -> Iterator[str]:
         if leader["weight"] >= _CLEAR and others > _RIVAL:
             favoured.append(f"`{factor}: {leader['level']}` ({_share(leader['weight'])})")
         else:
-            open_.append(f"`{factor}`")
+            undecided.append(f"`{factor}`")
     if favoured:
         yield f"The data favour {joined(favoured, 'and')}."
-    if open_:
-        yield f"{'They' if favoured else 'The data'} do not settle {joined(open_, 'or')}."
+    if undecided:
+        yield f"{'They' if favoured else 'The data'} do not settle {joined(undecided, 'or')}."
 
 
 def of_fit(context: ReportContext) -> list[str]:
+    """A paragraph on how the model was fitted, and how well."""
     if not context.fit:
         return []
-    record, several = context.fit.record, len(context.loaded.document.grid.variants) > 1
-    text = f"{_named(record).replace('v', 'V', 1) if several else 'The model'} was fitted to {record.n:,} observed"
-    text += f" values by {_METHODS.get(record.method, record.method)}, with {record.k:,}"
-    text += f" parameter{'s' * (record.k != 1)}"
-    text += ", and passed its checks." if record.ok else ", but did not pass its checks."
+    record = context.fit.record
+    several = len(context.loaded.document.grid.variants) > 1
+    what = _named(record, "Variant") if several else "The model"
+    method = _METHODS.get(record.method, record.method)
+    parameters = "parameter" if record.k == 1 else "parameters"
+    verdict = "and passed its checks" if record.ok else "but did not pass its checks"
+    parts = [
+        f"{what} was fitted to {record.n:,} observed values by {method}, with {record.k:,} {parameters}, {verdict}."
+    ]
+    parts += sentences.of_integration(record.integrated_by)
     if record.r_squared is not None:
-        text += f" Its predictions{', a step ahead,' * context.model.latent} account for {record.r_squared:.0%}"
-        text += " of the variation in the data (r²)."
-    return [text]
+        predictions = "predictions, a step ahead," if context.model.latent else "predictions"
+        parts.append(f"Its {predictions} account for {record.r_squared:.0%} of the variation in the data (r²).")
+    return [" ".join(parts)]
 
 
-def of_course(context: ReportContext) -> list[str]:
-    """How a lone state, or its total, changed over the period fitted."""
-    model, clock = context.model, context.model.clock
+def of_trajectory(context: ReportContext) -> list[str]:
+    """A sentence on how a lone state, or its total, changed over the period fitted."""
+    model = context.model
+    clock = model.clock
     if not context.fit or len(model.visible_states) != 1 or not clock.dated or clock.steps < 2 or clock.calendar:
         return []
     state = model.visible_states[0]
-    if state.axes and model.spec.engine == "mar":
+    if state.axes and model.states_are_logs:
         return []
     totals = context.centre(lambda run: run.value(state.variable).reshape(clock.steps, -1).sum(axis=1))
     when = "in" if clock.unit == "year" else "at time"
@@ -101,8 +117,12 @@ def of_course(context: ReportContext) -> list[str]:
 
 
 def of_population(context: ReportContext) -> list[str]:
-    """Lambda is put into words only where it is the growth of the population itself."""
-    found, clock = context.findings, context.model.clock
+    """A sentence on growth, generation time, stability and yield.
+
+    Lambda is put into words only where it is the growth of the population itself.
+    """
+    found = context.findings
+    clock = context.model.clock
     step = clock.unit if clock.unit and clock.every == 1 else "step"
 
     def defined(name: str) -> bool:
@@ -110,7 +130,8 @@ def of_population(context: ReportContext) -> list[str]:
 
     parts = []
     headline = next(name for name in ("growth_rate", "seasonal_lambda", "lambda") if name in found.measures)
-    rate, at = found.measures[headline], found.facts.get("lambda_at")
+    rate = found.measures[headline]
+    at = found.facts.get("lambda_at")
     is_growth = at in ("any density", "the stable structure", "low density") and not found.facts["open"]
     if defined(headline) and (is_growth or headline == "growth_rate"):
         change = "grows" if rate > 1 else "declines"
@@ -120,8 +141,9 @@ def of_population(context: ReportContext) -> list[str]:
         if headline == "growth_rate" and context.model.states[0].axes:
             who = "the fastest-growing population"
         when = "when rare" if at == "low density" else "in the long run"
-        when += ", over the cycle of its rates" * (headline == "seasonal_lambda")
-        parts.append(f"{who} {trend} {when} ({'λ =' if headline == 'lambda' else 'a factor of'} {figure(rate)})")
+        if headline == "seasonal_lambda":
+            when += ", over the cycle of its rates"
+        parts.append(f"{who} {trend} {when} ({'λ =' if headline == 'lambda' else 'a factor of'} {typeset(rate)})")
     if defined("generation_time") and parts:
         parts.append(f"a generation takes {_rough(found.measures['generation_time'])} {step}s")
     if defined("return_time") and found.measures["return_time"] > 0 and found.measures.get("equilibrium_total") != 0:
@@ -140,25 +162,27 @@ def of_population(context: ReportContext) -> list[str]:
 
 def warnings(context: ReportContext) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
-    found, status = [], context.stored.record.status.rstrip(".") if context.stored else "ok"
-    if context.failed:
-        found.append(f"There is no fit of {context.variant}. It {status}.")
-    elif context.stored and not context.stored.record.ok:
-        found.append(f"Do not trust this fit: {status}.")
+    found = []
+    if context.stored and not context.stored.record.ok:
+        status = context.stored.record.status.rstrip(".")
+        if context.failed:
+            found.append(f"There is no fit of {context.variant}. It {status}.")
+        else:
+            found.append(f"Do not trust this fit: {status}.")
     if context.results:
         found += context.results.warnings
-    return found + (_about_rivals(context.ranked) if context.ranked else [])
-
-
-def _about_rivals(results: StoredResults) -> list[str]:
-    unranked = [row for row in results.ranking if not row.ranked]
-    doubtful = [row for row in results.ranking if row.ranked and not row.ok]
-    found, count = [], len(results.ranking)
-    if doubtful:
-        weight = sum(row.weight or 0 for row in doubtful)
-        found.append(
-            f"{len(doubtful):,} of {count:,} fits, with {_share(weight)} of the weight, did not pass their checks."
-        )
-    if unranked:
-        found.append(f"{len(unranked):,} of {count:,} variants could not be ranked; the best model may be among them.")
+    if context.ranked:
+        found += _about_rivals(context.ranked)
     return found
+
+
+def _about_rivals(results: StoredResults) -> Iterator[str]:
+    """Warnings of variants that are doubtful, or are missing from the ranking."""
+    count = len(results.ranking)
+    doubtful = [row for row in results.ranking if row.standing is Standing.DOUBTFUL]
+    if doubtful:
+        weight = _share(sum(row.weight or 0 for row in doubtful))
+        yield f"{len(doubtful):,} of {count:,} fits, with {weight} of the weight, did not pass their checks."
+    unranked = sum(not row.ranked for row in results.ranking)
+    if unranked:
+        yield f"{unranked:,} of {count:,} variants could not be ranked; the best model may be among them."

@@ -25,7 +25,8 @@ from modelspec.results.storage.stored import StoredFit, StoredResults
 from modelspec.spec.grid import Variant
 from modelspec.workflows.analyze.analyses import analyzer_of
 
-_LARGE, _FEWER_DRAWS = 5_000, 80  # a model with more cells in its states than that gets fewer draws
+_LARGE = 5_000  # a model with more cells in its states than this gets fewer draws
+_FEWER_DRAWS = 80
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Band:
 
     @classmethod
     def of(cls, draws: Array, centre: Array | None = None) -> Band:
+        """The band of the central 95% of `draws`, around `centre` or else their mean."""
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
         return cls(draws.mean(axis=0) if centre is None else centre, lower, upper)
 
@@ -47,7 +49,10 @@ class Band:
 
 @dataclass
 class ReportContext:
-    """Without a fit, everything is at the spec's `values`. Nothing is computed until it is asked for."""
+    """What a report or a figure is about: one variant, perhaps with its fit, perhaps within a ranking.
+
+    Without a fit, everything is at the spec's `values`. Nothing is computed until it is asked for.
+    """
 
     loaded: LoadedSpec
     variant: Variant
@@ -60,7 +65,7 @@ class ReportContext:
 
     @classmethod
     def of_spec(cls, loaded: LoadedSpec, variant: Variant) -> ReportContext:
-        """A fault in the spec is raised here, and is not left to become a line on a page."""
+        """The context of a spec with no fit. A fault in it is raised here, not left to become a line on a page."""
         context = cls(loaded, variant)
         context.point = starting_point(context.model)
         return context
@@ -71,6 +76,7 @@ class ReportContext:
 
     @property
     def fit(self) -> StoredFit | None:
+        """The fit, if there is one and it did not fail."""
         return None if self.failed else self.stored
 
     @property
@@ -104,6 +110,7 @@ class ReportContext:
 
     @cached_property
     def point(self) -> Point:
+        """The parameters' values: the estimates, or without a fit the spec's `values`."""
         return fitted_point(self.model, self.stored.estimate.point) if self.stored else starting_point(self.model)
 
     @cached_property
@@ -129,8 +136,9 @@ class ReportContext:
         return self.stored.prediction.best
 
     def centre(self, of: Callable[[Run], Array]) -> Array:
-        """As in the folder's tables: at the optimum, or for a sampler the posterior mean."""
+        """A quantity's estimate, as in the folder's tables: at the optimum, or for a sampler the posterior mean."""
         return of(self.best) if self.best else np.mean([of(run) for run in self.runs], axis=0)
 
     def band(self, of: Callable[[Run], Array]) -> Band:
+        """The estimate of a quantity, with its interval over the draws."""
         return Band.of(np.array([of(run) for run in self.runs]), of(self.best) if self.best else None)

@@ -1,19 +1,31 @@
-"""A fit and a ranking as a notebook shows them. Nothing is drawn or compiled."""
+"""Results as a notebook shows them: the tables of `report.tables`, as HTML. Nothing is drawn or compiled."""
 
 from __future__ import annotations
 
-from modelspec.report import conclusion, tables
-from modelspec.report.context import ReportContext
-from modelspec.results.display import card
+from functools import singledispatch
 
-_VARIANTS, _PARAMETERS = 15, 40
+from modelspec.report import conclusion, sentences
+from modelspec.report.context import ReportContext
+from modelspec.report.display import card
+from modelspec.report.tables import analyses, comparisons, fits, projections, rankings
+from modelspec.workflows.analyze.analyses import Analysis
+from modelspec.workflows.compare.result import Comparison
+from modelspec.workflows.forecast.forecasts import Forecast
+from modelspec.workflows.profile.profiles import Profile
+from modelspec.workflows.simulate.simulation import Simulation
+
+_MOST_VARIANTS = 15
+_MOST_PARAMETERS = 40
 
 
 def of_fit(context: ReportContext) -> str:
-    record = context.fit.record if context.fit else None
+    tables = []
+    if context.fit:
+        parameters = fits.ParameterTables(context.fit.record, context.model)
+        tables = [parameters.main(_MOST_PARAMETERS), parameters.effects_in_brief(), fits.criteria(context.fit.record)]
     return card(
         f"{context.loaded.document.name}, {context.variant}",
-        *([tables.parameters(record, _PARAMETERS), tables.criteria(record)] if record else []),
+        *tables,
         lines=conclusion.of_fit(context) + context.other_notes,
         warnings=context.simulated + conclusion.warnings(context),
     )
@@ -22,10 +34,60 @@ def of_fit(context: ReportContext) -> str:
 def of_results(context: ReportContext) -> str:
     if not context.ranked:
         return of_fit(context)
+    ranking, remarks = rankings.ranking(context.ranked, _MOST_VARIANTS)
     return card(
         context.loaded.document.name,
-        tables.ranking(context.ranked, _VARIANTS),
-        tables.support(context),
-        lines=filter(None, conclusion.of_ranking(context)),
+        ranking,
+        rankings.support(context.support),
+        lines=conclusion.of_ranking(context) + remarks,
         warnings=context.simulated + conclusion.warnings(context),
     )
+
+
+@singledispatch
+def of_workflow_result(result: object) -> str:
+    """The `_repr_html_` of an analysis, a comparison, a forecast, a profile or a simulation."""
+    return card(repr(result))
+
+
+@of_workflow_result.register
+def _of_analysis(analysis: Analysis) -> str:
+    found = analysis.to_dict()
+    return card(
+        f"Analysis of {found['spec']}, variant {found['variant']}",
+        analyses.measures(analysis, found),
+        analyses.transitions(found),
+        lines=[note for note in found["notes"] if note not in analysis.warnings],
+        warnings=analysis.warnings,
+    )
+
+
+@of_workflow_result.register
+def _of_comparison(comparison: Comparison) -> str:
+    footnotes: list[str] = []
+    if comparison.way == "systems":
+        table, footnotes = comparisons.systems(comparison)
+    elif comparison.way == "specs":
+        table = comparisons.differences(comparison)
+    else:
+        table = comparisons.ranking(comparison)
+    lines = comparison.notes + footnotes
+    return card(f"Comparison of {comparison.way}", table, lines=lines, warnings=comparison.warnings)
+
+
+@of_workflow_result.register
+def _of_forecast(forecast: Forecast) -> str:
+    title, at_end = projections.forecast_end(forecast)
+    return card(title, at_end, projections.forecast_risks(forecast), lines=forecast.notes)
+
+
+@of_workflow_result.register
+def _of_profile(profile: Profile) -> str:
+    title = f"Profile of {profile.of} over {profile.parameter}, by {profile.method}"
+    return card(title, projections.profile_points(profile), lines=[sentences.of_profile(profile), *profile.notes])
+
+
+@of_workflow_result.register
+def _of_simulation(simulation: Simulation) -> str:
+    title = f"Simulation: {len(simulation._points):,} replicate(s), seed {simulation.seed}"
+    return card(title, projections.simulated_ranges(simulation), lines=simulation.notes)

@@ -12,17 +12,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from modelspec.report import conclusion, measures, panels, tables
+from modelspec.inference.methods import METHODS
+from modelspec.report import conclusion, panels
 from modelspec.report.context import ReportContext
 from modelspec.report.gallery import KINDS, Gallery, reason
 from modelspec.report.rendering import require_page_name, write_page
+from modelspec.report.tables import fits, population, rankings
+from modelspec.report.tables.columns import criterion_name
 from modelspec.workflows.describe.description import describe
 
 _T = TypeVar("_T")
+_MOST_ROWS = 5_000
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure as it stands on the page. `source` is a data URL that holds the drawing."""
+
     name: str
     title: str
     caption: str
@@ -42,11 +48,12 @@ class Report:
 
     @classmethod
     def write(cls, context: ReportContext, file: Path) -> Report:
+        """Makes every part of the page, and writes it to `file`."""
         require_page_name(file)
         report = cls(context)
         report.warnings = conclusion.warnings(context)
-        report.conclusion = [*filter(None, conclusion.of_ranking(context)), *conclusion.of_fit(context)]
-        population = report._attempt("population", "The analysis", report._population)
+        report.conclusion = conclusion.of_ranking(context) + conclusion.of_fit(context)
+        analysis = report._attempt("population", "The analysis", report._population)
         report._draw()
         equations = None if context.failed else report._attempt("model", "The equations", report._equations)
         document = context.loaded.document
@@ -59,13 +66,14 @@ class Report:
             spec=document.spec(context.variant),
             ranking=_ranking(context),
             estimates=_estimates(context),
-            population=population,
+            population=analysis,
             equations=equations,
             manifest=context.results.manifest if context.results else None,
         )
         return report
 
     def _attempt(self, section: str, what: str, make: Callable[..., _T], *arguments: Any) -> _T | None:
+        """What `make` returns; or None if it fails, which is then recorded among the section's problems."""
         try:
             return make(*arguments)
         except Exception as error:
@@ -76,7 +84,8 @@ class Report:
         gallery = Gallery(self.context)
 
         def picture(name: str) -> Picture:
-            plot, figure = gallery.plots[name], gallery.draw(name)
+            plot = gallery.plots[name]
+            figure = gallery.draw(name)
             source = "data:image/svg+xml;base64," + base64.b64encode(panels.encoded(figure, "svg")).decode()
             return Picture(name, plot.title, plot.caption, source, f"{figure.get_figwidth() / panels.WIDTH:.0%}")
 
@@ -89,42 +98,50 @@ class Report:
         return [(title, [line.text for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
+        """What the template shows of the analysis, if the model has states. It adds to the conclusion too."""
         context = self.context
         if context.failed or not context.model.states:
             return None
-        self.conclusion += conclusion.of_course(context) + conclusion.of_population(context)
+        self.conclusion += conclusion.of_trajectory(context) + conclusion.of_population(context)
         facts = context.findings.facts
         return {
-            "measures": measures.measures(context),
-            "elasticities": measures.elasticities(context),
-            "seasons": measures.seasons(context),
+            "measures": population.measures(context),
+            "elasticities": population.elasticities(context),
+            "seasons": population.seasons(context),
             "environment": facts.get("environment"),
             "warnings": list(dict.fromkeys(context.findings.warnings)),
             "lambda_at": facts.get("lambda_at"),
             "lambda_of": facts.get("lambda_of"),
-            "open": facts["open"] and context.model.spec.engine in ("ipm", "matrix"),
+            "open": facts["open"] and context.model.has_kernel,
         }
 
 
 def _ranking(context: ReportContext) -> dict[str, Any] | None:
-    if not (results := context.ranked):
+    """What the template shows of a ranking, if there is one."""
+    results = context.ranked
+    if not results:
         return None
+    table, remarks = rankings.ranking(results, _MOST_ROWS)
     return {
-        "criterion": tables.CRITERION_NAMES[results.criterion],
-        "table": tables.ranking(results),
-        "remarks": tables.remarks(results),
-        "support": tables.support(context),
-        "partition": tables.partition(results),
+        "criterion": criterion_name(results.criterion),
+        "table": table,
+        "remarks": remarks,
+        "support": rankings.support(context.support),
+        "partition": rankings.partition(results),
     }
 
 
 def _estimates(context: ReportContext) -> dict[str, Any] | None:
+    """What the template shows of a fit, if there is one."""
     if not context.fit:
         return None
     record = context.fit.record
+    parameters = fits.ParameterTables(record, context.model)
     return {
-        "criteria": tables.criteria(record),
-        "parameters": tables.parameters(record),
-        "sampled": record.method in ("nuts", "pmcmc"),
+        "criteria": fits.criteria(record),
+        "parameters": parameters.main(_MOST_ROWS),
+        "effects_in_brief": parameters.effects_in_brief(),
+        "effects": parameters.effects(_MOST_ROWS),
+        "sampled": not METHODS[record.method].optimises,
         "signed": record.has_signed_priors,
     }

@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, fault
-from modelspec.results.display import prose
+from modelspec.report.display import prose
 from modelspec.results.storage.folder import writable_folder
 from modelspec.version import __version__
 
@@ -30,13 +30,14 @@ def _templates() -> jinja2.Environment:
 
 
 def require_page_name(file: Path) -> None:
-    """A slip such as `--out spec.yaml` must not overwrite somebody's work."""
+    """Refuses a name that is not an HTML file's, so that a slip such as `--out spec.yaml` overwrites nothing."""
     if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
         cause = f"a report cannot be written to {file}"
         raise fault(Code.OPTION, cause, hint="Give the name of a file that ends in .html.")
 
 
 def write_page(template: str, file: Path, **content: Any) -> Path:
+    """Fills a template with `content`, and writes the page."""
     text = _templates().get_template(template).render(version=__version__, **content)
     writable_folder(file.parent)
     write_atomically(file, text.encode("utf-8", errors="replace"))

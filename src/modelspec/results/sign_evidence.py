@@ -49,12 +49,12 @@ class SignEvidence:
     odds_ratio_is_bound: bool
     evidence: str
 
-    def shown_odds_ratio(self, number_format: str) -> str:
-        """The odds ratio as text, after `>` or `<` if it is only a bound."""
-        text = format(self.odds_ratio, number_format)
+    @property
+    def bound_mark(self) -> str:
+        """The `>` or `<` that stands before an odds ratio which is only a bound; otherwise nothing."""
         if not self.odds_ratio_is_bound:
-            return text
-        return (">" if _mostly_has_sign(self.p_positive, self.favoured_sign) else "<") + text
+            return ""
+        return ">" if _mostly_has_sign(self.p_positive, self.favoured_sign) else "<"
 
 
 def sign_evidence(model: Model, estimate: Estimate) -> dict[str, SignEvidence]:

@@ -25,11 +25,11 @@ from modelspec.graph.nodes import Array
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.results import frames, wording
-from modelspec.results.display import card
 from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.points import fitted_point
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
+from modelspec.workflows import notebook
 from modelspec.workflows.analyze.targets import value_that_meets
 
 if TYPE_CHECKING:
@@ -127,17 +127,8 @@ class Analysis:
         measures = ", ".join(f"{name} {self.measures[name]:.6g}" for name in names)
         return f"<Analysis of {self._model.spec.name}, {self._variant}: {measures}>"
 
-    def _repr_html_(self) -> str:
-        rows = [
-            {"measure": name, "value": float(value)}
-            | {end: self._intervals.get(name, {}).get(end) for end in ("lower", "upper")}
-            | {"undefined because": self._found.undefined.get(name)}
-            for name, value in self.measures.items()
-        ]
-        title = f"Analysis of {self._model.spec.name}, {self._variant}"
-        transitions = self._found.tables.get("transitions", [])
-        notes = [note for note in self._model.notes if note not in self._model.warnings]
-        return card(title, rows, transitions, lines=notes, warnings=self.warnings)
+    def _repr_html_(self) -> str | None:
+        return notebook.html_of(self)
 
     def __getitem__(self, key: str) -> Any:
         return self.measures[key] if key in self.measures else self.to_dict()[key]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import Code, fault, suggest
-from modelspec.results.display import card
 from modelspec.results.strict_json import json_ready
+from modelspec.workflows import notebook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +45,5 @@ class Comparison:
     def __repr__(self) -> str:
         return f"<Comparison of {self.way}, with the tables {', '.join(self.tables)}>"
 
-    def _repr_html_(self) -> str:
-        main = next(iter(self.tables.values()))
-        return card(f"Comparison of {self.way}", main, lines=self.notes, warnings=self.warnings)
+    def _repr_html_(self) -> str | None:
+        return notebook.html_of(self)

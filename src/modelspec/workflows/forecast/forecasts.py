@@ -19,12 +19,12 @@ from modelspec.model.abundance import abundances
 from modelspec.model.point import Point
 from modelspec.results import wording
 from modelspec.results.collapse import Collapses
-from modelspec.results.display import card
 from modelspec.results.notes import simulated_among
 from modelspec.results.storage.stored import StoredFit
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.schema import ScenarioSpec
 from modelspec.spec.tree import Text
+from modelspec.workflows import notebook
 from modelspec.workflows.forecast.projection import ForecastSeries, FutureParameters
 from modelspec.workflows.forecast.scenarios import UNCHANGED, Horizon
 
@@ -64,8 +64,8 @@ class Forecast:
         """Those of the notes that may point to a mistake."""
         return [str(note) for note in self.notes if isinstance(note, Doubt)]
 
-    def _repr_html_(self) -> str:
-        return card(f"A forecast from {self.draws:,} draws", self._risks, self._rows, lines=self.notes)
+    def _repr_html_(self) -> str | None:
+        return notebook.html_of(self)
 
     def to_dict(self) -> dict[str, Any]:
         results = {"draws": self.draws, "forecast": self._rows, "risks": self._risks}

@@ -25,10 +25,10 @@ from modelspec.likelihoods.explain import require_valid_run
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model
 from modelspec.results import wording
-from modelspec.results.display import card
 from modelspec.results.points import one_cell
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
+from modelspec.workflows import notebook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,10 +61,8 @@ class Profile:
         estimates = pd.DataFrame([row["parameters"] for row in self.points])
         return own.join(estimates.rename(columns={name: f"{name}_estimate" for name in own}))
 
-    def _repr_html_(self) -> str:
-        peak = {"best": self.best, "lower": self.lower, "upper": self.upper}
-        points = [{key: value for key, value in row.items() if key != "parameters"} for row in self.points]
-        return card(f"Profile of {self.of} over {self.parameter}, by {self.method}", [peak], points, lines=self.notes)
+    def _repr_html_(self) -> str | None:
+        return notebook.html_of(self)
 
     def to_dict(self) -> dict[str, Any]:
         return dict(json_ready(vars(self)))

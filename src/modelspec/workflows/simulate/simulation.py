@@ -28,13 +28,13 @@ from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, starting_point
 from modelspec.results import frames
 from modelspec.results.collapse import Collapses
-from modelspec.results.display import card
 from modelspec.results.recording import Recorded, drawn, outputs_of, states_of
 from modelspec.results.storage.folder import writable_folder
 from modelspec.results.strict_json import to_json
 from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
+from modelspec.workflows import notebook
 from modelspec.workflows.simulate.blank_tables import blank_tables
 from modelspec.workflows.simulate.simulated_tables import simulated_tables
 
@@ -73,8 +73,12 @@ class Simulation:
             notes.append(f"{len(broken)} of {len(points)} draws broke down; in the first, {broken[0]}.")
         return cls(model, parts, points, seed, notes)
 
-    def _repr_html_(self) -> str:
-        rows = []
+    def _repr_html_(self) -> str | None:
+        return notebook.html_of(self)
+
+    def _ranges(self) -> list[dict[str, str | float]]:
+        """A row for each quantity, with its least, median and greatest value."""
+        rows: list[dict[str, str | float]] = []
         for part, draws in self._parts.items():
             for name, (axes, _) in draws[0].items():
                 values = np.array([draw[name][1] for draw in draws])
@@ -82,7 +86,7 @@ class Simulation:
                 rows.append({"in": part, "name": name, "axes": listing(axis.name for axis in axes)})
                 if finite.size:
                     rows[-1] |= zip(("least", "median", "most"), np.quantile(finite, [0, 0.5, 1]).tolist())
-        return card(f"Simulation: {len(self._points):,} replicate(s), seed {self.seed}", rows, lines=self.notes)
+        return rows
 
     def _dataset(self, part: str) -> xr.Dataset:
         import xarray as xr

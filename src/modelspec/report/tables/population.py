@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from modelspec.report.context import ReportContext
-from modelspec.results.display import DisplayTable
+from modelspec.report.display import DisplayTable
 
 _NAMES = {
     "growth_rate": "growth rate",
@@ -22,13 +22,14 @@ _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_ti
 
 
 def measures(context: ReportContext) -> DisplayTable:
-    """Those that are defined, with the population's growth first."""
-    clock, found = context.model.clock, context.findings.measures
+    """The measures that are defined, with their units, and with the population's growth first."""
+    clock = context.model.clock
+    found = context.findings.measures
     step = clock.unit if clock.unit and clock.every == 1 else "step"
     units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "drift", "msy"], f"per {step}")
     names = _NAMES | (_OF_MEAN_RATES if "seasonal_lambda" in found else {})
     order = dict.fromkeys([*_LEADING, *found])
-    if context.model.spec.engine == "mar":
+    if context.model.states_are_logs:
         names |= _OF_DEPARTURES
         order = dict.fromkeys(["growth_rate", "lambda", *order])
     rows = [
@@ -44,7 +45,7 @@ def measures(context: ReportContext) -> DisplayTable:
 
 
 def elasticities(context: ReportContext) -> DisplayTable:
-    """Of the growth rate to the parameters, largest first. Where the rates cycle, that is growth over the cycle."""
+    """The growth rate's elasticity to each parameter, largest first. Where rates cycle, it is that of the cycle."""
     tables = context.findings.tables
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
     rows = [row for row in every if abs(row["elasticity"]) > 1e-12]
