@@ -235,7 +235,7 @@ class Analyzer:
         if self.timeframe.mean_inputs:
             if self.step.linear:
                 self.cycle.set(point)
-                found.measures["seasonal_lambda"] = self.cycle.described(np.zeros(self.layout.size)).return_rate
+                found.measures["seasonal_lambda"] = self.cycle.equilibrium_at(np.zeros(self.layout.size)).return_rate
         elif self._regime and (self.step.linear or not (about_equilibrium or self.engine == "mar")):
             if math.isnan(found.measures["lambda"]) and not self._regime.scaling:
                 found.lacks(found.undefined["lambda"], "seasonal_lambda")
@@ -279,7 +279,7 @@ class Analyzer:
             found.lacks("the state has no stationary distribution", *stability.MEASURES)
         else:
             self.cycle.set(point)
-            centre = equilibrium or self.cycle.described(np.zeros(kernel.size))
+            centre = equilibrium or self.cycle.equilibrium_at(np.zeros(kernel.size))
             stability.stationary(self.cycle, point, centre, found, kernel.matrix)
 
     def _interactions(self, jacobian: Array, found: Findings) -> None:
@@ -318,7 +318,7 @@ class Analyzer:
         self._regime = self._with_moving_traits(regime) if leslie.reproduction else None
         found.facts["lambda_at"] = "the equilibrium" if equilibrium else "low density"
         if not leslie.reproduction:
-            found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_barren}"
+            found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_no_reproduction}"
         # At an equilibrium, which has been checked by its residual, the matrix is scaled to give no growth.
         populations = Populations(self.step, regime, detail, has_life_cycle_graph=False)
         populations.lead({"": populations.describe(counted, leslie, check=equilibrium is None)}, found)

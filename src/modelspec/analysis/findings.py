@@ -34,9 +34,9 @@ class Findings:
         self.measures |= dict.fromkeys(names, math.nan)
         self.undefined |= dict.fromkeys(names, reason)
         if warn:
-            subject = joined([name.replace("_", " ") for name in names], "and")
+            measures = joined([name.replace("_", " ") for name in names], "and")
             verb = "are" if len(names) > 1 else "is"
-            self.warnings.append(f"{subject[0].upper()}{subject[1:]} {verb} undefined: {reason}.")
+            self.warnings.append(f"{measures[0].upper()}{measures[1:]} {verb} undefined: {reason}.")
 
 
 def joined(items: Sequence[str], word: str) -> str:

@@ -42,7 +42,7 @@ _Dumper.add_representer(list, _Dumper.listed)
 def spec_text(spec: Mapping[str, Any], heading: str) -> str:
     parts = [f"# {heading}\n"]
     for section in (section for section in Spec.model_fields if section in spec):
-        value = _plain(spec[section])
+        value = _with_integers(spec[section])
         if section in _BY_LINE:
             value = {name: _Inline(entry) if isinstance(entry, dict) else entry for name, entry in value.items()}
         entry = {section: _Inline(value) if section == "time" else value}
@@ -51,12 +51,12 @@ def spec_text(spec: Mapping[str, Any], heading: str) -> str:
     return "".join(parts)
 
 
-def _plain(value: Any) -> Any:
+def _with_integers(value: Any) -> Any:
     """Whole numbers as such, so that they are written without quotes or a point."""
     if isinstance(value, dict):
-        return {_plain(key): _plain(each) for key, each in value.items()}
+        return {_with_integers(key): _with_integers(each) for key, each in value.items()}
     if isinstance(value, list):
-        return [_plain(each) for each in value]
+        return [_with_integers(each) for each in value]
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return int(value)
     return int(value) if isinstance(value, str) and re.fullmatch("0|[1-9][0-9]{0,14}", value) else value

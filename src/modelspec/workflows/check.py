@@ -80,7 +80,7 @@ def _use_data_alike(model: Model, other: Model) -> bool:
 
 
 def check(loaded: LoadedSpec, variants: Sequence[Variant]) -> Check:
-    found, sample = _Findings(loaded), _sample(variants)
+    found, sample = _CheckedSoFar(loaded), _sample(variants)
     failures: dict[Fault, list[Variant]] = {}
     tried = 0
     for variant in sample:
@@ -100,7 +100,7 @@ def check(loaded: LoadedSpec, variants: Sequence[Variant]) -> Check:
     return Check(loaded.document.name, len(variants), found.first[1].n, warnings + found.unused(), list(found.notes))
 
 
-class _Findings:
+class _CheckedSoFar:
     """What the variants that were built have shown so far. The dictionaries are sets that keep their order."""
 
     def __init__(self, loaded: LoadedSpec) -> None:
@@ -117,7 +117,7 @@ class _Findings:
         """The first variant gets a trial run. Each of the others must observe the same cells."""
         if self.first is None:
             self.first = (variant, model)
-            self.doubts |= dict.fromkeys(_examined(self.loaded, variant, model))
+            self.doubts |= dict.fromkeys(_slow_checks(self.loaded, variant, model))
         elif not self._cells_differ:
             try:
                 require_same_cells(self.first, (variant, model))
@@ -167,12 +167,12 @@ def _model(loaded: LoadedSpec, variant: Variant, strict: bool) -> Model:
         spec = validate(Spec, tree, loaded.document.place)
     except SpecError as error:
         faults = Faults()
-        faults.found += [*error.faults, *_behind(loaded, variant, tree)]
+        faults.found += [*error.faults, *_further_faults(loaded, variant, tree)]
         faults.raise_any()
     return loaded.model(variant, spec=spec, strict=strict)
 
 
-def _behind(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fault]:
+def _further_faults(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fault]:
     """The faults of meaning behind faults of form, without any that leaving out an entry may have caused."""
     spec, lost = salvage(tree) or (None, set())
     try:
@@ -187,7 +187,7 @@ def _behind(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fault]:
     return []
 
 
-def _examined(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str]:
+def _slow_checks(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str]:
     """The checks that are too slow to make in every variant. Returns warnings."""
     doubts = _from_trial(model)
     doubts += [f"No value of `{each.name}` counts." for each in model.observations if not each.counted.any()]

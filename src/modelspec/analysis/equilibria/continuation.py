@@ -43,7 +43,7 @@ class Failure(Enum):
 
 
 @dataclass(frozen=True)
-class Settled:
+class SearchResult:
     """An equilibrium `state`, or else the `failure` to find one.
 
     It is `overshot` if the model's own steps from the start leap past it and never return.
@@ -54,7 +54,7 @@ class Settled:
     overshot: bool = False
 
 
-def settle(cycle: Cycle, start: Array) -> Settled:
+def reach_equilibrium(cycle: Cycle, start: Array) -> SearchResult:
     """The equilibrium that a population reaches from `start`, or circles."""
     with np.errstate(all="ignore"):
         near, _ = cycle.iterate(start, _PERIODS)
@@ -62,11 +62,11 @@ def settle(cycle: Cycle, start: Array) -> Settled:
         if found.failure is Failure.WANDERS:  # it may circle an equilibrium that repels in every direction
             centre = cycle.newton(near)
             if centre is not None and _is_isolated(cycle, centre):
-                return Settled(centre)
+                return SearchResult(centre)
         elif _may_have_overshot(cycle, found, start):
             gentle = _follow(cycle, start, start)
             if gentle.state is not None:
-                return Settled(gentle.state, overshot=found.state is None or not _alike(gentle.state, found.state))
+                return SearchResult(gentle.state, overshot=found.state is None or not _alike(gentle.state, found.state))
             if found.state is None:
                 return gentle
         return found
@@ -75,7 +75,7 @@ def settle(cycle: Cycle, start: Array) -> Settled:
 def residual(cycle: Cycle, state: Array) -> float:
     """The greatest change of any class in one period, relative to its size."""
     with np.errstate(all="ignore"):
-        return _Position(cycle, state, np.zeros(len(state))).residual
+        return _StateAndChange(cycle, state, np.zeros(len(state))).residual
 
 
 def _has_jacobian(cycle: Cycle) -> bool:
@@ -89,10 +89,10 @@ def _alike(one: Array, other: Array) -> bool:
 
 def _is_isolated(cycle: Cycle, state: Array) -> bool:
     """Whether `state` is an equilibrium that something moves about, and not a place where a drift looks small."""
-    return residual(cycle, state) <= RESIDUAL and cycle.described(state).return_rate > 1 + 1e-9
+    return residual(cycle, state) <= RESIDUAL and cycle.equilibrium_at(state).return_rate > 1 + 1e-9
 
 
-def _may_have_overshot(cycle: Cycle, found: Settled, start: Array) -> bool:
+def _may_have_overshot(cycle: Cycle, found: SearchResult, start: Array) -> bool:
     """Whether the run broke down, turned negative, or crashed to a zero from which a few individuals would recover."""
     if found.state is None:
         return True
@@ -102,10 +102,10 @@ def _may_have_overshot(cycle: Cycle, found: Settled, start: Array) -> bool:
     if not lost.any():
         return False
     rare = np.where(lost, start / _RANGE, found.state)
-    return not cycle.described(rare).stable
+    return not cycle.equilibrium_at(rare).stable
 
 
-class _Position:
+class _StateAndChange:
     """A state, with what one period does to it. Classes that have shrunk to `negligible` count as gone."""
 
     def __init__(self, cycle: Cycle, state: Array, negligible: Array) -> None:
@@ -173,21 +173,21 @@ def _sizes(cycle: Cycle, state: Array, following: Array) -> Array:
     return np.asarray(sizes)
 
 
-def _follow(cycle: Cycle, state: Array, start: Array) -> Settled:
+def _follow(cycle: Cycle, state: Array, start: Array) -> SearchResult:
     """Leaps on from `state`, which lies on the way from `start`."""
     first = np.fmax(np.abs(start), np.abs(cycle.advance(start)))
     highest = np.fmax(np.abs(start), np.abs(state))
     limit = _RANGE * max(float(first.max()), 1.0)
-    here = _Position(cycle, state, highest / _RANGE)
+    here = _StateAndChange(cycle, state, highest / _RANGE)
     periods = 0.3 / max(here.residual, 1e-8)
     elapsed = 0.0
     for _ in range(_MOST_LEAPS if _has_jacobian(cycle) else _MOST_LEAPS // 3):
         if np.isnan(here.change).any() and not np.isinf(here.state).any():
-            return Settled(None, Failure.UNDEFINED)
+            return SearchResult(None, Failure.UNDEFINED)
         if not np.abs(here.state).max() < limit:
-            return Settled(None, Failure.FALLS if here.state.min() <= -limit else Failure.GROWS)
+            return SearchResult(None, Failure.FALLS if here.state.min() <= -limit else Failure.GROWS)
         if here.residual <= _ROUNDING:
-            return Settled(np.where(here.gone, 0, here.state))
+            return SearchResult(np.where(here.gone, 0, here.state))
         if elapsed > _LONGEST_TIME:
             break
         periods = min(periods, here.longest_leap)
@@ -198,7 +198,7 @@ def _follow(cycle: Cycle, state: Array, start: Array) -> Settled:
         # Rounding may keep the residual from falling further. It is then enough that a long leap goes nowhere.
         is_long = periods * here.residual >= 1e-7 or periods == _LONGEST_LEAP
         if there.residual <= 1e-13 and is_long and here.relative(there.state - here.state) <= 1e-6:
-            return Settled(np.where(there.gone, 0, there.state))
+            return SearchResult(np.where(there.gone, 0, there.state))
         here = there
         highest = np.maximum(highest, np.abs(here.state))
         elapsed += periods
@@ -206,7 +206,7 @@ def _follow(cycle: Cycle, state: Array, start: Array) -> Settled:
     return _at_the_end(here, highest, start)
 
 
-def _leap(here: _Position, periods: float, negligible: Array) -> tuple[_Position | None, float]:
+def _leap(here: _StateAndChange, periods: float, negligible: Array) -> tuple[_StateAndChange | None, float]:
     """Where a leap lands, or None if it is too long to trust; and its relative error."""
     step = here.solve(periods, here.change)
     state = here.state + step
@@ -220,7 +220,7 @@ def _leap(here: _Position, periods: float, negligible: Array) -> tuple[_Position
         if here.relative(np.where(barred, state, 0)) > 1e-3:
             return None, np.inf
         state = np.where(barred, 1e-3 * here.state, state)
-    there = _Position(here.cycle, state, negligible)
+    there = _StateAndChange(here.cycle, state, negligible)
     if not np.isfinite(there.change).all():
         return None, np.inf
     correction = here.solve(periods, there.change - (state - here.state) / periods)
@@ -230,13 +230,13 @@ def _leap(here: _Position, periods: float, negligible: Array) -> tuple[_Position
     return (there if error <= _BENDING else None), error
 
 
-def _at_the_end(here: _Position, highest: Array, start: Array) -> Settled:
+def _at_the_end(here: _StateAndChange, highest: Array, start: Array) -> SearchResult:
     """The verdict when time has run out. With no growth at low density, a population fades ever more slowly."""
     faded = (np.abs(here.state) < 1e-6 * highest) & (here.state * here.change < 0)
-    last = _Position(here.cycle, np.where(faded | here.gone, 0, here.state), np.zeros(len(highest)))
+    last = _StateAndChange(here.cycle, np.where(faded | here.gone, 0, here.state), np.zeros(len(highest)))
     if last.residual <= _ROUNDING:
-        return Settled(last.state)
+        return SearchResult(last.state)
     if last.residual <= RESIDUAL and last.relative(last.solve(_LONGEST_LEAP, last.change)) <= 1e-7:
-        return Settled(last.state)
+        return SearchResult(last.state)
     is_falling = ((here.state < 0) & (start > 0) & (here.change < 0)).any() and here.cycle.model.spec.engine != "mar"
-    return Settled(None, Failure.FALLS if is_falling else Failure.WANDERS)
+    return SearchResult(None, Failure.FALLS if is_falling else Failure.WANDERS)

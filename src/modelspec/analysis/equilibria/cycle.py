@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from modelspec.analysis.equilibria.fixed_points import SETTLED, fixed_point
+from modelspec.analysis.equilibria.fixed_points import CONVERGED, fixed_point
 from modelspec.analysis.maps.layout import Layout
 from modelspec.analysis.maps.operators import Operator, accumulate, spectrum
 from modelspec.analysis.maps.timeframe import Seasons, Timeframe, within_year
@@ -108,8 +108,8 @@ class Cycle:
         program.value(self._gain)[...] = 1.0
         self._refresh, self._advance = program.runner(), program.runner(program.forward(changed=start))
         self._backward = cache(lambda: program.runner(program.backward(objective, [*start, *self.shifts.values()])))
-        self._in, self._out, self._by = (layout.spots(program, nodes) for nodes in (start, ends, weights))
-        self._slopes = layout.spots(program, start, adjoint=True)
+        self._in, self._out, self._by = (layout.workspace_positions(program, nodes) for nodes in (start, ends, weights))
+        self._slopes = layout.workspace_positions(program, start, adjoint=True)
 
     def _averaging(self, roots: Sequence[Node], inputs: Sequence[Variable], known: Values) -> Callable[[Node], Node]:
         """What rewrites each of `roots` as its mean at each phase."""
@@ -119,8 +119,8 @@ class Cycle:
             entering = [about + self._gain * (x - about) for x, about in zip(self._carried, self._about)]
         states: dict[Node, Node] = dict(zip(self.model.variables, entering))
         if self.timeframe.mean_inputs:
-            holding = MeanEnvironment(clock, states, self._hold)
-            return lambda node: strip(holding(node))
+            mean_environment = MeanEnvironment(clock, states, self._hold)
+            return lambda node: strip(mean_environment(node))
         states |= {each: each for each in inputs if self.axis in each.axes}
         nodes = in_order(roots, lambda node: not clock.varies(node))
         # A summary over time, such as the mean by which a covariate is centred, is not shifted.
@@ -183,7 +183,7 @@ class Cycle:
         self.advance(state)
         return np.concatenate([self.program.value(x).reshape(self.period, -1) for x in self._carried], axis=1)
 
-    def described(self, state: Array) -> Equilibrium:
+    def equilibrium_at(self, state: Array) -> Equilibrium:
         return Equilibrium(state, self.course(state).mean(axis=0), self._return_rate(state))
 
     def _radius(self, state: Array) -> float:
@@ -210,7 +210,7 @@ class Cycle:
             scales[classes] = np.abs(state[classes]).max() or 1.0
         return scales
 
-    def iterate(self, state: Array, periods: int, tolerance: float = SETTLED) -> tuple[Array, bool]:
+    def iterate(self, state: Array, periods: int, tolerance: float = CONVERGED) -> tuple[Array, bool]:
         """Runs on until the state settles; if it never does, gives the mean of the later half."""
         later, negligible = np.zeros(len(state)), 1e-9 * self.scales(state)
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ import numpy as np
 from modelspec.analysis.maps.operators import Map
 from modelspec.graph.nodes import Array
 
-SETTLED = 1e-11
+CONVERGED = 1e-11
 _MOST_STEPS = 60
 
 
@@ -35,7 +35,7 @@ def fixed_point(advance: Map, jacobian: Map | None, x: Array, inverse: Array | N
     for _ in range(_MOST_STEPS):
         if not np.isfinite(gap).all():
             return None
-        if np.abs(gap).max() < SETTLED * max(np.abs(x).max(), 1e-3):
+        if np.abs(gap).max() < CONVERGED * max(np.abs(x).max(), 1e-3):
             return x
         moved = None if inverse is None else _descend(advance, x, gap, inverse @ gap, tries=1, shrinkage=0.9)
         if moved is None:

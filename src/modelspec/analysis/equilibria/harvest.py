@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from modelspec.analysis.equilibria.continuation import settle
+from modelspec.analysis.equilibria.continuation import reach_equilibrium
 from modelspec.analysis.equilibria.cycle import Cycle
 from modelspec.analysis.equilibria.fixed_points import inverse_of
 from modelspec.analysis.findings import Findings
@@ -35,7 +35,7 @@ _PERIODS = 3_000
 
 
 @dataclass(frozen=True)
-class _Fished:
+class _FishedEquilibrium:
     """An equilibrium under harvest. `inverse` is (I - J)^-1 there, which makes its neighbours quick to find."""
 
     state: Array
@@ -53,7 +53,7 @@ class Harvest:
         self.model, self.spec, clock = model, model.spec.harvest, model.clock
         known: dict[str, Node] = {name: each.node for name, each in {**model.parameters, **model.rates}.items()}
         known |= {state.name: state.variable for state in model.states}
-        self._rate, self._holding = variable("<harvest rate>"), variable("<holding recruits>")
+        self._rate, self._recruits_are_fixed = variable("<harvest rate>"), variable("<recruits are fixed>")
         self._flattened = [axis.name for axis in known[self.spec.rate].axes if axis not in clock.axes]
         replaced: dict[Node, Node] = {known[name]: known[name] for name in model.spec.scaling if name in known}
         replaced[known[self.spec.rate]] = self._rate
@@ -65,28 +65,28 @@ class Harvest:
         phases = {seasons.axis} if seasons.period > 1 else set()
         self._recruits = [variable(f"<recruits {i}>", set(b.axes) - clock.axes | phases) for i, b in enumerate(births)]
         for born, held in zip(births, self._recruits):
-            replaced[born] = where(self._holding, *clock.align([held, substitute(born, replaced)]))
-        inputs = [self._rate, self._holding, *self._recruits]
+            replaced[born] = where(self._recruits_are_fixed, *clock.align([held, substitute(born, replaced)]))
+        inputs = [self._rate, self._recruits_are_fixed, *self._recruits]
         self.cycle = Cycle(model, replaced, watched, inputs, timeframe, seasons, known_values)
-        self._branch: dict[float, _Fished] = {}  # the upper equilibria found so far, by rate
+        self._branch: dict[float, _FishedEquilibrium] = {}  # the upper equilibria found so far, by rate
 
     def analyse(self, point: Point, found: Findings, curve: bool) -> None:
-        self.cycle.set({**point, self._rate: np.array(0.0), self._holding: np.array(0.0)})
+        self.cycle.set({**point, self._rate: np.array(0.0), self._recruits_are_fixed: np.array(0.0)})
         if self._flattened:
             found.warnings.append(
                 f"The harvest analysis gives `{self.spec.rate}` one value for every {listing(self._flattened)}. "
                 "To keep a pattern, name the single number that scales it."
             )
-        if not self._start(self.cycle.layout.join(initial_values(self.model, point))):
+        if not self._find_unfished(self.cycle.layout.join(initial_values(self.model, point))):
             found.lacks("even without harvest the stock has no equilibrium above zero", *MEASURES, warn=True)
             return
         found.measures["unfished_stock"] = self._branch[0.0].stock
-        found.measures["collapse_rate"] = collapse = self._follow()
+        found.measures["collapse_rate"] = collapse = self._find_collapse_rate()
         if math.isnan(collapse):
             found.lacks(f"the stock persists at every rate up to {self.spec.most:g}", "collapse_rate")
         rates = [float(rate) for rate in np.linspace(0, max(self._branch), _POINTS + 1 if curve else 9)]
-        rates = [rate for rate in rates if self._upper(rate, patiently=True)]
-        best = self._most_yielding()
+        rates = [rate for rate in rates if self._upper_equilibrium(rate, patiently=True)]
+        best = self._msy_rate()
         found.measures |= {"msy": self._branch[best].catch, "msy_rate": best, "msy_stock": self._branch[best].stock}
         if best == self.spec.most:
             found.warnings.append(f"Yield still rises at the highest rate examined, {best:g}, so MSY is given there.")
@@ -113,18 +113,18 @@ class Harvest:
     def _stock(self, state: Array) -> float:
         return self._totals(state)[1]
 
-    def _start(self, initial: Array) -> bool:
+    def _find_unfished(self, initial: Array) -> bool:
         """Finds the unfished equilibrium. The initial stock may lie below a threshold, so larger ones are tried."""
         cycle, self._branch = self.cycle, {}
         initial = initial if self._stock(initial) > 0 else initial + 1
         for factor in 4.0 ** np.array([0, 1, 2, 3, 4, 6, 8, 11]):
-            state = settle(cycle, factor * initial).state
+            state = reach_equilibrium(cycle, factor * initial).state
             if fished := self._if_upper(state, 0.0):
                 self._branch[0.0] = fished
                 return True
         return False
 
-    def _if_upper(self, state: Array | None, least: float) -> _Fished | None:
+    def _if_upper(self, state: Array | None, least: float) -> _FishedEquilibrium | None:
         """An equilibrium is an upper one unless some departure from it grows without changing sign.
 
         One that is circled rather than approached therefore counts.
@@ -137,15 +137,15 @@ class Harvest:
             transposed = cycle.transposed(state)
             leading = spectrum(transposed, second=False)
             growing = np.allclose(transposed.apply(leading.vector), leading.radius * leading.vector, atol=1e-6)
-            return None if growing and leading.radius > 1 else _Fished(state, catch, stock, None)
+            return None if growing and leading.radius > 1 else _FishedEquilibrium(state, catch, stock, None)
         scales = cycle.scales(state)
         rescale = scales / scales[:, None]
         system = np.eye(len(state)) - cycle.jacobian(state) * rescale
         if (inverse := inverse_of(system)) is None or np.linalg.slogdet(system)[0] < 0:
             return None
-        return _Fished(state, catch, stock, inverse / rescale)
+        return _FishedEquilibrium(state, catch, stock, inverse / rescale)
 
-    def _upper(self, rate: float, patiently: bool) -> _Fished | None:
+    def _upper_equilibrium(self, rate: float, patiently: bool) -> _FishedEquilibrium | None:
         """The upper equilibrium at `rate`, from the nearest one below. `patiently` also lets the stock run there."""
         if rate not in self._branch:
             cycle, near = self.cycle, self._branch[max(known for known in self._branch if known < rate)]
@@ -157,13 +157,13 @@ class Harvest:
                     break
         return self._branch.get(rate)
 
-    def _follow(self) -> float:
+    def _find_collapse_rate(self) -> float:
         """The rate at which the upper equilibrium ends, or NaN. Once it is lost, the rate is bisected."""
         most, rate, lost = self.spec.most, 0.0, math.inf
         while rate < most:
             closed_in = lost - rate < 1e-5 * max(rate, 1e-3)
             trial = min(lost if closed_in else (rate + lost) / 2, rate + most / 16, most)
-            if self._upper(trial, patiently=closed_in):
+            if self._upper_equilibrium(trial, patiently=closed_in):
                 rate, lost = trial, math.inf if closed_in else lost
             elif closed_in:
                 return (rate + lost) / 2
@@ -171,11 +171,11 @@ class Harvest:
                 lost = trial
         return math.nan
 
-    def _most_yielding(self) -> float:
+    def _msy_rate(self) -> float:
         from scipy.optimize import minimize_scalar
 
         def shortfall(rate: float) -> float:
-            fished = self._upper(float(rate), patiently=True)
+            fished = self._upper_equilibrium(float(rate), patiently=True)
             return -fished.catch if fished else 0.0
 
         rates = sorted(self._branch)
@@ -193,7 +193,7 @@ class Harvest:
             self._fish_at(rate)
             fished = self._branch[rate]
             row = {"rate": rate, "yield": fished.catch, "stock": fished.stock}
-            row["stable"] = self.cycle.described(fished.state).stable
+            row["stable"] = self.cycle.equilibrium_at(fished.state).stable
             rows.append(row | {"threshold_stock": thresholds.get(rate, math.nan)})
         if 0 < rates[-1] < self.spec.most:
             gone = {"yield": 0.0, "stock": 0.0, "stable": None, "threshold_stock": math.nan}
@@ -213,11 +213,11 @@ class Harvest:
         for held, node, born in zip(self._recruits, cycle.watched[2:], unfished):
             own = node.axes if cycle.seasonal else [axis for axis in node.axes if axis != cycle.axis]
             cycle.set({held: born.reshape([axis.size if axis in own else 1 for axis in held.axes])})
-        cycle.set({self._holding: np.array(1.0)})
+        cycle.set({self._recruits_are_fixed: np.array(1.0)})
         for rate in rates:
             self._fish_at(rate)
-            settled = cycle.newton(cycle.iterate(state, 200)[0])
-            catch, stock, *recruits = [math.nan] * 3 if settled is None else self._totals(settled)
+            equilibrium = cycle.newton(cycle.iterate(state, 200)[0])
+            catch, stock, *recruits = [math.nan] * 3 if equilibrium is None else self._totals(equilibrium)
             count = sum(recruits) or math.nan
             rows.append({"yield_per_recruit": catch / count, "spawners_per_recruit": stock / count})
         return rows
@@ -237,10 +237,10 @@ class Harvest:
                 break
         return found
 
-    def _lies_below(self, upper: _Fished, state: Array | None) -> bool:
+    def _lies_below(self, upper: _FishedEquilibrium, state: Array | None) -> bool:
         return state is not None and 1e-8 * upper.stock < self._stock(state) < (1 - 1e-4) * upper.stock
 
-    def _threshold(self, upper: _Fished) -> Array | None:
+    def _threshold(self, upper: _FishedEquilibrium) -> Array | None:
         """The unstable equilibrium between extinction and `upper`, if a small stock dies out.
 
         A start on the edge of recovery passes close by it, and that start is found by bisection.
@@ -259,7 +259,7 @@ class Harvest:
                 return state
         return None
 
-    def _fate(self, upper: _Fished, extinct: Array, share: float) -> tuple[bool, Array]:
+    def _fate(self, upper: _FishedEquilibrium, extinct: Array, share: float) -> tuple[bool, Array]:
         """Whether this share of the upper equilibrium recovers, and the state at which it changes most slowly."""
         cycle = self.cycle
         state = extinct + share * (upper.state - extinct)

@@ -30,7 +30,7 @@ def find(
     if linear is not None and continuation.residual(cycle, linear.state) <= continuation.RESIDUAL:
         equilibrium, overshot = linear, False
     else:
-        outcome = continuation.settle(cycle, start if linear is None else linear.state)
+        outcome = continuation.reach_equilibrium(cycle, start if linear is None else linear.state)
         if outcome.state is None:
             found.lacks((outcome.failure or continuation.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
             return None
@@ -50,9 +50,9 @@ def find(
 def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
     """Where rates such as a sex ratio are undefined with nobody there, extinction is described from just above it."""
     if np.isfinite(cycle.advance(state)).all():
-        return cycle.described(state)
+        return cycle.equilibrium_at(state)
     gone = state == 0
-    nearly = cycle.described(np.where(gone, 1e-100 * (np.abs(start) + np.abs(start).max()), state))
+    nearly = cycle.equilibrium_at(np.where(gone, 1e-100 * (np.abs(start) + np.abs(start).max()), state))
     return replace(nearly, state=state, mean=np.where(gone, 0, nearly.mean))
 
 
@@ -121,6 +121,6 @@ def leslie(sparse: Projection, steady: Array | None) -> Projection:
         survival, births = survival * scale, births * scale
     if not births.any():
         kernel = Operator.of(survival)
-        why_barren = "recruits come from outside, or through a pool"
-        return Projection(kernel, kernel, None, sparse.labels, why_barren, Births.NONE)
+        why_no_reproduction = "recruits come from outside, or through a pool"
+        return Projection(kernel, kernel, None, sparse.labels, why_no_reproduction, Births.NONE)
     return Projection(Operator.of(survival + births), Operator.of(survival), Operator.of(births), sparse.labels)

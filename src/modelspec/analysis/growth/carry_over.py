@@ -53,7 +53,7 @@ class CarryOver:
         self._require_room_for_walks()
         joint = [u.parameter for u in redrawn if isinstance(u.prior, Multivariate) and self._ends_in_time(u)]
         if joint:
-            self._restarts(f"The correlation in time of {listing(joint)}")
+            self._warn_of_restart(f"The correlation in time of {listing(joint)}")
 
     @property
     def wanders(self) -> bool:
@@ -67,9 +67,9 @@ class CarryOver:
     def _ends_in_time(self, unknown: Unknown) -> bool:
         return self.model.parameters[unknown.parameter].dimensions[-1].axis in self._timeline
 
-    def _restarts(self, subject: str) -> None:
+    def _warn_of_restart(self, what: str) -> None:
         self.warnings.append(
-            f"{subject} starts afresh every {self.steps:,} steps, with the clock. Let `time` run past the horizon."
+            f"{what} starts afresh every {self.steps:,} steps, with the clock. Let `time` run past the horizon."
         )
 
     def _include(self, node: Routine) -> None:
@@ -88,7 +88,7 @@ class CarryOver:
         elif is_sum:
             self._series.append(_Series(node, along[0], None, is_sum))
         else:
-            self._restarts("A running product of random rates")
+            self._warn_of_restart("A running product of random rates")
 
     def _require_room_for_walks(self) -> None:
         """A random walk is 0 in its first period, so on a clock of one period it has no shocks to draw."""

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.analysis.findings import Findings
-from modelspec.analysis.maps.operators import LARGE, Ending, Operator, Spectrum, accumulate, spectrum
+from modelspec.analysis.maps.operators import LARGE, NilpotentMap, Operator, Spectrum, accumulate, spectrum
 from modelspec.errors import listing
 from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.model.parts import Model
@@ -57,13 +57,13 @@ def births_in(model: Model) -> Births:
 
 @dataclass(frozen=True)
 class Projection:
-    """`reproduction` is None if there is none, for the reason `why_barren`."""
+    """`reproduction` is None if there is none, for the reason `why_no_reproduction`."""
 
     kernel: Operator
     survival: Operator
     reproduction: Operator | None
     labels: Sequence[str]
-    why_barren: str = "no transition has `kind: reproduction`"
+    why_no_reproduction: str = "no transition has `kind: reproduction`"
     births: Births = Births.IF_CYCLIC
 
     def within(self, classes: Integers) -> Projection:
@@ -75,9 +75,9 @@ class Projection:
         return replace(self, kernel=kernel, survival=survival, reproduction=reproduction, labels=labels)
 
     @cached_property
-    def ageing(self) -> Ending | None:
+    def ageing(self) -> NilpotentMap | None:
         """Survival, in a model that is not small and has a greatest age."""
-        return None if self.kernel.small else Ending.of(self.survival)
+        return None if self.kernel.small else NilpotentMap.of(self.survival)
 
     @cached_property
     def any_births(self) -> Array:
@@ -172,11 +172,9 @@ def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool
     """R0 and generation time; if `whole`, life expectancy and age at maturity too."""
     reproduction, ageing = projection.reproduction, projection.ageing
     if reproduction is None:
-        found.lacks(projection.why_barren, "R0", "generation_time", "age_at_maturity")
+        found.lacks(projection.why_no_reproduction, "R0", "generation_time", "age_at_maturity")
         if _may_hide_births(projection):
-            reason = (
-                f"{projection.why_barren}, so births cannot be told from survival; give them a transition of their own"
-            )
+            reason = f"{projection.why_no_reproduction}, so births cannot be told from survival; give them a transition of their own"
             found.lacks(reason, "life_expectancy")
             return
     if not ageing and (immortal := _immortal(projection)):

@@ -32,7 +32,7 @@ _ALWAYS_REFINED = 600  # classes
 
 
 @dataclass(frozen=True)
-class _Traffic:
+class _Movers:
     """Those who make one transition in the stable population, by number and weighed by reproductive value."""
 
     transition: str
@@ -54,10 +54,10 @@ def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None
     continuous = step.layout.continuous
     if not continuous or not step.model.flows:
         return
-    traffic = _traffic(step, rates)
-    if traffic:
-        found.tables["eviction"] = [row for each in traffic for row in _eviction(step, each, found)]
-    narrow = [each.transition for each in traffic if _is_narrow(step, each)]
+    movers = _movers(step, rates)
+    if movers:
+        found.tables["eviction"] = [row for each in movers for row in _eviction(step, each, found)]
+    narrow = [each.transition for each in movers if _is_narrow(step, each)]
     if step.layout.size > _ALWAYS_REFINED and not narrow and min(map(len, continuous)) >= 100:
         return
     factor = 4 if 4 * step.layout.size <= _ALWAYS_REFINED else 2
@@ -74,7 +74,7 @@ def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None
         )
 
 
-def _traffic(step: Step, rates: Growth) -> list[_Traffic]:
+def _movers(step: Step, rates: Growth) -> list[_Movers]:
     spreads = [(flow.name, spread) for flow in step.model.flows for spread in flow.spreads]
 
     def moving(population: Array) -> list[Node]:
@@ -83,22 +83,22 @@ def _traffic(step: Step, rates: Growth) -> list[_Traffic]:
 
     # A few large individuals can matter more than their numbers say, so value counts as well.
     both = zip(spreads, moving(rates.stable), moving(rates.stable * rates.value))
-    return [_Traffic(name, spread, numbers, by_value) for (name, spread), numbers, by_value in both]
+    return [_Movers(name, spread, numbers, by_value) for (name, spread), numbers, by_value in both]
 
 
-def _eviction(step: Step, traffic: _Traffic, found: Findings) -> Iterator[dict[str, object]]:
-    dimension = traffic.spread.dimension
+def _eviction(step: Step, movers: _Movers, found: Findings) -> Iterator[dict[str, object]]:
+    dimension = movers.spread.dimension
     assert dimension.edges is not None
     for side, edge in (("below", dimension.edges[0]), ("above", dimension.edges[-1])):
-        under = step.current(below(traffic.spread.distribution, constant(edge)))
+        under = step.current(below(movers.spread.distribution, constant(edge)))
         part = under if side == "below" else 1 - under
-        share, by_value = traffic.means(part)
-        where = {"transition": traffic.transition, "axis": dimension.name, "side": side}
+        share, by_value = movers.means(part)
+        where = {"transition": movers.transition, "axis": dimension.name, "side": side}
         yield {**where, "share": share, "share_by_value": by_value}
         intended = dimension.eviction == "overflow" and side == "above"
         if max(share, by_value / 3) > (_LOST if dimension.eviction == "lose" else _PUT_BACK) and not intended:
             found.warnings.append(
-                f"Eviction: `{traffic.transition}` sends {_percent(share)} of its mass {side} {dimension.name} "
+                f"Eviction: `{movers.transition}` sends {_percent(share)} of its mass {side} {dimension.name} "
                 f"{edge:g} ({_percent(by_value)} by reproductive value; up to {_percent(evaluate(part).max())} from "
                 f"one class), where it is {_FATES[dimension.eviction]}. Widen `{dimension.name}`."
             )
@@ -108,13 +108,13 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
-def _is_narrow(step: Step, traffic: _Traffic) -> bool:
+def _is_narrow(step: Step, movers: _Movers) -> bool:
     """Whether a transition's sd is too small for the bins."""
-    distribution, dimension = traffic.spread.distribution, traffic.spread.dimension
+    distribution, dimension = movers.spread.distribution, movers.spread.dimension
     assert dimension.edges is not None
     sd = step.current(apply("absolute", distribution.quantile(ONE) - distribution.quantile(-ONE)) / 2)
     in_bins = sd / constant(np.diff(dimension.edges)[0])
     if dimension.integration == "cdf":  # it keeps all the mass, and misplaces it by half a bin at most
-        return min(traffic.means(in_bins)) < 1
+        return min(movers.means(in_bins)) < 1
     # The midpoint rule makes or loses mass: for a normal, up to 2 exp(-2 pi^2 sd^2) of it.
-    return max(traffic.means(less(in_bins, 0.8))) > 0.005
+    return max(movers.means(less(in_bins, 0.8))) > 0.005

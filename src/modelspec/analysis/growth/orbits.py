@@ -176,10 +176,10 @@ class FrequencyOrbit(Orbit):
         populations = list(regime.populations.values())
         self.size = float(regime.scaling.start[regime.scaling.classes].sum())
         start = rescaled(regime.scaling.start, populations, self.size)[0]
-        settled = stable_structure(lambda state: self._forwards(state)[0][-1], start, seasons.period)
-        if settled is None:
+        structure = stable_structure(lambda state: self._forwards(state)[0][-1], start, seasons.period)
+        if structure is None:
             raise NoGrowthRate("rates depend on the population's structure, and that does not settle")
-        self.states, self._growths = self._forwards(settled)
+        self.states, self._growths = self._forwards(structure)
         self.rates = dict(zip(regime.populations, map(geometric_mean, self._growths.T)))
         self.lead_with(fastest(self.rates))
 

@@ -44,7 +44,7 @@ def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
         found.measures["elasticity_survival"] = float(1 - births.sum())
         found.measures["elasticity_reproduction"] = float(births.sum())
     else:
-        found.lacks(projection.why_barren, "elasticity_survival", "elasticity_reproduction")
+        found.lacks(projection.why_no_reproduction, "elasticity_survival", "elasticity_reproduction")
 
 
 def matrices(kernel: Array, rates: Growth) -> dict[str, Array]:

@@ -32,7 +32,7 @@ class Layout:
     def join(self, parts: Mapping[str, Array]) -> Array:
         return np.concatenate([np.broadcast_to(parts[state.name], shape(state.axes)).ravel() for state in self.states])
 
-    def spots(self, program: Program, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
+    def workspace_positions(self, program: Program, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
         """Where in a program's workspace the vector lies, given a node for each state."""
         return np.concatenate(
             [program.start(node, adjoint) + np.arange(cells(state.axes)) for state, node in zip(self.states, nodes)]

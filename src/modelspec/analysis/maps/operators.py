@@ -167,14 +167,14 @@ def _summed(operator: Operator, start: Array) -> tuple[Array, float]:
 
 
 @dataclass(frozen=True)
-class Ending:
+class NilpotentMap:
     """A map A that leaves nothing after some steps, as survival does where there is a greatest age."""
 
     operator: Operator
     steps_left: Integers  # the most that each class can last
 
     @classmethod
-    def of(cls, operator: Operator) -> Ending | None:
+    def of(cls, operator: Operator) -> NilpotentMap | None:
         """None unless each step leaves fewer classes that can last so long."""
         steps_left, lasting = np.zeros(operator.size, dtype=np.int64), np.ones(operator.size, dtype=bool)
         while lasting.any():

@@ -67,7 +67,7 @@ def _is_made_of_transitions(model: Model) -> bool:
     return by_flows and not any(depends_on(node, model.variables) for node in inputs)
 
 
-class _Timeless:
+class _WithoutClock:
     """Rewrites a model's graphs without its clock, and with a handle on each parameter and rate.
 
     They keep an axis of the `distinct` steps, whose weights in the mean are the input `shares`; unless `hold` is given,
@@ -124,7 +124,7 @@ class Step:
         self._density = self.layout.variables("density") if self.is_projection and not self.linear else self._moving
         states: dict[Node, Node] = dict(zip(model.variables, self._density))
         states |= {named(SOURCE, s.name, s.variable): moving for s, moving in zip(model.states, self._moving)}
-        self._held = _Timeless(timeframe, states, hold)
+        self._held = _WithoutClock(timeframe, states, hold)
         self._usual_shares = self.shares(timeframe.steps)
         self.varying, self.at_rest = self._held.varying, self._held.at_rest
 

@@ -27,7 +27,7 @@ _WIDTH = r.name(BIN_WIDTH)
 def spec_of(identifier: str, record: Record) -> dict[str, Any]:
     about = _only(record["Metadata"], "row of metadata")
     mesh, states = _mesh(record), [row["expression"].removeprefix("n_") for row in record["StateVectors"]]
-    _require_plain_ipm(record, about)
+    _require_translatable(record, about)
     words, eviction = Vocabulary(record, mesh, states), _EVICTION[about.get("evict_type", "")]
     transitions = {_transition_name(row): _transition(row, words, eviction) for row in record["IpmKernels"]}
     if len(transitions) < max(len(record["IpmKernels"]), 1):
@@ -83,7 +83,7 @@ def _mesh(record: Record) -> Mesh:
     return Mesh(name, lower, upper, int(bins))
 
 
-def _require_plain_ipm(record: Record, about: Row) -> None:
+def _require_translatable(record: Record, about: Row) -> None:
     for column, what in (("has_age", "ages"), ("has_time_lag", "a time lag"), ("is_periodic", "seasons")):
         if about.get(column) == "TRUE":
             raise CannotImport(f"it has {what}, which the importer does not translate")

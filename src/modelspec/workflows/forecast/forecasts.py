@@ -89,8 +89,10 @@ def forecast(
     if not (recorded or watched):
         raise fault(Code.METHOD, "this spec has no states and no outputs to project", hint="List some `outputs`.")
     horizon = Horizon(fit.loaded, fit.variant, fitted, steps, watched)
-    unchanged = _Futures(horizon, BASELINE, UNCHANGED, seed)
-    futures = {BASELINE: unchanged} | {name: _Futures(horizon, name, each, seed) for name, each in scenarios.items()}
+    unchanged = _ScenarioDraws(horizon, BASELINE, UNCHANGED, seed)
+    futures = {BASELINE: unchanged} | {
+        name: _ScenarioDraws(horizon, name, each, seed) for name, each in scenarios.items()
+    }
     for quantity in below.keys() - set(unchanged.names):
         cause = f"`{quantity}` is not a single series, so it can have no threshold"
         hint = f"Pick a cell or a total, as in `sum({quantity}, AXIS)`. {suggest(quantity, unchanged.names, 'series')}"
@@ -115,7 +117,7 @@ def forecast(
     return Forecast(rows, risks, draws, list(dict.fromkeys(notes)))
 
 
-class _Futures:
+class _ScenarioDraws:
     """The draws of one scenario."""
 
     def __init__(self, horizon: Horizon, name: str, scenario: ScenarioSpec, seed: int) -> None:

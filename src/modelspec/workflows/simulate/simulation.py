@@ -217,7 +217,7 @@ def simulate(
 def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
     """The model to simulate: on a clock of `steps` steps, if given, and with empty tables for absent data."""
     written = loaded.document.spec(variant)
-    spec = _lasting(written, steps) if steps else written
+    spec = _with_steps(written, steps) if steps else written
     if spec.states and not spec.observe and spec.time.start is None and spec.time.end is None:
         cause = "a simulation needs `from` and `to` under `time`"
         raise fault(Code.TIME, cause, loaded.document.place, "Add them, or give `--steps N`.")
@@ -232,7 +232,7 @@ def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
     return replace(model, notes=(*model.notes, *notes))
 
 
-def _lasting(spec: Spec, steps: int) -> Spec:
+def _with_steps(spec: Spec, steps: int) -> Spec:
     limits.enforce(steps, limits.TIME_STEPS, "time steps")
     first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
     shortest = spec.time.model_copy(update={"start": first, "end": first})
