@@ -40,7 +40,8 @@ from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.model.trajectory import independent_axes
 
 _MOST_GROUPS = 100
-_MOST_REFINED, _STEPS_REFINED = 10_000_000, 5  # cells of finer kernels; and beyond that, how many steps' are made
+_MOST_REFINED = 10_000_000  # cells in the kernels of all steps, on a finer mesh
+_STEPS_REFINED = 5  # beyond that, kernels are made for only this many steps
 NOT_COUNTS = "the state of an autoregressive model is not a count of individuals"
 NO_EQUILIBRIUM = "the step scales with the population, so nothing regulates it and it has no equilibrium"
 _FROM_GROWTH = ("damping_ratio", "R0", "generation_time", "elasticity_survival", "elasticity_reproduction")
@@ -48,10 +49,11 @@ _NOBODY = 1e-100  # a density at which ratios, such as that of the sexes, are st
 
 
 class Analyzer:
-    """`refined` gives the same model with its bins multiplied by a factor, and `at` chooses the `Timeframe`,
-    which may be narrowed to `only` some of its steps.
+    """Analyses one model at any number of points, compiling its step only once.
 
-    What is a matter of the model's form, such as the period of its cycle, is judged at the first point analysed.
+    `refined` gives the same model with its bins multiplied by a factor. `at` chooses the `Timeframe`, which may be
+    narrowed to `only` some of its steps. The model's structure, such as the period of its cycle, is judged at the first
+    point analysed.
     """
 
     def __init__(
@@ -60,7 +62,8 @@ class Analyzer:
         if not model.states:
             cause = "this spec has no states, so there are no dynamics to analyse"
             raise fault(Code.METHOD, cause, hint="It can be fitted.")
-        self.model, self.refined, self.engine = model, refined, model.spec.engine
+        self.model = model
+        self.refined = refined
         self.timeframe = Timeframe(model, at)
         if only:
             self.timeframe = self.timeframe.narrowed(only)
@@ -70,8 +73,16 @@ class Analyzer:
         self._known: Point = {}  # the values for which `cycle` and `harvest` may be specialised
         self._regime: Regime | None = None  # that of the last analysis
 
+    @property
+    def at_low_density(self) -> bool:
+        """Whether the last analysis measured growth at low density, and so left crowding out."""
+        return bool(self._regime and self._regime.low_density)
+
     def _visit(self, point: Point) -> None:
-        """Steps that are alike at the first point are computed once, until a point comes at which they may differ."""
+        """Notes the point to be analysed, and drops what was compiled for other values.
+
+        Steps that are alike at the first point are computed once, until a point comes at which they may differ.
+        """
         if self._first_point is None:
             self._first_point = {each: np.array(values) for each, values in point.items()}
             self._known = self._first_point if self.step.varying else {}
@@ -105,7 +116,7 @@ class Analyzer:
     @cached_property
     def groups(self) -> dict[str, Integers]:
         """The classes of each population that meets no other."""
-        axes = independent_axes(self.model, observed=False) if self.engine != "mar" else ()
+        axes = () if self.model.states_are_logs else independent_axes(self.model, observed=False)
         axes = tuple(axis for axis in axes if self.model.dimension(axis).edges is None)
         if not axes or cells(axes) > _MOST_GROUPS:
             return {"": np.arange(self.layout.size)}
@@ -114,14 +125,15 @@ class Analyzer:
         return {",".join(label): np.flatnonzero(flat == i) for i, label in enumerate(labels)}
 
     def _initial(self, point: Point) -> Array:
+        """The model's `initial` states, as a flat vector."""
         return self.layout.join(initial_values(self.model, point))
 
     def scaling(self, point: Point) -> Scaling | None:
         """How the step scales with its state, if it is not linear and does so at every size or when rare."""
         self._visit(point)
-        if self.step.linear or self.engine == "mar":
+        if self.step.linear or self.model.states_are_logs:
             return None
-        may_when_rare = self.engine != "age" and self._depends_on_frequency_when_rare
+        may_when_rare = not self.model.has_cohorts and self._depends_on_frequency_when_rare
         initial = self._initial(point)
         self.step.set(point, initial)
         found = frequency.at_every_size(self.step, initial)
@@ -146,7 +158,8 @@ class Analyzer:
 
     def _empty(self, point: Point) -> float:
         """The density of an empty habitat: zero, unless some rate is undefined or jumps there."""
-        step, everyone = self.step, np.ones(self.layout.size)
+        step = self.step
+        everyone = np.ones(self.layout.size)
         if step.linear:
             step.set(point)
             return 0.0
@@ -177,13 +190,17 @@ class Analyzer:
         """Lambda alone."""
         if not self.step.linear:
             found = Findings()
-            self._growth_and_equilibrium(point, found, detail=0, wanted=self.engine in ("mar", "age"))
+            needs_equilibrium = self.model.states_are_logs or self.model.has_cohorts
+            self._growth_and_equilibrium(point, found, detail=0, wanted=needs_equilibrium)
             return found.measures["lambda"]
         projection = self.projection(point)
         return max(projection.within(classes).spectrum().radius for classes in self.groups.values())
 
     def analyse(self, point: Point, detail: int = 1) -> Findings:
-        """Detail 0 gives the measures alone; 1 adds tables and checks; 2 leaves nothing out for a large model."""
+        """Every measure that applies to this model, at `point`.
+
+        Detail 0 gives the measures alone; 1 adds tables and checks; 2 leaves nothing out for a large model.
+        """
         found = Findings(facts={"classes": int(self.layout.visible.sum()), "at": self.timeframe.at})
         self._growth_and_equilibrium(point, found, detail)
         if self.seasons.period > 1:
@@ -202,7 +219,7 @@ class Analyzer:
         variation.warn_of_trend(self.step, self._regime, self.timeframe, self.seasons, point, found)
 
     def _growth_and_equilibrium(self, point: Point, found: Findings, detail: int, wanted: bool = True) -> None:
-        """The equilibrium is sought only if it is `wanted`."""
+        """Adds the equilibrium, if it is `wanted`, then density dependence, lambda and all that follows from lambda."""
         scaling = self.scaling(point)
         unregulated = scaling is not None and not scaling.when_rare
         # With nobody there a sex ratio is 0/0, which `open` cannot tell from an arrival.
@@ -213,7 +230,7 @@ class Analyzer:
             found.lacks(NO_EQUILIBRIUM, "equilibrium_total", "return_rate", "return_time")
         elif wanted and (is_open or not self.step.linear):
             equilibrium = self._equilibrium(point, found, detail)
-        if self.engine == "mar":
+        if self.model.states_are_logs:
             self._autoregressive(point, equilibrium, found)
             return
         thriving = equilibrium if equilibrium and equilibrium.mean[self.layout.counted].any() else None
@@ -230,19 +247,21 @@ class Analyzer:
             found.lacks(str(reason), *_FROM_GROWTH)
 
     def _over_cycle(self, point: Point, found: Findings, detail: int) -> None:
+        """Adds `seasonal_lambda`, the growth per step over a whole cycle of the rates, where it has a meaning."""
         found.facts["cycle_steps"] = self.seasons.period
-        about_equilibrium = self.engine == "age" and found.measures.get("equilibrium_total", 0) > 0
+        about_equilibrium = self.model.has_cohorts and found.measures.get("equilibrium_total", 0) > 0
         if self.timeframe.mean_inputs:
             if self.step.linear:
                 self.cycle.set(point)
                 found.measures["seasonal_lambda"] = self.cycle.equilibrium_at(np.zeros(self.layout.size)).return_rate
-        elif self._regime and (self.step.linear or not (about_equilibrium or self.engine == "mar")):
+        elif self._regime and (self.step.linear or not (about_equilibrium or self.model.states_are_logs)):
             if math.isnan(found.measures["lambda"]) and not self._regime.scaling:
                 found.lacks(found.undefined["lambda"], "seasonal_lambda")
             else:
                 variation.growth_over_cycle(self.step, self._regime, self.seasons, point, found, detail)
 
     def _equilibrium(self, point: Point, found: Findings, detail: int) -> Equilibrium | None:
+        """The equilibrium, or None if there is none. `found` gets its measures, or the reason."""
         cycle = self.cycle
         cycle.set(point)
         solved = None
@@ -252,13 +271,14 @@ class Analyzer:
                 regulation.describe(cycle, None, found)
                 return None
             solved = cycle.linear_equilibrium(self.step.operator(), radius)
-        closed = not self.open and self.engine != "mar"
+        closed = not self.open and not self.model.states_are_logs
         equilibrium = regulation.find(cycle, self._initial(point), closed, found, solved)
-        if equilibrium and self.layout.size <= MOST_FOR_NEWTON and (detail or self.engine == "mar"):
+        if equilibrium and self.layout.size <= MOST_FOR_NEWTON and (detail or self.model.states_are_logs):
             stability.long_run_effects(cycle, equilibrium, found)
         return equilibrium
 
     def _autoregressive(self, point: Point, equilibrium: Equilibrium | None, found: Findings) -> None:
+        """Adds the measures of a model whose states are logs: drift, interactions and stationary variance."""
         of_counts = ("R0", "generation_time", "elasticity_survival", "elasticity_reproduction", "equilibrium_total")
         found.lacks(NOT_COUNTS, *of_counts)
         self._regime = None
@@ -268,7 +288,8 @@ class Analyzer:
             return
         self._regime = Regime(self.groups, 0.0 if equilibrium is None else equilibrium.mean)
         kernel = self.projection(point, self._regime.density).kernel
-        if self.step.linear and (added := drift(self.timeframe, point)) is not None:
+        added = drift(self.timeframe, point) if self.step.linear else None
+        if added is not None:
             with np.errstate(over="ignore"):
                 found.measures |= {"growth_rate": float(np.exp(added)), "drift": added}
         demography.growth(Projection(kernel, kernel, None, self.layout.labels), found)
@@ -283,8 +304,12 @@ class Analyzer:
             stability.stationary(self.cycle, point, centre, found, kernel.matrix)
 
     def _interactions(self, jacobian: Array, found: Findings) -> None:
-        """Density dependence is 1 less a series' effect on itself, summed over its lags and averaged over series."""
-        visible, axes = self.layout.visible, self.model.states[0].axes
+        """Adds the matrix of interactions, and the density dependence that it implies.
+
+        Density dependence is 1 less a series' effect on itself, summed over its lags and averaged over series.
+        """
+        visible = self.layout.visible
+        axes = self.model.states[0].axes
         found.facts["class_labels"] = list(itertools.compress(self.layout.labels, visible))
         found.matrices["interactions"] = jacobian[np.ix_(visible, visible)]
         series = self.layout.positions_on(axes[0]) if axes else np.zeros(len(jacobian))
@@ -294,8 +319,8 @@ class Analyzer:
     def _demography(
         self, point: Point, scaling: Scaling | None, equilibrium: Equilibrium | None, found: Findings, detail: int
     ) -> None:
-        """`equilibrium` is one above zero."""
-        if self.engine == "age" and not self.step.linear and not scaling:
+        """Adds lambda, life history and elasticities, and checks the mesh. `equilibrium` is one above zero."""
+        if self.model.has_cohorts and not self.step.linear and not scaling:
             self._of_cohorts(point, equilibrium, found, detail)
             return
         self._regime = regime = self._regime_at(point, scaling)
@@ -326,19 +351,26 @@ class Analyzer:
     def _with_moving_traits(self, sparse: Regime) -> Regime:
         """The same regime for other rates than the mean, under which traits such as length take other values too."""
         start = np.asarray(sparse.density)
-        counted = np.isin(np.arange(self.layout.size), self.layout.counted)
+        counted = self.layout.is_counted
         if counted.all() or self.step.advance(np.where(counted, 0, start))[counted].any():  # some come from outside
             return sparse
         return replace(sparse, scaling=Scaling(start, counted, when_rare=True))
 
     @property
     def _has_life_cycle_graph(self) -> bool:
-        """It is no surprise that some bins are out of reach, or that an open population's young come from outside."""
-        return not self.layout.continuous and not (self.open and self.step.linear) and self.engine != "age"
+        """Whether to warn of a life cycle that is reducible or periodic.
+
+        It is no surprise that some bins are out of reach, or that an open population's young come from outside.
+        """
+        return not self.layout.continuous and not (self.open and self.step.linear) and not self.model.has_cohorts
 
     def _on_finer_mesh(self, point: Point, rate: float, factor: int) -> float | None:
-        """What `rate` becomes. With a kernel for each of many steps, the change is measured on a few of them."""
-        steps, at = self.timeframe.steps, self.timeframe.at
+        """Lambda with `factor` times the bins, or None if the model cannot be built so.
+
+        `rate` is lambda on its own mesh. With a kernel for each of many steps, the change is measured on a few of them.
+        """
+        steps = self.timeframe.steps
+        at = self.timeframe.at
         try:
             finer = self.refined(factor) if self.refined else None
             if not (finer and {unknown.variable for unknown in finer.unknowns} <= point.keys()):

@@ -12,7 +12,11 @@ from modelspec.graph.nodes import Array
 
 @dataclass
 class Findings:
-    """`measures` are single numbers, NaN if undefined; `undefined` then says why. `by_class` are flat state vectors."""
+    """The results of an analysis, which each part of it adds to.
+
+    `measures` are single numbers, NaN if undefined; `undefined` then says why. `by_class` are flat state vectors.
+    `facts` are all else that goes into the JSON, such as the density at which lambda was measured.
+    """
 
     measures: dict[str, float] = field(default_factory=dict)
     undefined: dict[str, str] = field(default_factory=dict)
@@ -31,6 +35,7 @@ class Findings:
         self.warnings += other.warnings
 
     def lacks(self, reason: str, *names: str, warn: bool = False) -> None:
+        """Records that the measures `names` are undefined, and why. With `warn`, that is a warning too."""
         self.measures |= dict.fromkeys(names, math.nan)
         self.undefined |= dict.fromkeys(names, reason)
         if warn:
@@ -40,6 +45,6 @@ class Findings:
 
 
 def joined(items: Sequence[str], word: str) -> str:
-    """`a, b and c`."""
+    """`items` in a sentence, with `word` before the last: `a, b and c`."""
     *others, last = items
     return f"{', '.join(others)} {word} {last}" if others else last

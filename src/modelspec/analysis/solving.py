@@ -12,7 +12,11 @@ Gap = Callable[[float], float]
 
 
 def solve(gap: Gap, start: float, describe: str) -> float:
-    """A root of `gap`, which is NaN where the model is not valid."""
+    """A root of `gap`, sought outwards from `start`.
+
+    `gap` is the measure less its target, and is NaN where the model is not valid. `describe` names the goal in an
+    error.
+    """
     from scipy.optimize import brentq
 
     misses: list[float] = []
@@ -25,7 +29,8 @@ def solve(gap: Gap, start: float, describe: str) -> float:
     if math.isnan(noted(start)):
         raise ComputationError(f"no value of {describe}: the measure is undefined at the start, {start:g}")
     for ray in _rays(noted, start):
-        if bracket := _bracket(noted, start, ray):
+        bracket = _bracket(noted, start, ray)
+        if bracket:
             try:
                 root = float(brentq(noted, *sorted(bracket), xtol=1e-300, rtol=1e-12, maxiter=500))
             except ValueError:  # the measure is undefined somewhere between
@@ -37,7 +42,10 @@ def solve(gap: Gap, start: float, describe: str) -> float:
 
 
 def _rays(gap: Gap, start: float) -> Iterator[list[float]]:
-    """Ever further from `start`: first by factors, which keep its sign, then by amounts. Downhill comes first."""
+    """The lists of values along which to look for a change of sign.
+
+    Ever further from `start`: first by factors, which keep its sign, then by amounts. Downhill comes first.
+    """
     powers = (0.1, 0.5, 1, 2, 4, 8, 16, 32, 64)
     by_factors = [[start * 2.0 ** (sign * power) for power in powers] for sign in (1, -1) if start]
     by_amounts = [[start + sign * (abs(start) or 1.0) * 4.0**power for power in range(-4, 8)] for sign in (1, -1)]
@@ -57,7 +65,7 @@ def _bracket(gap: Gap, inner: float, ray: list[float]) -> tuple[float, float] | 
 
 
 def _bracket_before(gap: Gap, inner: float, invalid: float) -> tuple[float, float] | None:
-    """The root may lie just short of where the model stops being valid."""
+    """A bracket between `inner` and `invalid`, by bisection: the root may lie just short of where the model fails."""
     for _ in range(20):
         middle = (inner + invalid) / 2
         if gap(middle) * gap(inner) <= 0:

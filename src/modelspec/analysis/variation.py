@@ -1,4 +1,4 @@
-"""What rates that vary add to an analysis: growth over their cycle, elasticities by season, and word of a trend.
+"""What rates that vary add to an analysis: growth over their cycle, elasticities by season, and a warning of any trend.
 
 The elasticities of the whole cycle's growth to one step's transitions sum to 1. A season of several steps, such as a
 month of weeks, is given their mean.
@@ -29,7 +29,7 @@ _MOST_IN_MATRICES = 60  # classes
 
 def growth_over_cycle(step: Step, regime: Regime, seasons: Seasons, point: Point, found: Findings, detail: int) -> None:
     """Adds `seasonal_lambda` and, with `detail`, what is owed to each season."""
-    of_counts = step.model.spec.engine != "mar"
+    of_counts = not step.model.states_are_logs
     try:
         orbit = orbit_of(step, regime, seasons)
         if of_counts:
@@ -46,15 +46,17 @@ def growth_over_cycle(step: Step, regime: Regime, seasons: Seasons, point: Point
 
 def density_dependence(step: Step, cycle: Cycle, equilibrium: Equilibrium, point: Point) -> float:
     """Minus the elasticity of one step's per-capita growth to the total, as a mean over a periodic solution."""
-    counted = np.isin(np.arange(step.layout.size), step.layout.counted).astype(float)
-    course, seasons = cycle.course(equilibrium.state), cycle.seasons
+    counted = step.layout.is_counted.astype(float)
+    course = cycle.course(equilibrium.state)
+    seasons = cycle.seasons
     totals_after = np.roll(course @ counted, -1)
     shares = [step.shares(steps) for steps in seasons.members]
-    has_inputs = not step.is_projection and step.model.spec.engine != "age"
+    has_inputs = not step.is_projection and not step.model.has_cohorts
     step.set(point, equilibrium.state)
     strengths = []
     for phase in np.argsort(seasons.order):  # like phases together, since they share their rates
-        state, total = course[phase], totals_after[phase]
+        state = course[phase]
+        total = totals_after[phase]
         step.weigh(shares[seasons.order[phase]])
         numbers = counted * state
         from_outside = np.nan_to_num(step.advance(state - numbers) @ counted) if has_inputs else 0.0
@@ -67,7 +69,8 @@ def density_dependence(step: Step, cycle: Cycle, equilibrium: Equilibrium, point
 def warn_of_cycle(found: Findings) -> None:
     """Says so if `lambda` is not the population's growth."""
     seasonal = found.measures.get("seasonal_lambda", math.nan)
-    if abs(seasonal - found.measures["lambda"]) > 1e-6 * seasonal + 1e-4 * (seasonal < 0.05):
+    tolerance = 1e-6 * seasonal + (1e-4 if seasonal < 0.05 else 0.0)
+    if abs(seasonal - found.measures["lambda"]) > tolerance:
         found.warnings.append(
             f"Rates vary with the season. Over their cycle, growth per step is {seasonal:.6g} (`seasonal_lambda`). "
             "Lambda, and the measures that follow from it, are for their mean."
@@ -77,7 +80,7 @@ def warn_of_cycle(found: Findings) -> None:
 def warn_of_trend(
     step: Step, regime: Regime | None, timeframe: Timeframe, seasons: Seasons, point: Point, found: Findings
 ) -> None:
-    """Gives the growth at each end of a trend in the rates. Without a `regime`, the model has no growth rate."""
+    """Warns of a trend in the rates, with the growth at each end. Without a `regime`, there is no growth rate."""
     if not (ends := timeframe.ends_of_trend(point, seasons)):
         return
 
@@ -92,8 +95,9 @@ def warn_of_trend(
     first, last = map(growth, ends)
     text = "Rates have a trend, so their mean may describe no time in particular."
     if math.isfinite(first + last):
-        what = "lambda" if step.model.spec.engine == "mar" and "drift" not in found.measures else "growth per step"
-        what += " at low density" * bool(regime and regime.low_density)
+        what = "lambda" if step.model.states_are_logs and "drift" not in found.measures else "growth per step"
+        if regime and regime.low_density:
+            what += " at low density"
         early, late = map(timeframe.span, ends)
         digits = 4 if abs(first - last) > 2e-4 else 7
         if math.isclose(first, last, rel_tol=1e-7):
@@ -103,7 +107,8 @@ def warn_of_trend(
                 f" With the rates of {early}, {what} is {first:.{digits}f}; with those of {late}, {last:.{digits}f}."
             )
         found.facts["trend"] = {"first": first, "last": last, "first_at": early, "last_at": late}
-    latest = "last" if len(ends[1]) == 1 else "YEAR" if timeframe.clock.calendar else "LABEL"
+    any_time = "YEAR" if timeframe.clock.calendar else "LABEL"
+    latest = "last" if len(ends[1]) == 1 else any_time
     found.warnings.append(f"{text} `analyze --at {latest}` describes one time.")
 
 
@@ -111,15 +116,18 @@ def _by_season(orbit: Orbit, point: Point, found: Findings, full: bool) -> None:
     """Adds the tables `seasons`, `seasonal_transitions` and `seasonal_parameters`, and a matrix for each season."""
     if orbit.values is None:
         return
-    step, phases_of = orbit.step, defaultdict[str, list[int]](list)
+    step = orbit.step
+    phases_of = defaultdict[str, list[int]](list)
     for phase, label in enumerate(orbit.seasons.labels):
         phases_of[label].append(phase)
-    # With these, <worth[k], f_k(w_k)> = 1.
+    # Reproductive values after each phase, scaled so that <worth[k], f_k(w_k)> = 1.
     worth = [orbit.values[phase + 1] / orbit.growths[phase] for phase in orbit.phases]
     found.tables["seasons"] = [_season(orbit, worth, label, phases) for label, phases in phases_of.items()]
-    if step.layout.size <= _MOST_IN_MATRICES and len(phases_of) <= _MOST_IN_MATRICES and "kernel" in found.matrices:
+    is_small = step.layout.size <= _MOST_IN_MATRICES and len(phases_of) <= _MOST_IN_MATRICES
+    has_same_leader = orbit.leader == found.facts.get("lambda_of", "")  # so that the matrices share their labels
+    if is_small and has_same_leader and "kernel" in found.matrices:
         block = np.ix_(orbit.classes, orbit.classes)
-        for label, phases in phases_of.items() if orbit.leader == found.facts.get("lambda_of", "") else ():
+        for label, phases in phases_of.items():
             each = [np.outer(worth[k], orbit.states[k]) * orbit.operator(k).matrix for k in phases]
             found.matrices[f"elasticity[{label}]"] = np.mean(each, axis=0)[block]
     if not full and len(worth) * step.cost > _MOST_WORK:
@@ -136,6 +144,7 @@ def _by_season(orbit: Orbit, point: Point, found: Findings, full: bool) -> None:
 
 
 def _season(orbit: Orbit, worth: list[Array], label: str, phases: list[int]) -> dict[str, object]:
+    """One season's row of the table `seasons`: its growth, and the elasticities of survival and reproduction."""
     births = np.nan
     if orbit.step.reproduces:
         births = float(np.mean([worth[k] @ orbit.operator(k, REPRODUCTION).apply(orbit.states[k]) for k in phases]))
@@ -149,6 +158,7 @@ def _season(orbit: Orbit, worth: list[Array], label: str, phases: list[int]) -> 
 
 
 def _by_transition(orbit: Orbit, worth: list[Array], phases: list[int]) -> dict[str, float]:
+    """Each transition's elasticity, as a mean over `phases`."""
     step = orbit.step
     flows = [flow for flow in step.model.flows if flow.origin and flow.arrives]
     shares = dict.fromkeys((flow.name for flow in flows), 0.0)

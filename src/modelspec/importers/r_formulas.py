@@ -18,6 +18,7 @@ _PRECEDENCE = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/":
 
 
 def read(text: str) -> Expression:
+    """The tree of a formula written in R."""
     for spelling, ours in _R_SPELLINGS.items():
         text = re.sub(spelling, ours, text)
     return parse(text).tree
@@ -36,6 +37,7 @@ def call(function: str, *arguments: Expression) -> Call:
 
 
 def joined(left: Expression, operator: str, right: Expression) -> OperatorChain:
+    """The tree of `left operator right`."""
     return OperatorChain(_NOWHERE, (left, right), (operator,))
 
 
@@ -49,6 +51,7 @@ def with_parts(tree: Expression, change: Callable[[Expression], Expression]) -> 
 
 
 def factors(tree: Expression) -> list[Factor]:
+    """The factors of a product, with nested products opened. Anything else is its own only factor."""
     if not (isinstance(tree, OperatorChain) and tree.operators[0] in "*/"):
         return [(tree, False)]
     dividing = [False, *(operator == "/" for operator in tree.operators)]
@@ -60,6 +63,7 @@ def factors(tree: Expression) -> list[Factor]:
 
 
 def product(of: Sequence[Factor]) -> Expression:
+    """The tree that multiplies and divides by the factors `of`."""
     if not of or of[0][1]:
         of = [(number(1), False), *of]
     operators = tuple("/" if divides else "*" for _, divides in of[1:])
@@ -91,12 +95,13 @@ def _negated(tree: Expression) -> Expression:
 
 
 def written(tree: Expression, within: int = _OR) -> str:
-    """As a spec's formula, in brackets if it binds less tightly than the operator that it stands `within`."""
+    """`tree` as a spec's formula, in brackets if it binds less tightly than the operator that it stands `within`."""
     text, precedence = _written(tree)
     return f"({text})" if precedence < within else text
 
 
 def _written(tree: Expression) -> tuple[str, int]:
+    """`tree` as text, and the precedence of its outermost operator."""
     match tree:
         case Number(value=value):
             return repr(float(value)).removesuffix(".0"), _SIGN if value < 0 else _ATOM
@@ -105,7 +110,8 @@ def _written(tree: Expression) -> tuple[str, int]:
         case OperatorChain(operands=(first, *rest), operators=operators):
             level = _PRECEDENCE.get(operators[0], _COMPARISON)
             others = (f" {operator} {written(operand, level + 1)}" for operator, operand in zip(operators, rest))
-            return written(first, level + (level == _COMPARISON)) + "".join(others), level
+            first_level = level + 1 if level == _COMPARISON else level  # comparisons do not chain
+            return written(first, first_level) + "".join(others), level
         case Call(function="-", arguments=(x,)):
             return f"-{written(x, _POWER)}", _SIGN
         case Call(function="not", arguments=(x,)):

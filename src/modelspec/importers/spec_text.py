@@ -21,6 +21,8 @@ class _Inline(dict[Any, Any]):
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes YAML with indented lists, no aliases, and lists of single words on one line."""
+
     def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
         super().increase_indent(flow, False)
 
@@ -40,6 +42,7 @@ _Dumper.add_representer(list, _Dumper.listed)
 
 
 def spec_text(spec: Mapping[str, Any], heading: str) -> str:
+    """The text of a spec file, with its sections in the schema's order under the comment `heading`."""
     parts = [f"# {heading}\n"]
     for section in (section for section in Spec.model_fields if section in spec):
         value = _with_integers(spec[section])
@@ -52,7 +55,7 @@ def spec_text(spec: Mapping[str, Any], heading: str) -> str:
 
 
 def _with_integers(value: Any) -> Any:
-    """Whole numbers as such, so that they are written without quotes or a point."""
+    """`value` with its whole numbers as integers, so that they are written without quotes or a point."""
     if isinstance(value, dict):
         return {_with_integers(key): _with_integers(each) for key, each in value.items()}
     if isinstance(value, list):

@@ -31,6 +31,8 @@ class Published(Section):
 
 
 class RunSpec(Section):
+    """One spec of an entry, and how to fit it."""
+
     spec: Scalar = about("A spec file, relative to the entry, or a bundled spec's name.", ...)
     name: Scalar | None = about("Names its results; by default, the spec's name.")
     method: Literal["auto", "mle", "laplace", "nuts", "pmcmc", "analyze"] = about(
@@ -46,6 +48,8 @@ class RunSpec(Section):
 
 
 class EntrySpec(Section):
+    """The contents of an `entry.yaml`."""
+
     title: Scalar = about("The system, in one line.", ...)
     source: Scalar | None = about("The paper.")
     data: Scalar | None = about("What the bundled data are, and where the real ones are published.")
@@ -55,6 +59,8 @@ class EntrySpec(Section):
 
 @dataclass(frozen=True)
 class CatalogueEntry:
+    """One system of a catalogue: its folder, and its entry as it was read."""
+
     folder: Path
     spec: EntrySpec
 
@@ -75,12 +81,13 @@ class CatalogueEntry:
         return entry
 
     def loaded(self, run: RunSpec) -> LoadedSpec:
+        """The spec of `run`, with the entry's data files in place of its own."""
         document = Document.read(locate(run.spec, self.folder, run.spec.place))
         return LoadedSpec(document).changed(data={name: path_of(file) for name, file in run.data.items()})
 
 
 def entries(catalogue: Path | None = None) -> dict[str, CatalogueEntry]:
-    """Those of a folder; by default, of the bundled catalogue."""
+    """The entries of the folder `catalogue`, or of the bundled catalogue, by name."""
     root = catalogue or bundled("catalogue")
     found = {path.parent.name: CatalogueEntry.read(path.parent) for path in sorted(root.glob(f"*/{ENTRY}"))}
     if catalogue and not found:

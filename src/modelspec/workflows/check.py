@@ -56,7 +56,9 @@ class Check:
 
 
 def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model]) -> None:
-    (variant, model), (other_variant, other_model) = first, other
+    """Refuses two variants that observe different data, since their likelihoods could not be compared."""
+    (variant, model) = first
+    (other_variant, other_model) = other
     if model.observations == other_model.observations:
         return
     if model.n != other_model.n:
@@ -74,13 +76,15 @@ def require_same_cells(first: tuple[Variant, Model], other: tuple[Variant, Model
 
 
 def _use_data_alike(model: Model, other: Model) -> bool:
-    """A quick test that most variants of a grid pass."""
+    """Whether both use the same cells of the same columns: a quick test that most variants of a grid pass."""
     pairs = zip(model.observations, other.observations)
     return all(a.datum is b.datum and (a.used == b.used).all() for a, b in pairs)
 
 
 def check(loaded: LoadedSpec, variants: Sequence[Variant]) -> Check:
-    found, sample = _CheckedSoFar(loaded), _sample(variants)
+    """Builds each of `variants`, and raises all their faults together; or returns the warnings and notes."""
+    found = _CheckedSoFar(loaded)
+    sample = _sample(variants)
     failures: dict[Fault, list[Variant]] = {}
     tried = 0
     for variant in sample:
@@ -132,7 +136,9 @@ class _CheckedSoFar:
 
     def unused(self) -> list[str]:
         """Warnings of whatever no variant uses."""
-        loaded, idle, read = self.loaded, self._idle - self._used, {table.name for table in self._tables}
+        loaded = self.loaded
+        idle = self._idle - self._used
+        read = {table.name for table in self._tables}
         warnings = [f"No variant has a use for `--set {key}`." for key in loaded.settings if key not in self._used]
         for kind in ("parameter", "rate"):
             warnings += [f"The {kind} `{name}` is unused." for name in loaded.declared(f"{kind}s") if name in idle]
@@ -140,7 +146,8 @@ class _CheckedSoFar:
         for table in self._tables:
             # One file may be bound twice, as responses and as covariates.
             spare = [set(other.unused()) for other in self._tables if other.table is table.table]
-            if columns := [column for column in table.unused() if all(column in each for each in spare)]:
+            columns = [column for column in table.unused() if all(column in each for each in spare)]
+            if columns:
                 warnings.append(f"Unused columns of {table.table.file}: {listing(columns)}.")
         idle_factors = loaded.document.unused_factors()
         warnings += [f"The factor `{name}` is unused, so its variants are all alike." for name in idle_factors]
@@ -173,7 +180,7 @@ def _model(loaded: LoadedSpec, variant: Variant, strict: bool) -> Model:
 
 
 def _further_faults(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fault]:
-    """The faults of meaning behind faults of form, without any that leaving out an entry may have caused."""
+    """The faults in what can be built of a malformed spec, without any that leaving out an entry may have caused."""
     spec, lost = salvage(tree) or (None, set())
     try:
         if spec:
@@ -197,7 +204,10 @@ def _slow_checks(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str
 
 
 def _from_trial(model: Model) -> list[str]:
-    """An observation that is impossible at the starting values is a fault only if the data are to blame."""
+    """Warnings from one run at the starting values.
+
+    An observation that is impossible at the starting values is a fault only if the data are to blame.
+    """
     known = trial_run(model, starting_point(model)) if model.clock.dated or not model.states else None
     if known is None:
         return []
@@ -209,7 +219,9 @@ def _from_trial(model: Model) -> list[str]:
 
 
 def _with_variants(each: Fault, where: Sequence[Variant], among: int) -> Fault:
+    """The fault, saying which variants have it unless all `among` them do."""
     if len(where) == among or each.code == Code.DIFFERENT_CELLS:
         return each
     numbers = listing((variant.number for variant in where), 6)
-    return replace(each, cause=f"{each.cause} (in variant{'s' * (len(where) > 1)} {numbers})")
+    noun = "variants" if len(where) > 1 else "variant"
+    return replace(each, cause=f"{each.cause} (in {noun} {numbers})")

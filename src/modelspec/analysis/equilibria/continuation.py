@@ -1,4 +1,4 @@
-"""Finding where a population settles, whatever the length of a step and the units of each class.
+"""Finding the equilibrium that a population reaches, whatever the length of a step and the units of each class.
 
 The model is first run for a while, which is enough if it is quick. The rest of the way is followed in leaps of h
 periods, by the implicit Euler method (pseudo-transient continuation):
@@ -43,7 +43,7 @@ class Failure(Enum):
 
 
 @dataclass(frozen=True)
-class SearchResult:
+class EquilibriumSearch:
     """An equilibrium `state`, or else the `failure` to find one.
 
     It is `overshot` if the model's own steps from the start leap past it and never return.
@@ -54,7 +54,7 @@ class SearchResult:
     overshot: bool = False
 
 
-def reach_equilibrium(cycle: Cycle, start: Array) -> SearchResult:
+def reach_equilibrium(cycle: Cycle, start: Array) -> EquilibriumSearch:
     """The equilibrium that a population reaches from `start`, or circles."""
     with np.errstate(all="ignore"):
         near, _ = cycle.iterate(start, _PERIODS)
@@ -62,11 +62,13 @@ def reach_equilibrium(cycle: Cycle, start: Array) -> SearchResult:
         if found.failure is Failure.WANDERS:  # it may circle an equilibrium that repels in every direction
             centre = cycle.newton(near)
             if centre is not None and _is_isolated(cycle, centre):
-                return SearchResult(centre)
+                return EquilibriumSearch(centre)
         elif _may_have_overshot(cycle, found, start):
             gentle = _follow(cycle, start, start)
             if gentle.state is not None:
-                return SearchResult(gentle.state, overshot=found.state is None or not _alike(gentle.state, found.state))
+                return EquilibriumSearch(
+                    gentle.state, overshot=found.state is None or not _alike(gentle.state, found.state)
+                )
             if found.state is None:
                 return gentle
         return found
@@ -92,12 +94,12 @@ def _is_isolated(cycle: Cycle, state: Array) -> bool:
     return residual(cycle, state) <= RESIDUAL and cycle.equilibrium_at(state).return_rate > 1 + 1e-9
 
 
-def _may_have_overshot(cycle: Cycle, found: SearchResult, start: Array) -> bool:
+def _may_have_overshot(cycle: Cycle, found: EquilibriumSearch, start: Array) -> bool:
     """Whether the run broke down, turned negative, or crashed to a zero from which a few individuals would recover."""
     if found.state is None:
         return True
     if ((found.state < 0) & (start > 0)).any():
-        return cycle.model.spec.engine != "mar"
+        return not cycle.model.states_are_logs
     lost = (found.state == 0) & (start > 0)
     if not lost.any():
         return False
@@ -109,7 +111,8 @@ class _StateAndChange:
     """A state, with what one period does to it. Classes that have shrunk to `negligible` count as gone."""
 
     def __init__(self, cycle: Cycle, state: Array, negligible: Array) -> None:
-        self.cycle, self.state = cycle, state
+        self.cycle = cycle
+        self.state = state
         following = cycle.advance(state)
         self.change = following - state
         self.sizes = _sizes(cycle, state, following)
@@ -124,14 +127,17 @@ class _StateAndChange:
 
     @cached_property
     def _slopes(self) -> Array:
-        """A among the classes that move, in units of their sizes."""
+        """The matrix A, the Jacobian less I, among the classes that move and in units of their sizes."""
         sizes = self.sizes[self.moving]
         jacobian = self.cycle.jacobian(self.state)[np.ix_(self.moving, self.moving)]
         return np.asarray(jacobian * sizes / sizes[:, None] - np.eye(len(sizes)))
 
     @cached_property
     def longest_leap(self) -> float:
-        """A longer leap would be drawn to an equilibrium that the population is leaving, such as a threshold."""
+        """The most periods that a leap from here may cover.
+
+        A longer leap would be drawn to an equilibrium that the population is leaving, such as a threshold.
+        """
         if self.residual <= RESIDUAL / 10 or not self.cycle.small or not np.isfinite(self._slopes).all():
             return _LONGEST_LEAP
         roots = np.linalg.eigvals(self._slopes)
@@ -162,19 +168,20 @@ def _sizes(cycle: Cycle, state: Array, following: Array) -> Array:
     terms = np.abs(cycle.advance(state * uneven) - following) / 1e-6
     sizes = np.fmax(np.maximum(np.abs(state), np.abs(following)), terms)
     layout = cycle.layout
-    if cycle.model.spec.engine == "mar":  # logs have no units, and 0 is no special value
+    if cycle.model.states_are_logs:  # logs have no units, and 0 is no special value
         return np.maximum(sizes, 1.0)
     meshes = {dimension.axis for dimension in layout.continuous}
     for each in layout.states:
         # The far tails of a mesh hold next to nobody, and are known only relative to the whole.
-        if along := tuple(i for i, axis in enumerate(each.axes) if axis in meshes):
+        along = tuple(i for i, axis in enumerate(each.axes) if axis in meshes)
+        if along:
             own = layout.split(sizes)[each.name]
             np.maximum(own, 1e-3 * own.max(axis=along, keepdims=True), out=own)
     return np.asarray(sizes)
 
 
-def _follow(cycle: Cycle, state: Array, start: Array) -> SearchResult:
-    """Leaps on from `state`, which lies on the way from `start`."""
+def _follow(cycle: Cycle, state: Array, start: Array) -> EquilibriumSearch:
+    """Where leaps lead from `state`, which lies on the way from `start`."""
     first = np.fmax(np.abs(start), np.abs(cycle.advance(start)))
     highest = np.fmax(np.abs(start), np.abs(state))
     limit = _RANGE * max(float(first.max()), 1.0)
@@ -183,11 +190,11 @@ def _follow(cycle: Cycle, state: Array, start: Array) -> SearchResult:
     elapsed = 0.0
     for _ in range(_MOST_LEAPS if _has_jacobian(cycle) else _MOST_LEAPS // 3):
         if np.isnan(here.change).any() and not np.isinf(here.state).any():
-            return SearchResult(None, Failure.UNDEFINED)
+            return EquilibriumSearch(None, Failure.UNDEFINED)
         if not np.abs(here.state).max() < limit:
-            return SearchResult(None, Failure.FALLS if here.state.min() <= -limit else Failure.GROWS)
+            return EquilibriumSearch(None, Failure.FALLS if here.state.min() <= -limit else Failure.GROWS)
         if here.residual <= _ROUNDING:
-            return SearchResult(np.where(here.gone, 0, here.state))
+            return EquilibriumSearch(np.where(here.gone, 0, here.state))
         if elapsed > _LONGEST_TIME:
             break
         periods = min(periods, here.longest_leap)
@@ -198,7 +205,7 @@ def _follow(cycle: Cycle, state: Array, start: Array) -> SearchResult:
         # Rounding may keep the residual from falling further. It is then enough that a long leap goes nowhere.
         is_long = periods * here.residual >= 1e-7 or periods == _LONGEST_LEAP
         if there.residual <= 1e-13 and is_long and here.relative(there.state - here.state) <= 1e-6:
-            return SearchResult(np.where(there.gone, 0, there.state))
+            return EquilibriumSearch(np.where(there.gone, 0, there.state))
         here = there
         highest = np.maximum(highest, np.abs(here.state))
         elapsed += periods
@@ -230,13 +237,13 @@ def _leap(here: _StateAndChange, periods: float, negligible: Array) -> tuple[_St
     return (there if error <= _BENDING else None), error
 
 
-def _at_the_end(here: _StateAndChange, highest: Array, start: Array) -> SearchResult:
+def _at_the_end(here: _StateAndChange, highest: Array, start: Array) -> EquilibriumSearch:
     """The verdict when time has run out. With no growth at low density, a population fades ever more slowly."""
     faded = (np.abs(here.state) < 1e-6 * highest) & (here.state * here.change < 0)
     last = _StateAndChange(here.cycle, np.where(faded | here.gone, 0, here.state), np.zeros(len(highest)))
     if last.residual <= _ROUNDING:
-        return SearchResult(last.state)
+        return EquilibriumSearch(last.state)
     if last.residual <= RESIDUAL and last.relative(last.solve(_LONGEST_LEAP, last.change)) <= 1e-7:
-        return SearchResult(last.state)
-    is_falling = ((here.state < 0) & (start > 0) & (here.change < 0)).any() and here.cycle.model.spec.engine != "mar"
-    return SearchResult(None, Failure.FALLS if is_falling else Failure.WANDERS)
+        return EquilibriumSearch(last.state)
+    is_falling = ((here.state < 0) & (start > 0) & (here.change < 0)).any() and not here.cycle.model.states_are_logs
+    return EquilibriumSearch(None, Failure.FALLS if is_falling else Failure.WANDERS)

@@ -15,10 +15,9 @@ import numpy as np
 from modelspec.analysis.equilibria.fixed_points import CONVERGED, fixed_point
 from modelspec.analysis.maps.layout import Layout
 from modelspec.analysis.maps.operators import Operator, accumulate, spectrum
-from modelspec.analysis.maps.timeframe import Seasons, Timeframe, within_year
+from modelspec.analysis.maps.timeframe import Seasons, Timeframe, counts_steps, within_year
 from modelspec.build.observations import sources
 from modelspec.compiler.program import Program
-from modelspec.data.dimensions import AXIS_VALUES
 from modelspec.graph.algebra import Rewrite, fill, take, where, without_names
 from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import (
@@ -44,7 +43,10 @@ _LONG_CYCLE = 24  # steps; the product of more Jacobians than this may underflow
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """`state` starts the cycle and `mean` is its average. Small departures shrink by `return_rate` each step."""
+    """A state that one cycle of the map leaves unchanged.
+
+    `state` starts the cycle and `mean` is its average. Small departures shrink by `return_rate` each step.
+    """
 
     state: Array
     mean: Array
@@ -56,9 +58,10 @@ class Equilibrium:
 
 
 class Cycle:
-    """The map over one period of `seasons`. `replaced` rewrites parts of the model, and `watched` are computed too.
+    """The compiled map over one period of `seasons`, inputs from outside included, with its Jacobian.
 
-    Given the values `known`, steps that are alike at those values are computed once, and no others may be set.
+    `replaced` rewrites parts of the model, which may then use further `inputs`; `watched` are computed too. Given the
+    values `known`, steps that are alike at those values are computed once, and no others may be set.
     """
 
     def __init__(
@@ -71,18 +74,22 @@ class Cycle:
         seasons: Seasons | None = None,
         known: Values | None = None,
     ) -> None:
-        self.model, self.layout = model, Layout(model)
+        self.model = model
+        self.layout = Layout(model)
         self.timeframe = timeframe or Timeframe(model)
         self.seasons = seasons or self.timeframe.seasons(starting_point(model))
-        self.axis, self.period = self.seasons.axis, self.seasons.period
+        self.axis = self.seasons.axis
+        self.period = self.seasons.period
         self.seasonal = self.period > 1
         layout = self.layout
         self.small = layout.size <= _MOST_FOR_JACOBIAN
-        start, weights = layout.variables("start"), layout.variables("weight")
+        start = layout.variables("start")
+        weights = layout.variables("weight")
         self._carried = layout.variables("cycling", [self.axis])
         columns = [column for _, column in sources(model.tables, *(state.predicted for state in model.states))]
         self.shifts = {each.name: variable(f"<shift {each.name}>") for each in columns if model.clock.varies(each)}
-        self._about, self._gain = layout.variables("about", [self.axis]), variable("<gain>")
+        self._about = layout.variables("about", [self.axis])
+        self._gain = variable("<gain>")
         rewrite = Rewrite(replaced)
         following = [floored(state, rewrite(state.predicted), rewrite) for state in model.states]
         watched = [rewrite(node) for node in watched]
@@ -106,14 +113,18 @@ class Cycle:
             differentiable=True,
         )
         program.value(self._gain)[...] = 1.0
-        self._refresh, self._advance = program.runner(), program.runner(program.forward(changed=start))
+        self._refresh = program.runner()
+        self._advance = program.runner(program.forward(changed=start))
         self._backward = cache(lambda: program.runner(program.backward(objective, [*start, *self.shifts.values()])))
-        self._in, self._out, self._by = (layout.workspace_positions(program, nodes) for nodes in (start, ends, weights))
-        self._slopes = layout.workspace_positions(program, start, adjoint=True)
+        self._start_at = layout.workspace_positions(program, start)
+        self._end_at = layout.workspace_positions(program, ends)
+        self._weights_at = layout.workspace_positions(program, weights)
+        self._slopes_at = layout.workspace_positions(program, start, adjoint=True)
 
     def _averaging(self, roots: Sequence[Node], inputs: Sequence[Variable], known: Values) -> Callable[[Node], Node]:
         """What rewrites each of `roots` as its mean at each phase."""
-        clock, strip = self.model.clock, without_names()
+        clock = self.model.clock
+        strip = without_names()
         entering: list[Node] = list(self._carried)
         if self.period > _LONG_CYCLE:  # the same states, but departures from `about` are multiplied by `gain`
             entering = [about + self._gain * (x - about) for x, about in zip(self._carried, self._about)]
@@ -138,27 +149,30 @@ class Cycle:
     def _hold(self, leaf: Node) -> Node:
         """With mean inputs, what stands for something that varies: its mean, or its mean by month if it is seasonal."""
         clock = self.model.clock
-        counts_up = isinstance(leaf, Constant) and leaf.name == AXIS_VALUES and clock.axis in leaf.axes
-        if self.seasonal and not counts_up and not {clock.axis, *within_year(clock)}.isdisjoint(leaf.axes):
+        varies_within_year = not {clock.axis, *within_year(clock)}.isdisjoint(leaf.axes)
+        if self.seasonal and varies_within_year and not counts_steps(clock, leaf):
             held = clock.by_month(leaf)
         else:
             held = MeanEnvironment(clock, {}).mean(leaf)
         return held + self.shifts[leaf.name] if isinstance(leaf, Constant) and leaf.name in self.shifts else held
 
     def set(self, values: Point) -> None:
+        """Writes the values of parameters or other inputs, and recomputes the rates."""
         for each, value in values.items():
             self.program.value(each)[...] = value
         self._refresh()
 
     def advance(self, state: Array) -> Array:
-        self.program.workspace[self._in] = state
+        """The state one whole period after `state`."""
+        self.program.workspace[self._start_at] = state
         self._advance()
-        return self.program.workspace[self._out]
+        return self.program.workspace[self._end_at]
 
     def _pull_back(self, weights: Array) -> Array:
-        self.program.workspace[self._by] = weights
+        """J' weights, where J is the Jacobian at the state last advanced."""
+        self.program.workspace[self._weights_at] = weights
         self._backward()()
-        return self.program.workspace[self._slopes]
+        return self.program.workspace[self._slopes_at]
 
     def jacobian(self, state: Array) -> Array:
         self.advance(state)
@@ -184,16 +198,22 @@ class Cycle:
         return np.concatenate([self.program.value(x).reshape(self.period, -1) for x in self._carried], axis=1)
 
     def equilibrium_at(self, state: Array) -> Equilibrium:
+        """The equilibrium whose cycle starts at `state`, with its mean and its return rate."""
         return Equilibrium(state, self.course(state).mean(axis=0), self._return_rate(state))
 
     def _radius(self, state: Array) -> float:
+        """The spectral radius of the whole period's Jacobian at `state`."""
         transposed = self.transposed(state)
         finite = np.isfinite(transposed.apply(np.ones(transposed.size))).all()
         return spectrum(transposed, second=False).radius if finite else np.inf
 
     def _return_rate(self, state: Array) -> float:
-        """Over a long cycle a departure may shrink below the smallest number, so each step's is then magnified."""
-        radius, gain = self._radius(state), 1.0
+        """The factor by which a small departure from `state` changes in each step.
+
+        Over a long cycle a departure may shrink below the smallest number, so each step's is then magnified.
+        """
+        radius = self._radius(state)
+        gain = 1.0
         if self.period > _LONG_CYCLE and radius < 1e-100:
             course = {about: self.program.value(x).copy() for about, x in zip(self._about, self._carried)}
             while radius < 1e-100 and gain < 1e3:
@@ -211,8 +231,9 @@ class Cycle:
         return scales
 
     def iterate(self, state: Array, periods: int, tolerance: float = CONVERGED) -> tuple[Array, bool]:
-        """Runs on until the state settles; if it never does, gives the mean of the later half."""
-        later, negligible = np.zeros(len(state)), 1e-9 * self.scales(state)
+        """The state after running until it stops changing, and True; or else the mean of the later half, and False."""
+        later = np.zeros(len(state))
+        negligible = 1e-9 * self.scales(state)
         with np.errstate(all="ignore"):
             for i in range(periods):
                 state, before = self.advance(state), state
@@ -239,6 +260,6 @@ class Cycle:
         return None if found is None else found * scales
 
     def linear_equilibrium(self, kernel: Operator, radius: float) -> Equilibrium:
-        """x = K x + b, where K is stable and the same in every step."""
+        """The solution of x = K x + b, where K is stable and the same in every step."""
         state = accumulate(kernel, self.advance(np.zeros(self.layout.size)))
         return Equilibrium(state, state, radius)

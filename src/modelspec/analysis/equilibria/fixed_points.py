@@ -17,7 +17,10 @@ _MOST_STEPS = 60
 
 
 def inverse_of(system: Array) -> Array | None:
-    """A singular system, as when something is conserved, gets the inverse that moves least."""
+    """The inverse of a matrix, or None if it is not finite.
+
+    A singular system, as when something is conserved, gets the inverse that moves least.
+    """
     if not np.isfinite(system).all():
         return None
     try:
@@ -30,7 +33,10 @@ def inverse_of(system: Array) -> Array | None:
 
 
 def fixed_point(advance: Map, jacobian: Map | None, x: Array, inverse: Array | None = None) -> Array | None:
-    """`x` should be scaled to about 1. `inverse` is a guess at (I - J)^-1. Without `jacobian`, none is formed."""
+    """The solution of x = advance(x) that Newton's method reaches from `x`, or None.
+
+    `x` should be scaled to about 1. `inverse` is a guess at (I - J)^-1. Without `jacobian`, none is formed.
+    """
     gap = advance(x) - x
     for _ in range(_MOST_STEPS):
         if not np.isfinite(gap).all():
@@ -43,10 +49,12 @@ def fixed_point(advance: Map, jacobian: Map | None, x: Array, inverse: Array | N
             if jacobian and inverse is None:
                 return None
             step = _krylov_step(advance, x, gap) if inverse is None else inverse @ gap
-            if (moved := _descend(advance, x, gap, step, tries=10, shrinkage=1.0)) is None:
+            moved = _descend(advance, x, gap, step, tries=10, shrinkage=1.0)
+            if moved is None:
                 return None
         if inverse is not None:
-            step, implied = moved[0] - x, inverse @ (gap - moved[1])
+            step = moved[0] - x
+            implied = inverse @ (gap - moved[1])
             inverse = inverse + np.outer(step - implied, step @ inverse) / (step @ implied)
         x, gap = moved
     return None
@@ -65,6 +73,7 @@ def _descend(
 
 
 def _krylov_step(advance: Map, x: Array, gap: Array) -> Array:
+    """Newton's step by GMRES, with each product of the Jacobian found by a difference."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def pull(direction: Array) -> Array:

@@ -50,10 +50,13 @@ class Harvest:
     def __init__(self, timeframe: Timeframe, point: Point, known_values: Values) -> None:
         model = timeframe.model
         assert model.spec.harvest
-        self.model, self.spec, clock = model, model.spec.harvest, model.clock
+        self.model = model
+        self.spec = model.spec.harvest
+        clock = model.clock
         known: dict[str, Node] = {name: each.node for name, each in {**model.parameters, **model.rates}.items()}
         known |= {state.name: state.variable for state in model.states}
-        self._rate, self._recruits_are_fixed = variable("<harvest rate>"), variable("<recruits are fixed>")
+        self._rate = variable("<harvest rate>")
+        self._recruits_are_fixed = variable("<recruits are fixed>")
         self._flattened = [axis.name for axis in known[self.spec.rate].axes if axis not in clock.axes]
         replaced: dict[Node, Node] = {known[name]: known[name] for name in model.spec.scaling if name in known}
         replaced[known[self.spec.rate]] = self._rate
@@ -71,6 +74,7 @@ class Harvest:
         self._branch: dict[float, _FishedEquilibrium] = {}  # the upper equilibria found so far, by rate
 
     def analyse(self, point: Point, found: Findings, curve: bool) -> None:
+        """Adds the unfished stock, MSY and the collapse rate; and with `curve`, the table of yield against rate."""
         self.cycle.set({**point, self._rate: np.array(0.0), self._recruits_are_fixed: np.array(0.0)})
         if self._flattened:
             found.warnings.append(
@@ -81,7 +85,8 @@ class Harvest:
             found.lacks("even without harvest the stock has no equilibrium above zero", *MEASURES, warn=True)
             return
         found.measures["unfished_stock"] = self._branch[0.0].stock
-        found.measures["collapse_rate"] = collapse = self._find_collapse_rate()
+        collapse = self._find_collapse_rate()
+        found.measures["collapse_rate"] = collapse
         if math.isnan(collapse):
             found.lacks(f"the stock persists at every rate up to {self.spec.most:g}", "collapse_rate")
         rates = [float(rate) for rate in np.linspace(0, max(self._branch), _POINTS + 1 if curve else 9)]
@@ -106,16 +111,21 @@ class Harvest:
         return [self.cycle.program.value(node) for node in self.cycle.watched]
 
     def _totals(self, state: Array) -> list[float]:
-        """The same, each summed over its classes and averaged over the period."""
-        cycle, values = self.cycle, self._watched(state)
+        """Yield, stock and recruits, each summed over its classes and averaged over the period."""
+        cycle = self.cycle
+        values = self._watched(state)
         return [float(x.sum()) / (cycle.period if cycle.axis in n.axes else 1) for n, x in zip(cycle.watched, values)]
 
     def _stock(self, state: Array) -> float:
         return self._totals(state)[1]
 
     def _find_unfished(self, initial: Array) -> bool:
-        """Finds the unfished equilibrium. The initial stock may lie below a threshold, so larger ones are tried."""
-        cycle, self._branch = self.cycle, {}
+        """Finds the unfished equilibrium, and says whether there is one.
+
+        The initial stock may lie below a threshold, so larger ones are tried.
+        """
+        cycle = self.cycle
+        self._branch = {}
         initial = initial if self._stock(initial) > 0 else initial + 1
         for factor in 4.0 ** np.array([0, 1, 2, 3, 4, 6, 8, 11]):
             state = reach_equilibrium(cycle, factor * initial).state
@@ -125,9 +135,10 @@ class Harvest:
         return False
 
     def _if_upper(self, state: Array | None, least: float) -> _FishedEquilibrium | None:
-        """An equilibrium is an upper one unless some departure from it grows without changing sign.
+        """The equilibrium at `state`, if it is an upper one and its stock is above `least`.
 
-        One that is circled rather than approached therefore counts.
+        It is an upper one unless some departure from it grows without changing sign. One that is circled rather than
+        approached therefore counts.
         """
         cycle = self.cycle
         if state is None or not self._stock(state) > least:
@@ -141,30 +152,37 @@ class Harvest:
         scales = cycle.scales(state)
         rescale = scales / scales[:, None]
         system = np.eye(len(state)) - cycle.jacobian(state) * rescale
-        if (inverse := inverse_of(system)) is None or np.linalg.slogdet(system)[0] < 0:
+        inverse = inverse_of(system)
+        if inverse is None or np.linalg.slogdet(system)[0] < 0:
             return None
         return _FishedEquilibrium(state, catch, stock, inverse / rescale)
 
     def _upper_equilibrium(self, rate: float, patiently: bool) -> _FishedEquilibrium | None:
         """The upper equilibrium at `rate`, from the nearest one below. `patiently` also lets the stock run there."""
         if rate not in self._branch:
-            cycle, near = self.cycle, self._branch[max(known for known in self._branch if known < rate)]
+            cycle = self.cycle
+            near = self._branch[max(known for known in self._branch if known < rate)]
             self._fish_at(rate)
             for periods in (0, 40, 1_000) if patiently else (0,):
                 start = cycle.iterate(near.state, periods, 1e-6)[0] if periods else near.state
-                if fished := self._if_upper(cycle.newton(start, near.inverse), _GONE * self._branch[0.0].stock):
+                candidate = cycle.newton(start, near.inverse)
+                fished = self._if_upper(candidate, _GONE * self._branch[0.0].stock)
+                if fished:
                     self._branch[rate] = fished
                     break
         return self._branch.get(rate)
 
     def _find_collapse_rate(self) -> float:
         """The rate at which the upper equilibrium ends, or NaN. Once it is lost, the rate is bisected."""
-        most, rate, lost = self.spec.most, 0.0, math.inf
+        most = self.spec.most
+        rate = 0.0
+        lost = math.inf
         while rate < most:
             closed_in = lost - rate < 1e-5 * max(rate, 1e-3)
             trial = min(lost if closed_in else (rate + lost) / 2, rate + most / 16, most)
             if self._upper_equilibrium(trial, patiently=closed_in):
-                rate, lost = trial, math.inf if closed_in else lost
+                rate = trial
+                lost = math.inf if closed_in else lost
             elif closed_in:
                 return (rate + lost) / 2
             else:
@@ -172,6 +190,7 @@ class Harvest:
         return math.nan
 
     def _msy_rate(self) -> float:
+        """The harvest rate with the greatest yield at equilibrium."""
         from scipy.optimize import minimize_scalar
 
         def shortfall(rate: float) -> float:
@@ -207,7 +226,10 @@ class Harvest:
         return rows
 
     def _per_recruit(self, rates: Sequence[float]) -> list[dict[str, float]]:
-        cycle, state, rows = self.cycle, self._branch[0.0].state, []
+        """Yield and spawners per recruit at each of `rates`, with recruitment fixed at its unfished level."""
+        cycle = self.cycle
+        state = self._branch[0.0].state
+        rows = []
         self._fish_at(0.0)
         unfished = [born.copy() for born in self._watched(state)[2:]]
         for held, node, born in zip(self._recruits, cycle.watched[2:], unfished):
@@ -224,7 +246,8 @@ class Harvest:
 
     def _thresholds(self, rates: Sequence[float]) -> dict[float, float]:
         """The threshold stock at each rate that has one. It is followed downwards, as harvest only raises it."""
-        found, state = {}, None
+        found = {}
+        state = None
         for rate in reversed(rates):
             self._fish_at(rate)
             upper = self._branch[rate]
@@ -238,6 +261,7 @@ class Harvest:
         return found
 
     def _lies_below(self, upper: _FishedEquilibrium, state: Array | None) -> bool:
+        """Whether the stock at `state` is clearly between nothing and that of `upper`."""
         return state is not None and 1e-8 * upper.stock < self._stock(state) < (1 - 1e-4) * upper.stock
 
     def _threshold(self, upper: _FishedEquilibrium) -> Array | None:
@@ -248,22 +272,27 @@ class Harvest:
         extinct, _ = self.cycle.iterate(np.zeros(len(upper.state)), 200)
         if not np.isfinite(extinct).all():  # the rates are undefined with no stock at all
             extinct, _ = self.cycle.iterate(1e-30 * upper.state, 200)
-        low, high = math.log(1e-7), 0.0
+        low = math.log(1e-7)
+        high = 0.0
         if self._fate(upper, extinct, math.exp(low))[0]:
             return None
         for i in range(24):
             middle = (low + high) / 2
             recovers, lingering = self._fate(upper, extinct, math.exp(middle))
             low, high = (low, middle) if recovers else (middle, high)
-            if i % 4 == 3 and i > 4 and self._lies_below(upper, state := self.cycle.newton(lingering)):
-                return state
+            if i % 4 == 3 and i > 4:  # now and then, try whether Newton's method can finish from here
+                state = self.cycle.newton(lingering)
+                if self._lies_below(upper, state):
+                    return state
         return None
 
     def _fate(self, upper: _FishedEquilibrium, extinct: Array, share: float) -> tuple[bool, Array]:
         """Whether this share of the upper equilibrium recovers, and the state at which it changes most slowly."""
         cycle = self.cycle
         state = extinct + share * (upper.state - extinct)
-        lingering, slowest, stocks = state, math.inf, []
+        lingering = state
+        slowest = math.inf
+        stocks = []
         with np.errstate(all="ignore"):
             for _ in range(_PERIODS // 4):
                 before = state
@@ -272,8 +301,10 @@ class Harvest:
                 stocks.append(self._stock(state) / upper.stock)
                 if not 1e-4 * share < stocks[-1] < 0.98:
                     return stocks[-1] >= 0.98, lingering
-                if (change := float(np.linalg.norm((state - before) / cycle.scales(state)))) < slowest:
-                    lingering, slowest = state, change
+                change = float(np.linalg.norm((state - before) / cycle.scales(state)))
+                if change < slowest:
+                    lingering = state
+                    slowest = change
         return stocks[-1] > stocks[len(stocks) // 2] or stocks[-1] > share, lingering
 
 

@@ -28,13 +28,15 @@ def find(
     if closed and not start.any():
         start = start + 1
     if linear is not None and continuation.residual(cycle, linear.state) <= continuation.RESIDUAL:
-        equilibrium, overshot = linear, False
+        equilibrium = linear
+        overshot = False
     else:
         outcome = continuation.reach_equilibrium(cycle, start if linear is None else linear.state)
         if outcome.state is None:
             found.lacks((outcome.failure or continuation.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
             return None
-        equilibrium, overshot = _described(cycle, outcome.state, start), outcome.overshot
+        equilibrium = _described(cycle, outcome.state, start)
+        overshot = outcome.overshot
     if reason := _fault_in(cycle, equilibrium, start, found):
         found.lacks(reason, *_OF_EQUILIBRIUM, warn=True)
         return None
@@ -48,7 +50,10 @@ def find(
 
 
 def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
-    """Where rates such as a sex ratio are undefined with nobody there, extinction is described from just above it."""
+    """The equilibrium at `state`.
+
+    Where rates such as a sex ratio are undefined with nobody there, extinction is described from just above it.
+    """
     if np.isfinite(cycle.advance(state)).all():
         return cycle.equilibrium_at(state)
     gone = state == 0
@@ -58,14 +63,18 @@ def _described(cycle: Cycle, state: Array, start: Array) -> Equilibrium:
 
 def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findings) -> str | None:
     """Why `equilibrium` cannot be shown, if it cannot. A sign that is only doubtful gets a warning."""
-    model, layout = cycle.model, cycle.layout
-    if (change := continuation.residual(cycle, equilibrium.state)) > continuation.RESIDUAL:
+    model = cycle.model
+    layout = cycle.layout
+    change = continuation.residual(cycle, equilibrium.state)
+    if change > continuation.RESIDUAL:
         return f"the best candidate is no equilibrium, since the model's own step changes it by {change:.2g} of itself"
     lowest = cycle.course(equilibrium.state).min(axis=0)  # over the seasons
-    amounts, logs = abundances(model), logarithms(model)
+    amounts = abundances(model)
+    logs = logarithms(model)
     for state in model.visible_states:
         classes = layout.slices[state.name]
-        values, initial = lowest[classes], start[classes]
+        values = lowest[classes]
+        initial = start[classes]
         if values.min() >= -1e-9 * np.abs(equilibrium.mean[classes]).max() or state.name in logs or initial.min() < 0:
             continue
         where = f"`{layout.labels[classes][int(values.argmin())]}` is {values.min():.4g}"
@@ -77,12 +86,14 @@ def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findi
 
 
 def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
+    """Adds the equilibrium, its total and its return rate and time; or that there is none."""
     if equilibrium is None:
         found.lacks(continuation.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
         return
     found.by_class["equilibrium"] = equilibrium.mean
     found.measures["equilibrium_total"] = float(equilibrium.mean[cycle.layout.counted].sum())
-    found.measures["return_rate"] = rate = equilibrium.return_rate
+    rate = equilibrium.return_rate
+    found.measures["return_rate"] = rate
     if equilibrium.stable:
         found.measures["return_time"] = -1 / np.log(rate) if rate > 0 else 0.0
     else:
@@ -91,13 +102,16 @@ def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> 
 
 
 def density_dependence(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
-    """Minus the elasticity of per-capita growth in one step to the whole population's size, at the equilibrium."""
+    """Adds the strength of density dependence at the equilibrium.
+
+    That is minus the elasticity of per-capita growth in one step to the whole population's size.
+    """
     if equilibrium is None:
         found.lacks("there is no equilibrium above zero", "density_dependence")
         return
-    counted = np.isin(np.arange(cycle.layout.size), cycle.layout.counted).astype(float)
+    counted = cycle.layout.is_counted.astype(float)
     numbers = counted * equilibrium.state
-    takes_inputs = cycle.model.spec.engine != "age"
+    takes_inputs = not cycle.model.has_cohorts
     from_outside = np.nan_to_num(cycle.advance(equilibrium.state - numbers) @ counted) if takes_inputs else 0.0
     response = cycle.transposed(equilibrium.state).apply(counted) @ numbers
     found.measures["density_dependence"] = float(1 - (response + from_outside) / numbers.sum()) / cycle.period
@@ -112,13 +126,18 @@ def nearly_empty(cycle: Cycle, equilibrium: Equilibrium | None) -> Array:
 
 
 def leslie(sparse: Projection, steady: Array | None) -> Projection:
-    """Who gives rise to whom is read at low density. Each class's intake is then scaled to hold it `steady`."""
+    """A Leslie matrix for a nonlinear age-structured model, from its projection when `sparse`.
+
+    Who gives rise to whom is read at low density. Each class's intake is then scaled to hold it `steady`.
+    """
     assert sparse.reproduction
-    survival, births = np.maximum(sparse.survival.matrix, 0), np.maximum(sparse.reproduction.matrix, 0)
+    survival = np.maximum(sparse.survival.matrix, 0)
+    births = np.maximum(sparse.reproduction.matrix, 0)
     if steady is not None:
         intake = (survival + births) @ steady
         scale = np.divide(steady, intake, out=np.zeros(len(steady)), where=intake > 0)[:, None]
-        survival, births = survival * scale, births * scale
+        survival = survival * scale
+        births = births * scale
     if not births.any():
         kernel = Operator.of(survival)
         why_no_reproduction = "recruits come from outside, or through a pool"

@@ -31,7 +31,8 @@ def _process_covariance(cycle: Cycle, point: Point, at: Array) -> Array | None:
 
     covariance = np.zeros((layout.size, layout.size))
     for state in layout.states:
-        noise, block = state.noise, layout.slices[state.name]
+        noise = state.noise
+        block = layout.slices[state.name]
         if noise is None:
             continue
         if isinstance(noise, MultivariateNormal) and len(state.axes) == 1:
@@ -44,7 +45,7 @@ def _process_covariance(cycle: Cycle, point: Point, at: Array) -> Array | None:
 
 
 def stationary(cycle: Cycle, point: Point, equilibrium: Equilibrium, found: Findings, b: Array) -> None:
-    """`b` is the Jacobian of one step in the mean environment."""
+    """Adds the measures of stability. `b` is the Jacobian of one step in the mean environment."""
     visible = cycle.layout.visible
     found.measures["variance_return_rate"] = equilibrium.return_rate**2
     found.measures["worst_reactivity"] = float(np.linalg.norm(b[visible], 2) ** 2 - 1)
@@ -58,13 +59,16 @@ def stationary(cycle: Cycle, point: Point, equilibrium: Equilibrium, found: Find
 
 
 def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findings) -> None:
+    """Adds the stationary variance V, and the measures that compare it with the noise."""
     from scipy.linalg import solve_discrete_lyapunov
 
     visible = cycle.layout.visible
     whole = solve_discrete_lyapunov(b, noise)
-    variance, carried_over = whole[np.ix_(visible, visible)], b[visible] @ whole @ b[visible].T
+    variance = whole[np.ix_(visible, visible)]
+    carried_over = b[visible] @ whole @ b[visible].T
     found.matrices["stationary_covariance"] = variance
-    found.by_class["stationary_sd"] = sd = np.sqrt(np.maximum(np.diag(whole), 0))
+    sd = np.sqrt(np.maximum(np.diag(whole), 0))
+    found.by_class["stationary_sd"] = sd
     found.measures["stationary_reactivity"] = float(-np.trace(noise) / np.trace(variance))
     scales = np.outer(sd[visible], sd[visible])
     if not scales.all() or np.linalg.matrix_rank(variance / scales) < len(variance):
@@ -75,7 +79,7 @@ def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findin
 
 
 def long_run_effects(cycle: Cycle, equilibrium: Equilibrium, found: Findings) -> None:
-    """How far the equilibrium moves for a lasting unit change in each covariate: (I - B)^-1 C."""
+    """Adds how far the equilibrium moves for a lasting unit change in each covariate: (I - B)^-1 C."""
     if cycle.shifts and equilibrium.stable:
         pull = np.eye(cycle.layout.size) - cycle.jacobian(equilibrium.state)
         for column, push in cycle.by_shift(equilibrium.state).items():

@@ -26,7 +26,7 @@ _INNOVATION = ".innovation"
 
 
 @dataclass(frozen=True)
-class _Series:
+class _Recurrence:
     """A recurrence along `axis`, which is the last of its own.
 
     A variability form has no ordinary shock at its first step, so one is drawn with sd `shock_sd`.
@@ -39,12 +39,16 @@ class _Series:
 
 
 class CarryOver:
-    """The series among `leaves` that depend on the `redrawn` unknowns. A pass takes the clock's first `steps`."""
+    """Continues a model's random series from one pass through its clock to the next.
+
+    The series among `leaves` that depend on the `redrawn` unknowns. A pass takes the clock's first `steps`.
+    """
 
     def __init__(self, model: Model, leaves: Iterable[Node], redrawn: Collection[Unknown]) -> None:
-        self.model, self.steps = model, _whole_years(model.clock)
+        self.model = model
+        self.steps = _whole_years(model.clock)
         self.warnings: list[str] = []
-        self._series: list[_Series] = []
+        self._series: list[_Recurrence] = []
         roots = list(leaves)
         moved = dependents(roots, [unknown.variable for unknown in redrawn])
         for node in in_order(roots):
@@ -73,6 +77,7 @@ class CarryOver:
         )
 
     def _include(self, node: Routine) -> None:
+        """Adds a recurrence to the series, if it runs along time; or warns that it cannot be continued."""
         factor, term = node.args
         names = [each.name for each in in_order([node]) if isinstance(each, Named) and each.role == PARAMETER]
         # A routine calls the axis that it runs along by a name of its own, so that axis goes in and does not come out.
@@ -84,14 +89,14 @@ class CarryOver:
         is_nested = any(isinstance(each, Routine) for each in in_order([term]))
         is_sum = factor.constant and bool((evaluate(factor) == 1).all())
         if forms and not is_nested:
-            self._series.append(_Series(node, along[0], self.model.parameters[f"{forms[0]}.time_sd"].node, is_sum))
+            self._series.append(_Recurrence(node, along[0], self.model.parameters[f"{forms[0]}.time_sd"].node, is_sum))
         elif is_sum:
-            self._series.append(_Series(node, along[0], None, is_sum))
+            self._series.append(_Recurrence(node, along[0], None, is_sum))
         else:
             self._warn_of_restart("A running product of random rates")
 
     def _require_room_for_walks(self) -> None:
-        """A random walk is 0 in its first period, so on a clock of one period it has no shocks to draw."""
+        """Refuses a random walk on a clock of one period: it is 0 there, and so has no shocks to draw."""
         drawn = {unknown.parameter for unknown in self.model.unknowns}
         for key, rate in self.model.spec.rates.items():
             name = base_name(key)
@@ -105,7 +110,8 @@ class CarryOver:
         """The series through one pass, given the draws in `known` and the series `before`, if there was a pass."""
         values: dict[Node, Array] = {}
         for series in self._series:
-            node, given = series.node, {**known, **values}
+            node = series.node
+            given = {**known, **values}
             factor, term = (np.array(evaluate_on(arg, node.axes, given)) for arg in node.args)
             if node in before:
                 last = before[node][..., self._last_period(series.axis)]

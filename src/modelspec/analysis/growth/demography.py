@@ -34,7 +34,7 @@ _ORTHOGONAL = 1e-14
 
 
 class Births(Enum):
-    """Whether a model that declares no reproduction may have births among its survival."""
+    """What is known of births hidden among survival, in a model that declares no reproduction."""
 
     NONE = auto()  # each state has one rate of survival, and then only moves
     IF_CYCLIC = auto()  # a way back to an earlier class may be shrinkage, or may be birth
@@ -43,7 +43,7 @@ class Births(Enum):
 
 def births_in(model: Model) -> Births:
     """What the way that a model is written says of births among its survival."""
-    if model.spec.engine == "age":
+    if model.has_cohorts:
         return Births.NONE
     if not model.flows:
         return Births.NETTED
@@ -57,7 +57,10 @@ def births_in(model: Model) -> Births:
 
 @dataclass(frozen=True)
 class Projection:
-    """`reproduction` is None if there is none, for the reason `why_no_reproduction`."""
+    """A projection matrix, `kernel`, as the sum of `survival` and `reproduction`. `labels` name its classes.
+
+    `reproduction` is None if there is none, for the reason `why_no_reproduction`.
+    """
 
     kernel: Operator
     survival: Operator
@@ -67,16 +70,18 @@ class Projection:
     births: Births = Births.IF_CYCLIC
 
     def within(self, classes: Integers) -> Projection:
+        """The projection among `classes` alone."""
         if len(classes) == self.kernel.size:
             return self
         reproduction = self.reproduction and self.reproduction.within(classes)
         labels = [self.labels[i] for i in classes]
-        kernel, survival = self.kernel.within(classes), self.survival.within(classes)
+        kernel = self.kernel.within(classes)
+        survival = self.survival.within(classes)
         return replace(self, kernel=kernel, survival=survival, reproduction=reproduction, labels=labels)
 
     @cached_property
     def ageing(self) -> NilpotentMap | None:
-        """Survival, in a model that is not small and has a greatest age."""
+        """Survival as a map that ends, if the model has a greatest age and is too large to write out; or else None."""
         return None if self.kernel.small else NilpotentMap.of(self.survival)
 
     @cached_property
@@ -92,9 +97,10 @@ class Projection:
         return self.reproduction.apply_transposed(everyone) if self.reproduction else 0 * everyone
 
     def spectrum(self, left: bool = False, second: bool = False, dense: bool | None = None) -> Spectrum:
-        """With a greatest age, all growth passes through births.
+        """The kernel's leading eigenvalues, with its right eigenvector or its `left` one.
 
-        Iterating from them takes half the products, and avoids U's many zero eigenvalues, which rounding would scatter.
+        With a greatest age, all growth passes through births. Iterating from them takes half the products, and avoids
+        U's many zero eigenvalues, which rounding would scatter.
         """
         kernel = self.kernel.T if left else self.kernel
         if self.ageing is None:
@@ -103,11 +109,13 @@ class Projection:
         return spectrum(kernel, start, second, dense) if start.any() else Spectrum(0.0, 0.0, start)
 
     def renewal(self, rate: float) -> Spectrum:
-        """That of F' (rate I - U')^-1, where there is a greatest age. Its radius is R0 at a rate of 1, and 1 at lambda.
+        """The spectrum of F' (rate I - U')^-1, where there is a greatest age.
 
-        Newborns are much alike, so iteration needs only a few generations.
+        Its radius is R0 at a rate of 1, and 1 at lambda. Newborns are much alike, so iteration needs only a few
+        generations.
         """
-        ageing, reproduction = self.ageing, self.reproduction
+        ageing = self.ageing
+        reproduction = self.reproduction
         assert ageing and reproduction
         generation = Operator(self.kernel.size, lambda x: reproduction.apply_transposed(ageing.discounted(x, rate)))
         return spectrum(generation, self.fertility, second=False)
@@ -124,7 +132,10 @@ class Projection:
 
 @dataclass(frozen=True)
 class Growth:
-    """The stable distribution sums to 1, and its mean reproductive value is 1. Either is NaN if undefined."""
+    """Long-run growth: its `rate`, lambda, with the `stable` distribution and each class's reproductive `value`.
+
+    The stable distribution sums to 1, and its mean reproductive value is 1. Either is NaN if undefined.
+    """
 
     rate: float
     stable: Array
@@ -136,11 +147,13 @@ class Growth:
 
 
 def growth(projection: Projection, found: Findings) -> Growth:
+    """The long-run growth of `projection`. It adds lambda and the damping ratio to `found`."""
     right = projection.spectrum(second=True)
     left = projection.reproductive_values(right.radius)
     agree = math.isclose(right.radius, left.radius, rel_tol=1e-7)
     if not agree and projection.kernel.size <= LARGE:  # iteration can be misled where K is far from symmetric
-        right, left = projection.spectrum(dense=True), projection.spectrum(left=True, dense=True)
+        right = projection.spectrum(dense=True)
+        left = projection.spectrum(left=True, dense=True)
     elif not (agree and right.converged and left.converged):
         found.warnings.append(
             "The iteration for lambda did not converge, so it and all that follows from it are rough."
@@ -169,15 +182,18 @@ def _normalised(right: Spectrum, left: Spectrum) -> Growth:
 
 
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
-    """R0 and generation time; if `whole`, life expectancy and age at maturity too."""
-    reproduction, ageing = projection.reproduction, projection.ageing
+    """Adds R0 and generation time; and if `whole`, life expectancy and age at maturity too."""
+    reproduction = projection.reproduction
+    ageing = projection.ageing
     if reproduction is None:
         found.lacks(projection.why_no_reproduction, "R0", "generation_time", "age_at_maturity")
         if _may_hide_births(projection):
-            reason = f"{projection.why_no_reproduction}, so births cannot be told from survival; give them a transition of their own"
+            advice = "give them a transition of their own"
+            reason = f"{projection.why_no_reproduction}, so births cannot be told from survival; {advice}"
             found.lacks(reason, "life_expectancy")
             return
-    if not ageing and (immortal := _immortal(projection)):
+    immortal = [] if ageing else _immortal(projection)
+    if immortal:
         reason = f"nobody dies in the long run in {listing(immortal, 5)}"
         if reproduction:
             found.lacks(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity", warn=True)
@@ -229,14 +245,20 @@ def _immortal(projection: Projection) -> list[str]:
 
 
 def _newborn(projection: Projection, rates: Growth) -> Array:
-    """Births in the stable population; failing those, any births; failing those, the first class."""
-    if projection.reproduction and rates.rate and (births := projection.reproduction.apply(rates.stable)).sum() > 0:
-        return births
+    """The classes that a cohort starts in: as births in the stable population, or else as any births, or else the
+    first.
+    """
+    if projection.reproduction and rates.rate:
+        births = projection.reproduction.apply(rates.stable)
+        if births.sum() > 0:
+            return births
     return projection.any_births if projection.any_births.any() else np.eye(1, projection.kernel.size)[0]
 
 
 def _net_reproduction(projection: Projection, reproduction: Operator, rates: Growth, found: Findings) -> None:
-    found.measures["R0"] = r0 = _next_generation(projection, reproduction)
+    """Adds R0 and the generation time, log R0 / log lambda."""
+    r0 = _next_generation(projection, reproduction)
+    found.measures["R0"] = r0
     if r0 <= 0 or rates.rate <= 0:
         found.lacks("no newborn ever reproduces", "generation_time")
     elif abs(math.log(rates.rate)) < 1e-7:  # the limit of log R0 / log lambda
@@ -246,6 +268,7 @@ def _net_reproduction(projection: Projection, reproduction: Operator, rates: Gro
 
 
 def _next_generation(projection: Projection, reproduction: Operator) -> float:
+    """R0: the dominant eigenvalue of F (I - U)^-1, the map from one generation's newborns to the next's."""
     survival = projection.survival
     if not projection.any_births.any():
         return 0.0
@@ -259,8 +282,9 @@ def _next_generation(projection: Projection, reproduction: Operator) -> float:
 
 
 def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
-    """The mean age at first entering a class that reproduces, of those who do, counting the first class as 1."""
-    mature, survival = projection.fertility > 0, projection.survival
+    """Adds the mean age at first entering a class that reproduces, of those who do. The first class counts as 1."""
+    mature = projection.fertility > 0
+    survival = projection.survival
     waiting = Operator(survival.size, lambda x: np.where(mature, 0, survival.apply_transposed(x)))
     chance = accumulate(waiting, mature.astype(float))
     weighted = accumulate(waiting, chance)
@@ -296,20 +320,27 @@ def _fertility_of_parents(projection: Projection, newborn: Array) -> float:
 
 
 def transients(projection: Projection, rates: Growth, found: Findings) -> None:
-    """The sizes reached from each single class, relative to stable growth, tend to its reproductive value."""
+    """Adds the bounds on short-term growth and decline.
+
+    The sizes reached from each single class, relative to stable growth, tend to its reproductive value.
+    """
     if not rates.defined:
         found.lacks("the population has no long-run growth to compare with", *TRANSIENTS)
         return
-    back, sizes, limit = projection.kernel.T, np.ones(projection.kernel.size), rates.value
+    back = projection.kernel.T
+    sizes = np.ones(projection.kernel.size)
+    limit = rates.value
     tolerance = (1e-7 if back.small else 1e-4) * (limit + 1e-4 * limit.max())
-    highest, lowest = [], []
+    highest = []
+    lowest = []
     for _ in range(_MOST_TRANSIENT_STEPS):
         sizes = back.apply(sizes) / rates.rate
         highest.append(sizes.max())
         lowest.append(sizes.min())
         if (np.abs(sizes - limit) <= tolerance).all():
             break
-    most, least = max(*highest, limit.max()), min(*lowest, limit.min())
+    most = max(*highest, limit.max())
+    least = min(*lowest, limit.min())
     bounds = (highest[0], lowest[0], limit.max(), limit.min(), most, least)
     found.measures |= dict(zip(TRANSIENTS, map(float, bounds)))
     # A bound that is only approached in the long run has no step.
@@ -321,8 +352,9 @@ def life_cycle(projection: Projection, found: Findings) -> None:
     """Warns of a life cycle that is reducible or periodic."""
     links = projection.kernel.matrix > 0
     stays = np.eye(len(links), dtype=bool)
-    found.facts["reducible"] = reducible = not _reachable(links).all()
-    found.facts["periodic"] = periodic = _is_periodic(projection.kernel.matrix, found.measures["lambda"])
+    reducible = not _reachable(links).all()
+    periodic = _is_periodic(projection.kernel.matrix, found.measures["lambda"])
+    found.facts |= {"reducible": reducible, "periodic": periodic}
     if reducible:
         entered = (links & ~stays).sum(axis=1).tolist()
         unreached = [label for label, reached in zip(projection.labels, entered) if not reached]

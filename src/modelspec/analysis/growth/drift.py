@@ -18,7 +18,7 @@ def log_abundances(model: Model) -> set[str]:
     return {
         state.name
         for state in model.visible_states
-        if model.spec.engine == "mar"
+        if model.states_are_logs
         and (written[state.name].next is None or (state.noise and state.noise.name in ("normal", "mvnormal")))
     }
 

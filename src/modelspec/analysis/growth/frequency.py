@@ -25,7 +25,8 @@ _MOST_ROUNDS = 3_000
 
 @dataclass(frozen=True)
 class Scaling:
-    """The step scales with `classes` near the state `start`. Any other classes are traits, such as lengths.
+    """Where a step scales with its state: in `classes`, near the state `start`. Other classes are traits, such as
+    lengths.
 
     It may do so only `when_rare`, if there is crowding too. It is `linear` if structure makes no difference either.
     """
@@ -38,8 +39,11 @@ class Scaling:
 
 def at_every_size(step: Step, initial: Array) -> Scaling | None:
     """How the step scales from `initial` upwards, if it does. Its point must have been set."""
-    counted = np.isin(np.arange(step.layout.size), step.layout.counted)
-    for classes in [np.ones_like(counted)] + [counted] * (not counted.all()):
+    counted = step.layout.is_counted
+    candidates = [np.ones_like(counted)]
+    if not counted.all():
+        candidates.append(counted)
+    for classes in candidates:
         probes = _probes(_occupied(step.layout, initial, classes), classes)
         if not _scales(step, probes, classes):
             continue
@@ -71,7 +75,8 @@ def when_rare(step: Step, initial: Array) -> Scaling | None:
             break
         crowding = max(_effect_of_structure(step, [size * p, size * p / 3], classes) for p in (probes[0], probes[-1]))
         if crowding < _GUARD and structure > clearest * max(crowding, 1e-15):
-            best, clearest = size, structure / max(crowding, 1e-15)
+            best = size
+            clearest = structure / max(crowding, 1e-15)
     return None if best is None else Scaling(best * start, classes, when_rare=True)
 
 
@@ -88,12 +93,18 @@ def _probes(start: Array, classes: Mask) -> list[Array]:
 
 
 def _scales(step: Step, probes: Sequence[Array], classes: Mask) -> bool:
+    """Whether multiplying `classes` by any factor multiplies the step's result by the same, at each of `probes`.
+
+    A small departure is allowed, since a spec may guard against 0/0 by adding a trace to a denominator.
+    """
+
     def per_unit(probe: Array, size: float) -> Array:
         factors = np.where(classes, size, 1.0)
         return step.advance(factors * probe) / factors
 
     with np.errstate(all="ignore"):
-        nearby, far = per_unit(probes[0], 1.0), per_unit(probes[0], _FAR_ABOVE)
+        nearby = per_unit(probes[0], 1.0)
+        far = per_unit(probes[0], _FAR_ABOVE)
         if not nearby[classes].any():  # nobody is left, as when a Ricker curve far above its peak underflows
             return False
         if not np.abs(nearby - far).sum() <= _GUARD * np.abs(nearby).sum():  # most models are told by this alone
@@ -144,7 +155,7 @@ def _effect_of_structure(step: Step, states: Sequence[Array], classes: Mask) -> 
 def stable_structure(one_round: Callable[[Array], Array], start: Array, period: int) -> Array | None:
     """The state that `one_round`, which rescales what it gives, leaves as it is; None if there seems to be none.
 
-    Each round is averaged with the last, so that a periodic life cycle settles too.
+    Each round is averaged with the last, so that a periodic life cycle converges too.
     """
     from scipy.optimize import root
 
@@ -173,7 +184,8 @@ def stable_structure(one_round: Callable[[Array], Array], start: Array, period: 
 
 def rescaled(state: Array, populations: Sequence[Integers], size: float) -> tuple[Array, Array]:
     """`state` with each population brought to `size`, and the factor by which each had grown from that size."""
-    state, growth = state.copy(), np.array([state[classes].sum() / size for classes in populations])
+    growth = np.array([state[classes].sum() / size for classes in populations])
+    state = state.copy()
     for classes, factor in zip(populations, growth):
         state[classes] = state[classes] / factor if factor else size / len(classes)  # it has died out
     return state, growth

@@ -41,16 +41,19 @@ class _Movers:
     by_value: Node
 
     def means(self, part: Node) -> tuple[float, float]:
+        """The mean of `part` among them: by number, and by reproductive value."""
         return _mean(part, self.numbers), _mean(part, self.by_value)
 
 
 def _mean(part: Node, weights: Node) -> float:
     axes = union(part.axes, weights.axes)
-    values, numbers = evaluate_on(part, axes), evaluate_on(weights, axes)
+    values = evaluate_on(part, axes)
+    numbers = evaluate_on(weights, axes)
     return float(np.average(values, weights=numbers)) if numbers.sum() > 0 else 0.0
 
 
 def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None:
+    """Adds the table `eviction`, and warns if much leaves the mesh or if finer bins change lambda."""
     continuous = step.layout.continuous
     if not continuous or not step.model.flows:
         return
@@ -61,7 +64,8 @@ def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None
     if step.layout.size > _ALWAYS_REFINED and not narrow and min(map(len, continuous)) >= 100:
         return
     factor = 4 if 4 * step.layout.size <= _ALWAYS_REFINED else 2
-    if (rate := finer(factor)) is not None:
+    rate = finer(factor)
+    if rate is not None:
         found.facts["lambda_on_finer_mesh"] = rate
         if abs(rate - rates.rate) > _COARSE * rate:
             found.warnings.append(
@@ -75,6 +79,7 @@ def check_mesh(step: Step, rates: Growth, finer: Finer, found: Findings) -> None
 
 
 def _movers(step: Step, rates: Growth) -> list[_Movers]:
+    """Those who make each transition that spreads individuals over a mesh."""
     spreads = [(flow.name, spread) for flow in step.model.flows for spread in flow.spreads]
 
     def moving(population: Array) -> list[Node]:
@@ -87,6 +92,7 @@ def _movers(step: Step, rates: Growth) -> list[_Movers]:
 
 
 def _eviction(step: Step, movers: _Movers, found: Findings) -> Iterator[dict[str, object]]:
+    """A row for each end of the mesh, with the share that is sent past it. A large share gets a warning."""
     dimension = movers.spread.dimension
     assert dimension.edges is not None
     for side, edge in (("below", dimension.edges[0]), ("above", dimension.edges[-1])):
@@ -110,7 +116,8 @@ def _percent(share: float) -> str:
 
 def _is_narrow(step: Step, movers: _Movers) -> bool:
     """Whether a transition's sd is too small for the bins."""
-    distribution, dimension = movers.spread.distribution, movers.spread.dimension
+    distribution = movers.spread.distribution
+    dimension = movers.spread.dimension
     assert dimension.edges is not None
     sd = step.current(apply("absolute", distribution.quantile(ONE) - distribution.quantile(-ONE)) / 2)
     in_bins = sd / constant(np.diff(dimension.edges)[0])

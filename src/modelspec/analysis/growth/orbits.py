@@ -52,7 +52,9 @@ class Orbit:
     growths: Array  # g_k
 
     def __init__(self, step: Step, regime: Regime, seasons: Seasons) -> None:
-        self.step, self.regime, self.seasons = step, regime, seasons
+        self.step = step
+        self.regime = regime
+        self.seasons = seasons
         self.phases = range(seasons.period)
         self._shares = [step.shares(steps) for steps in seasons.members]
 
@@ -75,13 +77,14 @@ class Orbit:
 
     def _backwards(self, values: Array, growths: Array, classes: Integers) -> list[Array]:
         """v_0, ..., v_m, from v_m. Each is zero outside `classes`."""
-        inside, found = np.isin(np.arange(len(values)), classes), [values]
+        inside = np.isin(np.arange(len(values)), classes)
+        found = [values]
         for phase in reversed(self.phases):
             found.append(np.where(inside, self._pull_back(phase, found[-1]), 0) / growths[phase])
         return found[::-1]
 
     def left_spectrum(self, classes: Integers, growths: Array, second: bool = False) -> Spectrum:
-        """That of the transposed Jacobian of one whole cycle, over the product of `growths`."""
+        """The spectrum of the transposed Jacobian of one whole cycle, divided by the product of `growths`."""
         around = Operator(self.step.layout.size, lambda values: self._backwards(values, growths, classes)[0])
         return spectrum(around.within(classes), second=second)
 
@@ -91,7 +94,9 @@ class Orbit:
 
     @cached_property
     def values(self) -> list[Array] | None:
-        """v_0, ..., v_m; or None if the growth rate is zero or a repeated root, and so has no derivative."""
+        """The reproductive values v_0, ..., v_m; or None if growth is zero or a repeated root, and so has no
+        derivative.
+        """
         if not self.rate:
             return None
         last = np.zeros(self.step.layout.size)
@@ -131,7 +136,8 @@ class LinearOrbit(Orbit):
 
     def _forwards(self, start: Array, classes: Integers) -> tuple[list[Array], Array]:
         """The structures from `start` through one cycle, and the growth between each and the next."""
-        states, growths = [np.zeros(self.step.layout.size)], np.zeros(len(self.phases))
+        states = [np.zeros(self.step.layout.size)]
+        growths = np.zeros(len(self.phases))
         states[0][classes] = start / np.abs(start).sum()
         for phase in self.phases:
             following = np.zeros(self.step.layout.size)
@@ -185,19 +191,24 @@ class FrequencyOrbit(Orbit):
 
     @property
     def moves_every_class(self) -> bool:
-        """Whether there are no traits, through which a parameter might act unseen."""
+        """Whether the step scales with every class. If not, some are traits, through which a parameter might act
+        unseen.
+        """
         return bool(self.regime.scaling and self.regime.scaling.classes.all())
 
     def lead_with(self, label: str) -> None:
         """Makes this the orbit of another population."""
-        self.leader, self.rate = label, self.rates[label]
+        self.leader = label
+        self.rate = self.rates[label]
         self.growths = self._growths[:, list(self.rates).index(label)]
         for cached in ("left", "values"):
             vars(self).pop(cached, None)
 
     def _forwards(self, start: Array) -> tuple[list[Array], Array]:
         """The states from `start` through one cycle, and each population's growth at each phase."""
-        states, growths, populations = [start], [], list(self.regime.populations.values())
+        states = [start]
+        growths = []
+        populations = list(self.regime.populations.values())
         for phase in self.phases:
             super().enter(phase)
             state, growth = rescaled(self.step.advance(states[-1]), populations, self.size)
@@ -248,7 +259,10 @@ class FrequencyOrbit(Orbit):
 
 
 def orbit_of(step: Step, regime: Regime, seasons: Seasons) -> Orbit:
-    return (FrequencyOrbit if regime.scaling else LinearOrbit)(step, regime, seasons)
+    """The orbit of the kind that `regime` calls for."""
+    if regime.scaling:
+        return FrequencyOrbit(step, regime, seasons)
+    return LinearOrbit(step, regime, seasons)
 
 
 def fastest(rates: Mapping[str, float]) -> str:

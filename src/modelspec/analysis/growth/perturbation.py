@@ -26,7 +26,7 @@ _MOST_CELLS_LISTED = 200
 
 
 def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
-    """Survival's and reproduction's elasticities, by the class that they start from. Together they sum to 1."""
+    """Adds the elasticities of survival and reproduction, by the class that they start from. Together they sum to 1."""
     if not rates.defined:
         reason = "lambda is a repeated root, so it has no derivative" if rates.rate else "lambda is zero"
         found.lacks(reason, "elasticity_survival", "elasticity_reproduction")
@@ -48,6 +48,7 @@ def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
 
 
 def matrices(kernel: Array, rates: Growth) -> dict[str, Array]:
+    """The kernel, with the sensitivity and the elasticity of lambda to each of its cells if they are defined."""
     if not rates.defined:
         return {"kernel": kernel}
     sensitivity = np.outer(rates.value, rates.stable)
@@ -55,8 +56,12 @@ def matrices(kernel: Array, rates: Growth) -> dict[str, Array]:
 
 
 def by_transition_and_parameter(step: Step, point: Point, rates: Growth, found: Findings) -> None:
-    """A transition's elasticity is its share of what arrives; its sensitivity is to its rate rising in every class."""
-    model, slopes = step.model, step.slopes(rates.value, rates.stable)
+    """Adds the tables `transitions` and `parameters`.
+
+    A transition's elasticity is its share of what arrives; its sensitivity is to its rate rising in every class.
+    """
+    model = step.model
+    slopes = step.slopes(rates.value, rates.stable)
     found.tables["transitions"] = [
         {
             "transition": flow.name,
@@ -81,6 +86,7 @@ def by_parameter(step: Step, point: Point, slopes: dict[Key, Array], rate: float
 
 
 def _is_matrix(flow: Flow) -> bool:
+    """Whether a transition's rate is a whole matrix, from each class to each other."""
     return any(axis.twin in flow.rate.axes for axis in flow.rate.axes)
 
 
@@ -110,7 +116,9 @@ def life_table_response(reference: Projection, treatment: Projection) -> Finding
         raise fault(
             Code.NOT_COMPARABLE, "the two variants have different classes", hint="An LTRE needs one life cycle."
         )
-    a, b, found = reference.kernel, treatment.kernel, Findings()
+    a = reference.kernel
+    b = treatment.kernel
+    found = Findings()
     births = reference.reproduction and treatment.reproduction and _mean(reference.reproduction, treatment.reproduction)
     survival = _mean(reference.survival, treatment.survival) if births else _mean(a, b)
     rates = growth(Projection(_mean(a, b), survival, births, reference.labels), found)

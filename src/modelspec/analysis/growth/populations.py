@@ -24,7 +24,10 @@ _NOT_PROJECTED = (
 
 @dataclass(frozen=True)
 class Populations:
-    """The populations of a `regime`, which never meet. `detail` is as in `Analyzer.analyse`."""
+    """Describes the populations of a `regime`, such as sites, which never meet.
+
+    `detail` is as in `Analyzer.analyse`.
+    """
 
     step: Step
     regime: Regime
@@ -44,7 +47,8 @@ class Populations:
         found.facts["frequency_dependent"] = True
         if not self.regime.low_density:
             found.facts["lambda_at"] = "the stable structure"
-        leader, results = orbit.leader, {}
+        leader = orbit.leader
+        results = {}
         for label, classes in self.regime.populations.items():
             orbit.lead_with(label)
             own = Findings()
@@ -68,8 +72,11 @@ class Populations:
         return rates
 
     def lead(self, results: dict[str, Described], found: Findings) -> Growth:
-        """The measures are those of the population that grows fastest. Values by class are each population's own."""
-        populations, size = self.regime.populations, self.step.layout.size
+        """The growth of the fastest population, whose measures go into `found`. Values by class are each population's
+        own.
+        """
+        populations = self.regime.populations
+        size = self.step.layout.size
         leading = fastest({label: rates.rate for label, (rates, _) in results.items()})
         rates, own = results[leading]
         found.include(own)
@@ -81,7 +88,8 @@ class Populations:
             found.tables["groups"] = [{"group": label, **each.measures} for label, (_, each) in results.items()]
             found.facts["lambda_of"] = leading
         stable, value = np.zeros((2, size))
-        stable[populations[leading]], value[populations[leading]] = rates.stable, rates.value
+        stable[populations[leading]] = rates.stable
+        value[populations[leading]] = rates.value
         return Growth(rates.rate, stable, value)
 
     def describe(self, classes: Integers, projection: Projection, check: bool = True) -> Described:
@@ -109,6 +117,7 @@ class Populations:
         return self.detail > 1 or projection.kernel.size <= LARGE
 
     def _life_history(self, projection: Projection, rates: Growth, found: Findings) -> None:
+        """Adds all that follows from one population's growth: its lifetime measures, elasticities and matrices."""
         found.by_class |= {"stable_distribution": rates.stable, "reproductive_value": rates.value}
         demography.lifetime(projection, rates, found, self._is_affordable(projection))
         perturbation.by_class(projection, rates, found)

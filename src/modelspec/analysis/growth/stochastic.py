@@ -31,12 +31,12 @@ _MOST_CELLS_KEPT = 4_000_000  # in the matrices of all steps together
 
 
 def among(maps: Sequence[Map]) -> Environment:
-    """Each step is one of `maps`, with equal weight."""
+    """The environment in which each step is one of `maps`, drawn with equal weight."""
     return lambda random: (maps[i] for _ in itertools.count() for i in random.integers(len(maps), size=64))
 
 
 class OwnYears:
-    """A model's own time-varying rates.
+    """The environment that is made by a model's own time-varying rates.
 
     Random effects are drawn anew for each pass through its clock. So, unless they are `fitted` or have `values`, are
     yearly parameters with a prior. An AR(1) or a random walk carries on from one pass to the next. If nothing is
@@ -47,7 +47,9 @@ class OwnYears:
 
     def __init__(self, model: Model, point: Point, fitted: bool = False, density: Array | None = None) -> None:
         self.density = density
-        self.model, self.point, self.leaves = model, point, dict[Node, Variable]()
+        self.model = model
+        self.point = point
+        self.leaves: dict[Node, Variable] = {}  # for each quantity that varies in time, the input that stands for it
         self.step = Step(model, self._varying)
         if not self.step.is_projection and density is None:
             hint = "Write its dynamics as transitions, or use `forecast`."
@@ -66,12 +68,14 @@ class OwnYears:
         return f"new draws of {names}" if names else f"its {len(self._years):,} years, drawn with equal weight"
 
     def _is_random(self, unknown: Unknown, fitted: bool) -> bool:
+        """Whether `unknown` is drawn anew for each pass."""
         parameter = self.model.parameters[unknown.parameter]
         if not any(dimension.name in ("year", "time") for dimension in parameter.dimensions):
             return unknown.random_effect and self.model.clock.varies(parameter.node)
         return unknown.random_effect or (not fitted and bool(np.isnan(unknown.start).all()))
 
     def _varying(self, leaf: Node) -> Node:
+        """What stands in the step for a quantity that varies in time: an input, which is written before each step."""
         clock = self.model.clock
         if leaf is clock.t:
             return clock.at_step(leaf, 0)  # a trend does not go on for ever
@@ -82,11 +86,13 @@ class OwnYears:
         clock = self.model.clock
         years = clock.lookups[clock.dimensions["year"].axis].values if clock.calendar else np.arange(clock.steps)
         steps = np.split(np.arange(clock.steps), np.flatnonzero(np.diff(years)) + 1)
-        shortest = max(map(len, steps)) - (clock.unit != "month")
+        shortest = max(map(len, steps)) - (0 if clock.unit == "month" else 1)
         return [each for each in steps if len(each) >= shortest]
 
     def _maps(self, point: Values) -> list[Map]:
-        clock, known = self.model.clock, {**self.step.at_rest, **point}
+        """The map of each of the clock's steps, at `point`."""
+        clock = self.model.clock
+        known = {**self.step.at_rest, **point}
         series = [
             (self.step.program.value(v), evaluate(clock.stepwise(leaf), known)) for leaf, v in self.leaves.items()
         ]
@@ -102,8 +108,9 @@ class OwnYears:
         return [partial(advance, t) for t in range(clock.steps)]
 
     def _own_maps(self) -> list[Map]:
-        """These are used over and over, so they are written out if that is cheap."""
-        maps, size = self._maps(self.point), self.step.layout.size
+        """The maps at the model's own point. They are used over and over, so they are written out if that is cheap."""
+        maps = self._maps(self.point)
+        size = self.step.layout.size
         if self.density is not None or len(maps) * size**2 > _MOST_CELLS_KEPT or len(maps) * size > 50_000:
             return maps
         return [np.stack([advance(unit) for unit in np.eye(size)], axis=1).__matmul__ for advance in maps]
@@ -127,18 +134,22 @@ class OwnYears:
 def stochastic_growth(
     environment: Environment, start: Array, steps: int, random: np.random.Generator, found: Findings
 ) -> None:
+    """Adds the log stochastic growth rate and its standard error, from one run of `steps` steps."""
     if isinstance(environment, OwnYears):
         found.warnings += environment.carry_over.warnings
         if environment.carry_over.wanders:
             reason = "a rate follows a random walk, which has no long-run distribution; an `ar1` has one"
             found.lacks(reason, "log_stochastic_growth_rate", warn=True)
             return
-    state, maps, length = start / start.sum(), environment(random), max(steps // _BATCHES, 1)
+    state = start / start.sum()
+    maps = environment(random)
+    length = max(steps // _BATCHES, 1)
     means = np.zeros(_BATCHES + 1)
     for batch in range(_BATCHES + 1):  # the first lets the start be forgotten
         for advance in itertools.islice(maps, length):
             state = advance(state)
-            if not (size := _total(state)):
+            size = _total(state)
+            if not size:
                 found.lacks("some sequence of environments leaves nobody", "log_stochastic_growth_rate", warn=True)
                 return
             state /= size
@@ -149,7 +160,8 @@ def stochastic_growth(
 
 
 def _total(state: Array) -> float:
-    if not (total := float(state.sum())) >= 0:
+    total = float(state.sum())
+    if not total >= 0:
         raise ComputationError("in some environment a rate is negative or undefined. Bound it, as with a `link`.")
     return total
 
@@ -157,13 +169,14 @@ def _total(state: Array) -> float:
 def quasi_extinction(
     environment: Environment, start: Array, threshold: float, horizon: int, random: np.random.Generator, found: Findings
 ) -> None:
-    """The chance that the total has been below `threshold` by each step."""
+    """Adds the chance that the total has been below `threshold` by each step."""
     first = np.zeros(horizon)
     for _ in range(_EXTINCTION_RUNS):
         state = start
         for t, advance in enumerate(itertools.islice(environment(random), horizon)):
             state = advance(state)
-            if (total := _total(state)) < threshold:
+            total = _total(state)
+            if total < threshold:
                 first[t] += 1
             if not threshold <= total < 1e200:
                 break

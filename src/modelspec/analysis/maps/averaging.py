@@ -44,7 +44,10 @@ _DEEPEST = 100
 
 
 def _index_of(node: Node) -> Index:
-    return node.index if isinstance(node, Take) else node.into if isinstance(node, Sum) else ()
+    """The look-ups by which `node` reads or adds into its cells, if it has any."""
+    if isinstance(node, Take):
+        return node.index
+    return node.into if isinstance(node, Sum) else ()
 
 
 def _is_step_by_step(clock: Clock, node: Node) -> bool:
@@ -65,22 +68,23 @@ def rate_series(clock: Clock, roots: Sequence[Node], states: Iterable[Node], kno
     moving = dependents(roots, states)
     unknown = dependents(roots, [each for each in variables_in(*roots) if each not in known])
 
-    def opened(node: Node) -> bool:
+    def is_looked_into(node: Node) -> bool:
+        """Whether `node` is represented by its arguments, and not by its own values."""
         if node in moving:
             return True
         return clock.varies(node) and _is_step_by_step(clock, node) and (node in unknown or _is_large(clock, node))
 
     rates: list[Node] = []
-    for node in in_order(roots, lambda node: not opened(node)):
+    for node in in_order(roots, lambda node: not is_looked_into(node)):
         if node in moving:
             rates += [positions for _, positions in _index_of(node) if clock.varies(positions)]
-        elif clock.varies(node) and not opened(node):
+        elif clock.varies(node) and not is_looked_into(node):
             rates.append(_cell_numbers(clock, node) if node in unknown else node)
     return _as_columns(clock, rates, known)
 
 
 def named_series(clock: Clock, roots: Sequence[Node], known: Values) -> Array:
-    """The same, for each parameter and rate with a name that can be computed from `known`."""
+    """As `rate_series`, but with columns for each named parameter and rate that can be computed from `known`."""
     unknown = dependents(roots, [each for each in variables_in(*roots) if each not in known])
     named = [node for node in in_order(roots, lambda node: not clock.varies(node)) if isinstance(node, Named)]
     rates = [node for node in named if clock.varies(node) and node not in unknown and not _is_large(clock, node)]
@@ -93,24 +97,30 @@ def _is_large(clock: Clock, node: Node) -> bool:
 
 
 def _cell_numbers(clock: Clock, node: Node) -> Node:
+    """A stand-in for a rate whose values are unknown: a different number at each time that it may differ."""
     axes = union(clock.axes.intersection(node.axes))
     return constant(np.arange(cells(axes)).reshape(shape(axes)), axes)
 
 
 def _as_columns(clock: Clock, rates: Sequence[Node], known: Values) -> Array:
+    """The values of `rates`, with a row for each step and a column for each of their cells."""
     columns = [evaluate(clock.stepwise(rate), known).reshape(clock.steps, -1) for rate in rates]
     return np.concatenate([np.zeros((clock.steps, 0)), *columns], axis=1)
 
 
 @dataclass(frozen=True)
 class DistinctSteps:
-    """`examples` has one step of each kind. `kinds` gives each of the clock's steps its position there, or -1."""
+    """The clock's steps, sorted into kinds whose rates are the same.
+
+    `examples` has one step of each kind. `kinds` gives each of the clock's steps its position there, or -1.
+    """
 
     examples: Integers
     kinds: Integers
 
     @classmethod
     def among(cls, steps: range, series: Array) -> DistinctSteps:
+        """Sorts `steps` by their rows of `series`. Rows that agree to 11 digits are of one kind."""
         rows = np.nan_to_num(series[steps])
         rows = (rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)).round(11) + 0.0  # adding 0 turns -0 into 0
         seen: dict[bytes, int] = {}
@@ -143,7 +153,10 @@ class Averaging:
         over: Axis,
         arranged: Constant | None = None,
     ) -> None:
-        self.clock, self.states, self.weights, self.over = clock, states, weights, over
+        self.clock = clock
+        self.states = states
+        self.weights = weights
+        self.over = over
         self._arrangement = {} if arranged is None else {distinct.axis: arranged}
         examples = distinct.examples
         self._examples = constant(examples, [distinct.axis]) if len(examples) > 1 else constant(examples[0])
@@ -155,7 +168,9 @@ class Averaging:
 
     def each_step(self, root: Node) -> Node:
         """`root` with the axis `over` in place of the clock's."""
-        clock, done, moving = self.clock, self._done, dependents([root], self.states)
+        clock = self.clock
+        done = self._done
+        moving = dependents([root], self.states)
 
         def is_leaf(node: Node) -> bool:
             return node in done or not (node in moving or (clock.varies(node) and _is_step_by_step(clock, node)))
@@ -178,6 +193,7 @@ class Averaging:
         return take(node, self._arrangement)
 
     def _rebuilt(self, node: Node, args: list[Node]) -> Node:
+        """`node` on new arguments, without its look-ups along the clock, which have already been made."""
         index = {axis: self._positions(each) for axis, each in _index_of(node) if axis not in self.clock.axes}
         if isinstance(node, Take):
             return take(args[0], index)
@@ -218,7 +234,11 @@ class Averaging:
         return rebuild(node, [self.mean(arg, depth) for arg in node.args]) if linear else None
 
     def _mean_of_product(self, node: Node) -> Node | None:
-        """Numbers times survival times growth is numbers times the mean of survival times growth."""
+        """The mean of a product, with its steady factors taken outside; or None if that saves nothing.
+
+        For instance, the mean of numbers times survival times growth is numbers times the mean of survival times
+        growth.
+        """
         factors = sorted(self._factors(node), key=lambda factor: cells(factor.axes))
         varying = [factor for factor in factors if self.over in factor.axes]
         steady = [factor for factor in factors if self.over not in factor.axes]
@@ -228,6 +248,7 @@ class Averaging:
         return math.prod(steady, start=ONE) * total(math.prod(varying, start=self.weights), [self.over])
 
     def _factors(self, node: Node, depth: int = 6) -> Iterator[Node]:
+        """The factors of nested products, as far as they vary from step to step."""
         if depth and self.over in node.axes and is_operation(node, "multiply"):
             for arg in node.args:
                 yield from self._factors(arg, depth - 1)

@@ -11,25 +11,31 @@ import numpy as np
 from modelspec.compiler.program import Program
 from modelspec.data.dimensions import Dimension
 from modelspec.graph.algebra import add_up, total
-from modelspec.graph.nodes import Array, Axis, Integers, Node, Variable, cells, shape, variable
+from modelspec.graph.nodes import Array, Axis, Integers, Mask, Node, Variable, cells, shape, variable
 from modelspec.model.parts import Model
 
 
 class Layout:
+    """Where each state lies in the flat vector: `slices` gives its classes, and `visible` marks those not hidden."""
+
     def __init__(self, model: Model) -> None:
-        self.model, self.states = model, model.states
+        self.model = model
+        self.states = model.states
         ends = np.cumsum([0, *(cells(state.axes) for state in self.states)])
         self.size = int(ends[-1])
         self.slices = {state.name: slice(a, b) for state, a, b in zip(self.states, ends, ends[1:])}
         self.visible = np.repeat([not state.hidden for state in self.states], np.diff(ends))
 
     def variables(self, role: str, lead: Sequence[Axis] = ()) -> list[Variable]:
+        """A new variable in the shape of each state, named after its `role`, with the axes `lead` in front."""
         return [variable(f"<{role} {state.name}>", [*lead, *state.axes]) for state in self.states]
 
     def split(self, vector: Array) -> dict[str, Array]:
+        """A flat vector as an array for each state."""
         return {state.name: vector[self.slices[state.name]].reshape(shape(state.axes)) for state in self.states}
 
     def join(self, parts: Mapping[str, Array]) -> Array:
+        """An array for each state as a flat vector."""
         return np.concatenate([np.broadcast_to(parts[state.name], shape(state.axes)).ravel() for state in self.states])
 
     def workspace_positions(self, program: Program, nodes: Sequence[Node], adjoint: bool = False) -> Integers:
@@ -39,6 +45,7 @@ class Layout:
         )
 
     def inner(self, weights: Sequence[Node], nodes: Sequence[Node]) -> Node:
+        """The inner product of two vectors that are each given as a node for each state."""
         return add_up(total(weight * node, state.axes) for state, weight, node in zip(self.states, weights, nodes))
 
     def positions_on(self, axis: Axis) -> Integers:
@@ -61,9 +68,14 @@ class Layout:
         names = self.model.counts or [state.name for state in self.model.visible_states]
         return np.concatenate([np.arange(self.size)[self.slices[name]] for name in names])
 
+    @property
+    def is_counted(self) -> Mask:
+        """The same classes, as a mask."""
+        return np.isin(np.arange(self.size), self.counted)
+
     @cached_property
     def labels(self) -> list[str]:
-        """`adult`, `3,41.5` or, where there are several states, `plants[41.5]`."""
+        """A name for each class: `adult`, `3,41.5` or, where there are several states, `plants[41.5]`."""
         labels: list[str] = []
         for state in self.states:
             own = map(",".join, itertools.product(*map(self._labels, state.axes)))

@@ -23,13 +23,19 @@ Map = Callable[[Array], Array]
 
 
 class Operator:
-    """Without `transposed`, or if it is small, its transpose is that of its matrix."""
+    """A square linear map, known by its product with a vector.
+
+    If it is small, or `transposed` is not given, its transpose comes from writing out its matrix.
+    """
 
     def __init__(self, size: int, apply: Map, transposed: Map | None = None) -> None:
-        self.size, self.apply, self._transposed = size, apply, transposed
+        self.size = size
+        self.apply = apply
+        self._transposed = transposed
 
     @classmethod
     def of(cls, matrix: Array) -> Operator:
+        """The map of a matrix that is already written out."""
         operator = cls(len(matrix), matrix.__matmul__)
         operator.matrix = matrix
         return operator
@@ -50,7 +56,7 @@ class Operator:
         return Operator.of(self.matrix.T) if self.small else Operator(self.size, self.apply_transposed, self.apply)
 
     def within(self, cells: Integers) -> Operator:
-        """The block on `cells`."""
+        """The map restricted to `cells`: the block with those rows and columns."""
         if len(cells) == self.size:
             return self
 
@@ -78,8 +84,13 @@ class Spectrum:
 def spectrum(
     operator: Operator, start: Array | None = None, second: bool = True, dense: bool | None = None
 ) -> Spectrum:
-    """Iteration finds only the eigenvalues that can be reached from `start`, which is by default everywhere."""
-    if not (operator.small if dense is None else dense):
+    """The leading eigenvalues of `operator`: the largest, and the `second` if it is wanted.
+
+    Iteration finds only the eigenvalues that can be reached from `start`, which is by default everywhere.
+    """
+    if dense is None:
+        dense = operator.small
+    if not dense:
         found = _iterated(operator, np.ones(operator.size) if start is None else start, 2 if second else 1)
         if found.converged or operator.size > LARGE:
             return found
@@ -88,7 +99,9 @@ def spectrum(
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
-    """Largest first. Among equal moduli, as in a periodic life cycle, the positive root leads."""
+    """Eigenvalues and eigenvectors, largest first. Among equal moduli, as in a periodic life cycle, the positive root
+    leads.
+    """
     values, vectors = np.linalg.eig(matrix)
     order = np.argsort(-(np.abs(values) + 1e-7 * values.real), kind="stable")
     return values[order], vectors[:, order]
@@ -109,17 +122,21 @@ def _finite(values: Array) -> Array:
 def _arnoldi(operator: Operator, start: Array) -> Iterator[tuple[Array, Array, float]]:
     """Ever larger orthonormal bases (rows) of start, A start, ..., with A on each and the norm of what escapes it."""
     most = min(operator.size, _MOST_VECTORS)
-    basis, hessenberg = np.empty((most + 1, operator.size)), np.zeros((most + 1, most))
-    basis[0], next_shown = start / np.linalg.norm(start), 1
+    basis = np.empty((most + 1, operator.size))
+    hessenberg = np.zeros((most + 1, most))
+    basis[0] = start / np.linalg.norm(start)
+    next_shown = 1
     for count in range(1, most + 1):
         product = _finite(operator.apply(basis[count - 1]))
-        length, rounding = np.linalg.norm(product), _ROUNDING * np.abs(product)
+        length = np.linalg.norm(product)
+        rounding = _ROUNDING * np.abs(product)
         for _ in range(2):  # once is not enough in floating point
             overlap = basis[:count] @ product
             hessenberg[:count, count - 1] += overlap
             product = product - overlap @ basis[:count]
         product[np.abs(product) < rounding] = 0  # a class that has cancelled is then left out of the next product
-        hessenberg[count, count - 1] = rest = float(np.linalg.norm(product))
+        rest = float(np.linalg.norm(product))
+        hessenberg[count, count - 1] = rest
         if rest <= 1e-13 * length or count == operator.size:
             yield basis[:count], hessenberg[:count, :count], 0.0
             return
@@ -130,6 +147,7 @@ def _arnoldi(operator: Operator, start: Array) -> Iterator[tuple[Array, Array, f
 
 
 def _iterated(operator: Operator, start: Array, wanted: int) -> Spectrum:
+    """The spectrum by Arnoldi's iteration, which goes on until the first `wanted` eigenvalues have converged."""
     for basis, hessenberg, rest in _arnoldi(operator, start):
         values, vectors = _eigen(hessenberg)
         errors = rest * np.abs(vectors[-1, :wanted]) / max(abs(values[0]), 1e-300)
@@ -141,7 +159,8 @@ def _iterated(operator: Operator, start: Array, wanted: int) -> Spectrum:
 def accumulate(operator: Operator, start: Array) -> Array:
     """(I - A)^-1 start, the sum of start, A start, A A start, ..., for an A whose spectral radius is below 1."""
     if not operator.small:
-        total, remainder = np.zeros(operator.size), start
+        total = np.zeros(operator.size)
+        remainder = start
         for _ in range(1 if operator.size <= LARGE else 10):
             part, error = _summed(operator, remainder)
             total += part
@@ -154,7 +173,7 @@ def accumulate(operator: Operator, start: Array) -> Array:
 
 
 def _summed(operator: Operator, start: Array) -> tuple[Array, float]:
-    """That sum within Arnoldi's basis (GMRES), and the norm of its residual."""
+    """(I - A)^-1 start within Arnoldi's basis (GMRES), and the norm of its residual."""
     if not (scale := float(np.linalg.norm(start))):
         return start, 0.0
     for basis, hessenberg, rest in _arnoldi(operator, start):
@@ -175,10 +194,12 @@ class NilpotentMap:
 
     @classmethod
     def of(cls, operator: Operator) -> NilpotentMap | None:
-        """None unless each step leaves fewer classes that can last so long."""
-        steps_left, lasting = np.zeros(operator.size, dtype=np.int64), np.ones(operator.size, dtype=bool)
+        """`operator` as such a map; or None, unless each step leaves fewer classes that can last so long."""
+        steps_left = np.zeros(operator.size, dtype=np.int64)
+        lasting = np.ones(operator.size, dtype=bool)
         while lasting.any():
-            before, lasting = lasting, operator.apply_transposed(lasting.astype(float)) != 0
+            before = lasting
+            lasting = operator.apply_transposed(lasting.astype(float)) != 0
             if lasting.sum() >= before.sum() or (lasting & ~before).any():
                 return None
             steps_left += lasting

@@ -40,8 +40,10 @@ def exact_periods(series: Array) -> list[int | None]:
 
 
 def _exact_period(column: Array) -> int | None:
+    """The shortest lag at which `column` equals itself, or None."""
     # The sum of (x[t + p] - x[t])^2 is found for every p at once, from the autocorrelation.
-    steps, squares = len(column), np.cumsum(column**2)
+    steps = len(column)
+    squares = np.cumsum(column**2)
     lags = np.arange(2, 2 * steps // 3 + 1)
     products = np.fft.irfft(np.abs(np.fft.rfft(column, 2 * steps)) ** 2)[lags]
     mismatch = squares[steps - 1 - lags] + squares[-1] - squares[lags - 1] - 2 * products
@@ -69,12 +71,14 @@ def has_seasons(monthly: Array) -> bool:
 
 
 def noisy_period(series: Array) -> int | None:
-    """The period of a pattern that plainly recurs beneath other changes, if there is one."""
-    best, least = None, _CHANCE_OF_OTHER_PERIOD
+    """The period of a pattern that clearly recurs beneath other changes, if there is one."""
+    best = None
+    least = _CHANCE_OF_OTHER_PERIOD
     for period in (each for each in _NOISY_PERIODS if 3 * each <= len(series)):
         chances = _two_way_anova(_detrended(series, period))[_turns_within(series, period)]
         if chances.min(initial=1.0) < least:
-            best, least = period, chances.min()
+            best = period
+            least = chances.min()
     if best is None:
         return None
     # Any multiple of the true period fits as well as it does.
@@ -119,11 +123,12 @@ def _two_way_anova(table: Array) -> Array:
 
 
 def _friedman(table: Array) -> Array:
-    """The same chance, from the phases' ranks within each cycle."""
+    """The same chance as `_two_way_anova`, by Friedman's test of the phases' ranks within each cycle."""
     from scipy.special import chdtrc
 
     ranks = np.sign((table[:, :, None] - table[:, None]).round(7)).sum(axis=2)  # centred on 0, and doubled
-    freedom, spread = table.shape[1] - 1, (ranks**2).sum(axis=(0, 1))
+    freedom = table.shape[1] - 1
+    spread = (ranks**2).sum(axis=(0, 1))
     return np.asarray(chdtrc(freedom, freedom * (ranks.sum(axis=0) ** 2).sum(axis=0) / np.maximum(spread, 1)))
 
 

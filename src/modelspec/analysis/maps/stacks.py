@@ -37,19 +37,23 @@ LEAST_IN_ALL, LEAST_IN_EACH = 200_000, 5_000  # cells; less than this is quicker
 
 
 class MatrixStack:
-    """`result` stands for `product`: `source` times `matrices`, summed over their rows.
+    """A product with a stack of matrices, which is computed outside the compiled step.
 
-    The last two axes of `matrices` are its rows and columns, and the others are its layers. `objective` is the sum
-    of `weights` times `source`, by whose gradient a backward pass goes on from here.
+    `result` stands for `product`: `source` times `matrices`, summed over their rows.
+
+    The last two axes of `matrices` are its rows and columns, and the others are its layers. `objective` is the sum of
+    `weights` times `source`, by whose gradient a backward pass goes on from here.
     """
 
     def __init__(self, name: str, product: Sum, source: Node, matrices: Node) -> None:
-        self.product, self.source = product, source
+        self.product = product
+        self.source = source
         self.cells = cells(matrices.axes)
         self.result = variable(f"<result of {name}>", product.axes)
         self.weights = variable(f"<weights of {name}>", source.axes)
         self.objective = total(self.weights * source, source.axes)
-        self._layers, (self._rows, self._columns) = matrices.axes[:-2], matrices.axes[-2:]
+        self._layers = matrices.axes[:-2]
+        self._rows, self._columns = matrices.axes[-2:]
         self._shared = tuple(axis for axis in source.axes if axis not in matrices.axes)  # one matrix serves them all
         self._cells = [dict(zip(self._layers, cell)) for cell in np.ndindex(shape(self._layers))]
 
@@ -73,6 +77,7 @@ class MatrixStack:
         self._backwards = _Products(self._matrices.transpose(0, 2, 1), cells(self._shared))
 
     def _load(self, program: Program, layer: int) -> None:
+        """Writes one layer's values into the inputs of `program`."""
         for leaf, stand_in in self._in_layer.items():
             if layer == 0 or leaf.axes != stand_in.axes:  # the rest are the same in every layer
                 program.value(stand_in)[...] = self._values[leaf][self._index(leaf, layer)]
@@ -111,7 +116,7 @@ class MatrixStack:
         return slopes
 
     def _by_layer(self, values: Array, axes: Axes, last: Axis) -> Array:
-        """On (layer, shared, last)."""
+        """`values`, which lie on `axes`, rearranged on (layer, shared, last)."""
         own = (*self._layers, *self._shared, last)
         return values.transpose([axes.index(axis) for axis in own]).reshape(len(self._cells), -1, last.size)
 
@@ -130,7 +135,8 @@ class _Products:
 
     def __call__(self, vectors: Array) -> Array:
         for layer in np.flatnonzero((vectors != self._vectors).any(axis=(1, 2))):
-            self._vectors[layer] = own = vectors[layer]
+            own = vectors[layer]
+            self._vectors[layer] = own
             self._products[layer] = own @ self._matrices[layer] if own.any() else 0
         return self._products
 
@@ -159,7 +165,9 @@ def _stand_ins(matrices: Node, layers: Axes) -> dict[Node, Variable]:
 
 
 def _is_stack(product: Sum, source: Node, matrices: Node) -> bool:
-    layers, square = matrices.axes[:-2], matrices.axes[-2:]
+    """Whether `product` multiplies `source` by enough large matrices, each of which can be computed alone."""
+    layers = matrices.axes[:-2]
+    square = matrices.axes[-2:]
     if not layers or cells(matrices.axes) < LEAST_IN_ALL or cells(square) < LEAST_IN_EACH:
         return False
     rows, columns = square

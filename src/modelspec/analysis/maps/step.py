@@ -49,14 +49,18 @@ Key = tuple[str, str]  # the role and the name of a parameter or a rate
 
 def _arrivals(model: Model, state: State) -> dict[str, Node]:
     """What arrives in a state: in all, by survival and by reproduction."""
-    if model.spec.engine == "age" and (age := model.dimensions["age"].axis) in state.axes:
+    flows = [flow for flow in model.flows if flow.arrives and flow.into == state.name]
+    if model.has_cohorts and model.dimensions["age"].axis in state.axes:
+        age = model.dimensions["age"].axis
         newborn = constant(np.arange(age.size) == 0, [age])
-        survivors, born = where(newborn, 0, state.predicted), where(newborn, state.predicted, 0)
-    elif flows := [flow for flow in model.flows if flow.arrives and flow.into == state.name]:
+        survivors = where(newborn, 0, state.predicted)
+        born = where(newborn, state.predicted, 0)
+    elif flows:
         survivors = add_up(flow.delivered for flow in flows if not flow.reproduction)
         born = add_up(flow.delivered for flow in flows if flow.reproduction)
     else:
-        survivors, born = state.predicted, ZERO
+        survivors = state.predicted
+        born = ZERO
     return {ALL: state.predicted, SURVIVAL: survivors, REPRODUCTION: born}
 
 
@@ -75,7 +79,8 @@ class _WithoutClock:
     """
 
     def __init__(self, timeframe: Timeframe, states: dict[Node, Node], hold: Hold | None) -> None:
-        self.model, clock = timeframe.model, timeframe.clock
+        self.model = timeframe.model
+        clock = timeframe.clock
         self.handles: dict[Key, Variable] = {}
         self.at_rest: dict[Variable, Array] = {}
         with_handles = Rewrite(rule=self._with_handle)
@@ -97,36 +102,45 @@ class _WithoutClock:
         return node
 
     def _with_handle(self, node: Node, args: list[Node]) -> Node | None:
-        """A fixed parameter becomes its handle. Anything else has its handle, which is zero, added to it."""
+        """`node` with its handle, if it is a parameter or a rate.
+
+        A fixed parameter becomes its handle. Anything else has its handle, which is zero, added to it.
+        """
         if not isinstance(node, Named) or node.role not in (PARAMETER, PER_CAPITA):
             return None
         axes = self.model.parameters[node.name].axes if node.role == PARAMETER else ()
-        handle = self.handles[node.role, node.name] = variable(f"<handle on {node.role} {node.name}>", axes)
+        handle = variable(f"<handle on {node.role} {node.name}>", axes)
+        self.handles[node.role, node.name] = handle
         fixed = node.role == PARAMETER and args[0].constant and not self.model.clock.varies(handle)
         self.at_rest[handle] = evaluate_on(args[0], axes) if fixed else np.zeros(shape(axes))
         return named(node.role, node.name, handle if fixed else args[0] + handle)
 
 
 class Step:
-    """The mean map over `timeframe`, or over any of its steps. `hold` replaces time-varying leaves instead.
+    """A model's step, compiled as a map on the flat state: the mean map over `timeframe`, or over any of its steps.
 
-    It `is_projection` if it is linear in those who move; otherwise it stands for its Jacobian.
+    Call `set` with a point, and then `apply`, `advance` or `operator`. If `hold` is given, nothing is averaged: it says
+    what replaces each leaf that varies in time. The step `is_projection` if it is linear in those who move; otherwise
+    it stands for its Jacobian.
     """
 
     def __init__(self, model: Model, hold: Hold | None = None, timeframe: Timeframe | None = None) -> None:
-        self.model, self.layout = model, Layout(model)
+        self.model = model
+        self.layout = Layout(model)
         timeframe = timeframe or Timeframe(model)
         if timeframe.mean_inputs and not hold:
             hold = MeanEnvironment(model.clock, {}).mean
         self.linear = is_linear(map(without_names(), (state.predicted for state in model.states)), model.variables)
         self.is_projection = self.linear or _is_made_of_transitions(model)
-        self._moving, self._weights = self.layout.variables("moving"), self.layout.variables("weight")
+        self._moving = self.layout.variables("moving")
+        self._weights = self.layout.variables("weight")
         self._density = self.layout.variables("density") if self.is_projection and not self.linear else self._moving
         states: dict[Node, Node] = dict(zip(model.variables, self._density))
         states |= {named(SOURCE, s.name, s.variable): moving for s, moving in zip(model.states, self._moving)}
         self._held = _WithoutClock(timeframe, states, hold)
         self._usual_shares = self.shares(timeframe.steps)
-        self.varying, self.at_rest = self._held.varying, self._held.at_rest
+        self.varying = self._held.varying
+        self.at_rest = self._held.at_rest
 
         arrivals = [(state, _arrivals(model, state)) for state in model.states]
         parts = {
@@ -141,12 +155,13 @@ class Step:
         self._compile()
 
     def _mapped(self, node: Node) -> Node:
-        """Inputs from outside are no part of a projection."""
+        """The mean of `node` over the steps. In a projection, inputs from outside are left out of it."""
         held = self._held(node)
         moved = linear_part(held, dict(zip(self._moving, self._moving))) if self.is_projection else held
         return self._held.mean(moved)
 
     def _compile(self) -> None:
+        """Makes the program, and the runners that recompute only what a change touches."""
         stacks = self._stacks
         inputs = [unknown.variable for unknown in self.model.unknowns]
         inputs += [*self._handles.values(), *self._moving, *self._density, *self._weights, self._held.shares]
@@ -165,13 +180,16 @@ class Step:
         changing = [*self._moving, *(stack.result for stack in stacks)]
         self._forward = cache(lambda nodes: program.runner(program.forward(nodes, changed=changing)))
         self._backward = cache(lambda objective, wanted: program.runner(program.backward(objective, wanted)))
-        self._value, self._adjoint = cache(program.value), cache(program.adjoint)
+        self._value = cache(program.value)
+        self._adjoint = cache(program.adjoint)
 
     @property
     def reproduces(self) -> bool:
-        return self.model.spec.engine == "age" or any(flow.reproduction for flow in self.model.flows)
+        """Whether the model says which arrivals are births."""
+        return self.model.has_cohorts or any(flow.reproduction for flow in self.model.flows)
 
     def _write(self, variables: Sequence[Variable], vector: Array) -> None:
+        """Writes a flat vector into `variables`, one for each state."""
         for each, classes in zip(variables, self.layout.slices.values()):
             self._value(each).reshape(-1)[:] = vector[classes]
 
@@ -190,13 +208,14 @@ class Step:
             stack.set({each: self._value(each) for each in stack.inputs})
 
     def _refresh_after(self, *changed: Variable) -> None:
+        """Recomputes only the rates that depend on the inputs `changed`."""
         self._redo(changed)()
         for stack in self._stacks:
             if not set(changed).isdisjoint(stack.inputs):
                 stack.set({each: self._value(each) for each in stack.inputs})
 
     def shares(self, steps: Sequence[int] | Integers) -> Array:
-        """What `weigh` needs to give the mean over some of the clock's steps."""
+        """The weight of each distinct step in the mean over the clock's `steps`, to give to `weigh`."""
         return self._held.distinct.shares(steps)
 
     def weigh(self, shares: Array) -> None:
@@ -236,6 +255,7 @@ class Step:
         return np.concatenate([(gradient[a] + gradient[b]).ravel() for a, b in zip(self._moving, self._density)])
 
     def apply(self, vector: Array, part: str = ALL) -> Array:
+        """K vector, at the density last set. K is the whole map, or the `part` that is survival or reproduction."""
         self._write(self._moving, vector)
         for stack in self._stacks:
             self._forward((stack.source,))()
@@ -244,6 +264,7 @@ class Step:
         return np.concatenate([self._value(node).ravel() for node in self._parts[part]])
 
     def apply_transposed(self, vector: Array, part: str = ALL) -> Array:
+        """K' vector, for the same K as in `apply`."""
         gradient = self._gradient(vector, part, self._moving)
         return np.concatenate([gradient[each].ravel() for each in self._moving])
 
@@ -262,7 +283,10 @@ class Step:
         return gradient
 
     def _gradient(self, weights: Array, part: str, wanted: Sequence[Variable]) -> dict[Variable, Array]:
-        """Of the sum of `weights` times what arrives: in `wanted` and in the stacks' results, their matrices fixed."""
+        """The gradient of the sum of `weights` times what arrives, in `wanted` and in the stacks' results.
+
+        The stacks' matrices are taken as fixed.
+        """
         inputs = (*wanted, *(stack.result for stack in self._stacks))
         self._write(self._weights, weights)
         self._backward(self._objectives[part], inputs)()
@@ -294,7 +318,8 @@ class Step:
         return self._finished(self._held(node))
 
     def _finished(self, held: Node) -> Constant:
-        """By NumPy, from the values that the compiled step has kept."""
-        root, kept = self._cut(held), self._kept
+        """The value of `held`, computed by NumPy from the values that the compiled step has kept."""
+        root = self._cut(held)
+        kept = self._kept
         known = {node: self._value(node) for node in in_order([root], kept.__contains__) if node in kept}
         return constant(evaluate(root, {**self.at_rest, **known}), root.axes)

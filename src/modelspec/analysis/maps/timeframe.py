@@ -43,6 +43,7 @@ class Seasons:
 
     @classmethod
     def none(cls, steps: range) -> Seasons:
+        """No cycle: one phase, which is the mean over all of `steps`."""
         return cls.of([np.array(steps)], np.zeros(1, dtype=np.int64), [""])
 
     @classmethod
@@ -59,18 +60,22 @@ class Timeframe:
     """The steps whose one-step maps are averaged. With `mean_inputs`, parameters and data are averaged instead."""
 
     def __init__(self, model: Model, at: str = MEAN) -> None:
-        self.model, self.clock, self.at = model, model.clock, at
+        self.model = model
+        self.clock = model.clock
+        self.at = at
         self.mean_inputs = at == MEAN_INPUTS
         self.dynamics = [state.predicted for state in model.states]
-        self.steps = self._chosen(range(self.clock.steps - self._last_lacks_data()))
+        usable = self.clock.steps - 1 if self._last_lacks_data() else self.clock.steps
+        self.steps = self._chosen(range(usable))
 
     def _last_lacks_data(self) -> bool:
-        """Nothing follows the last step, so it alone may lack the data that the dynamics need."""
+        """Whether the dynamics lack data in the last step. Nothing follows that step, so it alone may."""
         last = self.clock.steps - 1
         present = [self.clock.at_step(presence(node), last) for node in self.dynamics]
         return last > 0 and not all(evaluate_on(node, node.axes).all() for node in present)
 
     def _chosen(self, usable: range) -> range:
+        """Those of the `usable` steps that `at` asks for."""
         if self.at in (MEAN, MEAN_INPUTS):
             return usable
         if self.at == LAST:
@@ -82,27 +87,30 @@ class Timeframe:
         raise fault(Code.OPTION, f"`--at` cannot be `{self.at}`", hint=hint)
 
     def narrowed(self, steps: range) -> Timeframe:
+        """A copy that covers only `steps`."""
         other = copy.copy(self)
         other.steps = steps
         return other
 
     def span(self, steps: range) -> str:
-        """`2001 to 2010`, or the label of a lone step."""
+        """`steps` in words: `2001 to 2010`, or the label of a lone step."""
         return " to ".join(dict.fromkeys(self.clock.time.label(step) for step in (steps[0], steps[-1])))
 
     def __str__(self) -> str:
         if self.mean_inputs:
             return "parameters and data that vary in time are held at their means, and the clock at its first step"
         if len(self.steps) == 1:
-            return f"rates are those of {'step ' * (self.clock.unit is None)}{self.span(self.steps)}"
+            prefix = "step " if self.clock.unit is None else ""
+            return f"rates are those of {prefix}{self.span(self.steps)}"
         over = self.span(self.steps) if self.clock.dated else "a year"
         return f"rates vary in time, so the measures are for the mean of the one-step maps over {over}"
 
     def warnings(self) -> list[str]:
-        """Where the clock is too short to show how the rates vary."""
+        """Warnings that the clock is too short to show how the rates vary."""
         if self.at != MEAN:
             return []
-        if self.clock.steps == 1 and not self.clock.dated and any(map(self._counts_steps, in_order(self.dynamics))):
+        has_no_span = self.clock.steps == 1 and not self.clock.dated
+        if has_no_span and any(counts_steps(self.clock, node) for node in in_order(self.dynamics)):
             return ["Rates depend on time, but `time` has no `from` and `to`, so only step 0 is analysed. Add them."]
         if self._reads_calendar(self.dynamics) and not self._whole_years():
             return [
@@ -111,10 +119,8 @@ class Timeframe:
             ]
         return []
 
-    def _counts_steps(self, node: Node) -> bool:
-        return isinstance(node, Constant) and node.name == AXIS_VALUES and self.clock.axis in node.axes
-
     def distinct(self, roots: Sequence[Node], states: Sequence[Node], known: Values) -> DistinctSteps:
+        """The steps, sorted into kinds in which `roots` have the same rates."""
         return DistinctSteps.among(self.steps, rate_series(self.clock, roots, states, known))
 
     def mean(self, node: Node, states: Bindings) -> Node:
@@ -140,10 +146,15 @@ class Timeframe:
         return Averaging(self.clock, states, distinct, constant(weights[seasons.order], axes), repeats, arranged)
 
     def _rates(self, roots: Sequence[Node], point: Values) -> Array:
+        """The rates in `roots` that change, each scaled from 0 to 1, with a row for each step."""
         return patterns.varying(rate_series(self.clock, roots, self.model.variables, point)[self.steps])
 
     def seasons(self, point: Values, roots: Sequence[Node] | None = None) -> Seasons:
-        """The cycle in `roots`, which are by default the dynamics."""
+        """The cycle in `roots`, which are by default the dynamics.
+
+        In order of preference, it is a period at which every rate repeats exactly; the year, if rates follow the
+        calendar; a period at which some rate repeats exactly; or one that recurs beneath noise.
+        """
         roots = roots or self.dynamics
         if self.mean_inputs and self.clock.unit == "month" and self._reads_calendar(roots):
             return Seasons([], np.arange(12), _MONTHS, self.clock.dimensions["month"].axis)
@@ -194,6 +205,7 @@ class Timeframe:
         return np.add.reduceat(rates, starts) / counts[:, None]
 
     def _repeating(self, period: int) -> Seasons:
+        """The cycle in which every `period`-th step belongs to the same phase."""
         years = period / self._steps_per_year
         if self.clock.calendar and (period == 12 if self.clock.unit == "month" else years > 0.98):
             labels = [_MONTHS[month % 12] for month in self._months()[:period]]
@@ -202,11 +214,14 @@ class Timeframe:
         return Seasons.of([np.array(self.steps[phase::period]) for phase in range(period)], np.arange(period), labels)
 
     def _by_calendar(self, rates: Array, short_period: int) -> Seasons:
-        """Weeks and days fit no year, so the cycle is the clock's own whole years.
+        """The cycle of a clock of weeks or days.
+
+        Weeks and days fit no year, so the cycle is the clock's own whole years.
 
         Like dates share their mean map, if they are also at the same phase of any cycle with a `short_period`.
         """
-        dates, months = self.clock.dates[self.steps], self._months()
+        dates = self.clock.dates[self.steps]
+        months = self._months()
         times_of_year = months % 12
         if np.abs(np.diff(rates, axis=0)[np.diff(months) == 0]).max(initial=0) > 1e-9:  # they change within months
             days_in_step = round(365.25 / self._steps_per_year)
@@ -234,6 +249,11 @@ class Timeframe:
         if not patterns.has_trend(rates, round(self._steps_per_year if by_year else one_round, 9)):
             return None
         return self.steps[: round(one_round)], self.steps[-round(one_round) :]
+
+
+def counts_steps(clock: Clock, node: Node) -> bool:
+    """Whether `node` is the time itself, as in a formula for a trend."""
+    return isinstance(node, Constant) and node.name == AXIS_VALUES and clock.axis in node.axes
 
 
 def within_year(clock: Clock) -> set[Axis]:

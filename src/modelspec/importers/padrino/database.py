@@ -40,7 +40,7 @@ class CannotImport(Exception):
 
 
 def read_database(folder: Path) -> dict[str, Record]:
-    """By `ipm_id`."""
+    """The record of each model in the folder of PADRINO's tables, by `ipm_id`."""
     records: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for table, columns in (_NEEDED | _OPTIONAL).items():
         path = next(filter(is_file, (folder / f"{table}{suffix}" for suffix in (".txt", ".tsv", ".csv"))), None)
@@ -53,6 +53,7 @@ def read_database(folder: Path) -> dict[str, Record]:
 
 
 def _rows(path: Path, needed: tuple[str, ...]) -> list[Row]:
+    """The rows of one table, which must have the columns `needed`."""
     if len(read_bytes(path, limits.TABLE_BYTES).strip().splitlines()) < 2:
         return []
     table = read_table(path)
@@ -64,6 +65,7 @@ def _rows(path: Path, needed: tuple[str, ...]) -> list[Row]:
 
 
 def number_in(text: str, what: str) -> float:
+    """The finite number that `text` holds. `what` names it if there is none."""
     if not (is_number(text) and math.isfinite(float(text))):
         raise CannotImport(f"{what} is `{text}`, which is not a number")
     return float(text)

@@ -26,14 +26,19 @@ _HEADING = "From the PADRINO database (Levin et al. 2022, doi:10.1111/2041-210X.
 
 @dataclass
 class Imported:
-    """`imported` has each model's `id`, `file`, `title` and `variants`; `skipped` has `id` and `reason`."""
+    """What an import wrote, and what it left out.
+
+    `imported` has each model's `id`, `file`, `title` and `variants`; `skipped` has `id` and `reason`.
+    """
 
     imported: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[dict[str, str]] = field(default_factory=list)
 
 
 def import_padrino(database: Path, out: Path, overwrite: bool, progress: Callable[[str, float], None]) -> Imported:
-    records, result = read_database(database), Imported()
+    """Writes a spec into `out` for each model of the database that can be translated and passes `check`."""
+    records = read_database(database)
+    result = Imported()
     files: dict[Path, bytes] = {}
     with tempfile.TemporaryDirectory() as scratch:
         for done, (identifier, record) in enumerate(records.items()):
@@ -74,8 +79,10 @@ def _checked(identifier: str, record: Record, scratch: Path) -> tuple[dict[str, 
 
 
 def _tried(spec: dict[str, Any], scratch: Path) -> tuple[int, list[tuple[Variant, SpecError]]]:
+    """The number of a spec's variants, and those that fail `check`, each with its error."""
     scratch.write_text(spec_text(spec, _HEADING), encoding="utf-8")
-    loaded, failures = LoadedSpec.open(scratch), []
+    loaded = LoadedSpec.open(scratch)
+    failures = []
     for variant in loaded.variants():
         try:
             check(loaded, [variant])
@@ -91,9 +98,11 @@ def _reason(error: Exception) -> str:
 
 
 def _write(files: dict[Path, bytes], out: Path, overwrite: bool) -> None:
+    """Writes `files`. Unless `overwrite`, it writes none if one would replace a different file."""
     writable_folder(out)
     changed = {path: text for path, text in files.items() if not (is_file(path) and path.read_bytes() == text)}
-    if not overwrite and (present := [path.name for path in changed if path.exists() or path.is_symlink()]):
+    present = [path.name for path in changed if path.exists() or path.is_symlink()]
+    if present and not overwrite:
         cause = f"{out} already has a different {listing(present, 5)}"
         raise fault(Code.FOLDER_IN_USE, cause, hint="Choose another `--out`, or add `--overwrite`.")
     for path, text in changed.items():

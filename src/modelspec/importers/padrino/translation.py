@@ -25,10 +25,13 @@ _WIDTH = r.name(BIN_WIDTH)
 
 
 def spec_of(identifier: str, record: Record) -> dict[str, Any]:
+    """The sections of the spec for one model, ready to be written as YAML."""
     about = _only(record["Metadata"], "row of metadata")
-    mesh, states = _mesh(record), [row["expression"].removeprefix("n_") for row in record["StateVectors"]]
+    mesh = _mesh(record)
+    states = [row["expression"].removeprefix("n_") for row in record["StateVectors"]]
     _require_translatable(record, about)
-    words, eviction = Vocabulary(record, mesh, states), _EVICTION[about.get("evict_type", "")]
+    words = Vocabulary(record, mesh, states)
+    eviction = _EVICTION[about.get("evict_type", "")]
     transitions = {_transition_name(row): _transition(row, words, eviction) for row in record["IpmKernels"]}
     if len(transitions) < max(len(record["IpmKernels"]), 1):
         raise CannotImport("two of its kernels have one name" if transitions else "it has no kernels")
@@ -36,6 +39,7 @@ def spec_of(identifier: str, record: Record) -> dict[str, Any]:
         words.parameters[BIN_WIDTH] = mesh.width
     axis = {"from": mesh.lower, "to": mesh.upper, "bins": mesh.bins, "integration": "midpoint", "eviction": eviction}
     time: dict[str, Any] = {"from": 1, "to": _RANDOM_STEPS} if words.random else {}
+    state_keys = [f"{ours}[{state}]" if state == mesh.name else ours for state, ours in words.states.items()]
     spec = {
         "modelspec": FORMAT,
         "name": identifier,
@@ -47,7 +51,7 @@ def spec_of(identifier: str, record: Record) -> dict[str, Any]:
         "axes": {mesh.name: axis},
         "parameters": words.parameters,
         "rates": words.rates,
-        "states": {ours + f"[{state}]" * (state == mesh.name): {"initial": 1} for state, ours in words.states.items()},
+        "states": {key: {"initial": 1} for key in state_keys},
         "transitions": transitions,
         "grid": _grid(record, words),
     }
@@ -55,7 +59,10 @@ def spec_of(identifier: str, record: Record) -> dict[str, Any]:
 
 
 def floor_rates(spec: dict[str, Any], faults: Iterable[Fault]) -> bool:
-    """A regression may dip below zero at the edge of the mesh. Cuts off such rates; false if there are none."""
+    """Cuts off at zero the rates that `faults` found negative, and says whether there were any.
+
+    A regression may dip below zero at the edge of the mesh.
+    """
     causes = [fault.cause for fault in faults if fault.code is Code.RATE_OUT_OF_RANGE]
     negative = [name for name in spec["transitions"] if any(f"`{name}` is -" in cause for cause in causes)]
     for name in negative:
@@ -99,7 +106,10 @@ def _transition_name(kernel: Row) -> str:
 
 
 def _transition(kernel: Row, words: Vocabulary, eviction: str) -> dict[str, Any]:
-    name, start, end = _transition_name(kernel), kernel["domain_start"], kernel["domain_end"]
+    """One kernel as an entry of `transitions`."""
+    name = _transition_name(kernel)
+    start = kernel["domain_start"]
+    end = kernel["domain_end"]
     for state in (start, end):
         if state not in words.states:
             raise CannotImport(f"the kernel `{name}` joins `{state}`, which is not among its states")
@@ -112,7 +122,8 @@ def _transition(kernel: Row, words: Vocabulary, eviction: str) -> dict[str, Any]
     if end != start:
         transition["into"] = words.states[end]
     # States hold numbers, so the bin width belongs to arriving on the mesh, and a destination supplies it.
-    if has_width := (_WIDTH, False) in rate:
+    has_width = (_WIDTH, False) in rate
+    if has_width:
         rate.remove((_WIDTH, False))
     if end != words.mesh.name:
         if landing:
@@ -129,7 +140,10 @@ def _transition(kernel: Row, words: Vocabulary, eviction: str) -> dict[str, Any]
 
 
 def _is_reproduction(kernel: Row, formula: Expression, words: Vocabulary) -> bool:
-    """The database does not say. By custom P is survival, F fecundity and C clonal; other kernels go by their rates."""
+    """Whether a kernel makes new individuals.
+
+    The database does not say. By custom P is survival, F fecundity and C clonal; other kernels go by their rates.
+    """
     initial = kernel["kernel_id"][:1]
     if kernel["domain_start"] != words.mesh.name or initial == "P":
         return False
@@ -138,6 +152,7 @@ def _is_reproduction(kernel: Row, formula: Expression, words: Vocabulary) -> boo
 
 
 def _destination(density: Expression, words: Vocabulary, eviction: str) -> str | dict[str, str]:
+    """What stands under a transition's `to`: a distribution if `density` is one, or else the density itself."""
     match density:
         case Call(function=function, arguments=(point, *arguments)) if function in _DISTRIBUTIONS:
             distribution = r.call(_DISTRIBUTIONS[function], *arguments)
@@ -152,6 +167,7 @@ def _destination(density: Expression, words: Vocabulary, eviction: str) -> str |
 
 
 def _grid(record: Record, words: Vocabulary) -> dict[str, Any]:
+    """The spec's `grid`: a factor for each index of the parameter sets, without the combinations that are dropped."""
     if not words.indices:
         return {}
     dropped = {level for row in record["ParSetIndices"] for level in re.findall(r"[\w.]+", row.get("drop_levels", ""))}
@@ -169,7 +185,9 @@ def _title(about: Row) -> str:
 def _citation(about: Row) -> str:
     short = " ".join(filter(None, (about.get(column) for column in ("authors", "pub_year", "journal"))))
     link = about.get("doi", "")
-    return _as_text(f"{about.get('apa_citation') or short} {'doi:' * link.startswith('10.')}{link}")
+    if link.startswith("10."):
+        link = f"doi:{link}"
+    return _as_text(f"{about.get('apa_citation') or short} {link}")
 
 
 def _notes(record: Record, about: Row, words: Vocabulary) -> list[str]:

@@ -40,6 +40,8 @@ _RANGE = re.compile(r"(-?\d{1,9})\s*:\s*(-?\d{1,9})")
 
 @dataclass(frozen=True)
 class Mesh:
+    """A model's continuous state, and the bins that it is cut into."""
+
     name: str
     lower: float
     upper: float
@@ -51,7 +53,7 @@ class Mesh:
 
 
 def levels_of(text: str) -> list[str]:
-    """`2004:2006`, or `c('wet', 'dry')`."""
+    """The levels of an index, written as `2004:2006` or as `c('wet', 'dry')`."""
     if ends := _RANGE.fullmatch(text):
         limits.enforce(abs(int(ends[2]) - int(ends[1])), 1_000, "levels of one index")
         return [str(level) for level in range(int(ends[1]), int(ends[2]) + 1)]
@@ -72,6 +74,8 @@ def formula_in(text: str) -> tuple[str, Expression]:
 
 
 class Vocabulary:
+    """Translates one model's formulas, and collects the `parameters`, `rates` and `notes` that they need."""
+
     def __init__(self, record: Record, mesh: Mesh, states: Sequence[str]) -> None:
         self.mesh = mesh
         self.indices = {row["vr_expr_name"]: levels_of(row["range"]) for row in record["ParSetIndices"]}
@@ -81,7 +85,8 @@ class Vocabulary:
         self.notes: list[str] = []
         self.random = False
         self._taken = {*_RESERVED, mesh.name, f"{mesh.name}_next"}
-        self.size, self.size_next = r.name(mesh.name), r.name(f"{mesh.name}_next")
+        self.size = r.name(mesh.name)
+        self.size_next = r.name(f"{mesh.name}_next")
         self.states = {state: self.fresh(f"n_{state}") for state in states}
         self._known: dict[str, Expression] = {f"{mesh.name}_1": self.size, f"{mesh.name}_2": self.size_next}
         self._known |= {f"n_{state}_t": r.name(ours) for state, ours in self.states.items()}
@@ -91,6 +96,7 @@ class Vocabulary:
         self._read(record)
 
     def _read(self, record: Record) -> None:
+        """Sorts the record's names into numbers, formulas and random draws."""
         self._numbers: dict[str, str] = {}
         self._formulas: dict[str, str] = {}
         self._draws: dict[str, str] = {}
@@ -125,6 +131,7 @@ class Vocabulary:
         return any(isinstance(part, Name) and part.text in self._by_size for part in walk(tree))
 
     def translate(self, tree: Expression) -> Expression:
+        """A formula of the database, in the spec's names and functions."""
         match tree:
             case Name(text=text):
                 return self._named(text)
@@ -137,6 +144,7 @@ class Vocabulary:
         raise CannotImport(f"`{r.written(tree)}` is R that has no counterpart in a spec")
 
     def _named(self, name: str) -> Expression:
+        """What stands for `name` in the spec. It is defined when it is first used."""
         if name not in self._known:
             if name in self._resolving:
                 raise CannotImport(f"`{name}` is defined in terms of itself")
@@ -146,6 +154,7 @@ class Vocabulary:
         return self._known[name]
 
     def _defined(self, name: str) -> Expression:
+        """Makes `name` a rate or a parameter of the spec, and returns what stands for it."""
         if name in self._formulas:
             return self._rate(name, self.translate(formula_in(self._formulas[name])[1]))
         if name in self._draws:
@@ -155,14 +164,17 @@ class Vocabulary:
             return r.name(name)
         if value is None:
             raise CannotImport(f"`{name}` is used, and the database does not define it")
-        self.parameters[ours := self.fresh(name)] = value
+        ours = self.fresh(name)
+        self.parameters[ours] = value
         return r.name(ours)
 
     def _rate(self, name: str, formula: Expression) -> Expression:
+        """The name of a new rate for `formula`; or the formula itself, if it depends on size next."""
         if self.depends_on_next(formula):
             limits.enforce(len(r.written(formula)), limits.FORMULA_LENGTH, "characters in a formula")
             return formula
-        self.rates[ours := self.fresh(name)] = r.written(formula)
+        ours = self.fresh(name)
+        self.rates[ours] = r.written(formula)
         if self._depends_on_size(formula):
             self._by_size.add(ours)
         return r.name(ours)
@@ -183,6 +195,7 @@ class Vocabulary:
         return None
 
     def _called(self, tree: Call) -> Expression:
+        """The translation of a call to one of R's functions, or to one of PADRINO's densities."""
         function = tree.function
         match tree:
             case Call(function="c"):
@@ -207,7 +220,8 @@ class Vocabulary:
 
     def _by_bin(self, vector: Call) -> Expression:
         """`c(rep(a, n), rep(b, n), ...)` fills the kernel row by row, so it is a step function of size next."""
-        mesh, runs = self.mesh, list(_runs(vector))
+        mesh = self.mesh
+        runs = list(_runs(vector))
         if sum(length for _, length in runs) != mesh.bins**2 or any(length % mesh.bins for _, length in runs):
             raise CannotImport("it has a vector that is not one value for each bin of size next")
         rows = [(value, sum(n for _, n in same) / mesh.bins) for value, same in itertools.groupby(runs, lambda x: x[0])]
@@ -225,6 +239,7 @@ class Vocabulary:
         return r.name(ours)
 
     def _drawn(self, name: str) -> Expression:
+        """The translation of an environmental variable, which is random."""
         match r.read(self._draws[name]):
             case Call(function=function, arguments=arguments) if function in DENSITIES:
                 return self._yearly(name, r.call(DENSITIES[function][0], *map(self.translate, arguments)))
@@ -235,7 +250,10 @@ class Vocabulary:
         raise CannotImport(f"the environment `{name} = {self._draws[name]}` has no counterpart in a spec")
 
     def _part_of_draw(self, name: str, position: int) -> Expression:
-        """A multivariate normal is its means plus its Cholesky factor times independent standard normals."""
+        """One element of a multivariate normal draw.
+
+        A multivariate normal is its means plus its Cholesky factor times independent standard normals.
+        """
         match r.read(self._draws[name]):
             case Call(function="MVN", arguments=(Name(text=centre), Name(text=spread))):
                 means, cells = (list(map(_constant, r.read(self._numbers.get(x, "")).parts)) for x in (centre, spread))
@@ -248,7 +266,8 @@ class Vocabulary:
             raise CannotImport(f"`{name}[{position}]` is no part of a valid multivariate normal") from None
         total: Expression = r.number(means[position - 1])
         for i, weight in enumerate(weights[:position], 1):
-            if (key := f"{name} score {i}") not in self._known:
+            key = f"{name} score {i}"
+            if key not in self._known:
                 self._known[key] = self._yearly(key, r.call("normal", r.number(0), r.number(1)))
             total = r.joined(total, "+", r.joined(r.number(weight), "*", self._known[key]))
         return total
@@ -265,6 +284,7 @@ def _runs(vector: Call) -> Iterator[tuple[float, float]]:
 
 
 def _constant(tree: Expression) -> float:
+    """The number that `tree` spells out."""
     match tree:
         case Number(value=value):
             return value

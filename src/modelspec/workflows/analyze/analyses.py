@@ -70,7 +70,7 @@ class Request:
 
 @dataclass
 class Analysis:
-    """`analysis["lambda"]` reads any key of `to_dict`."""
+    """The results of `analyze` for one variant. `analysis["lambda"]` reads any key of `to_dict`."""
 
     _model: Model = field(repr=False)
     _variant: Variant = field(repr=False)
@@ -134,7 +134,9 @@ class Analysis:
         return self.measures[key] if key in self.measures else self.to_dict()[key]
 
     def to_dict(self) -> dict[str, Any]:
-        model, found, layout = self._model, self._found, Layout(self._model)
+        model = self._model
+        found = self._found
+        layout = Layout(self._model)
         shown = {s.name: [model.dimension(axis).name for axis in s.axes] for s in model.visible_states}
         by_class = {
             name: {state: part for state, part in layout.split(values).items() if state in shown}
@@ -171,7 +173,7 @@ def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, A
     positions = layout.positions_on(dimension.axis)
     inside = (positions >= 0) & layout.visible
     if layout.model.counts:
-        inside &= np.isin(np.arange(layout.size), layout.counted)
+        inside &= layout.is_counted
     return {
         name: np.bincount(positions[inside], values[inside], len(dimension)).astype(float)
         for name, values in found.by_class.items()
@@ -180,6 +182,8 @@ def _along(layout: Layout, found: Findings, dimension: Dimension) -> dict[str, A
 
 
 def analyzer_of(loaded: LoadedSpec, variant: Variant, model: Model | None = None, at: str = MEAN) -> Analyzer:
+    """The analyzer of a variant, which can rebuild it with more bins to check its mesh."""
+
     def refined(factor: int) -> Model:
         spec = loaded.document.spec(variant)
         axes = {
@@ -191,6 +195,7 @@ def analyzer_of(loaded: LoadedSpec, variant: Variant, model: Model | None = None
 
 
 def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredFit | None = None) -> Analysis:
+    """The analysis of `variant`: at a fit's estimate and with intervals from its draws, or else at its `values`."""
     _check(request, fit)
 
     def point_in(model: Model, given: Mapping[str, float]) -> Point:
@@ -205,7 +210,9 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if solved is not None:
         found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
-        if request.target.partition("=")[0].strip() == "lambda" and (better := _headline_besides_lambda(found)):
+        aimed_at = request.target.partition("=")[0].strip()
+        better = _headline_besides_lambda(found)
+        if aimed_at == "lambda" and better:
             found.warnings.append(
                 f"`--solve` aimed at lambda, which is not this population's growth. Use `--for {better}=1` for that."
             )
@@ -224,6 +231,7 @@ def _headline_besides_lambda(found: Findings) -> str | None:
 
 
 def _check(request: Request, fit: StoredFit | None) -> None:
+    """Refuses options that make no sense, alone or together."""
     if request.stochastic not in ("years", "variants", None):
         raise fault(Code.OPTION, f"`--stochastic` cannot be `{request.stochastic}`", hint="Give `years` or `variants`.")
     if request.threshold is not None and not 0 < request.threshold < math.inf:
@@ -242,13 +250,17 @@ def _check(request: Request, fit: StoredFit | None) -> None:
 
 def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Findings) -> dict[str, dict[str, float]]:
     """Each measure's mean, sd and 95% highest-density interval over some of a fit's draws."""
-    estimate, model, layout = fit.estimate, analyzer.model, analyzer.layout
+    estimate = fit.estimate
+    model = analyzer.model
+    layout = analyzer.layout
     if estimate.problems:
         found.warnings.append(
             f"The fit behind these intervals is not to be trusted: {wording.status(estimate.problems)}."
         )
     costly = layout.size > 50 or not analyzer.step.linear
-    usual = 60 if model.spec.harvest else 200 if costly else 400
+    usual = 200 if costly else 400
+    if model.spec.harvest:
+        usual = 60
 
     def measures(each: Findings) -> dict[str, float]:
         return each.measures | _small_vectors(layout, each)
@@ -262,7 +274,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
 
 
 def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
-    """Those that deserve an interval for each class."""
+    """The values by class that get an interval each, such as `equilibrium[adult]`, if there are few classes."""
     names = [name for name in found.by_class if name.startswith(("long_run", "equilibrium", "stationary"))]
     shown: list[int] = np.flatnonzero(layout.visible).tolist() if layout.visible.sum() <= 20 else []
     return {
@@ -273,7 +285,7 @@ def _small_vectors(layout: Layout, found: Findings) -> dict[str, float]:
 
 
 def _require_projection(analyzer: Analyzer, what: str) -> None:
-    if analyzer.engine == "mar" or (analyzer.engine == "age" and not analyzer.step.linear):
+    if analyzer.model.states_are_logs or (analyzer.model.has_cohorts and not analyzer.step.linear):
         cause = f"{what} needs a projection of numbers, and this model's lambda is that about an equilibrium"
         raise fault(Code.METHOD, cause, hint="Use `forecast`, or `compare`.")
 
@@ -281,6 +293,7 @@ def _require_projection(analyzer: Analyzer, what: str) -> None:
 def _life_table_response(
     loaded: LoadedSpec, analyzer: Analyzer, point: Point, against: Variant, found: Findings
 ) -> None:
+    """Adds a life table response experiment (LTRE): what each rate contributes to lambda's change from `against`."""
     _require_projection(analyzer, "an LTRE")
     other = Analyzer(loaded.model(against, strict=False), at=analyzer.timeframe.at)
     response = life_table_response(other.projection(starting_point(other.model)), analyzer.projection(point))
@@ -297,6 +310,7 @@ def _life_table_response(
 def _stochastic(
     loaded: LoadedSpec, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
 ) -> None:
+    """Adds the stochastic growth rate and, given a threshold, the risk of quasi-extinction."""
     density = _size_for_structure(analyzer, point)
     if density is None:
         _require_projection(analyzer, "stochastic growth")
@@ -308,11 +322,12 @@ def _stochastic(
     else:
         environment = stochastic.OwnYears(model, point, fitted, density)
         found.facts["stochastic_over"] = str(environment)
-    start, random = analyzer.layout.join(initial_values(model, point)), np.random.default_rng(request.seed)
+    start = analyzer.layout.join(initial_values(model, point))
+    random = np.random.default_rng(request.seed)
     stochastic.stochastic_growth(environment, start if start.all() else start + 1, request.steps, random, found)
     if request.threshold is not None:
         stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, random, found)
-    if model.latent or found.facts["open"] or found.facts.get("lambda_at") == "low density":
+    if model.latent or found.facts["open"] or analyzer.at_low_density:
         found.warnings.append(
             "Stochastic growth leaves out process noise, inputs from outside and density dependence; "
             "`forecast` has them."
@@ -337,6 +352,7 @@ def _one_step(analyzer: Analyzer) -> Map:
 
 
 def _among_variants(loaded: LoadedSpec, variants: Sequence[Variant], at: str) -> stochastic.Environment:
+    """The environment in which each step is that of one of `variants`."""
     analyzers = [Analyzer(loaded.model(variant, strict=False), at=at) for variant in variants]
     if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
         cause = "`--stochastic variants` needs two or more variants with the same classes"

@@ -20,11 +20,12 @@ from modelspec.spec.grid import Variant
 
 # The point to analyse a model at, given the values of any elements that a fit would lack.
 PointIn = Callable[[Model, Mapping[str, float]], Point]
+# The analyzer and the point at which the parameter has a given value.
 Trial = Callable[[float], tuple[Analyzer, Point]]
 
 
 def value_that_meets(target: str, key: str, loaded: LoadedSpec, variant: Variant, point_in: PointIn, at: str) -> float:
-    """`target` is `measure=value`, and `key` names a parameter or one cell of it."""
+    """The value of `key`, a parameter or one cell of it, that meets `target`, which is `measure=value`."""
     measure, goal = _read_target(target)
     model = loaded.model(variant)
     element, start = one_cell(model, variant, key, point_in(model, {}))
@@ -43,7 +44,8 @@ def value_that_meets(target: str, key: str, loaded: LoadedSpec, variant: Variant
         except ModelspecError:
             return math.nan
 
-    if measure not in (known := measured(start)):
+    known = measured(start)
+    if measure not in known:
         raise fault(Code.OPTION, f"`--solve` cannot aim at `{measure}`", hint=suggest(measure, known, "measures"))
     return solve(gap, start, f"`{key}` gives {measure} = {goal:g}")
 
@@ -62,7 +64,10 @@ def _read_target(target: str) -> tuple[str, float]:
 def _with_one_program(
     loaded: LoadedSpec, variant: Variant, element: str, start: float, point_in: PointIn, at: str
 ) -> Trial | None:
-    """Given a prior, the element becomes an input of the compiled model, so that no trial builds anything."""
+    """Trials that share one compiled model; or None if the value is needed to build it.
+
+    Given a prior, the element becomes an input of the compiled model, so that no trial builds anything.
+    """
     try:
         model = loaded.changed(settings={element: f"normal({start!r}, 1)"}).model(variant)
     except SpecError:  # it must be known beforehand, as in `to: {age: age + delay}`
@@ -79,6 +84,8 @@ def _with_one_program(
 
 
 def _rebuilding(loaded: LoadedSpec, variant: Variant, key: str, point_in: PointIn, at: str) -> Trial:
+    """Trials that each build the model anew."""
+
     def trial(value: float) -> tuple[Analyzer, Point]:
         model = loaded.changed(settings={key: value}).model(variant)
         return Analyzer(model, at=at), point_in(model, {})

@@ -38,7 +38,9 @@ _CHECKED = 20  # the draws in which harvest rates and numbers are checked
 
 @dataclass(frozen=True)
 class Forecast:
-    """Intervals hold the central 95% of the draws."""
+    """The results of `forecast`: projected series, and risks of falling low. Intervals hold the central 95% of the
+    draws.
+    """
 
     _rows: list[dict[str, Any]] = field(repr=False)
     _risks: list[dict[str, Any]] = field(repr=False)
@@ -80,8 +82,12 @@ def forecast(
     draws: int | None,
     seed: int,
 ) -> Forecast:
-    """`below` gives thresholds for series, or for formulas, which then become series."""
-    fitted, draws = fit.model, draws or DRAWS
+    """The fit projected for `steps` steps, as it is and under each of `scenarios`.
+
+    `below` gives thresholds for series, or for formulas, which then become series.
+    """
+    fitted = fit.model
+    draws = draws or DRAWS
     if not np.isfinite(list(below.values())).all():
         raise fault(Code.OPTION, "a threshold must be a finite number", hint="Write it like 0.5 or 1e-3.")
     recorded = {*fitted.outputs, *(state.name for state in fitted.states)}
@@ -100,7 +106,7 @@ def forecast(
     limits.enforce(draws * steps * len(unchanged.names) * len(futures), limits.ARRAY_CELLS, "projected values")
 
     # With the census at the start, no observation sees what the last fitted step makes. It is drawn afresh, once.
-    known = fitted.clock.steps + (fitted.clock.census == "end")
+    known = fitted.clock.steps + (1 if fitted.clock.census == "end" else 0)
     for past in itertools.islice(itertools.cycle(fit.prediction.runs(draws)), draws):
         paths = unchanged.draw(past, {name: path[:known] for name, path in past.paths.items()})
         start = {name: path[: fitted.clock.steps + 1] for name, path in paths.items()}
@@ -118,10 +124,12 @@ def forecast(
 
 
 class _ScenarioDraws:
-    """The draws of one scenario."""
+    """The futures drawn so far under one scenario, and their summaries."""
 
     def __init__(self, horizon: Horizon, name: str, scenario: ScenarioSpec, seed: int) -> None:
-        self.name, self.seed, self.first = name, seed, horizon.fitted.clock.steps
+        self.name = name
+        self.seed = seed
+        self.first = horizon.fitted.clock.steps
         self.model = horizon.under(name, scenario)
         self.parameters = FutureParameters(horizon.fitted, self.model)
         self.series = ForecastSeries(self.model)
@@ -160,13 +168,17 @@ class _ScenarioDraws:
         return simulator.run(point, np.random.default_rng([self.seed, len(self._draws), 2]), along=start)
 
     def _of(self, quantity: str) -> Array:
-        """A row for each draw, and a column for each step."""
+        """The draws of one series, with a row for each draw and a column for each step."""
         column = self.names.index(quantity)
         return np.array([draw[:, column] for draw in self._draws])
 
     def notes(self) -> list[str]:
-        """A fault that shows in every draw is the scenario's own, and is raised."""
-        notes, checked = [*self.model.notes, *self.parameters.notes], min(_CHECKED, len(self._draws))
+        """What the forecast assumed under this scenario, and what went wrong in its draws.
+
+        A fault that shows in every draw is the scenario's own, and is raised.
+        """
+        notes = [*self.model.notes, *self.parameters.notes]
+        checked = min(_CHECKED, len(self._draws))
         if self._faults:
             found = self._faults[0].faults[0]
             if len(self._faults) == checked:
@@ -177,7 +189,8 @@ class _ScenarioDraws:
             )
         notes += [type(note)(f"Under `{self.name}`, {note}") for note in self.collapses.notes(len(self._draws))]
         for quantity in self.names:
-            if broken := int(np.isnan(self._of(quantity)).any(axis=1).sum()):
+            broken = int(np.isnan(self._of(quantity)).any(axis=1).sum())
+            if broken:
                 notes.append(
                     f"Under `{self.name}`, `{quantity}` becomes undefined in {broken} of {len(self._draws)} draws. "
                     "They are left out of its summary, and count as below any threshold."
@@ -193,12 +206,16 @@ class _ScenarioDraws:
         ]
 
     def risk(self, quantity: str, threshold: float) -> dict[str, Any]:
+        """The chances that a series is ever below `threshold`, and that it ends there. An undefined value counts as
+        below.
+        """
         under = ~(self._of(quantity) >= threshold)
         chances = {"ever_below": float(under.any(axis=1).mean()), "below_at_end": float(under[:, -1].mean())}
         return {"scenario": self.name, "quantity": quantity, "threshold": threshold} | chances
 
 
 def _summary(draws: Array) -> dict[str, float]:
+    """The mean, median and central 95% of those draws that are defined."""
     defined = draws if np.isnan(draws).all() else draws[~np.isnan(draws)]
     with np.errstate(all="ignore"):
         values = (defined.mean(), *np.quantile(defined, [0.5, 0.025, 0.975]))

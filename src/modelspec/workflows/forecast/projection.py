@@ -40,7 +40,7 @@ def _series(model: Model) -> Iterator[tuple[str, Node]]:
     for state in model.visible_states:
         is_trait = model.counts and state.name not in model.counts and any(axis.name == "age" for axis in state.axes)
         if not is_trait:
-            yield state.name, total(state.variable, () if model.spec.engine == "mar" else state.axes)
+            yield state.name, total(state.variable, () if model.states_are_logs else state.axes)
     for name, output in model.outputs.items():
         node = clock.stepwise(output.node)
         classes = [axis for axis in node.axes if axis != clock.axis]
@@ -55,8 +55,11 @@ class FutureParameters:
     """
 
     def __init__(self, fitted: Model, model: Model) -> None:
-        self.fitted, self.model = fitted, model
-        self._position = {name: i for i, name in enumerate(name for u in fitted.unknowns for name in u.names)}
+        self.fitted = fitted
+        self.model = model
+        fitted_names = [name for unknown in fitted.unknowns for name in unknown.names]
+        self._position = {name: i for i, name in enumerate(fitted_names)}
+        # For each element of each unknown: its position among the fitted elements, or -1 if it is new.
         self._own = {u: np.array([self._position.get(name, -1) for name in u.names]) for u in model.unknowns}
         self._donors = {u: list(self._donors_for(u)) for u in model.unknowns if not u.random_effect}
 
@@ -70,7 +73,8 @@ class FutureParameters:
         for i in np.flatnonzero(self._own[unknown] < 0):
             labels = split_key(unknown.names[i])[1]
             names = (f"{unknown.parameter}[{','.join([*labels[:timed], then, *labels[timed + 1 :]])}]" for then in past)
-            if donors := [self._position[name] for name in names if name in self._position]:
+            donors = [self._position[name] for name in names if name in self._position]
+            if donors:
                 yield int(i), dimensions[timed].position(labels[timed]), np.array(donors)
 
     @property
@@ -82,6 +86,7 @@ class FutureParameters:
         ]
 
     def extend(self, past: Run, random: np.random.Generator) -> Point:
+        """A point of the longer model: the values of `past`, with new ones drawn for the future."""
         # The NaN at the end is what position -1 reads: an element that is left to be drawn.
         elements = np.concatenate([*(past.point[u.variable].ravel() for u in self.fitted.unknowns), [np.nan]])
         chosen = random.random(self.model.clock.steps)

@@ -35,7 +35,7 @@ _SWITCH = "scenario"  # the role of a switch, which is named after what it chang
 
 
 def scenario_from(changes: Mapping[str, Any]) -> ScenarioSpec:
-    """From `{"set": ..., "add": ..., "hold": ...}`, or from what would stand under `set`."""
+    """A scenario from `{"set": ..., "add": ..., "hold": ...}`, or from what would stand under `set`."""
     whole = changes if changes.keys() <= {"set", "add", "hold", "title"} else {"set": changes}
     return validate(ScenarioSpec, from_python(whole, "<scenario>"), Place("<scenario>"))
 
@@ -63,7 +63,9 @@ class Horizon:
         return replace(_rewritten(model, _switched(ONE)), notes=tuple(notes))
 
     def _longer_spec(self) -> Spec:
-        fitted, spec = self.fitted, self.fitted.spec
+        """The fitted spec with a later end, no observations, and the watched formulas as outputs."""
+        fitted = self.fitted
+        spec = self.fitted.spec
         fitted.clock.require_dates("a forecast")
         watched = {Text(_watching(i), text.place): text for i, text in enumerate(self.watched)}
         # Starting values may be listed year by year, and a forecast has no use for them.
@@ -79,13 +81,17 @@ class Horizon:
         )
 
     def _notes_on_changes(self, name: str, scenario: ScenarioSpec, model: Model) -> Iterable[str]:
+        """Notes on changes that have no effect, and on constants that a change moves indirectly."""
         roots = _roots(model) + [node for unknown in model.unknowns for node in unknown.prior.nodes]
         switches = [node for node in in_order(roots) if isinstance(node, Named) and node.role == _SWITCH]
-        if idle := [key for key in scenario.changes if key not in {switch.name for switch in switches}]:
+        in_use = {switch.name for switch in switches}
+        idle = [key for key in scenario.changes if key not in in_use]
+        if idle:
             yield f"Under `{name}`, changing {listing(idle)} has no effect on anything that is projected."
         moved = {node.name for node in dependents(roots, switches) if isinstance(node, Named) and node.role == RATE}
         constants = [key for key, rate in self.fitted.rates.items() if not self.fitted.clock.varies(rate.node)]
-        if following := [key for key in constants if key in moved and key not in scenario.changes]:
+        following = [key for key in constants if key in moved and key not in scenario.changes]
+        if following:
             yield (
                 f"Under `{name}`, these constants change too: {listing(following, 30)}. "
                 "If one is a scale of the fit, name it under `scaling`, or with `--hold`."
@@ -102,6 +108,7 @@ def check_scenarios(loaded: LoadedSpec, variant: Variant, model: Model) -> None:
 
 
 def _watching(i: int) -> str:
+    """The name of the rate that records the `i`-th watched formula."""
     return f"watched_formula_{i + 1}"
 
 
@@ -109,7 +116,9 @@ class _Amendment:
     """Applies a scenario to each quantity and column as the model is built."""
 
     def __init__(self, scenario: ScenarioSpec, fitted: Model) -> None:
-        self.scenario, self.fitted, self.held = scenario, fitted, {*fitted.spec.scaling, *scenario.hold}
+        self.scenario = scenario
+        self.fitted = fitted
+        self.held = {*fitted.spec.scaling, *scenario.hold}
         self.states: set[str] = set()
         self.quantities: set[str] = set()
         self.repeated: set[str] = set()
@@ -126,7 +135,8 @@ class _Amendment:
             node = self._continued(scope.clock, node)
         if name in self.held:
             node = _switched(ZERO)(node)
-        if (formula := self.scenario.changes.get(Text(name))) is None:
+        formula = self.scenario.changes.get(Text(name))
+        if formula is None:
             return node
         node = where(_switch(name), *scope.clock.align([scope.node(formula, {name: node}), node]))
         if name in scope.parameters:  # so that as an output, or as the harvest rate, it shows the change
@@ -135,17 +145,20 @@ class _Amendment:
         return node
 
     def _added_to(self, scope: Scope, name: Text, predicted: Node) -> Node:
-        if (formula := self.scenario.add.get(name)) is None:
+        """A state's predicted value, plus whatever the scenario adds to it."""
+        formula = self.scenario.add.get(name)
+        if formula is None:
             return predicted
         amount = within_state(scope, Text(name, formula.place), "addition", scope.node(formula))
         return predicted + where(_switch(name), amount, 0)
 
     def _continued(self, clock: Clock, column: Constant) -> Constant:
-        """A future that the table does not give repeats its last year."""
+        """A column of data, with its last year repeated wherever the table does not give the future."""
         axis = next((axis for axis in column.axes if axis in clock.axes and not clock.fitted(axis).all()), None)
         if axis is None:
             return column
-        values, past = column.values.copy(), int(clock.fitted(axis).sum())
+        values = column.values.copy()
+        past = int(clock.fitted(axis).sum())
         year = min(round(1 / (clock.years_per_step or 1)), past) if axis == clock.axis and clock.calendar else 1
         if not np.isnan(values[past:]).all():
             self.given.add(column.name)
@@ -159,7 +172,8 @@ class _Amendment:
         return constant(values, column.axes, column.name)
 
     def require_known_names(self) -> None:
-        faults, scenario = Faults(), self.scenario
+        faults = Faults()
+        scenario = self.scenario
         for names, known, kind in (
             ([*scenario.changes, *scenario.hold], self.quantities, "a parameter, a rate or a column in use"),
             (scenario.add, self.states, "a state"),
@@ -175,6 +189,7 @@ class _Amendment:
         faults.raise_any()
 
     def notes_on_data(self, model: Model) -> Iterable[str]:
+        """Notes on where the future values of each column come from."""
         used = {column.name for _, column in sources(model.tables, *_roots(model))}
         if given := sorted(used & self.given):
             yield f"Future values of {listing(given)} come from their tables: later rows, or the table's `fill`."
@@ -183,6 +198,7 @@ class _Amendment:
 
 
 def _switch(name: str) -> Node:
+    """The marker of the change to `name`, which `_switched` turns on or off."""
     return named(_SWITCH, str(name), constant(1.0))
 
 
@@ -192,6 +208,7 @@ def _switched(position: Node) -> Rewrite:
 
 
 def _timeline(clock: Clock) -> set[Axis]:
+    """The axes along which time passes: the steps, and the years if there is a calendar."""
     return {dimension.axis for name, dimension in clock.dimensions.items() if name in ("time", "year")}
 
 
@@ -202,8 +219,9 @@ def _is_over_years(clock: Clock, node: Node) -> bool:
 
 
 def _sparing_the_past(clock: Clock) -> Rewrite:
-    """Wherever one time is read from another, the fitted period is read without the changes."""
-    unchanged, timeline = _switched(ZERO), _timeline(clock)
+    """The rewrite by which, wherever one time is read from another, the fitted period is read without the changes."""
+    unchanged = _switched(ZERO)
+    timeline = _timeline(clock)
 
     def rule(node: Node, args: list[Node]) -> Node | None:
         if _is_over_years(clock, node):
@@ -214,7 +232,10 @@ def _sparing_the_past(clock: Clock) -> Rewrite:
             crossed = timeline.intersection(axis for axis, at in node.index if at is not clock.lookups.get(axis))
         else:
             return None
-        if not crossed or (before := unchanged(args[0])) is args[0]:
+        if not crossed:
+            return None
+        before = unchanged(args[0])
+        if before is args[0]:
             return None
         axis = min(crossed)
         return rebuild(node, [where(constant(clock.fitted(axis), [axis]), before, args[0])])
@@ -229,8 +250,11 @@ def _roots(model: Model) -> list[Node]:
 
 
 def _rewritten(model: Model, rewrite: Rewrite) -> Model:
+    """`model`, with `rewrite` applied to all that a forecast computes."""
+
     def state(old: State) -> State:
-        noise, floor = old.noise and old.noise.map(rewrite), old.floor and rewrite(old.floor)
+        noise = old.noise and old.noise.map(rewrite)
+        floor = old.floor and rewrite(old.floor)
         return replace(old, predicted=rewrite(old.predicted), noise=noise, floor=floor)
 
     def quantities(old: Mapping[str, Any]) -> dict[str, Any]:

@@ -35,6 +35,7 @@ def blank_tables(loaded: LoadedSpec, spec: Spec) -> dict[str, pd.DataFrame]:
 
 
 def _headers(scope: Scope, table: Text, entry: TableSpec) -> list[str]:
+    """The columns that an absent table needs: one for each axis, and then those that are observed."""
     axes: set[Axis] = set()
     columns: set[str] = set()
     for key, observation in scope.spec.observe.items():
@@ -60,5 +61,6 @@ def _headers(scope: Scope, table: Text, entry: TableSpec) -> list[str]:
 
 
 def _columns_in(formula: Text, table: str) -> set[str]:
+    """The columns of `table` that `formula` names."""
     names = (name.text for name in parse(formula).names())
     return {name.removeprefix(f"{table}.") for name in names if name.startswith(f"{table}.")}

@@ -53,7 +53,10 @@ _UNDO: dict[str, tuple[Callable[..., Array], ...]] = {
 
 @dataclass(frozen=True)
 class _Recovery:
-    """The operations that lead from an observed quantity down to one column, each with the argument followed."""
+    """How to get a column of data back from an observed quantity, such as `count` from `log(count + 1)`.
+
+    `steps` are the operations that lead from the quantity down to the column, each with the argument followed.
+    """
 
     observation: Observation
     steps: list[tuple[Node, int]]
@@ -66,7 +69,9 @@ class _Recovery:
 
     def values(self, observed: Array, simulated: Bindings) -> tuple[Array, int]:
         """The column that gives `observed`, with the columns of `simulated` replaced; and how many values it cannot."""
-        axes, planned, views = self.observation.axes, self.observation.planned, list[Take]()
+        axes = self.observation.axes
+        planned = self.observation.planned
+        views: list[Take] = []
 
         def as_seen(inner: Node) -> Array:
             for view in reversed(views):
@@ -104,15 +109,20 @@ def _is_logit(node: Node) -> bool:
 
 def _recovery(model: Model, observation: Observation) -> _Recovery | None:
     """The way to the first column of an observed quantity, if each operation on the way can be undone."""
-    node, steps = without_names()(observation.observed), []
+    node = without_names()(observation.observed)
+    steps = []
     while not isinstance(node, Constant):
         followed = next((i for i, arg in enumerate(node.args) if sources(model.tables, arg)), len(node.args))
-        ways = len(_UNDO.get(node.operation, ())) if isinstance(node, Apply) else isinstance(node, Take)
-        if followed >= ways:
+        if isinstance(node, Apply):
+            undoable_arguments = len(_UNDO.get(node.operation, ()))
+        else:
+            undoable_arguments = 1 if isinstance(node, Take) else 0
+        if followed >= undoable_arguments:
             return None
         steps.append((node, followed))
         node = node.args[0].args[0] if _is_logit(node) else node.args[followed]
-    found, tables = _Recovery(observation, steps, node), [table for table, _ in sources(model.tables, node)]
+    found = _Recovery(observation, steps, node)
+    tables = [table for table, _ in sources(model.tables, node)]
     as_written = tables and not (tables[0].entry.standardize or tables[0].entry.lag)
     return found if as_written and node not in in_order(found.others) else None
 
@@ -124,7 +134,7 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
     lost = [observation.name for observation in model.observations]
     found: list[str] = []
     # In `later - earlier`, the earlier column may be simulated too, and must then come first.
-    while ready := [each for each in pending if {p.column for p in pending}.isdisjoint(in_order(each.others))]:
+    while ready := _ready(pending):
         for each in ready:
             known = {column: constant(values, column.axes) for column, values in simulated.items()}
             values, unwritten = each.values(observations[each.observation.name], known)
@@ -143,8 +153,16 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
     return {name: _table(model.tables[name], columns) for name, columns in by_table.items()}
 
 
+def _ready(pending: list[_Recovery]) -> list[_Recovery]:
+    """Those that need no column which has yet to be simulated."""
+    awaited = {each.column for each in pending}
+    return [each for each in pending if awaited.isdisjoint(in_order(each.others))]
+
+
 def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
-    name, column = recovery.observation.name, recovery.column
+    """Notes on where a recovered column falls short of the simulation."""
+    name = recovery.observation.name
+    column = recovery.column
     if unwritten:
         yield f"No usable `{column.name}` gives {unwritten} of the simulated `{name}`, so they are left empty."
     if column in in_order(recovery.observation.distribution.nodes):
@@ -152,6 +170,7 @@ def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
 
 
 def _index_columns(indexer: Indexer, positions: Integers) -> Columns:
+    """The columns that name `positions` on one axis."""
     labels = coordinate(indexer.dimension)[positions].tolist()
     if len(indexer.columns) > 1:  # year, month and perhaps day
         return {header: [int(label.split("-")[i]) for label in labels] for i, header in enumerate(indexer.columns)}
@@ -159,11 +178,13 @@ def _index_columns(indexer: Indexer, positions: Integers) -> Columns:
 
 
 def _rows_for(table: BoundTable, flat: Integers) -> Columns:
+    """The columns that name the table's cells `flat`, with a row for each."""
     positions = np.unravel_index(flat, shape(table.axes)) if table.axes else ()
     return {header: x for pair in zip(table.indexers, positions) for header, x in _index_columns(*pair).items()}
 
 
 def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
+    """The table with its simulated `columns` in place, and a new row for each simulated cell that had none."""
     if table.entry.tally:
         counts = np.nan_to_num(next(iter(columns.values()))).round().clip(0).ravel()
         hint = "A table with `tally` has a row for each individual. Simulate fewer."
@@ -177,7 +198,8 @@ def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
     rows = np.flatnonzero(table.cell_of_row >= 0)
     simulated = np.any([~np.isnan(values) for values in by_header.values()], axis=0)
     new = np.setdiff1d(np.flatnonzero(simulated), table.cell_of_row)
-    index, flat = _rows_for(table, new), np.concatenate([table.cell_of_row[rows], new])
+    index = _rows_for(table, new)
+    flat = np.concatenate([table.cell_of_row[rows], new])
     return {
         header: _tidy(by_header[header][flat])
         if header in by_header
@@ -187,6 +209,7 @@ def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
 
 
 def _by_header(table: BoundTable, column: Column, values: Array) -> dict[str, Array]:
+    """A column's values under each header that it has in the file. A wide column has several."""
     laid_out = evaluate_on(
         constant(values, column.node.axes), [*table.axes, *(dimension.axis for dimension in column.across)]
     )
@@ -194,10 +217,12 @@ def _by_header(table: BoundTable, column: Column, values: Array) -> dict[str, Ar
 
 
 def _as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
+    """A column that was not simulated: as numbers if that loses nothing, or else as text."""
     texts = np.array(table.table.text(header), dtype=object)[rows]
-    numeric = [
-        h for x in table.indexers if x.dimension.values is not None and not x.dimension.given_labels for h in x.columns
-    ]
+    numeric: list[str] = []
+    for indexer in table.indexers:
+        if indexer.dimension.values is not None and not indexer.dimension.given_labels:
+            numeric += indexer.columns
     if header in table.labels_used and header not in numeric:  # `007` and `yes` are labels here
         return list(texts)
     try:
@@ -210,4 +235,5 @@ def _as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
 
 
 def _tidy(numbers: Array) -> list[object]:
+    """`numbers`, with the whole ones as integers."""
     return [int(x) if x % 1 == 0 and abs(x) < 1e15 else x for x in numbers.tolist()]

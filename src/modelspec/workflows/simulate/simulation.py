@@ -55,9 +55,13 @@ class Simulation:
 
     @classmethod
     def of(cls, runs: Iterable[Run], random: np.random.Generator, seed: int, tolerant: bool) -> Simulation:
-        """If `tolerant`, as for draws from a prior, a path that is not finite is only counted."""
+        """Records `runs`, and draws observations of each.
+
+        If `tolerant`, as for draws from a prior, a path that is not finite is only counted.
+        """
         parts: dict[str, list[Recorded]] = {"states": [], "outputs": [], "observations": []}
-        points, broken = [], []
+        points = []
+        broken = []
         for run in runs:
             model = run.model
             parts["states"].append(states_of(run))
@@ -66,7 +70,8 @@ class Simulation:
             points.append(
                 {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
             )
-            if breakdown := _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant):
+            breakdown = _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant)
+            if breakdown:
                 broken.append(breakdown)
         notes = list(model.notes)
         if broken:
@@ -91,7 +96,8 @@ class Simulation:
     def _dataset(self, part: str) -> xr.Dataset:
         import xarray as xr
 
-        draws, several = self._parts[part], len(self._points) > 1
+        draws = self._parts[part]
+        several = len(self._points) > 1
         arrays = {
             name: frames.data_array(self._model, axes, np.array([d[name][1] for d in draws]), ["draw"])
             if several
@@ -128,6 +134,7 @@ class Simulation:
         return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
     def _frame(self, part: str) -> pd.DataFrame:
+        """The states, the outputs or the observations of every replicate, as one long table."""
         blocks = []
         for draw, recorded in enumerate(self._parts[part], 1):
             for axes in dict.fromkeys(axes for axes, _ in recorded.values()):
@@ -146,7 +153,8 @@ class Simulation:
         tables = self.tables
         files |= {f"{name}-table" if name in files else name: frame for name, frame in tables.items()}
         identity = hashlib.sha256("".join(frame.to_csv() for frame in files.values()).encode()).hexdigest()
-        folder, names = writable_folder(Path(out)), [f"{name}.csv" for name in files]
+        folder = writable_folder(Path(out))
+        names = [f"{name}.csv" for name in files]
         taken = [name for name in (*names, "manifest.json") if (folder / name).exists()]
         if taken and not overwrite and _recorded_identity(folder) != identity:
             hint = "Choose another folder, or add --overwrite."
@@ -163,7 +171,8 @@ def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant:
     """Where one run is not finite, if anywhere. Unless `tolerant`, that is an error."""
     planned = {observation.name: observation.planned for observation in model.observations}
     for name, (axes, values) in (*states.items(), *observations.items()):
-        if not (bad := ~np.isfinite(values) & planned.get(name, True)).any():
+        bad = ~np.isfinite(values) & planned.get(name, True)
+        if not bad.any():
             continue
         cell = first_cell(bad, axes)
         cause = f"`{name}` is not finite at {model.describe(cell)}"
@@ -177,6 +186,7 @@ def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant:
 
 
 def _recorded_identity(folder: Path) -> Any:
+    """The hash of the simulation that was saved in `folder`, or None."""
     try:
         return json.loads((folder / SIMULATION_RECORD).read_text())["identity"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -186,12 +196,14 @@ def _recorded_identity(folder: Path) -> Any:
 def simulate(
     loaded: LoadedSpec, variant: Variant, steps: int | None, prior: bool, replicates: int, seed: int
 ) -> Simulation:
+    """Runs `variant` forwards `replicates` times: at its `values`, or at draws from its `prior`."""
     model = _model(loaded, variant, steps)
     limits.enforce(replicates, limits.REPLICATES, "replicates")
     recorded = [state.variable.axes for state in model.states] + [each.axes for each in model.observations]
     recorded += [quantity.axes for quantity in model.outputs.values()]
     limits.enforce(replicates * sum(map(cells, recorded)), limits.SIMULATED_VALUES, "simulated values")
-    random, start = np.random.default_rng(seed), starting_point(model)
+    random = np.random.default_rng(seed)
+    start = starting_point(model)
     if prior:
         draw_point(model, np.random.default_rng(0), lambda unknown: None)  # refuses a prior with no density at once
     simulator = Simulator(model)
@@ -233,6 +245,7 @@ def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
 
 
 def _with_steps(spec: Spec, steps: int) -> Spec:
+    """`spec` with a clock of `steps` steps."""
     limits.enforce(steps, limits.TIME_STEPS, "time steps")
     first = spec.time.start or Text("1" if spec.time.step in (None, "year") else "2001")
     shortest = spec.time.model_copy(update={"start": first, "end": first})
@@ -241,7 +254,7 @@ def _with_steps(spec: Spec, steps: int) -> Spec:
 
 
 def _continued(observation: Observation, added: Node) -> Observation:
-    """In the steps that were added to the clock, whatever can be observed is."""
+    """`observation`, planned also wherever it is possible in the steps that were `added` to the clock."""
     if added.axes[0] not in observation.axes:
         return observation
     more = observation.possible & (evaluate_on(added, observation.axes) > 0)
