@@ -208,6 +208,8 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
     analyzer = analyzer_of(loaded, variant, at=request.at)
     point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
+    if not analyzer.step.linear or request.threshold is not None:
+        found.warnings += _arbitrary_starts(analyzer.model, point)
     if solved is not None:
         found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
         aimed_at = request.target.partition("=")[0].strip()
@@ -222,6 +224,19 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
         _stochastic(loaded, analyzer, point, request, fit is not None, found)
     intervals = _over_draws(analyzer, fit, request, found) if fit else {}
     return Analysis(analyzer.model, variant, found, intervals)
+
+
+def _arbitrary_starts(model: Model, point: Point) -> list[str]:
+    """A warning for each state with a diffuse start, since the value that it is analysed from means nothing."""
+    if not model.diffuse:
+        return []
+    starts = initial_values(model, point)
+    return [
+        f"`{state.name}` has a diffuse start, so the analysis starts it at {np.mean(starts[state.name]):g}, which is "
+        "arbitrary. If nothing pulls it back, the results depend on that. Give its `initial` a number."
+        for state in model.states
+        if state.diffuse
+    ]
 
 
 def _headline_besides_lambda(found: Findings) -> str | None:

@@ -25,7 +25,7 @@ from modelspec.graph.nodes import Node, cells, constant
 from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.model.abundance import abundances
 from modelspec.model.parts import Model, Observation, first_cell
-from modelspec.model.point import Point, draw_point, starting_point
+from modelspec.model.point import Point, draw_point, require_drawable_start, starting_point
 from modelspec.results import frames
 from modelspec.results.collapse import Collapses
 from modelspec.results.recording import Recorded, drawn, outputs_of, states_of
@@ -198,6 +198,7 @@ def simulate(
 ) -> Simulation:
     """Runs `variant` forwards `replicates` times: at its `values`, or at draws from its `prior`."""
     model = _model(loaded, variant, steps)
+    require_drawable_start(model)
     limits.enforce(replicates, limits.REPLICATES, "replicates")
     recorded = [state.variable.axes for state in model.states] + [each.axes for each in model.observations]
     recorded += [quantity.axes for quantity in model.outputs.values()]
