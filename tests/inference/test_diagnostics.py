@@ -9,8 +9,9 @@ from modelspec.inference.criteria import filtered as filtered_criteria
 from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria import psis
 from modelspec.inference.diagnostics import Diagnosis
+from modelspec.inference.intervals import highest_density
 from modelspec.inference.nuts.metric import Bend, Metric
-from modelspec.inference.sampling import highest_density, sample_until_converged
+from modelspec.inference.sampling import sample_until_converged
 from modelspec.results.wording import status, words
 
 AXES = {"chain_axis": 0, "draw_axis": 1}

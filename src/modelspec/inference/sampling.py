@@ -13,6 +13,7 @@ import numpy as np
 from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.intervals import highest_density
 from modelspec.model.parts import Model
 
 PATHS = 200  # the fewest draws of the latent states that a fit keeps
@@ -106,15 +107,6 @@ def pooled_chains(draws: Array) -> Array:
     """(chain, draw, name) as (draw, name), one chain after another."""
     chains, count, names = draws.shape
     return draws.reshape(chains * count, names)
-
-
-def highest_density(draws: Array, mass: float = 0.95) -> tuple[Array, Array]:
-    """The shortest interval that holds `mass` of the draws, which lie along the first dimension."""
-    ordered = np.sort(draws, axis=0)
-    inside = int(mass * len(ordered))
-    with np.errstate(invalid="ignore"):
-        first = np.nan_to_num(ordered[inside:] - ordered[: len(ordered) - inside], nan=np.inf).argmin(axis=0)[None]
-    return np.take_along_axis(ordered, first, 0)[0], np.take_along_axis(ordered, first + inside, 0)[0]
 
 
 def evenly(total: int, count: int) -> Integers:

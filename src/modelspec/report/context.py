@@ -14,6 +14,7 @@ from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.graph.nodes import Array, cells
+from modelspec.inference.intervals import equal_tailed
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
@@ -40,7 +41,7 @@ class Band:
     @classmethod
     def of(cls, draws: Array, centre: Array | None = None) -> Band:
         """The band of the central 95% of `draws`, around `centre` or else their mean."""
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        lower, upper = equal_tailed(draws)
         return cls(draws.mean(axis=0) if centre is None else centre, lower, upper)
 
     def map(self, change: Callable[[Array], Array]) -> Band:

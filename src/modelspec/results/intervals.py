@@ -1,4 +1,4 @@
-"""Intervals for whatever can be worked out at one point, from the draws of a fit."""
+"""The uncertainty in whatever can be worked out at one point, such as a growth rate, from the draws of a fit."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from modelspec.errors import ModelspecError, listing
+from modelspec.errors import ModelspecError
 from modelspec.inference.estimate import Estimate
-from modelspec.inference.sampling import evenly, highest_density
+from modelspec.inference.intervals import highest_density
+from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
 from modelspec.notices import Kind, notice
@@ -21,7 +22,7 @@ FAILURES = (ModelspecError, np.linalg.LinAlgError, ArithmeticError)
 
 
 def at_draws(model: Model, estimate: Estimate, count: int, measure: Callable[[Point], Measures]) -> list[Measures]:
-    """At up to `count` draws. One at which the model fails has no measures."""
+    """The measures at up to `count` draws. One at which the model fails has no measures."""
     samples: list[Measures] = []
     for draw in estimate.flat_draws[evenly(len(estimate.flat_draws), count)]:
         try:
@@ -36,10 +37,17 @@ def intervals_of(estimates: Measures, samples: Sequence[Measures]) -> Intervals:
     intervals = {}
     for name, estimate in estimates.items():
         values = np.array([sample.get(name, np.nan) for sample in samples])
-        if len(finite := values[np.isfinite(values)]) > 1:
-            lower, upper = map(float, highest_density(finite))
-            moments = {"estimate": estimate, "mean": float(finite.mean()), "sd": float(finite.std(ddof=1))}
-            intervals[name] = moments | {"lower": lower, "upper": upper, "share_defined": len(finite) / len(values)}
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1:
+            lower, upper = highest_density(finite)
+            intervals[name] = {
+                "estimate": estimate,
+                "mean": float(finite.mean()),
+                "sd": float(finite.std(ddof=1)),
+                "lower": float(lower),
+                "upper": float(upper),
+                "share_defined": len(finite) / len(values),
+            }
     return intervals
 
 
@@ -52,14 +60,18 @@ def arbitrary_among(model: Model, estimate: Estimate, measure: Callable[[Point],
         after = measure(fitted_point(model, estimate.point_with_held_moved()))
     except FAILURES:
         after = {}
-    changed = [name for name in before if not np.isclose(before[name], after.get(name, np.nan), 1e-9, 0, True)]
+    changed = [
+        name
+        for name in before
+        if not np.isclose(before[name], after.get(name, np.nan), rtol=1e-9, atol=0, equal_nan=True)
+    ]
     return [words(notice(Kind.ARBITRARY, measures=changed, held=estimate.held))] if changed else []
 
 
 def gaps_in(intervals: Intervals, names: Iterable[str]) -> list[str]:
     """A warning, if some of these intervals rest on only a part of the draws."""
     shares = {name: intervals[name]["share_defined"] for name in names if name in intervals}
-    if not (partial := [name for name, share in shares.items() if share < 0.975]):
+    partial = [name for name, share in shares.items() if share < 0.975]
+    if not partial:
         return []
-    left_out = f"up to {1 - min(shares.values()):.0%} of the draws"
-    return [f"Intervals for {listing(partial, 6)} leave out {left_out}, in which they are undefined."]
+    return [words(notice(Kind.PARTLY_UNDEFINED, names=partial, share=1 - min(shares.values())))]

@@ -14,6 +14,7 @@ from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
 from modelspec.inference.estimate import Estimate
+from modelspec.inference.intervals import equal_tailed, of_normal_mixture
 from modelspec.inference.methods import METHODS
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.protocol import Likelihood, Marginal, Smoother
@@ -32,7 +33,6 @@ DRAWS = 200
 BRIEF_CELLS = 50
 _SUMMARY = ("estimate", "sd", "lower", "upper")
 _FITTED = ("observed", "fitted", "lower", "upper", "new_lower", "new_upper", "one_step_residual")
-_TAILS = (0.025, 0.975)
 
 # By name: the axes, and the columns of `_SUMMARY`.
 Summaries = dict[str, tuple[Axes, list[Array]]]
@@ -166,7 +166,7 @@ class Prediction:
             if isinstance(observation.distribution, Multinomial):
                 along = axes.index(observation.distribution.along) + 1
                 new = new / new.sum(axis=along, keepdims=True) * means.sum(axis=along, keepdims=True)
-            intervals = [*np.quantile(means, _TAILS, axis=0), *np.quantile(new, _TAILS, axis=0)]
+            intervals = [*equal_tailed(means), *equal_tailed(new)]
         fitted = self.best.value(node, axes) if self.best else means.mean(axis=0)
         return [evaluate_on(observation.observed, axes), fitted, *intervals]
 
@@ -212,28 +212,15 @@ def _of_draws(draws: Sequence[Array] | Array) -> list[Array]:
     """The mean, the sd and the 95% interval."""
     values = np.asarray(draws)
     with np.errstate(all="ignore"):
-        return [values.mean(axis=0), values.std(axis=0), *np.quantile(values, _TAILS, axis=0)]
+        return [values.mean(axis=0), values.std(axis=0), *equal_tailed(values)]
 
 
 def _of_mixture(parts: Sequence[Marginal]) -> list[Array]:
     """The mean, the sd and the 95% interval of an equal mixture."""
     means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
     with np.errstate(all="ignore"):
-        ends = [_mixture_quantile(means, sds, share) for share in _TAILS]
+        ends = list(of_normal_mixture(means, sds))
         if parts[0].on_log:
             means, ends = np.exp(means + sds**2 / 2), list(np.exp(ends))
             sds = means * np.sqrt(np.expm1(sds**2))
         return [means.mean(axis=0), np.sqrt((sds**2).mean(axis=0) + means.var(axis=0)), *ends]
-
-
-def _mixture_quantile(means: Array, sds: Array, share: float) -> Array:
-    """By bisection, between the least and the greatest of the parts' own quantiles."""
-    from scipy.special import ndtr, ndtri
-
-    own = means + sds * ndtri(share)
-    low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(24):
-        middle = (low + high) / 2
-        below = ndtr((middle - means) / sds).mean(axis=0) < share
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return np.asarray((low + high) / 2)

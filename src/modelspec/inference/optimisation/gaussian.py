@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
+from modelspec.inference.intervals import equal_tailed
 from modelspec.inference.optimisation.curvature import Directions, directions_at, on_a_plateau
 from modelspec.inference.optimisation.modes import Modes
 from modelspec.inference.optimisation.optimise import Optimum, polish
@@ -112,7 +113,7 @@ def wald_table(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[s
     own = coordinates.own_coordinate()
     monotone = np.array([i is not None for i in own], dtype=bool)
     with np.errstate(invalid="ignore", over="ignore"):  # the draws of what is not identified can overflow
-        lower, upper = np.where(monotone, np.sort([low, high], axis=0), np.quantile(draws, [0.025, 0.975], axis=0))
+        lower, upper = np.where(monotone, np.sort([low, high], axis=0), equal_tailed(draws))
         table = {"sd": np.sqrt((((ahead - behind) / 2e-4) ** 2).sum(axis=0)), "lower": lower, "upper": upper}
     unknown = elements_moved_by(posterior, mode, gaussian.unsettled | gaussian.held)
     return {"estimate": estimate} | {name: np.where(unknown, np.nan, column) for name, column in table.items()}

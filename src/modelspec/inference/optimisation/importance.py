@@ -15,6 +15,7 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 from modelspec.inference.criteria import psis
+from modelspec.inference.intervals import of_weighted_draws
 from modelspec.inference.optimisation.gaussian import Gaussian
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.work import is_cheap_to_sample
@@ -124,7 +125,6 @@ def _is_misplaced(values: Array, weights: Array, sd: float, lower: float, upper:
         return False
     with np.errstate(all="ignore"):
         true_sd = np.sqrt(weights @ (values - weights @ values) ** 2)
-        order = np.argsort(values)
-        low, high = np.interp([0.025, 0.975], np.cumsum(weights[order]), values[order])
+        low, high = of_weighted_draws(values, weights)
         has_sd = abs(sd / true_sd - 1) < _SD_TOLERANCE
         return not (has_sd and max(abs(lower - low), abs(upper - high)) < _END_TOLERANCE * (high - low))

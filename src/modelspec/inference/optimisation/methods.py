@@ -11,6 +11,7 @@ from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria import psis
 from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.intervals import equal_tailed
 from modelspec.inference.optimisation.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
 from modelspec.inference.optimisation.importance import check_widely, weigh_draws
 from modelspec.inference.optimisation.modes import RIVAL, SAME_MODE, Modes, confirmed_modes
@@ -94,9 +95,7 @@ def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Pr
     if chosen.any():
         random = np.random.default_rng(0)
         draws = coordinates.elements(profiled.draws(random.standard_normal((_MANY_DRAWS, len(unbounded))), random))
-        estimate.table["lower"][chosen], estimate.table["upper"][chosen] = np.quantile(
-            draws[:, chosen], [0.025, 0.975], 0
-        )
+        estimate.table["lower"][chosen], estimate.table["upper"][chosen] = equal_tailed(draws[:, chosen])
     return named(coordinates.names, chosen)
 
 

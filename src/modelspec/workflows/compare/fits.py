@@ -18,6 +18,7 @@ from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array
+from modelspec.inference.intervals import of_mixed_draws
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
@@ -275,7 +276,10 @@ class _Share:
 
 
 class _Averages:
-    """Fits are added best first. Draws are kept only where they can matter, so a large grid needs little memory."""
+    """Each parameter's estimate, averaged over the models that have it.
+
+    Fits are added best first. Draws are kept only where they can matter, so a large grid needs little memory.
+    """
 
     def __init__(self) -> None:
         self.shares: dict[str, list[_Share]] = {}
@@ -294,6 +298,7 @@ class _Averages:
 
 
 def _averaged(shares: Sequence[_Share]) -> Row:
+    """One parameter's row: its average, its unconditional sd, and the interval of the models' mixed draws."""
     weights = np.exp([(shares[0].delta - share.delta) / 2 for share in shares])
     estimates, sds = np.array([(share.estimate, share.sd) for share in shares]).T
     # A hopeless model's missing sd should not cost the rest theirs.
@@ -303,8 +308,6 @@ def _averaged(shares: Sequence[_Share]) -> Row:
     lower = upper = math.nan
     mixed = [(s.draws, weight) for s, weight in zip(shares, weights) if s.draws is not None and len(s.draws)]
     if mixed and math.isfinite(sd):
-        pooled = np.concatenate([draws for draws, _ in mixed])
-        each = np.concatenate([np.full(len(draws), weight / len(draws)) for draws, weight in mixed])
-        lower, upper = map(float, np.quantile(pooled, [0.025, 0.975], weights=each, method="inverted_cdf"))
+        lower, upper = of_mixed_draws([draws for draws, _ in mixed], [weight for _, weight in mixed])
     support = {"weight": sum(share.weight for share in shares), "models": len(shares)}
     return {"estimate": average, "sd": sd, "lower": lower, "upper": upper} | support

@@ -15,9 +15,10 @@ import numpy as np
 from modelspec.build.scope import BuildOptions
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.intervals import highest_density
 from modelspec.inference.methods import METHODS
 from modelspec.inference.posterior import Posterior
-from modelspec.inference.sampling import evenly, highest_density
+from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, notice
 from modelspec.results import wording

@@ -14,6 +14,7 @@ from modelspec import limits
 from modelspec.build.trial import check_run
 from modelspec.errors import Code, Doubt, Place, SpecError, fault, suggest
 from modelspec.graph.nodes import Array
+from modelspec.inference.intervals import equal_tailed
 from modelspec.likelihoods.simulator import Paths, Run, Simulator
 from modelspec.model.abundance import abundances
 from modelspec.model.point import Point
@@ -218,5 +219,5 @@ def _summary(draws: Array) -> dict[str, float]:
     """The mean, median and central 95% of those draws that are defined."""
     defined = draws if np.isnan(draws).all() else draws[~np.isnan(draws)]
     with np.errstate(all="ignore"):
-        values = (defined.mean(), *np.quantile(defined, [0.5, 0.025, 0.975]))
+        values = (defined.mean(), np.quantile(defined, 0.5), *equal_tailed(defined))
     return dict(zip(("mean", "median", "lower", "upper"), map(float, values)))
