@@ -14,7 +14,7 @@ from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.model.point import point_of
-from modelspec.results.recording import output_axes
+from modelspec.results.run_values import output_axes
 
 FEWEST_DRAWS = 200
 _MOST_RUNS = 4000

@@ -24,7 +24,7 @@ from modelspec.model.parts import Model, Observation
 from modelspec.model.point import Point, point_of
 from modelspec.results import frames
 from modelspec.results.outputs import output_draws
-from modelspec.results.recording import Recorded, drawn, expected, is_plain_poisson, output_axes, outputs_of, states_of
+from modelspec.results.run_values import Recorded, drawn, expected, is_plain_poisson, output_axes, outputs_of, states_of
 
 if TYPE_CHECKING:
     import pandas as pd

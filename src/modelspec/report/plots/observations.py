@@ -24,7 +24,7 @@ from modelspec.report import panels
 from modelspec.report.context import Band, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
-from modelspec.results.recording import drawn, expected, is_plain_poisson
+from modelspec.results.run_values import drawn, expected, is_plain_poisson
 
 _MOST_OBSERVATIONS = 6
 _MOST_POINTS = 5_000

@@ -28,7 +28,7 @@ from modelspec.model.parts import Model, Observation, first_cell
 from modelspec.model.point import Point, draw_point, require_drawable_start, starting_point
 from modelspec.results import frames
 from modelspec.results.collapse import Collapses
-from modelspec.results.recording import Recorded, drawn, outputs_of, states_of
+from modelspec.results.run_values import Recorded, drawn, outputs_of, states_of
 from modelspec.results.storage.folder import writable_folder
 from modelspec.results.strict_json import to_json
 from modelspec.spec.grid import Variant
