@@ -102,7 +102,7 @@ class RankingRow:
             "k": record.k,
             "loglik": record.loglik,
             "logpost": record.logpost,
-            **record.criteria,
+            **{name: record.criteria.get(name) for name in CRITERIA},
             "delta": self.delta,
             "weight": self.weight,
             "n": record.n,

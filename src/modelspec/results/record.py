@@ -60,6 +60,7 @@ class FitRecord:
     `integrated_by` says how hidden quantities were integrated out; it is None for a failure, and in the files of
     releases that did not record it. `problems` are reasons not to trust the fit. `warnings` are those of the model's
     notes that may tell of a mistake. A `transient` failure is tried again when a sweep resumes.
+    `criteria` has every name in `CRITERIA`, and whatever a method gives beside them, such as the penalty `p_dic`.
 
     The fingerprints are of the values observed and of the cells left out, and `discrete` says of each observation
     whether it has probabilities rather than densities: criteria compare only fits that agree in these.
@@ -191,7 +192,7 @@ class FitRecord:
             n=stored["n"],
             loglik=stored["loglik"],
             logpost=stored["logpost"],
-            criteria={name: stored[name] for name in CRITERIA},
+            criteria=_criteria_of(stored),
             r_squared=stored["r_squared"],
             parameters={name: ParameterRow.from_dict(row) for name, row in stored.get("parameters", {}).items()},
             diagnostics=diagnostics,
@@ -200,6 +201,13 @@ class FitRecord:
             discrete=tuple(stored["discrete"]) if "discrete" in stored else None,
             screened=cls.from_dict(screened) if screened else None,
         )
+
+
+def _criteria_of(stored: Mapping[str, Any]) -> dict[str, float | None]:
+    """A stored fit's criteria and the numbers that go with them, which are all the keys that mean nothing else."""
+    others = {*(each.name for each in fields(FitRecord)), *_RANKING_FLAGS}
+    numbers = {key: value for key, value in stored.items() if value is None or isinstance(value, int | float)}
+    return dict.fromkeys(CRITERIA) | {key: value for key, value in numbers.items() if key not in others}
 
 
 def _flattened(record: dict[str, Any]) -> dict[str, Any]:

@@ -101,7 +101,7 @@ def _record(model: Model, variant: Variant, estimate: Estimate, r_squared: float
         n=int(model.n),
         loglik=json_ready(estimate.loglik),
         logpost=json_ready(estimate.logpost),
-        criteria={name: json_ready(estimate.criteria.get(name)) for name in CRITERIA},
+        criteria=dict.fromkeys(CRITERIA) | json_ready(estimate.criteria),
         r_squared=json_ready(r_squared),
         parameters=_parameter_rows(model, estimate),
         diagnostics=json_ready(estimate.details),
