@@ -22,10 +22,15 @@ _ROUNDING = 1e-12  # of the most that a state has been
 
 
 class Collapses:
-    """A tally over the runs of one model. `amounts` are its abundances, and results are shown from step `first` on."""
+    """A tally of collapses and changes of sign, over the runs of one model.
+
+    `amounts` are the states that are abundances, and results are shown from step `first` on.
+    """
 
     def __init__(self, model: Model, amounts: Collection[str], first: int = 0) -> None:
-        self.model, self.amounts, self.first = model, amounts, first
+        self.model = model
+        self.amounts = amounts
+        self.first = first
         unwatched = {*amounts, *logarithms(model)}
         self._watched = [state for state in model.visible_states if state.name not in unwatched]
         # The last state that a census sees. With the census at the start, none sees what the last step makes.
@@ -37,7 +42,8 @@ class Collapses:
     def found_in(self, run: Run) -> bool:
         """Whether an abundance falls below zero in `run`, which is then counted, for its first fall."""
         states = [state for state in self.model.states if state.name in self.amounts]
-        falls = {state.name: step for state in states if (step := self._fall(run, state)) is not None}
+        steps = {state.name: self._fall(run, state) for state in states}
+        falls = {name: step for name, step in steps.items() if step is not None}
         for name, step in falls.items():
             if step == min(falls.values()):
                 self._collapses[name].append(step)
@@ -96,5 +102,6 @@ def _below_zero(path: Array) -> Mask:
 
 
 def _first_step(marked: Mask) -> int | None:
+    """The first step at which any cell is marked."""
     steps = np.flatnonzero(marked.reshape(len(marked), -1).any(axis=1))
     return int(steps[0]) if len(steps) else None

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def coordinate(dimension: Dimension) -> np.ndarray:
-    """Labels as text; numbers as numbers. An overflow class stands half a bin above the top."""
+    """An axis's labels, as text or as numbers. An overflow class stands half a bin above the top."""
     if dimension.given_labels or dimension.values is None:
         return np.array(dimension.labels, dtype=object)
     values = dimension.values.copy()
@@ -29,10 +29,12 @@ def coordinate(dimension: Dimension) -> np.ndarray:
 
 
 def dimension_name(model: Model, axis: Axis) -> str:
+    """An axis's name in a table. Its second copy, as in a matrix, ends in `_2`."""
     return model.dimension(axis).name + ("_2" if axis.name.endswith("'") else "")
 
 
 def data_array(model: Model, axes: Axes, values: Array, lead: Sequence[str] = ()) -> xr.DataArray:
+    """`values` with their labels and units. `lead` names any dimensions that come before `axes`."""
     import xarray as xr
 
     names = [dimension_name(model, axis) for axis in axes]
@@ -49,7 +51,8 @@ def table(model: Model, axes: Axes, columns: Mapping[str, Array], where: Mask | 
     positions = np.nonzero(where) if axes else ()
     index = {dimension_name(model, axis): coordinate(model.dimension(axis))[p] for axis, p in zip(axes, positions)}
     if "time" in index and model.clock.calendar:
-        steps, clock = positions[axes.index(model.clock.axis)], model.clock
+        clock = model.clock
+        steps = positions[axes.index(clock.axis)]
         dates = {"time": index["time"]}
         for part in (clock.dimensions[name] for name in ("year", "month") if name not in index):
             dates[part.name] = coordinate(part)[clock.lookups[part.axis].values.astype(int)[steps]]
@@ -74,5 +77,5 @@ def stacked(tables: Sequence[pd.DataFrame], last: Sequence[str]) -> pd.DataFrame
 
 
 def columns_of(frame: pd.DataFrame) -> dict[str, list[object]]:
-    """For `write_csv`."""
+    """A table as `write_csv` takes it: a list for each column, with None in the gaps."""
     return {str(name): frame[name].astype(object).where(frame[name].notna(), None).tolist() for name in frame}

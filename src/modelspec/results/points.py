@@ -14,8 +14,15 @@ from modelspec.spec.grid import Variant
 
 
 def fitted_point(model: Model, elements: dict[str, float]) -> Point:
+    """The point of `model` at a fit's estimates, which must cover every unknown."""
     point = point_of(model, elements)
-    if lacking := [name for u in model.unknowns for name, x in zip(u.names, point[u.variable].ravel()) if np.isnan(x)]:
+    lacking = [
+        name
+        for unknown in model.unknowns
+        for name, value in zip(unknown.names, point[unknown.variable].ravel())
+        if np.isnan(value)
+    ]
+    if lacking:
         hint = "It is a fit of another model; check `--variant`."
         raise fault(Code.NOT_COMPARABLE, f"the fit has no estimate of {listing(lacking, 5)}", hint=hint)
     return point

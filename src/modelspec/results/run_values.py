@@ -15,7 +15,7 @@ from modelspec.graph.nodes import Array, Axes, Node, constant, shape
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model, Observation, Quantity
 
-Recorded = Mapping[str, tuple[Axes, Array]]
+Recorded = Mapping[str, tuple[Axes, Array]]  # by name, a quantity's axes and its values
 
 
 def states_of(run: Run) -> Recorded:
@@ -36,7 +36,8 @@ def output_axes(model: Model, output: Quantity) -> Axes:
 
 def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:
     """New values of an observation, in the cells where it is made."""
-    distribution, axes = observation.distribution, observation.axes
+    distribution = observation.distribution
+    axes = observation.axes
     if isinstance(distribution, Multinomial) and len(distribution.args) == 1:
         size = total(observation.observed, [distribution.along])
         if (observation.planned & np.isnan(evaluate_on(size, axes))).any():
@@ -56,5 +57,5 @@ def expected(observation: Observation) -> Node:
 
 
 def is_plain_poisson(distribution: Distribution) -> bool:
-    """Neither shifted, scaled nor truncated."""
+    """Whether it is a Poisson that is neither shifted, scaled nor truncated."""
     return distribution == Univariate("poisson", distribution.args)

@@ -31,4 +31,5 @@ def to_json(value: Any, indent: int | None = None) -> str:
 
 
 def number(value: float | None) -> float:
+    """A number as JSON holds it, with NaN for null."""
     return math.nan if value is None else value

@@ -20,7 +20,11 @@ from modelspec.spec.grid import choose, factors_named
 from modelspec.spec.tree import Text, Tree, to_python, to_yaml
 
 FORMAT = 1
-MANIFEST, RANKING, REPORT, INPUTS, SEARCH = "manifest.json", "ranking.csv", "report.html", "inputs", "search"
+MANIFEST = "manifest.json"
+RANKING = "ranking.csv"
+REPORT = "report.html"
+INPUTS = "inputs"
+SEARCH = "search"
 TABLES = ("states.csv", "outputs.csv", "fitted.csv", "parameters.csv")
 _OURS = re.compile(
     "|".join([*map(re.escape, (MANIFEST, RANKING, REPORT, INPUTS, SEARCH, *TABLES)), r"variant-\d+\.nc"])
@@ -38,6 +42,7 @@ def variant_files(folder: Path) -> list[Path]:
 
 
 def writable_folder(folder: Path) -> Path:
+    """`folder`, made if it does not exist."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
@@ -47,6 +52,7 @@ def writable_folder(folder: Path) -> Path:
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """A folder's manifest. One that is missing, damaged or of a newer format is refused."""
     path = folder / MANIFEST
 
     def unreadable(cause: str, hint: str = "`fit` and `sweep` make one, with `--out`.") -> SpecError:
@@ -77,10 +83,11 @@ def stored_spec(folder: Path, manifest: Manifest) -> LoadedSpec:
 
 
 class Inputs:
-    """A copy of a subject's spec and of every file that it has read, with the paths between them rewritten."""
+    """A copy of a spec and of every file that it has read, with the paths between them rewritten."""
 
     def __init__(self, loaded: LoadedSpec) -> None:
-        self.loaded, library = loaded, loaded.library
+        self.loaded = loaded
+        library = loaded.library
         self.files: dict[str, bytes] = {}
         self.digests: dict[str, str] = {}
         self._names: dict[Any, str] = {}
@@ -100,14 +107,18 @@ class Inputs:
             self.files[names[i]] = to_yaml(tree).encode()
 
     def _add(self, source: Path | str, digest: str, simulated: bool) -> None:
+        """Copies one file, or one table given in Python, under a safe name that says if it is simulated."""
         stem = re.sub(r"[^\w-]+", "_", Path(source).stem)[:60]
-        stem += "-simulated" * (simulated and not re.search("simulated|stand-in|invented", stem))
+        if simulated and not re.search("simulated|stand-in|invented", stem):
+            stem += "-simulated"
         suffix = re.sub(r"[^\w.]", "", source.suffix) if isinstance(source, Path) else ".csv"
-        self._names[source] = name = f"{len(self._names) + 1}-{stem}{suffix}"
+        name = f"{len(self._names) + 1}-{stem}{suffix}"
+        self._names[source] = name
         self.digests[name] = digest
         self.files[name] = source.read_bytes() if isinstance(source, Path) else self.loaded.library.as_csv(source)
 
     def _relocated(self, tree: Tree, holds_paths: bool = False) -> Tree:
+        """`tree`, with the path of each file replaced by the name of its copy."""
         if isinstance(tree, dict):
             return {
                 key: self._relocated(value, holds_paths or key in ("data", "transitions"))
@@ -132,6 +143,7 @@ class Inputs:
         }
 
     def manifest(self, run: dict[str, Any]) -> Manifest:
+        """The manifest of a run on these inputs, whose options are `run`."""
         loaded = self.loaded
         return {
             "format": FORMAT,
@@ -162,10 +174,16 @@ def _version(package: str) -> str | None:
 
 
 def _differences(old: Manifest, new: Manifest) -> list[str]:
-    found = ["the spec"] * (old["spec"] != new["spec"]) + ["`--set`"] * (old["set"] != new["set"])
+    """What differs between two runs, in words. An option that the old run's release lacked is no difference."""
+    found = []
+    if old["spec"] != new["spec"]:
+        found.append("the spec")
+    if old["set"] != new["set"]:
+        found.append("`--set`")
     changed = [name.partition("-")[2] for name, digest in new["data"].items() if old["data"].get(name) != digest]
-    found += [f"the data ({listing(changed)})"] * bool(changed)
-    return found + [f"`{key}`" for key in new["run"] if key in old["run"] and old["run"][key] != new["run"][key]]
+    if changed:
+        found.append(f"the data ({listing(changed)})")
+    return found + [f"`{key}`" for key, value in new["run"].items() if old["run"].get(key, value) != value]
 
 
 @contextmanager
@@ -204,6 +222,7 @@ def _make_way(folder: Path, manifest: Manifest, overwrite: bool) -> None:
         return
     earlier = read_manifest(folder)  # it refuses what is not our own, which is never removed
     if overwrite:
+        # The manifest goes last, so that a folder which is half cleared is still known for ours.
         for path in sorted(ours, key=lambda path: path.name == MANIFEST):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)

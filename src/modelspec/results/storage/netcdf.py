@@ -32,6 +32,7 @@ _UNLABELLED = "This is a netCDF dimension but not a netCDF variable."  # the for
 
 
 def _put(group: Any, name: str, dimensions: Sequence[str], values: Array) -> Any:
+    """Adds a variable to a group, with any of its dimensions that the group lacks."""
     variable = group.create_dataset(name, data=values)
     for i, (dimension, size) in enumerate(zip(dimensions, values.shape)):
         if dimension not in group:
@@ -41,6 +42,7 @@ def _put(group: Any, name: str, dimensions: Sequence[str], values: Array) -> Any
 
 
 def _coordinate(group: Any, name: str, values: np.ndarray) -> str:
+    """Adds a dimension with its labels, unless the group has it, and returns its name."""
     import h5py
 
     if name not in group:
@@ -54,27 +56,31 @@ def _group(root: Any, name: str) -> Any:
 
 
 def _axes(group: Any, model: Model, axes: Axes) -> list[str]:
+    """Adds a model's axes as dimensions, and returns their names, which must be those of nothing else."""
     names = [dimension_name(model, axis) for axis in axes]
     names = [f"{name}_axis" if name in (*_DRAWS, "path", "census", *model.parameters) else name for name in names]
     return [_coordinate(group, name, coordinate(model.dimension(axis))) for name, axis in zip(names, axes)]
 
 
 def _by_draw(root: Any, name: str, estimate: Estimate) -> Any:
+    """A new group with the dimensions `chain` and `draw`."""
     group = _group(root, name)
     for dimension, size in zip(_DRAWS, estimate.draws.shape):
         _coordinate(group, dimension, np.arange(size))
     return group
 
 
-def _posterior(root: Any, model: Model, estimate: Estimate) -> None:
-    group, column = _by_draw(root, "posterior", estimate), {name: i for i, name in enumerate(estimate.names)}
+def _write_posterior(root: Any, model: Model, estimate: Estimate) -> None:
+    group = _by_draw(root, "posterior", estimate)
+    column = {name: i for i, name in enumerate(estimate.names)}
     for parameter in dict.fromkeys(unknown.parameter for unknown in model.unknowns):
         unknowns = [unknown for unknown in model.unknowns if unknown.parameter == parameter]
         names = [name for unknown in unknowns for name in unknown.names if name in column]
         values = estimate.draws[..., [column[name] for name in names]]
         axes = tuple(dimension.axis for dimension in model.parameters[parameter].dimensions)
         if len(unknowns) == 1 and not unknowns[0].symmetric and len(names) == np.prod(shape(axes)):
-            values, dimensions = values.reshape(*values.shape[:2], *shape(axes)), _axes(group, model, axes)
+            values = values.reshape(*values.shape[:2], *shape(axes))
+            dimensions = _axes(group, model, axes)
         else:  # only some cells are estimated, so they are listed
             labels = np.array([name[len(parameter) + 1 : -1] for name in names], dtype=object)
             dimensions = [_coordinate(group, f"{parameter}_cell", labels)]
@@ -85,35 +91,52 @@ def _posterior(root: Any, model: Model, estimate: Estimate) -> None:
 
 
 def to_bytes(record: FitRecord, model: Model | None = None, estimate: Estimate | None = None) -> bytes:
+    """The file of a fit. That of a failure holds only its record."""
     import h5py
 
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", track_order=True) as root:
         root.attrs["summary"] = to_json(record.to_dict())
         if model and estimate:
-            _posterior(root, model, estimate)
+            _write_posterior(root, model, estimate)
             if estimate.sample_stats:
-                group = _by_draw(root, "sample_stats", estimate)
-                for name, values in estimate.sample_stats.items():
-                    variable = _put(group, name, _DRAWS, values.astype(np.int8) if name == "diverging" else values)
-                    variable.attrs.update({"dtype": "bool"} if name == "diverging" else {})
-            group = _group(root, "observed_data")
-            for i, o in enumerate(model.observations, 1):
-                name = re.sub(r"[^\w.]+", "_", o.name).strip("_.")
-                values = np.where(o.counted, evaluate_on(o.observed, o.axes), np.nan)
-                dimensions = _axes(group, model, o.axes)
-                variable = _put(group, f"{name}_{i}" if name in group or not name else name, dimensions, values)
-                variable.attrs["formula"] = o.name
-            group = _group(root, "pointwise")
-            _coordinate(group, "criterion", np.array(list(estimate.pointwise), dtype=object))
-            if estimate.pointwise:
-                _put(group, "terms", ["criterion", "term"], np.array(list(estimate.pointwise.values())))
+                _write_sample_stats(root, estimate)
+            _write_observed_data(root, model)
+            _write_pointwise(root, estimate)
             if estimate.paths:
-                _states(_group(root, "states"), model, estimate)
+                _write_states(root, model, estimate)
     return buffer.getvalue()
 
 
-def _states(group: Any, model: Model, estimate: Estimate) -> None:
+def _write_sample_stats(root: Any, estimate: Estimate) -> None:
+    group = _by_draw(root, "sample_stats", estimate)
+    for name, values in estimate.sample_stats.items():
+        if name == "diverging":  # NetCDF has no booleans, and this is how xarray marks them
+            _put(group, name, _DRAWS, values.astype(np.int8)).attrs["dtype"] = "bool"
+        else:
+            _put(group, name, _DRAWS, values)
+
+
+def _write_observed_data(root: Any, model: Model) -> None:
+    group = _group(root, "observed_data")
+    for i, observation in enumerate(model.observations, 1):
+        values = np.where(observation.counted, evaluate_on(observation.observed, observation.axes), np.nan)
+        dimensions = _axes(group, model, observation.axes)
+        name = re.sub(r"[^\w.]+", "_", observation.name).strip("_.")
+        if name in group or not name:
+            name = f"{name}_{i}"
+        _put(group, name, dimensions, values).attrs["formula"] = observation.name
+
+
+def _write_pointwise(root: Any, estimate: Estimate) -> None:
+    group = _group(root, "pointwise")
+    _coordinate(group, "criterion", np.array(list(estimate.pointwise), dtype=object))
+    if estimate.pointwise:
+        _put(group, "terms", ["criterion", "term"], np.array(list(estimate.pointwise.values())))
+
+
+def _write_states(root: Any, model: Model, estimate: Estimate) -> None:
+    group = _group(root, "states")
     _coordinate(group, "path", estimate.path_draws.astype(np.int64))
     for i, state in enumerate(model.states):
         dimensions = (

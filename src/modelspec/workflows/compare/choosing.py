@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from modelspec.formula.syntax import parse
+from modelspec.notices import Kind, notice
+from modelspec.results.wording import words
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import Spec
 from modelspec.workflows.compare.fits import obstacle_to
@@ -15,7 +17,7 @@ _MOST_SIDE_BY_SIDE = 6
 
 
 def way_for(members: Sequence[Member]) -> tuple[str, list[str]]:
-    """The way, and notes on the choice."""
+    """The way that suits these members (`fits`, `specs` or `systems`), and notes on the choice."""
     fitted = [member for member in members if isinstance(member, Fitted)]
     unfitted = [member for member in members if isinstance(member, Unfitted)]
     if len(fitted) == len(members):
@@ -23,11 +25,11 @@ def way_for(members: Sequence[Member]) -> tuple[str, list[str]]:
         # Whoever gives fits of one system wants them ranked, and must hear if that cannot be done.
         if obstacle is None or len(fitted) == 1 or _of_one_system(fitted):
             return "fits", []
-        return "systems", [f"Criteria are not compared, because {obstacle.faults[0].cause}."]
+        return "systems", [words(notice(Kind.NOT_COMPARED, cause=obstacle.faults[0].cause))]
     if 1 < len(unfitted) == len(members) <= _MOST_SIDE_BY_SIDE:
         if _related(unfitted):
-            return "specs", ["`--as systems` compares their growth rates and other measures."]
-        return "systems", ["`--as specs` lists what differs in their equations."]
+            return "specs", [words(notice(Kind.TRY_AS_SYSTEMS))]
+        return "systems", [words(notice(Kind.TRY_AS_SPECS))]
     return "systems", []
 
 

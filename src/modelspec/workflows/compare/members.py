@@ -18,11 +18,14 @@ from modelspec.spec.document import bundled_specs, is_file
 from modelspec.spec.grid import Variant
 from modelspec.workflows import catalogue
 
-_INDEX, _ANALYSES = "index.json", "analyses.json"
+_INDEX = "index.json"
+_ANALYSES = "analyses.json"
 
 
 @dataclass(frozen=True)
 class Member:
+    """One of the things that are compared."""
+
     label: str
 
 
@@ -59,6 +62,8 @@ class Analysed(Member):
 
 @dataclass(frozen=True)
 class Failed(Member):
+    """Something in a collection that could not be read, and why."""
+
     reason: str
 
 
@@ -85,7 +90,9 @@ def of_fit(fit: StoredFit) -> Fitted:
 
 
 def of_results(results: StoredResults, choice: Choice, label: str | None = None) -> Fitted:
-    loaded, picks = results.loaded, choice.picks_in(results.loaded)
+    """The fits in a results folder that `choice` keeps."""
+    loaded = results.loaded
+    picks = choice.picks_in(loaded)
     best = results.fit(choice.which, picks)
     wanted = {variant.number for variant in loaded.variants(picks)} if choice.which is None else {best.variant.number}
     records = [row.record for row in results.ranking if row.variant in wanted]
@@ -118,6 +125,7 @@ def is_collection(path: Path) -> bool:
 
 
 def at_path(path: Path, choice: Choice) -> list[Member]:
+    """What a path holds: a spec, a results folder, or a collection of those."""
     if is_collection(path):
         return _collection(path, choice)
     if _is_folder(path):
@@ -146,7 +154,7 @@ def _collection(folder: Path, choice: Choice) -> list[Member]:
 
 
 def _attempt(label: str, read: Callable[..., list[Member]], *arguments: Any) -> list[Member]:
-    """One member of a collection that cannot be read does not stop the rest."""
+    """What `read` gives, or else a `Failed` member, so that one that cannot be read does not stop the rest."""
     try:
         return [replace(member, label=label) if isinstance(member, Fitted) else member for member in read(*arguments)]
     except ModelspecError as error:
@@ -154,10 +162,12 @@ def _attempt(label: str, read: Callable[..., list[Member]], *arguments: Any) -> 
 
 
 def in_brief(error: Exception) -> str:
+    """The first line of an error."""
     return str(error).partition("\n")[0]
 
 
 def _entry(folder: Path, choice: Choice) -> list[Member]:
+    """The spec of a catalogue entry's first run."""
     entry = catalogue.CatalogueEntry.read(folder)
     run = entry.spec.runs[0]
     picks = {str(factor): levels for factor, levels in run.pick.items()} | dict(choice.picks or {})
@@ -165,9 +175,11 @@ def _entry(folder: Path, choice: Choice) -> list[Member]:
 
 
 def _swept_catalogue(folder: Path, choice: Choice) -> list[Member]:
+    """A member for each run that `sweep --all` lists in its index."""
     members: list[Member] = []
-    for record in _records(folder / _INDEX, "folder"):
-        label, path = str(record["folder"]), folder / str(record["folder"])
+    for record in _json_entries(folder / _INDEX, "folder"):
+        label = str(record["folder"])
+        path = folder / label
         if record.get("error"):
             members.append(Failed(label, str(record["error"]).partition("\n")[0]))
         elif not path.resolve().is_relative_to(folder.resolve()):
@@ -180,11 +192,12 @@ def _swept_catalogue(folder: Path, choice: Choice) -> list[Member]:
 
 
 def _analyses(folder: Path, label: str) -> list[Member]:
-    found = _records(folder / _ANALYSES, "variant")
+    found = _json_entries(folder / _ANALYSES, "variant")
     return [Analysed(f"{label}:{each['variant']}" if len(found) > 1 else label, each) for each in found]
 
 
-def _records(path: Path, key: str) -> list[dict[str, Any]]:
+def _json_entries(path: Path, key: str) -> list[dict[str, Any]]:
+    """The list in a JSON file, each of whose entries must have `key`."""
     try:
         records = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError, RecursionError):
@@ -196,6 +209,6 @@ def _records(path: Path, key: str) -> list[dict[str, Any]]:
 
 
 def told_apart(labels: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
-    """Labels that repeat, or that are `taken`, get their places in the list."""
+    """The labels made unique: one that repeats, or that is `taken`, gets its place in the list."""
     counts = Counter([*labels, *taken])
     return [f"{label} ({i})" if counts[label] > 1 else label for i, label in enumerate(labels, 1)]

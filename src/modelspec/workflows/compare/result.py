@@ -17,7 +17,10 @@ Row = dict[str, Any]
 
 @dataclass
 class Comparison:
-    """`way` is `fits`, `specs` or `systems`. `comparison["ranking"]` reads any key of `to_dict`."""
+    """The tables and remarks of a comparison.
+
+    `way` is `fits`, `specs` or `systems`. `comparison["ranking"]` reads any key of `to_dict`.
+    """
 
     way: str
     tables: dict[str, list[Row]]

@@ -29,9 +29,13 @@ class _Side:
 
 
 def compare_specs(members: Sequence[Unfitted]) -> Comparison:
+    """Sorts the specs' lines into those that differ, those that are only written differently, and those alike."""
     described = [describe(member.loaded, member.variant) for member in members]
-    labels, sides = told_apart([member.label for member in members], _COLUMNS), _sides(described)
-    differences, rewritten, alike = list[Row](), list[Row](), 0
+    labels = told_apart([member.label for member in members], _COLUMNS)
+    sides = _sides(described)
+    differences: list[Row] = []
+    rewritten: list[Row] = []
+    alike = 0
     for key in _in_order(sides):
         lines = [side.lines[key][1] if key in side.lines else None for side in sides]
         section, first = next(side.lines[key] for side in sides if key in side.lines)
@@ -52,7 +56,10 @@ def _unspaced(text: str) -> str:
 
 
 def _sides(described: Sequence[Description]) -> list[_Side]:
-    """A named prior is only shorthand, and so is a rate that some of the specs do without."""
+    """Each spec's lines, ready to compare.
+
+    A named prior is only shorthand, and so is a rate that some of the specs do without: both are seen through.
+    """
     everywhere = set.intersection(*({*each.model.rates, *each.model.parameters} for each in described))
     estimated = set.intersection(*({name for u in each.model.unknowns for name in u.names} for each in described))
     observed_alike = len({fingerprint(each.model) for each in described}) == 1
@@ -77,6 +84,7 @@ def _sides(described: Sequence[Description]) -> list[_Side]:
 
 
 def _spelt_out(line: Line, priors: dict[str, str]) -> Line:
+    """The line with a named prior written in full."""
     return replace(line, right=priors.get(line.right, line.right)) if line.relation != PROSE else line
 
 
@@ -88,23 +96,26 @@ def _starting_values(model: Model, shared: set[str]) -> Iterator[Line]:
 
 
 def _key(section: str, line: Line) -> str:
+    """What a line is about, by which it is paired with those of the other specs."""
     if section == descriptions.OBSERVATIONS:
         return f"observed {symbolic.to_sympy(line.left)}"
     return line.item
 
 
 def _in_order(sides: Sequence[_Side]) -> list[str]:
-    """Section by section, with the lines about one quantity together."""
+    """The keys of all lines, section by section, with the lines about one quantity together."""
     first: dict[str, tuple[str, str]] = {}
     for side in sides:
         for key, (section, line) in side.lines.items():
             first.setdefault(key, (section, line.item.partition("[")[0]))
-    sections, names = [*descriptions.SECTIONS, _VALUES], {name: None for _, name in first.values()}
+    sections = [*descriptions.SECTIONS, _VALUES]
+    names = dict.fromkeys(name for _, name in first.values())
     places = {name: i for i, name in enumerate(names)}
     return sorted(first, key=lambda key: (sections.index(first[key][0]), places[first[key][1]]))
 
 
 def _agree(a: Line, of_a: _Side, b: Line | None, of_b: _Side) -> bool:
+    """Whether two specs' lines say the same, as text or as mathematics."""
     if b is None or a.relation != b.relation or _unspaced(a.remark) != _unspaced(b.remark):
         return False
     if a.relation == PROSE:

@@ -11,10 +11,10 @@ import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
-from modelspec.errors import ModelspecError, listing
+from modelspec.errors import ModelspecError
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
-from modelspec.notices import Kind, notice
+from modelspec.notices import Kind, Notice, notice
 from modelspec.results import wording
 from modelspec.results.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
 from modelspec.results.notes import simulated_among
@@ -38,7 +38,7 @@ _TIME_POWERS = {
 QUANTITIES = ("growth_rate", *_TIME_POWERS, "variance_ratio")
 DRAWS = 200
 _OF_INTERVAL = ("estimate", "lower", "upper", "share_defined")
-_UNSETTLED = "growth depends on the state, which does not settle"
+_NO_STEADY_STATE = "growth depends on the state, which does not settle"
 _AT_EQUILIBRIUM = "the model is analysed about its equilibrium, where there is no net growth"
 _UNREGULATED = "nothing regulates the population, so it has no equilibrium"
 
@@ -46,7 +46,9 @@ _UNREGULATED = "nothing regulates the population, so it has no equilibrium"
 def compare_systems(
     members: Sequence[Member], draws: int | None = None, progress: Callable[[str, float], None] | None = None
 ) -> Comparison:
-    rows, warnings = [], []
+    """A row for each member, with intervals from `draws` of each fit. One that fails is a row that says why."""
+    rows = []
+    warnings = []
     for i, (label, member) in enumerate(zip(told_apart([member.label for member in members]), members)):
         if progress:
             progress(f"analysing {label}", i / len(members))
@@ -66,17 +68,19 @@ def compare_systems(
     ]
     table = [{key: value for key, value in row.items() if key not in ("intervals", "undefined")} for row in rows]
     tables = {"systems": table, "intervals": intervals, "undefined": undefined}
-    return Comparison("systems", tables, notes=_notes(rows), warnings=warnings)
+    return Comparison("systems", tables, notes=[wording.words(note) for note in _notes(rows)], warnings=warnings)
 
 
-def _notes(rows: Sequence[Row]) -> list[str]:
+def _notes(rows: Sequence[Row]) -> list[Notice]:
+    """What a reader must know before comparing one row with another."""
     notes = []
     if guessed := [row["system"] for row in rows if row["basis"] == "priors"]:
-        notes.append(f"Some parameters of {listing(guessed, 5)} are at their priors' medians; fits would say more.")
+        notes.append(notice(Kind.AT_PRIOR_MEDIANS, systems=guessed))
     if unitless := [row["system"] for row in rows if row["time_unit"] == "step"]:
-        notes.append(f"Time is in steps, not years, for {listing(unitless, 5)}: the spec's `time` has no `step`.")
-    if len({row["years_per_step"] for row in rows if _is_finite(row["elasticity_survival"])} - {None}) > 1:
-        notes.append("Elasticities are shares of one step's growth, so a shorter step gives survival a larger share.")
+        notes.append(notice(Kind.TIME_IN_STEPS, systems=unitless))
+    step_lengths = {row["years_per_step"] for row in rows if _is_finite(row["elasticity_survival"])}
+    if len(step_lengths - {None}) > 1:
+        notes.append(notice(Kind.STEPS_DIFFER))
     return notes
 
 
@@ -113,7 +117,7 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     row = system.row(fitted_point(fit.model, estimate.point), warn=True)
     row |= {"variant": fit.variant.number, "basis": estimate.method, "status": wording.status(estimate.problems)}
     if estimate.problems:
-        row["warnings"].append(f"The fit behind this row is not to be trusted: {wording.status(estimate.problems)}.")
+        row["warnings"].append(wording.words(notice(Kind.UNTRUSTED_ROW, problems=estimate.problems)))
     samples = at_draws(fit.model, estimate, draws, system.row) if estimate.names else []
     intervals = intervals_of({name: row[name] for name in QUANTITIES if _is_finite(row[name])}, samples)
     row["intervals"] = {name: {key: each[key] for key in _OF_INTERVAL} for name, each in intervals.items()}
@@ -132,8 +136,11 @@ def _analysed_row(analysis: dict[str, Any]) -> Row:
 
 
 class _System:
+    """One model, whose row can be worked out at any point."""
+
     def __init__(self, model: Model, variances: Variances | None = None) -> None:
-        self.model, self.variances = model, variances or Variances(model)
+        self.model = model
+        self.variances = variances or Variances(model)
         # A harvest analysis is slow, and adds nothing to this table.
         self.analyzer = Analyzer(replace(model, spec=model.spec.model_copy(update={"harvest": None})))
 
@@ -142,7 +149,7 @@ class _System:
         return {name: row[name] for name in QUANTITIES}
 
     def row(self, point: Point, warn: bool = False) -> Row:
-        """Only if it is to `warn` does it look for a trend, which the row of each draw need not."""
+        """The row at `point`. Only if it is to `warn` does it look for a trend, which a draw's row need not."""
         found = self.analyzer.analyse(point, detail=0)
         if warn:
             self.analyzer.warn_of_time(point, found)
@@ -156,24 +163,32 @@ class _System:
 
 
 def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
-    """A model whose steps have no stated length stays in steps, and its row says so."""
-    years, measures = years_per_step or 1.0, found.measures
+    """An analysis's quantities with time in years, and why any is undefined.
+
+    A model whose steps have no stated length stays in steps, and its row says so.
+    """
+    years = years_per_step or 1.0
+    measures = found.measures
     values = {name: measures.get(name, math.nan) * years**power for name, power in _TIME_POWERS.items()}
     reasons = {"return_time": _UNREGULATED} | found.undefined
     if measures.get("equilibrium_total") == 0:
-        values["return_time"], reasons["return_time"] = math.nan, "the population dies out"
+        values["return_time"] = math.nan
+        reasons["return_time"] = "the population dies out"
 
     headline = "seasonal_lambda" if "seasonal_lambda" in measures else "lambda"
-    at, per_step = str(found.facts.get("lambda_at", "")), measures.get(headline, math.nan)
+    at = str(found.facts.get("lambda_at", ""))
+    per_step = measures.get(headline, math.nan)
     reasons["growth_rate"] = reasons.get(headline, "lambda is undefined")
     with np.errstate(over="ignore"):
         if "drift" in measures:
-            at, per_step = "any density", float(np.exp(measures["drift"]))
+            at = "any density"
+            per_step = float(np.exp(measures["drift"]))
             reasons["return_time"] = _UNREGULATED
         elif at.startswith("the equilibrium"):
-            at, per_step = "", math.nan
+            at = ""
+            per_step = math.nan
             settles = math.isfinite(measures.get("return_rate", math.nan))
-            reasons["growth_rate"] = _AT_EQUILIBRIUM if settles else _UNSETTLED
+            reasons["growth_rate"] = _AT_EQUILIBRIUM if settles else _NO_STEADY_STATE
         values["growth_rate"] = float(np.power(per_step, 1 / years))
 
     values["variance_ratio"] = values[PROCESS] / values[OBSERVATION] if values[OBSERVATION] else math.nan

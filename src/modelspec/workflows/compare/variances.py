@@ -35,10 +35,14 @@ _VARIANCES: dict[str, Callable[..., Array]] = {
 
 
 class Variances:
-    """They are taken along `paths`, the states as fitted; without those, along the noise-free path."""
+    """Works out one model's process and observation variances.
+
+    They are taken along `paths`, the states as fitted; without those, along the noise-free path.
+    """
 
     def __init__(self, model: Model, paths: Paths | None = None) -> None:
-        self.model, self.paths = model, paths
+        self.model = model
+        self.paths = paths
         self.noisy = [state for state in model.states if state.noise]
         self.observations = [
             each
@@ -63,17 +67,19 @@ class Variances:
         with np.errstate(all="ignore"):
             process = [self._process(state, entering) for state in self.noisy]
             observed = [self._observation(each, seen) for each in self.observations]
-        _record(found, PROCESS, process, "no state has `noise`")
-        _record(found, OBSERVATION, observed, "no abundance is observed")
+        _add_median(found, PROCESS, process, "no state has `noise`")
+        _add_median(found, OBSERVATION, observed, "no abundance is observed")
 
     def _needs_states(self, distribution: Distribution | None, is_logarithm: bool) -> bool:
+        """Whether a distribution's variance on the log scale depends on the states."""
         assert distribution
         sdlog = _sdlog(distribution)
         spread = sdlog or (distribution.args[-1] if is_logarithm and distribution.name == "normal" else None)
         return spread is None or depends_on(spread, self.model.variables)
 
     def _process(self, state: State, known: Values) -> Array:
-        noise, axes = state.noise, state.variable.axes
+        noise = state.noise
+        axes = state.variable.axes
         if not isinstance(noise, Univariate | MultivariateNormal):
             return np.zeros(0)
         if state.name in self.logarithms:
@@ -83,15 +89,17 @@ class Variances:
         return np.log1p(_variance(noise, axes, known) / evaluate_on(noise.mean(), axes, known) ** 2)
 
     def _observation(self, observation: Observation, known: Values) -> Array:
-        distribution, axes = observation.distribution, observation.axes
+        distribution = observation.distribution
+        axes = observation.axes
         cells = observation.counted if observation.counted.any() else observation.planned
         if sdlog := _sdlog(distribution):
             return evaluate_on(sdlog, axes, known)[cells] ** 2
         above, below = (evaluate_on(distribution.mean(), axes, self._scaled(known, by)) for by in (_NUDGE, -_NUDGE))
-        return (_variance(distribution, axes, known) / ((above - below) / (2 * _NUDGE)) ** 2)[cells]
+        slope = (above - below) / (2 * _NUDGE)  # d E[y] / d log N
+        return (_variance(distribution, axes, known) / slope**2)[cells]
 
     def _scaled(self, known: Values, log_factor: float) -> Values:
-        """With every abundance multiplied by exp(log_factor)."""
+        """`known`, with every abundance multiplied by exp(log_factor)."""
         changed = dict(known)
         for state in self.model.visible_states:
             if state.name in self.logarithms:
@@ -102,11 +110,13 @@ class Variances:
 
 
 def _sdlog(distribution: Distribution) -> Node | None:
+    """The sd of a lognormal's logarithm; None for any other distribution."""
     gaussian = distribution.gaussian() if isinstance(distribution, Univariate) else None
     return gaussian[2] if gaussian and gaussian[0] else None
 
 
 def _variance(distribution: Distribution, axes: Axes, known: Values) -> Array:
+    """A distribution's variance in each cell: in closed form, or else by quadrature."""
     if isinstance(distribution, MultivariateNormal):
         return evaluate_on(diagonal(distribution.covariance(), distribution.along), axes, known)
     assert isinstance(distribution, Univariate)
@@ -120,7 +130,8 @@ def _variance(distribution: Distribution, axes: Axes, known: Values) -> Array:
     return np.asarray(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
 
 
-def _record(found: Findings, name: str, parts: Sequence[Array], why_none: str) -> None:
+def _add_median(found: Findings, name: str, parts: Sequence[Array], why_none: str) -> None:
+    """Adds the median of the finite values to `found`, or the reason that there is none."""
     values = np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
     if np.isfinite(values).any():
         found.measures[name] = float(np.median(values[np.isfinite(values)]))

@@ -25,7 +25,10 @@ from modelspec.results import wording
 
 
 def fit_imputations(build: Callable[[BuildOptions], Model], method: str, settings: Settings) -> Estimate:
-    """The last part of the seed is the variant's. Leaving it out gives every variant the same completed data."""
+    """Fits each completed data set, and pools the fits.
+
+    The last part of the seed is the variant's. Leaving it out gives every variant the same completed data.
+    """
 
     def fit(i: int) -> Estimate:
         def progress(stage: str, done: float) -> None:
@@ -38,7 +41,10 @@ def fit_imputations(build: Callable[[BuildOptions], Model], method: str, setting
 
 
 def pooled(fits: Sequence[Estimate]) -> Estimate:
-    """Each fit weighs the same, so longer chains are cut. The diagnostics are those of the first that has a problem."""
+    """The fits as one estimate.
+
+    Each weighs the same, so longer chains are cut. The diagnostics are those of the first that has a problem.
+    """
     length = min(fit.draws.shape[1] for fit in fits)
     draws = np.concatenate([fit.draws[:, :length] for fit in fits])
     troubled = [i for i, fit in enumerate(fits) if fit.problems]
@@ -58,7 +64,9 @@ def pooled(fits: Sequence[Estimate]) -> Estimate:
         logpost=float(np.mean([fit.logpost for fit in fits])),
         criteria=_means([fit.criteria for fit in fits]),
         pointwise=_means([fit.pointwise for fit in fits]),
-        sample_stats={n: np.concatenate([f.sample_stats[n][:, :length] for f in fits]) for n in example.sample_stats},
+        sample_stats={
+            name: np.concatenate([fit.sample_stats[name][:, :length] for fit in fits]) for name in example.sample_stats
+        },
         problems=[problem] if troubled else [],
         notes=[notice(Kind.POOLED, count=len(fits)), *notes],
         details=example.details | details | {"chains": len(draws), "draws": length},
@@ -68,12 +76,13 @@ def pooled(fits: Sequence[Estimate]) -> Estimate:
 
 
 def _means(each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Of the entries that every fit has."""
+    """The mean of each entry that every fit has."""
     shared = [name for name in each[0] if all(name in other for other in each)]
     return {name: np.mean([one[name] for one in each], axis=0) for name in shared}
 
 
 def _pooled_table(fits: Sequence[Estimate], draws: Array) -> dict[str, Array]:
+    """The table of estimates, whose sds count the variance both within and between the fits."""
     count = len(fits)
     columns = {name: np.array([fit.table[name] for fit in fits]) for name in fits[0].table}
     between = columns["estimate"].var(axis=0, ddof=1 if count > 1 else 0)
@@ -89,7 +98,9 @@ def _pooled_table(fits: Sequence[Estimate], draws: Array) -> dict[str, Array]:
 
 def _pooled_paths(fits: Sequence[Estimate], length: int) -> tuple[dict[str, Array], Array]:
     """An equal share of each fit's paths, and the numbers of their draws in the pooled chains."""
-    kept, numbers, chains_before = [], [], 0
+    kept = []
+    numbers = []
+    chains_before = 0
     for fit in fits:
         chain, draw = np.divmod(fit.path_draws.astype(int), fit.draws.shape[1])
         usable = np.flatnonzero(draw < length)

@@ -21,23 +21,27 @@ _RESUME = "Once it is mended, the same command resumes."
 
 # On a Dask worker: for each sweep and thread, the process that does its tasks. A process of its own can be
 # stopped at a time limit, and has its own GIL.
-_helpers: dict[tuple[bytes, int], Processes] = {}
+_task_processes: dict[tuple[bytes, int], Processes] = {}
 
 
 def _do(worker: bytes, time_limit: float | None, task: bytes) -> SearchResult | FitResult:
+    """Does one pickled task, on a Dask worker."""
     key = (worker, threading.get_ident())
-    if key not in _helpers:
-        _helpers[key] = Processes(pickle.loads(worker), 1, time_limit)
-    ((_, result),) = _helpers[key].run([pickle.loads(task)])
+    if key not in _task_processes:
+        _task_processes[key] = Processes(pickle.loads(worker), 1, time_limit)
+    ((_, result),) = _task_processes[key].run([pickle.loads(task)])
     return result
 
 
 def _release(worker: bytes) -> None:
-    for key in [key for key in _helpers if key[0] == worker]:
-        _helpers.pop(key).close()
+    """Stops the processes of one sweep, on a Dask worker."""
+    for key in [key for key in _task_processes if key[0] == worker]:
+        _task_processes.pop(key).close()
 
 
 class Cluster:
+    """Does the tasks on the workers of the Dask scheduler at `address`."""
+
     def __init__(self, worker: Worker, address: str, time_limit: float | None) -> None:
         try:
             from distributed import Client
@@ -59,7 +63,8 @@ class Cluster:
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
         from distributed import KilledWorker, as_completed
 
-        waiting, running = list(tasks)[::-1], dict[Any, Task]()
+        waiting = list(tasks)[::-1]
+        running: dict[Any, Task] = {}
         finished = as_completed(loop=self.client.loop)
         while waiting or running:
             self._require_workers()
@@ -69,7 +74,8 @@ class Cluster:
                 future = self.client.submit(_do, self._shared, self.time_limit, pickle.dumps(task), pure=False)
                 running[future] = task
                 finished.add(future)
-            task = running.pop(future := next(finished))
+            future = next(finished)
+            task = running.pop(future)
             try:
                 yield task, future.result()
             except KilledWorker:

@@ -28,10 +28,13 @@ _STARTED = "started"
 
 
 def cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class WorkerPool(Protocol):
+    """Somewhere to do a sweep's tasks."""
+
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
         """Each task with its result, as they end."""
 
@@ -39,7 +42,7 @@ class WorkerPool(Protocol):
 
 
 class InProcess:
-    """If it `raises`, a task's error is not made into a result."""
+    """Does the tasks one by one, in this process. If it `raises`, a task's error is not made into a result."""
 
     def __init__(self, worker: Worker, raises: bool) -> None:
         self._do = worker.do if raises else worker.attempt
@@ -52,6 +55,11 @@ class InProcess:
 
 
 class _Process:
+    """One worker process. Its replies go to `replies`, followed by None when it ends.
+
+    `task` is what it is doing, `started` is when it began that, and `compiled` are the variants that it has been given.
+    """
+
     def __init__(self, worker: Worker, replies: queue.Queue[tuple[_Process, Any]]) -> None:
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         self.process = subprocess.Popen(
@@ -61,8 +69,8 @@ class _Process:
             env=environment,
         )
         self.task: Task | None = None
-        self.since: float | None = None
-        self.knows: set[int] = set()
+        self.started: float | None = None
+        self.compiled: set[int] = set()
         self._outbox: queue.Queue[Any] = queue.Queue()
         self._outbox.put(worker)
         threading.Thread(target=self._write, daemon=True).start()
@@ -78,8 +86,9 @@ class _Process:
                 pipe.flush()
 
     def give(self, task: Task) -> None:
-        self.task, self.since = task, None
-        self.knows.add(task.variant.number)
+        self.task = task
+        self.started = None
+        self.compiled.add(task.variant.number)
         self._outbox.put(task)
 
     def stop(self) -> None:
@@ -97,16 +106,22 @@ def _relay(pipe: IO[bytes], deliver: Any) -> None:
 
 
 class Processes:
-    """A worker that dies costs its task one retry. `time_limit` is each variant's, over all its tasks."""
+    """Does the tasks in up to `count` worker processes.
+
+    A worker that dies costs its task one retry. `time_limit` is each variant's, over all its tasks.
+    """
 
     def __init__(self, worker: Worker, count: int, time_limit: float | None) -> None:
-        self.worker, self.count, self.time_limit = worker, count, time_limit
+        self.worker = worker
+        self.count = count
+        self.time_limit = time_limit
         self._replies: queue.Queue[tuple[_Process, Any]] = queue.Queue()
         self._processes: list[_Process] = []
         self._spent: defaultdict[int, float] = defaultdict(float)
 
     def run(self, tasks: Iterable[Task]) -> Iterator[Outcome]:
-        waiting, retried = list(tasks), set[int]()
+        waiting = list(tasks)
+        retried: set[int] = set()
         while waiting or any(process.task for process in self._processes):
             self._hand_out(waiting)
             yield from self._overdue()
@@ -125,33 +140,36 @@ class Processes:
                     retried.add(task.variant.number)
                     waiting.insert(0, task)
             elif reply == _STARTED:
-                process.since = time.monotonic()
+                process.started = time.monotonic()
             elif task:
-                self._spent[task.variant.number] += time.monotonic() - (process.since or 0)
+                self._spent[task.variant.number] += time.monotonic() - (process.started or 0)
                 process.task = None
                 self._hand_out(waiting)
                 yield task, reply
 
     def _hand_out(self, waiting: list[Task]) -> None:
-        while len(self._processes) < min(self.count, len(waiting) + sum(bool(p.task) for p in self._processes)):
+        """Starts as many processes as there is work for, and gives each idle one a task from `waiting`."""
+        busy = sum(process.task is not None for process in self._processes)
+        while len(self._processes) < min(self.count, len(waiting) + busy):
             self._processes.append(_Process(self.worker, self._replies))
         for process in self._processes:
             if waiting and not process.task:
                 # A worker has its own variants compiled already.
-                own = next((i for i, task in enumerate(waiting[:256]) if task.variant.number in process.knows), 0)
+                own = next((i for i, task in enumerate(waiting[:256]) if task.variant.number in process.compiled), 0)
                 process.give(waiting.pop(own))
 
     def _overdue(self) -> Iterator[Outcome]:
+        """Stops each process whose variant is past the time limit, and gives its failure."""
+        if not self.time_limit:
+            return
         for process in list(self._processes):
             task = process.task
-            if (
-                self.time_limit
-                and task
-                and process.since
-                and self._spent[task.variant.number] + time.monotonic() - process.since > self.time_limit
-            ):
+            if task is None or process.started is None:
+                continue
+            if self._spent[task.variant.number] + time.monotonic() - process.started > self.time_limit:
                 self._retire(process)
-                yield task, out_of_time(task, self.worker, self.time_limit)
+                failure = notice(Kind.OUT_OF_TIME, seconds=self.time_limit)
+                yield task, failed(task, self.worker.job.method, failure, transient=True)
 
     def _retire(self, process: _Process) -> None:
         process.stop()
@@ -162,14 +180,11 @@ class Processes:
             self._retire(process)
 
 
-def out_of_time(task: Task, worker: Worker, limit: float) -> FitResult:
-    return failed(task, worker.job.method, notice(Kind.OUT_OF_TIME, seconds=limit), transient=True)
-
-
 def _serve() -> None:
+    """The life of a worker process: it is sent a `Worker`, and then tasks."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
+    os.dup2(2, 1)  # so that nothing printed can get among the replies
     inbox: queue.Queue[Any] = queue.Queue()
     threading.Thread(
         target=_relay,
