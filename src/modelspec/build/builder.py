@@ -12,6 +12,7 @@ from modelspec.build.declarations import declare_quantities
 from modelspec.build.observations import observation
 from modelspec.build.parameters import read_array, require_whole
 from modelspec.build.scope import BuildOptions, Scope
+from modelspec.data.dimensions import refuse_twins
 from modelspec.data.library import Library
 from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
 from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
@@ -85,6 +86,7 @@ def state_specs(scope: Scope) -> dict[Text, StateSpec]:
 def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
     """`node` at each step, checked to have no axis that the state lacks."""
     node = scope.clock.stepwise(node)
+    refuse_twins(node.axes, f"the {what} of `{name}`")
     if extra := [axis.name for axis in node.axes if axis not in scope.states[name].axes]:
         cause = f"the {what} of `{name}` varies by {listing(extra)}, and `{name}` does not"
         hint = f"Add the axis to the state, or sum over it with `sum(..., {extra[0]})`."
@@ -156,6 +158,10 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
         if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
             cause = f"`{distribution.name}` needs a state on an axis, and all its arguments"
             raise fault(Code.WRONG_AXES, cause, hint="docs/formulas.md lists them.")
+        if distribution.axis in scope.clock.axes:
+            cause = f"the {what} of `{name}` is drawn for one step, so it cannot be correlated across time"
+            hint = "Give that prior to a parameter with a value for each year, and use it in the state's formula."
+            raise fault(Code.WRONG_AXES, cause, hint=hint)
         distribution = replace(distribution, axis=distribution.axis or own[-1].axis)
         require_whole(distribution)
         twin = distribution.along.twin

@@ -11,14 +11,15 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.build import partial_totals, unsampled
+from modelspec.build.covariances import check_covariances
 from modelspec.build.observations import on_every_clock_axis, sources
 from modelspec.errors import Code, Faults, SpecError, fault
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
-from modelspec.graph.nodes import Axis, Node, cells, shape
+from modelspec.graph.nodes import Axis, Node, Variable, cells, shape, variables_in
 from modelspec.graph.structure import presence
 from modelspec.model.contents import Contents
-from modelspec.model.parts import Flow, Model, State, contents_of, first_cell, first_cell_at
+from modelspec.model.parts import Flow, Model, State, Weights, contents_of, first_cell, first_cell_at
 from modelspec.model.point import Point, initial_values, starting_point
 
 # Runs a check, unless an earlier variant passed it under the same key, and gives its warnings.
@@ -26,7 +27,7 @@ Once = Callable[[Hashable, Callable[[], list[str]]], list[str]]
 
 
 def check_model(model: Model, once: Once = lambda key, check: check()) -> list[str]:
-    """Raises the faults that it finds, and returns warnings."""
+    """Checks a model at its starting values. It raises the faults that it finds, and returns warnings."""
     faults = Faults()
     for state in model.states:
         with faults.gather(state.place):
@@ -35,9 +36,11 @@ def check_model(model: Model, once: Once = lambda key, check: check()) -> list[s
         with faults.gather(unknown.place):
             _require_data(model, unknown.prior.nodes, f"the prior of `{unknown.parameter}`")
     faults.raise_any()
-    point, states = starting_point(model), set(model.variables)
+    point = starting_point(model)
+    states = set(model.variables)
+    check_covariances(model, point)
     initial = Contents.of(node for state in model.states for node in state.initial_nodes)
-    by_density = {flow for flow in model.flows if not states.isdisjoint(flow.rate_contents.variables)}
+    by_density = {flow for flow in model.flows if not states.isdisjoint(_variables_checked(flow))}
     if by_density or not states.isdisjoint(initial.variables):  # an initial value may depend on itself
         point |= _entering(model, point)
     warnings = _gaps_read_as_numbers(model, once)
@@ -49,6 +52,11 @@ def check_model(model: Model, once: Once = lambda key, check: check()) -> list[s
             warnings += once(flows, check) if by_density.isdisjoint(flows) else check()
     faults.raise_any()
     return warnings
+
+
+def _variables_checked(flow: Flow) -> set[Variable]:
+    """The variables in a flow's rate and in the weights of its destinations."""
+    return flow.rate_contents.variables.union(variables_in(*(weights.node for weights in flow.weights)))
 
 
 def _gaps_read_as_numbers(model: Model, once: Once) -> list[str]:
@@ -69,7 +77,9 @@ def _entering(model: Model, point: Point) -> Point:
 
 
 def _check_state(model: Model, state: State) -> None:
-    clock, step = model.clock, contents_of(state.step_nodes, model.flows)
+    """Refuses dynamics that are too large, that reach across time, or that need missing data."""
+    clock = model.clock
+    step = contents_of(state.step_nodes, model.flows)
     largest = max(cells(axes) // (clock.steps if clock.axis in axes else 1) for axes in step.shapes)
     limits.enforce(largest, limits.ARRAY_CELLS, "cells in one array", hint="Use fewer bins.")
     if not step.across_steps.isdisjoint(model.variables):
@@ -115,9 +125,13 @@ def _missing(model: Model, node: Node, cell: dict[Axis, int], user: str) -> Spec
 
 def _check_flows(model: Model, flows: Sequence[Flow], point: Point) -> list[str]:
     """Checks the flows that start from one state. A negative or undefined rate is an error."""
-    faults, known = Faults(), dict[Any, Any](point)
+    faults = Faults()
+    known = dict[Any, Any](point)
     surviving: dict[str, Node] = {}
     for flow in flows:
+        for weights in flow.weights:
+            with faults.gather(flow.place):
+                _check_weights(model, flow, weights, known)
         by_density = not flow.rate_contents.variables.isdisjoint(model.variables)
         rate = model.clock.at_step(flow.rate, 0) if by_density else flow.rate
         known[rate] = values = evaluate(rate, known)
@@ -135,13 +149,35 @@ def _check_flows(model: Model, flows: Sequence[Flow], point: Point) -> list[str]
     return _check_survival(model, next(s for s in model.states if s.name == flows[0].origin), surviving, known)
 
 
+def _check_weights(model: Model, flow: Flow, weights: Weights, known: Values) -> None:
+    """Refuses weights that are negative or undefined, or that leave individuals nowhere to go."""
+    node = weights.node
+    if not set(model.variables).isdisjoint(variables_in(node)):
+        node = model.clock.at_step(node, 0)
+    values = evaluate(node, known)
+    present = evaluate_on(presence(node), node.axes) > 0
+    wrong = present & ~((values >= 0) & np.isfinite(values))
+    what = f"`{flow.name}` along `{weights.dimension.name}`"
+    if wrong.any():
+        cell = first_cell(wrong, node.axes)
+        cause = f"a weight of {what} is {values[tuple(cell.values())]:.4g}{model.at(cell)}"
+        hint = "With `other`, a formula under `to` gives weights, each a number, zero or more."
+        raise fault(Code.RATE_OUT_OF_RANGE, cause, hint=hint)
+    sums = total(node, [weights.dimension.axis.twin])
+    stranded = evaluate(sums, known) == 0
+    if stranded.any() and not weights.can_stay:
+        cause = f"every weight of {what} is 0{model.at(first_cell(stranded, sums.axes))}"
+        raise fault(Code.RATE_OUT_OF_RANGE, cause, hint="Give some destination a weight above 0.")
+
+
 def _check_survival(model: Model, state: State, rates: dict[str, Node], known: Values) -> list[str]:
     """Survival above 1 is only suspect: it may include clonal growth."""
     survival = add_up(total(rate, set(rate.axes) - set(state.variable.axes)) for rate in rates.values())
     values = evaluate(survival, known)
     if not (values > 1 + 1e-9).any():
         return []
-    names, most = " + ".join(f"`{name}`" for name in rates), np.nanmax(values)
+    names = " + ".join(f"`{name}`" for name in rates)
+    most = np.nanmax(values)
     where = model.at(first_cell(values == most, survival.axes))
     return [
         f"Survival from `{state.name}` ({names}) sums to {most:.4g}{where}, which is over 1. "

@@ -8,6 +8,7 @@ from modelspec import limits
 from modelspec.build.parameters import assemble, define_parameter, is_matrix, read_array, square
 from modelspec.build.scope import Scope
 from modelspec.build.variability import VariabilityForm, rate_from_form
+from modelspec.data.dimensions import refuse_twins
 from modelspec.errors import Code, Faults, fault, located
 from modelspec.graph.algebra import named
 from modelspec.graph.nodes import Node, Variable, cells, variable
@@ -73,6 +74,7 @@ def _state(scope: Scope, key: Text) -> Variable:
     axes = [dimension.axis for dimension in scope.declared_dimensions(name)]
     if not clock.axes.isdisjoint(axes):
         raise fault(Code.STATE, f"`{key}` names an axis of the clock", hint="Every state changes in time already.")
+    refuse_twins(axes, f"the state `{name}`", "A state holds one value for each class. Declare a second axis for it.")
     limits.enforce(cells(axes) * (clock.steps + clock.spin_up), limits.ARRAY_CELLS, "cells in one array")
     scope.states[name] = variable(str(name), [clock.axis, *axes])
     return scope.states[name]

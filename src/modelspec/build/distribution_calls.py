@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from modelspec.build.reader import FormulaReader
-from modelspec.errors import Code, Place, fault
+from modelspec.data.dimensions import is_twin, refuse_twins, spelling
+from modelspec.errors import Code, Place, fault, listing, located
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
@@ -61,7 +62,18 @@ def _dirichlet(reader: FormulaReader, tree: Call) -> Distribution:
 def _mvnormal(reader: FormulaReader, tree: Call) -> Distribution:
     reader.check_arguments(tree, ("mean", "cov"))
     args = reader.nodes(tree.arguments)
-    square = [axis for axis in args[1].axes if axis.twin in args[1].axes]
+    mean, cov = args
+    square = [axis for axis in cov.axes if axis.twin in cov.axes]
+    with located(reader.formula.at(tree.arguments[0])):
+        refuse_twins(mean.axes, "the mean of `mvnormal`")
+    if len(square) > 1:
+        cause = f"this covariance is across {listing(axis.name for axis in square)}, and `mvnormal` takes one axis"
+        hint = "Add up two random effects, each correlated along one of them."
+        raise reader.error(Code.WRONG_AXES, cause, tree.arguments[1], hint)
+    for axis in set(filter(is_twin, cov.axes)) - {axis.twin for axis in square}:
+        cause = f"this covariance varies by {spelling(axis)}, but not by that axis itself, so it is not symmetric"
+        hint = "Use both alike, as in `sd^2 * rho^abs(age - other(age))`."
+        raise reader.error(Code.WRONG_AXES, cause, tree.arguments[1], hint)
     return MultivariateNormal(tree.function, tuple(args), square[0] if square else None)
 
 

@@ -15,6 +15,7 @@ from modelspec.data.binding import BoundTable
 from modelspec.data.cells import add_key
 from modelspec.data.clock import Clock
 from modelspec.data.codes import gap_codes
+from modelspec.data.dimensions import refuse_twins
 from modelspec.errors import Code, Doubt, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, take, total, where, without_names
@@ -54,6 +55,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
     axes = union(observed.axes, when.axes, distribution.axes)
     limits.enforce(cells(axes), limits.ARRAY_CELLS, "cells in one array")
+    refuse_twins(axes, f"the observation `{key}`")
     _require_axes(scope, key, spec, datum, axes)
 
     due = evaluate_on(where(presence(when), when, 0), axes) != 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.build.scope import Scope
-from modelspec.data.dimensions import Dimension
+from modelspec.data.dimensions import Dimension, spelling
 from modelspec.errors import Code, Faults, fault, how_many, listing, located
 from modelspec.formula.distributions import (
     Covariance,
@@ -110,9 +110,15 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     prior = _checked(scope, name, cells, mask, prior)
     if isinstance(prior, Covariance):
         return _covariance(scope, name, cells, prior, text)
-    vector = isinstance(prior, Multivariate)
-    outer, outer_mask = (cells.axes[:-1], np.asarray(mask.any(axis=-1))) if vector else (cells.axes, mask)
-    # The variable lists the chosen cells along an axis of its own.
+    # The variable lists the chosen cells along an axis of its own; or the chosen vectors, with their parts on a second.
+    order = list(range(len(cells.axes)))
+    outer = cells.axes
+    outer_mask = mask
+    if isinstance(prior, Multivariate):
+        along = cells.axes.index(prior.along)
+        order.append(order.pop(along))
+        outer = tuple(axis for axis in cells.axes if axis != prior.along)
+        outer_mask = np.asarray(mask.any(axis=along))
     own = Axis(CELLS, f"<cells of {name}>", int(outer_mask.sum()))
     inward, outward = _look_ups(own, outer, outer_mask)
     if isinstance(prior, Multivariate):
@@ -121,12 +127,21 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
         outward[part] = run(prior.along)
         prior = replace(prior, axis=part)
     unknown = variable(f"{name}#{int(np.argmax(mask))}", outward)
-    start = _start(scope, name, cells.dimensions)[mask].reshape([axis.size for axis in unknown.axes])
-    random_effect = bool(cells.dimensions) and not all(node.constant for node in prior.nodes)
+    # For each cell of the variable, its place among the chosen cells in the parameter's own order.
+    places = (np.cumsum(mask).reshape(mask.shape) - 1).transpose(order)[mask.transpose(order)]
+    start = _start(scope, name, cells.dimensions)[mask][places].reshape([axis.size for axis in unknown.axes])
+    random_effect = _is_random_effect(prior)
     prior = prior.map(lambda node: take(node, inward))
-    names = tuple(cells.names(name, mask))
+    cell_names = cells.names(name, mask)
+    names = tuple(cell_names[place] for place in places.tolist())
     scope.unknowns.append(Unknown(name, unknown, prior, str(text), names, start, random_effect, text.place))
     return take(unknown, outward)
+
+
+def _is_random_effect(prior: Distribution) -> bool:
+    """Whether a prior uses an estimated parameter. One with no density is only a bound, and does not count."""
+    has_density = not isinstance(prior, Univariate) or prior.proper
+    return has_density and not all(node.constant for node in prior.nodes)
 
 
 def _look_ups(own: Axis, axes: Axes, chosen: Mask) -> tuple[dict[Axis, Constant], dict[Axis, Constant]]:
@@ -148,19 +163,31 @@ def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribut
     if not set(variables_in(*prior.nodes)).isdisjoint(scope.states.values()):
         raise fault(Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state.")
     if isinstance(prior, Multivariate):
-        if not cells.dimensions or (mask.any(axis=-1) != mask.all(axis=-1)).any():
-            hint = f"Write `{name}[axis]`, and give or fix all the cells of its last axis together."
-            raise fault(Code.WRONG_AXES, f"`{prior.name}` covers the whole of an array's last axis", hint=hint)
-        prior = replace(prior, axis=cells.axes[-1])
-        require_whole(prior)
+        prior = _on_its_axis(name, cells, mask, prior)
     if scope.clock.axis in cells.axes:
         prior = prior.map(scope.clock.stepwise)
-    if extra := [axis.name for axis in prior.axes if axis not in cells.axes]:
-        hint = f"Write `{name}[{', '.join([*(d.name for d in cells.dimensions), *extra])}]`."
+    if extra := [spelling(axis) for axis in prior.axes if axis not in cells.axes]:
+        hint = f"Write `{name}[{', '.join([*map(spelling, cells.axes), *extra])}]`."
         cause = f"the prior of `{name}` varies by {listing(extra)}, and `{name}` does not"
         raise fault(Code.WRONG_AXES, cause, hint=hint)
     if isinstance(prior, Univariate) and prior.scale.constant and not evaluate_on(prior.scale, prior.axes).all():
         raise fault(Code.DISTRIBUTION, f"the prior of `{name}` is scaled by 0", hint="Fix the parameter at a number.")
+    return prior
+
+
+def _on_its_axis(name: str, cells: Cells, mask: Mask, prior: Multivariate) -> Multivariate:
+    """The prior of a vector, along the axis of its covariance matrix, or else the parameter's last."""
+    if prior.axis and prior.axis not in cells.axes:
+        cause = f"the prior of `{name}` is correlated across {prior.axis.name}, and `{name}` lacks that axis"
+        hint = f"Write `{name}[{', '.join([*map(spelling, cells.axes), prior.axis.name])}]`."
+        raise fault(Code.WRONG_AXES, cause, hint=hint)
+    along = cells.axes.index(prior.axis) if prior.axis else -1
+    if not cells.dimensions or (mask.any(axis=along) != mask.all(axis=along)).any():
+        which = f"the axis `{prior.axis.name}`" if prior.axis else "an array's last axis"
+        hint = f"Write `{name}[axis]`, and give or fix all the cells along that axis together."
+        raise fault(Code.WRONG_AXES, f"`{prior.name}` covers the whole of {which}", hint=hint)
+    prior = replace(prior, axis=cells.axes[along])
+    require_whole(prior)
     return prior
 
 
@@ -192,7 +219,7 @@ def _covariance(scope: Scope, name: str, cells: Cells, prior: Covariance, text: 
 
 def square(dimension: Dimension) -> tuple[Dimension, Dimension]:
     """The two dimensions of a square matrix on an axis: that axis, and its twin."""
-    return dimension, replace(dimension, axis=dimension.axis.twin)
+    return dimension, dimension.twin
 
 
 def is_matrix(dimensions: Sequence[Dimension], value: Tree) -> bool:
@@ -216,10 +243,11 @@ def _covariance_start(scope: Scope, name: str, dimension: Dimension) -> Array:
 def _start(scope: Scope, name: str, dimensions: Sequence[Dimension]) -> Array:
     """What `values` says of a parameter, cell by cell."""
     cells = Cells.empty(dimensions)
+    axis_names = [dimension.name for dimension in dimensions]
     for key, value in scope.values.get(name, []):
         labels = split_key(key)[1]
         with located(key.place):
-            if labels and labels != [dimension.name for dimension in dimensions]:
+            if labels and labels not in (axis_names, list(map(spelling, cells.axes))):
                 cells.at(labels)
                 cells.write(value, cells.positions(labels))
             else:

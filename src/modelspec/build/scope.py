@@ -7,6 +7,7 @@ A scope knows what each name is called and what it mentions, but not how paramet
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -30,6 +31,7 @@ from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text, Tree, place_of
 
 _T = TypeVar("_T")
+_OTHER = re.compile(r"other\s*\(\s*(\w+)\s*\)")
 _DEEPEST = 30  # names are resolved after those that they mention, so only a cycle nests deeper
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
 Amend = Callable[["Scope", str, Node], Node]
@@ -165,7 +167,10 @@ class Scope(Register):
         return list(ordered)
 
     def dimension(self, name: str) -> Dimension:
-        """The axis of this name."""
+        """The axis of this name; or, for `other(name)`, its second copy."""
+        twin_of = _OTHER.fullmatch(name)
+        if twin_of:
+            return self.dimension(Text(twin_of[1], place_of(name))).twin
         if name not in self.dimensions:
             hint = suggest(name, self.dimensions, "axes")
             if name in CALENDAR_AXES:

@@ -10,12 +10,13 @@ from modelspec import limits
 from modelspec.build.distribution_calls import DISTRIBUTIONS, distribution
 from modelspec.build.picking import pick
 from modelspec.build.reader import FormulaReader, Value
+from modelspec.build.twins import other, twin_label_test
 from modelspec.data.dimensions import AXIS_VALUES
-from modelspec.errors import Code, Faults, SpecError, listing, located, nearest
+from modelspec.errors import Code, Faults, SpecError, located, nearest
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OTHER_SPELLINGS, OVER_AXES
 from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick
-from modelspec.graph.algebra import equal, rename, sqrt, where
+from modelspec.graph.algebra import equal, sqrt, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
@@ -65,8 +66,10 @@ class Translator(FormulaReader):
 
     def chain(self, tree: OperatorChain) -> Value:
         """Operands joined by operators, applied from left to right."""
-        if tree.operators[0] in ("==", "!=") and (test := self.label_test(*tree.operands)):
-            return test if tree.operators[0] == "==" else 1 - test
+        if tree.operators[0] in ("==", "!="):
+            test = twin_label_test(self, *tree.operands) or self.label_test(*tree.operands)
+            if test:
+                return test if tree.operators[0] == "==" else 1 - test
         result, *rest = self.time_and_date(tree) or self.values(tree.operands)
         for operator, operand in zip(tree.operators, rest):
             if isinstance(result, Node) and isinstance(operand, Node):
@@ -88,15 +91,15 @@ class Translator(FormulaReader):
     def shifted(self, left: Value, operator: str, right: Value, tree: Expression) -> Distribution:
         """Arithmetic between a distribution and an array, which shifts or scales the distribution."""
         on_left = isinstance(left, Distribution)
-        dist, other = (left, right) if on_left else (right, left)
+        dist, array = (left, right) if on_left else (right, left)
         allowed = operator in ("+", "-", "*") or (operator == "/" and on_left)
-        if not (allowed and isinstance(dist, Univariate) and isinstance(other, Node)):
+        if not (allowed and isinstance(dist, Univariate) and isinstance(array, Node)):
             hint = "A distribution can be shifted and scaled, as in `a + b * normal(0, 1)`, and no more."
             raise self.error(Code.DISTRIBUTION, "this arithmetic on a distribution is not supported", tree, hint)
-        shift, scale, other = self.align([dist.shift, dist.scale, other])
-        shift = OPERATORS[operator](*((shift, other) if on_left else (other, shift)))
+        shift, scale, array = self.align([dist.shift, dist.scale, array])
+        shift = OPERATORS[operator](*((shift, array) if on_left else (array, shift)))
         if operator in "*/":
-            scale = OPERATORS[operator](scale, other)
+            scale = OPERATORS[operator](scale, array)
         if operator == "-" and not on_left:
             scale = -scale
         return self.aligned(replace(dist, shift=shift, scale=scale))
@@ -143,7 +146,7 @@ class Translator(FormulaReader):
         if name in OVER_AXES or name in ALONG_AN_AXIS:
             return self.over_axes(tree)
         if name == "other":
-            return self.other(tree)
+            return other(self, tree)
         if name in DISTRIBUTIONS:
             return distribution(self, tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, "other", *DISTRIBUTIONS]
@@ -152,23 +155,6 @@ class Translator(FormulaReader):
         hint = "Write `*` to multiply." if self.scope.defines(name) else hint
         where_named = Expression((tree.span[0], tree.span[0] + len(name)))
         raise self.error(Code.UNKNOWN_FUNCTION, f"unknown function `{name}`", where_named, hint)
-
-    def other(self, tree: Call) -> Node:
-        """`other(x)`: x on the twin of its axis. Time is that axis only if x has no other."""
-        self.check_arguments(tree, ("x", "axis"), fewest=1)
-        (x,) = self.nodes(tree.arguments[:1])
-        axes = [dimension.axis for dimension in self.scope.dimensions.values() if dimension.axis in x.axes]
-        if len(tree.arguments) == 2:
-            axes = [self.dimension(tree.arguments[1]).axis]
-        axes = [axis for axis in axes if axis not in self.scope.clock.axes] or axes
-        written = self.text(tree.arguments[0])
-        if len(axes) > 1:
-            cause = f"`{written}` varies by {listing(axis.name for axis in axes)}, and `other` takes one axis"
-            raise self.error(Code.WRONG_AXES, cause, tree, f"Name it, as in `other({written}, {axes[0].name})`.")
-        if any(dimension.axis.twin in x.axes for dimension in self.scope.dimensions.values()):
-            cause = f"`{written}` lies on the second copy of an axis already"
-            raise self.error(Code.WRONG_AXES, cause, tree, "Put `other` round each name that it applies to.")
-        return rename(x, {axis: axis.twin for axis in axes})
 
     def over_axes(self, tree: Call) -> Node:
         """A function that works along axes, such as `sum(x, age)` or `cumsum(x, time)`."""
@@ -196,9 +182,9 @@ class Translator(FormulaReader):
 
 def _switched_off(operator: str, a: Node, b: Node) -> Node | None:
     """A product with a written 0, which has no use for its parameters. It is missing wherever its data are."""
-    for zero, other in {"*": [(a, b), (b, a)], "/": [(a, b)]}.get(operator, []):
-        if _is_number(zero) and not evaluate(zero) and not other.constant:
-            return where(presence(other), constant(0), MISSING)
+    for zero, factor in {"*": [(a, b), (b, a)], "/": [(a, b)]}.get(operator, []):
+        if _is_number(zero) and not evaluate(zero) and not factor.constant:
+            return where(presence(factor), constant(0), MISSING)
     return None
 
 

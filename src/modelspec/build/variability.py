@@ -14,7 +14,9 @@ from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.formula.functions import first_cell
+from modelspec.formula.syntax import Name, parse
 from modelspec.graph.algebra import ZERO, apply, exp, recurrence, sqrt, where
+from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node
 from modelspec.model.cells import Cells
 from modelspec.spec.schema import FormSpec
@@ -114,6 +116,38 @@ def _ar1(form: VariabilityForm) -> Node:
     return recurrence(rho, where(first_cell(axis), shocks / sqrt(1 - rho**2), shocks), axis)
 
 
+def _correlated(form: VariabilityForm) -> Node:
+    """Normal deviations at the sites, whose correlation is exp(-distance / range)."""
+    site = _sites_on_a_line(form)
+    form.parameter("space_sd")
+    reach = form.parameter("range")
+    if reach.constant and (evaluate(reach) <= 0).any():
+        cause = f"the `range` of `{form.name}` must be above 0"
+        raise fault(Code.VARIABILITY, cause, place_of(form.spec.range), "For no correlation, use `space: random`.")
+    along = form.given("along")
+    position = along if isinstance(parse(along).tree, Name) else f"({along})"
+    correlation = f"exp(-abs({position} - other({along})) / {form.name}.range)"
+    return form.random_effects("site_effect", f"mvnormal(0, {form.name}.space_sd^2 * {correlation})", [site])
+
+
+def _sites_on_a_line(form: VariabilityForm) -> Dimension:
+    """The axis of the sites, checked to have a position of its own for each in the covariate `along`."""
+    positions = form.along
+    along = form.given("along")
+    sites = form.sites
+    if not positions.constant or positions.axes != (sites[0].axis,):
+        cause = f"for `space: correlated`, `{along}` must be data with one value for each site"
+        raise fault(Code.VARIABILITY, cause, along.place, "Let `along` name the sites' positions, such as `sites.km`.")
+    seen: dict[float, str] = {}
+    for label, position in zip(sites[0].labels, evaluate(positions).tolist()):
+        if position in seen:
+            cause = f"`{seen[position]}` and `{label}` are both at {position:g} in `{along}`"
+            hint = "They would have the same deviation. Make them one site, or give their positions more exactly."
+            raise fault(Code.VARIABILITY, cause, along.place, hint)
+        seen[position] = label
+    return sites[0]
+
+
 # Each gives the intercept plus the time part.
 TIME: dict[str, Callable[[VariabilityForm], Node]] = {
     "constant": _intercept,
@@ -133,6 +167,7 @@ SPACE: dict[str, Callable[[VariabilityForm], Node]] = {
     "unimodal": lambda f: f.parameter("curvature") * (f.along - f.parameter("centre")) ** 2,
     "by_site": lambda f: f.parameter("site_effect", f.sites),
     "random": lambda f: f.deviations("site_effect", "space_sd", f.sites),
+    "correlated": _correlated,
 }
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,11 @@ class Dimension:
 
     def __len__(self) -> int:
         return self.axis.size
+
+    @cached_property
+    def twin(self) -> Dimension:
+        """The same labels on the second copy of the axis, which a spec writes as `other(name)`."""
+        return replace(self, axis=self.axis.twin)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -117,6 +122,26 @@ class Dimension:
             cause = f"the range `{key}` holds no label of `{self.name}`"
             raise fault(Code.UNKNOWN_LABEL, cause, place_of(key), self.hint(key))
         return chosen
+
+
+def is_twin(axis: Axis) -> bool:
+    """Whether this is the second copy of an axis."""
+    return axis.name.endswith("'")
+
+
+def spelling(axis: Axis) -> str:
+    """How a spec names an axis: `site`, or `other(site)` for its second copy."""
+    return f"other({axis.name[:-1]})" if is_twin(axis) else axis.name
+
+
+def refuse_twins(axes: Iterable[Axis], what: str, hint: str = "") -> None:
+    """Refuses the second copy of an axis among `axes`, which are those of `what`."""
+    for axis in filter(is_twin, axes):
+        usual = (
+            "`other` belongs in the covariance of `mvnormal`, under `to`, "
+            f"or within a sum, as in `sum(..., {spelling(axis)})`."
+        )
+        raise fault(Code.WRONG_AXES, f"{what} varies by {spelling(axis)}", hint=hint or usual)
 
 
 def check_name(name: Text, what: str) -> None:

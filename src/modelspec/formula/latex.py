@@ -109,6 +109,8 @@ def _call(function: str, arguments: Sequence[Expression]) -> tuple[str, int]:
         return f"{{{_within(arguments[0], _ATOM)}}}^{{{latex(arguments[1])}}}", _POWER
     if function == "sum" and len(arguments) > 1:
         return rf"\sum_{{{', '.join(map(latex, arguments[1:]))}}} {_within(arguments[0], _POWER)}", _PRODUCT
+    if function == "other" and len(arguments) == 1:
+        return rf"{{{_within(arguments[0], _ATOM)}}}^{{\prime}}", _POWER
     inside = ", ".join(map(latex, arguments))
     if function == "sqrt" and arguments:
         return rf"\sqrt{{{inside}}}", _POWER

@@ -24,7 +24,10 @@ PARAMETER, RATE, SOURCE, PER_CAPITA, NEWBORN = "parameter", "rate", "source", "p
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """Cells of one parameter that share a prior. `start` is NaN where `values` is silent."""
+    """Cells of one parameter that share a prior. `start` is NaN where `values` is silent.
+
+    They are a `random_effect` if the prior uses an estimated parameter, or if they are a variability form's deviations.
+    """
 
     parameter: str
     variable: Variable
@@ -38,6 +41,11 @@ class Unknown:
     @cached_property
     def prior_contents(self) -> Contents:
         return Contents.of(self.prior.nodes)
+
+    @property
+    def drawn_anew(self) -> bool:
+        """Whether each simulation draws it: a random effect by group or time. A single number stays at its value."""
+        return self.random_effect and self.names != (self.parameter,)
 
     @property
     def symmetric(self) -> bool:
@@ -110,6 +118,18 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
+class Weights:
+    """The weights of a transition's destinations, on the twin of an axis, before they are scaled to sum to 1.
+
+    If individuals `can_stay`, as when they come from the same axis, they do so wherever all their weights are 0.
+    """
+
+    dimension: Dimension
+    node: Node
+    can_stay: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Flow:
     """A transition. `origin` is the state that it starts from, or None for an input from outside."""
 
@@ -123,6 +143,7 @@ class Flow:
     direct: bool  # it starts from a state, not from another transition
     spreads: tuple[Spread, ...]
     place: Place | None
+    weights: tuple[Weights, ...] = ()
 
     @cached_property
     def contents(self) -> Contents:

@@ -8,10 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from modelspec.errors import Code, Fault, Faults, fault
-from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Univariate
+from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import Values, evaluate_on
-from modelspec.graph.nodes import Array, Mask, Node, Variable, constant, shape, variables_in
+from modelspec.graph.nodes import Array, Axes, Mask, Node, Variable, constant, shape, variables_in
 from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, Unknown
 
@@ -78,12 +78,30 @@ def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknow
             if isinstance(unknown.prior, Covariance) or not getattr(unknown.prior, "proper", True):
                 cause = f"`{unknown.parameter}` cannot be drawn from `{unknown.prior_text}`, which has no density"
                 raise fault(Code.DISTRIBUTION, cause, unknown.place, "Give it a proper prior, or fix it with --set.")
-            drawn = evaluate_on(
-                unknown.prior.quantile(constant(random.standard_normal(shape(axes)), axes)), axes, point
-            )
+            scores = constant(random.standard_normal(shape(axes)), axes)
+            drawn = evaluate_on(unknown.prior.quantile(scores), axes, point)
+            if kept is not None and isinstance(unknown.prior, MultivariateNormal):
+                drawn = _conditioned(unknown.prior, axes, point, drawn, kept)
             kept = drawn if kept is None else np.where(np.isnan(kept), drawn, kept)
         point[unknown.variable] = kept
     return point
+
+
+def _conditioned(prior: MultivariateNormal, axes: Axes, point: Point, drawn: Array, kept: Array) -> Array:
+    """Correlated vectors that were `drawn` freely, made into draws given the parts that are `kept`.
+
+    With k for the kept parts, x + C[:, k] C[k, k]^-1 (kept - x[k]) has the conditional distribution. So a forecast
+    continues a correlated series from its fitted years.
+    """
+    covariances = evaluate_on(prior.covariance(), [*axes, prior.along.twin], point)
+    conditioned = np.array(drawn)
+    for vector in np.ndindex(kept.shape[:-1]):
+        known = ~np.isnan(kept[vector])
+        if known.any():
+            columns = covariances[vector][:, known]
+            surprise = (kept[vector] - drawn[vector])[known]
+            conditioned[vector] += columns @ np.linalg.solve(columns[known], surprise)
+    return conditioned
 
 
 def require_drawable_start(model: Model) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from modelspec.formula.distributions import Distribution, Multivariate
 from modelspec.graph.algebra import Rewrite, apply, take
-from modelspec.graph.nodes import STEPS, Axes, Axis, Carry, Loop, Node, union, variable
+from modelspec.graph.nodes import STEPS, Axes, Axis, Carry, Loop, Node, union, variable, variables_in
 from modelspec.graph.structure import mixed_axes
 from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, state_nodes
@@ -81,6 +81,10 @@ def observed_nodes(model: Model) -> list[Node]:
 
 def looks_across_time(model: Model) -> bool:
     """Whether some observation uses the states of more than one step."""
+    distributions = [observation.distribution for observation in model.observations]
+    for vector in (each for each in distributions if isinstance(each, Multivariate)):
+        if vector.along == model.clock.axis and not set(model.variables).isdisjoint(variables_in(*vector.nodes)):
+            return True
     return model.clock.axis in mixed_axes(observed_nodes(model), model.variables)
 
 

@@ -111,14 +111,15 @@ class FormSpec(Section):
     intercept: Cells = about("A number or a prior.", ...)
     time: Name = about("How the rate varies in time.", "constant")
     space: Name = about("And in space.", "constant")
-    along: Scalar | None = about("The covariate of a gradient, or the axis of the sites.")
+    along: Scalar | None = about("The covariate of a gradient or of distances, or the axis of the sites.")
     per: Scalar | None = about("The axis of random deviations in time; by default, each step.")
     at: Scalar | None = about("When a `step` happens.")
     slope: Cells = about("For `gradient`.")
     curvature: Cells = about("For `unimodal`.")
     centre: Cells = about("For `unimodal`.")
     site_effect: Cells = about("For `by_site`.")
-    space_sd: Cells = about("For `space: random`.")
+    space_sd: Cells = about("For `space: random` and `correlated`: the sd of the sites' deviations.")
+    range: Cells = about("For `correlated`: the distance in `along` at which the correlation is 1/e.")
     trend: Cells = about("For `trend`: the change per step.")
     shift: Cells = about("For `step`.")
     time_sd: Cells = about("For `random`, `random_walk` and `ar1`: the sd of each new deviation.")
@@ -146,7 +147,7 @@ class TransitionSpec(Section):
     into: Name | None = about("The receiving state, if it is not the source's.")
     rate: Cells = about("Per capita; without `from`, a number per step.")
     to: dict[Key, Cells] = about(
-        "For each axis that changes: a label, a formula, a distribution, shares by label, or a `density`.", {}
+        "For each axis that changes: a label, a formula, a distribution, shares, weights, or a `density`.", {}
     )
     matrix: Cells = about("Rows are to, columns are from: numbers, formulas, or a file's name.")
     kind: Literal["survival", "reproduction"] = about("Splits the kernel for R0 and elasticities.", "survival")

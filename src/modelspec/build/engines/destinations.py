@@ -12,16 +12,19 @@ from modelspec.build.engines.mesh import arrivals, shares, times_bin_width
 from modelspec.build.parameters import assemble, square
 from modelspec.build.scope import Scope
 from modelspec.data.cells import ReadOptions
-from modelspec.data.dimensions import Dimension
+from modelspec.data.dimensions import Dimension, is_twin, refuse_twins
 from modelspec.data.matrices import read_matrix
 from modelspec.data.numbers import label_key
 from modelspec.data.sheets import open_sheet
 from modelspec.errors import Code, SpecError, fault
 from modelspec.formula.distributions import Univariate
-from modelspec.graph.algebra import ONE, ZERO, equal, less, total
+from modelspec.formula.functions import OVER_AXES
+from modelspec.formula.syntax import Call, Name, Pick, parse
+from modelspec.graph.algebra import ONE, ZERO, equal, fill, identity, less, total, where
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Axis, Constant, Named, Node, constant, in_order
 from modelspec.model.cells import Cells
+from modelspec.model.parts import Weights
 from modelspec.spec.document import path_of
 from modelspec.spec.tree import Text, Tree, is_number
 
@@ -36,6 +39,7 @@ class Move:
     factor: Node = ONE
     positions: Constant | None = None
     distribution: Univariate | None = None
+    weights: Weights | None = None
 
     @property
     def axis(self) -> Axis:
@@ -46,8 +50,11 @@ class Move:
         return {*self.factor.axes, *(self.positions.axes if self.positions else ())}
 
 
-def move_to(scope: Scope, transition: Text, dimension: Dimension, written: Tree) -> Move:
-    """A label, a formula, a distribution, a density, or shares by label."""
+def move_to(scope: Scope, transition: Text, dimension: Dimension, written: Tree, can_stay: bool) -> Move:
+    """The move for one entry of `to`: a label, a formula, weights, a distribution, a density, or shares by label.
+
+    Individuals `can_stay` if they come from a state that has this axis.
+    """
     if isinstance(written, dict) and dimension.edges is not None and list(written) == ["density"]:
         return _by_density(scope, transition, dimension, written["density"])
     if not isinstance(written, Text):
@@ -59,12 +66,45 @@ def move_to(scope: Scope, transition: Text, dimension: Dimension, written: Tree)
     value = scope.value(written, {dimension.name: dimension.node})
     if isinstance(value, Node):
         destination = scope.clock.stepwise(value)
+        if dimension.axis.twin in destination.axes or _mentions_twin(scope, written):
+            return _by_weights(Weights(dimension, destination, can_stay))
         return (_to_known_cell if destination.constant else _to_changing_cell)(dimension, destination, written)
     if not isinstance(value, Univariate):
         hint = "Use a distribution of one number."
         raise fault(Code.DISTRIBUTION, f"`{value.name}` cannot be a destination", hint=hint)
     distribution = value.map(scope.clock.stepwise)
+    hint = "A distribution gives the shares of all destinations already. For weights, write a formula such as `dnorm`."
+    refuse_twins(distribution.axes, f"the distribution of `{transition}`", hint)
     return Move(dimension, shares(distribution, dimension), distribution=distribution)
+
+
+def _mentions_twin(scope: Scope, formula: Text) -> bool:
+    """Whether a formula is about pairs of cells, even if in this variant it happens to be the same for them all."""
+    pending = [parse(formula).tree]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Call) and part.function == "other":
+            return True
+        if isinstance(part, Name) and any(is_twin(d.axis) for d in scope.declared_dimensions(part.text)):
+            return True
+        if not (isinstance(part, Pick) or (isinstance(part, Call) and part.function in OVER_AXES)):
+            pending += part.parts  # a pick or a sum may take the second axis away again
+    return False
+
+
+def _by_weights(weights: Weights) -> Move:
+    """`to: {site: exp(-abs(km - other(km)) / reach)}`: each source's weights, scaled to sum to 1."""
+    dimension = weights.dimension
+    destinations = [dimension.axis.twin]
+    node = fill(weights.node, destinations)
+    if dimension.edges is not None:
+        node = times_bin_width(node, dimension)
+    sums = total(node, destinations)
+    if sums.constant and evaluate(sums).all():
+        return Move(dimension, node / sums, weights=weights)
+    stranded = equal(sums, 0)
+    staying = identity(dimension.axis) if weights.can_stay else ZERO
+    return Move(dimension, where(stranded, staying, node / where(stranded, 1, sums)), weights=weights)
 
 
 def _by_density(scope: Scope, transition: Text, dimension: Dimension, formula: Text) -> Move:
@@ -90,17 +130,23 @@ def _refuse_negative(node: Node, what: str) -> None:
 
 
 def _to_changing_cell(dimension: Dimension, destination: Node, text: Text) -> Move:
+    """A move to the label that a formula gives, where that is estimated or depends on a state."""
     if dimension.edges is not None:
         cause = f"a destination on `{dimension.name}` that is estimated, or depends on a state, needs some spread"
         raise fault(Code.TRANSITION, cause, hint=f"Write `normal({text}, sd)`.")
-    arrival, last = arrivals(dimension), constant(dimension.node.values.max())
+    arrival = arrivals(dimension)
+    last = constant(dimension.node.values.max())
     beyond = less(last, destination) * equal(arrival, last) if dimension.plus_group else ZERO
     return Move(dimension, equal(destination, arrival) + beyond)
 
 
 def _to_known_cell(dimension: Dimension, destination: Node, text: Text) -> Move:
-    known, wanted = dimension.node.values, evaluate(destination)
-    positions, above, below = dimension.positions(wanted), wanted > known.max(), wanted < known.min()
+    """A move to the cell that a formula of data and fixed numbers gives."""
+    known = dimension.node.values
+    wanted = evaluate(destination)
+    positions = dimension.positions(wanted)
+    above = wanted > known.max()
+    below = wanted < known.min()
     outside = positions < 0
     # A formula may pass an end of the axis. A plain number that does so is a mistake.
     strays = outside & (~(above | below) | (is_number(text) and not dimension.plus_group))
@@ -143,6 +189,7 @@ def move_by_matrix(scope: Scope, transition: Text, shared: Sequence[Dimension], 
 
 
 def _fitting(scope: Scope, shared: Sequence[Dimension], written: Tree) -> Sequence[Dimension]:
+    """Those of the `shared` axes that a matrix could lie on, by its labels or its size."""
     if isinstance(written, dict):
         labels = [label for label in written if label != "else" and ".." not in label]
         return [each for each in shared if all(each.find(label) is not None for label in labels)]

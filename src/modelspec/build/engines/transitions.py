@@ -13,7 +13,7 @@ from modelspec.build.builder import Dynamics, state_specs
 from modelspec.build.engines.destinations import Move, move_by_matrix, move_to
 from modelspec.build.parameters import read_array
 from modelspec.build.scope import Scope
-from modelspec.data.dimensions import Dimension
+from modelspec.data.dimensions import Dimension, refuse_twins
 from modelspec.errors import Code, Faults, SpecError, fault, listing, suggest
 from modelspec.graph.algebra import ONE, add_up, named, rename, total
 from modelspec.graph.nodes import Axes, Axis, Node
@@ -23,6 +23,7 @@ from modelspec.spec.tree import Text, place_of
 
 
 def transition_dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    """Each state's next value, as the sum of the flows that arrive in it."""
     flows: dict[str, Flow] = {}
     for name, spec in scope.spec.transitions.items():
         with faults.gather(name.place):
@@ -52,10 +53,12 @@ def _with_effect(scope: Scope, flows: dict[str, Flow]) -> list[Flow]:
 
 
 def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flow]) -> Flow:
+    """The flow that one entry of `transitions` describes."""
     parent = _parent(scope, name, spec, earlier)
     origin, leaves = (parent.origin, parent.into) if parent else (spec.source, spec.source)
     into = _receiver(scope, name, spec, leaves)
-    before, after = scope.declared_dimensions(leaves or into), scope.declared_dimensions(into)
+    before = scope.declared_dimensions(leaves or into)
+    after = scope.declared_dimensions(into)
     source = parent.delivered if parent else named(SOURCE, str(origin), scope.states[origin]) if origin else ONE
 
     rate, moves = _rate_and_moves(scope, name, spec, before, after)
@@ -64,9 +67,11 @@ def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flo
         moving = source * per_capita
     else:  # a matrix holds rates, so it is checked and perturbed as one
         per_capita = named(PER_CAPITA, str(name), rate * moves[0].factor)
-        moving, moves = source, [Move(moves[0].dimension, per_capita)]
+        moving = source
+        moves = [Move(moves[0].dimension, per_capita)]
 
-    source_axes, receiving = scope.states[leaves].axes if leaves else (), scope.states[into].axes
+    source_axes = scope.states[leaves].axes if leaves else ()
+    receiving = scope.states[into].axes
     if leaves:  # an input with no destination arrives in every cell
         _check_axes(scope, name, moving, source_axes, moves, receiving)
     return Flow(
@@ -84,10 +89,12 @@ def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flo
             if move.distribution and move.dimension.edges is not None
         ),
         place=name.place,
+        weights=tuple(move.weights for move in moves if move.weights),
     )
 
 
 def _parent(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flow]) -> Flow | None:
+    """The earlier transition that this one continues; None if it starts from a state, or is an input."""
     source = spec.source
     if source is None:
         if spec.rate is None or (spec.into is None and len(scope.states) != 1):
@@ -106,6 +113,7 @@ def _parent(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, F
 
 
 def _receiver(scope: Scope, name: Text, spec: TransitionSpec, default: str | None) -> str:
+    """The name of the state that a transition delivers to."""
     into = spec.into or default or next(iter(scope.states))
     if into not in scope.states:
         raise fault(Code.TRANSITION, f"`{into}` is not a state", place_of(into), suggest(into, scope.states, "states"))
@@ -118,12 +126,15 @@ def _receiver(scope: Scope, name: Text, spec: TransitionSpec, default: str | Non
 def _rate_and_moves(
     scope: Scope, name: Text, spec: TransitionSpec, before: tuple[Dimension, ...], after: tuple[Dimension, ...]
 ) -> tuple[Node, list[Move]]:
-    """Every part is read even if another fails, so that all faults are reported at once."""
+    """A transition's rate and moves. Every part is read even if another fails, so that all faults are reported."""
     rate: Node = ONE
-    moves, faults = [], Faults()
+    moves = []
+    faults = Faults()
     if spec.rate is not None:
         with faults.gather(place_of(spec.rate)):
             rate = scope.clock.stepwise(read_array(scope, name, before, spec.rate))
+            hint = "Put `other` under `to`. To use where they arrive, move them first in an `intermediate` transition."
+            refuse_twins(rate.axes, f"the rate of `{name}`", hint)
     if spec.matrix is not None:
         with faults.gather(place_of(spec.matrix)):
             moves.append(move_by_matrix(scope, name, [each for each in after if each in before], spec.matrix))
@@ -132,7 +143,10 @@ def _rate_and_moves(
             if (dimension := scope.dimension(axis)) not in after:
                 cause = f"the state that `{name}` delivers to has no axis `{axis}`"
                 raise fault(Code.TRANSITION, cause, axis.place, "Name the receiving state with `into`.")
-            moves.append(move_to(scope, name, dimension, destination))
+            move = move_to(scope, name, dimension, destination, spec.source is not None and dimension in before)
+            hint = "To use where they arrive, move them first, in an `intermediate` transition."
+            refuse_twins(move.needs - {move.axis.twin}, f"the destination of `{name}` on `{axis}`", hint)
+            moves.append(move)
     faults.raise_any()
     return rate, moves
 
@@ -143,7 +157,9 @@ def _axes_used(moving: Node, moves: list[Move]) -> set[Axis]:
 
 
 def _check_axes(scope: Scope, name: Text, moving: Node, source_axes: Axes, moves: list[Move], receiving: Axes) -> None:
-    used, moved = _axes_used(moving, moves), {move.axis for move in moves}
+    """Refuses a transition that leaves its destination open on some axis, and notes any axis that is summed over."""
+    used = _axes_used(moving, moves)
+    moved = {move.axis for move in moves}
     if adrift := [axis.name for axis in receiving if axis not in {*source_axes, *used, *moved}]:
         cause = f"`{name}` does not say where on {listing(adrift)} its individuals arrive"
         raise fault(Code.TRANSITION, cause, hint=f"Add `{adrift[0]}` under `to`.")
@@ -157,6 +173,7 @@ def _check_axes(scope: Scope, name: Text, moving: Node, source_axes: Axes, moves
 
 
 def _deliver(moving: Node, source_axes: Axes, moves: list[Move], receiving: Axes) -> Node:
+    """What arrives when the individuals that are `moving` have made each move in turn."""
     kept = set(receiving) - {move.axis for move in moves}
     to_sum = (_axes_used(moving, moves) | set(source_axes)) - kept
     pending = sorted(moves, key=lambda move: move.positions is not None)

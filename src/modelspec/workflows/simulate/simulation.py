@@ -264,6 +264,4 @@ def _continued(observation: Observation, added: Node) -> Observation:
 
 def _with_effects(model: Model, start: Point, random: np.random.Generator) -> Point:
     """`start`, with those random effects drawn that `values` does not give."""
-    return draw_point(
-        model, random, lambda unknown: unknown.start if unknown.random_effect else start[unknown.variable]
-    )
+    return draw_point(model, random, lambda unknown: unknown.start if unknown.drawn_anew else start[unknown.variable])
