@@ -10,6 +10,12 @@ from typing import Any
 from modelspec.graph.nodes import Array
 
 
+class UndefinedWarning(str):
+    """A warning that some measures are undefined, which repeats what `Findings.undefined` says."""
+
+    __slots__ = ()
+
+
 @dataclass
 class Findings:
     """The results of an analysis, which each part of it adds to.
@@ -41,7 +47,8 @@ class Findings:
         if warn:
             measures = joined([name.replace("_", " ") for name in names], "and")
             verb = "are" if len(names) > 1 else "is"
-            self.warnings.append(f"{measures[0].upper()}{measures[1:]} {verb} undefined: {reason}.")
+            sentence = f"{measures[0].upper()}{measures[1:]} {verb} undefined: {reason}."
+            self.warnings.append(UndefinedWarning(sentence))
 
 
 def joined(items: Sequence[str], word: str) -> str:

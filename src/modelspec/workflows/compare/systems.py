@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
-from modelspec.analysis.findings import Findings
+from modelspec.analysis.findings import Findings, UndefinedWarning
 from modelspec.errors import ModelspecError
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
@@ -158,7 +158,8 @@ class _System:
         except ModelspecError as error:
             found.lacks(in_brief(error), PROCESS, OBSERVATION)
         row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
-        doubts = [text for text in found.warnings if " undefined: " not in text]  # those have their own table
+        # Undefined measures have their own table.
+        doubts = [text for text in found.warnings if not isinstance(text, UndefinedWarning)]
         return row | {"warnings": [*simulated_among(self.model.notes), *doubts]}
 
 
