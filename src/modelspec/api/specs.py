@@ -65,13 +65,16 @@ class ModelSpec:
         """A row for each variant: its name and its levels."""
         import pandas as pd
 
+        return pd.DataFrame(self._grid_rows(None, pick)).set_index("variant")
+
+    def _grid_rows(self, variant: Which, pick: Picks | None) -> list[dict[str, object]]:
         from modelspec.results.ranking import factor_column
 
-        rows = [
-            {"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()}
-            for v in self._loaded.variants(pick)
-        ]
-        return pd.DataFrame(rows).set_index("variant")
+        rows: list[dict[str, object]] = []
+        for each in self._variants(variant, pick):
+            levels = {factor_column(factor): level for factor, level in each.levels.items()}
+            rows.append({"variant": each.number, "name": each.name, **levels})
+        return rows
 
     def show(
         self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None

@@ -68,14 +68,10 @@ def grid(
     json: bool = flag(options.JSON),
 ) -> None:
     """List a spec's variants."""
-    from modelspec.build.loaded_spec import LoadedSpec
-    from modelspec.results.ranking import factor_column
-
-    loaded = LoadedSpec.open(spec).changed(flags.mapping(data, options.DATA), flags.mapping(set_, options.SET))
-    chosen = loaded.variants(flags.picks(pick)) if variant is None else [loaded.variant(variant, flags.picks(pick))]
-    rows = [{"variant": v.number, "name": v.name} | {factor_column(f): x for f, x in v.levels.items()} for v in chosen]
+    loaded = flags.load(spec, set_, data)
+    rows = loaded._grid_rows(variant, flags.picks(pick))
     if json:
-        screen.as_json({"factors": loaded.document.grid.factors, "variants": rows})
+        screen.as_json({"factors": loaded._loaded.document.grid.factors, "variants": rows})
     else:
         screen.table(rows)
 
