@@ -205,7 +205,7 @@ def test_a_folder_without_results_is_refused(tmp_path):
 
 
 def test_a_figure_that_cannot_be_drawn_becomes_a_line(swept, tmp_path, monkeypatch):
-    def broken(case):
+    def broken(context):
         raise ZeroDivisionError("<b>nothing to see</b>")
 
     monkeypatch.setitem(gallery.KINDS, "data", (broken,))

@@ -8,7 +8,7 @@ from support import command, load, write
 
 from modelspec import SpecError
 from modelspec.build.loaded_spec import LoadedSpec
-from modelspec.report import panels as sheet
+from modelspec.report import panels
 from modelspec.report.context import Band, ReportContext
 from modelspec.report.gallery import Gallery
 from modelspec.report.plots.posterior import prior_density
@@ -163,7 +163,7 @@ def test_prior_densities(tmp_path):
           all: share * harm * effect
         outputs: [all]
     """
-    model = gallery_of(write(tmp_path, "priors.yaml", spec)).case.model
+    model = gallery_of(write(tmp_path, "priors.yaml", spec)).context.model
     unknowns, x = {unknown.parameter: unknown for unknown in model.unknowns}, np.array([0.1, 0.5, 0.9])
     assert prior_density(unknowns["share"], 1, x) == pytest.approx(stats.beta(2, 4).pdf(x))
     assert prior_density(unknowns["harm"], 0, x) == pytest.approx(stats.weibull_min(2).pdf(0.55 - x))
@@ -171,8 +171,8 @@ def test_prior_densities(tmp_path):
 
 
 def test_a_band_that_falls_to_nothing_does_not_flatten_the_line():
-    panel, centre = sheet.Sheet().panels[0], np.array([10.0, 1000])
-    sheet.frame(panel, centre, Band(centre, np.array([5, 1e-100]), 2 * centre))
+    panel, centre = panels.PanelGrid().panels[0], np.array([10.0, 1000])
+    panels.fit_y_axis(panel, centre, Band(centre, np.array([5, 1e-100]), 2 * centre))
     low, high = panel.get_ylim()
     assert panel.get_yscale() == "log" and 0.1 < low < 5 and 2000 < high < 1e4
 

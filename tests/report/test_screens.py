@@ -17,7 +17,7 @@ SITES = 30
 SPEC = f"""
     modelspec: 1
     axes:
-      site: 1..{SITES}
+      site: {{from: 1, to: {SITES}}}
     data:
       d: d.csv
     parameters:
