@@ -139,7 +139,7 @@ class FitRecord:
         diagnostics = copy.deepcopy(dict(self.diagnostics))
         if self.screened:
             diagnostics["screened"] = _flattened(self.screened.to_dict())
-        found = {
+        found: dict[str, Any] = {
             "variant": self.variant,
             "name": self.name,
             "levels": dict(self.levels),
