@@ -33,6 +33,11 @@ class Kind(StrEnum):
     UNSTEADY_SDS = auto()
     MANY_DIVERGENCES = auto()
 
+    # Problems of an approximate likelihood.
+    LARGE_APPROXIMATION_ERROR = auto()
+    UNCHECKED_APPROXIMATION = auto()
+    SHIFTED_ESTIMATES = auto()
+
     # Other problems.
     FILTER_COLLAPSED = auto()
     ROUGH_CRITERIA = auto()
@@ -50,6 +55,8 @@ class Kind(StrEnum):
     CRITERIA_FROM_GAUSSIAN = auto()
     CRITERIA_FROM_MODE = auto()
     NO_CRITERIA = auto()
+    APPROXIMATION_ERROR = auto()
+    CORRECTED_CRITERIA = auto()
     DOUBTFUL_LOO = auto()
     DOUBTFUL_DIC = auto()
     THIN_PARTICLES = auto()
@@ -61,6 +68,9 @@ class Kind(StrEnum):
     SOME_FILTERS_COLLAPSED = auto()
     COVARIATES_AT_MEANS = auto()
     NO_PARTICLES_NEEDED = auto()
+    EFFECTS_AT_VALUES = auto()
+    ROUGH_APPROXIMATION = auto()
+    APPROXIMATION_PASSED_OVER = auto()
 
     # Why `auto` chose a method.
     METHOD_CHOSEN = auto()
@@ -70,6 +80,7 @@ class Kind(StrEnum):
     NONLINEAR_STATES = auto()
     SAMPLING_IS_CHEAP = auto()
     TRIED_FIRST = auto()
+    COULD_NOT_START = auto()
 
     # Why a variant has no fit, or no place in a ranking.
     ERROR = auto()

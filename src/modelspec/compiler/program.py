@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -130,14 +130,18 @@ class Program:
         outputs: Iterable[Node] | None = None,
         changed: Iterable[Node] | None = None,
         when: Mapping[Node, Mask] | None = None,
+        unchanged: Collection[Node] = (),
     ) -> Tape:
-        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs.
+        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs, and with `unchanged`,
+        only what does not.
 
         `when` marks the steps at which some of a loop's nodes are needed; at others they may be left stale.
         """
         needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
         if changed is not None:
             needed = needed & self.schedule.affected(changed)
+        if unchanged:
+            needed = needed - self.schedule.affected(unchanged)
         tapes = []
         for context, lowered in self._blocks:
             calls = []
@@ -149,17 +153,24 @@ class Program:
 
     def backward(self, output: Node, inputs: Iterable[Variable]) -> Tape:
         """After `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
+        clear, sweep = self.backward_from([output], inputs)
+        seed = [] if output.constant else [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))]
+        return Tape.join(clear, Tape.of(seed), sweep)
+
+    def backward_from(self, outputs: Iterable[Node], inputs: Iterable[Variable]) -> tuple[Tape, Tape]:
+        """A tape that clears the adjoints, and one that passes those of `outputs` back. Set these between the two."""
+        outputs = [node for node in outputs if not node.constant]
         inputs = list(inputs)
-        active = self.schedule.reached([output]) & self.schedule.affected(inputs)
-        arrays = {self._place(n)[0] for n in [*active, *inputs] if n in self._storage or n in self.schedule.in_place}
-        seed = [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))] if output in active else []
-        tapes = [Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1) + seed)]
+        active = self.schedule.reached(outputs) & self.schedule.affected(inputs)
+        stored = self._storage.keys() | self.schedule.in_place.keys()
+        arrays = {self._place(node)[0] for node in [*active, *inputs, *outputs] if node in stored}
+        tapes = []
         for context, lowered in reversed(self._blocks):
             used = [step for step in reversed(lowered) if step.step.target in active]
             passing = dict.fromkeys(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
             cleared = list(map(_clear_one, passing)) if context.fusing else _clear(passing)
             tapes.append(_tape(cleared + [i for step in used for i in step.backward(active)], context, reverse=True))
-        return Tape.join(*tapes)
+        return Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1)), Tape.join(*tapes)
 
     def positions(self, nodes: Iterable[Node], adjoint: bool = False) -> Integers:
         """Where the cells of `nodes`, or of their adjoints, lie in the workspace, end to end."""

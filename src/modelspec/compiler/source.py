@@ -10,6 +10,7 @@ from typing import Any
 import sympy
 
 from modelspec.compiler.kernels import LISTED, RUN, SAME, Argument, Kernel
+from modelspec.graph.slopes import STEP_FUNCTIONS, slope_rules
 
 Expr = Any
 _functions: dict[str, Any] = {}
@@ -72,68 +73,17 @@ def _call_rule(call: Expr, changes: list[Expr]) -> Expr:
         return f("where", args[0], changes[1], changes[2])
     if name in ("minimum", "maximum"):
         return f("where", f("less", *args), *(changes if name == "minimum" else changes[::-1]))
+    if name == "chain":
+        return sympy.Add(*(_chained(other, change) for other, change in zip(args[::-1], changes) if change != 0))
     if name in STEP_FUNCTIONS:
         return sympy.S.Zero
     if name not in SLOPES:
-        raise NotImplementedError(f"`{name}` has no derivative: add it to SLOPES or to STEP_FUNCTIONS")
+        raise NotImplementedError(f"`{name}` has no derivative: add it to `graph.slopes`")
     slopes = SLOPES[name](call, *args)
     return sympy.Add(*(_chained(slope, change) for slope, change in zip(slopes, changes) if change != 0))
 
 
-def _normal_density(z: Expr) -> Expr:
-    return f("exp", -(z**2) / 2) / math.sqrt(2 * math.pi)
-
-
-def _gamma_density(x: Expr, a: Expr) -> Expr:
-    return f("where", x, f("exp", (a - 1) * f("log", x) - x - f("lgamma", a)), 0)
-
-
-def _gamma_quantile_by_shape(x: Expr, a: Expr) -> Expr:
-    by_density = f("gamma_tail_ratio", x, a) * (f("log", x) - f("digamma", a))
-    return f("where", x, -x * (f("gamma_tail_ratio_slope", x, a, 1) + by_density), 0)
-
-
-def _beta_density(x: Expr, a: Expr, b: Expr) -> Expr:
-    scale = f("lgamma", a + b) - f("lgamma", a) - f("lgamma", b)
-    return f("where", x * (1 - x), f("exp", (a - 1) * f("log", x) + (b - 1) * f("log1p", -x) + scale), 0)
-
-
-def _beta_slopes(x: Expr, a: Expr, b: Expr) -> list[Expr]:
-    return [f("beta_cdf_by_a", x, a, b), f("beta_cdf_by_b", x, a, b)]
-
-
-_COUNT_QUANTILES = ("poisson_quantile", "binomial_quantile", "negative_binomial_quantile")
-# The operations whose slope is zero wherever it exists.
-STEP_FUNCTIONS = ("sign", "floor", "less", "less_equal", "equal", *_COUNT_QUANTILES)
-
-# For each operation, its slope in each argument, given its value y.
-SLOPES: dict[str, Callable[..., list[Expr]]] = {
-    "exp": lambda y, x: [y],
-    "expm1": lambda y, x: [f("exp", x)],
-    "log": lambda y, x: [1 / x],
-    "log1p": lambda y, x: [1 / (1 + x)],
-    "sqrt": lambda y, x: [1 / (2 * y)],
-    "absolute": lambda y, x: [f("sign", x)],
-    "sin": lambda y, x: [f("cos", x)],
-    "cos": lambda y, x: [-f("sin", x)],
-    "invlogit": lambda y, x: [y * (1 - y)],
-    "softplus": lambda y, x: [f("invlogit", x)],
-    "power": lambda y, x, p: [
-        f("where", x, p * y / x, f("where", p, p * f("power", x, p - 1), 0)),
-        f("where", y, y * f("log", x), 0),
-    ],
-    "lgamma": lambda y, x: [f("digamma", x)],
-    "log1p_remainder": lambda y, u: [u / (1 + u)],
-    "stirling_remainder": lambda y, x, order: [f("stirling_remainder", x, order + 1)],
-    "gamma_tail_ratio": lambda y, *args: [f("gamma_tail_ratio_slope", *args, i) for i in range(2)],
-    "beta_tail_ratio": lambda y, *args: [f("beta_tail_ratio_slope", *args, i) for i in range(3)],
-    "normal_cdf": lambda y, x: [_normal_density(x)],
-    "normal_quantile": lambda y, p: [1 / _normal_density(y)],
-    "gamma_cdf": lambda y, x, a: [_gamma_density(x, a), f("gamma_cdf_by_shape", x, a)],
-    "gamma_quantile": lambda y, p, a: [1 / _gamma_density(y, a), _gamma_quantile_by_shape(y, a)],
-    "beta_cdf": lambda y, x, a, b: [_beta_density(x, a, b), *_beta_slopes(x, a, b)],
-    "beta_quantile": lambda y, p, a, b: [-s / _beta_density(y, a, b) for s in (-1, *_beta_slopes(y, a, b))],
-}
+SLOPES = slope_rules(f)
 
 _ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "add": lambda a, b: a + b,

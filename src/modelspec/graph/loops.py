@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from modelspec.graph.algebra import Rewrite
@@ -11,6 +13,18 @@ from modelspec.graph.nodes import Array, Loop, Node, Variable, dependents, in_or
 
 def moving_nodes(loop: Loop) -> set[Node]:
     return dependents([carry.next for carry in loop.carries], [carry.variable for carry in loop.carries])
+
+
+def depending_on(sources: Iterable[Node], roots: Iterable[Node], loops: Sequence[Loop]) -> set[Node]:
+    """Like `dependents`, but following the variables of `loops` from one step to the next."""
+    carries = [carry for loop in loops for carry in loop.carries]
+    roots = [*roots, *(node for carry in carries for node in (carry.initial, carry.next))]
+    sources = set(sources)
+    found = dependents(roots, sources)
+    while reached := {c.variable for c in carries if c.initial in found or c.next in found} - sources:
+        sources |= reached
+        found = dependents(roots, sources)
+    return found
 
 
 def run_loop(loop: Loop, known: Values) -> dict[Variable, Array]:

@@ -77,6 +77,7 @@ OPERATIONS: dict[str, Function] = {
     "add": np.add,
     "subtract": np.subtract,
     "multiply": np.multiply,
+    "chain": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),  # a product in which 0 beats inf and NaN
     "divide": np.divide,
     "negate": np.negative,
     "power": np.power,
@@ -99,6 +100,7 @@ OPERATIONS: dict[str, Function] = {
     "equal": _comparison(np.equal),
     "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
     "lgamma": _lgamma,
+    "digamma": _special("digamma"),
     "log1p_remainder": log1p_remainder,
     "stirling_remainder": stirling_remainder,
     "gamma_tail_ratio": gamma_tail_ratio,

@@ -62,6 +62,12 @@ class Estimate:
     paths: dict[str, Array] = field(default_factory=dict)
     path_draws: Array = field(default_factory=lambda: np.zeros(0))
     integrated_by: str = "exact"  # how hidden quantities were integrated out
+    # Where hidden quantities have a mode: the states there, and the standard errors of the states and the outputs.
+    best_path: dict[str, Array] = field(default_factory=dict)
+    standard_errors: dict[str, Array] = field(default_factory=dict)
+    # Only while fitting, on the unconstrained scale: the draws; and an optimum with a square root of its covariance.
+    positions: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    gaussian: tuple[Array, Array] | None = None
 
     def keep_paths(self, draws: Integers, paths: Sequence[Mapping[str, Array]]) -> None:
         self.path_draws = draws.astype(np.float64)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.inference.criteria import psis
 from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.hidden import add_hidden_quantities, check_approximation
 from modelspec.inference.nuts.sampler import nuts
 from modelspec.inference.optimisation.methods import laplace, mle
 from modelspec.inference.optimisation.modes import Modes
@@ -16,8 +18,9 @@ from modelspec.inference.posterior import Posterior, is_proper
 from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_draws
 from modelspec.inference.work import is_cheap_to_sample
 from modelspec.likelihoods.noise_form import has_smooth_noise
-from modelspec.model.trajectory import looks_across_time
-from modelspec.notices import Kind, Notice, notice
+from modelspec.likelihoods.table import AUTO, NONE, filter_obstacle
+from modelspec.model.parts import Model
+from modelspec.notices import Kind, Notice, has_kind, notice
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,31 @@ class Method:
     criteria: tuple[str, ...]
     optimises: bool = False
     uses_priors: bool = True
+    uses_gradient: bool = True
 
     def run(self, posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
-        """Fits, and fits again for as long as a short cut that was taken proves wrong where the fit has ended up."""
+        """The whole fit: the method's own work, the checks on its likelihood, and what that integrates out."""
+        if self.optimises or self._samples_marginal(posterior, settings):
+            estimate = self._checked_fit(posterior, settings, modes)
+            check_approximation(estimate, posterior, self.uses_priors, settings)
+            add_hidden_quantities(estimate, posterior, self.uses_priors, settings)
+        else:
+            estimate = self._checked_fit(posterior.joint, settings, modes if posterior.joint is posterior else None)
+        if settings.integrate == NONE:
+            estimate.integrated_by = NONE
+        return estimate
+
+    def _samples_marginal(self, posterior: Posterior, settings: Settings) -> bool:
+        """A sampler leaves hidden quantities to an approximation if it is told to, or has no way round it.
+
+        From a diffuse start, the states' noise would make a very poor set of coordinates.
+        """
+        if not (self.uses_gradient and posterior.has_gradient):
+            return False
+        return not posterior.likelihood.integrates_effects or settings.integrate != AUTO or posterior.model.diffuse
+
+    def _checked_fit(self, posterior: Posterior, settings: Settings, modes: Modes | None) -> Estimate:
+        """Fits, and fits again for as long as a shortcut that was taken proves wrong where the fit has ended up."""
         while True:
             estimate = self.fit(posterior, settings, modes)
             if not posterior.confirm_idle(posterior.position_of(estimate.point)):
@@ -47,35 +72,34 @@ class Method:
 
 
 def _needs_gradient(posterior: Posterior) -> str:
-    return (
-        "" if posterior.has_gradient else "its latent states are not linear and Gaussian, so it has no exact likelihood"
-    )
+    return "" if posterior.has_gradient else f"{posterior.likelihood.merit}, and that has no gradient"
 
 
 def _mle_obstacle(posterior: Posterior) -> str:
-    effects = dict.fromkeys(unknown.parameter for unknown in posterior.model.unknowns if unknown.random_effect)
-    return f"it has random effects ({listing(effects)})" if effects else _needs_gradient(posterior)
+    effects = dict.fromkeys(unknown.parameter for unknown in posterior.coordinates.unknowns if unknown.random_effect)
+    return f"its random effects ({listing(effects)}) are not integrated out" if effects else _needs_gradient(posterior)
 
 
 def _nuts_obstacle(posterior: Posterior) -> str:
-    if not (posterior.coordinates.size or posterior.model.latent):
+    if not (posterior.model.unknowns or posterior.model.latent):
         return "it has nothing to estimate"
     is_smooth = posterior.has_gradient or has_smooth_noise(posterior.model)
     return "" if is_smooth else "its process noise is discrete, so it has no gradient"
 
 
 def _pmcmc_obstacle(posterior: Posterior) -> str:
-    if not (posterior.model.latent and posterior.coordinates.size):
-        return "it has no parameters to estimate" if posterior.model.latent else "it has no latent states to filter"
-    return "an observation spans several steps" if looks_across_time(posterior.model) else ""
+    if posterior.model.latent and not posterior.model.unknowns:
+        return "it has no parameters to estimate"
+    return filter_obstacle(posterior.model)
 
 
+_OF_APPROXIMATION = (Kind.LARGE_APPROXIMATION_ERROR, Kind.UNCHECKED_APPROXIMATION, Kind.SHIFTED_ESTIMATES)
 _OF_MAXIMUM, _OF_DRAWS = ("aicc", "aic", "bic"), ("dic", "waic", "looic")
 METHODS = {
     "mle": Method(mle, _mle_obstacle, _OF_MAXIMUM, optimises=True, uses_priors=False),
     "laplace": Method(laplace, _needs_gradient, (*_OF_DRAWS, *_OF_MAXIMUM, "log_evidence"), optimises=True),
     "nuts": Method(nuts, _nuts_obstacle, _OF_DRAWS),
-    "pmcmc": Method(pmcmc, _pmcmc_obstacle, _OF_DRAWS),
+    "pmcmc": Method(pmcmc, _pmcmc_obstacle, _OF_DRAWS, uses_gradient=False),
 }
 
 
@@ -100,28 +124,60 @@ def require(method: str, posterior: Posterior) -> Method:
 
 def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, Notice]:
     """The method that suits a model, and why."""
-    model = posterior.model
+    model, likelihood = posterior.model, posterior.likelihood
     if posterior.has_gradient:
-        has_priors = not allow_mle or any(map(is_proper, model.unknowns))
-        reason = notice(Kind.BY_LIKELIHOOD, merit=posterior.likelihood.merit, has_priors=has_priors)
-        return "laplace" if has_priors else "mle", reason
+        has_priors = not allow_mle or any(map(is_proper, posterior.coordinates.unknowns))
+        # With priors, states that an approximation would only come near are sampled instead, where NUTS can.
+        can_sample_states = model.latent and not model.diffuse and likelihood.integrates_effects
+        if not (has_priors and can_sample_states and not posterior.joint.has_gradient):
+            reason = notice(Kind.BY_LIKELIHOOD, merit=likelihood.merit, has_priors=has_priors)
+            return "laplace" if has_priors else "mle", reason
+    return _sampler_of_states(model)
+
+
+def _sampler_of_states(model: Model) -> tuple[str, Notice]:
     if not has_smooth_noise(model):
         return "pmcmc", notice(Kind.DISCRETE_NOISE)
-    if any(state.floor and state.noise for state in model.states) and not _pmcmc_obstacle(posterior):
+    if any(state.floor and state.noise for state in model.states) and not filter_obstacle(model):
         return "pmcmc", notice(Kind.FLOORED_NOISE)
     return "nuts", notice(Kind.NONLINEAR_STATES)
 
 
-def reason_to_sample(estimate: Estimate, posterior: Posterior, fits: int) -> Notice | None:
-    """Why `auto` goes on from this fit to `nuts`, which it would have to run `fits` times; or None."""
-    details = estimate.details
-    if estimate.method != "laplace" or not estimate.names or details["improper_posterior"]:
+@dataclass(frozen=True)
+class SecondTry:
+    """The method that `auto` goes on to, the posterior that it gives that, and why."""
+
+    method: str
+    posterior: Posterior
+    reason: Notice
+
+
+def without_approximation(posterior: Posterior, reason: Notice) -> SecondTry:
+    """The way to fit a model whose approximate likelihood has failed."""
+    joint = posterior.joint
+    return SecondTry("nuts" if joint.has_gradient else _sampler_of_states(posterior.model)[0], joint, reason)
+
+
+def second_try(estimate: Estimate, posterior: Posterior, fits: int) -> SecondTry | None:
+    """What `auto` goes on to from this fit, if anything. It would have to run that `fits` times."""
+    if not METHODS[estimate.method].optimises or not estimate.names:
+        return None
+    failed = notice(Kind.TRIED_FIRST, method=estimate.method, problems=estimate.problems)
+    if has_kind(estimate.problems, *_OF_APPROXIMATION):
+        return without_approximation(posterior, failed)
+    if not METHODS[estimate.method].uses_priors or estimate.details["improper_posterior"]:
         return None
     if estimate.problems:
-        return notice(Kind.TRIED_FIRST, method=estimate.method, problems=estimate.problems)
-    if not details["exactly_gaussian"] and is_cheap_to_sample(posterior.density(), fits):
-        return notice(Kind.SAMPLING_IS_CHEAP)
+        return SecondTry("nuts", posterior, failed)
+    if not estimate.details["exactly_gaussian"] and _is_quick_to_sample(posterior, fits):
+        return SecondTry("nuts", posterior, notice(Kind.SAMPLING_IS_CHEAP))
     return None
+
+
+def _is_quick_to_sample(posterior: Posterior, fits: int) -> bool:
+    is_marginal = posterior.model.diffuse or not posterior.likelihood.integrates_effects
+    sampled = posterior if is_marginal else posterior.joint
+    return sampled.has_gradient and is_cheap_to_sample(sampled.density(), fits)
 
 
 def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
@@ -129,7 +185,8 @@ def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
 
     They mean nothing if the posterior is so far from Gaussian that its mode does not stand for it.
     """
-    if at_mode.details["pareto_k"] <= psis.DOUBTFUL:
+    is_sound = at_mode.details.get("pareto_k", math.inf) <= psis.DOUBTFUL
+    if is_sound and not has_kind(at_mode.problems, *_OF_APPROXIMATION):
         sampled.criteria |= {name: at_mode.criteria[name] for name in _OF_MAXIMUM}
-        sampled.pointwise["deviance"] = at_mode.pointwise["deviance"]
+        sampled.pointwise |= {name: terms for name, terms in at_mode.pointwise.items() if name == "deviance"}
         sampled.notes.append(notice(Kind.CRITERIA_FROM_MODE))

@@ -15,9 +15,9 @@ from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
 from modelspec.inference.estimate import Elements
 from modelspec.inference.idle import idle_among, places_to_probe
 from modelspec.likelihoods.density import LikelihoodDensity
-from modelspec.likelihoods.protocol import Likelihood, NoisyLikelihood, SmoothLikelihood
+from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, SmoothLikelihood
 from modelspec.likelihoods.simulator import Simulator
-from modelspec.likelihoods.table import choose_likelihood, noisy_likelihood
+from modelspec.likelihoods.table import AUTO, NONE, choose_likelihood, noisy_likelihood
 from modelspec.model.observed_density import LoglikAlong
 from modelspec.model.parts import Model, Unknown
 from modelspec.model.point import Point, point_of, starting_point
@@ -34,18 +34,35 @@ def is_proper(unknown: Unknown) -> bool:
 class Posterior:
     """A model's likelihood and priors, as functions of its unconstrained coordinates."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, marginal: Posterior | None = None) -> None:
         self.likelihood = likelihood
+        self._marginal = marginal
         self.model = likelihood.model
         self.coordinates = likelihood.coordinates
         self._densities: dict[bool, LikelihoodDensity] = {}
         self._idle: Mask | None = None
 
     @classmethod
-    def of(cls, model: Model) -> Posterior:
-        """For fitting: with the best likelihood that applies, and any shortcuts that it has."""
-        likelihood = choose_likelihood(model)
-        return cls(likelihood.with_shortcuts() if isinstance(likelihood, SmoothLikelihood) else likelihood)
+    def of(cls, model: Model, integrate: str = AUTO, marginal: Posterior | None = None) -> Posterior:
+        """For fitting: with the best likelihood that `integrate` allows, and any shortcuts that it has."""
+        likelihood = choose_likelihood(model, integrate)
+        return cls(likelihood.with_shortcuts() if isinstance(likelihood, SmoothLikelihood) else likelihood, marginal)
+
+    @cached_property
+    def joint(self) -> Posterior:
+        """The posterior that a sampler can draw from without approximation: random effects are its coordinates too."""
+        is_approximate = self.likelihood.accuracy == Accuracy.APPROXIMATE
+        return Posterior.of(self.model, NONE, marginal=self) if is_approximate else self
+
+    @property
+    def marginal(self) -> Posterior:
+        """The posterior that this is the `joint` one of; or else this one."""
+        return self._marginal or self
+
+    @property
+    def effects(self) -> Mask:
+        """The coordinates that are random effects."""
+        return self.coordinates.marked([unknown.random_effect for unknown in self.coordinates.unknowns])
 
     @property
     def has_gradient(self) -> bool:
@@ -96,17 +113,20 @@ class Posterior:
         held = self.held(with_prior=True)
         return self.coordinates.tethered_log_prior(held, self.start) if held.any() else self.coordinates.log_prior
 
+    def mean_log_prior(self, positions: Array) -> float:
+        return float(self.coordinates.at_each(positions)(self.log_prior, ()).mean())
+
     @cached_property
     def improper(self) -> Mask:
         """The coordinates that have no proper prior."""
-        return self.coordinates.marked([not is_proper(unknown) for unknown in self.model.unknowns])
+        return self.coordinates.marked([not is_proper(unknown) for unknown in self.coordinates.unknowns])
 
     @property
     def idle(self) -> Mask:
         """The coordinates on which the likelihood does not depend, not even through the prior of another."""
         if self._idle is None:
             in_priors = variables_in(*(node for unknown in self.model.unknowns for node in unknown.prior.nodes))
-            candidates = self.coordinates.marked([unknown.variable not in in_priors for unknown in self.model.unknowns])
+            candidates = self.coordinates.marked([each.variable not in in_priors for each in self.coordinates.unknowns])
             places = places_to_probe(self.start, self.start_spread)
             self._idle = idle_among(candidates, self._probe, places, self.start_spread)
         return self._idle
@@ -129,8 +149,8 @@ class Posterior:
 
     @property
     def k(self) -> int:
-        """The number of coordinates that the data are used to estimate."""
-        return int((~self.idle).sum())
+        """The number of coordinates that the data are used to estimate, less any that the `marginal` integrates out."""
+        return int((~self.idle & ~(self.effects & self.marginal.likelihood.integrates_effects)).sum())
 
     def _probe(self, position: Array) -> float:
         """A number that changes with whatever the likelihood depends on. For a filter, one draw of the noise serves."""
@@ -175,7 +195,7 @@ class Posterior:
         """Each coordinate's prior sd, roughly; without a proper prior, 1."""
         spread = np.ones(self.coordinates.size)
         start = 0
-        for unknown, block in zip(self.model.unknowns, self.coordinates.blocks):
+        for unknown, block in zip(self.coordinates.unknowns, self.coordinates.blocks):
             count = cells(block.free.axes)
             if isinstance(unknown.prior, Univariate) and unknown.prior.proper:
                 ends = [evaluate_on(unknown.prior.quantile(z), block.free.axes, self.first_point) for z in (ONE, -ONE)]

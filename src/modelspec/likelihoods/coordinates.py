@@ -67,11 +67,13 @@ class Transform:
 
 
 class Coordinates:
-    def __init__(self, model: Model) -> None:
-        self.unknowns = model.unknowns
+    """A model's estimated parameters as one unconstrained vector; with its random effects, unless told otherwise."""
+
+    def __init__(self, model: Model, with_effects: bool = True) -> None:
+        self.unknowns = tuple(each for each in model.unknowns if with_effects or not each.random_effect)
         self.blocks: list[Transform] = []
         self.bind = without_names()
-        for unknown in model.unknowns:
+        for unknown in self.unknowns:
             natural = _block(unknown, without_names())
             block = replace(_block(unknown, self.bind), inverse=natural.inverse)
             self.blocks.append(block)
@@ -129,19 +131,22 @@ class Coordinates:
         known = self.split(position)
         return {u.variable: evaluate_on(b.value, u.variable.axes, known) for u, b in zip(self.unknowns, self.blocks)}
 
-    def elements(self, positions: Array) -> Array:
-        """For each row of `positions`, the values that `names` lists."""
+    def at_each(self, positions: Array) -> Callable[[Node, Axes], Array]:
+        """A function that evaluates a graph of the coordinates, on given axes, at each row of `positions`."""
         draw = Axis(STEPS - 1, "<draws>", len(positions))
         batched = {free: variable(free.name, [draw, *free.axes]) for free in self.variables}
         known = {batched[free]: part for free, part in self.split(positions).items()}
         rewrite = Rewrite(batched)
-        columns = [
-            evaluate_on(rewrite(block.value), [draw, *unknown.variable.axes], known).reshape(draw.size, -1)[
-                :, unknown.reported
-            ]
-            for unknown, block in zip(self.unknowns, self.blocks)
-        ]
-        return np.concatenate([np.zeros((draw.size, 0)), *columns], axis=1)
+        return lambda node, axes: evaluate_on(rewrite(node), [draw, *axes], known)
+
+    def elements(self, positions: Array) -> Array:
+        """For each row of `positions`, the values that `names` lists."""
+        values_of = self.at_each(positions)
+        columns = [np.zeros((len(positions), 0))]
+        for unknown, block in zip(self.unknowns, self.blocks):
+            values = values_of(block.value, unknown.variable.axes)
+            columns.append(values.reshape(len(positions), -1)[:, unknown.reported])
+        return np.concatenate(columns, axis=1)
 
     def own_coordinate(self) -> list[int | None]:
         """For each of `names`, the one coordinate that it is a monotone function of, if there is one."""

@@ -89,6 +89,11 @@ class LikelihoodDensity(ABC):
     def bytes(self) -> int:
         return self.program.workspace.nbytes + self.forward.words.nbytes
 
+    @property
+    def evaluations_in_terms(self) -> int:
+        """How many more evaluations `terms` costs."""
+        return 0
+
     def restart(self) -> None:
         return None
 

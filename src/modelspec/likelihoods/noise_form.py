@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.formula.distributions import Distribution
+from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.families import normal_log_density
 from modelspec.graph.algebra import ONE, ZERO, add_up, apply, exp, is_operation, less, take, total, where, without_names
 from modelspec.graph.nodes import Node, Variable, constant, depends_on, in_order, variable
@@ -45,7 +45,8 @@ def joint(model: Model, bind: Bind) -> Joint:
 
     def draw(e: Variable, distribution: Distribution, guide: Guide | None) -> Node:
         noises.append(e)
-        weights.append(normal_log_density(e, ZERO, ONE))
+        is_diffuse = isinstance(distribution, Univariate) and not distribution.proper
+        weights.append(ZERO if is_diffuse else normal_log_density(e, ZERO, ONE))
         if guide is None:
             return distribution.quantile(e)
         value, weight = guide.draw(distribution, e)

@@ -23,7 +23,7 @@ import numpy as np
 
 from modelspec.errors import ModelspecError
 from modelspec.graph.algebra import ZERO, without_names
-from modelspec.graph.nodes import Array, Node
+from modelspec.graph.nodes import Array, Integers, Mask, Node
 from modelspec.likelihoods.coordinates import Coordinates
 from modelspec.likelihoods.density import GraphDensity, LikelihoodDensity, LikelihoodGraph, end_to_end
 from modelspec.likelihoods.explain import no_finite_likelihood
@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from modelspec.likelihoods.particles.filtering import ParticleFilter
 
 
+_LARGEST_ERROR = 1.0  # in log-likelihood, which is what one more parameter costs under AIC
+_LARGEST_SHIFT = 0.25  # in standard errors
 ONE_STEP_AHEAD = "one-step-ahead predictive densities, by time step"
 
 
@@ -49,6 +51,48 @@ class Accuracy(Enum):
 
 
 @dataclass(frozen=True)
+class ApproximationError:
+    """What an approximate log-likelihood lacks of the true one, with the standard error of that figure.
+
+    `shifts` say how far the estimate of each coordinate would move without the error, in its standard errors.
+    """
+
+    loglik: float
+    se: float
+    shifts: Array
+
+    @property
+    def could_change_ranking(self) -> bool:
+        return not abs(self.loglik) + self.se < _LARGEST_ERROR
+
+    def fields(self, integrated_by: str) -> dict[str, str | float]:
+        """What a notice says of it."""
+        return {"integrated_by": integrated_by, "error": self.loglik, "se": self.se}
+
+    @property
+    def shifted(self) -> Mask:
+        """The coordinates whose estimates it moves by enough to matter."""
+        return np.abs(self.shifts) > _LARGEST_SHIFT
+
+
+@dataclass(frozen=True)
+class HiddenEstimates:
+    """Random effects and states given the data.
+
+    The effects that `names` lists have `estimates`, `sds`, and a row of `draws` for each draw of the parameters. The
+    states have a `best_path` and some drawn `paths`. `errors` has the standard errors of the states and the outputs.
+    """
+
+    names: Sequence[str]
+    estimates: Array
+    sds: Array
+    draws: Array
+    best_path: Paths
+    paths: Sequence[Paths]
+    errors: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """A log-likelihood at one point, how it was got, and its Monte Carlo standard error if it has one."""
 
@@ -56,6 +100,7 @@ class Evaluation:
     method: str
     se: float | None = None
     notes: Sequence[Notice] = ()
+    error: ApproximationError | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +140,7 @@ class Likelihood(ABC):
 
     integrated_by: ClassVar[str] = "exact"
     accuracy: ClassVar[Accuracy] = Accuracy.EXACT
+    integrates_effects: ClassVar[bool] = False  # if not, random effects are among its coordinates
     merit: ClassVar[str]  # why it suits a model, to complete "... was chosen because"
 
     @classmethod
@@ -108,7 +154,7 @@ class Likelihood(ABC):
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.model)
+        return Coordinates(self.model, with_effects=not self.integrates_effects)
 
     @property
     def terms_are(self) -> str | None:
@@ -136,6 +182,31 @@ class SmoothLikelihood(Likelihood):
     @abstractmethod
     def term_labels(self) -> list[str]:
         """What each of the density's terms is the log predictive density of."""
+
+    def error(
+        self, density: LikelihoodDensity, position: Array, root: Array, random: np.random.Generator
+    ) -> ApproximationError | None:
+        """How far `density` is from the truth at `position`; None for an exact likelihood.
+
+        The columns of `root` are the directions in which the parameters are uncertain, each one standard error long.
+        """
+        return None
+
+    def hidden_estimates(
+        self,
+        density: LikelihoodDensity,
+        position: Array,
+        root: Array,
+        draws: Array,
+        with_paths: Integers,
+        refit: bool,
+        random: np.random.Generator,
+    ) -> HiddenEstimates | None:
+        """What it integrates out, if no `smoother` gives that: at `position`, and for each of `draws` about that.
+
+        Only the draws numbered in `with_paths` get states. Unless it must `refit` at each, it may extrapolate.
+        """
+        return None
 
     def with_shortcuts(self) -> SmoothLikelihood:
         """A likelihood that is quicker to evaluate many times. If that `is_shortcut`, check it by `shortfall`."""

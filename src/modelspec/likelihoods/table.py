@@ -2,25 +2,87 @@
 
 from __future__ import annotations
 
-from modelspec.errors import Code, fault
+from collections.abc import Iterator
+
+from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 from modelspec.likelihoods.kalman.likelihood import KalmanLikelihood
+from modelspec.likelihoods.laplace.likelihood import LaplaceLikelihood
 from modelspec.likelihoods.particles.likelihood import ParticleLikelihood
-from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood
+from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, Smoother
 from modelspec.model.parts import Model
 
 # Exact likelihoods are preferred to approximate ones, and those to noisy ones; among equals, the earlier.
-LIKELIHOODS: list[type[Likelihood]] = [DeterministicLikelihood, KalmanLikelihood, ParticleLikelihood]
+LIKELIHOODS: list[type[Likelihood]] = [DeterministicLikelihood, KalmanLikelihood, LaplaceLikelihood, ParticleLikelihood]
+
+# What `--integrate` takes besides the `integrated_by` of a likelihood.
+AUTO = "auto"
+NONE = "none"  # random effects are not integrated out, and states are only by a likelihood that is not approximate
+
+
+def has_effects(model: Model) -> bool:
+    return any(unknown.random_effect for unknown in model.unknowns)
+
+
+def integrated_by(likelihood: Likelihood) -> str:
+    """How it integrates out what is hidden, as results report it."""
+    leaves_effects = has_effects(likelihood.model) and not likelihood.integrates_effects
+    return NONE if leaves_effects else likelihood.integrated_by
+
+
+def check_integrate(integrate: str) -> None:
+    names = dict.fromkeys(
+        [AUTO, *(each.integrated_by for each in _in_order() if each.accuracy != Accuracy.EXACT), NONE]
+    )
+    if integrate not in names:
+        raise fault(Code.OPTION, f"cannot integrate by `{integrate}`", hint=suggest(integrate, names, "choices"))
 
 
 def _in_order() -> list[type[Likelihood]]:
     return sorted(LIKELIHOODS, key=lambda kind: list(Accuracy).index(kind.accuracy))
 
 
-def choose_likelihood(model: Model) -> Likelihood:
-    """The best likelihood that applies. If none does, the last, which then says why not when it is used."""
+def applicable_likelihoods(model: Model, integrate: str = AUTO) -> Iterator[Likelihood]:
+    """Those that apply and that `integrate` allows, best first. One that leaves out random effects comes last."""
+    check_integrate(integrate)
     kinds = _in_order()
-    return next((kind for kind in kinds if not kind.obstacle(model)), kinds[-1])(model)
+    if integrate == NONE:
+        kinds = [kind for kind in kinds if kind.accuracy != Accuracy.APPROXIMATE]
+    elif integrate != AUTO and (model.latent or has_effects(model)):
+        kinds = [kind for kind in kinds if kind.integrated_by == integrate]
+    elif has_effects(model):
+        kinds.sort(key=lambda kind: not kind.integrates_effects)
+    return (kind(model) for kind in kinds if not kind.obstacle(model))
+
+
+def choose_likelihood(model: Model, integrate: str = AUTO) -> Likelihood:
+    """The best that applies. If none does, and none was named, the last: it says why not when it is used."""
+    if likelihood := next(applicable_likelihoods(model, integrate), None):
+        return likelihood
+    if integrate in (AUTO, NONE):
+        return _in_order()[-1](model)
+    raise cannot_integrate(model, integrate)
+
+
+def cannot_integrate(model: Model, integrate: str) -> ModelspecError:
+    """The error for a choice that does not apply. It says which do."""
+    obstacle = [kind for kind in _in_order() if kind.integrated_by == integrate][-1].obstacle(model)
+    others = dict.fromkeys(each.integrated_by for each in applicable_likelihoods(model))
+    choices = [f"`--integrate {AUTO if name == Likelihood.integrated_by else name}`" for name in others]
+    hint = f"Use {' or '.join(choices)}." if choices else "No other choice applies either."
+    return fault(Code.METHOD, f"`--integrate {integrate}` does not apply to this model: {obstacle}", hint=hint)
+
+
+def smoother_of(model: Model) -> Smoother | None:
+    """The states given the data and all the parameters, random effects included; None if only a fit can draw them."""
+    kinds = (kind for kind in _in_order() if not kind.integrates_effects and not kind.obstacle(model))
+    return next(filter(None, (kind(model).smoother() for kind in kinds)), None)
+
+
+def filter_obstacle(model: Model) -> str:
+    """Why no particle filter applies; or nothing, if one does."""
+    obstacles = [kind.obstacle(model) for kind in LIKELIHOODS if issubclass(kind, NoisyLikelihood)]
+    return obstacles[-1] if all(obstacles) else ""
 
 
 def noisy_likelihood(model: Model) -> NoisyLikelihood:
@@ -29,4 +91,4 @@ def noisy_likelihood(model: Model) -> NoisyLikelihood:
     for kind in kinds:
         if not kind.obstacle(model):
             return kind(model)
-    raise fault(Code.METHOD, kinds[-1].obstacle(model), hint="Keep the running total in a state.")
+    raise cannot_integrate(model, kinds[-1].integrated_by)

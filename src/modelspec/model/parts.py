@@ -267,3 +267,9 @@ def first_cell_at(mask: Mask, axes: Sequence[Axis], here: Mapping[Axis, int]) ->
         return None
     found = {**here, **first_cell(part, [axis for axis in axes if axis not in here])}
     return {axis: found[axis] for axis in axes}
+
+
+def output_axes(model: Model, output: Quantity) -> Axes:
+    """The axes on which an output is reported. One that has a value for each step needs no year or month besides."""
+    stepwise = model.clock.axis in output.axes
+    return tuple(axis for axis in output.axes if not (stepwise and axis in model.clock.lookups))

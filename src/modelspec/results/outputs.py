@@ -12,9 +12,8 @@ from modelspec.graph.nodes import STEPS, Array, Axes, Axis, Node, cells, depends
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
-from modelspec.model.parts import Model
+from modelspec.model.parts import Model, output_axes
 from modelspec.model.point import point_of
-from modelspec.results.run_values import output_axes
 
 FEWEST_DRAWS = 200
 _MOST_RUNS = 4000

@@ -16,15 +16,17 @@ from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.intervals import equal_tailed, of_normal_mixture
 from modelspec.inference.methods import METHODS
+from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.inference.sampling import evenly
+from modelspec.likelihoods.guides import gaussian_of
 from modelspec.likelihoods.protocol import Likelihood, Marginal, Smoother
 from modelspec.likelihoods.simulator import Run, Simulator
-from modelspec.likelihoods.table import choose_likelihood
-from modelspec.model.parts import Model, Observation
+from modelspec.likelihoods.table import smoother_of
+from modelspec.model.parts import Model, Observation, State, output_axes
 from modelspec.model.point import Point, point_of
 from modelspec.results import frames
 from modelspec.results.outputs import output_draws
-from modelspec.results.run_values import Recorded, drawn, expected, is_plain_poisson, output_axes, outputs_of, states_of
+from modelspec.results.run_values import Recorded, drawn, expected, is_plain_poisson, outputs_of, states_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +53,7 @@ class Prediction:
     @cached_property
     def smoother(self) -> Smoother | None:
         """None if the states are known only through the paths that the fit has kept."""
-        return (self._likelihood or choose_likelihood(self.model)).smoother()
+        return (self._likelihood and self._likelihood.smoother()) or smoother_of(self.model)
 
     def point(self, draw: int) -> Point:
         return point_of(self.model, dict(zip(self.estimate.names, self.estimate.flat_draws[draw])))
@@ -75,9 +77,11 @@ class Prediction:
     @cached_property
     def best(self) -> Run | None:
         """The run at the optimum, with smoothed states."""
+        point = point_of(self.model, self.estimate.point)
+        if self.estimate.best_path:
+            return Run(self.model, point, self.estimate.best_path)
         if not METHODS[self.estimate.method].optimises or self.estimate.paths or not self.smoother:
             return None
-        point = point_of(self.model, self.estimate.point)
         return Run(self.model, point, self.smoother.mean_path(point))
 
     def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
@@ -108,7 +112,16 @@ class Prediction:
         }
 
     def states(self) -> pd.DataFrame:
-        return self._table("state", states_of, self._smoothed_states() or self._from_draws(states_of))
+        summaries = self._smoothed_states() or self._from_draws(states_of)
+        best = states_of(self.best) if self.best else {}
+        for state in self.model.visible_states:
+            if (sd := self.estimate.standard_errors.get(state.name)) is not None:
+                axes, (mean, _, *interval) = summaries[state.name]
+                summaries[state.name] = (
+                    axes,
+                    [mean, sd, *(_wald_interval(state, best[state.name][1], sd) or interval)],
+                )
+        return self._table("state", states_of, summaries)
 
     def outputs(self) -> pd.DataFrame:
         return self._table("output", outputs_of, self._output_summaries(list(self.model.outputs)))
@@ -130,7 +143,8 @@ class Prediction:
         if missing := [name for name in names if name not in self._outputs]:
             arbitrary = self._arbitrary_outputs()
             for name, (axes, draws) in output_draws(self.model, self.estimate, missing, self.runs).items():
-                mean, *spread = _of_draws(draws)
+                mean, sd, *interval = _of_draws(draws)
+                spread = [self.estimate.standard_errors.get(name, sd), *interval]
                 self._outputs[name] = (axes, [mean, *(np.where(arbitrary.get(name, False), np.nan, x) for x in spread)])
         return {name: self._outputs[name] for name in names}
 
@@ -206,6 +220,16 @@ def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
     if isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()) and gaussian[0]:
         return log(observation.observed), gaussian[1]
     return observation.observed, expected(observation)
+
+
+def _wald_interval(state: State, estimate: Array, sd: Array) -> list[Array] | None:
+    """The 95% interval of a state that is normal on the plain or the log scale; None for any other."""
+    if not (gaussian := gaussian_of(state.noise)):
+        return None
+    if not gaussian[0]:
+        return [estimate - Z95 * sd, estimate + Z95 * sd]
+    factor = np.exp(Z95 * sd / np.where(estimate > 0, estimate, 1))
+    return [estimate / factor, estimate * factor]
 
 
 def _of_draws(draws: Sequence[Array] | Array) -> list[Array]:

@@ -13,7 +13,7 @@ from modelspec.graph.algebra import total
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, shape
 from modelspec.likelihoods.simulator import Run
-from modelspec.model.parts import Model, Observation, Quantity
+from modelspec.model.parts import Observation, output_axes
 
 Recorded = Mapping[str, tuple[Axes, Array]]  # by name, a quantity's axes and its values
 
@@ -26,12 +26,6 @@ def states_of(run: Run) -> Recorded:
 def outputs_of(run: Run) -> Recorded:
     axes = {name: output_axes(run.model, quantity) for name, quantity in run.model.outputs.items()}
     return {name: (axes[name], run.value(each.node, axes[name])) for name, each in run.model.outputs.items()}
-
-
-def output_axes(model: Model, output: Quantity) -> Axes:
-    """The axes on which an output is reported. One that has a value for each step needs no year or month besides."""
-    stepwise = model.clock.axis in output.axes
-    return tuple(axis for axis in output.axes if not (stepwise and axis in model.clock.lookups))
 
 
 def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Array:

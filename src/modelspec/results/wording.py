@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 from modelspec.errors import listing
@@ -39,6 +40,12 @@ def _chains_not_converged(rhat: float, high_rhat: Sequence[str], ess: float, low
     return "not converged: " + ", and ".join(failures)
 
 
+def _misses(error: float, se: float) -> str:
+    if se is None or not math.isfinite(se):
+        return "has an error that could not be measured"
+    return f"makes the log-likelihood too {'low' if error > 0 else 'high'} by about {abs(error):.2g} (se {se:.1g})"
+
+
 _DOUBTFUL = "the Laplace approximation is doubtful"
 
 _PROBLEMS: dict[Kind, Callable[..., str]] = {
@@ -59,6 +66,16 @@ _PROBLEMS: dict[Kind, Callable[..., str]] = {
         f"{_DOUBTFUL}, as the posterior has another sd or interval for {listing(names, 6)}"
     ),
     Kind.MISJUDGED_EVIDENCE: lambda error: f"{_DOUBTFUL}, as its log evidence is off by about {abs(error):.1f}",
+    Kind.LARGE_APPROXIMATION_ERROR: lambda integrated_by, error, se: (
+        f"integrating by `{integrated_by}` {_misses(error, se)}, which could change a ranking; `nuts` is exact"
+    ),
+    Kind.UNCHECKED_APPROXIMATION: lambda integrated_by: (
+        f"the error of integrating by `{integrated_by}` could not be measured, and may be large; `nuts` is exact"
+    ),
+    Kind.SHIFTED_ESTIMATES: lambda names, shift: (
+        f"the likelihood's approximation moves the estimate of {listing(names, 6)} by at least {shift:.2g} of a "
+        "standard error; `nuts` is exact"
+    ),
     Kind.CHAINS_NOT_CONVERGED: _chains_not_converged,
     Kind.CHAINS_IN_DIFFERENT_MODES: lambda names: (
         f"not converged: the chains sit in different modes of {listing(names, 8)}"
@@ -111,6 +128,12 @@ _NOTES: dict[Kind, Callable[..., str]] = {
     ),
     Kind.CRITERIA_FROM_MODE: lambda: "AIC, AICc and BIC are from the log-likelihood at the posterior mode.",
     Kind.NO_CRITERIA: lambda obstacle: f"There are no criteria: {obstacle}.",
+    Kind.APPROXIMATION_ERROR: lambda integrated_by, error, se: (
+        f"Integrating by `{integrated_by}` {_misses(error, se)}."
+    ),
+    Kind.CORRECTED_CRITERIA: lambda error, se: (
+        f"The criteria rest on an approximation that {_misses(error, se)}. They are corrected for that."
+    ),
     Kind.DOUBTFUL_LOO: lambda count, total: f"LOO is unreliable for {count} of {total} terms (Pareto k above 0.7).",
     Kind.DOUBTFUL_DIC: lambda of_dic, of_waic: (
         f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
@@ -132,6 +155,11 @@ _NOTES: dict[Kind, Callable[..., str]] = {
     Kind.SOME_FILTERS_COLLAPSED: lambda count, total, cause: f"In {count} of {total} runs {cause}",
     Kind.COVARIATES_AT_MEANS: lambda: "Covariates that a fit would draw are held at their means.",
     Kind.NO_PARTICLES_NEEDED: lambda: "The model has no latent states, so no particles were needed.",
+    Kind.EFFECTS_AT_VALUES: lambda names: f"The random effects {listing(names, 6)} are held at their `values`.",
+    Kind.ROUGH_APPROXIMATION: lambda integrated_by, error, se: (
+        f"Do not rely on this value: integrating by `{integrated_by}` {_misses(error, se)}."
+    ),
+    Kind.APPROXIMATION_PASSED_OVER: lambda integrated_by: f"Integrating by `{integrated_by}` failed its check.",
     Kind.METHOD_CHOSEN: lambda method, reason: f"Method `{method}` was chosen because {words(reason)}.",
     Kind.TEXT: lambda text: text,
 }
@@ -145,6 +173,7 @@ _REASONS: dict[Kind, Callable[..., str]] = {
     Kind.FLOORED_NOISE: lambda: "a `floor` puts kinks in the density of its latent states",
     Kind.NONLINEAR_STATES: lambda: "its latent states are continuous, but not linear and Gaussian",
     Kind.SAMPLING_IS_CHEAP: lambda: "this model takes only seconds to sample, which is surer than `laplace`",
+    Kind.COULD_NOT_START: lambda method: f"`{method}` found no finite approximation to the likelihood",
     Kind.TRIED_FIRST: lambda method, problems: f"`{method}` was tried first, but {status(problems)}",
 }
 

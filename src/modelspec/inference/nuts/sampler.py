@@ -64,7 +64,7 @@ class Target:
         if not model.latent:
             return cls(posterior.density(), "the parameters")
         integrated = "the parameters, with the states integrated out"
-        if not has_smooth_noise(model):
+        if posterior.likelihood.integrates_effects or not has_smooth_noise(model):
             return cls(posterior.density(), integrated)
         form = joint(model, coordinates.bind)
         all_guided = all(state.name in form.guided for state in model.states if state.noise)

@@ -35,12 +35,13 @@ _EXACT = 1e-3
 class Weighed:
     """Draws of the Gaussian, as standard normal `scores`, with their smoothed `weights` and the Pareto `k` of those.
 
-    `departures` are the log posterior less the log Gaussian, both 0 at the mode. `terms` are the log-likelihood's.
+    `departures` are the log posterior less the log Gaussian, both 0 at the mode. `terms` are the log-likelihood's,
+    unless they are costly.
     """
 
     scores: Array
     departures: Array
-    terms: Array
+    terms: Array | None
     weights: Array
     k: float
 
@@ -49,15 +50,16 @@ def weigh_draws(posterior: Posterior, gaussian: Gaussian, scores: Array) -> Weig
     """It stops early if the first draws are hopeless."""
     density = posterior.density()
     departures = (scores**2).sum(axis=1) / 2 - density.value(gaussian.mode)
-    terms = np.empty((len(scores), len(density.terms())))
+    terms = None if density.evaluations_in_terms else np.empty((len(scores), len(density.terms())))
     for done, position in enumerate(gaussian.mode + scores @ gaussian.root.T, 1):
         departures[done - 1] += density.value(position)
-        density.terms(out=terms[done - 1])
+        if terms is not None:
+            density.terms(out=terms[done - 1])
         if done in (_FIRST_DRAWS, len(scores)):
             (weights,), (k,) = psis.smooth(departures[None, :done])
             if k > _HOPELESS_K:
                 break
-    return Weighed(scores[:done], departures[:done], terms[:done], weights, float(k))
+    return Weighed(scores[:done], departures[:done], None if terms is None else terms[:done], weights, float(k))
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,20 @@ import math
 
 import numpy as np
 
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Integers
 from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria import psis
 from modelspec.inference.criteria.formulas import add_predictive
+from modelspec.inference.criteria.of_density import criteria_at
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.intervals import equal_tailed
 from modelspec.inference.optimisation.gaussian import Gaussian, elements_moved_by, gaussian_at, named, wald_table
-from modelspec.inference.optimisation.importance import check_widely, weigh_draws
+from modelspec.inference.optimisation.importance import Weighed, check_widely, weigh_draws
 from modelspec.inference.optimisation.modes import RIVAL, SAME_MODE, Modes, confirmed_modes
 from modelspec.inference.optimisation.profiling import Profiled, check_by_profile
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.density import LikelihoodDensity
+from modelspec.likelihoods.table import integrated_by
 from modelspec.notices import Kind, notice
 
 DRAWS = 1000
@@ -47,7 +49,11 @@ def _at_maximum(method: str, posterior: Posterior, modes: Modes, profiled: Profi
     estimate = Estimate(method, k, coordinates.names, wald_table(posterior, gaussian, draws), draws[None], loglik)
     estimate.logpost = value if with_prior else math.nan
     estimate.criteria = criteria.from_maximum(loglik, k, posterior.model.n)
-    estimate.pointwise = {"deviance": -2 * density.terms()}
+    estimate.integrated_by = integrated_by(posterior.likelihood)
+    estimate.positions = positions
+    estimate.gaussian = (gaussian.mode, gaussian.root)
+    if with_prior or not density.evaluations_in_terms:
+        estimate.pointwise = {"deviance": -2 * density.terms()}
     estimate.problems = gaussian.problems
     estimate.details["at_bound"] = named(coordinates.labels, gaussian.at_bound)
     _use_profiles(estimate, posterior, profiled, with_prior)
@@ -134,18 +140,15 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     weighed = weigh_draws(posterior, gaussian, scores)
     estimate.details["pareto_k"] = weighed.k
     if weighed.k <= psis.DOUBTFUL:
-        weights, terms = weighed.weights, weighed.terms
-        kept = weights > 0
-        density.value(weights @ positions)
-        predictive = criteria.from_draws(terms if kept.all() else terms[kept], density.terms(), weights[kept])
-        picks = np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights))
-        estimate.draws = estimate.draws[:, random.permutation(np.minimum(picks, len(weights) - 1))]
+        predictive = _weighted_criteria(density, positions, weighed, settings.random(16))
+        estimate.positions = positions[_resampled(weighed.weights, random)]
     else:
         predictive = _gaussian_criteria(density, gaussian)
         estimate.problems.append(notice(Kind.HEAVY_WEIGHTS, pareto_k=weighed.k))
         estimate.notes.append(notice(Kind.CRITERIA_FROM_GAUSSIAN))
     if gaussian.at_bound.any():
-        estimate.draws = posterior.coordinates.elements(profiled.draws(scores, random))[None]
+        estimate.positions = profiled.draws(scores, random)
+    estimate.draws = posterior.coordinates.elements(estimate.positions)[None]
     add_predictive(estimate, predictive)
     rivals = [gap for gap in estimate.details["other_modes_below_by"] if SAME_MODE < gap < RIVAL]
     if rivals:
@@ -154,10 +157,28 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
         estimate.problems += verdict.problems
         estimate.details["exactly_gaussian"] = verdict.is_exact and estimate.details["starts_agree"]
-    if not posterior.improper.any() and not gaussian.unsettled.any():
+    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.unsettled.any()):
         volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
         estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
     return estimate
+
+
+def _resampled(weights: Array, random: np.random.Generator) -> Integers:
+    """As many numbers of draws as there are `weights`, by systematic resampling, in a random order."""
+    picks = np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + random.random()) / len(weights))
+    return random.permutation(np.minimum(picks, len(weights) - 1))
+
+
+def _weighted_criteria(
+    density: LikelihoodDensity, positions: Array, weighed: Weighed, random: np.random.Generator
+) -> criteria.Predictive:
+    """From the weighted draws. Terms that were too costly to keep for all of them are worked out for a few."""
+    weights = weighed.weights
+    if weighed.terms is None:
+        return criteria_at(density, positions[_resampled(weights, random)])
+    kept = weights > 0
+    density.value(weights @ positions)
+    return criteria.from_draws(weighed.terms if kept.all() else weighed.terms[kept], density.terms(), weights[kept])
 
 
 def _gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:

@@ -76,6 +76,7 @@ class Search:
     def __init__(self, posterior: Posterior, with_prior: bool, modes: Modes | None = None) -> None:
         self.posterior, self.with_prior, self.modes = posterior, with_prior, modes or Modes()
         self._variances = posterior.start_spread**2
+        self.density.restart()
         while posterior.uses_shortcut and self.density.value(posterior.start) == -math.inf:
             posterior.refine()
 
@@ -84,6 +85,7 @@ class Search:
         return self.posterior.density(self.with_prior)
 
     def optimise(self, start: Array) -> None:
+        self.density.restart()
         self.modes.add(bfgs(self.density, start, np.diag(self._variances), tolerance=2e-3, best=self.modes.log_density))
 
     def from_own_starts(self, settings: Settings, restart: bool = True) -> Modes:

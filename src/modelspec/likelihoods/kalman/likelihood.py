@@ -18,6 +18,8 @@ class KalmanLikelihood(GraphLikelihood):
 
     @classmethod
     def obstacle(cls, model: Model) -> str:
+        if model.diffuse:
+            return "it has a diffuse start"
         return "" if is_linear_gaussian(model) else "it is not linear and Gaussian in latent states"
 
     def graph(self, bind: Bind) -> LikelihoodGraph:

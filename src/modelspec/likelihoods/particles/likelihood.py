@@ -28,6 +28,8 @@ class ParticleLikelihood(NoisyLikelihood):
     def obstacle(cls, model: Model) -> str:
         if not model.latent:
             return "it has no latent states to filter"
+        if model.diffuse:
+            return "no particles can be drawn from its diffuse start"
         return "an observation spans several steps, so it cannot be filtered" if looks_across_time(model) else ""
 
     def filter(self, particles: int, paths: bool = False) -> ParticleFilter:

@@ -1,7 +1,8 @@
 """One variant's fit as a NetCDF file, in ArviZ's layout.
 
 Groups: `posterior` and `sample_stats` (chain, draw), `observed_data`, `pointwise` (each criterion's
-terms), and `states` (paths of the latent states). The root's attribute `summary` is the JSON of `fit`.
+terms), `states` (paths of the latent states), and `at_mode` (see `_write_at_mode`).
+The root's attribute `summary` is the JSON of `fit`.
 A NetCDF file is HDF5 with dimension scales. h5py writes it several times as fast as h5netcdf does.
 """
 
@@ -26,6 +27,7 @@ from modelspec.results.ranking import NOT_INTEGRATED
 from modelspec.results.record import PARAMETER_COLUMNS, FitRecord
 from modelspec.results.strict_json import number, to_json
 
+_AT_MODE = ("best_path", "standard_errors")
 _DRAWS = ("chain", "draw")
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)  # what reading a damaged file raises
 _UNLABELLED = "This is a netCDF dimension but not a netCDF variable."  # the format's mark for an axis with no labels
@@ -105,6 +107,8 @@ def to_bytes(record: FitRecord, model: Model | None = None, estimate: Estimate |
             _write_pointwise(root, estimate)
             if estimate.paths:
                 _write_states(root, model, estimate)
+            if estimate.standard_errors:
+                _write_at_mode(root, estimate)
     return buffer.getvalue()
 
 
@@ -144,6 +148,15 @@ def _write_states(root: Any, model: Model, estimate: Estimate) -> None:
         )
         name = f"hidden_{i}" if state.hidden or state.name in ("path", "census") else state.name
         _put(group, name, ["path", "census", *dimensions], estimate.paths[state.name]).attrs["state"] = state.name
+
+
+def _write_at_mode(root: Any, estimate: Estimate) -> None:
+    """The states at their mode, and the standard errors of states and outputs. Attributes say which each array is."""
+    group = _group(root, "at_mode")
+    arrays = [(field, name, values) for field in _AT_MODE for name, values in getattr(estimate, field).items()]
+    for i, (field, name, values) in enumerate(arrays):
+        dimensions = [f"axis_{i}_{j}" for j in range(values.ndim)]
+        _put(group, f"{field}_{i}", dimensions, values).attrs.update({"field": field, "of": name})
 
 
 def _unreadable(path: Path, error: Exception) -> Exception:
@@ -214,6 +227,9 @@ def _estimate(root: Any, record: FitRecord) -> Estimate:
             if "state" in variable.attrs:
                 estimate.paths[_text(variable.attrs["state"])] = variable[...]
         estimate.path_draws = root["states/path"][...]
+    for variable in root.get("at_mode", {}).values():
+        if (field := _text(variable.attrs.get("field", ""))) in _AT_MODE:
+            getattr(estimate, field)[_text(variable.attrs["of"])] = variable[...]
     return estimate
 
 

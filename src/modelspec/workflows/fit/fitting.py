@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import left_out_fingerprint
+from modelspec.errors import ComputationError
 from modelspec.inference import methods
 from modelspec.inference.estimate import CRITERIA, Estimate, Settings
 from modelspec.inference.optimisation.modes import Modes
@@ -66,19 +67,24 @@ def fit_variant(
     settings = job.for_variant(variant)
     method, why = job.resolve(posterior)
 
-    def run(method: str) -> Estimate:
+    def run(method: str, fitted: Posterior) -> Estimate:
         if not model.imputed:
-            return methods.METHODS[method].run(posterior, settings, modes)
+            return methods.METHODS[method].run(fitted, settings, modes if fitted is posterior else None)
         return fit_imputations(lambda options: loaded.model(variant, options, strict=False), method, settings)
 
-    estimate = run(method)
-    if job.is_automatic and job.refit:
-        fits = settings.imputations if model.imputed else 1
-        if reason := methods.reason_to_sample(estimate, posterior, fits):
-            why = reason
-            at_mode = estimate
-            estimate = run(SAMPLER)
-            methods.keep_criteria_of_mode(estimate, at_mode)
+    goes_on = job.is_automatic and job.refit
+    try:
+        estimate = run(method, posterior)
+    except ComputationError:
+        # A diffuse start that no data inform is beyond any method.
+        if not (goes_on and methods.METHODS[method].optimises) or posterior.joint is posterior or model.diffuse:
+            raise
+        instead = methods.without_approximation(posterior, notice(Kind.COULD_NOT_START, method=method))
+        estimate, why = run(instead.method, instead.posterior), instead.reason
+    if goes_on and (second := methods.second_try(estimate, posterior, settings.imputations if model.imputed else 1)):
+        at_mode = estimate
+        estimate, why = run(second.method, second.posterior), second.reason
+        methods.keep_criteria_of_mode(estimate, at_mode)
     if why:
         estimate.notes.insert(0, notice(Kind.METHOD_CHOSEN, method=estimate.method, reason=why))
     prediction = Prediction(model, estimate, likelihood=posterior.likelihood)

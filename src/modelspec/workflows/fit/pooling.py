@@ -34,7 +34,7 @@ def fit_imputations(build: Callable[[BuildOptions], Model], method: str, setting
         def progress(stage: str, done: float) -> None:
             settings.progress(f"imputation {i + 1} of {settings.imputations}: {stage}", done)
 
-        posterior = Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))))
+        posterior = Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))), settings.integrate)
         return METHODS[method].run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
 
     return pooled([fit(i) for i in range(settings.imputations)])
@@ -70,6 +70,8 @@ def pooled(fits: Sequence[Estimate]) -> Estimate:
         problems=[problem] if troubled else [],
         notes=[notice(Kind.POOLED, count=len(fits)), *notes],
         details=example.details | details | {"chains": len(draws), "draws": length},
+        best_path={},
+        standard_errors={},
         paths=paths,
         path_draws=path_draws,
     )

@@ -77,7 +77,8 @@ def profile(
     method: str,
     settings: Settings,
 ) -> Profile:
-    posterior = Posterior.of(model := loaded.model(variant))
+    model = loaded.model(variant)
+    posterior = Posterior.of(model, settings.integrate)
     method = _optimising_method(method, posterior)
     element, now = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
@@ -119,6 +120,8 @@ def _span(posterior: Posterior, whole: Estimate, parameter: str, now: float, cou
     if parameter in whole.names:
         now, i = whole.point[parameter], list(whole.names).index(parameter)
         ends = [float(whole.table[end][i]) for end in ("lower", "upper")]
+        if np.isfinite(ends).all() and parameter not in posterior.coordinates.names:  # it is a random effect
+            return list(ends[0] + (ends[1] - ends[0]) * np.linspace(-0.3, 1.3, count))
         if np.isfinite(ends).all():
             low, high = (posterior.position_of(whole.point | {parameter: end}) for end in ends)
             return [posterior.elements_of(low + x * (high - low))[parameter] for x in np.linspace(-0.3, 1.3, count)]
@@ -173,7 +176,7 @@ class _Refits:
         below, above = [x for x in self.log_densities if x < value], [x for x in self.log_densities if x > value]
         earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
         try:
-            search = Search(posterior := Posterior.of(loaded.model(self.variant)), with_prior)
+            search = Search(posterior := Posterior.of(loaded.model(self.variant), self.settings.integrate), with_prior)
             search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
             if earlier and earlier.log_densities:
                 if search.modes.log_density < earlier.log_densities["logpost" if with_prior else "loglik"] + SAME_MODE:

@@ -98,7 +98,9 @@ def _usable_posterior(loaded: LoadedSpec, variant: Variant, plan: Plan) -> Poste
     for name, entry in spec.data.items():  # another variant may use a table that this one does not
         with suppress(SpecError):
             loaded.library.table(name, entry)
-    posterior = Posterior(choose_likelihood(loaded.model(variant, spec=spec, strict=plan.single)))
+    posterior = Posterior(
+        choose_likelihood(loaded.model(variant, spec=spec, strict=plan.single), plan.job.settings.integrate)
+    )
     plan.job.resolve(posterior)
     require_valid_run(posterior.model, posterior.first_point)
     return posterior
@@ -120,7 +122,9 @@ def job_for_sweep(loaded: LoadedSpec, plan: Plan, first: Posterior) -> Job:
 
     def suits_mle(variant: Variant) -> bool:
         with suppress(SpecError):
-            method, _ = methods.choose(Posterior(choose_likelihood(loaded.model(variant, strict=False))))
+            method, _ = methods.choose(
+                Posterior(choose_likelihood(loaded.model(variant, strict=False), plan.job.settings.integrate))
+            )
             return not methods.METHODS[method].uses_priors
         return True  # a variant that does not build has no say
 

@@ -99,7 +99,9 @@ class Worker:
         return Worker, (self.loaded, replace(self.job, settings=quiet), self.strict)
 
     def _posterior(self, variant: Variant) -> Posterior:
-        posterior = self._kept.pop(variant.number, None) or Posterior.of(self.loaded.model(variant, strict=self.strict))
+        posterior = self._kept.pop(variant.number, None) or Posterior.of(
+            self.loaded.model(variant, strict=self.strict), self.job.settings.integrate
+        )
         # The newest go first: rounds come in one order, so dropping the oldest would always drop the next needed.
         while self._kept and (
             len(self._kept) >= _KEPT_VARIANTS or sum(p.bytes for p in self._kept.values()) > _KEPT_BYTES
@@ -130,7 +132,8 @@ class Worker:
         posterior = self._posterior(task.variant)
         name, _ = self.job.resolve(posterior)
         method = METHODS[name]
-        if posterior.model.imputed or (posterior.model.latent and not method.optimises):
+        samples_hidden = not method.optimises and (posterior.model.latent or posterior.joint is not posterior)
+        if posterior.model.imputed or samples_hidden:
             return SearchResult(None, [])
         search = Search(posterior, method.uses_priors, task.modes)
         settings = self.job.for_variant(task.variant)
