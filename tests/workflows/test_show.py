@@ -163,3 +163,24 @@ def test_every_target_spec_can_be_typeset_and_listed(path):
     equations = [line for _, section in description.sections for line in section if line.relation != ":"]
     assert all(parser.parse(f"${line.latex}$").width > 0 for line in equations[-8:])
     assert ast.parse(description.code).body
+
+
+def test_dispersal_by_weights_and_correlated_effects_are_written_out(tmp_path):
+    spec = """
+    modelspec: 1
+    engine: matrix
+    time: {from: 1, to: 3}
+    axes:
+      site: {from: 1, to: 3}
+    rates:
+      apart[site, other(site)]: abs(site - other(site))
+      survival: {link: logit, intercept: 0, space: correlated, along: site, space_sd: 0.5, range: 2}
+    states:
+      N[site]: {initial: 10}
+    transitions:
+      move: {from: N, rate: survival, to: {site: exp(-apart)}}
+    """
+    shown = command("show", write(tmp_path, "spec.yaml", spec)).out
+    assert "apart[site, site'] = abs(site - other(site))" in shown
+    assert "survival.site_effect[site])" in shown and "survival.site_effect[site] ~ mvnormal(" in shown
+    assert "move.P[site'] = exp(-apart) / sum(exp(-apart), site')" in shown

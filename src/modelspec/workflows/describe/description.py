@@ -11,8 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Distribution
@@ -178,14 +176,8 @@ def _parameters(model: Model) -> Iterator[Line]:
     """
     for name, quantity in model.parameters.items():
         assert quantity.written
-        cells = replace(quantity.written, choice=quantity.written.choice.copy(), texts=list(quantity.written.texts))
-        unknowns = [unknown for unknown in model.unknowns if unknown.parameter == name]
-        # A random effect's prior is worded by its form, which knows the name of its sd.
-        effects = [unknown for unknown in unknowns if unknown.random_effect]
-        for unknown in effects:
-            elements = np.reshape(cells.names(name, np.ones(cells.choice.shape, dtype=bool)), cells.choice.shape)
-            cells.assign(np.isin(elements, unknown.names), Text(unknown.prior_text))
-        yield from cell_lines(name, cells, [unknown.prior_text for unknown in unknowns])
+        priors = [unknown.prior_text for unknown in model.unknowns if unknown.parameter == name]
+        yield from cell_lines(name, quantity.written, priors)
 
 
 def _rates(model: Model, settings: dict[str, str]) -> Iterator[Line]:

@@ -49,10 +49,10 @@ def form_equations(model: Model, name: str, form: FormSpec) -> Iterator[Line]:
     in_space = {
         "gradient": f"{part('slope')} * {along}",
         "unimodal": f"{part('curvature')} * ({along} - {part('centre')})^2",
-        "by_site": part("site_effect"),
-        "random": part("site_effect"),
     }
-    terms = filter(None, [part("intercept"), in_time.get(form.time), in_space.get(form.space)])
+    # Every other form that varies in space has an effect for each site.
+    site_effect = part("site_effect") if f"{name}.site_effect" in model.parameters else None
+    terms = filter(None, [part("intercept"), in_time.get(form.time), in_space.get(form.space, site_effect)])
     yield Line(indexed(name, own), EQUALS, _INVERSE_LINKS[form.link].format(" + ".join(terms)))
     if form.time == "random_walk":
         yield Line(deviation, EQUALS, f"{before} + {part('innovation')}", remark="starts at 0")
@@ -168,7 +168,7 @@ def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]]
     moved = [model.dimensions[axis] for axis in spec.to]
     for dimension in moved:
         factors.append(f"P({primed(dimension.name)})")
-        details += _destination(model, name, dimension, spec)
+        details += _destination(model, flow, dimension, spec)
     if spec.matrix is not None:
         moved = [dimension for dimension in receiving if dimension.axis.twin in flow.rate.axes] or receiving[-1:]
         axes = [primed(moved[0].name), moved[0].name]
@@ -184,8 +184,9 @@ def _transition(model: Model, flow: Flow, dimensions: dict[str, list[Dimension]]
     yield from details
 
 
-def _destination(model: Model, name: str, dimension: Dimension, spec: TransitionSpec) -> list[Line]:
+def _destination(model: Model, flow: Flow, dimension: Dimension, spec: TransitionSpec) -> list[Line]:
     """The equations that say where on one axis a transition arrives."""
+    name = quoted(flow.name)
     written = spec.to[Text(dimension.name)]
     arrival = primed(dimension.name)
     if isinstance(written, dict) and dimension.edges is not None and list(written) == ["density"]:
@@ -193,7 +194,10 @@ def _destination(model: Model, name: str, dimension: Dimension, spec: Transition
         return [Line(f"{name}.P[{arrival}]", EQUALS, f"{_factor(density)} * bin_width")]
     if not isinstance(written, str):
         return cell_lines(f"{name}.P", Cells.read([dimension], written), axes=[arrival])
-    if dimension.values is None and (position := dimension.find(written)) is not None:
+    if any(weights.dimension is dimension for weights in flow.weights):
+        return [Line(f"{name}.P[{arrival}]", EQUALS, f"{_factor(written)} / sum({written}, {arrival})")]
+    position = dimension.find(written) if dimension.values is None else None
+    if position is not None:
         return [Line(f"{name}.{arrival}", EQUALS, quoted(dimension.labels[position]))]
     return [Line(f"{name}.{arrival}", DRAWN if _is_distribution(model, written) else EQUALS, written)]
 

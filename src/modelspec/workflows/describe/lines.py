@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.data.dimensions import Dimension
+from modelspec.data.dimensions import Dimension, is_twin
 from modelspec.errors import SpecError
 from modelspec.formula.latex import latex, words
 from modelspec.formula.syntax import NAME, parse
@@ -93,7 +93,7 @@ def indexed(name: str, indices: Sequence[str]) -> str:
 def written_lines(name: str, dimensions: Sequence[Dimension], value: Tree, after: Sequence[str] = ()) -> list[Line]:
     """The equations of one formula, or of formulas by label. `after` holds further indices, such as the time."""
     if isinstance(value, str):
-        return [Line(indexed(name, [*(d.name for d in dimensions), *after]), EQUALS, value)]
+        return [Line(indexed(name, [*_axis_names(dimensions), *after]), EQUALS, value)]
     return cell_lines(name, Cells.read(dimensions, value), after=after)
 
 
@@ -123,8 +123,14 @@ def cell_lines(
 
 
 def _axis_names(dimensions: Sequence[Dimension]) -> list[str]:
+    """The indices of an array. Of two copies of an axis the second is primed, as is a lone `other(axis)`."""
     names = [dimension.name for dimension in dimensions]
-    return [primed(name) if name in names[:i] else name for i, name in enumerate(names)]
+    indices = []
+    for i, dimension in enumerate(dimensions):
+        name = dimension.name
+        lone_twin = is_twin(dimension.axis) and names.count(name) == 1
+        indices.append(primed(name) if lone_twin or name in names[:i] else name)
+    return indices
 
 
 def _blocks(mask: Mask) -> Iterator[tuple[Integers, ...]]:
