@@ -194,8 +194,11 @@ def _serve() -> None:
     worker: Worker = inbox.get()
 
     def send(reply: object) -> None:
-        pickle.dump(reply, replies)
-        replies.flush()
+        try:
+            pickle.dump(reply, replies)
+            replies.flush()
+        except BrokenPipeError:  # the parent has ended, and the other thread has yet to notice
+            os._exit(0)
 
     while True:
         task = inbox.get()
