@@ -29,6 +29,10 @@ from modelspec.graph.nodes import Apply, Axes, Axis, Index, Integers, Literal, N
 ROUTINES = {
     **dict.fromkeys(["recurrence", "cholesky", "solve_lower"], "vectors"),
     **dict.fromkeys(["normals", "resample", "inherit"], "particles"),
+    **dict.fromkeys(["upper_normal", "poisson_tilt"], "truncated"),
+    **dict.fromkeys(["normalise", "focus"], "quadrature"),
+    **dict.fromkeys(["gram", "row_forms", "sandwich", "condition"], "covariances"),
+    **dict.fromkeys(["poisson_weights", "poisson_draws", "binned_weights", "binned_draws"], "adapted"),
     "kalman": "kalman",
     "low_rank_path": "low_rank",
 }

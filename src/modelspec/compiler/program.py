@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -15,10 +15,11 @@ from modelspec.compiler.addressing import Storage
 from modelspec.compiler.loop_fusion import WORTH_FUSING, can_fuse, fused_loop
 from modelspec.compiler.lowering import Context, Equation, Lowered, RoutineCall, lower, set_to
 from modelspec.compiler.schedule import OperationGroup, Schedule
+from modelspec.compiler.skipping import needed_steps
 from modelspec.compiler.tape import Instruction, Tape
 from modelspec.graph.algebra import core_of
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Array, Axes, Integers, Loop, Mask, Node, Routine, Variable, cells, shape
+from modelspec.graph.nodes import Array, Axes, Integers, Loop, Node, Routine, Variable, cells, shape
 
 _LINE = 8  # doubles in a cache line
 
@@ -39,6 +40,7 @@ class Program:
         runs: int = 1,
     ) -> None:
         self.schedule = schedule = Schedule(outputs, loops)
+        self._needed_steps = needed_steps(schedule)
         self._storage: dict[Node, Storage] = {}
         self._spares: list[Storage] = []
         for node in [*inputs, *schedule.outputs]:
@@ -129,13 +131,10 @@ class Program:
         self,
         outputs: Iterable[Node] | None = None,
         changed: Iterable[Node] | None = None,
-        when: Mapping[Node, Mask] | None = None,
         unchanged: Collection[Node] = (),
     ) -> Tape:
         """Computes `outputs`; with `changed`, it redoes only what depends on those inputs, and with `unchanged`,
         only what does not.
-
-        `when` marks the steps at which some of a loop's nodes are needed; at others they may be left stale.
         """
         needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
         if changed is not None:
@@ -146,8 +145,7 @@ class Program:
         for context, lowered in self._blocks:
             calls = []
             for step in (step for step in lowered if step.step.target in needed):
-                marked = when.get(step.step.target) if when else None
-                calls += [call if marked is None else replace(call, when=marked) for call in step.forward()]
+                calls += self._where_needed(step, step.forward())
             tapes.append(_tape(calls, context))
         return Tape.join(*tapes)
 
@@ -169,8 +167,14 @@ class Program:
             used = [step for step in reversed(lowered) if step.step.target in active]
             passing = dict.fromkeys(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
             cleared = list(map(_clear_one, passing)) if context.fusing else _clear(passing)
-            tapes.append(_tape(cleared + [i for step in used for i in step.backward(active)], context, reverse=True))
+            calls = [call for step in used for call in self._where_needed(step, step.backward(active))]
+            tapes.append(_tape(cleared + calls, context, reverse=True))
         return Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1)), Tape.join(*tapes)
+
+    def _where_needed(self, step: Lowered, calls: list[Instruction]) -> list[Instruction]:
+        """The calls of one operation, marked with the steps of its loop at which anything uses it."""
+        marked = self._needed_steps.get(step.step.target)
+        return calls if marked is None else [replace(call, when=marked) for call in calls]
 
     def positions(self, nodes: Iterable[Node], adjoint: bool = False) -> Integers:
         """Where the cells of `nodes`, or of their adjoints, lie in the workspace, end to end."""

@@ -8,12 +8,18 @@ from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 from modelspec.likelihoods.kalman.likelihood import KalmanLikelihood
 from modelspec.likelihoods.laplace.likelihood import LaplaceLikelihood
-from modelspec.likelihoods.particles.likelihood import ParticleLikelihood
+from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
 from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, Smoother
 from modelspec.model.parts import Model
 
 # Exact likelihoods are preferred to approximate ones, and those to noisy ones; among equals, the earlier.
-LIKELIHOODS: list[type[Likelihood]] = [DeterministicLikelihood, KalmanLikelihood, LaplaceLikelihood, ParticleLikelihood]
+LIKELIHOODS: list[type[Likelihood]] = [
+    DeterministicLikelihood,
+    KalmanLikelihood,
+    LaplaceLikelihood,
+    AdaptedLikelihood,
+    ParticleLikelihood,
+]
 
 # What `--integrate` takes besides the `integrated_by` of a likelihood.
 AUTO = "auto"

@@ -110,14 +110,14 @@ def _scaled_erfc_series() -> list[float]:
     return list(fitted.convert(kind=np.polynomial.Polynomial).coef)
 
 
-_scaled_erfc = polynomial(_scaled_erfc_series())
+scaled_erfc = polynomial(_scaled_erfc_series())
 
 
 @inlined
 def normal_cdf(x: float) -> float:
     """The standard normal CDF, with full relative accuracy in the lower tail."""
     t = 3.0 / (3.0 + absolute(x) * math.sqrt(0.5))
-    tail = 0.5 * t * _scaled_erfc(2.0 * t - 1.0) * exp(-0.5 * x * x)
+    tail = 0.5 * t * scaled_erfc(2.0 * t - 1.0) * exp(-0.5 * x * x)
     return select(x > 0.0, 1.0 - tail, tail)
 
 

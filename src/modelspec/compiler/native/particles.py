@@ -99,7 +99,7 @@ def fill_with_normals(n: int, draws: Pointer, key: int) -> None:
 
 
 @inlined
-def _key(seed: Pointer, stream: Pointer) -> int:
+def stream_key(seed: Pointer, stream: Pointer) -> int:
     """The key of one stream of random numbers."""
     return scrambled(scrambled(uint64(seed[0]), 1), int64(stream[0]))
 
@@ -107,7 +107,7 @@ def _key(seed: Pointer, stream: Pointer) -> int:
 @native
 def normals(n: int, draws: Pointer, scratch: Pointer, seed: Pointer, stream: Pointer) -> None:
     """The routine that gives n standard normal draws from one stream of a seed."""
-    fill_with_normals(n, draws, _key(seed, stream))
+    fill_with_normals(n, draws, stream_key(seed, stream))
 
 
 @native
@@ -129,7 +129,7 @@ def resample(n: int, result: Pointer, weights: Pointer, log_weights: Pointer, se
         return
     # Particle j's offspring start where the running weight crosses; marking those places avoids a search.
     scale = n / total
-    position = 1.0 - uniform(_key(seed, stream))
+    position = 1.0 - uniform(stream_key(seed, stream))
     for i in range(n):
         result[i] = 0.0
     for j in range(n - 1):

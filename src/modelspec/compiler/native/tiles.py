@@ -38,6 +38,11 @@ def _vector_at(builder: Any, pointer: Any, i: int) -> Any:
     return builder.bitcast(builder.gep(pointer, [ir.IntType(64)(i * LANES)]), _VECTOR.as_pointer())
 
 
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
 def zeros(vectors: int) -> Callable[[], Any]:
     """Makes the function that starts this many vectors of sums."""
     kind = _Sums(vectors)
@@ -49,8 +54,7 @@ def plus(context: Any, sums: Any, weight: Any, row: Any) -> Any:
     """sums + weight * row, for one weight."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), args[1], ir.IntType(32)(0))
-        weights = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        weights = _repeated(builder, args[1])
         terms = (builder.load(_vector_at(builder, args[2], i), align=8) for i in sums.vectors)
         products = [builder.fmul(weights, term, flags=["contract"]) for term in terms]
         added = [builder.fadd(a, b, flags=["contract"]) for a, b in zip(unpack_tuple(builder, args[0]), products)]
@@ -155,3 +159,31 @@ def weigh_rows(count: int, width: int, out: Pointer, weights: Pointer, rows: Poi
     Both are read on to a multiple of four, so they must be padded: one with zeros, the other with finite numbers.
     """
     _weigh_rows(count + 3, width, out, weights, 0, 1, rows)
+
+
+@in_llvm
+def plus_scaled(context: Any, sums: Any, weight: Any, other: Any) -> Any:
+    """sums + weight * other, where `other` is held in registers too."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        weights = _repeated(builder, args[1])
+        products = [builder.fmul(weights, term, flags=["contract"]) for term in unpack_tuple(builder, args[2])]
+        added = [builder.fadd(a, b, flags=["contract"]) for a, b in zip(unpack_tuple(builder, args[0]), products)]
+        return pack_array(builder, added)
+
+    return sums(sums, types.float64, sums), emit
+
+
+@in_llvm
+def dotted(context: Any, sums: Any, row: Any) -> Any:
+    """The dot product of one vector of sums with a row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = builder.fmul(unpack_tuple(builder, args[0])[0], builder.load(_vector_at(builder, args[1], 0), align=8))
+        for half in (4, 2, 1):
+            kind = ir.VectorType(ir.IntType(32), half)
+            low, high = (ir.Constant(kind, list(range(start, start + half))) for start in (0, half))
+            terms = builder.fadd(builder.shuffle_vector(terms, terms, low), builder.shuffle_vector(terms, terms, high))
+        return builder.extract_element(terms, ir.IntType(32)(0))
+
+    return types.float64(sums, row), emit

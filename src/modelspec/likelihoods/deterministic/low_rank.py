@@ -14,7 +14,7 @@ import numpy as np
 
 from modelspec.compiler.kernels import padded_to_lanes
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operation, routine, substitute, take
-from modelspec.graph.evaluate import evaluate_on
+from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
     CORE,
     Axes,
@@ -98,7 +98,25 @@ def _factors(kernel: Node, axis: Axis, precision: float) -> tuple[Node, Constant
 
 def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) -> Trajectory | None:
     """The noise-free path over the first `steps` steps, or None if the model is not of this kind."""
-    if len(model.states) != 1 or not model.flows or model.states[0].floor or not steps:
+    if not steps or any(state.floor for state in model.states) or not (ends := _path(model, bind, steps, precision)):
+        return None
+    (state,), (entering, leaving) = model.states, ends
+    at_census = Rewrite({state.variable: leaving if model.clock.census == "end" else entering})
+    return Trajectory((), {state.name: leaving}, lambda node: at_census(bind(node)))
+
+
+def low_rank_spin_up(model: Model, bind: Bind, precision: float) -> Node | None:
+    """The state that the spin-up leads to, or None if the model is not of this kind. Flows never go below 0."""
+    floors = [state.floor for state in model.states if state.floor]
+    if not model.clock.spin_up or any(not floor.constant or evaluate(floor).any() for floor in floors):
+        return None
+    ends = _path(model, bind, 0, precision)
+    return gather(ends[0], {model.clock.axis: constant(0)}) if ends else None
+
+
+def _path(model: Model, bind: Bind, steps: int, precision: float) -> tuple[Node, Node] | None:
+    """The state that enters each step, and that leaves it."""
+    if len(model.states) != 1 or not model.flows:
         return None
     (state,) = model.states
     clock = model.clock
@@ -136,12 +154,11 @@ def low_rank_trajectory(model: Model, bind: Bind, steps: int, precision: float) 
     path = routine(
         "low_rank_path",
         sizes,
-        [*arguments, by_step(step.survival), by_step(step.arrivals)],
+        [*arguments, *(by_step(node if steps else ZERO) for node in (step.survival, step.arrivals))],
         (censuses, padded),
         scratch,
     )
     entering, leaving = (
         apply("maximum", take(path, {censuses: run(clock.axis, start), padded: run(axis)}), 0) for start in (0, 1)
     )
-    at_census = Rewrite({state.variable: leaving if clock.census == "end" else entering})
-    return Trajectory((), {state.name: leaving}, lambda node: at_census(bind(node)))
+    return entering, leaving

@@ -23,9 +23,10 @@ _LOG_MEAN_WEIGHT, _EFFECTIVE_SIZE = -2, -1  # the columns of a generation's summ
 
 
 class ParticleFilter:
-    """A position is `inputs` end to end. `extra` is any number to compute alongside, such as the log prior.
+    """A compiled particle filter. A run is a function of its seeds and of a position, which is `inputs` end to end.
 
-    A run is a function of its position and its seeds. Only with `paths` are the particles of every step kept.
+    `extra` is any number to compute alongside, such as the log prior. Only with `paths` are the particles of every
+    step kept. `kind` says how the particles are drawn.
     """
 
     def __init__(
@@ -36,21 +37,27 @@ class ParticleFilter:
         particles: int,
         extra: Node = ZERO,
         paths: bool = False,
+        kind: type[FilterGraph] = FilterGraph,
     ) -> None:
-        self.model, self.particles, self._extra = model, particles, extra
-        self._form = form = FilterGraph(model, bind, particles, whole_path=paths)
-        self.populations = cells(form.apart)
+        self.model = model
+        self.particles = particles
+        self._extra = extra
+        self._graph = graph = kind(model, bind, particles, whole_path=paths)
+        self.populations = cells(graph.apart)
         self._drawn = {
             state: (
-                fill(form.first.drawn[state.name], [*state.axes, form.particle]),
-                fill(form.later.drawn[state.name], [*state.variable.axes, form.particle]),
+                fill(graph.first.drawn[state.name], [*state.axes, graph.particle]),
+                fill(graph.later.drawn[state.name], [*state.variable.axes, graph.particle]),
             )
             for state in (model.states if paths else ())
         }
-        outputs = [form.first.summary, form.later.summary, form.by_time, form.static, extra]
-        self._program = Program([*outputs, *itertools.chain(*self._drawn.values())], [*inputs, form.seeds], form.loops)
-        self._cells = self._program.positions([*inputs, form.seeds])
-        self._tape = self._program.forward(when=dict.fromkeys(form.weighing, form.weighed))
+        outputs = [graph.first.summary, graph.later.summary, graph.by_time, graph.static, extra]
+        outputs += itertools.chain(*self._drawn.values())
+        if paths and graph.later.parents:
+            outputs.append(graph.later.parents)
+        self._program = Program(outputs, [*inputs, graph.seeds], graph.loops)
+        self._cells = self._program.positions([*inputs, graph.seeds])
+        self._tape = self._program.forward()
         self._run = self._tape.bound(self._program.workspace)
 
     def copy(self) -> Self:
@@ -65,39 +72,43 @@ class ParticleFilter:
 
     def terms(self, position: Array, seeds: Integers) -> Array:
         """Estimates of each step's log predictive density; then, if there is any, that of the timeless data."""
-        form, value = self._form, self._program.value
+        graph = self._graph
         self._program.workspace[self._cells] = np.concatenate([position, seeds])
         self._run()
-        terms, weights = value(form.by_time).copy(), self._by_census(_LOG_MEAN_WEIGHT).sum(axis=1)
-        terms[: len(weights)] += weights
-        if form.static is not ZERO:
-            terms = np.append(terms, value(form.static))
+        terms = self._program.value(graph.by_time).copy()
+        log_weights = self._by_census(_LOG_MEAN_WEIGHT).sum(axis=1)
+        terms[: len(log_weights)] += log_weights
+        if graph.static is not ZERO:
+            terms = np.append(terms, self._program.value(graph.static))
         return np.where(np.isfinite(terms), terms, -np.inf)
 
     @property
     def extra(self) -> float:
-        """Its value in the last run."""
+        """The value of `extra` in the last run."""
         return float(self._program.value(self._extra))
 
     def log_density(self, position: Array, seeds: Integers) -> float:
+        """The estimate of the log-likelihood, plus `extra`."""
         total = float(self.terms(position, seeds).sum()) + self.extra
         return total if math.isfinite(total) else -math.inf
 
     def replicates(self, position: Array, random: np.random.Generator, count: int) -> Array:
+        """The terms of several independent runs, a row for each."""
         return np.array([self.terms(position, self.seeds(random)) for _ in range(count)])
 
     def _summaries(self) -> list[Array]:
         """Those of the first generation and of the later ones, as (generation, population, column)."""
-        nodes = (self._form.first.summary, self._form.later.summary)
+        nodes = (self._graph.first.summary, self._graph.later.summary)
         return [self._program.value(node).reshape(-1, self.populations, self.particles + 2) for node in nodes]
 
     def _by_census(self, column: int) -> Array:
         """One column of the summaries, as (census, population), for as far as the filter runs."""
-        form, (first, later) = self._form, self._summaries()
-        generations = np.concatenate([first[: form.lag, :, column], later[: form.steps, :, column]])
+        first, later = self._summaries()
+        generations = np.concatenate([first[: self._graph.lag, :, column], later[: self._graph.steps, :, column]])
         return generations[: self.model.clock.steps]
 
     def when(self, step: int) -> str:
+        """In words, the time of one of the terms."""
         clock = self.model.clock
         if step >= clock.steps:
             return "the observations that do not depend on the states"
@@ -108,7 +119,9 @@ class ParticleFilter:
         return self.when(_first_lost(terms))
 
     def collapse(self, terms: Array) -> ComputationError:
-        step, clock = _first_lost(terms), self.model.clock
+        """The error to raise for a run whose `terms` are not all finite."""
+        step = _first_lost(terms)
+        clock = self.model.clock
         timed = [each for each in self.model.observations if clock.axis in each.axes and step < clock.steps]
         names = " and ".join(f"`{each.name}`" for each in timed if each.counted[step].any()) or "what was observed"
         return ComputationError(
@@ -125,13 +138,18 @@ class ParticleFilter:
     def path(self, random: np.random.Generator) -> Paths:
         """One particle of the last run, for each population, traced back through its ancestors."""
         ancestors = np.concatenate(self._summaries())[..., : self.particles].astype(int)
-        lineage, populations = np.empty(ancestors.shape[:2], dtype=int), np.arange(self.populations)
+        lineage = np.empty(ancestors.shape[:2], dtype=int)
+        populations = np.arange(self.populations)
+        parents = self._graph.later.parents
         chosen = random.integers(self.particles, size=self.populations)
         for generation in reversed(range(len(ancestors))):
             chosen = lineage[generation] = ancestors[generation, populations, chosen]
+            if generation and parents:
+                earlier = self._program.value(parents)[generation - 1].reshape(self.populations, -1)
+                chosen = earlier[populations, chosen].astype(int)
         paths = {}
         for state, (first, later) in self._drawn.items():
-            picks = lineage.reshape(-1, *(axis.size if axis in self._form.apart else 1 for axis in state.axes), 1)
+            picks = lineage.reshape(-1, *(axis.size if axis in self._graph.apart else 1 for axis in state.axes), 1)
             parts = [(self._program.value(first)[None], picks[:1]), (self._program.value(later), picks[1:])]
             paths[state.name] = np.concatenate([np.take_along_axis(*part, axis=-1)[..., 0] for part in parts])
         return paths

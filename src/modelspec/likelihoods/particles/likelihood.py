@@ -1,13 +1,17 @@
-"""The particle filter as a likelihood."""
+"""The particle filters as likelihoods."""
 
 from __future__ import annotations
+
+from typing import ClassVar
 
 import numpy as np
 
 from modelspec.errors import Code, fault
 from modelspec.graph.algebra import without_names
 from modelspec.likelihoods.density import end_to_end
+from modelspec.likelihoods.particles.adapted import AdaptedFilterGraph, has_cells_to_adapt
 from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
+from modelspec.likelihoods.particles.generations import FilterGraph
 from modelspec.likelihoods.protocol import Evaluation, NoisyLikelihood
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
@@ -23,6 +27,8 @@ class ParticleLikelihood(NoisyLikelihood):
 
     integrated_by = "particles"
     merit = "only a particle filter gives its likelihood"
+    name: ClassVar[str] = "particle filter"
+    _kind: ClassVar[type[FilterGraph]] = FilterGraph
 
     @classmethod
     def obstacle(cls, model: Model) -> str:
@@ -35,7 +41,7 @@ class ParticleLikelihood(NoisyLikelihood):
     def filter(self, particles: int, paths: bool = False) -> ParticleFilter:
         coordinates = self.coordinates
         return ParticleFilter(
-            self.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths
+            self.model, coordinates.bind, coordinates.variables, particles, coordinates.log_prior, paths, self._kind
         )
 
     def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
@@ -47,7 +53,7 @@ class ParticleLikelihood(NoisyLikelihood):
                 hint="Keep the running total in a state.",
             )
         particles = particles or PARTICLES
-        runs = ParticleFilter(self.model, without_names(), list(point), particles)
+        runs = ParticleFilter(self.model, without_names(), list(point), particles, kind=self._kind)
         terms = runs.replicates(end_to_end(point), random, FILTERS)
         totals = terms.sum(axis=1)
         if not np.isfinite(totals).any():
@@ -60,4 +66,17 @@ class ParticleLikelihood(NoisyLikelihood):
         elif se > _ROUGH:
             step, effective = runs.thinnest_step()
             notes.append(notice(Kind.ROUGH_FILTER, place=runs.when(step), effective=effective))
-        return Evaluation(loglik, f"mean of {FILTERS} particle filters of {particles:,} particles", se, notes)
+        return Evaluation(loglik, f"mean of {FILTERS} {self.name}s of {particles:,} particles", se, notes)
+
+
+class AdaptedLikelihood(ParticleLikelihood):
+    """The particle filter that draws each cell given its own observations, and so needs far fewer particles."""
+
+    name = "adapted particle filter"
+    _kind = AdaptedFilterGraph
+
+    @classmethod
+    def obstacle(cls, model: Model) -> str:
+        if obstacle := super().obstacle(model):
+            return obstacle
+        return "" if has_cells_to_adapt(model) else "it has no counts of single cells whose noise is cell by cell"
