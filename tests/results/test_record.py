@@ -121,3 +121,14 @@ def test_released_fits_resume_unless_they_have_random_effects(swept, tmp_path):
     assert all(row.ranked for row in resumed.rows)
     assert resumed.fit(2).integrated_by is None and resumed.fit(1).integrated_by
     assert all(row["weight"] for row in modelspec.compare(old, new)["ranking"])
+
+
+def test_a_folder_is_not_resumed_with_another_way_of_integrating(swept, tmp_path):
+    spec, new = swept
+    old = relabelled(new, tmp_path / "old", [1, 2])
+    for folder, integrate in [(new, "none"), (new, "laplace"), (old, "laplace")]:
+        with pytest.raises(SpecError, match="differs in `integrate`"):
+            spec.sweep(out=folder, integrate=integrate, **OPTIONS)
+    assert all(row.ranked for row in spec.sweep(out=old, integrate="none", **OPTIONS).rows)
+    with pytest.raises(SpecError, match="differs in `integrate`"):
+        spec.sweep(out=old, **OPTIONS)

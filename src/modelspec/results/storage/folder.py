@@ -174,7 +174,7 @@ def _version(package: str) -> str | None:
 
 
 def _differences(old: Manifest, new: Manifest) -> list[str]:
-    """What differs between two runs, in words. An option that the old run's release lacked is no difference."""
+    """What differs between two runs, in words. An option that the old run's release lacked is usually no difference."""
     found = []
     if old["spec"] != new["spec"]:
         found.append("the spec")
@@ -183,6 +183,9 @@ def _differences(old: Manifest, new: Manifest) -> list[str]:
     changed = [name.partition("-")[2] for name, digest in new["data"].items() if old["data"].get(name) != digest]
     if changed:
         found.append(f"the data ({listing(changed)})")
+    # Fits from before `integrate` can stand for these two choices alone; the sweep checks their random effects.
+    if "integrate" not in old["run"] and new["run"]["integrate"] not in ("auto", "none"):
+        found.append("`integrate`")
     return found + [f"`{key}`" for key, value in new["run"].items() if old["run"].get(key, value) != value]
 
 

@@ -50,8 +50,6 @@ class Plan:
         """All that a run's results depend on, besides the spec and the data."""
         settings = self.job.settings
         options = {key: value for key, value in vars(settings).items() if key not in ("progress", "jobs", "seed")}
-        if settings.integrate == "auto":  # so that a folder which records no such option still resumes
-            del options["integrate"]
         whole = len(self.variants) == len(loaded.document.grid.variants)
         return {
             "method": self.job.method,
