@@ -87,6 +87,8 @@ class Place:
 
 @dataclass(frozen=True)
 class Fault:
+    """One thing that is wrong with the input: its code, its cause, where it is, and what to do about it."""
+
     code: Code
     cause: str
     place: Place | None = None
@@ -205,10 +207,13 @@ class Faults:
 
 
 class _Gathering:
+    """The context that `Faults.gather` gives."""
+
     # Building a variant enters hundreds of these, and a `contextmanager` takes several times as long.
 
     def __init__(self, faults: Faults, place: Place | None) -> None:
-        self.faults, self.place = faults, place
+        self.faults = faults
+        self.place = place
 
     def __enter__(self) -> None:
         pass

@@ -88,7 +88,8 @@ def _wide_encoding(start: bytes) -> str | None:
         return "utf-32-le"
     if min(zeros[:2]) > 0.9 and zeros[3] < 0.5:
         return "utf-32-be"
-    even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
+    even = zeros[0] + zeros[2]
+    odd = zeros[1] + zeros[3]
     if max(even, odd) < 0.4 or min(even, odd) > 0.2 * max(even, odd):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
@@ -101,6 +102,7 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 
 def _decode_as(data: bytes, encoding: str, path: Path, place: Place | None) -> str:
+    """The text of a file in the encoding that the spec states."""
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:

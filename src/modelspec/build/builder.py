@@ -37,7 +37,9 @@ Engine = Callable[[Scope, Faults], Dynamics]
 
 
 def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOptions) -> Model:
-    scope, faults = Scope(spec, library, options), Faults()
+    """The model of one variant: its names, dynamics, states, observations and outputs, less whatever is unused."""
+    scope = Scope(spec, library, options)
+    faults = Faults()
     declare_quantities(scope, faults)
     dynamics = Dynamics()
     with faults.gather():
@@ -95,7 +97,8 @@ def within_state(scope: Scope, name: Text, what: str, node: Node) -> Node:
 
 
 def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ...]:
-    states, incomplete = [], bool(faults.found)
+    states = []
+    incomplete = bool(faults.found)
     for name, spec in state_specs(scope).items():
         with faults.gather(name.place):
             states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
@@ -103,8 +106,12 @@ def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ..
 
 
 def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, incomplete: bool) -> State:
-    """If the dynamics are `incomplete`, a fault elsewhere may be why nothing is `predicted`."""
-    faults, variable = Faults(), scope.states[name]
+    """One state, with its initial value, its next value, its noise and its floor.
+
+    If the dynamics are `incomplete`, a fault elsewhere may be why nothing is `predicted`.
+    """
+    faults = Faults()
+    variable = scope.states[name]
     following: Node = variable  # if it has a fault, this lets the noise be read for faults of its own
     noise = floor = None
     with faults.gather():
@@ -127,7 +134,9 @@ def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, in
 
 
 def _initial(scope: Scope, name: Text, spec: StateSpec) -> Node | Distribution:
-    written, dimensions = spec.initial, scope.declared_dimensions(name)
+    """A state's initial value: an array, a distribution, or a diffuse start."""
+    written = spec.initial
+    dimensions = scope.declared_dimensions(name)
     value = scope.value(written) if isinstance(written, Text) else read_array(scope, name, dimensions, written)
     if isinstance(value, Distribution):
         if isinstance(value, Univariate) and not value.proper:
@@ -149,6 +158,7 @@ def _diffuse_start(scope: Scope, name: Text, start: Univariate) -> Univariate:
 
 
 def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -> Distribution:
+    """A distribution, checked for use as `what` of a state: its noise, or its initial value."""
     if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
         hint = "It has no density. Use a distribution that has, such as `normal(mean, sd)`."
         raise fault(Code.DISTRIBUTION, f"the {what} of `{name}` cannot be drawn from `{distribution.name}`", hint=hint)
@@ -184,6 +194,7 @@ def _observations(scope: Scope, faults: Faults) -> tuple[Observation, ...]:
 
 
 def quantity_named(scope: Scope, name: Text) -> Quantity:
+    """The rate or the parameter of this name, for sections that list names and not formulas."""
     with located(name.place):
         if scope.defines(name):
             scope.look_up(name)
@@ -195,6 +206,7 @@ def quantity_named(scope: Scope, name: Text) -> Quantity:
 
 
 def _outputs(scope: Scope, faults: Faults) -> dict[str, Quantity]:
+    """The quantities under `outputs`. The names under `harvest` and `scaling` are checked here too."""
     outputs = {}
     for name in scope.spec.outputs:
         with faults.gather():
@@ -216,7 +228,8 @@ def _harvest_names(scope: Scope) -> list[Text]:
 
 def _in_use(unknowns: Sequence[Unknown], reached: Contents) -> tuple[tuple[Unknown, ...], set[str]]:
     """The unknowns and the names that are `reached`, directly or through priors."""
-    variables, names = set(reached.variables), set(reached.names)
+    variables = set(reached.variables)
+    names = set(reached.names)
     for unknown in reversed(unknowns):  # a prior uses only earlier unknowns
         if unknown.variable in variables:
             variables |= unknown.prior_contents.variables

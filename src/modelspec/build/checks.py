@@ -60,6 +60,7 @@ def _variables_checked(flow: Flow) -> set[Variable]:
 
 
 def _gaps_read_as_numbers(model: Model, once: Once) -> list[str]:
+    """Warnings of missing data that a sum or a tally would treat as zeros."""
     warnings = []
     for found in model.observations:
         for check in (partial_totals.in_observation, unsampled.in_observation):
@@ -94,6 +95,7 @@ def _check_state(model: Model, state: State) -> None:
 
 
 def _require_data(model: Model, nodes: Iterable[Node], user: str, skip_last: bool = False) -> None:
+    """Refuses `nodes` if they use a missing datum. `user` says in words what needs them."""
     for node in nodes:
         present = presence(node)
         absent = evaluate(present) == 0

@@ -44,9 +44,11 @@ class Register:
         return [self.known, self.states, self.parameters, self.rates, self.unknowns, self.notes, self.settings_used]
 
     def mark(self) -> list[int]:
+        """How many entries there are so far, for `since`."""
         return list(map(len, self._parts()))
 
     def since(self, mark: list[int]) -> Register:
+        """The entries that were added after a `mark`."""
         return Register(*map(_after, self._parts(), mark))
 
     def include(self, other: Register) -> None:
@@ -60,6 +62,7 @@ class Register:
 
 
 def _after(part: Any, count: int) -> Any:
+    """The entries of a list or a dictionary that follow the first `count`."""
     if isinstance(part, list):
         return part[count:]
     return dict(reversed(list(itertools.islice(reversed(part.items()), len(part) - count))))
@@ -106,6 +109,7 @@ class Frame:
 
     @classmethod
     def of(cls, spec: Spec, library: Library, fitted_steps: int | None) -> Frame:
+        """The frame of a spec, shared with every variant that has the same clock, axes and records."""
         records = [
             (rank, name, entry) for rank, (name, entry) in enumerate(spec.data.items()) if entry.rows is not None
         ]
@@ -113,6 +117,7 @@ class Frame:
         return library.shared(key, lambda: cls(spec, library, fitted_steps))
 
     def _records(self, table: Text, entry: TableSpec, name: Text, rank: int) -> Dimension:
+        """The axis that a table with `rows` adds, with a cell for each row."""
         check_name(name, "an axis")
         count = len(self._library.table(table, entry))
         if entry.tally or entry.axes or entry.lag or not count:
@@ -127,6 +132,7 @@ class Frame:
         self.dimensions[name] = dimension
 
     def table(self, name: str, entry: TableSpec, imputation: tuple[int, ...] | None) -> BoundTable:
+        """A table laid on these axes. Variants that read it alike share it."""
         imputation = imputation if entry.se or entry.fill == "draw" else None
         key = (name, frozen(entry), imputation)
         if key not in self._tables:
@@ -136,6 +142,7 @@ class Frame:
         return self._tables[key]
 
     def entry(self, tree: Tree) -> SpecEntry:
+        """The object that stands for a part of a spec."""
         return self.once((SpecEntry, frozen(tree)), lambda: SpecEntry(sorted(words_in(tree))))
 
     def once(self, key: Hashable, make: Callable[[], _T]) -> _T:

@@ -27,6 +27,8 @@ _SUFFIXES = (*FormSpec.model_fields, "time_effect", "innovation", "change", *_EN
 
 @dataclass
 class LoadedSpec:
+    """A spec as written, with the files that it reads and the parameters that a call has fixed."""
+
     document: Document
     library: Library = field(default_factory=Library)
     settings: dict[str, str] = field(default_factory=dict)
@@ -36,7 +38,7 @@ class LoadedSpec:
         return cls(Document.read(source))
 
     def changed(self, data: Mapping[str, Any] | None = None, settings: Mapping[str, Any] | None = None) -> LoadedSpec:
-        """With other files or DataFrames for some tables, and some parameters fixed."""
+        """A copy with other files or DataFrames for some tables, and some parameters fixed."""
         tables = self.declared("data")
         for name in data or {}:
             if name not in tables:
@@ -50,7 +52,7 @@ class LoadedSpec:
         return LoadedSpec(self.document, library, self.settings | fixed)
 
     def like(self, fitted: LoadedSpec) -> LoadedSpec:
-        """With the parameters that were fixed, and the tables that were replaced, for a fit."""
+        """A copy with the parameters that were fixed, and the tables that were replaced, for a fit."""
         tables = {name: source for name, source in fitted.library.replaced.items() if name not in self.library.replaced}
         return self.changed(tables, fitted.settings | self.settings)
 
@@ -65,6 +67,7 @@ class LoadedSpec:
         return self.declared("parameters", "rates") + of_the_engine
 
     def _require_declared(self, key: Text, code: Code) -> None:
+        """Refuses a name in `values` or `--set` that no variant declares."""
         name = base_name(key)
         head, _, suffix = name.partition(".")
         if head not in self._quantities or (suffix and suffix not in _SUFFIXES):
@@ -82,8 +85,9 @@ class LoadedSpec:
     def model(
         self, variant: Variant, options: BuildOptions | None = None, spec: Spec | None = None, strict: bool = True
     ) -> Model:
-        """If `strict`, a setting that this variant has no use for is an error."""
-        spec, faults = spec or self.document.spec(variant), Faults()
+        """The model of one variant. If `strict`, a setting that it has no use for is an error."""
+        spec = spec or self.document.spec(variant)
+        faults = Faults()
         for key in spec.values:
             with faults.gather():
                 self._require_declared(key, Code.UNKNOWN_NAME)
@@ -98,6 +102,7 @@ class LoadedSpec:
         return replace(model, notes=(*self._provenance(model), *model.notes, *self._idle_values(model)))
 
     def _provenance(self, model: Model) -> list[str]:
+        """Notes on where a model comes from: which tables are simulated, and the spec's own `notes`."""
         simulated = [name for name in model.tables if self.library.is_simulated(name, model.spec.data[Text(name)])]
         notes = [
             f"The table `{name}` is SIMULATED or invented, not real data: {model.tables[name].table.file}"
@@ -106,6 +111,7 @@ class LoadedSpec:
         return notes + [str(note).strip() for note in model.spec.notes]
 
     def _idle_values(self, model: Model) -> list[str]:
+        """Notes on entries in `values` for quantities that are not estimated."""
         varied = {*map(base_name, self.settings), *(unknown.parameter for unknown in model.unknowns)}
         own = self.document.layers[-1].file
         names = [split_key(key)[0] for key in model.spec.values if key.place and key.place.file == own]
@@ -115,7 +121,8 @@ class LoadedSpec:
 
 def _offered(tree: Tree) -> list[tuple[Text, Tree]]:
     """The entries of a mapping, and then those of every choice within it."""
-    own, chosen = [], []
+    own = []
+    chosen = []
     for key, value in tree.items() if isinstance(tree, dict) else ():
         if not key.startswith("$"):
             own.append((key, value))

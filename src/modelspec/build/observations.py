@@ -41,6 +41,7 @@ from modelspec.spec.tree import Text
 
 
 def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
+    """One entry of `observe`: its data, its distribution, and the cells that count."""
     faults = Faults()
     with faults.gather():
         datum = _data_alone(scope, key)
@@ -76,7 +77,8 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
 
 def _zeros(scope: Scope, datum: Node) -> Constant:
     """Where the quantity is zero; or, if it is a logarithm, where the number behind it is."""
-    zero, columns = evaluate(datum) == 0, [column for _, column in sources(scope.tables, datum)]
+    zero = evaluate(datum) == 0
+    columns = [column for _, column in sources(scope.tables, datum)]
     if _is_logarithm(without_names()(datum)):
         zero = np.isinf(evaluate(datum))
         if len(columns) == 1 and columns[0].axes == datum.axes:  # as in log(y + 1)
@@ -92,6 +94,7 @@ def _is_logarithm(node: Node) -> bool:
 
 
 def _data_alone(scope: Scope, text: Text) -> Node:
+    """What a formula means, which may use no parameter or state."""
     node = scope.node(text)
     if not node.constant:
         hint = "Write `table.column: distribution`, with the model's quantities inside the distribution."
@@ -100,6 +103,7 @@ def _data_alone(scope: Scope, text: Text) -> Node:
 
 
 def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribution:
+    """A distribution, checked for use as a likelihood, and given its axis if it is of a vector."""
     if isinstance(distribution, Covariance) or (isinstance(distribution, Univariate) and not distribution.proper):
         cause = f"`{distribution.name}` has no density, so `{key}` cannot follow it"
         raise fault(Code.DISTRIBUTION, cause, hint="Use one that has, such as `normal(mean, sd)`.")
@@ -113,6 +117,7 @@ def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribut
 
 
 def _require_axes(scope: Scope, key: Text, spec: ObservationSpec, datum: Node, axes: Axes) -> None:
+    """Refuses a distribution that varies along an axis on which its data do not."""
     clock = scope.clock
     if extra := [axis.name for axis in axes if axis not in datum.axes and axis not in clock.axes]:
         cause = f"the distribution varies by {listing(extra)}, and the data `{key}` do not"
@@ -179,11 +184,13 @@ def _known(distribution: Distribution, axes: Axes) -> Mask:
 
 def _whole_compositions(counted: Mask, observed: Node, axes: Axes, along: Axis) -> Mask:
     """A composition counts if all its classes are present and it holds something."""
-    values, i = np.where(counted, evaluate_on(observed, axes), 0), axes.index(along)
+    values = np.where(counted, evaluate_on(observed, axes), 0)
+    i = axes.index(along)
     return counted & counted.all(axis=i, keepdims=True) & values.any(axis=i, keepdims=True)
 
 
 def _require_possible_values(scope: Scope, found: Observation) -> None:
+    """Refuses data that the distribution cannot give, whatever its parameters."""
     values = evaluate_on(found.observed, found.axes)
     for wrong, problem, hint in _impossible(found):
         bad = found.counted & (evaluate_on(wrong, found.axes) != 0)
@@ -200,7 +207,7 @@ def _require_possible_values(scope: Scope, found: Observation) -> None:
 
 
 def _gap_code_hint(scope: Scope, found: Observation, cell: Mapping[Axis, int]) -> str:
-    """If the datum behind an impossible value looks like a code for a gap, another distribution is no remedy."""
+    """A hint for an impossible value that looks like a code for a gap; otherwise empty."""
     here = on_every_clock_axis(scope.clock, cell)
     for _, column in sources(scope.tables, found.observed):
         coded = np.isin(column.values, [-1, *gap_codes(column.values)])
@@ -211,7 +218,9 @@ def _gap_code_hint(scope: Scope, found: Observation, cell: Mapping[Axis, int]) -
 
 
 def _impossible(found: Observation) -> Iterator[tuple[Node, str, str]]:
-    distribution, y = found.distribution, found.observed
+    """Each way in which a value can be impossible: the cells where it is, the problem, and a hint."""
+    distribution = found.distribution
+    y = found.observed
     zeros = (
         "If the zeros are real, use a distribution that allows them, such as `poisson`: leaving them out would bias "
         "the fit upwards. Only if 0 means that nothing was measured, add `zeros: missing`."
@@ -254,12 +263,13 @@ def _uses(clock: Clock, datum: Node, axes: Axes, counted: Mask) -> Integers:
 def _account_for_each_value(
     scope: Scope, found: Observation, uses: Integers, usable: Node, spec: ObservationSpec
 ) -> None:
-    """Each value is used at most once, and any that is not used is mentioned."""
+    """Refuses a value that is used more than once, and notes any that are not used."""
     datum = found.datum
     if uses.max() > 1:
         cause = f"`when` holds at {uses.max()} steps for a single value of `{found.name}`"
         raise fault(Code.OBSERVATION, cause, (spec.when or Text("")).place, "Let it pick one step for each value.")
-    values, present = evaluate(datum).ravel(), evaluate_on(presence(datum), datum.axes).ravel() > 0
+    values = evaluate(datum).ravel()
+    present = evaluate_on(presence(datum), datum.axes).ravel() > 0
     kept = evaluate_on(usable, datum.axes).ravel() > 0
     tallied = any(table.entry.tally for table, _ in sources(scope.tables, datum))
     if zeros := int((present & ~kept).sum()):

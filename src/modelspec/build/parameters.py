@@ -106,7 +106,8 @@ def estimated_cells(scope: Scope, cells: Cells) -> Mask:
 
 def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution, text: Text) -> Node:
     """Registers the cells of `mask` as unknown, and returns them as an array on the parameter's axes."""
-    limits.enforce(int(mask.sum()) ** (1 + isinstance(prior, Covariance)), limits.PARAMETERS, "estimated parameters")
+    count = int(mask.sum())
+    limits.enforce(count**2 if isinstance(prior, Covariance) else count, limits.PARAMETERS, "estimated parameters")
     prior = _checked(scope, name, cells, mask, prior)
     if isinstance(prior, Covariance):
         return _covariance(scope, name, cells, prior, text)

@@ -31,7 +31,9 @@ def in_dynamics(model: Model, nodes: Sequence[Node]) -> list[str]:
 
 
 def _partial_totals(model: Model, found: Observation) -> Iterator[str]:
-    data, modelled = [found.observed], list(found.distribution.nodes)
+    """A warning for each sum in an observation that skips gaps which the other side does not."""
+    data = [found.observed]
+    modelled = list(found.distribution.nodes)
     for own, opposite in ((data, modelled), (modelled, data)):
         for summed in _sums_with_gaps(own):
             matching = _sums_like(model, summed, opposite)
@@ -55,6 +57,7 @@ def _partial_totals(model: Model, found: Observation) -> Iterator[str]:
 
 
 def _mismatch(model: Model, found: Observation, summed: Sum, affected: Mask, in_data: bool) -> str:
+    """The words of that warning."""
     column = _column_with_gaps(model, summed)
     over = listing(axis.name for axis in summed.over)
     if summed.into:  # the steps of each year, or of each month

@@ -45,7 +45,8 @@ _ROUNDING = 1e-9
 
 def trial_run(model: Model, point: Point) -> Values | None:
     """The parameters and the states that each census sees; or None, if that would be slow."""
-    path, known = trajectory(model, without_names()), dict(point)
+    path = trajectory(model, without_names())
+    known = dict(point)
     work = sum(loop.axis.size * 1_000 + cells(node.axes) for loop in path.loops for node in moving_nodes(loop))
     if work > _AFFORDABLE * (20 if _has_odd_data(model) else 1):
         return None
@@ -76,7 +77,7 @@ def check_run(model: Model, known: Values, first_step: int = 0, collapsed: bool 
 
 @dataclass(frozen=True)
 class _HarvestRate:
-    """One that is not `declared` under `harvest` was recognised by its place in a formula."""
+    """A harvest rate and its upper limit. One that is not `declared` was recognised by its place in a formula."""
 
     node: Named
     most: float
@@ -119,10 +120,12 @@ def _on_age(node: Node) -> bool:
 
 
 def _check_harvest_rate(model: Model, rate: _HarvestRate, known: Values, first_step: int) -> None:
+    """Refuses a harvest rate outside its range, and names the datum to blame if one stands out."""
     found = _first(model, rate.node, known, lambda x: (x < -_ROUNDING) | (x > rate.most + _ROUNDING), first_step)
     if found is None:
         return
-    (cell, value), name = found, rate.node.name
+    (cell, value) = found
+    name = rate.node.name
     suspect, place = suspect_datum(model, [rate.node], cell)
     if value < 0 and not (rate.declared or suspect) and (evaluate(rate.node, known) > 0).any():
         return  # it may be the effect of a covariate, which can have either sign
@@ -149,7 +152,9 @@ def _first(
 
 def _odd_values(column: Constant) -> Mask:
     """The few negative values of a column that is otherwise not; or the zeros of one that is mostly positive."""
-    negative, zero, positive = column.values < 0, column.values == 0, column.values > 0
+    negative = column.values < 0
+    zero = column.values == 0
+    positive = column.values > 0
     if negative.any():
         return np.asarray(negative & (negative.sum() <= max(positive.sum() / 4, positive.sum() > 1)))
     is_indicator = (column.values[positive] == 1).all()
@@ -195,6 +200,8 @@ def impossible_observation(model: Model, known: Values) -> tuple[SpecError, bool
 
 
 def _impossibility(model: Model, observation: Observation, cell: Cell, known: Values) -> str:
+    """Says in words which value is impossible, and under what arguments."""
+
     def shown(node: Node) -> str:
         return f"{evaluate_on(node, observation.axes, known)[tuple(cell.values())]:.6g}"
 

@@ -1,0 +1,1 @@
+"""Reading tables, and laying their columns on the axes and the clock of a model."""

@@ -28,7 +28,10 @@ PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 
 @dataclass(frozen=True)
 class Column:
-    """`headers` are the file's columns behind it: one, or one for each cell of `across`."""
+    """A column as an array on the model's axes.
+
+    `headers` are the file's columns behind it: one, or one for each cell of `across`.
+    """
 
     node: Constant
     headers: tuple[str, ...]
@@ -45,7 +48,10 @@ def spelt_out(pattern: Text, across: Mapping[str, Dimension]) -> list[Text]:
 
 
 class BoundTable:
-    """`imputation` seeds the draws of `fill: draw` and `se`; without it, their means are used."""
+    """A table whose rows have been matched to the cells of a model's axes.
+
+    `imputation` seeds the draws of `fill: draw` and `se`; without it, their means are used.
+    """
 
     def __init__(
         self,
@@ -56,8 +62,12 @@ class BoundTable:
         clock: Clock,
         imputation: tuple[int, ...] | None = None,
     ) -> None:
-        self.name, self.entry, self.table, self.imputation = name, entry, table, imputation
-        self._dimensions, self._clock = dimensions, clock
+        self.name = name
+        self.entry = entry
+        self.table = table
+        self.imputation = imputation
+        self._dimensions = dimensions
+        self._clock = clock
         self.columns: dict[str, Column] = {}
         self._notes: list[str] = []
         if entry.rows:
@@ -81,6 +91,7 @@ class BoundTable:
         return list(dict.fromkeys([*self.table.notes, *self._notes, *summaries]))
 
     def _doubt_tally(self, tally: str) -> None:
+        """Warns of a tally that counts codes for gaps, or that hides a column of the same name."""
         for indexer in self.indexers:
             if indexer.dimension.edges is not None:
                 self._notes += doubts.of_gap_codes(self.table, self.name, indexer.columns[0], self.cell_of_row >= 0)
@@ -102,16 +113,19 @@ class BoundTable:
 
     def _cells(self) -> Integers:
         """The flat cell of each row, or -1 for a row that is left out."""
-        table, tally = self.table, self.entry.tally is not None
+        table = self.table
+        tally = self.entry.tally is not None
         outside = np.zeros(len(table), dtype=bool)
         for indexer in self.indexers:
             outside |= indexer.positions == OUTSIDE
             if indexer.dimension.axis in self._clock.axes and (count := int((indexer.positions == OUTSIDE).sum())):
                 lagged = ", once lagged" if self.entry.lag else ""
                 self._notes.append(f"{table.file}: left out {how_many(count, 'row')} outside the time range{lagged}.")
-        cell, dropped = np.zeros(len(table), dtype=np.int64), outside.copy()
+        cell = np.zeros(len(table), dtype=np.int64)
+        dropped = outside.copy()
         for indexer in self.indexers:
-            blank, dimension = (indexer.positions == BLANK) & ~outside, indexer.dimension
+            blank = (indexer.positions == BLANK) & ~outside
+            dimension = indexer.dimension
             may_be_blank = tally and (dimension.edges is not None or indexer is self.indexers[-1])
             if blank.any() and (not may_be_blank or dimension.axis in self._clock.axes):
                 cause = f"this row has no `{indexer.columns[0]}`"
@@ -125,11 +139,13 @@ class BoundTable:
         return cell
 
     def _refuse_repeats(self, cell: Integers) -> None:
+        """Refuses two rows for one cell."""
         order = np.argsort(cell, kind="stable")
         repeats = np.flatnonzero((np.diff(cell[order]) == 0) & (cell[order][1:] >= 0))
         if repeats.size:
             earliest = repeats[order[repeats + 1].argmin()]
-            first, second = order[earliest], order[earliest + 1]
+            first = order[earliest]
+            second = order[earliest + 1]
             where = ", ".join(f"{x.dimension.name} {x.dimension.label(x.positions[first])}" for x in self.indexers)
             lines = f"lines {self.table.place(first).line} and {self.table.place(second).line}"
             headers = listing(f"`{header}`" for header in self.table.columns)
@@ -159,7 +175,8 @@ class BoundTable:
 
     def matching_hint(self, axes: Axes) -> str:
         """How a table of `rows` sets each row against its own cell of `axes`; nothing if its columns cannot say."""
-        steps, picks = [], []
+        steps = []
+        picks = []
         for axis in axes:
             header = self.column_for(axis)
             if header is None:
@@ -189,6 +206,7 @@ class BoundTable:
         return self.columns[name].node
 
     def _read(self, name: str) -> Column:
+        """A column of the file, a set of `wide` columns, or the tally, as an array."""
         label = f"{self.name}.{name}"
         if self.entry.tally and label_key(name) == label_key(self.entry.tally):
             counts = np.bincount(self.cell_of_row[self.cell_of_row >= 0], minlength=cells(self.axes))
@@ -206,6 +224,7 @@ class BoundTable:
         return Column(constant(values.reshape(shape(axes)), axes, label), tuple(headers), across)
 
     def _headers(self, name: str) -> tuple[list[str], tuple[Dimension, ...]]:
+        """The file's columns behind a name, and the axes that they spread across."""
         pattern = self.entry.wide.get(Text(name))
         if pattern is None:
             return [require_column(self.table, name)], ()
@@ -219,17 +238,23 @@ class BoundTable:
         return headers, tuple(across.values())
 
     def _on_axes(self, by_row: Array) -> Array:
-        values, kept = np.full(cells(self.axes), np.nan), self.cell_of_row >= 0
+        values = np.full(cells(self.axes), np.nan)
+        kept = self.cell_of_row >= 0
         values[self.cell_of_row[kept]] = by_row[kept]
         return values.reshape(shape(self.axes))
 
     def _prepared(self, header: str, error_header: str | None) -> Array:
-        values, entry, name = self._on_axes(self.table.numbers(header)), self.entry, f"{self.name}.{header}"
+        """A column's numbers on the axes: standardised, filled and given measurement error, as its entry asks."""
+        values = self._on_axes(self.table.numbers(header))
+        entry = self.entry
+        name = f"{self.name}.{header}"
         if any(header in indexer.columns for indexer in self.indexers) or header in self._errors.values():
             return values
         self._notes += doubts.of_gap_codes(self.table, self.name, header, self.cell_of_row >= 0)
         random = np.random.default_rng([*self.imputation, zlib.crc32(name.encode())]) if self.imputation else None
-        sd, gaps, fitted = 1.0, np.isnan(values), self._clock.fitted(self.axes[0]) if self.axes else ...
+        sd = 1.0
+        gaps = np.isnan(values)
+        fitted = self._clock.fitted(self.axes[0]) if self.axes else ...
         with located(Place(self.table.file)):
             if entry.standardize:
                 values, sd = standardized(values, values[fitted], name)
@@ -246,7 +271,7 @@ class BoundTable:
         return values
 
     def _as_series(self, values: Array) -> Array:
-        """With time as the first axis, in which the months or seasons of one year follow those of the last."""
+        """`values` with time as the first axis, so that the months or seasons of one year follow those of the last."""
         times = [axis for axis in self.axes if axis in self._clock.axes]
         if self.entry.fill == "interpolate" and not times:
             cause = f"the table `{self.name}` has no time to interpolate along"
@@ -265,7 +290,8 @@ class BoundTable:
         """For each of the file's columns that is measured with error, the column of its standard errors."""
         found: dict[str, str] = {}
         for column, error in self.entry.se.items():
-            measured, errors = self._headers(column)[0], self._headers(error)[0]
+            measured = self._headers(column)[0]
+            errors = self._headers(error)[0]
             if len(measured) != len(errors):
                 hint = "Give both under `wide`, or neither."
                 raise fault(Code.WRONG_AXES, f"`{column}` and `{error}` are not of one shape", column.place, hint)

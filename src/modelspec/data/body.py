@@ -30,6 +30,8 @@ _TOTAL = re.compile(r"(?:grand |sub-?)?totals?\b.{0,30}|.{1,30} total|sum:?|summ
 
 @dataclass
 class _Body:
+    """The rows below a header, column by column. `kept` marks those that are still taken for data."""
+
     sheet: Sheet
     headers: list[str]
     columns: list[TextColumn]
@@ -88,10 +90,12 @@ def _count_rows(names: Sequence[str]) -> bool:
 
 
 def _gather(sheet: Sheet, headers: list[str]) -> _Body:
+    """Reads the rows in chunks, so that each column holds each of its distinct texts only once."""
     width = len(headers)
     seen: list[dict[str, int]] = [{} for _ in headers]
     codes = [[np.zeros(0, dtype=np.int32)] for _ in headers]
-    lines, lengths = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
+    lines = [np.zeros(0, dtype=np.int64)]
+    lengths = [np.zeros(0, dtype=np.int64)]
     count = 0
     rows = (row for row in sheet.rows if row[1])
     while chunk := list(islice(rows, _CHUNK_ROWS)):
@@ -124,11 +128,13 @@ def _drop_comments(body: _Body, count: NDArray[np.int64]) -> None:
 
 
 def _drop_repeated_headers(body: _Body) -> None:
+    """Drops rows that repeat the header, as when files are joined, and refuses one in another order."""
     named = [(name, column) for name, column in zip(body.headers, body.columns) if name]
     names = {name.casefold() for name, _ in named}
     if not any(map(is_word, names)):
         return
-    all_names, in_place = body.kept.copy(), body.kept.copy()
+    all_names = body.kept.copy()
+    in_place = body.kept.copy()
     for name, column in named:
         all_names &= column.where(lambda text: text.casefold() in names)
         if not all_names.any():
@@ -143,6 +149,7 @@ def _drop_repeated_headers(body: _Body) -> None:
 
 
 def _drop_footer(body: _Body) -> None:
+    """Drops the last rows, for as long as they look like notes or totals."""
     rows = np.flatnonzero(body.kept)
     dropped = []
     for end in range(len(rows) - 1, max(len(rows) - 1 - _FOOTER_ROWS, 0), -1):
@@ -202,6 +209,7 @@ def _is_plain_total(text: str) -> bool:
 
 
 def _check_lengths(body: _Body) -> None:
+    """Refuses a row that is longer than the header, and notes those that are shorter."""
     width = len(body.headers)
     too_long = np.flatnonzero(body.kept & (body.lengths > width))
     if len(too_long):
@@ -215,6 +223,7 @@ def _check_lengths(body: _Body) -> None:
 
 
 def _note_doubtful_rows(body: _Body) -> None:
+    """Notes rows that were kept but may be totals, and blank lines that may be missing values."""
     rows = np.flatnonzero(body.kept)
     named = [column for name, column in zip(body.headers, body.columns) if name]
     for column in named[:3]:
@@ -229,6 +238,7 @@ def _note_doubtful_rows(body: _Body) -> None:
 
 
 def _named_columns(body: _Body, header_line: int) -> Content:
+    """The kept rows of the columns that have names. A first column with no name may hold the rows' names."""
     lines = body.lines[body.kept]
     content = Content([], [], lines)
     leading = True

@@ -91,7 +91,7 @@ class TextColumn(NamedTuple):
         return TextColumn(np.argsort(order).astype(np.int32)[codes], [self.texts[i] for i in used[order].tolist()])
 
     def cleaned(self, clean: Callable[[str], str]) -> TextColumn:
-        """With `clean` applied to every text, merging those that become the same."""
+        """A copy with `clean` applied to every text, merging those that become the same."""
         texts = list(map(clean, self.texts))
         if texts == self.texts:
             return self
@@ -112,7 +112,10 @@ class BadCell(Exception):
 
     def __init__(self, text: str, code: Code, problem: str, hint: str = "") -> None:
         super().__init__(text, code, problem, hint)
-        self.text, self.code, self.problem, self.hint = text, code, problem, hint
+        self.text = text
+        self.code = code
+        self.problem = problem
+        self.hint = hint
 
 
 def encode(cells: Sequence[str], seen: dict[str, int]) -> NDArray[np.int32]:
@@ -126,12 +129,14 @@ def column_of(cells: Sequence[str]) -> TextColumn:
 
 
 def trim(text: str) -> str:
+    """A cell's text without the spaces and invisible characters at its ends."""
     if isinstance(text, StoredCell):
         return text
     text = text.strip()
     if text.isascii():
         return text
-    start, end = _PADDING.match(text), _PADDING.match(text[::-1])
+    start = _PADDING.match(text)
+    end = _PADDING.match(text[::-1])
     assert start and end
     return text[start.end() : len(text) - end.end()]
 

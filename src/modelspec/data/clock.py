@@ -31,14 +31,19 @@ _WHOLE = re.compile(r"-?[0-9]{1,9}")
 
 
 class Clock:
-    """Without `from` and `to`, a clock is not `dated`: it runs for one nominal year, for analysis only.
+    """A model's time steps, and the years, seasons and months that they fall in.
+
+    Without `from` and `to`, a clock is not `dated`: it runs for one nominal year, for analysis only.
 
     In a forecast, only the first `fitted_steps` count towards sums and means over the years.
     """
 
     def __init__(self, spec: TimeSpec, fitted_steps: int | None = None) -> None:
         self.fitted_steps = fitted_steps
-        self.unit, self.every, self.census, self.spin_up = spec.step, spec.every, spec.census, spec.spin_up
+        self.unit = spec.step
+        self.every = spec.every
+        self.census = spec.census
+        self.spin_up = spec.spin_up
         self.place = place_of([spec.start, spec.end])
         self.dated = spec.start is not None and spec.end is not None
         self.lookups: dict[Axis, Constant] = {}
@@ -70,17 +75,21 @@ class Clock:
         return span // per_step + 1
 
     def _numbered(self, spec: TimeSpec) -> dict[str, Dimension]:
+        """The one axis of a clock whose steps are years or plain numbers."""
         for end in (spec.start, spec.end):
             if end is not None and not _WHOLE.fullmatch(end):
                 hint = "For dates, set `step` to month, week or day."
                 raise fault(Code.TIME, f"`{end}` should be a whole number", end.place, hint)
-        first, last = int(spec.start or 0), int(spec.end or 0)
+        first = int(spec.start or 0)
+        last = int(spec.end or 0)
         values = first + self.every * np.arange(self._count(last - first, self.every), dtype=float)
         axis = Axis(STEPS, "year" if self.unit == "year" else "time", len(values))
         return dict.fromkeys(["time", axis.name], Dimension(axis.name, axis, values))
 
     def _calendar(self, spec: TimeSpec) -> dict[str, Dimension]:
-        first, last = _day(spec.start or Text("2001")), _day(spec.end or Text("2001"), last=True)
+        """The axes of a clock of months, weeks or days. It also fills `lookups`, from each step to the coarser axes."""
+        first = _day(spec.start or Text("2001"))
+        last = _day(spec.end or Text("2001"), last=True)
         if self.unit == "month":
             start = first.astype("M8[M]")
             moments = shifted(start, np.arange(self._count(int((last.astype("M8[M]") - start).astype(int)), 1)))
@@ -130,7 +139,8 @@ class Clock:
 
     def fitted(self, axis: Axis) -> Mask:
         """The cells of `axis` that the fitted period touches."""
-        cells, last = np.arange(axis.size), (self.fitted_steps or self.steps) - 1
+        cells = np.arange(axis.size)
+        last = (self.fitted_steps or self.steps) - 1
         if axis.name not in ("time", "year") or axis not in self.axes:
             return cells >= 0
         return np.asarray(cells <= (last if axis == self.axis else self.lookups[axis].values[last]))
@@ -145,7 +155,8 @@ class Clock:
         year, season, month = (self.dimensions[name].axis for name in CALENDAR_AXES)
         if self.axis not in over and self.axis not in node.axes:
             if month in over or (season in over and month in node.axes):  # either runs over the whole of a year
-                node, over = take(node, self._season_of_month), [month if axis == season else axis for axis in over]
+                node = take(node, self._season_of_month)
+                over = [month if axis == season else axis for axis in over]
             return total_present(node, set(over), mean=mean)
         groups = []
         if self.axes.intersection(over) == {year}:

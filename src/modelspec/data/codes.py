@@ -62,7 +62,8 @@ def _stands_apart(code: float, rest: NDArray[np.float64], spans: int) -> bool:
     """Whether `code` is far below values that are hardly negative, or else `spans` times their range outside it."""
     if not rest.size:
         return code < 0
-    lowest, highest = float(rest.min()), float(rest.max())
+    lowest = float(rest.min())
+    highest = float(rest.max())
     if code <= -9 and code < 5 * spans * lowest:
         return True
     distance = max(lowest - code, code - highest)

@@ -1,7 +1,7 @@
 """Dates and months as people write them.
 
 A date is (year, month, day), with 0 for a part that is not given. The order of `03/04/2005` is
-settled for a column as a whole: it is the one order under which every cell is a date.
+decided for a column as a whole: it is the one order under which every cell is a date.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import re
 from collections.abc import Sequence
 
 from modelspec.data.cells import BadCell, Order, add_key, quoted
-from modelspec.data.numbers import label_key, plain
+from modelspec.data.numbers import label_key, to_ascii
 from modelspec.errors import Code
 
 Date = tuple[int, int, int]
@@ -52,14 +52,15 @@ def has_short_year(text: str) -> bool:
 def parse_dates(texts: Sequence[str], order: Order | None) -> list[Date]:
     """The distinct texts of a column as dates. An empty text gives `NO_DATE`."""
     readings: dict[Order, list[Date]] = {o: [] for o in ([order] if order else _likely_orders(texts))}
-    settled_by = ""
+    decided_by = ""
     for text in texts:
         parts = _parts(text)
         dates = {o: date for o in readings if (date := _date(parts, o) if text else NO_DATE)}
         if not dates:
-            raise _not_a_date(text, order, settled_by)
+            raise _not_a_date(text, order, decided_by)
         if len(dates) < len(readings):
-            readings, settled_by = {o: readings[o] for o in dates}, text
+            readings = {o: readings[o] for o in dates}
+            decided_by = text
         for o, date in dates.items():
             readings[o].append(date)
     for text, *candidates in zip(texts, *readings.values()):
@@ -79,7 +80,7 @@ def _parts(text: str) -> list[str]:
     """The words and numbers of a date, without its weekday and time. Empty if it cannot be one."""
     if len(text) > 60:
         return []
-    text = _TIME.sub("", " ".join(plain(text).lower().split()))
+    text = _TIME.sub("", " ".join(to_ascii(text).lower().split()))
     if year := re.fullmatch(r"([0-9]{4})[.,]0+", text):
         return [year[1]]
     if compact := re.fullmatch(r"([12][0-9]{3})([0-9]{2})([0-9]{2})", text):
@@ -91,8 +92,11 @@ def _parts(text: str) -> list[str]:
 
 
 def _date(parts: Sequence[str], order: Order) -> Date | None:
+    """The year, month and day that `parts` give in this order, with 0 for what is absent; None if they are no date."""
     roles = dict(zip(_roles(parts, order), parts))
-    year, month, day = roles.get("y", ""), roles.get("m"), roles.get("d")
+    year = roles.get("y", "")
+    month = roles.get("m")
+    day = roles.get("d")
     if not year.isdigit() or len(year) not in (2, 4):
         return None
     y = int(year) if len(year) == 4 else int(year) + (1900 if int(year) >= 69 else 2000)
@@ -124,12 +128,14 @@ def _roles(parts: Sequence[str], order: Order) -> str:
     return order
 
 
-def _not_a_date(text: str, order: Order | None, settled_by: str) -> BadCell:
+def _not_a_date(text: str, order: Order | None, decided_by: str) -> BadCell:
+    """The complaint about a cell that cannot be read as a date."""
     problem, hint = "is not a date", "Write dates as 2005-03-21, 2005-03 or 2005."
     if is_date(text) and order:
-        problem, hint = f"is not a date in the order {order}", "Correct the cell or `dates`."
-    elif is_date(text) and settled_by:
-        problem = f"has its parts in another order than {quoted(settled_by)} above it"
+        problem = f"is not a date in the order {order}"
+        hint = "Correct the cell or `dates`."
+    elif is_date(text) and decided_by:
+        problem = f"has its parts in another order than {quoted(decided_by)} above it"
     elif is_date(text):
         hint = "Does the year come first? " + add_key("dates: ymd")
     elif re.fullmatch(r"\d{5}(?:[.,]\d+)?", text):

@@ -28,6 +28,8 @@ _BLOCK = 1 << 20
 
 
 class _Score(NamedTuple):
+    """How well a delimiter splits the first lines. Scores compare field by field, and the higher is better."""
+
     numbers: int
     tight_rows: int  # in which no space follows the delimiter, as one would in prose
     even_rows: int  # that have the commonest number of cells
@@ -73,6 +75,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _rows(sheet: Sheet, lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
+    """Each row's line number and cells. A quoted cell may span lines."""
     read = skipped
     ended = False
 
@@ -83,7 +86,8 @@ def _rows(sheet: Sheet, lines: Iterable[str], delimiter: str, skipped: int) -> I
             yield line
         ended = True
 
-    line, swallowing = skipped + 1, []
+    line = skipped + 1
+    swallowing = []
     hint = 'Close the quote, or take it out. Inside quotes, a quote is written twice: "5"" mesh".'
     try:
         for cells in _split(counted(), delimiter):
@@ -101,6 +105,7 @@ def _rows(sheet: Sheet, lines: Iterable[str], delimiter: str, skipped: int) -> I
 
 
 def _find_delimiter(start: list[str]) -> str:
+    """The delimiter that best splits the first lines of a file."""
     filled = [line[:20_000] for line in start if trim(line)]
     lines = [line for line in filled if not line.startswith("#")] or filled
     if 2 * sum(bool(_QUOTED_THEN_SPACE.match(line)) for line in lines) > len(lines):

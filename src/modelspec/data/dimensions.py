@@ -22,7 +22,10 @@ AXIS_VALUES = "<axis>"
 
 @dataclass(frozen=True, eq=False)
 class Dimension:
-    """`values` are what its name means in a formula; they are None where the labels are text."""
+    """An axis with its labels.
+
+    `values` are what its name means in a formula; they are None where the labels are text.
+    """
 
     name: str
     axis: Axis
@@ -88,6 +91,7 @@ class Dimension:
         return found
 
     def hint(self, label: str) -> str:
+        """What to suggest for a label that is not on this axis."""
         if self.edges is not None:
             return f"`{self.name}` runs from {self.edges[0]:g} to {self.edges[-1]:g}."
         if self.values is not None and len(self) > 12:
@@ -116,7 +120,8 @@ class Dimension:
         if self.values is not None and all(is_number(part) or not part for part in (first, last)):
             chosen = (self.values >= float(first or "-inf")) & (self.values <= float(last or "inf"))
         else:
-            start, end = self.position(first) if first else 0, self.position(last) if last else len(self)
+            start = self.position(first) if first else 0
+            end = self.position(last) if last else len(self)
             chosen = (cells >= start) & (cells <= end)
         if not chosen.any():
             cause = f"the range `{key}` holds no label of `{self.name}`"
@@ -145,6 +150,7 @@ def refuse_twins(axes: Iterable[Axis], what: str, hint: str = "") -> None:
 
 
 def check_name(name: Text, what: str) -> None:
+    """Refuses a name that a formula could not use."""
     if not re.fullmatch(NAME, name) or name in ("and", "or", "not"):
         hint = "A name has letters, digits and `_`, does not start with a digit, and is not `and`, `or` or `not`."
         raise fault(Code.FORMULA_SYNTAX, f"`{name}` cannot be the name of {what}", name.place, hint)
@@ -174,6 +180,7 @@ def declare(name: Text, spec: AxisSpec, rank: int) -> Dimension:
 
 
 def _labelled(name: str, spec: AxisSpec, labels: list[Text], rank: int) -> Dimension:
+    """The dimension of an axis that lists its labels."""
     if not labels or spec.model_fields_set & {"start", "end", "bins"}:
         raise fault(Code.AXIS, f"the axis `{name}` needs either some labels, or `from` and `to`", hint="Give one.")
     seen: set[str] = set()
@@ -191,6 +198,7 @@ def _labelled(name: str, spec: AxisSpec, labels: list[Text], rank: int) -> Dimen
 
 
 def _continuous(name: str, spec: AxisSpec, start: float, end: float, bins: int, rank: int) -> Dimension:
+    """The dimension of an axis that is cut into equal bins."""
     if spec.plus_group:
         raise fault(Code.AXIS, "a continuous axis has no plus group", hint="Write `eviction: overflow`.")
     if not 1e-12 * max(abs(start), abs(end)) < (end - start) / bins < 1e300:

@@ -50,4 +50,5 @@ def _names_a_summary(text: str) -> bool:
 def _also_on(table: Table, rows: Integers) -> str:
     """The lines of all but the first of `rows`, in brackets."""
     lines = [table.place(row).line for row in rows[1:].tolist()]
-    return f" (also on line{'s' * (len(lines) > 1)} {listing(lines, 6)})" if lines else ""
+    noun = "lines" if len(lines) > 1 else "line"
+    return f" (also on {noun} {listing(lines, 6)})" if lines else ""

@@ -40,13 +40,15 @@ def take_header(sheet: Sheet, options: ReadOptions, place: Place | None) -> tupl
     index = 0
     while not options.header and _is_preamble(sample[index], sample[index + 1 :]):
         index += 1
-    header, below = sample[index], sample[index + 1 :]
+    header = sample[index]
+    below = sample[index + 1 :]
     if not options.header and not any(map(is_word, filled(header[1]))):
         cause = f"the first row starts with {quoted(filled(header[1])[0])} and holds no column names"
         hint = "Put a row of names above it. Are these the names? " + add_key(f"header: {header[0]}")
         raise fault(Code.UNREADABLE_TABLE, cause, Place(sheet.file, header[0]), hint)
     if above := comments + sample[:index]:
-        skipped, first = how_many(len(above), "line"), quoted(filled(above[0][1])[0])
+        skipped = how_many(len(above), "line")
+        first = quoted(filled(above[0][1])[0])
         sheet.note(header[0], f"took this line as the header and skipped {skipped} above it, from {first}.")
     sheet.rows = chain(below, sheet.rows)
     return header, below
@@ -80,6 +82,7 @@ def _is_heading(row: Row) -> bool:
 
 
 def _is_preamble(row: Row, below: list[Row]) -> bool:
+    """Whether a row is a title or a comment, and not the header, judging by the rows below it."""
     if not below:
         return False
     cells = filled(row[1])

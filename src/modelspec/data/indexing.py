@@ -16,7 +16,8 @@ from modelspec.graph.nodes import Integers
 from modelspec.spec.schema import TableSpec
 from modelspec.spec.tree import is_number
 
-BLANK, OUTSIDE = -1, -2
+BLANK = -1
+OUTSIDE = -2
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension]
 
 
 def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock, lag: int) -> list[Indexer]:
+    """How the rows are placed in time: by a column of dates or steps, or by year, month and season."""
     if not clock.calendar:
         names = ("time", "year", clock.unit or "", "date" if clock.unit == "year" else "")
         header = next((columns[name] for name in names if name in columns), None)
@@ -87,7 +89,8 @@ def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock, lag: 
 
 def _joined_dates(table: Table, clock: Clock, year: str, month: str, day: str | None = None) -> Integers:
     """Dates from a column for each part. A part that is missing is -1."""
-    years, months = _whole(table, year), positions_on(table, month, clock.dimensions["month"]) + 1
+    years = _whole(table, year)
+    months = positions_on(table, month, clock.dimensions["month"]) + 1
     days = _whole(table, day) if day else np.ones_like(years)
     dates = np.stack([years, months, days], axis=1)
     dates[dates <= 0] = -1
@@ -118,6 +121,7 @@ def _is_more_than_a_year(text: str) -> bool:
 
 
 def _numbered_steps(table: Table, column: str, clock: Clock, lag: int, name: str = "time") -> Indexer:
+    """Places rows by a column of years or of numbered steps."""
     dimension = clock.dimensions[name]
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{column}`")
@@ -139,6 +143,7 @@ def _numbered_steps(table: Table, column: str, clock: Clock, lag: int, name: str
 
 
 def _dated_steps(table: Table, columns: tuple[str, ...], dates: Integers, clock: Clock, lag: int) -> Indexer:
+    """Places rows in the steps that hold their dates."""
     with located(table.place(0) if len(table) else None):
         clock.require_dates(f"a table with the column `{columns[0]}`")
     needed = 1 if clock.unit == "month" else 2
@@ -157,12 +162,14 @@ def positions_on(table: Table, column: str, dimension: Dimension, pooled: bool =
 
 
 def _binned(table: Table, column: str, dimension: Dimension, pooled: bool) -> Integers:
+    """Each row's bin on a continuous axis. If rows are `pooled`, values beyond the ends follow its `eviction`."""
     values = table.numbers(column)
     positions = dimension.positions(values)
     beyond = (positions < 0) & ~np.isnan(values)
     if not beyond.any():
         return positions
-    first, count = int(beyond.argmax()), int(beyond.sum())
+    first = int(beyond.argmax())
+    count = int(beyond.sum())
     if not pooled:
         cause = f"`{values[first]:g}` in column `{column}` is not on the axis `{dimension.name}`"
         raise fault(Code.UNKNOWN_DATA_LABEL, cause, table.place(first), dimension.hint(""))
@@ -175,6 +182,7 @@ def _binned(table: Table, column: str, dimension: Dimension, pooled: bool) -> In
 
 
 def _labelled(table: Table, column: str, dimension: Dimension, pooled: bool) -> Integers:
+    """Each row's position on an axis of labels."""
     codes, texts = table.labels(column, keep=dimension.given_labels)
     last = len(dimension) - 1
     found = [last if pooled and _joins_plus_group(text, dimension) else dimension.find(text) for text in texts]

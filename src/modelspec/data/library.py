@@ -33,7 +33,10 @@ def _written_by_simulate(file: Path) -> bool:
 
 
 class Library:
-    """`replaced` maps a table's name to the file or DataFrame that stands in for its `file`."""
+    """The files that a spec reads, and whatever else its variants share.
+
+    `replaced` maps a table's name to the file or DataFrame that stands in for its `file`.
+    """
 
     def __init__(self, replaced: Mapping[str, Any] | None = None) -> None:
         self.replaced = dict(replaced or {})
@@ -86,6 +89,7 @@ class Library:
         return Path(source) if isinstance(source, str) else source
 
     def table(self, name: str, entry: TableSpec) -> Table:
+        """The table that an entry of `data` names, or its replacement."""
         source = self.source(name, entry)
         same_kind = isinstance(source, Path) and source.suffix.lower() == path_of(entry.file).suffix.lower()
         sheet = int(entry.sheet) if entry.sheet and re.fullmatch("[0-9]{1,9}", entry.sheet) else entry.sheet

@@ -85,6 +85,7 @@ def _is_remark(row: Row, size: int, is_spare: bool) -> bool:
 
 
 def _split_header(sheet: Sheet, rows: list[Row], labels: Sequence[str]) -> tuple[Row | None, list[Row]]:
+    """The row of column names, if there is one, and the rows of the matrix."""
     size = len(labels)
     if not rows:
         raise _wrong_shape("the file is empty", size, Place(sheet.file))
@@ -92,7 +93,8 @@ def _split_header(sheet: Sheet, rows: list[Row], labels: Sequence[str]) -> tuple
     names = cells[-size:]
     no_numbers = any(map(is_word, names)) and not any(map(is_number, names))
     if no_numbers or (len(rows) == size + 1 and (_are_names(names, labels) or not cells[0])):
-        header, rows = rows[0], rows[1:]
+        header = rows[0]
+        rows = rows[1:]
     else:
         header = None
     if len(rows) != size:
@@ -112,6 +114,7 @@ def _are_names(texts: Sequence[str], labels: Sequence[str]) -> bool:
 def _split_row_names(
     sheet: Sheet, header: Row | None, rows: list[Row], labels: Sequence[str]
 ) -> tuple[list[str] | None, list[Row]]:
+    """The rows' names, if they have any, and the rows without them."""
     size = len(labels)
     first = [cells[0] for _, cells in rows]
     wide = any(len(cells) > size for _, cells in rows)
@@ -136,6 +139,7 @@ def _column_names(sheet: Sheet, header: Row, size: int) -> Sequence[str]:
 def _values(
     sheet: Sheet, rows: list[Row], to: Sequence[str], source: Sequence[str], options: ReadOptions
 ) -> NDArray[np.float64]:
+    """The cells of the matrix as numbers. None may be empty."""
     cells = [cell for _, row in rows for cell in row]
     codes, texts = column_of(cells)
 
@@ -163,7 +167,8 @@ def _order(names: Sequence[str] | None, labels: Sequence[str], place: Place, wha
     wanted = [label_key(label) for label in labels]
     keys = [label_key(name) for name in names]
     for spell in (str, _as_r_name):
-        spelt, known = list(map(spell, keys)), list(map(spell, wanted))
+        spelt = list(map(spell, keys))
+        known = list(map(spell, wanted))
         if sorted(spelt) == sorted(known) and len(set(known)) == len(known):
             return [spelt.index(key) for key in known]
     counted = any(keys == [str(i + start) for i in range(len(keys))] for start in (0, 1))

@@ -47,7 +47,7 @@ _INFINITE = "Correct the cell. If it is the log of a count of 0, observe the cou
 
 def label_key(text: str) -> str:
     """The same for any two spellings of a label: `E1 ` and `e1`, or `2004.0` and `2004`."""
-    key = " ".join(unicodedata.normalize("NFKC", plain(text).casefold()).casefold().split())
+    key = " ".join(unicodedata.normalize("NFKC", to_ascii(text).casefold()).casefold().split())
     if not _NUMERIC_LABEL.fullmatch(key) or ("," in key and _TWO_READINGS.fullmatch(key)):
         return key
     number = Decimal(key.replace(",", "."))
@@ -55,8 +55,8 @@ def label_key(text: str) -> str:
     return digits.rstrip("0").rstrip(".") if "." in digits else digits
 
 
-def plain(text: str) -> str:
-    """With typographic minus signs, spaces and digits made ASCII."""
+def to_ascii(text: str) -> str:
+    """`text` with its typographic minus signs, spaces and digits made ASCII."""
     return text if text.isascii() else re.sub("[\uff0b-\uff19]", _narrow, text.translate(_SIGNS))
 
 
@@ -66,7 +66,7 @@ def _narrow(wide: re.Match[str]) -> str:
 
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
-    text = plain(text)
+    text = to_ascii(text)
     return any(spelling.fullmatch(text) for spelling in _SPELLINGS.values())
 
 
@@ -84,7 +84,7 @@ def marks_shown(texts: Iterable[str]) -> dict[Mark, str]:
     shown: dict[Mark, str] = {}
     for text in texts:
         if ("," in text or ("." in text and "." not in shown)) and not isinstance(text, StoredCell):
-            fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(plain(text))]
+            fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(to_ascii(text))]
             if len(fitting) == 1:
                 shown.setdefault(fitting[0], text)
     return shown
@@ -102,6 +102,7 @@ def parse_numbers(
 
 
 def _decimal_mark(texts: Sequence[str], delimiter: str | None, elsewhere: Callable[[], set[Mark]]) -> Mark:
+    """A column's decimal mark: the one that its numbers show, or else the one used `elsewhere` in the file."""
     shown = marks_shown(texts)
     if len(shown) == 2:
         first, second = shown.values()
@@ -109,7 +110,7 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None, elsewhere: Callab
         raise BadCell(second, Code.NOT_A_NUMBER, problem, "Write all the numbers with the same mark.")
     if shown:
         return next(iter(shown))
-    doubtful = [t for t in texts if not isinstance(t, StoredCell) and _TWO_READINGS.fullmatch(plain(t))]
+    doubtful = [t for t in texts if not isinstance(t, StoredCell) and _TWO_READINGS.fullmatch(to_ascii(t))]
     if not doubtful:
         return "."
     marks = elsewhere()
@@ -130,7 +131,8 @@ def _look_grouped(texts: Sequence[str], doubtful: Sequence[str]) -> bool:
 
 
 def _number(text: str, mark: Mark) -> float:
-    spelt = plain(text)
+    """The number in a cell, or NaN if it is missing."""
+    spelt = to_ascii(text)
     if isinstance(text, StoredCell):
         value = float(text)
     elif _SPELLINGS[mark].fullmatch(spelt):
@@ -147,17 +149,22 @@ def _number(text: str, mark: Mark) -> float:
 
 
 def _not_a_number(text: str, mark: Mark) -> BadCell:
-    problem, hint = "is not a number", hint_for_text(plain(text))
+    """The complaint about a cell that cannot be read as a number."""
+    problem = "is not a number"
+    hint = hint_for_text(to_ascii(text))
     if is_number(text):
-        problem, hint = f"is not a number when the decimal mark is `{mark}`", "Correct the cell or `decimal`."
+        problem = f"is not a number when the decimal mark is `{mark}`"
+        hint = "Correct the cell or `decimal`."
     elif is_spreadsheet_error(text):
         problem = "is a spreadsheet's error value"
         if text.upper() not in ("#N/A", "#NV"):
             hint = "Mend the formula behind it. Write NA only where what it needs was not recorded."
     elif text.startswith("="):
-        problem, hint = "is a formula with no saved result", RECALCULATE
+        problem = "is a formula with no saved result"
+        hint = RECALCULATE
     elif text.endswith("%") and is_number(text[:-1].strip()):
         problem, hint = "is a percentage", "Write it without the sign, as a proportion or as a percentage."
-    elif plain(text).lower().lstrip("+-") in ("inf", "infinity", "∞"):
-        problem, hint = "is not a finite number", _INFINITE
+    elif to_ascii(text).lower().lstrip("+-") in ("inf", "infinity", "∞"):
+        problem = "is not a finite number"
+        hint = _INFINITE
     return BadCell(text, Code.NOT_A_NUMBER, problem, hint)

@@ -156,6 +156,7 @@ class Table:
         return digest.hexdigest()
 
     def _meaning(self, cells: TextColumn) -> bytes:
+        """Bytes that are equal for two columns if they hold the same numbers, dates or labels, however spelt."""
         with suppress(BadCell):
             return b"numbers" + (self._as_numbers(cells) + 0.0).astype("<f8").tobytes()  # -0 + 0 is 0
         with suppress(BadCell):
@@ -199,6 +200,7 @@ class Table:
 
     @contextmanager
     def _located(self, column: str, cells: TextColumn) -> Iterator[None]:
+        """A context that turns a bad cell into a fault, with its column and line."""
         try:
             yield
         except BadCell as bad:

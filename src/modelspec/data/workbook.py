@@ -33,6 +33,7 @@ _FEATURES = {
 
 
 def read_workbook(data: bytes, file: str, wanted: str | int | None, place: Place | None) -> Sheet:
+    """The rows of the sheet that is `wanted`, by name or number."""
     with _damage_reported(file, place):
         features = _inspect(data, file, place)
         book = _open(data)
@@ -52,6 +53,7 @@ def read_workbook(data: bytes, file: str, wanted: str | int | None, place: Place
 
 @contextmanager
 def _damage_reported(file: str, place: Place | None) -> Iterator[None]:
+    """A context that turns any failure to read a workbook into one fault."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they concern styles and extensions, which are not read

@@ -60,7 +60,8 @@ def student_log_density(x: Node, df: Node, mean: Node, sd: Node) -> Node:
 
 def student_spread_change(x: Node, y: Node, df: Node, mean: Node, sd: Node) -> Node:
     """The change in log(df + t^2) from y to x."""
-    t, u = (x - mean) / sd, (y - mean) / sd
+    t = (x - mean) / sd
+    u = (y - mean) / sd
     return log_quotient(df + t**2, df + u**2, (x - y) / sd * (t + u))
 
 
@@ -101,7 +102,8 @@ def weibull_change(x: Node, y: Node, shape: Node, scale: Node) -> Node:
 
 def _log_beta_kernel(p: Node, a: Node, b: Node) -> Node:
     """log(p^a (1 - p)^b / B(a, b))."""
-    n, excess = a + b, b * p - a * complement(p)
+    n = a + b
+    excess = b * p - a * complement(p)
     falls = gamma_fall(a, excess, log_chance(p) + log(n / a)) + gamma_fall(b, -excess, log_complement(p) + log(n / b))
     return (gamma_peak(a) + gamma_peak(b) - gamma_peak(n)) - falls
 
@@ -137,7 +139,8 @@ def negative_binomial_log_density(x: Node, mean: Node, size: Node) -> Node:
         ways = (x + size - 0.5) * log1p(x / size) + remainders - (x + lgamma(x + 1))
         value = where(x, ways + x * log(mean), 0) - (x + size) * log1p(mean / size)
     else:
-        excess, log_ratio = (mean - x) / (1 + mean / size), log((x + size) / (mean + size))
+        excess = (mean - x) / (1 + mean / size)
+        log_ratio = log((x + size) / (mean + size))
         falls = gamma_fall(x, excess, log(mean) - log(x) + log_ratio) + gamma_fall(size, -excess, log_ratio)
         peak = (gamma_peak(x) - log(x)) + (remainders - 0.5 * log1p(x / size))
         value = where(x, peak - falls, -size * log1p(mean / size))

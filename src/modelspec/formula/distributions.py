@@ -43,6 +43,8 @@ from modelspec.graph.nodes import Axes, Axis, Node, constant, union
 
 @dataclass(frozen=True)
 class Distribution(ABC):
+    """A named distribution with its arguments. Its methods build graphs, and compute nothing."""
+
     name: str
     args: tuple[Node, ...]
 
@@ -185,7 +187,7 @@ class Univariate(Distribution):
         return self.shift + self.scale * (self._truncation.mean() if self.truncated else self.family.mean(*self.args))
 
     def gaussian(self) -> tuple[bool, Node, Node] | None:
-        """If this is normal on the plain or the log scale: (whether log, mean, sd) on that scale."""
+        """(Whether on the log scale, mean, sd), if this is normal or lognormal; otherwise None."""
         if self.truncated or self.name not in ("normal", "lognormal"):
             return None
         mean, sd = self.args
@@ -217,7 +219,8 @@ class MultivariateNormal(Multivariate):
 
     def covariance(self, present: Node = ONE) -> Node:
         """The matrix, with the rows and columns of absent values replaced by those of the identity."""
-        axis, cov = self.along, self.args[1]
+        axis = self.along
+        cov = self.args[1]
         matrix = cov if axis.twin in cov.axes else where(identity(axis), cov, 0)
         return where(present * rename(present, {axis: axis.twin}), matrix, identity(axis))
 
@@ -250,7 +253,8 @@ class Dirichlet(Multivariate):
         return result
 
     def log_density_from_logs(self, log_x: Node, x: Node | None = None) -> Node:
-        a, over = self.concentration, [self.along]
+        a = self.concentration
+        over = [self.along]
         n = total(a, over)
         if is_moderate(n):
             return total((a - 1) * log_x, over) + (lgamma(n) - total(lgamma(a), over))
@@ -286,7 +290,8 @@ class Multinomial(Multivariate):
         over = [self.along]
         n = total(x, over)
         if len(self.args) == 2:
-            x, n = x * self.args[0] / n, self.args[0]
+            x = x * self.args[0] / n
+            n = self.args[0]
         if is_moderate(n):
             return total(times_log(x, log(self.shares)), over) + (lgamma(n + 1) - total(lgamma(x + 1), over))
         # Independent Poisson counts, given their sum.
@@ -294,7 +299,8 @@ class Multinomial(Multivariate):
 
     def quantile(self, z: Node) -> Node:
         """Each count is binomial, given those before it."""
-        axis, shares = self.along, self.shares
+        axis = self.along
+        shares = self.shares
         before = recurrence(1, shares, axis) - shares
         chance = apply("minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1)
         left = apply("floor", self.args[0] + 0.5)
@@ -303,7 +309,8 @@ class Multinomial(Multivariate):
             cell = constant(np.arange(axis.size) == i, [axis])
             p, score = (total(where(cell, x, 0), [axis]) for x in (chance, z))
             drawn = left if i == axis.size - 1 else apply("binomial_quantile", apply("normal_cdf", score), left, p)
-            left, counts = left - drawn, where(cell, drawn, counts)
+            left = left - drawn
+            counts = where(cell, drawn, counts)
         return counts
 
     def mean(self) -> Node:

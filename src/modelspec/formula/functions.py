@@ -25,7 +25,7 @@ class Function:
     repeats: bool = False  # takes any number of further arguments
 
 
-def _plain(operation: str) -> Function:
+def _one_operation(operation: str) -> Function:
     return Function(("x",), partial(apply, operation))
 
 
@@ -50,10 +50,10 @@ _normal_cdf = Function(("x", "mean", "sd"), lambda x, mean=ZERO, sd=ONE: apply("
 _where = Function(("test", "yes", "no"), where, 3)
 
 FUNCTIONS: dict[str, Function] = {
-    **{name: _plain(name) for name in ("exp", "log1p", "sqrt", "sign", "floor", "sin", "cos", "invlogit")},
+    **{name: _one_operation(name) for name in ("exp", "log1p", "sqrt", "sign", "floor", "sin", "cos", "invlogit")},
     "log": Function(("x", "base"), lambda x, base=None: log(x) if base is None else log(x) / log(base)),
     "log10": Function(("x",), lambda x: log(x) / math.log(10)),
-    "abs": _plain("absolute"),
+    "abs": _one_operation("absolute"),
     "ceiling": Function(("x",), lambda x: -apply("floor", -x)),
     "tanh": Function(("x",), lambda x: 1 - 2 / (1 + exp(2 * x))),
     "logit": Function(("p",), logit),
@@ -63,7 +63,7 @@ FUNCTIONS: dict[str, Function] = {
     "where": _where,
     "normal_cdf": _normal_cdf,
     # R's names
-    "plogis": _plain("invlogit"),
+    "plogis": _one_operation("invlogit"),
     "qlogis": Function(("p",), logit),
     "pnorm": _normal_cdf,
     "ifelse": _where,

@@ -39,7 +39,10 @@ def same(a: Expr, b: Expr) -> bool:
 
 
 def to_sympy(text: str, meanings: Mapping[str, str] | None = None) -> Expr:
-    """`meanings` holds formulas to put in place of some names. What cannot be read equals only the same text."""
+    """A formula as a SymPy expression.
+
+    `meanings` holds formulas to put in place of some names. What cannot be read equals only the same text.
+    """
     try:
         return _Reader(meanings or {}).read(parse(str(text)).tree)
     except (SpecError, RecursionError):
@@ -47,8 +50,12 @@ def to_sympy(text: str, meanings: Mapping[str, str] | None = None) -> Expr:
 
 
 class _Reader:
+    """Turns a formula's tree into SymPy, putting their `meanings` in place of names."""
+
     def __init__(self, meanings: Mapping[str, str]) -> None:
-        self.meanings, self.known, self.depth = meanings, dict[str, Expr](), 0
+        self.meanings = meanings
+        self.known = dict[str, Expr]()
+        self.depth = 0
 
     def read(self, tree: Expression) -> Expr:
         if isinstance(tree, Number):
@@ -93,7 +100,8 @@ def _opaque(name: str, *arguments: Expr, symmetric: bool = False) -> Expr:
 
 
 def _chain(operators: tuple[str, ...], operands: list[Expr]) -> Expr:
-    sign, (first, *rest) = operators[0], operands
+    sign = operators[0]
+    (first, *rest) = operands
     if sign in ("+", "-"):
         return sympy.Add(first, *(x if each == "+" else -x for each, x in zip(operators, rest)))
     if sign in ("*", "/"):
@@ -212,5 +220,6 @@ def _terms(x: Expr) -> tuple[int, int]:
     elif x.is_Add or x.is_Mul:
         above = int(x.is_Mul)
         for a, b in map(_terms, x.args):
-            above, below = (above * a if x.is_Mul else above * b + a * below), below * b
+            above = above * a if x.is_Mul else above * b + a * below
+            below = below * b
     return min(above, _MOST_TERMS + 1), min(below, _MOST_TERMS + 1)

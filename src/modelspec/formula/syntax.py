@@ -21,6 +21,8 @@ Span = tuple[int, int]
 
 @dataclass(frozen=True)
 class Expression:
+    """A part of a formula's tree. `span` is where it stands in the text."""
+
     span: Span = field(compare=False)
 
     @property
@@ -30,6 +32,8 @@ class Expression:
 
 @dataclass(frozen=True)
 class Number(Expression):
+    """A number as written."""
+
     value: float
 
 
@@ -92,6 +96,8 @@ def walk(tree: Expression) -> Iterator[Expression]:
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula's text, its tree, and where it was written."""
+
     text: str
     tree: Expression
     place: Place | None = field(compare=False, default=None)
@@ -110,6 +116,8 @@ class Formula:
 
 
 class _Token(NamedTuple):
+    """A number, a name, a label or a sign, and where it stands."""
+
     kind: str
     text: str
     span: Span
@@ -143,11 +151,18 @@ _STRAY_HINTS = {
 
 
 class _Unexpected(Exception):
+    """A syntax error, which `parse` gives its place in the spec."""
+
     def __init__(self, cause: str, span: Span, hint: str = "", code: Code = Code.FORMULA_SYNTAX) -> None:
-        self.cause, self.span, self.hint, self.code = cause, span, hint, code
+        self.cause = cause
+        self.span = span
+        self.hint = hint
+        self.code = code
 
 
 class _Parser:
+    """A recursive-descent parser, with a method for each level of precedence."""
+
     def __init__(self, text: str) -> None:
         matches = [(m.lastgroup or "", m) for m in _TOKENS.finditer(text.rstrip())]
         self.tokens = [_Token(kind, m[kind], m.span(kind)) for kind, m in matches]
@@ -167,6 +182,7 @@ class _Parser:
         return (start, self.tokens[self.position - 1].span[1])
 
     def unexpected(self, wanted: str) -> _Unexpected:
+        """The error for the next token, which is not what was `wanted`."""
         kind, text, span = self.next
         if kind == "end":
             return _Unexpected(
@@ -196,6 +212,7 @@ class _Parser:
         return tree
 
     def chain(self, level: int = 0) -> Expression:
+        """Operands joined by the operators of one level of precedence."""
         start = self.next.span[0]
         if level == len(_LEVELS):
             return self.signed()
@@ -204,7 +221,8 @@ class _Parser:
             operand = self.chain(level)
             self.depth -= 1
             return Call(self.since(start), "not", (operand,))
-        operands, operators = [self.chain(level + 1)], []
+        operands = [self.chain(level + 1)]
+        operators = []
         while (operator := self.next.text) and self.accept(*_LEVELS[level]):
             operators.append(operator)
             operands.append(self.chain(level + 1))
@@ -213,6 +231,7 @@ class _Parser:
         return OperatorChain(self.since(start), tuple(operands), tuple(operators)) if operators else operands[0]
 
     def signed(self) -> Expression:
+        """A power, with any signs before it."""
         start = self.next.span[0]
         self.deeper()
         if self.accept("+"):
@@ -229,7 +248,9 @@ class _Parser:
         return tree
 
     def picked(self) -> Expression:
-        start, depth = self.next.span[0], self.depth
+        """An atom, with any picks after it."""
+        start = self.next.span[0]
+        depth = self.depth
         tree = self.atom()
         while self.accept("["):
             self.deeper()
@@ -253,6 +274,7 @@ class _Parser:
             raise self.unexpected(f"`{bracket}`")
 
     def atom(self) -> Expression:
+        """A number, a name, a label, a call, or a formula in brackets."""
         kind, text, span = self.next
         if self.accept("("):
             inner = self.chain()

@@ -60,7 +60,8 @@ def half_normal(x: Node, sd: Node) -> Tail:
 
 def student(x: Node, df: Node, mean: Node, sd: Node) -> Tail:
     """Its two tails together are the lower tail of beta(df/2, 1/2), at the odds df / t^2."""
-    df, upper = densities.short_of_infinity(df), less(mean, x)
+    df = densities.short_of_infinity(df)
+    upper = less(mean, x)
     t = where(upper, x - mean, mean - x) / sd
     log_density = densities.student_log_density(x, df, mean, sd)
     # At the centre the odds are infinite. Just beside it, the tail is 1/2 less t times the density.

@@ -80,9 +80,11 @@ class Truncated:
     def _bounds(self) -> tuple[Node | None, Node | None]:
         """The least and the greatest value that can occur."""
         lo, hi = self.family.support(*self.args)
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         if self.family.discrete:
-            lower, upper = lower and -apply("floor", -lower), upper and apply("floor", upper)
+            lower = lower and -apply("floor", -lower)
+            upper = upper and apply("floor", upper)
         return _at_least(lower, lo) if lower else lo, _at_most(upper, hi) if upper else hi
 
     @cached_property
@@ -116,19 +118,22 @@ class Truncated:
     @cached_property
     def _mass(self) -> tuple[Node, Node, Node, Node]:
         """The interval's log probability; whether it is better taken relative to an end; that end; and it, so taken."""
-        (first, last), (lo, hi) = self._tails, self._cuts
+        first, last = self._tails
+        lo, hi = self._cuts
         central = log1p(-(exp(first.log_mass) + exp(last.log_mass)))
         if not (lo and hi):
             tail, end, one_sided = (first, lo, first.upper) if lo else (last, hi, 1 - last.upper)
             assert end
             return where(one_sided, tail.log_mass, central), one_sided, end, tail.log_ratio
         one_sided = equal(first.upper, last.upper)
-        end, other_end = where(first.upper, lo, hi), where(first.upper, hi, lo)
+        end = where(first.upper, lo, hi)
+        other_end = where(first.upper, hi, lo)
         near = Tail(*(where(first.upper, *pair) for pair in zip(first, last)))
         far = Tail(*(where(first.upper, *pair) for pair in zip(last, first)))
         beyond = self._change(other_end, end) + (far.log_ratio - near.log_ratio)
         kept = where(equal(far.log_mass, IMPOSSIBLE), 1, -expm1(beyond))
-        log_mass, relative = where(one_sided, near.log_mass + log(kept), central), near.log_ratio + log(kept)
+        log_mass = where(one_sided, near.log_mass + log(kept), central)
+        relative = near.log_ratio + log(kept)
         if self.family.discrete:
             return log_mass, one_sided, end, relative
         narrow = less(where(one_sided, kept, 1 - (exp(first.log_mass) + exp(last.log_mass))), _NARROW)
@@ -150,13 +155,17 @@ class Truncated:
 
     def tail(self, x: Node) -> tuple[Node, Node]:
         """Whether it is the upper tail that is given; and that tail, P(X > x) or P(X <= x)."""
-        (first, last), (lo, hi), log_mass = self._tails, self._cuts, self._mass[0]
+        first, last = self._tails
+        lo, hi = self._cuts
+        log_mass = self._mass[0]
         tail = outer_tail(self.family, _at_most(_at_least(x, lo), hi), self.args)
         cut_off = where(tail.upper, exp(last.log_mass - log_mass), exp(first.log_mass - log_mass))
         return tail.upper, _at_most(_at_least(exp(tail.log_mass - log_mass) - cut_off, ZERO), ONE)
 
     def quantile(self, z: Node) -> Node:
-        (first, last), log_mass = self._tails, self._mass[0]
+        """The value whose standard normal score is z, found from whichever tail keeps its digits."""
+        first, last = self._tails
+        log_mass = self._mass[0]
         under = exp(first.log_mass - log_mass) + apply("normal_cdf", z)
         over = exp(last.log_mass - log_mass) + apply("normal_cdf", -z)
         upper = where(first.upper, 1, last.upper * less(over, under))
@@ -165,6 +174,7 @@ class Truncated:
         return _at_most(_at_least(self.family.quantile(score, *self.args), lo), hi)
 
     def mean(self) -> Node:
+        """The mean within the bounds: in closed form where there is one, and otherwise by quadrature."""
         lo, hi = self._bounds
         if self.name == "half_normal":
             return Truncated("normal", (ZERO, *self.args), lo, hi).mean()
@@ -195,7 +205,8 @@ class Truncated:
     def _mean_by_size_bias(self) -> Node:
         """x f(x) is a multiple of another density g. With both truncated, that multiple is the mean: x f(x) / g(x)."""
         assert self.family.size_biased
-        x, step = self._inner_point(), int(self.family.discrete)
+        x = self._inner_point()
+        step = int(self.family.discrete)
         lower, upper = (bound and bound - step for bound in (self.lower, self.upper))
         biased = Truncated(self.name, self.family.size_biased(*self.args), lower, upper)
         value = x * exp(self.log_density(x) - biased.log_density(x - step))
@@ -212,11 +223,14 @@ class Truncated:
     def _symmetric_mean(self) -> Node:
         """(x - mean) f(x) is the slope of -spread(x) f(x), so the mean comes from that product at the two ends."""
         *df, mean, sd = self.args
-        lo, hi = self.lower, self.upper
+        lo = self.lower
+        hi = self.upper
         from_below = less(mean - lo, hi - mean) if lo and hi else ONE if lo else ZERO
-        near, far = where(from_below, lo or ZERO, hi or ZERO), where(from_below, hi or ZERO, lo or ZERO)
+        near = where(from_below, lo or ZERO, hi or ZERO)
+        far = where(from_below, hi or ZERO, lo or ZERO)
         if df:
-            spread, power = df[0] * sd**2 + (near - mean) ** 2, where(equal(df[0], 1), 1e-100, df[0] - 1)
+            spread = df[0] * sd**2 + (near - mean) ** 2
+            power = where(equal(df[0], 1), 1e-100, df[0] - 1)
             if lo and hi:
                 spread = -spread * expm1(-power / 2 * student_spread_change(far, near, *self.args)) / power
             else:

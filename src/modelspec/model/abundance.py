@@ -49,7 +49,8 @@ def _arguments_of(operation: str, model: Model) -> list[Node]:
 
 def _parts_of_amounts(amounts: Iterable[Node]) -> set[Node]:
     """`amounts`, which are never negative, and the parts of them that have the same sign, as B has in `q * B`."""
-    found, pending = set[Node](), list(amounts)
+    found = set[Node]()
+    pending = list(amounts)
     while pending:
         node = pending.pop()
         if node not in found:

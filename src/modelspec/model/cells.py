@@ -22,7 +22,8 @@ def split_key(key: str) -> tuple[Text, list[Text]]:
     """`settlement[stage, season]` as its name and what stands in the brackets."""
     if isinstance(key, Text) and key.isidentifier():
         return key, []
-    place, (name, bracket, rest) = getattr(key, "place", None), key.rstrip().partition("[")
+    place = getattr(key, "place", None)
+    (name, bracket, rest) = key.rstrip().partition("[")
     if "]" in name or (bracket and not rest.endswith("]")):
         raise fault(Code.FORMULA_SYNTAX, f"cannot read the name `{key}`", place, "Write `name` or `name[axis, ...]`.")
     inside = [part.strip() for part in rest[:-1].split(",")] if bracket else []
@@ -37,7 +38,10 @@ def _within(place: Place | None, key: str, part: str, start: int) -> Place | Non
 
 @dataclass
 class Cells:
-    """`choice` holds, for each cell in the order of `dimensions`, the number of its formula in `texts`."""
+    """The formulas of an array, cell by cell.
+
+    `choice` holds, for each cell in the order of `dimensions`, the number of its formula in `texts`.
+    """
 
     dimensions: tuple[Dimension, ...]
     choice: Integers
@@ -59,6 +63,7 @@ class Cells:
         return tuple(dimension.axis for dimension in self.dimensions)
 
     def assign(self, cells: Any, text: Text) -> None:
+        """Gives a formula to the cells that a mask or an index chooses."""
         # Only the last few are searched for an equal formula, which keeps a long list linear.
         start = max(0, len(self.texts) - 32)
         if text not in self.texts[start:]:
@@ -83,14 +88,16 @@ class Cells:
     def _write_list(self, values: list[Tree], chosen: tuple[Integers, ...]) -> None:
         dimension = self.dimensions[len(chosen)]
         if len(values) != len(dimension):
-            given, wanted = how_many(len(values), "value"), how_many(len(dimension), "label")
+            given = how_many(len(values), "value")
+            wanted = how_many(len(dimension), "label")
             cause = f"this list has {given}, and `{dimension.name}` has {wanted}"
             raise fault(Code.WRONG_AXES, cause, place_of(values), "Give one value for each label.")
         for i, value in enumerate(values):
             self.write(value, (*chosen, np.array([i])))
 
     def _write_mapping(self, values: dict[Text, Tree], chosen: tuple[Integers, ...]) -> None:
-        dimension, faults = self.dimensions[len(chosen)], Faults()
+        dimension = self.dimensions[len(chosen)]
+        faults = Faults()
         given = np.zeros(len(dimension), dtype=bool)
         for key in sorted(values, key=lambda key: key == "else"):
             with faults.gather(key.place):
@@ -103,6 +110,7 @@ class Cells:
         faults.raise_any()
 
     def require_all(self, name: str, place: Place | None) -> None:
+        """Refuses an array with cells that have no formula."""
         if (unset := self.choice == UNSET).any():
             first = zip(*np.unravel_index(np.flatnonzero(unset)[:5], unset.shape or 1))
             shown = [f"{name}[{','.join(d.label(i) for d, i in zip(self.dimensions, cell))}]" for cell in first]
@@ -127,12 +135,14 @@ class Cells:
         return tuple(np.flatnonzero(dimension.select(label)) for dimension, label in zip(self.dimensions, bare))
 
     def names(self, name: str, mask: Mask) -> list[str]:
+        """The names of the cells of `mask`, such as `survival[female,2]`."""
         if not self.dimensions:
             return [name]
         labels = [map(dimension.label, at.tolist()) for dimension, at in zip(self.dimensions, np.nonzero(mask))]
         return [f"{name}[{','.join(cell)}]" for cell in zip(*labels)]
 
     def in_use(self) -> list[tuple[Text, Mask]]:
+        """Each formula that some cell has, with those cells."""
         used = np.flatnonzero(np.bincount(self.choice.ravel() - UNSET)[1:])
         limits.enforce(len(used) * self.choice.size, limits.ARRAY_CELLS, "formulas times cells in one array")
         return [(self.texts[i], self.choice == i) for i in used]

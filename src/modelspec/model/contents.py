@@ -16,6 +16,8 @@ from modelspec.graph.nodes import STEPS, Axes, Constant, Named, Node, Sum, Take,
 
 @dataclass
 class Contents:
+    """The variables, names and shapes that some equations hold, and whether any of their data are missing."""
+
     variables: set[Variable] = field(default_factory=set)
     names: set[str] = field(default_factory=set)  # of parameters, rates and transitions
     shapes: set[Axes] = field(default_factory=set)
@@ -24,8 +26,12 @@ class Contents:
 
     @classmethod
     def of(cls, roots: Iterable[Node], known: Mapping[Node, Contents] | None = None) -> Contents:
-        """`known` gives the contents of some nodes, which are then not opened."""
-        found, known = cls(), known or {}
+        """The contents of the graphs below `roots`.
+
+        `known` gives the contents of some nodes, which are then not opened.
+        """
+        found = cls()
+        known = known or {}
         for node in in_order(roots, known.__contains__):
             if node in known:
                 found.include(known[node])

@@ -35,11 +35,14 @@ class MeanEnvironment:
     """
 
     def __init__(self, clock: Clock, states: Bindings, hold: Callable[[Node], Node] | None = None) -> None:
-        self.clock, self.states, self.hold = clock, states, hold or self.mean
+        self.clock = clock
+        self.states = states
+        self.hold = hold or self.mean
         self._rewrite = Rewrite(states, self._rule)
 
     def __call__(self, root: Node) -> Node:
-        done, moving = self._rewrite.done, dependents([root], self.states)
+        done = self._rewrite.done
+        moving = dependents([root], self.states)
 
         def is_leaf(node: Node) -> bool:
             return node in done or (node not in moving and not self._is_formula(node))

@@ -48,6 +48,7 @@ class Terms:
 
 
 def _safe(observation: Observation) -> Constant:
+    """The observed values, with 1 in the cells that do not count, so that every density is finite."""
     return constant(
         np.where(observation.counted, evaluate_on(observation.observed, observation.axes), 1),
         observation.axes,
@@ -60,7 +61,10 @@ def observed_terms(observations: Iterable[Observation], seen: Bind) -> list[Term
 
 
 def _terms(observation: Observation, seen: Bind) -> Terms:
-    distribution, counted, axes = observation.distribution, observation.counted, observation.axes
+    """The log densities of one observation, with the cells that count gathered along one axis."""
+    distribution = observation.distribution
+    counted = observation.counted
+    axes = observation.axes
     # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():

@@ -74,7 +74,10 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """`variable` has the time axis, and holds the state that enters each step."""
+    """A quantity that is carried from step to step, such as the numbers by size.
+
+    `variable` has the time axis, and holds the state that enters each step.
+    """
 
     name: str
     variable: Variable
@@ -105,6 +108,7 @@ class State:
 
 
 def state_nodes(state: State) -> list[Node]:
+    """Every graph that belongs to a state: its initial value, its step and its floor."""
     return [*state.initial_nodes, *state.step_nodes, *filter(None, [state.floor])]
 
 
@@ -161,10 +165,12 @@ def contents_of(nodes: Iterable[Node], flows: Iterable[Flow]) -> Contents:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`counted` marks, on `axes`, the cells that enter the likelihood, and `planned` those to simulate.
+    """One entry of `observe`: some data, and their distribution.
 
-    `possible` marks those that would count if the data had a value there. `datum` is the observed quantity on its
-    own axes, which may be coarser than `axes`, and `used` marks those of its cells that count.
+    `counted` marks, on `axes`, the cells that enter the likelihood, and `planned` those to simulate.
+
+    `possible` marks those that would count if the data had a value there. `datum` is the observed quantity on its own
+    axes, which may be coarser than `axes`, and `used` marks those of its cells that count.
     """
 
     name: str
@@ -186,6 +192,8 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """One variant of a spec, made explicit and checked: equation graphs on named axes, with the data in place."""
+
     spec: Spec
     clock: Clock
     dimensions: Mapping[str, Dimension]
@@ -219,10 +227,12 @@ class Model:
 
     @property
     def imputed(self) -> bool:
+        """Whether some covariates are drawn, for gaps or for measurement error."""
         return any(table.entry.se or table.entry.fill == "draw" for table in self.tables.values())
 
     @property
     def n(self) -> int:
+        """The number of observed values that enter the likelihood."""
         return sum(int(observation.counted.sum()) for observation in self.observations)
 
     @property

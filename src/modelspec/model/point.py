@@ -56,7 +56,10 @@ def _own_start(unknown: Unknown) -> tuple[Array, list[Fault]]:
 
 
 def _outside_support(unknown: Unknown, point: Point) -> Mask:
-    prior, axes, value = unknown.prior, unknown.variable.axes, point[unknown.variable]
+    """The cells of an unknown whose values at `point` its prior does not allow."""
+    prior = unknown.prior
+    axes = unknown.variable.axes
+    value = point[unknown.variable]
     wrong: Mask = ~np.isfinite(value)
     if isinstance(prior, Univariate) and not np.isnan(unknown.start).all():
         x = evaluate_on((unknown.variable - prior.shift) / prior.scale, axes, point)
@@ -73,7 +76,8 @@ def draw_point(model: Model, random: np.random.Generator, keep: Callable[[Unknow
     """Draws each unknown from its prior, given those before it. `keep` gives values to keep, with NaN for none."""
     point: Point = {}
     for unknown in model.unknowns:
-        axes, kept = unknown.variable.axes, keep(unknown)
+        axes = unknown.variable.axes
+        kept = keep(unknown)
         if kept is None or np.isnan(kept).any():
             if isinstance(unknown.prior, Covariance) or not getattr(unknown.prior, "proper", True):
                 cause = f"`{unknown.parameter}` cannot be drawn from `{unknown.prior_text}`, which has no density"
@@ -127,17 +131,18 @@ def point_of(model: Model, elements: Mapping[str, float]) -> Point:
 
 def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> dict[str, Node]:
     """Each state's initial value, with no time axis. One that uses another state uses its initial value."""
-    clock, found = model.clock, dict[str, Node]()
+    clock = model.clock
+    found = dict[str, Node]()
     pending = list(model.states)
     while pending:
-        settled = {state.variable: found[state.name] for state in model.states if state.name in found}
+        earlier = {state.variable: found[state.name] for state in model.states if state.name in found}
         waiting = {state.variable for state in pending}
         ready = [state for state in pending if waiting.isdisjoint(variables_in(*state.initial_nodes))]
         if not ready:
             cause = f"the initial value of `{pending[0].name}` depends on itself"
             raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
         timeless: Callable[[Node], Node] = (
-            MeanEnvironment(clock, settled) if clock.spin_up else _at_first_step(model, settled)
+            MeanEnvironment(clock, earlier) if clock.spin_up else _at_first_step(model, earlier)
         )
         for state in ready:
             initial = state.initial
@@ -148,8 +153,8 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
     return found
 
 
-def _at_first_step(model: Model, settled: Mapping[Variable, Node]) -> Callable[[Node], Node]:
-    return lambda node: model.clock.at_step(substitute(node, settled), 0)
+def _at_first_step(model: Model, earlier: Mapping[Variable, Node]) -> Callable[[Node], Node]:
+    return lambda node: model.clock.at_step(substitute(node, earlier), 0)
 
 
 def initial_values(model: Model, point: Values) -> dict[str, Array]:

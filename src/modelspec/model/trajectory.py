@@ -21,7 +21,10 @@ Draw = Callable[[State, Distribution], Node]
 
 @dataclass(frozen=True)
 class Trajectory:
-    """`leaving` is each state after each step; `seen` rewrites a graph to use the states that the census sees."""
+    """The loops that carry a model's states through time.
+
+    `leaving` is each state after each step; `seen` rewrites a graph to use the states that the census sees.
+    """
 
     loops: tuple[Loop, ...]
     leaving: Mapping[str, Node]
@@ -29,6 +32,7 @@ class Trajectory:
 
 
 def floored(state: State, value: Node, bind: Bind) -> Node:
+    """`value`, raised to the state's `floor` if it has one."""
     return apply("maximum", value, bind(state.floor)) if state.floor else value
 
 
@@ -59,7 +63,10 @@ def first_states(model: Model, bind: Bind, draw: Draw) -> tuple[dict[str, Node],
 def trajectory(
     model: Model, bind: Bind, initial: Draw | None = None, noise: Draw | None = None, steps: int | None = None
 ) -> Trajectory:
-    """Without `initial`, a random initial state is its median; without `noise`, each state is as predicted."""
+    """A model's states through time, with random quantities drawn by `initial` and `noise`.
+
+    Without `initial`, a random initial state is its median; without `noise`, each state is as predicted.
+    """
     first, loops = first_states(model, bind, initial or (lambda state, distribution: central(distribution)))
     leaving = {
         state.name: floored(

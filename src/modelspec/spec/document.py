@@ -69,17 +69,24 @@ def base_name(key: str) -> str:
 
 
 class _GridSection(Section):
+    """The `grid` of a spec by itself, which is validated before any variant is made."""
+
     grid: GridSpec
 
 
 @dataclass(frozen=True)
 class Layer:
+    """One file of a spec, as a tree."""
+
     file: str
     tree: dict[Text, Tree]
 
 
 class Document:
-    """`layers` runs from the furthest ancestor to the spec itself."""
+    """A spec as written, with all the specs that it extends.
+
+    `layers` runs from the furthest ancestor to the spec itself.
+    """
 
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers = tuple(layers)
@@ -92,6 +99,7 @@ class Document:
 
     @classmethod
     def read(cls, source: str | Path | Mapping[str, Any]) -> Document:
+        """Reads a spec from a file or a mapping, and then each spec that it extends."""
         file = "<spec>" if isinstance(source, Mapping) else str(locate(source))
         tree = from_python(source, file) if isinstance(source, Mapping) else read_tree(Path(file))
         layers = [_layer(file, tree)]
@@ -106,6 +114,7 @@ class Document:
         return cls(layers)
 
     def _grid_tree(self) -> Tree:
+        """The `grid` section, merged over the layers."""
         grid: dict[Text, Tree] = {}
         for layer in self.layers:
             own = layer.tree.get(Text("grid")) or {}
@@ -117,6 +126,7 @@ class Document:
         return {key: value for key, value in grid.items() if value is not None}
 
     def _check_choices(self) -> None:
+        """Refuses choices by factors or levels that the grid lacks."""
         faults = Faults()
         for layer in self.layers:
             _refuse_fixed_choices(layer.tree, self.grid.factors)
@@ -144,7 +154,9 @@ class Document:
         return merged
 
     def _check_resolved(self, tree: dict[Text, Tree]) -> None:
-        faults, labels = Faults(), set(scalars(tree.get(Text("axes"))))
+        """Refuses any `$name` that is left once a variant's choices are made."""
+        faults = Faults()
+        labels = set(scalars(tree.get(Text("axes"))))
         for text in scalars({key: value for key, value in tree.items() if key not in _PROSE}):
             if re.match(r"\$\w", text) and text not in labels and len(faults.found) < MOST_FAULTS:
                 factor = factors_named(text)[0]
@@ -160,6 +172,7 @@ class Document:
 
 
 def _layer(file: str, tree: Tree) -> Layer:
+    """One file's tree, checked to be a spec in a format that can be read."""
     if not isinstance(tree, dict):
         hint = "A spec starts with `modelspec: 1`. `modelspec new` writes a starter."
         raise fault(Code.WRONG_VALUE, "this is not a spec: it has no `key: value` entries", Place(file, 1), hint)
@@ -174,6 +187,7 @@ def _layer(file: str, tree: Tree) -> Layer:
 
 
 def _refuse_fixed_choices(tree: dict[Text, Tree], factors: Collection[str]) -> None:
+    """Refuses a factor that would switch the engine, the axes or the time."""
     for key, value in tree.items():
         fixed = scalars(value) if key in _NOT_BY_FACTOR else ()
         switched = [text for text in fixed if any(name in factors for name in factors_named(text))]
@@ -196,7 +210,8 @@ def _still_applying(grid: dict[Text, Tree], factors: dict[Text, Tree]) -> dict[T
             for f, level in choice.items()
         )
 
-    exclude, names = grid.get(Text("exclude")), grid.get(Text("names"))
+    exclude = grid.get(Text("exclude"))
+    names = grid.get(Text("names"))
     kept = {Text("exclude"): list(filter(applies, exclude))} if isinstance(exclude, list) else {}
     if not isinstance(names, dict):
         return kept
@@ -211,7 +226,8 @@ def _extended(parent: dict[Text, Tree], child: dict[Text, Tree]) -> dict[Text, T
     quantities = {base_name(key) for entries in declaring if isinstance(entries, dict) for key in entries}
     merged = {}
     for section in dict.fromkeys([*child, *parent]):
-        inherited, own = parent.get(section), child.get(section, {})
+        inherited = parent.get(section)
+        own = child.get(section, {})
         if isinstance(inherited, dict) and isinstance(own, dict):
             name = _without_spaces if section in ("observe", "values") else base_name
             merged[section] = _entries(inherited, own, quantities if section in _QUANTITIES else set(), name)
@@ -234,6 +250,7 @@ def _entries(inherited: dict[Text, Tree], own: dict[Text, Tree], moved: set[str]
 
 
 def _without(entries: dict[Text, Tree], names: set[str], name: _Naming) -> dict[Text, Tree]:
+    """`entries`, less those that a descendant replaces, which have these `names`."""
     kept: dict[Text, Tree] = {}
     for key, value in entries.items():
         if key.startswith("$") and isinstance(value, dict):

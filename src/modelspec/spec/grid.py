@@ -22,6 +22,8 @@ _FACTOR = re.compile(r"\$(\w+)")
 
 @dataclass(frozen=True)
 class Variant:
+    """One model of a grid: its number, any name, and its level of each factor."""
+
     number: int
     name: str
     levels: Mapping[str, str]
@@ -39,7 +41,8 @@ class Variants(Sequence[Variant]):
     """Some of a grid's variants, each made when it is asked for, since there may be a million."""
 
     def __init__(self, grid: Grid, positions: Integers) -> None:
-        self._grid, self._positions = grid, positions
+        self._grid = grid
+        self._positions = positions
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -64,7 +67,8 @@ class Grid:
 
     def __init__(self, spec: GridSpec) -> None:
         self.factors: dict[str, list[Text]] = {str(name): levels for name, levels in spec.factors.items()}
-        self._size, self._strides = 1, dict[str, int]()
+        self._size = 1
+        self._strides = dict[str, int]()
         for name, levels in self.factors.items():
             self._strides[name], self._size = self._size, self._size * len(levels)
         limits.enforce(self._size, limits.VARIANTS, "variants in a grid", place_of(spec.factors))
@@ -152,7 +156,8 @@ class Grid:
         own = int(self._kept[variant.number - 1])
         others = []
         for factor, levels in self.factors.items():
-            here, stride = self._place(factor, variant.levels[factor], Code.GRID), self._strides[factor]
+            here = self._place(factor, variant.levels[factor], Code.GRID)
+            stride = self._strides[factor]
             others += [own + (i - here) * stride for i in range(len(levels)) if i != here]
         return list(Variants(self, np.searchsorted(self._kept, [other for other in others if self._allowed[other]])))
 

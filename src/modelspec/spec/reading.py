@@ -20,6 +20,7 @@ _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def read_tree(path: Path, named_at: Place | None = None) -> Tree:
+    """The tree of a YAML file. `named_at` is where the file was named, for errors."""
     source = read_text(path, limits.SPEC_BYTES, place=named_at or Place(str(path)))[0]
     # What pasting from a web page brings along: no-break spaces, a Markdown fence, accents apart from their letters.
     source = re.sub(r"(?m)^```.*", "", unicodedata.normalize("NFC", source.replace("\xa0", " ")))
@@ -36,7 +37,9 @@ class _Builder:
     """Builds from the parser's events, so that limits apply before anything is expanded."""
 
     def __init__(self, source: str, file: str) -> None:
-        self.source, self.file, self.lines = source, file, source.split("\n")
+        self.source = source
+        self.file = file
+        self.lines = source.split("\n")
         self.anchors: dict[str, tuple[Tree, int, int]] = {}
         self.nodes = self.deepest = 0
         self.faults = Faults()
@@ -57,16 +60,19 @@ class _Builder:
         return documents[0] if documents else None
 
     def node(self, event: Any, depth: int, is_key: bool = False) -> Tree:
-        nodes_before, deepest_before = self.nodes, self.deepest
-        tree, nodes, height = None, 1, 0
+        """The tree that starts at a YAML event, or that an alias stands for, within the limits on size and depth."""
+        nodes_before = self.nodes
+        deepest_before = self.deepest
+        tree, nodes, levels_below = None, 1, 0
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 cause = f"`*{event.anchor}` refers to no finished anchor"
                 raise fault(
                     Code.YAML_SYNTAX, cause, self.place(event.start_mark, 1), "Quote text that starts with `*`."
                 )
-            tree, nodes, height = self.anchors[str(event.anchor)]
-        self.nodes, self.deepest = self.nodes + nodes, depth + height
+            tree, nodes, levels_below = self.anchors[str(event.anchor)]
+        self.nodes = self.nodes + nodes
+        self.deepest = depth + levels_below
         if self.nodes > limits.YAML_NODES or self.deepest > limits.YAML_DEPTH:
             place = self.place(event.start_mark)
             limits.enforce(self.nodes, limits.YAML_NODES, "YAML values, with aliases expanded,", place)
@@ -79,6 +85,7 @@ class _Builder:
         return tree
 
     def content(self, event: Any, depth: int, is_key: bool) -> Tree:
+        """The scalar, list or mapping that starts at a YAML event."""
         if event.tag and event.tag.rpartition(":")[2] not in ("str", "int", "float", "!"):
             hint = "Specs hold plain text, numbers, lists and mappings. Quote text that starts with `!`."
             raise fault(
@@ -101,6 +108,7 @@ class _Builder:
             yield event
 
     def mapping(self, depth: int, flow: bool) -> dict[Text, Tree]:
+        """The entries of a mapping, with those of any `<<` merged in. A repeated key is a fault."""
         entries: dict[Text, Tree] = {}
         merged: dict[Text, Tree] = {}
         for event in self.until(yaml.MappingEndEvent):
@@ -130,6 +138,7 @@ class _Builder:
                 self.faults.add(Code.SPLIT_AT_COMMA, cause, value.place, hint)
 
     def syntax_error(self, error: yaml.YAMLError) -> SpecError:
+        """The parser's error as a fault, with a hint for the likeliest slip."""
         mark = getattr(error, "problem_mark", None)
         if mark is None:
             odd = next((i for i, line in enumerate(self.lines) if not line.replace("\t", " ").isprintable()), 0)

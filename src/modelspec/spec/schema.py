@@ -41,7 +41,7 @@ def _cells(value: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
-    """`1e3` is a whole number too."""
+    """Reads a whole number that is written as `1e3` or `2.0`."""
     return int(float(value)) if isinstance(value, str) and is_number(value) and float(value).is_integer() else value
 
 
@@ -56,16 +56,21 @@ Names = Annotated[list[Scalar], BeforeValidator(lambda value: [value] if isinsta
 
 
 def about(description: str, default: Any = None, **options: Any) -> Any:
+    """A field of the schema, with the description that editors show."""
     if isinstance(default, dict | list):  # Pydantic would make a deep copy for every variant
         return Field(default_factory=type(default), description=description, **options)
     return Field(default, description=description, **options)
 
 
 class Section(BaseModel):
+    """A part of a spec: immutable, and with no keys but its own."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 class TimeSpec(Section):
+    """The section `time`: the clock."""
+
     start: Scalar | None = about("The first step: 2000, 1982-03 or 2005-10-03.", alias="from")
     end: Scalar | None = about("The last step.", alias="to")
     step: Literal["year", "month", "week", "day"] | None = about("Leave out for plain numbered steps.")
@@ -75,6 +80,8 @@ class TimeSpec(Section):
 
 
 class AxisSpec(Section):
+    """An entry of `axes`."""
+
     labels: list[Scalar] | None = about("The labels, in place of `from` and `to`.")
     start: float | None = about("The first integer, or the lower edge.", alias="from", allow_inf_nan=False)
     end: float | None = about("The last integer, or the upper edge.", alias="to", allow_inf_nan=False)
@@ -86,6 +93,8 @@ class AxisSpec(Section):
 
 
 class TableSpec(Section):
+    """An entry of `data`: a file, and how to read it."""
+
     file: Scalar = about("A CSV, TSV or xlsx file, relative to this spec.", ...)
     axes: dict[Key, Scalar] = about("For each axis, the column that indexes it, if named otherwise.", {})
     tally: Name | None = about("One row is one individual; this names the count per cell.")
@@ -105,7 +114,7 @@ class TableSpec(Section):
 
 
 class FormSpec(Section):
-    """link(rate) = intercept + time part + space part."""
+    """A rate as a variability form: link(rate) = intercept + time part + space part."""
 
     link: Name = about("The scale on which the parts add.", ...)
     intercept: Cells = about("A number or a prior.", ...)
@@ -134,6 +143,8 @@ Rate = Annotated[Annotated[FormSpec, Tag("<form>")] | Annotated[Cells, Tag("<cel
 
 
 class StateSpec(Section):
+    """An entry of `states`."""
+
     initial: Cells = about("The state entering the first step: a formula or a distribution.", ...)
     next: Cells = about("Its next value; in the age engine, its value one step older.")
     newborn: Cells = about("In the age engine, its value at the first age.")
@@ -143,6 +154,8 @@ class StateSpec(Section):
 
 
 class TransitionSpec(Section):
+    """An entry of `transitions`."""
+
     source: Name | None = about("A state, or an earlier transition. Leave out for an input.", alias="from")
     into: Name | None = about("The receiving state, if it is not the source's.")
     rate: Cells = about("Per capita; without `from`, a number per step.")
@@ -155,11 +168,15 @@ class TransitionSpec(Section):
 
 
 class ChangeSpec(Section):
+    """The key `change` of `mar`: a shift in its coefficients at one time."""
+
     at: Scalar = about("The first time of the second phase.", ...)
     by: Scalar = about("The prior of each coefficient's change.", ...)
 
 
 class MarSpec(Section):
+    """The section `mar`: multivariate autoregressive dynamics."""
+
     form: Literal["gompertz", "ricker"] = about("Density acts on the state, or on its exponential.", "gompertz")
     growth: Cells = about("The intercept: a formula, or a prior.")
     lags: Cells = about("The number of lags: one for all, or by label.")
@@ -170,12 +187,16 @@ class MarSpec(Section):
 
 
 class ObservationSpec(Section):
+    """An entry of `observe`."""
+
     distribution: Scalar = about("The distribution of the observed values.", ..., alias="as")
     when: Scalar | None = about("Observed only where this holds, such as `month == 8`.")
     zeros: Literal["missing"] | None = about("Treat observed zeros as missing.")
 
 
 class HarvestSpec(Section):
+    """The section `harvest`."""
+
     rate: Scalar = about("The rate or parameter that is the share harvested in a step.", ...)
     catch: Scalar = about("The yield in one step.", ..., alias="yield")
     stock: Scalar = about("The spawning stock.", ...)
@@ -184,6 +205,8 @@ class HarvestSpec(Section):
 
 
 class ScenarioSpec(Section):
+    """An entry of `scenarios`."""
+
     title: Scalar | None = about("A description.")
     changes: dict[Key, Scalar] = about("New formulas for parameters, rates or columns.", {}, alias="set")
     add: dict[Key, Scalar] = about("Amounts added to states in each step.", {})
@@ -191,12 +214,15 @@ class ScenarioSpec(Section):
 
 
 class GridSpec(Section):
+    """The section `grid`."""
+
     factors: dict[Key, Annotated[list[Scalar], Field(min_length=1)]] = about("Each factor's levels.", {})
     exclude: list[dict[Key, Names]] = about("Combinations of levels to leave out.", [])
     names: dict[Key, dict[Key, Scalar]] = about("Names for some variants.", {})
 
 
-_NO_TIME, _NO_GRID = TimeSpec.model_construct(), GridSpec.model_construct()
+_NO_TIME = TimeSpec.model_construct()
+_NO_GRID = GridSpec.model_construct()
 
 
 def _long(key: str, short: type) -> BeforeValidator:

@@ -93,7 +93,8 @@ def key_in(mapping: Mapping[Any, Any], name: str) -> Text:
 
 def from_python(source: Any, file: str) -> Tree:
     """A tree from Python's dicts, lists, text and numbers."""
-    place, count = Place(file), itertools.count(1)
+    place = Place(file)
+    count = itertools.count(1)
 
     def convert(value: Any, depth: int) -> Tree:
         limits.enforce(depth, limits.YAML_DEPTH, "levels of nesting", place)

@@ -29,6 +29,7 @@ _PLAIN_WORDS = {
 
 
 def validate(schema: type[_M], tree: Tree, file: Place) -> _M:
+    """A tree as a section of the schema. Everything that does not fit is raised as a fault."""
     try:
         return schema.model_validate(tree)
     except ValidationError as error:
@@ -45,7 +46,8 @@ def salvage(tree: Tree) -> tuple[Spec, set[str]] | None:
 
     Misspelt keys are corrected and faulty entries left out. The set holds the words of what was left out.
     """
-    tree, lost = _copy(tree), set[str]()
+    tree = _copy(tree)
+    lost = set[str]()
     for _ in range(4):
         try:
             return Spec.model_validate(tree), lost
@@ -77,8 +79,10 @@ def _meant(schema: type[BaseModel], problem: Any) -> str | None:
 
 
 def _respell(tree: Tree, problem: Any) -> bool:
+    """Corrects a misspelt key in `tree`, and says whether it could."""
     *within, key = _path(problem)
-    holder, meant = _locate(tree, within, Place(""))[1], _meant(Spec, problem)
+    holder = _locate(tree, within, Place(""))[1]
+    meant = _meant(Spec, problem)
     if not meant or meant in holder:
         return False
     holder[Text(meant, key_in(holder, key).place)] = holder.pop(key)
@@ -86,9 +90,11 @@ def _respell(tree: Tree, problem: Any) -> bool:
 
 
 def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fault:
+    """One of Pydantic's findings, in plain words and with its place."""
     path = _path(problem)
     place, value = _locate(tree, path, file)
-    key, within = str(path[-1]) if path else "", ".".join(map(str, path[:-1]))
+    key = str(path[-1]) if path else ""
+    within = ".".join(map(str, path[:-1]))
     if problem["type"] == "extra_forbidden":
         cause = f"unknown key `{key}`" + (f" in `{within}`" if within else "")
         return Fault(Code.UNKNOWN_KEY, cause, place, suggest(key, _keys_at(schema, path[:-1]), "keys"))
@@ -105,9 +111,11 @@ def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fa
 
 
 def _locate(tree: Tree, path: list[Any], place: Place) -> tuple[Place, Tree]:
+    """The place and the value at a path of keys, as far as the tree has them."""
     for part in path:
         if isinstance(tree, dict) and part in tree:
-            place, tree = getattr(key_in(tree, part), "place", None) or place, tree[part]
+            place = getattr(key_in(tree, part), "place", None) or place
+            tree = tree[part]
         elif isinstance(tree, list) and isinstance(part, int):
             tree = tree[part]
             place = place_of(tree) or place
@@ -115,6 +123,7 @@ def _locate(tree: Tree, path: list[Any], place: Place) -> tuple[Place, Tree]:
 
 
 def _keys_at(schema: type[BaseModel], path: list[Any]) -> list[str]:
+    """The keys that the schema allows at a path."""
     for part in path:
         fields = {field.alias or name: field for name, field in schema.model_fields.items()}
         if part in fields and (inner := _model_in(fields[part].annotation)):

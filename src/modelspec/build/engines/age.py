@@ -25,6 +25,7 @@ LAST = "last"
 
 
 def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    """Each state's next value: the newborn at the first age, and every cohort moved one age along."""
     age = scope.dimensions.get("age")
     if age is None or age.edges is not None:
         hint = "Add it under `axes`, such as `age: {from: 1, to: 10}`."
@@ -51,6 +52,7 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
 
 
 def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
+    """The formulas of a state on the age axis."""
     if spec.next is None or spec.newborn is None:
         hint = "`next` is its value one step older, and `newborn` its value at the first age."
         raise fault(Code.STATE, f"`{name}` is on the age axis, and needs both `next` and `newborn`", hint=hint)
@@ -62,6 +64,7 @@ def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
 
 
 def _default_rule(scope: Scope, name: str, counts: tuple[str, ...]) -> Text:
+    """What the plus group does with a state that does not say: numbers are summed, and traits averaged."""
     if name != counts[0]:
         how = "summed" if name in counts else f"averaged, weighted by `{counts[0]}`"
         scope.notes.append(f"In the plus group, `{name}` is {how}. Its key `plus_group` can say otherwise.")
@@ -69,7 +72,9 @@ def _default_rule(scope: Scope, name: str, counts: tuple[str, ...]) -> Text:
 
 
 def _with_plus_group(name: str, rule: Text, states: dict[str, Cohorts], aged: dict[str, Node], age: Axis) -> Node:
-    state, oldest = states[name], constant(np.arange(age.size) == age.size - 1, [age])
+    """A state's next value, in which the oldest cohort stays and is joined by the one that arrives."""
+    state = states[name]
+    oldest = constant(np.arange(age.size) == age.size - 1, [age])
     if rule == SUM:
         return aged[name] + where(oldest, state.older, 0)
     if rule == LAST:

@@ -29,6 +29,7 @@ _LAGS, _COVARIATES = DISCRETE + 50_000, DISCRETE + 50_002  # these sort after th
 
 
 def mar_dynamics(scope: Scope, faults: Faults) -> Dynamics:
+    """The next value of the one state that `mar` drives, and the hidden state that keeps its earlier values."""
     specs = state_specs(scope)
     driven = [name for name, spec in specs.items() if spec.next is None]
     if len(specs) < len(scope.spec.states) or (not driven and not scope.spec.mar):
@@ -49,14 +50,17 @@ class _Web:
     """The terms of the sum, each as a graph. `density` adds the earlier values of x to `hidden`."""
 
     def __init__(self, scope: Scope, name: Text, spec: MarSpec) -> None:
-        self.scope, self.name, self.spec = scope, name, spec
+        self.scope = scope
+        self.name = name
+        self.spec = spec
         self.x = scope.states[name]
         self.species = scope.declared_dimensions(name)
         self.hidden: list[State] = []
 
     def coefficients(self, name: str, cells: Cells) -> Node:
         """A parameter array, in which what is left out is zero. Under `change`, its estimated cells shift."""
-        scope, change = self.scope, self.spec.change
+        scope = self.scope
+        change = self.spec.change
         place = place_of(cells.texts) or self.name.place
         estimated = estimated_cells(scope, cells)
         if estimated.any() and scope.defines(name):
@@ -91,6 +95,7 @@ class _Web:
         return self.coefficients("growth", Cells.read(self.species, written))
 
     def lags(self) -> Integers:
+        """The number of lags for each species."""
         written = Cells.read(self.species, self.spec.lags or Text("1"))
         lags = np.ones(written.choice.shape, dtype=int)
         for text, mask in written.in_use():
@@ -104,7 +109,10 @@ class _Web:
         return lags
 
     def density_cells(self, lags: Integers) -> Cells:
-        """By species and lag. A species' own entry is read against its own lags, so none is dropped unseen."""
+        """The formulas of `density`, by species and lag.
+
+        A species' entry is read against its own lags, so none is dropped unseen.
+        """
         cells = Cells.empty([*self.species, _lag_dimension(int(lags.max()))])
         within = cells.dimensions[-1].node.values <= lags[..., None]
         for species, entry in self.by_response(self.spec.density):
@@ -118,11 +126,13 @@ class _Web:
         return cells
 
     def density(self) -> Node:
+        """The effect of each species on itself, summed over its lags."""
         if self.spec.density is None:
             return ZERO
         lags = self.lags()
         cells = self.density_cells(lags)
-        density, lag = self.coefficients("density", cells), cells.dimensions[-1]
+        density = self.coefficients("density", cells)
+        lag = cells.dimensions[-1]
         effect = exp if self.spec.form == "ricker" else lambda x: x
         latest = take(density, {lag.axis: 0}) * effect(self.x)
         if len(lag) == 1:
@@ -136,6 +146,7 @@ class _Web:
         return latest + total(take(density, {lag.axis: run(back, 1)}) * earlier, [back])
 
     def interactions(self) -> Node:
+        """The effect on each species of all the others."""
         if not self.spec.interactions:
             return ZERO
         if not self.species:
@@ -153,6 +164,7 @@ class _Web:
         return total(self.coefficients("interactions", cells) * others, [source.axis])
 
     def covariates(self) -> Node:
+        """The effect on each species of its covariates."""
         written: Tree = self.spec.covariates
         if not written:
             return ZERO
@@ -186,6 +198,7 @@ class _Web:
         return stacked
 
     def check_covariate(self, text: Text, by_time: Array) -> None:
+        """Refuses a covariate that is always missing, and notes one that is constant."""
         if np.isnan(by_time).all():
             hint = "Check the column and the time range, or leave this covariate out."
             raise fault(Code.UNINFORMATIVE_COLUMN, f"the covariate `{text}` is missing at every time", hint=hint)

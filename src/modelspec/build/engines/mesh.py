@@ -70,6 +70,7 @@ def _between(low: Node, high: Node) -> Node:
 
 
 def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
+    """Each bin's share, as the difference of the CDF at its edges."""
     to = dimension.axis.twin
     along = Axis(to.order + 0.125, f"<edges of {to.name}>", to.size + 1)
     place = np.arange(along.size)
@@ -81,19 +82,21 @@ def _by_cdf(distribution: Univariate, dimension: Dimension, edges: Array) -> Nod
 
 
 def levels_behind(matrix: Node) -> Node | None:
-    """If `matrix` is from `shares`, and changes as the differences of an array on the bins' edges do: that array."""
+    """The CDF at the bins' edges, whose differences `shares` took to make `matrix`; None for any other matrix."""
     share = matrix.args[-1] if is_operation(matrix, "where") else matrix
     if matrix is not where(less(share, _NEGLIGIBLE), 0, share):
         return None
     difference = share.args[0] if is_operation(share, "add") else share
     if not (is_operation(difference, "subtract") and isinstance(difference.args[0], Take)):
         return None
-    levels, to = difference.args[0].args[0], matrix.axes[-1]
+    levels = difference.args[0].args[0]
+    to = matrix.axes[-1]
     low, high = (take(levels, {levels.axes[-1]: run(to, start)}) for start in (0, 1))
     return levels if share is _between(low, high) else None
 
 
 def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -> Node:
+    """Each bin's share, as the density at its midpoint times its width."""
     if distribution.discrete:
         hint = "Use `integration: cdf`."
         raise fault(Code.DISTRIBUTION, f"`{distribution.name}` has no density at a midpoint", hint=hint)
@@ -111,7 +114,8 @@ def _by_midpoint(distribution: Univariate, dimension: Dimension, edges: Array) -
 
 def _on_labels(distribution: Univariate, dimension: Dimension) -> Node:
     """A continuous distribution is rounded to the nearest label. What falls beyond the ends is lost."""
-    values, to = dimension.node.values, dimension.axis.twin
+    values = dimension.node.values
+    to = dimension.axis.twin
     if not (np.diff(values) > 0).all():
         cause = f"a distribution needs the labels of `{dimension.name}` to increase"
         raise fault(Code.TRANSITION, cause, hint="List them in order.")
