@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the 
 _SAFE_ON_A_LOG_SCALE, _FAR_ON_A_LOG_SCALE = 15.0, 40.0
 _LOSES_DIGITS = 25.0  # a little further out on a logit scale, a chance cannot be told from 1
 _FAR_ALONG_A_RIDGE, _FAR_ON_A_PLATEAU = 64.0, 4096.0  # in first steps; a curved ridge is hard to follow for long
+_NEAR_ENOUGH = 0.04  # a fit this near the depth that is sought gives its distance by the secant
+_CLOSEST_KNOTS = 0.05  # in depth
 _DEPTHS = (0.4, 0.8, 1.2, 1.6, Z95, 2.5, 3.3)  # at which a profile is traced for drawing from it
 
 
@@ -43,6 +46,7 @@ class ProfileSide:
         i = self.coordinate
         self._density = self.posterior.density(self.with_prior)
         self._value_at_mode = self._density.value(gaussian.mode)
+        self._distances: dict[float, float] = {}
         self.highest = gaussian.optimum
         self.found[0.0] = (0.0, gaussian.mode)
         self._bounded = bool(self.posterior.coordinates.bounded[i])
@@ -145,12 +149,38 @@ class ProfileSide:
 
     def distance_to(self, depth: float) -> float:
         """How far from the mode the profile reaches `depth`; infinite if it never does."""
+        if depth not in self._distances:
+            self._distances[depth] = self._search_outwards(depth) or self._search_between(depth)
+        return self._distances[depth]
+
+    def _secant(self, depth: float) -> tuple[float, bool]:
+        """Where the two fits nearest to `depth` say that it is reached, and whether they are near enough to trust."""
+        fits = sorted((abs(reached - depth), each, reached) for each, (reached, _) in self.found.items())
+        (miss, near, near_depth), (other_miss, other, other_depth) = fits[:2]
+        slope = (near_depth - other_depth) / (near - other)
+        if not 0 < slope < math.inf:
+            return math.inf, False
+        return near + (depth - near_depth) / slope, miss < _NEAR_ENOUGH and other_miss < depth / 3
+
+    def _search_outwards(self, depth: float) -> float | None:
+        """The distance to `depth`; or None, once the profile has been followed past it."""
         distance = self._first_distance
         furthest = self._furthest_distance
-        while self.depth_at(distance) < depth:
-            if distance >= furthest:
+        depths = []
+        while (reached := self.depth_at(distance)) < depth:
+            depths.append(reached)
+            has_fallen = reached > _LEVEL_DEPTH
+            has_levelled_off = has_fallen and len(depths) > 2 and abs(reached - depths[-3]) < _NEAR_ENOUGH / 2
+            if distance >= furthest or (has_levelled_off and distance > 4 * self._first_distance):
                 return math.inf
-            distance = min(2 * distance, furthest)
+            guess, is_trusted = self._secant(depth)
+            if is_trusted:
+                return guess
+            distance = min(2 * distance, furthest, max(guess, 1.05 * distance) if has_fallen else math.inf)
+        return None
+
+    def _search_between(self, depth: float) -> float:
+        """The distance to `depth`, from fits on both sides of it."""
         for attempt in range(40):
             outer = min(each for each, (reached, _) in self.found.items() if reached >= depth)
             inner = max(each for each in self.found if each < outer)
@@ -159,6 +189,11 @@ class ProfileSide:
             is_far_out = deep == math.inf and (inner >= self._first_distance or self._is_extreme)
             if is_far_out and shallow < _LEVEL_DEPTH and attempt > 3:
                 return math.inf  # level for as far as it can be computed
+            guess, is_trusted = self._secant(depth)
+            if is_trusted and inner <= guess <= outer:
+                return guess
+            if outer - inner < 1e-4 * outer:  # the profile jumps here
+                return inner
             share = 0.5 if deep == math.inf else (depth - shallow) / (deep - shallow)
             if min(depth - shallow, deep - depth) < 2e-3 and deep < 2 * depth:
                 return inner + share * (outer - inner)
@@ -193,15 +228,21 @@ class ProfileSide:
 
     def shifts(self, depths: Array) -> Array:
         """For each of `depths`, the move from the mode to where the profile is that deep, or as deep as it gets."""
+        limit = self.distance_to(Z95)
+        if self.gaussian.unsettled[self.coordinate]:  # nothing is known of its shape, so it is traced closely
+            for depth in takewhile(lambda depth: self.distance_to(depth) < math.inf, _DEPTHS):
+                self.depth_at(self.distance_to(depth))
+        else:
+            self.depth_at(min(limit, self._first_distance) / 2)
         knots = [0.0]
         moves = [np.zeros(len(self.gaussian.mode))]
-        for depth in _DEPTHS:
-            distance = self.distance_to(depth)
-            if distance == math.inf:
-                break
-            self.depth_at(distance)
-            knots.append(depth)
-            moves.append(self.found[distance][1] - self.gaussian.mode)
+        for _, (depth, position) in sorted(self.found.items()):
+            if knots[-1] + _CLOSEST_KNOTS < depth < 2 * _DEPTHS[-1]:
+                knots.append(depth)
+                moves.append(position - self.gaussian.mode)
+        if limit < math.inf and len(knots) > 1 and knots[-1] < _DEPTHS[-1] and not self.gaussian.unsettled.any():
+            moves.append(moves[-1] + (moves[-1] - moves[-2]) * (_DEPTHS[-1] - knots[-1]) / (knots[-1] - knots[-2]))
+            knots.append(_DEPTHS[-1])
         return np.column_stack([np.interp(depths, knots, column) for column in np.transpose(moves)])
 
 
