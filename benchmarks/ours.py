@@ -1,6 +1,7 @@
 """modelspec's side of each benchmark that is measured inside one process. Kernels are compiled before timing."""
 
 import sys
+import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent / "peers"))
@@ -59,6 +60,40 @@ def seal_mle(arguments):
     return {"cpu_seconds": common.seconds_per_call(fit), "loglik": fit().loglik}
 
 
+def marginal_mle(arguments, name):
+    """Set-up is from the spec in memory to a density with its gradient. The fit is the search and all the errors."""
+    from modelspec.inference.estimate import Settings
+    from modelspec.inference.optimisation.gaussian import gaussian_at
+    from modelspec.inference.optimisation.modes import confirmed_modes
+
+    spec = modelspec.load(arguments.shared / "targets" / f"{name}.yaml")
+
+    def fit():
+        began = time.process_time()
+        posterior = posterior_of(spec)
+        density = posterior.density(with_prior=False)
+        assert density.both_ways
+        set_up = time.process_time()
+        gaussian = gaussian_at(posterior, confirmed_modes(posterior, False, Settings(starts=1), None), False)
+        no_draws = (np.zeros((0, density.size)), np.zeros(0, dtype=int), False, np.random.default_rng(1))
+        posterior.smooth.hidden_estimates(density, gaussian.mode, gaussian.root, *no_draws)
+        fitted = time.process_time()
+        spec.fit(method="mle", starts=1, jobs=1)
+        return gaussian.optimum.value, gaussian.sd[0], set_up - began, fitted - set_up, time.process_time() - fitted
+
+    fit()
+    keys = ("loglik", "first_se", "set_up_seconds", "fit_seconds", "checked_seconds")
+    return dict(zip(keys, np.median([fit() for _ in range(9)], axis=0)))
+
+
+def cod_mle(arguments):
+    return marginal_mle(arguments, "cod")
+
+
+def theta_logistic_mle(arguments):
+    return marginal_mle(arguments, "theta-logistic")
+
+
 def oyster_analysis(arguments):
     spec = spec_of(arguments, "pacific-oyster")
     return {
@@ -69,4 +104,5 @@ def oyster_analysis(arguments):
 
 if __name__ == "__main__":
     cases = (tomales_gradient, apalachicola_gradient, tomales_filter, seal_mle, oyster_analysis)
+    cases += (cod_mle, theta_logistic_mle)
     common.run(__doc__, {case.__name__: case for case in cases})

@@ -141,6 +141,31 @@ def seal(bench):
     )
 
 
+def tmb(bench):
+    """Each side searches once from the same values, and gives standard errors of parameters, states and outputs."""
+    if not shutil.which("Rscript"):
+        print("R is not installed (Debian's `r-cran-tmb`), so TMB is left out.")
+        return
+    for name in ("cod", "theta-logistic"):
+        script = ("Rscript", HERE / "peers" / "tmb" / "fit.R", name.replace("-", "_"), bench.arguments.shared / "data")
+        build = bench.arguments.keep or bench.out()
+        was_built = any(Path(build).glob(f"{name.replace('-', '_')}.*"))
+        their_cold = measured(*script, build)
+        spec = bench.arguments.shared / "targets" / f"{name}.yaml"
+        cold = modelspec("fit", spec, "--method", "mle", "--starts", 1, "--json", MODELSPEC_CACHE=bench.out())
+        peer = measured(*script, build, 9).json
+        ours = bench.ours(f"{name.replace('-', '_')}_mle")
+        bench.require(abs(ours["loglik"] - peer["loglik"]) < 1e-5, f"the maximum of {name}")
+        bench.require(math.isclose(ours["first_se"], peer["first_se"], rel_tol=1e-3), f"a standard error of {name}")
+        whole = 1e3 * (peer["set_up_seconds"] + peer["fit_seconds"])
+        ratio(f"{name}, the fit alone; TMB", 1e3 * ours["fit_seconds"], 1e3 * peer["fit_seconds"], "ms", 3)
+        ratio("  with set-up, or taping", 1e3 * (ours["set_up_seconds"] + ours["fit_seconds"]), whole, "ms", None)
+        ratio("  with our checks, profiles and draws too", 1e3 * ours["checked_seconds"], whole, "ms", None)
+        if not was_built:
+            ratio("  the whole process, with compilation", cold.cpu, their_cold.cpu, "s", 3)
+        figure("  memory", cold.megabytes, "MB", 500)
+
+
 def commands(bench):
     def quickest(*arguments):
         return min(modelspec(*arguments).wall for _ in range(3))
@@ -167,12 +192,12 @@ def memory(bench):
 
 
 def scaling(bench):
-    for script in ("scaling.py", "series_length.py"):
+    for script in ("scaling.py", "series_length.py", "laplace_scaling.py"):
         print(measured(sys.executable, HERE / script).output, end="", flush=True)
 
 
 CASES = {
-    case.__name__: case for case in (gradients, particles, seal, shrimp, estuary, commands, memory, scaling, sweep)
+    case.__name__: case for case in (gradients, particles, seal, tmb, shrimp, estuary, commands, memory, scaling, sweep)
 }
 
 
