@@ -88,8 +88,11 @@ def test_a_fault_in_an_effect_is_named(mar, code, words):
 
 def test_a_flat_initial_state_is_not_taken_for_a_standard_normal():
     spec = web({}, states={"x[species]": {"initial": "flat()", "noise": "normal(predicted, q)"}})
-    with pytest.raises(SpecError, match="flat"):
-        load(spec).loglik()
+    # A diffuse start leaves the density of the differences. With both sds at 1, those are a moving average.
+    steps = len(YEARS) - 1
+    differences = stats.multivariate_normal(cov=3 * np.eye(steps) - np.eye(steps, k=1) - np.eye(steps, k=-1))
+    expected = sum(differences.logpdf(np.diff(SERIES[species])) for species in ("hare", "lynx"))
+    assert load(spec).loglik().to_dict()["loglik"] == pytest.approx(expected)
 
 
 def test_a_constant_covariate_is_named():

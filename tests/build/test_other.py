@@ -316,3 +316,26 @@ def test_starting_values_of_declared_pairs(tmp_path):
     model = build(tmp_path, dispersing("psi", given))
     np.testing.assert_allclose(array(model, "psi"), [[1 / 3] * 3, [1 / 3] * 3, [0.5, 0.1, 0.4]])
     assert starting_point(model)[model.unknowns[0].variable].shape == (3, 3)
+
+
+def test_the_correlated_form_is_integrated_out(tmp_path):
+    spec = correlated(reach=2) + "data: {d: d.csv}\nobserve:\n  d.y: normal(r, 0.4)"
+    covariance = np.kron(np.ones((4, 4)), 0.25 * np.exp(-DISTANCE / 2)) + 0.16 * np.eye(12)
+    found = opened(tmp_path, spec, d=series(Y)).loglik().to_dict()["loglik"]
+    assert found == pytest.approx(log_density(0.7, covariance))
+
+
+@pytest.mark.slow
+def test_latent_states_with_errors_correlated_across_years(tmp_path):
+    spec = walking("normal(predicted, 0.3)", "mvnormal(x, 0.4 * 0.5^abs(year - other(year)))")
+    carried = np.tril(0.8**LAGS)[:, 1:]
+    covariance = np.kron(0.09 * carried @ carried.T + 0.4 * 0.5**LAGS, np.eye(3))
+    found = opened(tmp_path, spec, d=series(Y)).loglik().to_dict()["loglik"]
+    assert found == pytest.approx(log_density(DECAY, covariance))
+
+
+def test_show_writes_weights_and_correlated_effects(tmp_path):
+    shown = str(opened(tmp_path, dispersing("psi", "  psi[site, other(site)]: dirichlet(1)")).show())
+    assert "psi[site, site'] ~ dirichlet(1)" in shown
+    assert "move.P[site'] = psi / sum(psi, site')" in shown
+    assert "r = r.intercept + r.site_effect[site]" in str(opened(tmp_path, correlated()).show())

@@ -104,7 +104,7 @@ def _conditioned(prior: MultivariateNormal, axes: Axes, point: Point, drawn: Arr
         if known.any():
             columns = covariances[vector][:, known]
             surprise = (kept[vector] - drawn[vector])[known]
-            conditioned[vector] += columns @ np.linalg.solve(columns[known], surprise)
+            conditioned[vector] += columns @ np.linalg.lstsq(columns[known], surprise, rcond=None)[0]
     return conditioned
 
 
