@@ -339,3 +339,8 @@ def test_show_writes_weights_and_correlated_effects(tmp_path):
     assert "psi[site, site'] ~ dirichlet(1)" in shown
     assert "move.P[site'] = psi / sum(psi, site')" in shown
     assert "r = r.intercept + r.site_effect[site]" in str(opened(tmp_path, correlated()).show())
+
+
+def test_a_vector_knows_the_axis_that_it_is_correlated_along(tmp_path):
+    assert build(tmp_path, ACROSS_YEARS).unknowns[-1].joint_along.name == "year"
+    assert build(tmp_path, correlated("r[year]")).unknowns[-1].joint_along.name == "site"

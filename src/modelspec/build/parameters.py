@@ -115,6 +115,7 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     order = list(range(len(cells.axes)))
     outer = cells.axes
     outer_mask = mask
+    joint_along = prior.along if isinstance(prior, Multivariate) else None
     if isinstance(prior, Multivariate):
         along = cells.axes.index(prior.along)
         order.append(order.pop(along))
@@ -135,7 +136,9 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     prior = prior.map(lambda node: take(node, inward))
     cell_names = cells.names(name, mask)
     names = tuple(cell_names[place] for place in places.tolist())
-    scope.unknowns.append(Unknown(name, unknown, prior, str(text), names, start, random_effect, text.place))
+    scope.unknowns.append(
+        Unknown(name, unknown, prior, str(text), names, start, random_effect, text.place, joint_along)
+    )
     return take(unknown, outward)
 
 

@@ -37,6 +37,7 @@ class Unknown:
     start: Array
     random_effect: bool
     place: Place | None
+    joint_along: Axis | None = None  # for the prior of a vector, the parameter's axis that the vector lies on
 
     @cached_property
     def prior_contents(self) -> Contents:

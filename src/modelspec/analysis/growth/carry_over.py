@@ -14,7 +14,6 @@ import numpy as np
 
 from modelspec.data.clock import Clock
 from modelspec.errors import Code, fault, listing
-from modelspec.formula.distributions import Multivariate
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import Array, Axis, Named, Node, Routine, dependents, in_order
 from modelspec.graph.operations import ROUTINES
@@ -55,7 +54,7 @@ class CarryOver:
             if isinstance(node, Routine) and node.name == "recurrence" and node in moved:
                 self._include(node)
         self._require_room_for_walks()
-        joint = [u.parameter for u in redrawn if isinstance(u.prior, Multivariate) and self._ends_in_time(u)]
+        joint = [u.parameter for u in redrawn if u.joint_along in self._timeline]
         if joint:
             self._warn_of_restart(f"The correlation in time of {listing(joint)}")
 
@@ -67,9 +66,6 @@ class CarryOver:
     @property
     def _timeline(self) -> set[Axis]:
         return {each.axis for name, each in self.model.clock.dimensions.items() if name in ("time", "year")}
-
-    def _ends_in_time(self, unknown: Unknown) -> bool:
-        return self.model.parameters[unknown.parameter].dimensions[-1].axis in self._timeline
 
     def _warn_of_restart(self, what: str) -> None:
         self.warnings.append(
