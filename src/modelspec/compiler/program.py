@@ -25,10 +25,10 @@ _LINE = 8  # doubles in a cache line
 
 
 class Program:
-    """Computes `outputs` from `inputs`. Write inputs and read outputs through `value`, which gives views.
+    """A compiled graph that computes `outputs` from `inputs`. Write and read them through `value`, which gives views.
 
-    If it is `differentiable`, every step of every loop is kept, for the backward pass. `runs` is roughly how often
-    it will be run, and so says how much compiling is worthwhile.
+    If it is `differentiable`, every step of every loop is kept, for the backward pass. `runs` is roughly how often it
+    will be run, and so says how much compiling is worthwhile.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class Program:
         self._allocate(differentiable)
 
     def _lower(self, block: OperationGroup, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
+        """Turns a group of operations into kernel calls: one slice of an axis at a time, as a fused loop, or singly."""
         steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
         apart = None if differentiable else self.schedule.axis_to_take_apart(block)
         axis = block.loop.axis if block.loop else None
@@ -68,17 +69,19 @@ class Program:
         return context, lowered
 
     def _place(self, node: Node) -> tuple[Storage, int]:
+        """The storage of a node, and its first frame there: 1 if it is written into its carry's next step."""
         owner = self.schedule.in_place.get(node, node)
         if owner not in self._storage:
             self._storage[owner] = Storage(owner.axes)
         return self._storage[owner], int(owner is not node)
 
     def _spare(self, axes: Axes) -> Storage:
+        """New storage that belongs to no node."""
         self._spares.append(Storage(axes))
         return self._spares[-1]
 
     def _choose_frames(self, differentiable: bool) -> None:
-        """What only its own loop reads need not be kept for every step."""
+        """Decides how many steps of each array are kept. What only its own loop reads need not be kept for all."""
         schedule = self.schedule
         outlive = {self._place(node)[0] for node in schedule.outputs}
         for (_, lowered), block in zip(self._blocks, schedule.blocks):
@@ -89,16 +92,20 @@ class Program:
             if node in schedule.carries:
                 storage.frames = storage.adjoint_frames = 2 if passing and not differentiable else node.axes[0].size + 1
             elif passing:
-                storage.frames, storage.adjoint_frames = None if differentiable else 1, 1
+                storage.frames = None if differentiable else 1
+                storage.adjoint_frames = 1
 
     def _allocate(self, differentiable: bool) -> None:
+        """Lays out the arrays and their adjoints in one workspace, and fills in the constants."""
         end = _LINE
         for storage in [*self._storage.values(), *self._spares]:
-            storage.start, end = end, end + _whole_lines(storage.size())
+            storage.start = end
+            end += _whole_lines(storage.size())
         if differentiable:
             varying = [storage for node, storage in self._storage.items() if not node.constant]
             for storage in sorted(varying, key=lambda storage: storage.adjoint_frames == 1):
-                storage.adjoint_start, end = end, end + _whole_lines(storage.size(adjoint=True))
+                storage.adjoint_start = end
+                end += _whole_lines(storage.size(adjoint=True))
         limits.enforce(
             end,
             4 * limits.ARRAY_CELLS,
@@ -111,13 +118,16 @@ class Program:
                 self.value(node)[...] = evaluate(node)
 
     def start(self, node: Node, adjoint: bool = False) -> int:
+        """Where a node, or its adjoint, begins in the workspace."""
         storage, frame = self._place(node)
         return (storage.adjoint_start if adjoint else storage.start) + frame * storage.frame_size
 
     def value(self, node: Node) -> Array:
+        """A view of a node's cells in the workspace."""
         return self.workspace[self.start(node) :][: cells(node.axes)].reshape(shape(node.axes))
 
     def adjoint(self, node: Node) -> Array:
+        """A view of the gradient with respect to a node."""
         return self.workspace[self.start(node, adjoint=True) :][: cells(node.axes)].reshape(shape(node.axes))
 
     def scratch(self, routine: Node) -> Array:
@@ -133,8 +143,9 @@ class Program:
         changed: Iterable[Node] | None = None,
         unchanged: Collection[Node] = (),
     ) -> Tape:
-        """Computes `outputs`; with `changed`, it redoes only what depends on those inputs, and with `unchanged`,
-        only what does not.
+        """The tape that computes `outputs`, or else everything.
+
+        With `changed`, it redoes only what depends on those inputs; with `unchanged`, only what does not.
         """
         needed = self.schedule.nodes if outputs is None else self.schedule.reached(outputs)
         if changed is not None:
@@ -150,7 +161,7 @@ class Program:
         return Tape.join(*tapes)
 
     def backward(self, output: Node, inputs: Iterable[Variable]) -> Tape:
-        """After `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
+        """The tape that, after `forward`, leaves the gradient of the sum of `output` in the adjoints of `inputs`."""
         clear, sweep = self.backward_from([output], inputs)
         seed = [] if output.constant else [set_to(1.0, self.start(output, adjoint=True), cells(output.axes))]
         return Tape.join(clear, Tape.of(seed), sweep)
@@ -202,6 +213,7 @@ class Program:
 
 
 def _operations(node: Node) -> int:
+    """Roughly how many operations on one cell a node takes."""
     if not isinstance(node, Routine):
         return cells(node.axes)
     # A routine does linear algebra: about one matrix-vector product for each vector that it is given.
@@ -210,6 +222,7 @@ def _operations(node: Node) -> int:
 
 
 def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> Tape:
+    """The tape that runs one group's `calls` in the way that `context` has chosen."""
     if context.fusing and context.steps is not None and calls:
         return Tape.of([fused_loop(calls, len(context.steps), reverse)])
     if context.apart:
@@ -219,7 +232,10 @@ def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> 
 
 
 def _whole_lines(size: int) -> int:
-    """At least one cell is left spare, for a run that starts one cell before the next array."""
+    """`size`, rounded up to whole cache lines.
+
+    At least one cell is left spare, for a run that starts one cell before the next array.
+    """
     return (size // _LINE + 1) * _LINE
 
 

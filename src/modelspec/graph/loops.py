@@ -12,6 +12,7 @@ from modelspec.graph.nodes import Array, Loop, Node, Variable, dependents, in_or
 
 
 def moving_nodes(loop: Loop) -> set[Node]:
+    """The nodes of a loop's step that depend on what it carries, and so must be computed step by step."""
     return dependents([carry.next for carry in loop.carries], [carry.variable for carry in loop.carries])
 
 
@@ -29,8 +30,11 @@ def depending_on(sources: Iterable[Node], roots: Iterable[Node], loops: Sequence
 
 def run_loop(loop: Loop, known: Values) -> dict[Variable, Array]:
     """The values of the loop's variables at each step. What does not depend on them is computed once."""
-    carried, following, moving = [c.variable for c in loop.carries], [c.next for c in loop.carries], moving_nodes(loop)
+    carried = [carry.variable for carry in loop.carries]
+    following = [carry.next for carry in loop.carries]
+    moving = moving_nodes(loop)
     fixed = [node for node in in_order(following, lambda node: node not in moving) if node not in moving]
+    # Each carried or fixed node has a stand-in without the loop's axis, for its value at the current step.
     now = {node: variable(f"<now {i}>", set(node.axes) - {loop.axis}) for i, node in enumerate([*carried, *fixed])}
     series = {node: evaluate(node, known) for node in fixed}
     steps = list(map(Rewrite(now), following))

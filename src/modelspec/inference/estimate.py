@@ -12,13 +12,13 @@ import numpy as np
 from modelspec.graph.nodes import Array, Integers
 from modelspec.notices import Notice
 
-Elements = Mapping[str, float]
+Elements = Mapping[str, float]  # values of single numbers and of cells of arrays, by such names as `s[adult]`
 CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves a number to the method. `progress` is told what is going on, and the share done."""
+    """The options of a fit. None leaves a number to the method. `progress` is told the stage, and the share done."""
 
     seed: tuple[int, ...] = (1,)
     starts: int | None = None
@@ -35,15 +35,17 @@ class Settings:
     progress: Callable[[str, float], None] = field(default=lambda stage, done: None, compare=False, repr=False)
 
     def random(self, *purpose: int) -> np.random.Generator:
+        """A stream of random numbers that depends only on the seed and on `purpose`, which tells its uses apart."""
         return np.random.default_rng([*self.seed, *purpose])
 
 
 @dataclass
 class Estimate:
-    """`table` has a column for each summary and a row for each of `names`; `draws` is (chain, draw, name).
+    """What a fitting method returns: summaries, draws, criteria and diagnostics.
 
-    `problems` are reasons not to trust it. `paths` holds, for some of the draws (`path_draws`, counted
-    through all chains), each latent state entering each step and leaving the last.
+    `table` has a column for each summary and a row for each of `names`; `draws` is (chain, draw, name). `problems` are
+    reasons not to trust it. `paths` holds, for some of the draws (`path_draws`, counted through all chains), each
+    latent state entering each step and leaving the last.
     """
 
     method: str
@@ -70,11 +72,13 @@ class Estimate:
     gaussian: tuple[Array, Array] | None = None
 
     def keep_paths(self, draws: Integers, paths: Sequence[Mapping[str, Array]]) -> None:
+        """Stores the states' `paths`, one for each of the numbered `draws`."""
         self.path_draws = draws.astype(np.float64)
         self.paths = {name: np.array([path[name] for path in paths]) for name in paths[0]}
 
     @property
     def point(self) -> dict[str, float]:
+        """The estimate of each element, by name."""
         return dict(zip(self.names, map(float, self.table["estimate"])))
 
     @property
@@ -89,4 +93,5 @@ class Estimate:
 
     @property
     def flat_draws(self) -> Array:
+        """The draws as (draw, name), one chain after another."""
         return self.draws.reshape(self.draws.shape[0] * self.draws.shape[1], len(self.names))

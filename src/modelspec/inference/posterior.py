@@ -25,6 +25,7 @@ from modelspec.spec.document import base_name
 
 
 def is_proper(unknown: Unknown) -> bool:
+    """Whether its prior integrates to 1."""
     prior = unknown.prior
     if isinstance(prior, Univariate):
         return prior.proper
@@ -44,7 +45,7 @@ class Posterior:
 
     @classmethod
     def of(cls, model: Model, integrate: str = AUTO, marginal: Posterior | None = None) -> Posterior:
-        """For fitting: with the best likelihood that `integrate` allows, and any shortcuts that it has."""
+        """The posterior to fit: with the best likelihood that `integrate` allows, and any shortcuts that it has."""
         likelihood = choose_likelihood(model, integrate)
         return cls(likelihood.with_shortcuts() if isinstance(likelihood, SmoothLikelihood) else likelihood, marginal)
 
@@ -82,14 +83,16 @@ class Posterior:
 
     @property
     def uses_shortcut(self) -> bool:
+        """Whether the likelihood in use trades some accuracy for speed, as a low-rank kernel does."""
         return self.has_gradient and self.smooth.is_shortcut
 
     @property
     def bytes(self) -> int:
+        """The memory that its compiled densities take."""
         return sum(density.bytes for density in self._densities.values())
 
     def shortfall(self, position: Array, with_prior: bool) -> float:
-        """What the likelihood that is in use lacks of the one without shortcuts."""
+        """The log-likelihood without shortcuts less the one in use, at `position`."""
         if not self.uses_shortcut:
             return 0.0
         density = self.density(with_prior)
@@ -109,7 +112,10 @@ class Posterior:
 
     @property
     def log_prior(self) -> Node:
-        """With the Jacobian. An idle coordinate with no proper prior is tethered, or it would drift away."""
+        """The graph of the log prior, with the Jacobian.
+
+        An idle coordinate with no proper prior is given a unit normal about its start, or it would drift away.
+        """
         held = self.held(with_prior=True)
         return self.coordinates.tethered_log_prior(held, self.start) if held.any() else self.coordinates.log_prior
 
@@ -166,14 +172,16 @@ class Posterior:
 
     @cached_property
     def first_point(self) -> Point:
+        """The parameters' starting values, on their own scales."""
         return starting_point(self.model)
 
     @cached_property
     def start(self) -> Array:
+        """The starting values, on the unconstrained scale."""
         return self.coordinates.of(self.first_point)
 
     def position_of(self, elements: Elements) -> Array:
-        """The nearest thing here to a point of a related model, such as a neighbour in a grid.
+        """The position nearest to `elements`, which may be those of a related model, such as a neighbour in a grid.
 
         An array is filled from a number of its name, and a number from an array's mean.
         """
@@ -188,6 +196,7 @@ class Posterior:
         return self.coordinates.of(point)
 
     def elements_of(self, position: Array) -> dict[str, float]:
+        """The value of each element at `position`, by name and on its own scale."""
         return dict(zip(self.coordinates.names, map(float, self.coordinates.elements(position[None])[0])))
 
     @cached_property
@@ -209,11 +218,11 @@ class Posterior:
 
     @cached_property
     def start_spread(self) -> Array:
-        """The priors' spread, but not that of a vague one."""
+        """How widely each coordinate's starts are scattered: like its prior, but less if that is vague."""
         widest = 2 * np.maximum(1, np.abs(self.start) * ~self.coordinates.bounded)
         return np.asarray(np.clip(self.prior_spread, 1e-12, widest))
 
     def dispersed(self, random: np.random.Generator) -> Iterator[Array]:
-        """Starts scattered about the first."""
+        """Endless random starts, scattered about `start`."""
         while True:
             yield self.start + self.start_spread * random.standard_normal(len(self.start))

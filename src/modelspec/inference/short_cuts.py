@@ -24,7 +24,8 @@ def likelihood_holds_at_draws(posterior: Posterior, estimate: Estimate, with_pri
     if estimate.problems and not estimate.sample_stats:
         return True
     draws = estimate.flat_draws
-    for draw in draws[evenly(len(draws), _CHECKED_DRAWS if estimate.sample_stats else _CHECKED_GAUSSIAN_DRAWS)]:
+    count = _CHECKED_DRAWS if estimate.sample_stats else _CHECKED_GAUSSIAN_DRAWS
+    for draw in draws[evenly(len(draws), count)]:
         position = posterior.position_of(dict(zip(estimate.names, draw)))
         if not abs(posterior.shortfall(position, with_prior)) < _CLOSE_ENOUGH:
             return False

@@ -54,9 +54,10 @@ from modelspec.model.point import Point
 
 @dataclass(frozen=True)
 class Transform:
-    """One unknown. `value` and `log_prior` (Jacobian included) are graphs of `free`; `inverse` is of the value.
+    """The map from one unknown's unconstrained coordinates, `free`, to its value.
 
-    If it is `monotone`, each cell of the value depends on its own coordinate and nothing else.
+    `value` and `log_prior` (Jacobian included) are graphs of `free`; `inverse` is a graph of the value. If it is
+    `monotone`, each cell of the value depends on its own coordinate and nothing else.
     """
 
     free: Variable
@@ -74,8 +75,8 @@ class Coordinates:
         self.blocks: list[Transform] = []
         self.bind = without_names()
         for unknown in self.unknowns:
-            natural = _block(unknown, without_names())
-            block = replace(_block(unknown, self.bind), inverse=natural.inverse)
+            natural = _transform(unknown, without_names())
+            block = replace(_transform(unknown, self.bind), inverse=natural.inverse)
             self.blocks.append(block)
             self.bind.done[unknown.variable] = block.value
         self.variables = [block.free for block in self.blocks]
@@ -106,10 +107,12 @@ class Coordinates:
 
     def tethered_log_prior(self, tethered: Mask, centre: Array) -> Node:
         """`log_prior`, but with a unit normal about `centre` for the `tethered` coordinates."""
-        flags, centres = self.split(tethered.astype(np.float64)), self.split(centre)
+        flags = self.split(tethered.astype(np.float64))
+        centres = self.split(centre)
         terms = []
         for block in self.blocks:
-            free, term = block.free, block.log_prior
+            free = block.free
+            term = block.log_prior
             if flags[free].any():
                 offset = free - constant(centres[free], free.axes)
                 term = where(constant(flags[free], free.axes), -offset * offset / 2, term)
@@ -125,9 +128,13 @@ class Coordinates:
         """Each block's coordinates. Earlier dimensions of `position` are kept."""
         ends = np.cumsum([0, *(cells(free.axes) for free in self.variables)])
         lead = position.shape[:-1]
-        return {f: position[..., a:b].reshape(lead + shape(f.axes)) for f, a, b in zip(self.variables, ends, ends[1:])}
+        return {
+            free: position[..., start:end].reshape(lead + shape(free.axes))
+            for free, start, end in zip(self.variables, ends, ends[1:])
+        }
 
     def point(self, position: Array) -> Point:
+        """The unknowns' values at `position`, on their own scales."""
         known = self.split(position)
         return {u.variable: evaluate_on(b.value, u.variable.axes, known) for u, b in zip(self.unknowns, self.blocks)}
 
@@ -159,32 +166,43 @@ class Coordinates:
 
 
 def _free(unknown: Unknown, axes: Axes | None = None) -> Variable:
+    """The variable that holds an unknown's coordinates."""
     return variable(f"<free {unknown.variable.name}>", unknown.variable.axes if axes is None else axes)
 
 
-def _block(unknown: Unknown, bind: Callable[[Node], Node]) -> Transform:
+def _transform(unknown: Unknown, bind: Callable[[Node], Node]) -> Transform:
+    """The transform that suits an unknown's prior. `bind` writes the unknowns in that prior in their coordinates."""
     prior = unknown.prior.map(bind)
     if isinstance(prior, Univariate):
         standardised = prior.name in ("normal", "lognormal", "student_t") and not prior.truncated
-        return (_non_centred if unknown.random_effect and standardised else _bounded)(unknown, prior)
+        if unknown.random_effect and standardised:
+            return _non_centred(unknown, prior)
+        return _bounded(unknown, prior)
     if isinstance(prior, Dirichlet):
         return _simplex(unknown, prior)
     if isinstance(prior, Covariance):
-        return (_equal_covariance if prior.equal else _covariance)(unknown, prior.along)
+        return _equal_covariance(unknown, prior.along) if prior.equal else _covariance(unknown, prior.along)
     assert isinstance(prior, MultivariateNormal)
     return _multivariate_normal(unknown, prior)
 
 
 def _bounded(unknown: Unknown, prior: Univariate) -> Transform:
-    u, given = _free(unknown), (unknown.variable - prior.shift) / prior.scale
+    """A logit for two bounds, a log for one, and no change for none."""
+    u = _free(unknown)
+    given = (unknown.variable - prior.shift) / prior.scale
     lo, hi = prior.base_support()
     if lo and hi:
-        x, inverse = lo + (hi - lo) * apply("invlogit", u), logit((given - lo) / (hi - lo))
+        x = lo + (hi - lo) * apply("invlogit", u)
+        inverse = logit((given - lo) / (hi - lo))
         jacobian = log(hi - lo) - apply("softplus", u) - apply("softplus", -u)
     elif lo:
-        x, jacobian, inverse = lo + exp(u), u, log(given - lo)
+        x = lo + exp(u)
+        jacobian = u
+        inverse = log(given - lo)
     elif hi:
-        x, jacobian, inverse = hi - exp(u), u, log(hi - given)
+        x = hi - exp(u)
+        jacobian = u
+        inverse = log(hi - given)
     else:
         return Transform(u, u, prior.log_density(u) if prior.proper else ZERO, unknown.variable, monotone=True)
     monotone = all(node.constant for node in (prior.shift, prior.scale, lo or ZERO, hi or ZERO))
@@ -192,16 +210,22 @@ def _bounded(unknown: Unknown, prior: Univariate) -> Transform:
 
 
 def _non_centred(unknown: Unknown, prior: Univariate) -> Transform:
-    u, (*df, mean, sd) = _free(unknown), prior.args
-    x, given = mean + sd * u, (unknown.variable - prior.shift) / prior.scale
+    """A random effect as mean + sd * u, or the exponential of that."""
+    u = _free(unknown)
+    (*df, mean, sd) = prior.args
+    x = mean + sd * u
+    given = (unknown.variable - prior.shift) / prior.scale
     if prior.name == "lognormal":
-        x, given = exp(x), log(given)
+        x = exp(x)
+        given = log(given)
     density = prior.family.log_density(u, *df, ZERO, ONE) if df else normal_log_density(u, ZERO, ONE)
     return Transform(u, prior.shift + prior.scale * x, density, (given - mean) / sd)
 
 
 def _multivariate_normal(unknown: Unknown, prior: MultivariateNormal) -> Transform:
-    u, axis = _free(unknown), prior.along
+    """No change for a parameter; a random effect is its mean plus a Cholesky factor times u."""
+    u = _free(unknown)
+    axis = prior.along
     if not unknown.random_effect:
         return Transform(u, u, prior.log_terms(u), unknown.variable, monotone=True)
     inverse = solve_lower(cholesky(prior.covariance(), axis), unknown.variable - prior.mean(), axis)
@@ -209,12 +233,17 @@ def _multivariate_normal(unknown: Unknown, prior: MultivariateNormal) -> Transfo
 
 
 def _simplex(unknown: Unknown, prior: Dirichlet) -> Transform:
-    """Break k takes a share invlogit(u[k] - log(parts left)) of what remains, so u = 0 gives equal shares."""
-    parts, x = prior.along, unknown.variable
+    """Stick-breaking, for shares that sum to 1.
+
+    Break k takes a share invlogit(u[k] - log(parts left)) of what remains, so u = 0 gives equal shares.
+    """
+    parts = prior.along
+    x = unknown.variable
     breaks = Axis(parts.order + 0.5, "<breaks>", parts.size - 1)
     u = _free(unknown, (*x.axes[:-1], breaks))
     k, i = np.indices((breaks.size, parts.size))
-    later, same = constant(k < i, [breaks, parts]), constant(k == i, [breaks, parts])
+    later = constant(k < i, [breaks, parts])
+    same = constant(k == i, [breaks, parts])
     centre = constant(np.log(np.arange(breaks.size, 0, -1)), [breaks])
     log_x = -total(where(later, apply("softplus", u - centre), where(same, apply("softplus", centre - u), 0)), [breaks])
     # The Jacobian is the product of the shares. Divided, so that summing over the breaks restores it.
@@ -224,9 +253,13 @@ def _simplex(unknown: Unknown, prior: Dirichlet) -> Transform:
 
 
 def _covariance(unknown: Unknown, axis: Axis) -> Transform:
-    n, (rows, columns) = axis.size, np.tril_indices(axis.size)
-    entries, inner = Axis(axis.order - 0.5, "<entries>", len(rows)), Axis(axis.order + 0.5, "<inner>", n)
-    u, on_diagonal = _free(unknown, (entries,)), constant(rows == columns, [entries])
+    """A covariance matrix, whose coordinates are the entries of its Cholesky factor, with the diagonal as logs."""
+    n = axis.size
+    (rows, columns) = np.tril_indices(axis.size)
+    entries = Axis(axis.order - 0.5, "<entries>", len(rows))
+    inner = Axis(axis.order + 0.5, "<inner>", n)
+    u = _free(unknown, (entries,))
+    on_diagonal = constant(rows == columns, [entries])
     numbering = np.zeros((n, n))
     numbering[rows, columns] = np.arange(len(rows))
     spread = take(where(on_diagonal, exp(u), u), {entries: constant(numbering, [axis, inner])})
@@ -241,10 +274,15 @@ def _covariance(unknown: Unknown, axis: Axis) -> Transform:
 
 
 def _equal_covariance(unknown: Unknown, axis: Axis) -> Transform:
-    """The coordinates are the log variance and the logit of the correlation, which is above -1 / (n - 1)."""
+    """A covariance matrix with one variance and one correlation.
+
+    The coordinates are the log variance and the logit of the correlation, which is above -1 / (n - 1).
+    """
     pair = Axis(axis.order - 0.5, "<variance and covariance>", 2)
-    u, lowest = _free(unknown, (pair,)), constant(-1 / max(axis.size - 1, 1))
-    log_variance, v = take(u, {pair: 0}), take(u, {pair: 1})
+    u = _free(unknown, (pair,))
+    lowest = constant(-1 / max(axis.size - 1, 1))
+    log_variance = take(u, {pair: 0})
+    v = take(u, {pair: 1})
     value = exp(log_variance) * where(identity(axis), 1, lowest + (1 - lowest) * apply("invlogit", v))
     jacobian = 2 * log_variance + log(1 - lowest) - apply("softplus", v) - apply("softplus", -v)
     variance, covariance = (take(unknown.variable, {axis: 0, axis.twin: j}) for j in (0, axis.size - 1))

@@ -10,12 +10,13 @@ from modelspec.model.point import Point
 
 
 def require_valid_run(model: Model, point: Point) -> None:
+    """Raises if a model of counts or of harvest goes wrong in a run without noise at `point`."""
     if model.spec.harvest or model.counts:
         check_run(model, Simulator(model, noise=False).run(point).known)
 
 
 def no_finite_likelihood(model: Model, point: Point) -> ModelspecError:
-    """The error to raise. It follows the path without noise."""
+    """The error that says why the likelihood is not finite at `point`, judged from a run without noise."""
     known = Simulator(model, noise=False).run(point).known
     check_run(model, known)
     if found := impossible_observation(model, known):

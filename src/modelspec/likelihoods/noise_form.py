@@ -23,7 +23,7 @@ from modelspec.model.trajectory import Bind, Trajectory, trajectory
 
 @dataclass(frozen=True)
 class Joint:
-    """`guided` names the states that have a guide."""
+    """The joint log density as a graph of `noises`, with the states' `path`. `guided` names those that have a guide."""
 
     log_density: Node
     noises: tuple[Variable, ...]
@@ -38,6 +38,7 @@ def has_smooth_noise(model: Model) -> bool:
 
 
 def joint(model: Model, bind: Bind) -> Joint:
+    """The joint density of a model's data and states. `bind` writes its parameters in their coordinates."""
     clock = model.clock
     guides, remaining = find_guides(model, bind, approximate=True)
     noises: list[Variable] = []
@@ -59,7 +60,8 @@ def joint(model: Model, bind: Bind) -> Joint:
         return draw(variable(f"<initial noise of {state.name}>", state.axes), distribution, first)
 
     def noise(state: State, distribution: Distribution) -> Node:
-        e, guide = variable(f"<noise of {state.name}>", state.variable.axes), guides.get(state.name)
+        e = variable(f"<noise of {state.name}>", state.variable.axes)
+        guide = guides.get(state.name)
         guide = guide and guide.for_steps(clock)
         value = draw(e, distribution, guide)
         if guide and _is_explosive(model, state):
@@ -73,17 +75,20 @@ def joint(model: Model, bind: Bind) -> Joint:
 
 
 def _is_explosive(model: Model, state: State) -> bool:
-    """Whether, on the scales of their noise, this state's mean holds an exponential of states that no log tames."""
+    """Whether this state's mean, on the scale of its noise, grows exponentially in a state, as in a Ricker model."""
     on_log = [each.variable for each in model.states if (gaussian := gaussian_of(each.noise)) and gaussian[0]]
     gaussian = gaussian_of(state.noise)
     assert gaussian
-    untamed = in_order([without_names()(gaussian[1])], lambda node: is_operation(node, "log", "log1p"))
-    return any(node in on_log or (is_operation(node, "exp") and depends_on(node, model.variables)) for node in untamed)
+    outside_logs = in_order([without_names()(gaussian[1])], lambda node: is_operation(node, "log", "log1p"))
+    return any(
+        node in on_log or (is_operation(node, "exp") and depends_on(node, model.variables)) for node in outside_logs
+    )
 
 
 def _with_centred_gaps(model: Model, guide: Guide, noise: Distribution, e: Node, drawn: Node) -> tuple[Node, Node]:
-    """In the gaps of each series, the state is the series' mean plus e. Also gives the change in the log density."""
-    time, gaussian = model.clock.axis, gaussian_of(noise)
+    """The state as `drawn`, but as its series' mean plus e in the gaps; and the change in the log density."""
+    time = model.clock.axis
+    gaussian = gaussian_of(noise)
     assert gaussian
     on_log, mean, sd = gaussian
     count = total(guide.observed, [time])

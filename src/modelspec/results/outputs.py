@@ -45,7 +45,10 @@ def _affordable(nodes: Iterable[Node], kept: int) -> int:
 def _from_runs(
     model: Model, nodes: Mapping[str, Node], axes: Mapping[str, Axes], runs: Callable[[int], Iterable[Run]]
 ) -> dict[str, Array]:
-    """The count depends on the model and not on which outputs are asked for, so every table has the same figures."""
+    """The draws of outputs that use the states, from one run of the model for each draw.
+
+    Their number depends on the model and not on which outputs are asked for, so every table has the same figures.
+    """
     every = [quantity.node for quantity in model.outputs.values()]
     kept = sum(cells(quantity.axes) for quantity in model.outputs.values())
     count = min(_affordable([*every, *(state.predicted for state in model.states)], kept), _MOST_RUNS)
@@ -57,7 +60,7 @@ def _from_runs(
 
 
 def _from_parameters(model: Model, estimate: Estimate, node: Node, axes: Axes) -> Array:
-    """An output that uses no state is worked out for many draws at once."""
+    """The draws of an output that uses no state, worked out for many at once."""
     draws = estimate.flat_draws[evenly(len(estimate.flat_draws), _affordable([node], cells(axes)))]
     largest = max(cells(each.axes) for each in in_order([node]))
     # Each cell of each parameter, as the number of its column in `draws`.

@@ -41,7 +41,10 @@ Summaries = dict[str, tuple[Axes, list[Array]]]
 
 
 class Prediction:
-    """Estimates are at the optimum for `mle` and `laplace`, and posterior means otherwise."""
+    """The states, outputs and fitted values that follow from a fit, with their intervals.
+
+    Estimates are at the optimum for a method that optimises, and posterior means otherwise.
+    """
 
     def __init__(self, model: Model, estimate: Estimate, seed: int = 1, likelihood: Likelihood | None = None) -> None:
         self.model = model
@@ -52,15 +55,17 @@ class Prediction:
 
     @cached_property
     def smoother(self) -> Smoother | None:
-        """None if the states are known only through the paths that the fit has kept."""
+        """What gives the states from the data and the parameters; None if only the fit's kept paths do."""
         return (self._likelihood and self._likelihood.smoother()) or smoother_of(self.model)
 
     def point(self, draw: int) -> Point:
+        """The parameters at one draw, counted through all the chains."""
         return point_of(self.model, dict(zip(self.estimate.names, self.estimate.flat_draws[draw])))
 
     def runs(self, count: int = DRAWS) -> Iterator[Run]:
         """Joint draws of the parameters and the states."""
-        estimate, random = self.estimate, np.random.default_rng([self.seed, 9])
+        estimate = self.estimate
+        random = np.random.default_rng([self.seed, 9])
         if estimate.paths:
             for i in evenly(len(estimate.path_draws), count):
                 paths = {name: values[i] for name, values in estimate.paths.items()}
@@ -76,7 +81,7 @@ class Prediction:
 
     @cached_property
     def best(self) -> Run | None:
-        """The run at the optimum, with smoothed states."""
+        """The run at the optimum, with smoothed states; None for a fit that was sampled."""
         point = point_of(self.model, self.estimate.point)
         if self.estimate.best_path:
             return Run(self.model, point, self.estimate.best_path)
@@ -85,7 +90,9 @@ class Prediction:
         return Run(self.model, point, self.smoother.mean_path(point))
 
     def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
-        best, blocks = of(self.best) if self.best else {}, []
+        """`summaries` as one table, with their names under `label`. `of` reads the estimates from the `best` run."""
+        best = of(self.best) if self.best else {}
+        blocks = []
         for name, (axes, (mean, *spread)) in summaries.items():
             columns = dict(zip(_SUMMARY, (best[name][1] if best else mean, *spread)))
             blocks.append(frames.table(self.model, axes, columns))
@@ -93,17 +100,19 @@ class Prediction:
         return frames.stacked(blocks, _SUMMARY)
 
     def _from_draws(self, of: Callable[[Run], Recorded]) -> Summaries:
+        """Summaries, over the drawn runs, of what `of` reads from a run."""
         draws = [of(run) for run in self._draws]
         return {name: (axes, _of_draws([each[name][1] for each in draws])) for name, (axes, _) in draws[0].items()}
 
     def _smoothed_states(self) -> Summaries | None:
-        """Given the parameters the states are normal, so only the parameters need be drawn."""
+        """Summaries of the states as mixtures of normals, one for each draw of the parameters; None if they are not."""
         if self.estimate.paths or not self.smoother:
             return None
         draws = evenly(len(self.estimate.flat_draws), DRAWS if self.estimate.names else 1)
         marginals = []
         for draw in draws:
-            if (each := self.smoother.marginals(self.point(draw))) is None:
+            each = self.smoother.marginals(self.point(draw))
+            if each is None:
                 return None
             marginals.append(each)
         return {
@@ -112,23 +121,25 @@ class Prediction:
         }
 
     def states(self) -> pd.DataFrame:
+        """The estimate, sd and interval of each cell of each state."""
         summaries = self._smoothed_states() or self._from_draws(states_of)
         best = states_of(self.best) if self.best else {}
         for state in self.model.visible_states:
-            if (sd := self.estimate.standard_errors.get(state.name)) is not None:
+            sd = self.estimate.standard_errors.get(state.name)
+            if sd is not None:
                 axes, (mean, _, *interval) = summaries[state.name]
-                summaries[state.name] = (
-                    axes,
-                    [mean, sd, *(_wald_interval(state, best[state.name][1], sd) or interval)],
-                )
+                interval = _wald_interval(state, best[state.name][1], sd) or interval
+                summaries[state.name] = (axes, [mean, sd, *interval])
         return self._table("state", states_of, summaries)
 
     def outputs(self) -> pd.DataFrame:
+        """The estimate, sd and interval of each cell of each output."""
         return self._table("output", outputs_of, self._output_summaries(list(self.model.outputs)))
 
     def brief_outputs(self) -> dict[str, dict[str, float]]:
         """The summary of each cell of the outputs that are small enough to print, by a name such as `biomass[2001]`."""
-        model, found = self.model, {}
+        model = self.model
+        found = {}
         small = [name for name, output in model.outputs.items() if cells(output_axes(model, output)) <= BRIEF_CELLS]
         best = outputs_of(self.best) if small and self.best else {}
         for name, (axes, (mean, *spread)) in self._output_summaries(small).items():
@@ -139,7 +150,9 @@ class Prediction:
         return found
 
     def _output_summaries(self, names: Sequence[str]) -> Summaries:
-        """A cell that follows from a parameter which nothing estimates has no sd and no interval."""
+        """Summaries of these outputs. A cell that follows from a parameter which nothing estimates has no sd or
+        interval.
+        """
         if missing := [name for name in names if name not in self._outputs]:
             arbitrary = self._arbitrary_outputs()
             for name, (axes, draws) in output_draws(self.model, self.estimate, missing, self.runs).items():
@@ -159,7 +172,8 @@ class Prediction:
 
     def fitted(self) -> pd.DataFrame:
         """Each observed value beside its mean, that mean's interval, and the interval of a new observation."""
-        random, blocks = np.random.default_rng([self.seed, 10]), []
+        random = np.random.default_rng([self.seed, 10])
+        blocks = []
         residuals = self.smoother.residuals(point_of(self.model, self.estimate.point)) if self.smoother else {}
         for observation in self.model.observations:
             columns = dict(zip(_FITTED, self._fitted(observation, random)))
@@ -170,7 +184,9 @@ class Prediction:
         return frames.stacked(blocks, _FITTED)
 
     def _fitted(self, observation: Observation, random: np.random.Generator) -> list[Array]:
-        axes, node = observation.axes, expected(observation)
+        """The columns of `_FITTED` for one observation, but for the residuals."""
+        axes = observation.axes
+        node = expected(observation)
         means = np.array([run.value(node, axes) for run in self._draws])
         if is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
             new = random.poisson(np.where(observation.counted, means, 0).clip(0)).astype(float)  # quantiles are slow
@@ -197,8 +213,10 @@ class Prediction:
         return float(np.mean(defined)) if defined else np.nan
 
     def _r_squared(self, observation: Observation, runs: Sequence[Run]) -> float | None:
-        """None if the data are too few, or all alike."""
-        clock, axes, counted = self.model.clock, observation.axes, observation.counted.copy()
+        """The squared correlation for one observation; None if its data are too few, or all alike."""
+        clock = self.model.clock
+        axes = observation.axes
+        counted = observation.counted.copy()
         if clock.census == "start" and clock.axis in axes and self._random_start:
             counted[0] = False  # no step predicts the initial state, which is fitted to these very data
         observed, mean = _on_the_scale_of_errors(observation)
@@ -223,7 +241,7 @@ def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
 
 
 def _wald_interval(state: State, estimate: Array, sd: Array) -> list[Array] | None:
-    """The 95% interval of a state that is normal on the plain or the log scale; None for any other."""
+    """The 95% interval of a state that is normal or lognormal; None for any other."""
     if not (gaussian := gaussian_of(state.noise)):
         return None
     if not gaussian[0]:
@@ -241,10 +259,12 @@ def _of_draws(draws: Sequence[Array] | Array) -> list[Array]:
 
 def _of_mixture(parts: Sequence[Marginal]) -> list[Array]:
     """The mean, the sd and the 95% interval of an equal mixture."""
-    means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
+    means = np.array([part.mean for part in parts])
+    sds = np.array([part.sd for part in parts])
     with np.errstate(all="ignore"):
         ends = list(of_normal_mixture(means, sds))
         if parts[0].on_log:
-            means, ends = np.exp(means + sds**2 / 2), list(np.exp(ends))
+            means = np.exp(means + sds**2 / 2)
+            ends = list(np.exp(ends))
             sds = means * np.sqrt(np.expm1(sds**2))
         return [means.mean(axis=0), np.sqrt((sds**2).mean(axis=0) + means.var(axis=0)), *ends]

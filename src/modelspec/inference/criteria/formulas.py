@@ -18,6 +18,7 @@ _CHUNK = 500  # terms smoothed at once
 
 
 def from_maximum(loglik: float, k: int, n: int) -> dict[str, float]:
+    """AIC, AICc and BIC, for `k` parameters and `n` observations."""
     aic = 2 * k - 2 * loglik
     aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.nan
     return {"aic": aic, "aicc": aicc, "bic": k * math.log(max(n, 1)) - 2 * loglik}
@@ -25,7 +26,10 @@ def from_maximum(loglik: float, k: int, n: int) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Predictive:
-    """`pointwise` holds each criterion's terms, from which differences between models get standard errors."""
+    """The criteria that estimate predictive accuracy: DIC, WAIC and LOO.
+
+    `pointwise` holds each criterion's terms, from which differences between models get standard errors.
+    """
 
     mean_loglik: float
     criteria: dict[str, float]
@@ -34,6 +38,7 @@ class Predictive:
 
 
 def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0) -> Predictive:
+    """The criteria from each term's log-likelihood: its posterior mean, its value at the mean, and two predictions."""
     pointwise = {"dic": -2 * (2 * mean - at_mean), "waic": -2 * waic, "looic": -2 * loo, "deviance": -2 * at_mean}
     criteria = {name: float(pointwise[name].sum()) for name in ("dic", "waic", "looic")}
     criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": p_waic}
@@ -41,18 +46,21 @@ def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float
 
 
 def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None) -> Predictive:
-    """`terms` is (draw, term), and `at_mean` the terms at the posterior mean.
+    """The criteria from posterior draws. `terms` is (draw, term), and `at_mean` the terms at the posterior mean.
 
-    `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too
-    low by half of it, and it would pass for posterior variance; both are corrected. `at_mean` is taken as it is.
+    `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too low
+    by half of it, and it would pass for posterior variance; both are corrected. `at_mean` is taken as it is.
     """
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     noise = np.zeros(terms.shape[1]) if noise is None else noise
     mean = weights @ terms
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         squares, ratios, inverse_ratios = _averages(terms, mean, weights)
-        spread, lppd, loo = squares / (1 - weights @ weights), mean + np.log(ratios), mean - np.log(inverse_ratios)
-        unsteady, doubtful = np.flatnonzero(spread > _STEADY**2), 0
+        spread = squares / (1 - weights @ weights)
+        lppd = mean + np.log(ratios)
+        loo = mean - np.log(inverse_ratios)
+        unsteady = np.flatnonzero(spread > _STEADY**2)
+        doubtful = 0
         for start in range(0, len(unsteady), _CHUNK):
             chunk = unsteady[start : start + _CHUNK]
             lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
@@ -62,10 +70,15 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
 
 
 def _averages(terms: Array, mean: Array, weights: Array) -> Array:
-    """Of d^2, exp(d) and exp(-d), where d is a term less its mean. A few draws at a time stay in the cache."""
-    averages, rows = np.zeros((3, len(mean))), max(_CACHED // max(len(mean), 1), 1)
+    """The weighted means of d^2, exp(d) and exp(-d), where d is a term less its mean.
+
+    It takes a few draws at a time, which stay in the cache.
+    """
+    averages = np.zeros((3, len(mean)))
+    rows = max(_CACHED // max(len(mean), 1), 1)
     for start in range(0, len(terms), rows):
-        centred, shares = terms[start : start + rows] - mean, weights[start : start + rows]
+        centred = terms[start : start + rows] - mean
+        shares = weights[start : start + rows]
         averages[0] += shares @ (centred * centred)
         averages[1] += shares @ np.exp(centred, out=centred)
         averages[2] += shares @ np.reciprocal(centred, out=centred)
@@ -81,11 +94,12 @@ def _smoothed(terms: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:
-    """To second order under a Gaussian posterior, at which WAIC and LOO agree.
+    """The criteria to second order under a Gaussian posterior, to which order WAIC and LOO agree.
 
     `slopes` and `bends` are (direction, term): first and second derivatives along its unit-sd directions.
     """
-    mean, spread = at_mode + bends.sum(axis=0) / 2, (slopes**2).sum(axis=0)
+    mean = at_mode + bends.sum(axis=0) / 2
+    spread = (slopes**2).sum(axis=0)
     return _summary(mean, at_mode, mean - spread / 2, mean - spread / 2, float(spread.sum()))
 
 

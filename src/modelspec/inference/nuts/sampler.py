@@ -1,4 +1,4 @@
-"""`nuts`: choosing the form to sample, starting the chains, and sampling until they agree."""
+"""`nuts`: choosing what to sample, starting the chains, and sampling until they agree."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ _STRETCH = 250  # draws whose latent noise is held in memory at once
 
 @dataclass(frozen=True)
 class Target:
-    """What is sampled. If that includes the states, `ends` gives each as it enters and leaves each step."""
+    """The density that NUTS samples. If it includes the states, `ends` gives each as it enters and leaves a step."""
 
     density: Density
     description: str
@@ -60,30 +60,33 @@ class Target:
 
     @classmethod
     def of(cls, posterior: Posterior) -> Target:
-        model, coordinates = posterior.model, posterior.coordinates
+        """The parameters alone, where the likelihood integrates the states out well; or else their noise too."""
+        model = posterior.model
+        coordinates = posterior.coordinates
         if not model.latent:
             return cls(posterior.density(), "the parameters")
         integrated = "the parameters, with the states integrated out"
         if posterior.likelihood.integrates_effects or not has_smooth_noise(model):
             return cls(posterior.density(), integrated)
-        form = joint(model, coordinates.bind)
-        all_guided = all(state.name in form.guided for state in model.states if state.noise)
+        states = joint(model, coordinates.bind)
+        all_guided = all(state.name in states.guided for state in model.states if state.noise)
         small = sum(cells(state.axes) for state in model.states) <= _SMALL_STATE
         if coordinates.size and (small or not all_guided) and posterior.has_gradient:
             return cls(posterior.density(), f"{integrated} by the Kalman filter")
-        ends = {s.name: (s.variable, fill(form.path.leaving[s.name], s.variable.axes)) for s in model.states}
+        ends = {s.name: (s.variable, fill(states.path.leaving[s.name], s.variable.axes)) for s in model.states}
         density = GraphDensity(
-            LikelihoodGraph(form.log_density, loops=form.path.loops),
-            [*coordinates.variables, *form.noises],
+            LikelihoodGraph(states.log_density, loops=states.path.loops),
+            [*coordinates.variables, *states.noises],
             posterior.log_prior,
             [node for pair in ends.values() for node in pair],
             runs=_USUAL_GRADIENTS,
         )
         return cls(
-            density, f"the parameters and the states, in {'guided' if form.guided else 'non-centred'} form", ends
+            density, f"the parameters and the states, in {'guided' if states.guided else 'non-centred'} form", ends
         )
 
     def paths(self, position: Array) -> dict[str, Array]:
+        """Each state at `position`, as it enters each step and leaves the last."""
         assert isinstance(self.density, GraphDensity)
         self.density.value(position)
         read = self.density.read
@@ -91,14 +94,17 @@ class Target:
 
 
 def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
+    """Samples the posterior with the No-U-Turn Sampler, and checks the draws."""
     settings.progress("compiling", 0)
     if not posterior.model.latent:
         modes = confirmed_modes(posterior, True, settings, modes)  # first, as it may replace the likelihood
     target = Target.of(posterior)
     sampler, diagnosis, most = sample(posterior, target, settings, modes)
     estimate = estimate_from_draws("nuts", posterior.coordinates.size, diagnosis, most)
-    if diagnosis.converged and _insists_on_sds(posterior, target) and (unsteady := diagnosis.unsteady_sds(_ROUGH_SD)):
-        estimate.problems.append(notice(Kind.UNSTEADY_SDS, names=unsteady))
+    if diagnosis.converged and _insists_on_sds(posterior, target):
+        unsteady = diagnosis.unsteady_sds(_ROUGH_SD)
+        if unsteady:
+            estimate.problems.append(notice(Kind.UNSTEADY_SDS, names=unsteady))
     estimate.details["sampled"] = target.description
     _report_transitions(estimate, sampler)
     if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
@@ -114,7 +120,8 @@ def sample(
     posterior: Posterior, target: Target, settings: Settings, modes: Modes | None = None
 ) -> tuple[NutsSampler, Diagnosis, int]:
     """Warms up and samples. Returns the sampler, the diagnosis of its draws, and the cap that there was on them."""
-    random, names = settings.random(3), posterior.coordinates.names
+    random = settings.random(3)
+    names = posterior.coordinates.names
     if target.ends:
         starts = _dispersed_starts(posterior, target.density, random)
     else:
@@ -147,7 +154,7 @@ def _far_from_prior(posterior: Posterior, positions: Array) -> bool:
 
 
 def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagnosis: Diagnosis) -> list[Notice]:
-    """A few chains can agree by chance, so many short ones are sent from fresh starts to look elsewhere."""
+    """A notice if many short chains from fresh starts end up elsewhere, since a few chains can agree by chance."""
     scouting = replace(settings, chains=_SCOUTS, warmup=WARMUP // 2)
     random = settings.random(11)
     starts = _dispersed_starts(posterior, target.density, random)
@@ -169,20 +176,20 @@ def _chains(
 def _starts_near_modes(
     posterior: Posterior, modes: Modes, random: np.random.Generator
 ) -> Iterator[tuple[Array, Metric]]:
-    """A chain is slow to leave a poor mode, so they start around the best, and any that rival it, in turn."""
-    gaussian, density = gaussian_at(posterior, modes, with_prior=True), posterior.density()
-    centres = [
-        np.array(position)
-        for log_density, _, position in modes.found
-        if log_density > modes.log_density - _WORTH_A_CHAIN
-    ]
+    """Endless starts for chains, each with a metric: around the best mode and its rivals, in turn.
+
+    A chain is slow to leave a poor mode, so none starts at one.
+    """
+    gaussian = gaussian_at(posterior, modes, with_prior=True)
+    density = posterior.density()
+    centres = [np.array(mode.position) for mode in modes.found if mode.log_density > modes.log_density - _WORTH_A_CHAIN]
     lowest = modes.log_density - 20 - 3 * density.size
     while True:
         for centre in centres:
             step = 1.5 * gaussian.root @ random.standard_normal(density.size)
             trials = (centre + step / 2**halvings for halvings in range(40))
             start = next((trial for trial in trials if density.value_and_gradient(trial)[0] > lowest), centre)
-            if gaussian.unsettled.any():
+            if gaussian.undetermined.any():
                 yield start, _first_metric(density, start, density.size)
             else:
                 yield start, Metric.linear(np.linalg.norm(gaussian.root, axis=1), density.size, gaussian.root)
@@ -191,8 +198,12 @@ def _starts_near_modes(
 def _dispersed_starts(
     posterior: Posterior, density: Density, random: np.random.Generator
 ) -> Iterator[tuple[Array, Metric]]:
-    """Each is the best of a few draws like the prior's: one from its far tail would spend all of warm-up returning."""
-    k, scattered = posterior.coordinates.size, posterior.dispersed(random)
+    """Endless starts for chains, each with a metric, scattered like the prior.
+
+    Each is the best of a few draws, since one from the far tail would spend all of warm-up returning.
+    """
+    k = posterior.coordinates.size
+    scattered = posterior.dispersed(random)
     shrinks = [1.0] * 4 + [0.5] * 4 + [0.5**i for i in range(2, 12)] + [0.0]
     while True:
         trials = [posterior.start + shrink * (next(scattered) - posterior.start) for shrink in shrinks]
@@ -206,26 +217,30 @@ def _dispersed_starts(
 
 
 def _first_metric(density: Density, start: Array, parameters: int) -> Metric:
+    """A diagonal metric to begin warm-up with, which takes short steps where the density is steep."""
     slopes = np.abs(density.value_and_gradient(start)[1])
     return Metric.linear(1 / np.sqrt(np.maximum(slopes, 1)), parameters)
 
 
 class NutsSampler:
-    """Warms chains up, and then keeps every draw of the parameters, and a thinned few of the latent noise."""
+    """A set of chains, warmed up when it is made. It keeps every draw of the parameters, and a few of the noise."""
 
     def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool) -> None:
-        self.coordinates, self.chains, self.settings = posterior.coordinates, chains, settings
+        self.coordinates = posterior.coordinates
+        self.chains = chains
+        self.settings = settings
         self.positions = np.empty((len(chains), 0, self.coordinates.size))
         self._draws = np.empty((len(chains), 0, len(self.coordinates.names)))
         self._stats = np.empty((len(chains), 0, at.STATS))
         self._paths = paths_to_keep(posterior.model)
-        self._whole: dict[tuple[int, int], Array] = {}
+        self._with_noise: dict[tuple[int, int], Array] = {}
         count = settings.warmup or WARMUP
         warm_up(chains, count, self.coordinates.bounded, Stage(settings, "warm-up", count * len(chains)), searching)
 
     def extend_to(self, total: int) -> Array:
         """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""
-        if (count := total - self.positions.shape[1]) > 0:
+        count = total - self.positions.shape[1]
+        if count > 0:
             tasks = [partial(self._extend, chain, count) for chain in range(len(self.chains))]
             positions, stats = zip(*sampling_stage(self.settings, total, count).run(tasks))
             self.positions = np.concatenate([self.positions, positions], axis=1)
@@ -242,31 +257,36 @@ class NutsSampler:
         return True
 
     def _extend(self, chain: int, count: int, tick: Tick) -> tuple[Array, Array]:
+        """The positions and statistics of `count` more draws of one chain. Every so many are kept with their noise."""
         before = self.positions.shape[1]
         every = max(1, (before + count) * len(self.chains) // self._paths)
-        positions, stats = [], []
+        positions = []
+        stats = []
         for done in range(0, count, _STRETCH):
             stretch = self.chains[chain].run(tick, min(_STRETCH, count - done))
             positions.append(stretch.draws[:, : self.coordinates.size].copy())
             stats.append(stretch.stats)
             for draw in range(-(before + done) % every, len(stretch.draws), every):
-                self._whole[chain, before + done + draw] = stretch.draws[draw].copy()
+                self._with_noise[chain, before + done + draw] = stretch.draws[draw].copy()
         return np.concatenate(positions), np.concatenate(stats)
 
     def stat(self, name: str) -> Array:
+        """One statistic of every transition so far, as (chain, draw)."""
         return self._stats[..., at.STAT_NAMES.index(name)]
 
     def with_noise(self) -> tuple[Integers, list[Array]]:
         """Some draws that include the noise, and their numbers, counted through all the chains."""
-        kept = sorted(self._whole)
+        kept = sorted(self._with_noise)
         kept = [kept[i] for i in evenly(len(kept), self._paths)]
         numbers = np.array([chain * self.positions.shape[1] + draw for chain, draw in kept])
-        return numbers, [self._whole[key] for key in kept]
+        return numbers, [self._with_noise[key] for key in kept]
 
 
 def _report_transitions(estimate: Estimate, sampler: NutsSampler) -> None:
+    """Gives a fit the sampler's statistics, with a note or a problem if transitions diverged."""
     estimate.sample_stats = stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
-    divergences, total = int(stats["diverging"].sum()), stats["diverging"].size
+    divergences = int(stats["diverging"].sum())
+    total = stats["diverging"].size
     estimate.details |= {
         "target_accept": sampler.chains[0].target,
         "divergences": divergences,

@@ -20,10 +20,11 @@ _SATURATED = 1e-3  # information on a log or logit scale: with this little, the 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Draws are `mode + root @ z`. Three kinds of coordinate have no standard error.
+    """The normal approximation at a maximum. Its draws are `mode + root @ z`, for standard normal z.
 
-    Those `at_bound` have run to a bound or to infinity, and are held there so that the others keep theirs. The
-    `tangled` ones can change without changing the density. The `held` ones are idle: see `Posterior.held`.
+    Three kinds of coordinate have no standard error. Those `at_bound` have run to a bound or to infinity, and are fixed
+    there so that the others keep theirs. The `tangled` ones are not identified: they can change without changing the
+    density. The `held` ones are idle: see `Posterior.held`.
     """
 
     optimum: Optimum
@@ -49,11 +50,13 @@ class Gaussian:
         return np.asarray(np.linalg.norm(self.directions.root, axis=1))
 
     @property
-    def unsettled(self) -> Mask:
+    def undetermined(self) -> Mask:
+        """The coordinates that are estimated but have no standard error: at a bound, or not identified."""
         return self.at_bound | self.tangled
 
     @property
     def problems(self) -> list[Notice]:
+        """The reasons not to trust this approximation."""
         found = [] if self.optimum.converged else [notice(Kind.OPTIMISER_NOT_CONVERGED)]
         if self.directions.least < -1e-3:
             found.append(notice(Kind.NOT_A_MAXIMUM))
@@ -75,10 +78,10 @@ def gaussian_at(posterior: Posterior, modes: Modes, with_prior: bool) -> Gaussia
     start = Optimum(position, modes.log_density, np.eye(len(position)) * 1e-2, True)
     optimum, information = polish(posterior.density(with_prior), start)
     saturated = posterior.coordinates.bounded & (np.diag(information) < _SATURATED)
-    return gaussian_holding(posterior, with_prior, optimum, information, saturated)
+    return gaussian_given_bounds(posterior, with_prior, optimum, information, saturated)
 
 
-def gaussian_holding(
+def gaussian_given_bounds(
     posterior: Posterior, with_prior: bool, optimum: Optimum, information: Array, at_bound: Mask
 ) -> Gaussian:
     """The Gaussian of the other coordinates, given those that are `at_bound`."""
@@ -99,15 +102,22 @@ def elements_moved_by(posterior: Posterior, position: Array, chosen: Mask) -> Ma
     coordinates = posterior.coordinates
     if not chosen.any():
         return np.zeros(len(coordinates.names), dtype=bool)
-    here, *nudged = coordinates.elements(np.concatenate([[position], position + 1e-3 * np.eye(len(position))[chosen]]))
+    nudges = 1e-3 * np.eye(len(position))[chosen]
+    here, *nudged = coordinates.elements(np.concatenate([[position], position + nudges]))
     moved = (np.array(nudged) != here).any(axis=0)
     return np.array([moved[j] if i is None else chosen[i] for j, i in enumerate(coordinates.own_coordinate())])
 
 
 def wald_table(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[str, Array]:
-    """Standard errors by the delta method. An element that mixes several coordinates gets quantiles of the draws."""
-    coordinates, mode, root = posterior.coordinates, gaussian.mode, gaussian.root
-    size, reach = len(mode), Z95 * gaussian.sd
+    """Each element's estimate, standard error (by the delta method) and 95% interval.
+
+    An element that mixes several coordinates takes its interval from the quantiles of `draws`.
+    """
+    coordinates = posterior.coordinates
+    mode = gaussian.mode
+    root = gaussian.root
+    size = len(mode)
+    reach = Z95 * gaussian.sd
     rows = np.concatenate([[mode, mode - reach, mode + reach], mode + 1e-4 * root.T, mode - 1e-4 * root.T])
     (estimate, low, high), ahead, behind = np.split(coordinates.elements(rows), [3, 3 + size])
     own = coordinates.own_coordinate()
@@ -115,5 +125,5 @@ def wald_table(posterior: Posterior, gaussian: Gaussian, draws: Array) -> dict[s
     with np.errstate(invalid="ignore", over="ignore"):  # the draws of what is not identified can overflow
         lower, upper = np.where(monotone, np.sort([low, high], axis=0), equal_tailed(draws))
         table = {"sd": np.sqrt((((ahead - behind) / 2e-4) ** 2).sum(axis=0)), "lower": lower, "upper": upper}
-    unknown = elements_moved_by(posterior, mode, gaussian.unsettled | gaussian.held)
+    unknown = elements_moved_by(posterior, mode, gaussian.undetermined | gaussian.held)
     return {"estimate": estimate} | {name: np.where(unknown, np.nan, column) for name, column in table.items()}

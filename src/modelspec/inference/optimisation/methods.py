@@ -39,9 +39,14 @@ def _profiled_maximum(posterior: Posterior, modes: Modes, with_prior: bool) -> P
     return profiled
 
 
-def _at_maximum(method: str, posterior: Posterior, modes: Modes, profiled: Profiled, positions: Array) -> Estimate:
-    gaussian, k, with_prior = profiled.gaussian, posterior.k, method != "mle"
-    coordinates, density = posterior.coordinates, posterior.density(with_prior)
+def _at_maximum(
+    method: str, posterior: Posterior, modes: Modes, profiled: Profiled, positions: Array, with_prior: bool
+) -> Estimate:
+    """The part of a fit that `mle` and `laplace` share. `positions` are its draws, on the unconstrained scale."""
+    gaussian = profiled.gaussian
+    k = posterior.k
+    coordinates = posterior.coordinates
+    density = posterior.density(with_prior)
     shortfall = posterior.shortfall(gaussian.mode, with_prior)
     draws = coordinates.elements(positions)
     value = density.value(gaussian.mode) + shortfall
@@ -66,10 +71,11 @@ def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, 
 
     A posterior's intervals are integrals, for which a profile stands in only where there is no Gaussian at all.
     """
-    coordinates, gaussian = posterior.coordinates, profiled.gaussian
+    coordinates = posterior.coordinates
+    gaussian = profiled.gaussian
     names = []
     for j, i in enumerate(coordinates.own_coordinate()):
-        if i is None or i not in profiled.sides or (with_prior and not gaussian.unsettled[i]):
+        if i is None or i not in profiled.sides or (with_prior and not gaussian.undetermined[i]):
             continue
         sides = profiled.sides[i]
         limits = np.tile(gaussian.mode, (2, 1))
@@ -93,8 +99,9 @@ def _use_profiles(estimate: Estimate, posterior: Posterior, profiled: Profiled, 
 
 def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Profiled) -> list[str]:
     """Gives intervals to such elements as Dirichlet shares, if one is at its bound, from draws along its profile."""
-    gaussian, coordinates = profiled.gaussian, posterior.coordinates
-    unbounded = gaussian.unsettled | gaussian.held
+    gaussian = profiled.gaussian
+    coordinates = posterior.coordinates
+    unbounded = gaussian.undetermined | gaussian.held
     unbounded[list(profiled.sides)] &= gaussian.tangled[list(profiled.sides)]
     is_mixed = np.array([i is None for i in coordinates.own_coordinate()], dtype=bool)
     chosen = is_mixed & np.isnan(estimate.table["sd"]) & ~elements_moved_by(posterior, gaussian.mode, unbounded)
@@ -106,15 +113,18 @@ def _bound_mixed_elements(estimate: Estimate, posterior: Posterior, profiled: Pr
 
 
 def _mention_modes(estimate: Estimate, modes: Modes) -> None:
-    gaps = [modes.log_density - log_density for log_density, _, _ in modes.found[1:]]
+    """Records how the search went, with a note if its starts led to different modes."""
+    gaps = [modes.log_density - mode.log_density for mode in modes.found[1:]]
     estimate.details |= {
-        "starts": modes.climbs,
-        "starts_at_best": modes.found[0][1],
+        "starts": modes.starts,
+        "starts_at_best": modes.found[0].times_reached,
         "starts_agree": not gaps,
     }
     estimate.details["other_modes_below_by"] = gaps
     if gaps:
-        estimate.notes.append(notice(Kind.STARTS_DISAGREE, reached=modes.found[0][1], starts=modes.climbs, gap=gaps[0]))
+        estimate.notes.append(
+            notice(Kind.STARTS_DISAGREE, reached=modes.found[0].times_reached, starts=modes.starts, gap=gaps[0])
+        )
 
 
 def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
@@ -123,18 +133,19 @@ def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
     profiled = _profiled_maximum(posterior, modes, with_prior=False)
     random = settings.random(2)
     scores = random.standard_normal((settings.draws or DRAWS, posterior.coordinates.size))
-    return _at_maximum("mle", posterior, modes, profiled, profiled.draws(scores, random))
+    return _at_maximum("mle", posterior, modes, profiled, profiled.draws(scores, random), with_prior=False)
 
 
 def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
     """The posterior's mode, and a Gaussian around it that is checked by importance sampling."""
     modes = confirmed_modes(posterior, True, settings, modes)
     profiled = _profiled_maximum(posterior, modes, with_prior=True)
-    gaussian, density = profiled.gaussian, posterior.density()
+    gaussian = profiled.gaussian
+    density = posterior.density()
     random = settings.random(2)
     scores = random.standard_normal((max(settings.draws or DRAWS, 100), density.size))
     positions = gaussian.mode + scores @ gaussian.root.T
-    estimate = _at_maximum("laplace", posterior, modes, profiled, positions)
+    estimate = _at_maximum("laplace", posterior, modes, profiled, positions, with_prior=True)
     estimate.details["improper_posterior"] = bool((gaussian.at_bound & posterior.improper).any())
 
     weighed = weigh_draws(posterior, gaussian, scores)
@@ -157,7 +168,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
         estimate.problems += verdict.problems
         estimate.details["exactly_gaussian"] = verdict.is_exact and estimate.details["starts_agree"]
-    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.unsettled.any()):
+    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.undetermined.any()):
         volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
         estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
     return estimate
@@ -172,7 +183,10 @@ def _resampled(weights: Array, random: np.random.Generator) -> Integers:
 def _weighted_criteria(
     density: LikelihoodDensity, positions: Array, weighed: Weighed, random: np.random.Generator
 ) -> criteria.Predictive:
-    """From the weighted draws. Terms that were too costly to keep for all of them are worked out for a few."""
+    """DIC, WAIC and LOO from the importance-weighted draws.
+
+    Terms that were too costly to keep for all of the draws are worked out for a few.
+    """
     weights = weighed.weights
     if weighed.terms is None:
         return criteria_at(density, positions[_resampled(weights, random)])
@@ -182,11 +196,14 @@ def _weighted_criteria(
 
 
 def _gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:
+    """DIC, WAIC and LOO to second order, by central differences along the Gaussian's directions."""
+
     def terms(position: Array) -> Array:
         density.value(position)
         return density.terms()
 
-    step, centre = 0.01, terms(gaussian.mode)
+    step = 0.01
+    centre = terms(gaussian.mode)
     ahead, behind = (
         np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T]) for sign in (1, -1)
     )

@@ -14,7 +14,7 @@ from itertools import takewhile
 import numpy as np
 
 from modelspec.graph.nodes import Array, Mask
-from modelspec.inference.optimisation.gaussian import Z95, Gaussian, gaussian_holding
+from modelspec.inference.optimisation.gaussian import Z95, Gaussian, gaussian_given_bounds
 from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.work import profiles_affordable
@@ -62,7 +62,7 @@ class ProfileSide:
     def _first_distance(self) -> float:
         """The distance from the mode at which the profile is first tried."""
         natural = 2.0 if self._bounded else max(self._travelled / 4, min(1.0, self.wald_distance or 1.0))
-        if self.gaussian.unsettled[self.coordinate]:
+        if self.gaussian.undetermined[self.coordinate]:
             return natural
         # On a plateau, the standard error is vast and says nothing of where the profile drops.
         return self.wald_distance if self.depth_on_a_line() < 3 * Z95 else min(self.wald_distance, natural)
@@ -70,7 +70,7 @@ class ProfileSide:
     @property
     def _furthest_distance(self) -> float:
         """The distance beyond which the profile is not followed."""
-        wald = 0.0 if self.gaussian.unsettled[self.coordinate] else self.wald_distance
+        wald = 0.0 if self.gaussian.undetermined[self.coordinate] else self.wald_distance
         is_ridge = self.gaussian.directions.tangled[self.coordinate]
         is_outward = self.sign * (self.gaussian.mode - self.posterior.start)[self.coordinate] > 0
         if self._bounded and is_ridge and is_outward:  # what cancels along a ridge loses its digits far out
@@ -87,7 +87,7 @@ class ProfileSide:
         """How every coordinate moves for each unit of distance, if the Gaussian is right."""
         root = self.gaussian.directions.root
         i = self.coordinate
-        if self.gaussian.unsettled[i]:
+        if self.gaussian.undetermined[i]:
             return np.where(np.arange(len(root)) == i, float(self.sign), 0.0)
         return np.asarray(self.sign * root @ root[i] / (root[i] @ root[i]))
 
@@ -122,11 +122,11 @@ class ProfileSide:
         guesses = [last.copy(), last + (distance - nearer) * self._slope]
         if nearer:
             guesses.append(mode + (last - mode) * distance / nearer)
-        reset = np.where(self.gaussian.unsettled, self.posterior.start, last)
+        reset = np.where(self.gaussian.undetermined, self.posterior.start, last)
         for guess in (*guesses, reset):
             guess[i] = mode[i] + self.sign * distance
         best = max(guesses, key=self._density.value)
-        return [best, reset] if np.delete(self.gaussian.unsettled, i).any() else [best]
+        return [best, reset] if np.delete(self.gaussian.undetermined, i).any() else [best]
 
     def _optimised(self, start: Array) -> tuple[float, Array]:
         """The best log density and position, with this coordinate fixed as it is in `start`.
@@ -141,9 +141,9 @@ class ProfileSide:
         start_spread = self.posterior.start_spread * others
         if root[i].any():
             root = (root - np.outer(root @ root[i], root[i]) / (root[i] @ root[i])) * others[:, None]
-        covariance = root @ root.T + np.diag(start_spread**2 * gaussian.unsettled)
+        covariance = root @ root.T + np.diag(start_spread**2 * gaussian.undetermined)
         optimum = bfgs(self._density, start, covariance, tolerance=1e-5)
-        if gaussian.unsettled.any() or self._depth_of(optimum.value) > 1.5 * Z95:
+        if gaussian.undetermined.any() or self._depth_of(optimum.value) > 1.5 * Z95:
             optimum = bfgs(self._density, optimum.position, np.diag(start_spread**2), tolerance=1e-5)
         return self._density.value(optimum.position), optimum.position
 
@@ -215,9 +215,9 @@ class ProfileSide:
 
     def agrees_with_wald(self) -> bool:
         """Whether this end of the Wald interval is close to the profile's. The cheapest checks come first."""
-        if self.gaussian.unsettled[self.coordinate]:
+        if self.gaussian.undetermined[self.coordinate]:
             return False
-        if not self.gaussian.unsettled.any() and abs(self.depth_on_a_line() / Z95 - 1) < _PLAINLY_CLOSE:
+        if not self.gaussian.undetermined.any() and abs(self.depth_on_a_line() / Z95 - 1) < _PLAINLY_CLOSE:
             return True
         if (
             self._first_distance == self.wald_distance
@@ -229,7 +229,7 @@ class ProfileSide:
     def shifts(self, depths: Array) -> Array:
         """For each of `depths`, the move from the mode to where the profile is that deep, or as deep as it gets."""
         limit = self.distance_to(Z95)
-        if self.gaussian.unsettled[self.coordinate]:  # nothing is known of its shape, so it is traced closely
+        if self.gaussian.undetermined[self.coordinate]:  # nothing is known of its shape, so it is traced closely
             for depth in takewhile(lambda depth: self.distance_to(depth) < math.inf, _DEPTHS):
                 self.depth_at(self.distance_to(depth))
         else:
@@ -240,7 +240,7 @@ class ProfileSide:
             if knots[-1] + _CLOSEST_KNOTS < depth < 2 * _DEPTHS[-1]:
                 knots.append(depth)
                 moves.append(position - self.gaussian.mode)
-        if limit < math.inf and len(knots) > 1 and knots[-1] < _DEPTHS[-1] and not self.gaussian.unsettled.any():
+        if limit < math.inf and len(knots) > 1 and knots[-1] < _DEPTHS[-1] and not self.gaussian.undetermined.any():
             moves.append(moves[-1] + (moves[-1] - moves[-2]) * (_DEPTHS[-1] - knots[-1]) / (knots[-1] - knots[-2]))
             knots.append(_DEPTHS[-1])
         return np.column_stack([np.interp(depths, knots, column) for column in np.transpose(moves)])
@@ -308,7 +308,7 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
 
     def discrepancy(i: int) -> float:
         """How far the density is from the Gaussian at a coordinate's Wald limits, as a share of the depth."""
-        if gaussian.unsettled[i]:
+        if gaussian.undetermined[i]:
             return math.inf
         return max(abs(side.depth_on_a_line() / Z95 - 1) for side in sides_of(i))
 
@@ -347,7 +347,7 @@ def _with_more_at_bounds(posterior: Posterior, with_prior: bool, gaussian: Gauss
 
     Fixing one end of a flat direction fixes the other, which is no better known for that and so stays tangled.
     """
-    narrower = gaussian_holding(posterior, with_prior, gaussian.optimum, gaussian.information, at_bound)
+    narrower = gaussian_given_bounds(posterior, with_prior, gaussian.optimum, gaussian.information, at_bound)
     if not gaussian.tangled.any():
         return narrower
     return replace(gaussian, at_bound=at_bound, tangled=gaussian.tangled & ~at_bound, directions=narrower.directions)

@@ -160,7 +160,7 @@ def _first_guess(posterior: Posterior, pilot: ParticleFilter, settings: Settings
             else Posterior(DeterministicLikelihood(posterior.model).with_shortcuts())
         )
         gaussian = gaussian_at(smooth, Search(smooth, True).from_own_starts(settings), with_prior=True)
-        guesses.append(Proposal(gaussian.mode, narrow if gaussian.unsettled.any() else gaussian.root))
+        guesses.append(Proposal(gaussian.mode, narrow if gaussian.undetermined.any() else gaussian.root))
     log_densities = [pilot.log_density(guess.centre, pilot.seeds(random)) for guess in guesses]
     if max(log_densities) == -math.inf:
         raise pilot.collapse(pilot.terms(posterior.start, pilot.seeds(random)))

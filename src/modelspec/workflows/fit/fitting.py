@@ -46,7 +46,7 @@ class Job:
     @property
     def may_start_from_modes(self) -> bool:
         """Whether a search for modes could serve this job. Particle MCMC has no gradient to search by."""
-        return self.method != "pmcmc"
+        return self.is_automatic or methods.METHODS[self.method].uses_gradient
 
     def for_variant(self, variant: Variant) -> Settings:
         """The settings, with a seed of the variant's own."""

@@ -38,9 +38,10 @@ _DROP = 1.920729410347062  # half the 95% point of chi-squared on one degree of 
 
 @dataclass(frozen=True)
 class Profile:
-    """`of` names the column that is profiled, and `best` is where it peaks.
+    """The best fit at each of a series of values of one parameter, and the 95% interval that follows.
 
-    `lower` and `upper` are where it falls 1.92 below that; None if it does not within the range.
+    `of` names the column that is profiled, and `best` is where it peaks. `lower` and `upper` are where it falls 1.92
+    below that; None if it does not within the range.
     """
 
     parameter: str
@@ -77,32 +78,39 @@ def profile(
     method: str,
     settings: Settings,
 ) -> Profile:
+    """Profiles `parameter` over `values`, or else over `count` values around its estimate."""
     model = loaded.model(variant)
     posterior = Posterior.of(model, settings.integrate)
     method = _optimising_method(method, posterior)
-    element, now = one_cell(model, variant, parameter, posterior.first_point)
+    element, current = one_cell(model, variant, parameter, posterior.first_point)
     require_valid_run(model, posterior.first_point)
-    whole = methods.METHODS[method].run(posterior, settings, None)
-    ordered = sorted(set(map(float, _span(posterior, whole, element, now, count) if values is None else values)))
-    of = "loglik" if method == "mle" else "marginal" if _sets_a_prior(model, parameter) else "logpost"
-    refits = _Refits(loaded, variant, parameter, method, of, settings, whole.point)
+    full_fit = methods.METHODS[method].run(posterior, settings, None)
+    if values is None:
+        values = _span(posterior, full_fit, element, current, count)
+    ordered = sorted(set(map(float, values)))
+    with_prior = methods.METHODS[method].uses_priors
+    of = "loglik"
+    if with_prior:
+        of = "marginal" if _sets_a_prior(model, parameter) else "logpost"
+    refits = _Refits(loaded, variant, parameter, with_prior, of, settings, full_fit.point)
     refits.along(ordered)
     if not refits.log_densities:
         cause = f"no value of `{parameter}` could be fitted; the first {refits.found[ordered[0]].status}"
         raise fault(Code.OPTION, cause, hint="Check the range.")
-    best = refits.peak(whole.point.get(element))
-    lower, upper = refits.crossing(best, -1), refits.crossing(best, 1)
+    best = refits.peak(full_fit.point.get(element))
+    lower = refits.crossing(best, -1)
+    upper = refits.crossing(best, 1)
     rows = [refits.row(value, best) for value in ordered]
-    notes = [
-        *model.notes,
-        *_notes(model, parameter, of, best in (min(refits.log_densities), max(refits.log_densities))),
-    ]
+    peaks_at_an_end = best in (min(refits.log_densities), max(refits.log_densities))
+    notes = [*model.notes, *_notes(model, parameter, of, peaks_at_an_end)]
     return Profile(parameter, method, of, rows, best, lower, upper, notes)
 
 
 def _optimising_method(method: str, posterior: Posterior) -> str:
+    """The method to profile with. One that samples is refused."""
     if method == "auto":
-        method = "mle" if methods.choose(posterior)[0] == "mle" else "laplace"
+        chosen, _ = methods.choose(posterior)
+        method = chosen if methods.METHODS[chosen].optimises else "laplace"
     if not methods.require(method, posterior).optimises:
         cause = f"a profile is of maxima, which `{method}` does not find"
         raise fault(Code.METHOD, cause, hint="Use `mle` or `laplace`.")
@@ -115,17 +123,22 @@ def _sets_a_prior(model: Model, parameter: str) -> bool:
     return model.parameters[split_key(parameter)[0]].node in in_priors
 
 
-def _span(posterior: Posterior, whole: Estimate, parameter: str, now: float, count: int) -> list[float]:
-    """Somewhat beyond an estimate's interval, evenly on its unconstrained scale; or else a factor of four each way."""
-    if parameter in whole.names:
-        now, i = whole.point[parameter], list(whole.names).index(parameter)
-        ends = [float(whole.table[end][i]) for end in ("lower", "upper")]
+def _span(posterior: Posterior, full_fit: Estimate, parameter: str, current: float, count: int) -> list[float]:
+    """The values to profile over when none are given.
+
+    They reach somewhat beyond an estimate's interval, evenly on its unconstrained scale; or else a factor of four each
+    way.
+    """
+    if parameter in full_fit.names:
+        current = full_fit.point[parameter]
+        i = list(full_fit.names).index(parameter)
+        ends = [float(full_fit.table[end][i]) for end in ("lower", "upper")]
         if np.isfinite(ends).all() and parameter not in posterior.coordinates.names:  # it is a random effect
             return list(ends[0] + (ends[1] - ends[0]) * np.linspace(-0.3, 1.3, count))
         if np.isfinite(ends).all():
-            low, high = (posterior.position_of(whole.point | {parameter: end}) for end in ends)
+            low, high = (posterior.position_of(full_fit.point | {parameter: end}) for end in ends)
             return [posterior.elements_of(low + x * (high - low))[parameter] for x in np.linspace(-0.3, 1.3, count)]
-    return list(now * 4.0 ** np.linspace(-1, 1, count) if now else np.linspace(-1, 1, count))
+    return list(current * 4.0 ** np.linspace(-1, 1, count) if current else np.linspace(-1, 1, count))
 
 
 def _notes(model: Model, parameter: str, of: str, peaks_at_an_end: bool) -> list[str]:
@@ -140,6 +153,8 @@ def _notes(model: Model, parameter: str, of: str, peaks_at_an_end: bool) -> list
 
 @dataclass(frozen=True)
 class _Refit:
+    """The fit at one value of the parameter. One that failed has only its `status`."""
+
     status: str
     log_densities: dict[str, float] = field(default_factory=dict)
     point: Elements = field(default_factory=dict)
@@ -152,7 +167,7 @@ class _Refits:
     loaded: LoadedSpec
     variant: Variant
     parameter: str
-    method: str
+    with_prior: bool
     of: str
     settings: Settings
     estimates: Elements
@@ -160,23 +175,28 @@ class _Refits:
 
     @property
     def log_densities(self) -> dict[float, float]:
+        """The profiled quantity at each value that could be fitted, in order of the values."""
         return {
             value: refit.log_densities[self.of] for value, refit in sorted(self.found.items()) if refit.log_densities
         }
 
     def along(self, values: Sequence[float]) -> None:
-        """There and back, so that a better mode that turns up late is carried to the earlier values."""
+        """Fits `values` there and back, so that a better mode that turns up late is carried to the earlier ones."""
         for i, value in enumerate([*values, *values[-2::-1]]):
             self.settings.progress(f"{self.parameter} = {value:.4g}", i / (2 * len(values)))
             self.fit(value)
 
     def fit(self, value: float) -> None:
-        """Climbs from the fits on either side; and, the first time, from the model's own starts too."""
-        loaded, with_prior = self.loaded.changed(settings={self.parameter: value}), self.method != "mle"
-        below, above = [x for x in self.log_densities if x < value], [x for x in self.log_densities if x > value]
-        earlier, near = self.found.get(value), [self.found[x].point for x in (*below[-1:], *above[:1])]
+        """Fits at `value` from the fits on either side; and, the first time, from the model's own starts too."""
+        loaded = self.loaded.changed(settings={self.parameter: value})
+        with_prior = self.with_prior
+        below = [x for x in self.log_densities if x < value]
+        above = [x for x in self.log_densities if x > value]
+        earlier = self.found.get(value)
+        near = [self.found[x].point for x in (*below[-1:], *above[:1])]
         try:
-            search = Search(posterior := Posterior.of(loaded.model(self.variant), self.settings.integrate), with_prior)
+            posterior = Posterior.of(loaded.model(self.variant), self.settings.integrate)
+            search = Search(posterior, with_prior)
             search.from_neighbours(near[-1:] if earlier else near or [self.estimates])
             if earlier and earlier.log_densities:
                 if search.modes.log_density < earlier.log_densities["logpost" if with_prior else "loglik"] + SAME_MODE:
@@ -188,10 +208,10 @@ class _Refits:
             self.found.setdefault(value, _Refit(f"failed: {str(error).splitlines()[0]}"))
 
     def _polished(self, posterior: Posterior, search: Search) -> _Refit:
+        """The fit at the best mode of `search`, once that is refined."""
         with_prior = search.with_prior
-        gaussian = gaussian_at(
-            posterior, confirmed_modes(posterior, with_prior, self.settings, search.modes), with_prior
-        )
+        modes = confirmed_modes(posterior, with_prior, self.settings, search.modes)
+        gaussian = gaussian_at(posterior, modes, with_prior)
         density = posterior.density(with_prior)
         log_density = density.value(gaussian.mode)
         log_densities = {"loglik": density.loglik}
@@ -207,8 +227,9 @@ class _Refits:
         if estimate is not None and estimate not in self.found:
             self.fit(estimate)
         values, log_densities = np.array(list(self.log_densities.items())).T
-        is_exact = self.method == "mle" and estimate is not None
-        if not is_exact and 0 < (i := int(np.argmax(log_densities))) < len(values) - 1:
+        is_exact = not self.with_prior and estimate is not None
+        i = int(np.argmax(log_densities))
+        if not is_exact and 0 < i < len(values) - 1:
             curvature, slope, _ = np.polyfit(values[i - 1 : i + 2] - values[i], log_densities[i - 1 : i + 2], 2)
             if curvature < 0 and (top := float(values[i] - slope / (2 * curvature))) not in self.found:
                 self.fit(top)
@@ -217,7 +238,8 @@ class _Refits:
     def crossing(self, best: float, side: int) -> float | None:
         """The furthest value on this side of `best` that is within the 95% interval."""
         for _ in range(5):
-            if (guess := self._interpolated(best, side)) is None or guess in self.found:
+            guess = self._interpolated(best, side)
+            if guess is None or guess in self.found:
                 return guess
             self.fit(guess)
             if abs(self.log_densities[best] - self.log_densities.get(guess, math.nan) - _DROP) < 0.05:
@@ -225,6 +247,7 @@ class _Refits:
         return self._interpolated(best, side)
 
     def _interpolated(self, best: float, side: int) -> float | None:
+        """Where the drop reaches `_DROP` on this side of `best`, by interpolating its root; None if it never does."""
         log_densities = self.log_densities
         values = [value for value in log_densities if side * (value - best) >= 0][::side]
         roots = [math.sqrt(max(log_densities[best] - log_densities[value], 0)) for value in values]
@@ -234,6 +257,7 @@ class _Refits:
         return float(np.interp(math.sqrt(_DROP), roots[last : last + 2], values[last : last + 2]))
 
     def row(self, value: float, best: float) -> dict[str, Any]:
+        """The row of the profile's table for `value`."""
         refit = self.found[value]
         log_densities = dict.fromkeys(("loglik", "logpost", self.of), math.nan) | refit.log_densities
         drop = self.log_densities[best] - log_densities[self.of]

@@ -47,7 +47,7 @@ class Rounds:
         """Adds the result of a search to its variant's history."""
         history = self._history(task.variant) | {task.round: result}
         self.folder.mkdir(exist_ok=True)
-        write_atomically(self._file(task.variant), json.dumps(history, default=vars).encode())
+        write_atomically(self._file(task.variant), json.dumps(history, default=_stored).encode())
         self._histories[task.variant.number] = history
 
     def latest(self, variant: Variant) -> SearchResult:
@@ -98,6 +98,11 @@ class Rounds:
         if variant.number not in self._histories:
             self._histories[variant.number] = _read(self._file(variant))
         return self._histories[variant.number]
+
+
+def _stored(part: SearchResult | Modes) -> object:
+    """A part of a history, in the types that JSON has."""
+    return part.stored() if isinstance(part, Modes) else vars(part)
 
 
 def _read(path: Path) -> History:
