@@ -10,7 +10,7 @@ from __future__ import annotations
 import difflib
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 
@@ -87,12 +87,18 @@ class Place:
 
 @dataclass(frozen=True)
 class Fault:
-    """One thing that is wrong with the input: its code, its cause, where it is, and what to do about it."""
+    """One thing that is wrong with the input: its code, its cause, where it is, and what to do about it.
+
+    `names` and `value` are for code that acts on a fault, so that it need not read `cause`: what could not be found or
+    was out of range, and the number that was. Only the faults that something acts on have them.
+    """
 
     code: Code
     cause: str
     place: Place | None = None
     hint: str = ""
+    names: tuple[str, ...] = field(default=(), compare=False)
+    value: float | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         where = f"{self.place}: " if self.place else ""
@@ -149,9 +155,9 @@ class ComputationError(ModelspecError):
     """Valid input that could not be computed, such as a likelihood that is nowhere finite."""
 
 
-def fault(code: Code, cause: str, place: Place | None = None, hint: str = "") -> SpecError:
+def fault(code: Code, cause: str, place: Place | None = None, hint: str = "", names: Iterable[str] = ()) -> SpecError:
     """An error of one fault, to be raised."""
-    return SpecError(Fault(code, cause, place, hint))
+    return SpecError(Fault(code, cause, place, hint, tuple(names)))
 
 
 class located:

@@ -201,7 +201,7 @@ def quantity_named(scope: Scope, name: Text) -> Quantity:
         known = scope.rates | scope.parameters
         if name not in known:
             hint = suggest(name, known, "rates")
-            raise fault(Code.UNKNOWN_NAME, f"`{name}` is not a rate or a parameter", hint=hint)
+            raise fault(Code.UNKNOWN_NAME, f"`{name}` is not a rate or a parameter", hint=hint, names=[name])
     return known[name]
 
 

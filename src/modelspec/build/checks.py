@@ -13,7 +13,7 @@ from modelspec import limits
 from modelspec.build import partial_totals, unsampled
 from modelspec.build.covariances import check_covariances
 from modelspec.build.observations import on_every_clock_axis, sources
-from modelspec.errors import Code, Faults, SpecError, fault
+from modelspec.errors import Code, Fault, Faults, SpecError, fault
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import Axis, Node, Variable, cells, shape, variables_in
@@ -140,9 +140,10 @@ def _check_flows(model: Model, flows: Sequence[Flow], point: Point) -> list[str]
         wrong = ~((values >= 0) & np.isfinite(values))
         if wrong.any() and (wrong := wrong & (evaluate_on(presence(rate), rate.axes) > 0)).any():
             cell = first_cell(wrong, rate.axes)
-            cause = f"the rate of `{flow.name}` is {values[tuple(cell.values())]:.4g}{model.at(cell)}"
+            value = float(values[tuple(cell.values())])
+            cause = f"the rate of `{flow.name}` is {value:.4g}{model.at(cell)}"
             hint = "A rate must be a number, zero or more. Check its formula and the `values` of its parameters."
-            faults.add(Code.RATE_OUT_OF_RANGE, cause, flow.place, hint)
+            faults.keep([Fault(Code.RATE_OUT_OF_RANGE, cause, flow.place, hint, (flow.name,), value)])
         elif flow.origin and flow.arrives and flow.direct and not flow.reproduction:
             surviving[flow.name] = rate
     faults.raise_any()

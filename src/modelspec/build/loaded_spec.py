@@ -74,7 +74,8 @@ class LoadedSpec:
             choices = [quantity for quantity in self._quantities if quantity != "mar"]
             if head in self._quantities:
                 choices = [f"{head}.{each}" for each in _SUFFIXES]
-            raise fault(code, f"the spec has no parameter `{name}`", key.place, suggest(name, choices, "parameters"))
+            hint = suggest(name, choices, "parameters")
+            raise fault(code, f"the spec has no parameter `{name}`", key.place, hint, names=[head])
 
     def variant(self, which: int | str | None = None, picks: Picks | None = None) -> Variant:
         return self.document.grid.find(which, _as_lists(picks))

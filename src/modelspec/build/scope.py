@@ -226,7 +226,7 @@ class Scope(Register):
             return dimension.node
         if name in ("t", "pi"):
             return self.clock.t if name == "t" else literal(math.pi)
-        raise fault(Code.UNKNOWN_NAME, f"unknown name `{name}`", hint=self._hint_for(name))
+        raise fault(Code.UNKNOWN_NAME, f"unknown name `{name}`", hint=self._hint_for(name), names=[name])
 
     def _hint_for(self, name: str) -> str:
         """What to suggest for an unknown name."""
@@ -259,7 +259,8 @@ class Scope(Register):
             cycle = self._resolving[self._resolving.index(name) if name in self._resolving else 0 :]
             shown = [*cycle[:8], "..."] if len(cycle) > 8 else cycle
             cause = f"`{cycle[0]}` depends on itself: {' -> '.join([*shown, cycle[0]])}"
-            raise fault(Code.CYCLE, cause, hint="To carry a value from one step to the next, make it a state.")
+            hint = "To carry a value from one step to the next, make it a state."
+            raise fault(Code.CYCLE, cause, hint=hint, names=cycle[:1])
         if name not in self.known:
             self._resolving.append(name)
             try:

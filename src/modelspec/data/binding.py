@@ -213,7 +213,7 @@ class BoundTable:
             return Column(constant(counts.reshape(shape(self.axes)), self.axes, label), ())
         if self.entry.tally or (name not in self.entry.wide and self.table.find(name) is None):
             cause = f"the table `{self.name}` ({self.table.file}) has no column `{name}`"
-            raise fault(Code.UNKNOWN_COLUMN, cause, hint=suggest(name, self.names, "columns"))
+            raise fault(Code.UNKNOWN_COLUMN, cause, hint=suggest(name, self.names, "columns"), names=[self.name, name])
         headers, across = self._headers(name)
         limits.enforce(cells(self.axes) * len(headers), limits.ARRAY_CELLS, "cells in one array")
         errors = [self._errors.get(header) for header in headers]

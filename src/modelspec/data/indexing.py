@@ -33,7 +33,8 @@ def require_column(table: Table, name: str) -> str:
     header = table.find(name)
     if header is None:
         hint = suggest(name, table.columns, "columns")
-        raise fault(Code.UNKNOWN_COLUMN, f"{table.file} has no column `{name}`", getattr(name, "place", None), hint)
+        cause = f"{table.file} has no column `{name}`"
+        raise fault(Code.UNKNOWN_COLUMN, cause, getattr(name, "place", None), hint, names=[name])
     return header
 
 

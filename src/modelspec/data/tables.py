@@ -195,7 +195,7 @@ class Table:
         header = self.find(name)
         if header is None:
             hint = suggest(name, self.columns, "columns")
-            raise fault(Code.UNKNOWN_COLUMN, f"there is no column {quoted(name)}", Place(self.file), hint)
+            raise fault(Code.UNKNOWN_COLUMN, f"there is no column {quoted(name)}", Place(self.file), hint, names=[name])
         return self._content.columns[self._content.headers.index(header)]
 
     @contextmanager

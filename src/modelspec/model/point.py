@@ -140,7 +140,8 @@ def initial_nodes(model: Model, draw: Callable[[State, Distribution], Node]) -> 
         ready = [state for state in pending if waiting.isdisjoint(variables_in(*state.initial_nodes))]
         if not ready:
             cause = f"the initial value of `{pending[0].name}` depends on itself"
-            raise fault(Code.CYCLE, cause, pending[0].place, "It uses a rate that uses this state.")
+            hint = "It uses a rate that uses this state."
+            raise fault(Code.CYCLE, cause, pending[0].place, hint, names=[pending[0].name])
         timeless: Callable[[Node], Node] = (
             MeanEnvironment(clock, earlier) if clock.spin_up else _at_first_step(model, earlier)
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import random
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -187,9 +186,7 @@ def _further_faults(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fa
             loaded.model(variant, spec=spec, strict=False)
     except SpecError as error:
         return [
-            each
-            for each in error.faults
-            if not lost or (each.code in _SELF_CONTAINED and lost.isdisjoint(re.findall(r"`(\w+)", each.cause)))
+            each for each in error.faults if not lost or (each.code in _SELF_CONTAINED and lost.isdisjoint(each.names))
         ]
     return []
 

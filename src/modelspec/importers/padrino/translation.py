@@ -63,8 +63,9 @@ def floor_rates(spec: dict[str, Any], faults: Iterable[Fault]) -> bool:
 
     A regression may dip below zero at the edge of the mesh.
     """
-    causes = [fault.cause for fault in faults if fault.code is Code.RATE_OUT_OF_RANGE]
-    negative = [name for name in spec["transitions"] if any(f"`{name}` is -" in cause for cause in causes)]
+    out_of_range = [fault for fault in faults if fault.code is Code.RATE_OUT_OF_RANGE]
+    below_zero = {name for fault in out_of_range if fault.value is not None and fault.value < 0 for name in fault.names}
+    negative = [name for name in spec["transitions"] if name in below_zero]
     for name in negative:
         spec["transitions"][name]["rate"] = f"max({spec['transitions'][name]['rate']}, 0)"
         spec.setdefault("notes", []).append(f"In the database `{name}` is negative in places. Here it is 0 there.")
