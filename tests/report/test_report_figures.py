@@ -9,7 +9,7 @@ from support import command, load, write
 from modelspec import SpecError
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.report import panels
-from modelspec.report.context import Band, ReportContext
+from modelspec.report.context import IntervalBand, ReportContext
 from modelspec.report.gallery import Gallery
 from modelspec.report.plots.posterior import prior_density
 
@@ -172,7 +172,7 @@ def test_prior_densities(tmp_path):
 
 def test_a_band_that_falls_to_nothing_does_not_flatten_the_line():
     panel, centre = panels.PanelGrid().panels[0], np.array([10.0, 1000])
-    panels.fit_y_axis(panel, centre, Band(centre, np.array([5, 1e-100]), 2 * centre))
+    panels.fit_y_axis(panel, centre, IntervalBand(centre, np.array([5, 1e-100]), 2 * centre))
     low, high = panel.get_ylim()
     assert panel.get_yscale() == "log" and 0.1 < low < 5 and 2000 < high < 1e4
 

@@ -31,7 +31,7 @@ _FEWER_DRAWS = 80
 
 
 @dataclass(frozen=True)
-class Band:
+class IntervalBand:
     """An estimate with its 95% interval, cell by cell."""
 
     centre: Array
@@ -39,13 +39,13 @@ class Band:
     upper: Array
 
     @classmethod
-    def of(cls, draws: Array, centre: Array | None = None) -> Band:
+    def of(cls, draws: Array, centre: Array | None = None) -> IntervalBand:
         """The band of the central 95% of `draws`, around `centre` or else their mean."""
         lower, upper = equal_tailed(draws)
         return cls(draws.mean(axis=0) if centre is None else centre, lower, upper)
 
-    def map(self, change: Callable[[Array], Array]) -> Band:
-        return Band(change(self.centre), change(self.lower), change(self.upper))
+    def map(self, change: Callable[[Array], Array]) -> IntervalBand:
+        return IntervalBand(change(self.centre), change(self.lower), change(self.upper))
 
 
 @dataclass
@@ -140,6 +140,6 @@ class ReportContext:
         """A quantity's estimate, as in the folder's tables: at the optimum, or for a sampler the posterior mean."""
         return of(self.best) if self.best else np.mean([of(run) for run in self.runs], axis=0)
 
-    def band(self, of: Callable[[Run], Array]) -> Band:
+    def band(self, of: Callable[[Run], Array]) -> IntervalBand:
         """The estimate of a quantity, with its interval over the draws."""
-        return Band.of(np.array([of(run) for run in self.runs]), of(self.best) if self.best else None)
+        return IntervalBand.of(np.array([of(run) for run in self.runs]), of(self.best) if self.best else None)

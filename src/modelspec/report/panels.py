@@ -26,7 +26,7 @@ from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter,
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import printable
 from modelspec.graph.nodes import Array
-from modelspec.report.context import Band
+from modelspec.report.context import IntervalBand
 from modelspec.results.frames import coordinate
 
 # Okabe and Ito's colours, which readers with any common kind of colour blindness can tell apart.
@@ -118,7 +118,7 @@ def spans_decades(values: Array, ratio: float = 30) -> bool:
     return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
 
 
-def fit_y_axis(panel: Axes, main: Array, band: Band) -> None:
+def fit_y_axis(panel: Axes, main: Array, band: IntervalBand) -> None:
     """Scales the y axis to `main`. A band that goes very far beyond is cut, so that it does not flatten the rest."""
     main = main[np.isfinite(main)]
     ends = np.concatenate([band.lower, band.upper])
@@ -247,7 +247,7 @@ class PanelGrid:
             panel.set_xticks(range(0, len(names), every), names[::every])
 
 
-def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
+def ribbon(panel: Axes, x: Array, band: IntervalBand, colour: str = MID) -> None:
     """Shades an interval along `x`; for a lone point, as a bar."""
     if len(x) > 1:
         panel.fill_between(x, band.lower, band.upper, color=colour, linewidth=0)
@@ -255,7 +255,7 @@ def ribbon(panel: Axes, x: Array, band: Band, colour: str = MID) -> None:
         panel.vlines(x, band.lower, band.upper, color=colour, linewidth=6)
 
 
-def curve(panel: Axes, x: Array, band: Band) -> None:
+def curve(panel: Axes, x: Array, band: IntervalBand) -> None:
     """Draws an estimate as a line, over its interval."""
     ribbon(panel, x, band)
     panel.plot(x, band.centre, color=BLUE, linewidth=1.3, marker="_" if len(x) == 1 else "")

@@ -68,6 +68,8 @@ class Proposal:
 
 
 class Spot(NamedTuple):
+    """A state of the chain: the parameters, the seeds of the filter, and the log density that these give."""
+
     position: Array
     seeds: Integers
     log_density: float

@@ -93,6 +93,8 @@ class Identity(Loadings):
 
 @dataclass(frozen=True)
 class MatrixLoadings(Loadings):
+    """Loadings that are written out as a dense `matrix`."""
+
     matrix: Node
 
     @property

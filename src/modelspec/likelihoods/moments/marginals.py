@@ -17,7 +17,7 @@ from modelspec.formula.logarithms import (
 from modelspec.graph.algebra import ONE, ZERO, apply, less, log, sqrt, where
 from modelspec.graph.nodes import Node, Operand
 from modelspec.likelihoods.moments.evidence import Evidence
-from modelspec.likelihoods.moments.quadrature import Weights
+from modelspec.likelihoods.moments.quadrature import GridDistribution
 from modelspec.likelihoods.moments.scales import bounded_log
 
 ALMOST_NONE = 1e-30
@@ -75,7 +75,7 @@ class Tilted:
 Tilt = Callable[[Node, Node], Tilted]
 
 
-def moments_on_grid(weights: Weights, z: Node, carried: Node) -> Tilted:
+def moments_on_grid(weights: GridDistribution, z: Node, carried: Node) -> Tilted:
     return Tilted(
         weights.log_total,
         weights.mean(z),

@@ -22,7 +22,7 @@ from modelspec.graph.algebra import ONE, ZERO, apply, exp, rename, total
 from modelspec.graph.nodes import BASIS, Axis, Node, constant, depends_on
 from modelspec.likelihoods.moments.marginals import CellShape
 from modelspec.likelihoods.moments.normals import Normal
-from modelspec.likelihoods.moments.quadrature import FINE, Weights
+from modelspec.likelihoods.moments.quadrature import FINE, GridDistribution
 from modelspec.likelihoods.moments.scales import is_count
 from modelspec.likelihoods.moments.shapes import Beta, Count, Gamma, Student
 from modelspec.model.parts import Model, State
@@ -111,7 +111,7 @@ def _variance_by_quadrature(random: Univariate) -> Node:
         low, high = (random.base.quantile(constant(score)) for score in (-6, 6))
         stride = 1 + apply("floor", (high - low) / FINE.size)
         counts = low + stride * constant(np.arange(FINE.size), [FINE])
-        return random.scale**2 * Weights.of(random.base.log_density(counts)).covariance(counts, counts)
+        return random.scale**2 * GridDistribution.of(random.base.log_density(counts)).covariance(counts, counts)
     scores, weights = np.polynomial.hermite_e.hermegauss(15)
     points = Axis(BASIS + 50, "<scores>", len(scores))
     squares = (random.quantile(constant(scores, [points])) - random.mean()) ** 2

@@ -25,7 +25,7 @@ from modelspec.likelihoods.moments.marginals import (
     moments_on_grid,
     unchanged,
 )
-from modelspec.likelihoods.moments.quadrature import Weights, fine_grid, peak
+from modelspec.likelihoods.moments.quadrature import GridDistribution, fine_grid, peak
 from modelspec.likelihoods.moments.scales import bounded_log
 
 LEGENDRE_POINTS = Axis(BASIS + 1, "<points>", 40)
@@ -125,7 +125,7 @@ class Normal(CellShape):
 
         w, log_spacing = fine_grid(*peak(lambda w: point(w)[2], maximum(-height, 0)))
         z, u, log_integrand = point(w)
-        above = moments_on_grid(Weights.of(log_integrand + log_spacing), z, self._kept(u))
+        above = moments_on_grid(GridDistribution.of(log_integrand + log_spacing), z, self._kept(u))
         if not self.floor:
             return above
         return above.mixed_with(self._at_floor(mean, variance, self._log_likelihood(self.floor, evidence)))

@@ -22,7 +22,7 @@ from modelspec.likelihoods.moments.update import SharedGaussian, Update
 from modelspec.model.parts import State
 
 
-class Layout(ABC):
+class Stacking(ABC):
     """Several arrays, whose cells lie end to end along `axis`."""
 
     axis: Axis
@@ -43,8 +43,8 @@ class Layout(ABC):
         return tilt
 
 
-class EndToEnd(Layout):
-    """A layout on an axis of its own."""
+class EndToEnd(Stacking):
+    """A stacking on an axis of its own."""
 
     def __init__(self, name: str, order: float, arrays: Sequence[Axes]) -> None:
         self.concatenation = Concatenation.of(name, order, arrays)
@@ -68,7 +68,7 @@ class PredictedMoments:
     reach: Node
 
 
-class Propagation(Layout):
+class Propagation(Stacking):
     """A way to hold the covariance of the states, whose cells lie along `axis`.
 
     A belief is a list of arrays: the means, and then whatever makes up the covariance. Formulas are functions of

@@ -47,7 +47,7 @@ def peak(log_density: Function, centre: Node = ZERO, scale: Node = ONE) -> tuple
         found = routine("focus", (_COARSE,), arguments, (pair,), _COARSE.size)
         centre, scale = take(found, {pair: 0}), take(found, {pair: 1})
     points, log_spacings = fine_grid(centre, scale)
-    weights = Weights.of(log_density(points) + log_spacings)
+    weights = GridDistribution.of(log_density(points) + log_spacings)
     return weights.mean(points), sqrt(weights.covariance(points, points) + (1e-4 * scale) ** 2)
 
 
@@ -57,14 +57,14 @@ def fine_grid(centre: Node, scale: Node) -> tuple[Node, Node]:
 
 
 @dataclass(frozen=True)
-class Weights:
+class GridDistribution:
     """A distribution on the points of `FINE`. Its `shares` sum to 1, and had the total exp(`log_total`)."""
 
     shares: Node
     log_total: Node
 
     @classmethod
-    def of(cls, logs: Node) -> Weights:
+    def of(cls, logs: Node) -> GridDistribution:
         columns = Axis(FINE.order, "<shares and total>", FINE.size + 1)
         both = routine("normalise", (FINE,), [(logs, (FINE,))], (columns,))
         return cls(take(both, {columns: run(FINE)}), take(both, {columns: FINE.size}))

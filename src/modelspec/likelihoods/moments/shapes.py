@@ -26,7 +26,7 @@ from modelspec.likelihoods.moments.marginals import (
     minimum,
     moments_on_grid,
 )
-from modelspec.likelihoods.moments.quadrature import FINE, Weights, fine_grid, peak
+from modelspec.likelihoods.moments.quadrature import FINE, GridDistribution, fine_grid, peak
 
 _LARGEST_SHAPE = 1e8  # past this, a log density would lose its digits
 _LEAST_EXCESS = 1e-8  # of a count's variance over that of a Poisson or a binomial
@@ -52,11 +52,11 @@ class _Shaped(CellShape):
             return log_density + self._log_likelihood(self.floored(x), evidence)
 
         x, log_masses = self._grid(mean, variance, ZERO, ONE)
-        before = Weights.of(log_masses)
+        before = GridDistribution.of(log_masses)
         own_mean = before.mean(x)
         own_sd = sqrt(before.covariance(x, x) + ALMOST_NONE**2)
         x, log_masses = self._grid(mean, variance, *peak(log_integrand))
-        after = Weights.of(log_masses + self._log_likelihood(self.floored(x), evidence))
+        after = GridDistribution.of(log_masses + self._log_likelihood(self.floored(x), evidence))
         found = moments_on_grid(after, (x - own_mean) / own_sd, self._carried(self.floored(x)))
         return replace(found, log_mass=found.log_mass - before.log_total)
 

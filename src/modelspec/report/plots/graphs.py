@@ -18,7 +18,7 @@ from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, cells, depends_on
 from modelspec.model.parts import Model, Quantity
 from modelspec.report import panels
-from modelspec.report.context import Band, ReportContext
+from modelspec.report.context import IntervalBand, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot
@@ -169,7 +169,7 @@ def _coefficients(model: Model, name: str) -> Quantity | None:
     return quantity if quantity and not depends_on(quantity.node, model.variables) else None
 
 
-def coefficient_band(context: ReportContext, quantity: Quantity) -> Band:
+def coefficient_band(context: ReportContext, quantity: Quantity) -> IntervalBand:
     """A matrix of coefficients with their intervals, on (response, source), averaged over time."""
     own = [dimension.axis for dimension in quantity.dimensions]
     axes = (*own, *(axis for axis in quantity.axes if axis not in own))
@@ -179,8 +179,8 @@ def coefficient_band(context: ReportContext, quantity: Quantity) -> Band:
 
     centre = table(evaluate_on(quantity.node, axes, context.point))
     if not context.fit:
-        return Band(centre, centre, centre)
-    band = Band.of(np.array([table(run.value(quantity.node, axes)) for run in context.runs]), centre)
+        return IntervalBand(centre, centre, centre)
+    band = IntervalBand.of(np.array([table(run.value(quantity.node, axes)) for run in context.runs]), centre)
     # A coefficient that is itself estimated gets the interval that the table of estimates gives it.
     for i, labels in enumerate(itertools.product(*(dimension.labels for dimension in quantity.dimensions))):
         row = context.fit.record.parameters.get(f"{quantity.node.name}[{','.join(labels)}]")

@@ -21,7 +21,7 @@ from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
 from modelspec.report import panels
-from modelspec.report.context import Band, ReportContext
+from modelspec.report.context import IntervalBand, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
 from modelspec.results.run_values import drawn, expected, is_plain_poisson
@@ -87,20 +87,20 @@ class Survey:
     def _totals_by_run(self) -> Array:
         return np.array([self._mean(run).sum(axis=2) for run in self.context.runs])
 
-    def totals(self) -> Band:
+    def totals(self) -> IntervalBand:
         """The fitted mean, summed over classes, on (group, time)."""
         best = self.context.best
-        return Band.of(self._totals_by_run, self._mean(best).sum(axis=2) if best else None)
+        return IntervalBand.of(self._totals_by_run, self._mean(best).sum(axis=2) if best else None)
 
-    def replicated(self) -> Band:
+    def replicated(self) -> IntervalBand:
         """The interval in which the total of a new observation would fall, on (group, time)."""
         random = np.random.default_rng(0)
         if is_plain_poisson(self.observation.distribution):
             # A sum of Poisson counts is Poisson, which spares drawing every cell.
             means = np.nan_to_num(self._totals_by_run).clip(0, 1e15)
-            return Band.of(random.poisson(means.repeat(5, axis=0)).astype(float))
+            return IntervalBand.of(random.poisson(means.repeat(5, axis=0)).astype(float))
         new = (self.laid_out(drawn(run, self.observation, random)) for run in self.context.runs)
-        return Band.of(np.array([each.sum(axis=2) for each in new]))
+        return IntervalBand.of(np.array([each.sum(axis=2) for each in new]))
 
 
 def plots(context: ReportContext) -> Iterator[Plot]:

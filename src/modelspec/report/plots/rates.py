@@ -18,7 +18,7 @@ from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depe
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.report import panels
-from modelspec.report.context import Band, ReportContext
+from modelspec.report.context import IntervalBand, ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
 from modelspec.spec.document import base_name
@@ -120,12 +120,12 @@ def _averages(context: ReportContext, curves: list[RateCurve]) -> Figure:
     return grid.figure
 
 
-def _points(panel: Axes, x: Array, band: Band) -> None:
+def _points(panel: Axes, x: Array, band: IntervalBand) -> None:
     panel.vlines(x, band.lower, band.upper, color=panels.MID, linewidth=3)
     panel.plot(x, band.centre, "o", color=panels.BLUE, markersize=4)
 
 
-def _gradient(context: ReportContext, panel: Axes, curve: RateCurve, covariate: Node, at_sites: Band) -> None:
+def _gradient(context: ReportContext, panel: Axes, curve: RateCurve, covariate: Node, at_sites: IntervalBand) -> None:
     """Draws a rate at each site against the covariate; and between them too, if nothing else tells them apart."""
     x = evaluate_on(covariate, covariate.axes)
     between = np.linspace(np.nanmin(x), np.nanmax(x), _GRADIENT.size)
@@ -135,7 +135,7 @@ def _gradient(context: ReportContext, panel: Axes, curve: RateCurve, covariate: 
     _points(panel, x, at_sites)
 
 
-def _averaged(context: ReportContext, node: Node, axis: Axis) -> Band:
+def _averaged(context: ReportContext, node: Node, axis: Axis) -> IntervalBand:
     """A quantity along `axis`, averaged over its other axes; with a fit, with its interval."""
     axes = (axis, *(other for other in node.axes if other != axis))
 
@@ -145,7 +145,7 @@ def _averaged(context: ReportContext, node: Node, axis: Axis) -> Band:
     if context.fit:
         return context.band(lambda run: mean(run.value(node, axes)))
     values = mean(evaluate_on(node, axes, context.point))
-    return Band(values, values, values)
+    return IntervalBand(values, values, values)
 
 
 def _by_class(model: Model) -> Iterator[RateCurve]:
