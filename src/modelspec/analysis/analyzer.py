@@ -22,7 +22,7 @@ from modelspec.analysis import variation
 from modelspec.analysis.equilibria import regulation, stability
 from modelspec.analysis.equilibria.cycle import MOST_FOR_NEWTON, Cycle, Equilibrium
 from modelspec.analysis.equilibria.harvest import Harvest
-from modelspec.analysis.findings import Findings
+from modelspec.analysis.findings import Findings, LambdaAt
 from modelspec.analysis.growth import demography, frequency
 from modelspec.analysis.growth.demography import Projection
 from modelspec.analysis.growth.drift import drift
@@ -293,7 +293,8 @@ class Analyzer:
             with np.errstate(over="ignore"):
                 found.measures |= {"growth_rate": float(np.exp(added)), "drift": added}
         demography.growth(Projection(kernel, kernel, None, self.layout.labels), found)
-        found.facts["lambda_at"] = "the equilibrium, if there is one: it is the factor by which departures change"
+        caveat = "if there is one: it is the factor by which departures change"
+        found.facts["lambda_at"] = LambdaAt.EQUILIBRIUM.as_fact(caveat)
         if kernel.small:
             self._interactions(kernel.matrix, found)
         if equilibrium is None and self.open:
@@ -324,7 +325,8 @@ class Analyzer:
             self._of_cohorts(point, equilibrium, found, detail)
             return
         self._regime = regime = self._regime_at(point, scaling)
-        found.facts["lambda_at"] = "low density" if regime.low_density else "any density"
+        lambda_at = LambdaAt.LOW_DENSITY if regime.low_density else LambdaAt.ANY_DENSITY
+        found.facts["lambda_at"] = lambda_at.as_fact()
         populations = Populations(self.step, regime, detail, self._has_life_cycle_graph)
         if regime.scaling:
             orbit = self._steady_orbit(regime)
@@ -341,9 +343,9 @@ class Analyzer:
         sparse = self.projection(point, regime.density).within(counted)
         leslie = regulation.leslie(sparse, equilibrium.mean[counted] if equilibrium else None)
         self._regime = self._with_moving_traits(regime) if leslie.reproduction else None
-        found.facts["lambda_at"] = "the equilibrium" if equilibrium else "low density"
-        if not leslie.reproduction:
-            found.facts["lambda_at"] += f", and is for survival alone: {leslie.why_no_reproduction}"
+        lambda_at = LambdaAt.EQUILIBRIUM if equilibrium else LambdaAt.LOW_DENSITY
+        caveat = "" if leslie.reproduction else f"and is for survival alone: {leslie.why_no_reproduction}"
+        found.facts["lambda_at"] = lambda_at.as_fact(caveat)
         # At an equilibrium, which has been checked by its residual, the matrix is scaled to give no growth.
         populations = Populations(self.step, regime, detail, has_life_cycle_graph=False)
         populations.lead({"": populations.describe(counted, leslie, check=equilibrium is None)}, found)

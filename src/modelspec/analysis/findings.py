@@ -5,9 +5,33 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 from modelspec.graph.nodes import Array
+
+
+class LambdaAt(StrEnum):
+    """The state of the population at which lambda is measured.
+
+    The fact `lambda_at` is one of these values, which are fixed since they are saved with a sweep's results. A comma
+    and a caveat may follow it.
+    """
+
+    ANY_DENSITY = "any density"
+    LOW_DENSITY = "low density"
+    STABLE_STRUCTURE = "the stable structure"
+    EQUILIBRIUM = "the equilibrium"
+
+    def as_fact(self, caveat: str = "") -> str:
+        """The value of `lambda_at`."""
+        return f"{self.value}, {caveat}" if caveat else self.value
+
+    @classmethod
+    def of_fact(cls, fact: str) -> LambdaAt | None:
+        """The inverse of `as_fact`, without the caveat; None if there is no such fact."""
+        value, _, _ = fact.partition(",")
+        return next((each for each in cls if each == value), None)
 
 
 class UndefinedWarning(str):

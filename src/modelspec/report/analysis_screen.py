@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from modelspec.analysis.findings import LambdaAt
 from modelspec.report.display import screen_text
 from modelspec.report.tables import analyses
 from modelspec.report.tables.analyses import AnalysisJson
@@ -92,7 +93,7 @@ def _heading(found: AnalysisJson) -> Iterator[str]:
         ("left_out", "For speed, this leaves out {}."),
         ("stochastic_over", "Stochastic growth is over {}."),
     ):
-        if found.get(key) not in (None, "any density"):
+        if found.get(key) not in (None, LambdaAt.ANY_DENSITY):
             yield words.format(found[key])
     if found["intervals"]:
         yield f"Intervals are 95%, over {found['fit_draws']:,} draws of a fit by {found['fit_method']}."
@@ -100,7 +101,7 @@ def _heading(found: AnalysisJson) -> Iterator[str]:
 
 def _measures(analysis: Analysis, found: AnalysisJson) -> Iterator[str]:
     """The measures that are defined, in sections, each with its meaning."""
-    linear = found.get("lambda_at") == "any density"
+    linear = found.get("lambda_at") == LambdaAt.ANY_DENSITY
     defined = [name for name in analysis.measures if found[name] is not None]
     if linear and "density_dependence" in defined:
         defined.remove("density_dependence")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from modelspec.analysis.findings import joined
+from modelspec.analysis.findings import LambdaAt, joined
 from modelspec.report import sentences
 from modelspec.report.context import ReportContext
 from modelspec.report.display import typeset
@@ -22,6 +22,8 @@ _METHODS = {
     "nuts": "sampling the posterior with NUTS",
     "pmcmc": "sampling the posterior with particle MCMC",
 }
+
+_WHERE_LAMBDA_IS_GROWTH = (LambdaAt.ANY_DENSITY, LambdaAt.STABLE_STRUCTURE, LambdaAt.LOW_DENSITY)  # with no caveat
 
 
 def _named(fit: RankingRow | FitRecord, noun: str = "variant") -> str:
@@ -132,7 +134,7 @@ def of_population(context: ReportContext) -> list[str]:
     headline = next(name for name in ("growth_rate", "seasonal_lambda", "lambda") if name in found.measures)
     rate = found.measures[headline]
     at = found.facts.get("lambda_at")
-    is_growth = at in ("any density", "the stable structure", "low density") and not found.facts["open"]
+    is_growth = at in _WHERE_LAMBDA_IS_GROWTH and not found.facts["open"]
     if defined(headline) and (is_growth or headline == "growth_rate"):
         change = "grows" if rate > 1 else "declines"
         trend = "is steady" if abs(rate - 1) < 5e-4 else f"{change} by {100 * abs(rate - 1):,.1f}% a {step}"
@@ -140,7 +142,7 @@ def of_population(context: ReportContext) -> list[str]:
         who = f"the fastest-growing group, {group}," if group else "the population"
         if headline == "growth_rate" and context.model.states[0].axes:
             who = "the fastest-growing population"
-        when = "when rare" if at == "low density" else "in the long run"
+        when = "when rare" if at == LambdaAt.LOW_DENSITY else "in the long run"
         if headline == "seasonal_lambda":
             when += ", over the cycle of its rates"
         parts.append(f"{who} {trend} {when} ({'λ =' if headline == 'lambda' else 'a factor of'} {typeset(rate)})")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.analysis.findings import Findings
+from modelspec.analysis.findings import Findings, LambdaAt
 from modelspec.analysis.growth import demography, perturbation
 from modelspec.analysis.growth.demography import Growth, Projection
 from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
@@ -46,7 +46,7 @@ class Populations:
         """The demography of a frequency-dependent model. `whole` has the rates of the stable structure."""
         found.facts["frequency_dependent"] = True
         if not self.regime.low_density:
-            found.facts["lambda_at"] = "the stable structure"
+            found.facts["lambda_at"] = LambdaAt.STABLE_STRUCTURE.as_fact()
         leader = orbit.leader
         results = {}
         for label, classes in self.regime.populations.items():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
-from modelspec.analysis.findings import Findings, UndefinedWarning
+from modelspec.analysis.findings import Findings, LambdaAt, UndefinedWarning
 from modelspec.errors import ModelspecError
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
@@ -182,10 +182,10 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     reasons["growth_rate"] = reasons.get(headline, "lambda is undefined")
     with np.errstate(over="ignore"):
         if "drift" in measures:
-            at = "any density"
+            at = LambdaAt.ANY_DENSITY.as_fact()
             per_step = float(np.exp(measures["drift"]))
             reasons["return_time"] = _UNREGULATED
-        elif at.startswith("the equilibrium"):
+        elif LambdaAt.of_fact(at) is LambdaAt.EQUILIBRIUM:
             at = ""
             per_step = math.nan
             settles = math.isfinite(measures.get("return_rate", math.nan))
