@@ -21,7 +21,7 @@ from support import ROOT, command, write
 
 import modelspec
 
-# A cycle of unknown period has many modes, so the rounds of climbing from neighbours have work to do.
+# A cycle of unknown period has many modes, so the rounds of starting from neighbours have work to do.
 SPEC = """
 modelspec: 1
 name: cycles
