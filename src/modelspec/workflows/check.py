@@ -186,9 +186,16 @@ def _further_faults(loaded: LoadedSpec, variant: Variant, tree: Tree) -> list[Fa
             loaded.model(variant, spec=spec, strict=False)
     except SpecError as error:
         return [
-            each for each in error.faults if not lost or (each.code in _SELF_CONTAINED and lost.isdisjoint(each.names))
+            each
+            for each in error.faults
+            if not lost or (each.code in _SELF_CONTAINED and lost.isdisjoint(_entries_named(each)))
         ]
     return []
+
+
+def _entries_named(fault: Fault) -> set[str]:
+    """The entries of the spec that a fault names. For `survey.count` that is the table `survey`."""
+    return {name.partition(".")[0] for name in fault.names}
 
 
 def _slow_checks(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str]:
