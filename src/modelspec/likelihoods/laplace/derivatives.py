@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from modelspec.graph.algebra import look_up, spread
 from modelspec.graph.gradients import gradient
 from modelspec.graph.jacobians import NO_COLUMN, Jacobians
 from modelspec.graph.loops import depending_on
-from modelspec.graph.nodes import Axes, Integers, Loop, Node, Take, Variable, cells, shape, union
+from modelspec.graph.nodes import Axes, Integers, Loop, Node, Take, Variable, cells, shape, union, variables_in
 from modelspec.likelihoods.laplace.sparsity import Pattern
 
 
@@ -34,6 +34,7 @@ class Derivatives:
     def __init__(self, terms: Sequence[Node], columns: Mapping[Variable, Integers], loops: Sequence[Loop]) -> None:
         self.terms = terms
         self.columns = columns
+        loops = _read_by(terms, loops)
         found = gradient(terms, columns, loops)
         values = [each.value for each in found.contributions]
         self.jacobians = Jacobians(columns, [*terms, *values], [*loops, *found.loops])
@@ -77,6 +78,19 @@ class Derivatives:
 
 def joined(arrays: Sequence[Integers]) -> Integers:
     return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
+
+
+def _read_by(terms: Sequence[Node], loops: Sequence[Loop]) -> list[Loop]:
+    """`loops`, less the variables that no term depends on, such as the population of an IPM that is fitted to plants."""
+    carries = [carry for loop in loops for carry in loop.carries]
+    read = set(variables_in(*terms))
+    while True:
+        sources = [node for carry in carries if carry.variable in read for node in (carry.initial, carry.next)]
+        if read.issuperset(further := variables_in(*sources)):
+            break
+        read.update(further)
+    kept = (replace(loop, carries=tuple(carry for carry in loop.carries if carry.variable in read)) for loop in loops)
+    return [loop for loop in kept if loop.carries]
 
 
 def _part(node: Node, axes: Axes, rows: Integers, columns: Integers) -> Part:
