@@ -1,11 +1,12 @@
-"""The four kinds of addition in docs/architecture.md, each made as it says there."""
+"""The kinds of addition in docs/architecture.md, each made as it says there."""
 
 import math
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from added_likelihood import GammaPoissonLikelihood
+from scipy import optimize, stats
 
 import modelspec
 from modelspec.build import engines, variability
@@ -16,6 +17,7 @@ from modelspec.graph.algebra import apply, log
 from modelspec.graph.evaluate import evaluate
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.methods import METHODS, Method
+from modelspec.likelihoods import table
 from modelspec.likelihoods.simulator import Simulator
 from modelspec.model.point import starting_point
 
@@ -86,3 +88,41 @@ def test_a_fitting_method(monkeypatch):
     monkeypatch.setitem(METHODS, "quadrature", Method(quadrature, obstacle, ("dic",)))
     fit = sample("normal(m, 1)", m="normal(0, 1)").fit(method="quadrature")
     assert fit.parameters.estimate["m"] == pytest.approx(Y.sum() / 7)
+
+
+COUNTS = np.array([3, 14, 6, 0, 9, 21, 4, 7, 12, 2, 17, 5])
+GAMMA_POISSON = {
+    "modelspec": 1,
+    "engine": "matrix",
+    "time": {"from": 2001, "to": 2012, "step": "year", "census": "end"},
+    "data": {"survey": "survey.csv"},
+    "parameters": {"level": "positive()", "shape": {"$spread": {"estimated": "positive()", "fixed": 30}}},
+    "states": {"n": {"initial": 1, "next": "level", "noise": "gamma(shape, shape / predicted)"}},
+    "observe": {"survey.count": "poisson(n)"},
+    "grid": {"factors": {"spread": ["estimated", "fixed"]}},
+}
+
+
+def test_a_likelihood(monkeypatch, tmp_path):
+    def loglik(shape):
+        return stats.nbinom.logpmf(COUNTS, shape, shape / (shape + COUNTS.mean())).sum()
+
+    monkeypatch.setattr(table, "LIKELIHOODS", [*table.LIKELIHOODS, GammaPoissonLikelihood])
+    spec = modelspec.load(GAMMA_POISSON, data={"survey": pd.DataFrame({"year": range(2001, 2013), "count": COUNTS})})
+    shape = optimize.minimize_scalar(lambda each: -loglik(each), bounds=(0.1, 50)).x
+
+    fit = spec.fit(jobs=1)
+    assert (fit.method, fit.integrated_by, fit.status) == ("mle", "exact", "ok")
+    assert fit.loglik == pytest.approx(loglik(shape), abs=1e-6)
+    smoothed = (shape + COUNTS) / (shape / COUNTS.mean() + 1)
+    np.testing.assert_allclose(fit.states().estimate, smoothed, rtol=1e-3)
+
+    results = spec.sweep(out=tmp_path / "results", jobs=1)
+    np.testing.assert_allclose(results.ranking.loglik, [loglik(shape), loglik(30)], atol=1e-6)
+    assert f"{loglik(shape):.2f}" in (tmp_path / "results" / "report.html").read_text().replace("−", "-")
+
+    profile = spec.profile("shape", [1, 2, 4])
+    np.testing.assert_allclose(profile.table.loglik, [loglik(each) for each in (1, 2, 4)], atol=1e-6)
+
+    future = fit.forecast(3).table
+    np.testing.assert_allclose(future["mean"], COUNTS.mean(), rtol=0.2)
