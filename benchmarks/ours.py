@@ -47,7 +47,7 @@ def tomales_filter(arguments):
 
 
 def seal_mle(arguments):
-    """As for the peer: one climb from the cold start, with standard errors, and the model already in memory."""
+    """As for the peer: one search from the cold start, with standard errors, and the model already in memory."""
     from modelspec.inference.estimate import Settings
     from modelspec.inference.optimisation.methods import mle
 

@@ -20,7 +20,7 @@ from measure import measured, modelspec
 HERE = Path(__file__).parent
 
 
-class Bench:
+class Benchmarks:
     def __init__(self, arguments, scratch):
         self.arguments, self.scratch, self.disagreements = arguments, scratch, []
 
@@ -212,7 +212,7 @@ def main():
         parser.error(f"unknown cases: {', '.join(unknown)}")
     compileall.compile_dir(HERE.parent / "src", quiet=1)  # as installing it would, and as the peers' libraries are
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(arguments, scratch)
+        bench = Benchmarks(arguments, scratch)
         print(f"{'case; peer':<58}{'modelspec':>10}{'peer':>10}")
         for name in arguments.cases or CASES:
             CASES[name](bench)
