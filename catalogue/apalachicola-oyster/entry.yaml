@@ -3,7 +3,7 @@ source: Pine et al. 2015, Ecology and Society 20(3):46, Appendix 2
 data: >-
   The survey is real: Table A2.2 of the paper, from surveys by the Florida Department of Agriculture and Consumer
   Services. The fishery table is a STAND-IN, with invented trips and simulated landings. The real ones, for Franklin
-  County, are published by the Florida Fish and Wildlife Conservation Commission. The legal lengths of the
+  County, are downloaded by `modelspec fetch apalachicola-oyster`. The legal lengths of the
   growth-type model are SIMULATED.
 runs:
   - spec: apalachicola-oyster

@@ -41,6 +41,11 @@ runs:
         lower: -0.656
         upper: -0.026
         source: Table A1
+  - spec: estuary-food-web-zero-lags
+    method: nuts
+    pick: {autoregression: with, food_web: with, environment: with}
+    published:
+      - {quantity: "interactions[mysids,longfin_smelt]", value: -0.349, lower: -0.656, upper: -0.026, source: Table A1}
   - spec: estuary-food-web-uncertain
     method: nuts
     pick: {autoregression: with, food_web: with, environment: with, dynamics: gompertz}

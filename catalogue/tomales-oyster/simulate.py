@@ -22,6 +22,7 @@ TRUTH = {
     "adult_mortality.centre": 10.5,
     "juvenile_mortality.intercept": -1.0,
 }
+GROWTH_CV = 0.13  # among the oysters behind each mean length; the commonest value in Table A3
 
 
 def survey() -> None:
@@ -40,7 +41,9 @@ def growth() -> None:
     simulation = modelspec.load("tomales-growth").simulate(
         set=truth | {"sd": 2}, data={"growth": blank.assign(mean_cm=None)}
     )
-    simulation.tables["growth"].round(2).to_csv(HERE / "growth-simulated.csv", index=False)
+    table = simulation.tables["growth"].round(2)
+    table["sd_cm"] = (GROWTH_CV * table["mean_cm"]).round(3)
+    table.to_csv(HERE / "growth-simulated.csv", index=False)
 
 
 if __name__ == "__main__":
