@@ -51,6 +51,8 @@ CALLS = [
     ("E504", "report used"),
     ("E505", "analyze other.yaml --against 2"),
     ("E506", "sweep fittable.yaml --out new --scheduler tcp://127.0.0.1:1"),
+    ("E507", "fetch harbor-seal"),  # which has nothing to download, but needs a folder in the cache
+    ("E508", "check harbor-seal --real"),
 ]
 
 
@@ -58,6 +60,7 @@ CALLS = [
 def test_invalid_call(tmp_path, monkeypatch, code, call):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "distributed", None)  # so that nothing is connected to
+    monkeypatch.setattr("modelspec.workflows.fetch.cache.cache_folder", lambda: tmp_path / "other.yaml")  # a file
     loaded(tmp_path, VALID, d="y\n1\n")
     write(tmp_path, "fittable.yaml", "modelspec: 1\n" + FITTABLE)
     write(tmp_path, "other.yaml", OTHER)

@@ -1,6 +1,7 @@
 """Makes this folder's stand-in effort, and its SIMULATED survey and growth experiment."""
 
 import itertools
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -32,6 +33,9 @@ def survey() -> None:
     blank = pd.DataFrame({"year": [2002], "site": ["E1"], "length_mm": [None]})
     simulation = modelspec.load("tomales-oyster").simulate(VARIANT, set=TRUTH, data={"survey": blank})
     simulation.tables["survey"].to_csv(HERE / "survey-simulated.csv", index=False)
+    # Results on this survey read the record, to say which variant made it.
+    record = {"simulated": True, "spec": "tomales-oyster", "variant": VARIANT, "files": ["survey-simulated.csv"]}
+    (HERE / "simulation.json").write_text(json.dumps(record) + "\n")
 
 
 def growth() -> None:

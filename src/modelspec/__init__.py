@@ -13,6 +13,7 @@ from modelspec.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from modelspec.api.comparing import compare
+    from modelspec.api.fetching import fetch
     from modelspec.api.results import Fit, Results, open_results
     from modelspec.api.specs import ModelSpec, load
     from modelspec.api.systems import sweep_catalogue
@@ -25,11 +26,18 @@ __all__ = [
     "Results",
     "SpecError",
     "compare",
+    "fetch",
     "load",
     "open_results",
     "sweep_catalogue",
 ]
-_HOMES = {"compare": "comparing", "load": "specs", "ModelSpec": "specs", "sweep_catalogue": "systems"}
+_HOMES = {
+    "compare": "comparing",
+    "fetch": "fetching",
+    "load": "specs",
+    "ModelSpec": "specs",
+    "sweep_catalogue": "systems",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -69,6 +69,8 @@ class Code(Enum):
     UNREADABLE_RESULTS = "E504"
     NOT_COMPARABLE = "E505"
     SCHEDULER = "E506"
+    DOWNLOAD = "E507"
+    NO_REAL_DATA = "E508"
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,18 @@ def _excerpt(place: Place) -> list[str]:
 
 class Doubt(str):
     """A note that is a warning: what it tells of may be a mistake. It travels among the other notes."""
+
+    __slots__ = ()
+
+
+class SimulatedNote(str):
+    """A note that a table is not real data, which every result made from that table repeats."""
+
+    __slots__ = ()
+
+
+class OriginNote(SimulatedNote):
+    """A note of which variant made a simulated table."""
 
     __slots__ = ()
 

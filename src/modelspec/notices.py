@@ -43,6 +43,10 @@ class Kind(StrEnum):
     ROUGH_CRITERIA = auto()
     TROUBLED_IMPUTATIONS = auto()
 
+    # Notes on the data.
+    SIMULATED_TABLE = auto()
+    ORIGIN_OF_TABLE = auto()
+
     # Notes on a fit.
     STARTS_DISAGREE = auto()
     RUNS_AWAY = auto()

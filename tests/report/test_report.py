@@ -246,6 +246,7 @@ def test_the_index_links_reports_and_shows_failures(swept, tmp_path):
     published = {"quantity": "slope", "variant": 2, "published": 0.75, "ours": 0.8, "lower": 0.7, "upper": 0.9}
     published |= {"published_lower": None, "published_upper": None, "source": "Table 1"}
     sweep = {"criterion": "aic", "variants": 4, "ok": 4, "leader": swept.to_dict()["ranking"][0]}
+    sweep |= {"leader_ok": True, "simulated": True}
     records = [
         about | {"run": "main", "folder": "a #b/main", "notes": swept.fit().notes, "published": [published]} | sweep,
         about | {"run": "matrix", "folder": "a #b/matrix", "analyses": [{"variant": 1, "lambda": 0.945}]},

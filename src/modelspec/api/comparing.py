@@ -10,7 +10,7 @@ from typing import Any
 from modelspec.api import options
 from modelspec.api.options import Changes, Progress, Which
 from modelspec.api.results import Fit, Results
-from modelspec.api.specs import ModelSpec
+from modelspec.api.specs import ModelSpec, changed
 from modelspec.build.loaded_spec import LoadedSpec, Picks
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.spec.document import base_name
@@ -34,6 +34,7 @@ def compare(
     pick: Picks | None = None,
     set: Changes = None,
     data: Changes = None,
+    real: bool = False,
     draws: int | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
@@ -50,6 +51,8 @@ def compare(
         raise fault(Code.OPTION, "there is nothing to compare", hint="Give specs, or folders made by `fit` or `sweep`.")
     members = [member for item in flat for member in _members(item, Choice(variant, pick))]
     members = _changed(members, pick or {}, set or {}, data or {})
+    if real:
+        members = _on_real_data(members)
     notes: list[str] = []
     if way is None and by is None:
         collected = any(isinstance(item, str | Path) and reading.is_collection(Path(item)) for item in flat)
@@ -90,7 +93,7 @@ def _changed(members: list[Member], pick: Picks, settings: Mapping[str, Any], da
     factors = [f for m in members if isinstance(m, Fitted | Unfitted) for f in m.loaded.document.grid.factors]
     for factor in pick.keys() - factors:
         raise fault(Code.OPTION, f"unknown factor `{factor}`", hint=suggest(factor, factors, "factors"))
-    changed = []
+    result = []
     unused = {*settings, *data}
     for member in members:
         if isinstance(member, Unfitted) and (settings or data):
@@ -101,11 +104,23 @@ def _changed(members: list[Member], pick: Picks, settings: Mapping[str, Any], da
             files = {name: file for name, file in data.items() if name in tables}
             member = replace(member, loaded=loaded.changed(files, own))
             unused = unused - {*own, *files}
-        changed.append(member)
+        result.append(member)
     if unused:
         hint = "`--set` and `--data` change specs; results stay as they were fitted."
         raise fault(Code.OPTION, f"none of these specs has `{listing(sorted(unused))}`", hint=hint)
-    return changed
+    return result
+
+
+def _on_real_data(members: list[Member]) -> list[Member]:
+    """The members, with the fetched tables in those that are specs."""
+    if not any(isinstance(member, Unfitted) for member in members):
+        raise fault(Code.OPTION, "`--real` cannot change fits that are done", hint="Give it to `fit` or `sweep`.")
+    return [
+        replace(member, loaded=changed(member.loaded, None, None, real=True))
+        if isinstance(member, Unfitted)
+        else member
+        for member in members
+    ]
 
 
 def _as_fits(members: Sequence[Member]) -> list[Fitted]:

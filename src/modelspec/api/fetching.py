@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from modelspec.errors import Code, fault, suggest
-from modelspec.study.catalogue import entries, find_entry
+from modelspec.workflows.catalogue import entries, find_entry
 from modelspec.workflows.fetch.fetching import Fetched, fetch_entry
 
 

@@ -69,6 +69,7 @@ VARIANT = Option("variant", None, "Which variant; by default, the first.", "N_OR
 PICK = Option("pick", None, "Choose a level. May be repeated.", "FACTOR=LEVEL")
 SET = Option("set", None, "Fix a parameter. May be repeated.", "NAME=VALUE")
 DATA = Option("data", None, "Use another file. May be repeated.", "TABLE=FILE")
+REAL = Option("real", False, "Use the real tables that `fetch` has downloaded, in place of the bundled ones.")
 SEED = Option("seed", 1, "The same seed gives the same result.", allowed=_COUNT)
 JOBS = Option("jobs", None, "Cores to use; by default, all.", allowed=_AT_LEAST_ONE)
 JSON = Option("json", False, "Print one JSON document.")
@@ -169,6 +170,9 @@ REPORT_FILE = Option("out", None, "By default, report.html in the folder, or NAM
 REPORT_VARIANT = replace(VARIANT, help="Which to show in detail; by default, the best or the first.")
 FIGURES = Option("figures", None, "Also save each figure in this folder.", "DIR")
 FORMAT = Option("format", "png", "For --figures.", "png|svg|pdf")
+
+# fetch
+MIRROR = Option("mirror", None, "Download from this folder of the same files; by default, MODELSPEC_MIRROR.", "URL")
 
 # show and import
 LATEX = Option("latex", False, "Print LaTeX.")

@@ -32,7 +32,8 @@ class ModelSpec:
     """A spec, with all its variants.
 
     Methods take `variant` (a number or a name; by default the first), `pick` (levels by factor), `set`
-    (values that fix parameters) and `data` (files or DataFrames for its tables), as the commands do.
+    (values that fix parameters), `data` (files or DataFrames for its tables) and `real` (the fetched tables for the
+    rest), as the commands do.
     """
 
     def __init__(self, loaded: LoadedSpec) -> None:
@@ -52,10 +53,10 @@ class ModelSpec:
             return None
 
     def _one_variant(
-        self, variant: Which, pick: Picks | None, settings: Changes, data: Changes
+        self, variant: Which, pick: Picks | None, settings: Changes, data: Changes, real: bool
     ) -> tuple[LoadedSpec, Variant]:
         """The spec with `set` and `data` applied, and the one variant that is meant."""
-        return self._loaded.changed(data, settings), self._loaded.variant(variant, pick)
+        return changed(self._loaded, data, settings, real), self._loaded.variant(variant, pick)
 
     def _variants(self, variant: Which, pick: Picks | None) -> Sequence[Variant]:
         """The variants that are meant: all that `pick` keeps, unless one is named."""
@@ -77,16 +78,28 @@ class ModelSpec:
         return rows
 
     def show(
-        self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
+        self,
+        variant: Which = None,
+        *,
+        pick: Picks | None = None,
+        set: Changes = None,
+        data: Changes = None,
+        real: bool = False,
     ) -> Description:
         """One variant's axes, priors and equations: print it, or take its `latex` or its `code`."""
         from modelspec.workflows.describe.description import describe
 
-        loaded, chosen = self._one_variant(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data, real)
         return describe(loaded, chosen, loaded.model(chosen))
 
     def check(
-        self, variant: Which = None, *, pick: Picks | None = None, set: Changes = None, data: Changes = None
+        self,
+        variant: Which = None,
+        *,
+        pick: Picks | None = None,
+        set: Changes = None,
+        data: Changes = None,
+        real: bool = False,
     ) -> Check:
         """Validates the spec and its data, by default in all variants, and compiles nothing.
 
@@ -94,7 +107,7 @@ class ModelSpec:
         """
         from modelspec.workflows.check import check
 
-        return check(self._loaded.changed(data, set), self._variants(variant, pick))
+        return check(changed(self._loaded, data, set, real), self._variants(variant, pick))
 
     def analyze(
         self,
@@ -103,6 +116,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         fit: Fit | Results | str | Path | None = None,
         solve: str | None = None,
         target: str = options.TARGET.default,
@@ -126,7 +140,7 @@ class ModelSpec:
         options.HORIZON.check(horizon)
         options.ANALYSIS_DRAWS.check(draws)
         options.SEED.check(seed)
-        loaded, chosen, stored = self._with_fit(variant, pick, set, data, fit)
+        loaded, chosen, stored = self._with_fit(variant, pick, set, data, real, fit)
         request = Request(
             solve=solve,
             target=target,
@@ -149,16 +163,17 @@ class ModelSpec:
         pick: Picks | None,
         settings: Changes,
         data: Changes,
+        real: bool,
         fit: Fit | Results | str | Path | None,
     ) -> tuple[LoadedSpec, Variant, StoredFit | None]:
         """The spec, the variant and the stored fit. A fit brings its variant, and the values that were fixed for it."""
         if fit is None:
-            return *self._one_variant(variant, pick, settings, data), None
+            return *self._one_variant(variant, pick, settings, data, real), None
         from modelspec.api.results import Fit, open_results
 
         results = open_results(fit) if isinstance(fit, str | Path) else fit
         stored = results._stored if isinstance(results, Fit) else results.fit(variant, pick=pick)._stored
-        loaded = self._loaded.like(stored.loaded).changed(data, settings)
+        loaded = changed(self._loaded.like(stored.loaded), data, settings, real)
         levels = stored.variant.levels
         if loaded.document.grid.factors.keys() != levels.keys():
             cause = f"the fit is of `{stored.loaded.document.name}`, whose grid is not that of `{self.name}`"
@@ -172,6 +187,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         steps: int | None = None,
         prior: bool = False,
         replicates: int | None = None,
@@ -185,7 +201,7 @@ class ModelSpec:
         options.SIMULATION_STEPS.check(steps)
         options.REPLICATES.check(replicates)
         options.SEED.check(seed)
-        loaded, chosen = self._one_variant(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data, real)
         simulation = simulate(
             loaded, chosen, steps, prior, replicates or (options.RANDOM_REPLICATES if prior else 1), seed
         )
@@ -200,6 +216,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         integrate: str = options.INTEGRATE.default,
         particles: int | None = None,
         seed: int = options.SEED.default,
@@ -209,7 +226,7 @@ class ModelSpec:
 
         options.LOGLIK_PARTICLES.check(particles)
         options.SEED.check(seed)
-        loaded, chosen = self._one_variant(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data, real)
         return loglik(loaded.model(chosen), particles, seed, integrate)
 
     def fit(
@@ -221,6 +238,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         out: str | Path | None = None,
         overwrite: bool = False,
         seed: int = options.SEED.default,
@@ -234,7 +252,7 @@ class ModelSpec:
         from modelspec.workflows.fit.unsaved import UnsavedFit
         from modelspec.workflows.sweep.planning import Plan
 
-        loaded, chosen = self._one_variant(variant, pick, set, data)
+        loaded, chosen = self._one_variant(variant, pick, set, data, real)
         settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
         return Fit(UnsavedFit(loaded, plan)) if out is None else _run(loaded, plan, out).fit()
@@ -249,6 +267,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         out: str | Path | None = None,
         overwrite: bool = False,
         stepwise: bool = False,
@@ -267,7 +286,7 @@ class ModelSpec:
 
         options.TIME_LIMIT.check(time_limit)
         options.REFITS.check(refits)
-        loaded = self._loaded.changed(data, set)
+        loaded = changed(self._loaded, data, set, real)
         settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(
             Job(method, settings),
@@ -295,6 +314,7 @@ class ModelSpec:
         pick: Picks | None = None,
         set: Changes = None,
         data: Changes = None,
+        real: bool = False,
         seed: int = options.SEED.default,
         starts: int | None = None,
         progress: Progress | None = None,
@@ -304,7 +324,7 @@ class ModelSpec:
 
         options.POINTS.check(points if values is None else len(values))
         settings = settings_for(seed, 1, progress, integrate, {"starts": starts})
-        return profile(*self._one_variant(variant, pick, set, data), parameter, values, points, method, settings)
+        return profile(*self._one_variant(variant, pick, set, data, real), parameter, values, points, method, settings)
 
     def _report_context(self, variant: Which, pick: Picks | None) -> ReportContext:
         from modelspec.report.context import ReportContext
@@ -350,6 +370,21 @@ def _run(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:
     return Results(sweep(loaded, plan, folder, finish), temporary)
 
 
-def load(spec: str | Path | Mapping[str, Any], *, data: Changes = None, set: Changes = None) -> ModelSpec:
-    """Opens a spec file, a bundled spec by name, or a spec written as a dict."""
-    return ModelSpec(LoadedSpec.open(spec).changed(data, set))
+def changed(loaded: LoadedSpec, data: Changes, settings: Changes, real: bool) -> LoadedSpec:
+    """A spec with `data`, `set` and `real` applied. `real` leaves alone every table that has been replaced."""
+    loaded = loaded.changed(data, settings)
+    if not real:
+        return loaded
+    from modelspec.workflows.fetch.real_tables import with_real_tables
+
+    return with_real_tables(loaded, given=loaded.library.replaced)
+
+
+def load(
+    spec: str | Path | Mapping[str, Any], *, data: Changes = None, set: Changes = None, real: bool = False
+) -> ModelSpec:
+    """Opens a spec file, a bundled spec by name, or a spec written as a dict.
+
+    With `real`, the tables that `fetch` has downloaded replace the bundled ones.
+    """
+    return ModelSpec(changed(LoadedSpec.open(spec), data, set, real))

@@ -12,10 +12,12 @@ from modelspec.api.specs import ModelSpec
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
+from modelspec.results.notes import simulated_among
 from modelspec.results.storage.folder import REPORT, writable_folder
 from modelspec.results.strict_json import json_ready, to_json
 from modelspec.workflows import catalogue as catalogues
 from modelspec.workflows.catalogue import CatalogueEntry, RunSpec
+from modelspec.workflows.fetch.real_tables import NoPublicData, with_real_tables
 
 Record = dict[str, Any]  # the JSON of one run
 ANALYSES = "analyses.json"
@@ -27,6 +29,7 @@ def sweep_catalogue(
     """Runs each entry of a catalogue folder (by default, the bundled one), or `only` some, and writes an index page.
 
     `options` are those of `ModelSpec.sweep`. Returns a record of each run; one that fails has an `error`.
+    With `real`, a run whose real data cannot be fetched is left out, and `say` is told.
     """
     from modelspec.report.index import INDEX, write_index
 
@@ -35,10 +38,20 @@ def sweep_catalogue(
     for name in set(only or ()) - entries.keys():
         raise fault(Code.OPTION, f"the catalogue has no entry `{name}`", hint=suggest(name, entries, "entries"))
     chosen = [entry for name, entry in entries.items() if only is None or name in only]
-    records = [_record(entry, run, folder, options) for entry in chosen for run in entry.spec.runs]
+    outcomes = [_record(entry, run, folder, options) for entry in chosen for run in entry.spec.runs]
+    records = [record for record in outcomes if record]
+    if not records:
+        hint = "`modelspec fetch ENTRY` says what each needs."
+        raise fault(Code.NO_REAL_DATA, "none of these runs has real data at hand", hint=hint)
     write_atomically(folder / "index.json", to_json(records, 1).encode())
     write_index(records, folder / INDEX)
     return records
+
+
+def run_spec(entry: CatalogueEntry, run: RunSpec, options: Mapping[str, Any]) -> LoadedSpec:
+    """The spec of a catalogue's run. `real` replaces the entry's own `data` too, but not the tables of the call."""
+    loaded = entry.loaded(run)
+    return with_real_tables(loaded, given=options.get("data") or ()) if options.get("real") else loaded
 
 
 def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,11 +65,12 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
     given = {key: value for key, value in options.items() if value is not None and value != {}}
     if given.get("method", run.method) != run.method:
         own["by"] = None  # another method may not give the entry's criterion
+    given.pop("real", None)  # `run_spec` has applied it
     return own | given
 
 
-def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record:
-    """Carries out one run, and returns its record. A fault is recorded, so that the other runs go on."""
+def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str, Any]) -> Record | None:
+    """Carries out one run, and returns its record, or None if it is left out. A fault is recorded, not raised."""
     began = time.monotonic()
     about = entry.spec
     name = re.sub(r"[^\w-]+", "-", run.name or Path(run.spec).stem).strip("-") or "run"
@@ -66,7 +80,10 @@ def _record(entry: CatalogueEntry, run: RunSpec, out: Path, options: Mapping[str
     say(f"== {record['folder']}")
     try:
         work = _analysed if run.method == "analyze" else _swept
-        record |= work(entry.loaded(run), run, out / entry.name / name, run_options(run, options))
+        record |= work(run_spec(entry, run, options), run, out / entry.name / name, run_options(run, options))
+    except NoPublicData:
+        say(f"{record['folder']} is left out: its real data cannot be downloaded.")
+        return None
     except ModelspecError as error:
         record["error"] = str(error)
         say(str(error))
@@ -107,6 +124,8 @@ def _swept(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str,
         "variants": len(rows),
         "ok": sum(row.ok for row in rows),
         "leader": rows[0].to_dict(),
+        "leader_ok": rows[0].ok,
         "notes": notes,
+        "simulated": bool(simulated_among(notes)),
         "published": published,
     }

@@ -12,7 +12,7 @@ from typing import Any
 from modelspec.build import engines
 from modelspec.build.scope import BuildOptions
 from modelspec.data.library import Library
-from modelspec.errors import Code, Faults, Place, fault, suggest
+from modelspec.errors import Code, Faults, OriginNote, Place, SimulatedNote, fault, listing, suggest
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model
 from modelspec.spec.document import Document, base_name
@@ -103,12 +103,20 @@ class LoadedSpec:
         return replace(model, notes=(*self._provenance(model), *model.notes, *self._idle_values(model)))
 
     def _provenance(self, model: Model) -> list[str]:
-        """Notes on where a model comes from: which tables are simulated, and the spec's own `notes`."""
-        simulated = [name for name in model.tables if self.library.is_simulated(name, model.spec.data[Text(name)])]
-        notes = [
-            f"The table `{name}` is SIMULATED or invented, not real data: {model.tables[name].table.file}"
-            for name in simulated
-        ]
+        """Notes on where a model comes from: which tables are simulated, whose the fetched are, and its `notes`."""
+        notes: list[str] = []
+        tables_by_credit: dict[str, list[str]] = {}
+        for name, bound in model.tables.items():
+            entry = model.spec.data[Text(name)]
+            if self.library.is_simulated(name, entry):
+                text = f"The table `{name}` is SIMULATED or invented, not real data: {bound.table.file}"
+                notes.append(SimulatedNote(text))
+            if origin := self.library.made_by(name, entry):
+                spec, variant = origin
+                notes.append(OriginNote(f"The table `{name}` was simulated from variant {variant} of `{spec}`."))
+            if credit := self.library.credit(name, entry):
+                tables_by_credit.setdefault(credit, []).append(f"`{name}`")
+        notes += [f"Real data in {listing(names)}. {credit}" for credit, names in tables_by_credit.items()]
         return notes + [str(note).strip() for note in model.spec.notes]
 
     def _idle_values(self, model: Model) -> list[str]:

@@ -26,6 +26,7 @@ def compare(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     draws: int | None = flag(options.COMPARISON_DRAWS),
     csv: Path | None = flag(options.COMPARISON_CSV),
     seed: int = flag(options.UNUSED_SEED),
@@ -46,6 +47,7 @@ def compare(
             pick=flags.picks(pick),
             set=flags.mapping(set_, options.SET),
             data=flags.mapping(data, options.DATA),
+            real=real,
             draws=draws,
             progress=progress,
         )

@@ -1,25 +1,26 @@
 """`fetch`."""
 
+# ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from modelspec.cli import options as o
+from modelspec.api import options
 from modelspec.cli import screen
+from modelspec.cli.flags import flag
 
 
 def fetch(
     entry: Annotated[str, Argument(metavar="ENTRY", help="A catalogue entry's name, or its folder.")],
-    catalogue: Annotated[Path | None, Option(metavar="DIR", help="A catalogue of your own.")] = None,
-    mirror: Annotated[
-        str | None,
-        Option(metavar="URL", help="Download from this folder of the same files; by default, MODELSPEC_MIRROR."),
-    ] = None,
-    json: o.Json = False,
+    catalogue: Path | None = flag(options.CATALOGUE),
+    mirror: str | None = flag(options.MIRROR),
+    seed: int = flag(options.UNUSED_SEED),
+    jobs: int | None = flag(options.UNUSED_JOBS),
+    json: bool = flag(options.JSON),
 ) -> None:
     """Download a catalogue system's real data from their authors, for --real."""
     from modelspec.api import fetching
@@ -29,7 +30,7 @@ def fetch(
     if json:
         screen.as_json(fetched.to_dict())
         return
-    screen.table([{"table": name, "file": str(file)} for name, file in fetched.tables.items()])
+    screen.say(*(f"{name}: {file}" for name, file in fetched.tables.items()))
     screen.say("", f"Credit: {fetched.credit}")
     if fetched.licence:
         screen.say(f"Licence: {fetched.licence}")

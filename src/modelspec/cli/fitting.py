@@ -31,6 +31,7 @@ def fit(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     starts: int | None = flag(options.STARTS),
     chains: int = flag(options.CHAINS),
     warmup: int | None = flag(options.WARMUP),
@@ -46,7 +47,7 @@ def fit(
     json: bool = flag(options.JSON),
 ) -> None:
     """Fit one variant."""
-    loaded = flags.load(spec, set_, data)
+    loaded = flags.load(spec, set_, data, real)
     with screen.progress() as progress:
         fitted = loaded.fit(
             variant, pick=flags.picks(pick), out=out, progress=progress, **flags.given(command, *_FITTING)
@@ -75,6 +76,7 @@ def sweep(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     stepwise: bool = flag(options.STEPWISE),
     refits: int = flag(options.REFITS),
     time_limit: float | None = flag(options.TIME_LIMIT),
@@ -101,6 +103,7 @@ def sweep(
         "pick": flags.picks(pick),
         "set": flags.mapping(set_, options.SET),
         "data": flags.mapping(data, options.DATA),
+        "real": real,
     }
     given["say"] = screen.note
     if everything:
@@ -147,7 +150,7 @@ def _sweep_catalogue(
 def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, given: dict[str, Any]) -> Results:
     """Sweeps a spec; or, for a catalogue's entry, the first of its runs that fits."""
     from modelspec.api.specs import ModelSpec, load
-    from modelspec.api.systems import run_options
+    from modelspec.api.systems import run_options, run_spec
     from modelspec.workflows.catalogue import find_entry
 
     if spec is None:
@@ -156,7 +159,7 @@ def _sweep_one(spec: str | None, catalogue: Path | None, out: Path | None, given
     entry = find_entry(spec, catalogue)
     run = entry and next((run for run in entry.spec.runs if run.method != "analyze"), None)
     if entry and run:
-        return ModelSpec(entry.loaded(run)).sweep(out=out, **run_options(run, given))
+        return ModelSpec(run_spec(entry, run, given)).sweep(out=out, **run_options(run, given))
     return load(spec).sweep(out=out, **given)
 
 

@@ -72,8 +72,8 @@ def number(text: str, option: options.Option[Any]) -> float:
         raise fault(Code.OPTION, cause, hint="Write it like 0.5 or 1e-3.") from None
 
 
-def load(spec: str, fixed: Repeated, data: Repeated) -> ModelSpec:
-    """Opens a spec, with `--set` and `--data` applied."""
+def load(spec: str, fixed: Repeated, data: Repeated, real: bool) -> ModelSpec:
+    """Opens a spec, with `--set`, `--data` and `--real` applied."""
     from modelspec.api import specs
 
-    return specs.load(spec, data=mapping(data, options.DATA), set=mapping(fixed, options.SET))
+    return specs.load(spec, data=mapping(data, options.DATA), set=mapping(fixed, options.SET), real=real)

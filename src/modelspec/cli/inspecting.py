@@ -43,12 +43,13 @@ def check(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     seed: int = flag(options.UNUSED_SEED),
     jobs: int | None = flag(options.UNUSED_JOBS),
     json: bool = flag(options.JSON),
 ) -> None:
     """Validate a spec, all its variants and its data, without compiling."""
-    checked = flags.load(spec, set_, data).check(variant, pick=flags.picks(pick))
+    checked = flags.load(spec, set_, data, real).check(variant, pick=flags.picks(pick))
     screen.notes(checked.notes)
     screen.notes(checked.warnings, "warning")
     if json:
@@ -63,12 +64,13 @@ def grid(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     seed: int = flag(options.UNUSED_SEED),
     jobs: int | None = flag(options.UNUSED_JOBS),
     json: bool = flag(options.JSON),
 ) -> None:
     """List a spec's variants."""
-    loaded = flags.load(spec, set_, data)
+    loaded = flags.load(spec, set_, data, real)
     rows = loaded._grid_rows(variant, flags.picks(pick))
     if json:
         screen.as_json({"factors": loaded._loaded.document.grid.factors, "variants": rows})

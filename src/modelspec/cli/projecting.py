@@ -32,6 +32,7 @@ def profile(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     starts: int | None = flag(options.STARTS),
     seed: int = flag(options.SEED),
     jobs: int | None = flag(options.UNUSED_JOBS),
@@ -40,7 +41,7 @@ def profile(
     """Fix one parameter at a series of values, refitting the rest."""
     at = _values(values, first, last, points)
     with screen.progress() as progress:
-        found = flags.load(spec, set_, data).profile(
+        found = flags.load(spec, set_, data, real).profile(
             parameter,
             at,
             points=points,

@@ -29,6 +29,7 @@ def report(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     figures: Path | None = flag(options.FIGURES),
     format: str = flag(options.FORMAT),
     seed: int = flag(options.UNUSED_SEED),
@@ -44,7 +45,7 @@ def report(
     file_type = (format or options.FORMAT.default).lower()
     require_format(file_type)
     context, usual = _open(
-        source, variant, flags.picks(pick), flags.mapping(set_, options.SET), flags.mapping(data, options.DATA)
+        source, variant, flags.picks(pick), flags.mapping(set_, options.SET), flags.mapping(data, options.DATA), real
     )
     file = out or usual
     written = Report.write(context, file)
@@ -71,9 +72,15 @@ def report(
 
 
 def _open(
-    source: str, variant: str | None, picks: dict[str, list[str]], settings: dict[str, str], data: dict[str, str]
+    source: str,
+    variant: str | None,
+    picks: dict[str, list[str]],
+    settings: dict[str, str],
+    data: dict[str, str],
+    real: bool,
 ) -> tuple[ReportContext, Path]:
     """The context of a results folder or a spec, and the file that its page goes to by default."""
+    from modelspec.api.specs import changed
     from modelspec.build.loaded_spec import LoadedSpec
     from modelspec.report.context import ReportContext
     from modelspec.results.storage.folder import MANIFEST, REPORT
@@ -83,12 +90,13 @@ def _open(
     path = Path(source)
     is_spec = is_file(path) or path.suffix in (".yaml", ".yml") or source in bundled_specs()
     if is_spec and not is_file(path / MANIFEST):
-        loaded = LoadedSpec.open(source).changed(data, settings)
+        loaded = changed(LoadedSpec.open(source), data, settings, real)
         stem = re.sub(r"[^\w-]+", "-", path.stem).strip("-") or "report"
         return ReportContext.of_spec(loaded, loaded.variant(variant, picks)), Path(f"{stem}.html")
     results = StoredResults(path)
-    if settings or data:
-        raise fault(Code.OPTION, "`--set` and `--data` cannot change a fit that is done", hint="Give them to `fit`.")
+    if settings or data or real:
+        cause = "`--set`, `--data` and `--real` cannot change a fit that is done"
+        raise fault(Code.OPTION, cause, hint="Give them to `fit`.")
     return ReportContext.of_fit(results.fit(variant, picks), results), path / REPORT
 
 

@@ -18,6 +18,7 @@ def analyze(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     fit: Path | None = flag(options.FIT),
     at: str = flag(options.AT),
     draws: int | None = flag(options.ANALYSIS_DRAWS),
@@ -34,7 +35,7 @@ def analyze(
     json: bool = flag(options.JSON),
 ) -> None:
     """Demography at `values`, or with intervals from a fit."""
-    analysis = flags.load(spec, set_, data).analyze(
+    analysis = flags.load(spec, set_, data, real).analyze(
         variant,
         pick=flags.picks(pick),
         fit=fit,
@@ -68,6 +69,7 @@ def simulate(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     steps: int | None = flag(options.SIMULATION_STEPS),
     prior: bool = flag(options.PRIOR),
     fit: Path | None = flag(options.FIT),
@@ -80,9 +82,9 @@ def simulate(
     """Simulate states, outputs and observations, and data tables that --data accepts."""
     if out is None:
         raise fault(Code.OPTION, "`simulate` needs a folder to write to", hint="Add `--out DIR`.")
-    loaded = flags.load(spec, set_, data)
-    if fit and (prior or steps or set_ or data):
-        hint = "Leave out --prior, --steps, --set and --data; or use `forecast`."
+    loaded = flags.load(spec, set_, data, real)
+    if fit and (prior or steps or set_ or data or real):
+        hint = "Leave out --prior, --steps, --set, --data and --real; or use `forecast`."
         raise fault(Code.OPTION, "`--fit` repeats the fit's own survey", hint=hint)
     if fit:
         from modelspec.api.results import open_results
@@ -107,6 +109,7 @@ def loglik(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     integrate: str = flag(options.INTEGRATE),
     particles: int | None = flag(options.LOGLIK_PARTICLES),
     seed: int = flag(options.SEED),
@@ -114,7 +117,7 @@ def loglik(
     json: bool = flag(options.JSON),
 ) -> None:
     """The marginal log-likelihood at `values`."""
-    found = flags.load(spec, set_, data).loglik(
+    found = flags.load(spec, set_, data, real).loglik(
         variant, pick=flags.picks(pick), integrate=integrate, particles=particles, seed=seed
     )
     screen.remarks(found.notes, found.to_dict().get("warnings", []))

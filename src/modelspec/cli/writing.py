@@ -48,6 +48,7 @@ def show(
     pick: Repeated = flag(options.PICK),
     set_: Repeated = flag(options.SET),
     data: Repeated = flag(options.DATA),
+    real: bool = flag(options.REAL),
     latex: bool = flag(options.LATEX),
     code: bool = flag(options.CODE),
     seed: int = flag(options.UNUSED_SEED),
@@ -57,7 +58,7 @@ def show(
     """Print one variant's axes, priors and equations."""
     if latex and code and not json:
         raise fault(Code.OPTION, "`--latex` and `--code` cannot be printed together", hint="Keep one.")
-    description = flags.load(spec, set_, data).show(variant, pick=flags.picks(pick))
+    description = flags.load(spec, set_, data, real).show(variant, pick=flags.picks(pick))
     if json:
         screen.as_json(description.to_dict() | ({"code": description.code} if code else {}))
     else:

@@ -34,9 +34,13 @@ def read_fetch_record(folder: Path) -> dict[str, dict[str, Any]]:
         return {}
 
 
+def fetch_record_of(table: Path) -> dict[str, Any]:
+    """What is recorded of a table that is still as `fetch` made it. Empty for any other file."""
+    recorded = read_fetch_record(table.parent).get(table.name)
+    return recorded if recorded and recorded.get("sha256") == file_hash(table) else {}
+
+
 def credit_for(table: Path) -> str | None:
     """Whose data a fetched table holds, and on what terms. None for any other file."""
-    recorded = read_fetch_record(table.parent).get(table.name)
-    if not recorded or recorded.get("sha256") != file_hash(table):
-        return None
-    return f"Credit: {recorded.get('credit')} Licence: {recorded.get('licence')}"
+    recorded = fetch_record_of(table)
+    return f"Credit: {recorded.get('credit')} Licence: {recorded.get('licence')}" if recorded else None

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from modelspec.data.caching import credit_for
 from modelspec.data.matrices import read_matrix
 from modelspec.data.tables import ReadOptions, Table, read_table
 from modelspec.errors import Place
@@ -25,11 +26,13 @@ _T = TypeVar("_T")
 _MADE_UP = re.compile("simulated|stand-in|invented", re.IGNORECASE)
 
 
-def _written_by_simulate(file: Path) -> bool:
+def _simulation_record(file: Path) -> dict[str, Any]:
+    """The record of the simulation that wrote a file; empty if none did."""
     try:
-        return file.name in json.loads((file.parent / SIMULATION_RECORD).read_text())["files"]
+        record = json.loads((file.parent / SIMULATION_RECORD).read_text())
+        return dict(record) if file.name in record["files"] else {}
     except (OSError, ValueError, KeyError, TypeError):
-        return False
+        return {}
 
 
 class Library:
@@ -41,7 +44,8 @@ class Library:
     def __init__(self, replaced: Mapping[str, Any] | None = None) -> None:
         self.replaced = dict(replaced or {})
         self._tables: dict[tuple[Path | str, ReadOptions], Table] = {}
-        self._from_simulate: dict[Path, bool] = {}
+        self._simulations: dict[Path, dict[str, Any]] = {}
+        self._credits: dict[Path, str | None] = {}
         self._shared: dict[Hashable, Any] = {}
         self._matrices: dict[tuple[Path, tuple[str, ...]], tuple[Array, list[str]]] = {}
 
@@ -60,13 +64,29 @@ class Library:
     def is_simulated(self, name: str, entry: TableSpec) -> bool:
         return self._is_made_up(self.source(name, entry))
 
-    def _is_made_up(self, source: object) -> bool:
-        return isinstance(source, Path) and (bool(_MADE_UP.search(source.name)) or self._is_from_simulate(source))
+    def made_by(self, name: str, entry: TableSpec) -> tuple[str, int] | None:
+        """The spec and the variant that a table was simulated from, if they are recorded."""
+        record = self._simulation_of(self.source(name, entry))
+        return (record["spec"], record["variant"]) if record.keys() >= {"spec", "variant"} else None
 
-    def _is_from_simulate(self, file: Path) -> bool:
-        if file not in self._from_simulate:
-            self._from_simulate[file] = _written_by_simulate(file)
-        return self._from_simulate[file]
+    def credit(self, name: str, entry: TableSpec) -> str | None:
+        """Whose data a table holds and on what terms, if `fetch` made it."""
+        source = self.source(name, entry)
+        if not isinstance(source, Path):
+            return None
+        if source not in self._credits:
+            self._credits[source] = credit_for(source)
+        return self._credits[source]
+
+    def _is_made_up(self, source: object) -> bool:
+        return isinstance(source, Path) and bool(_MADE_UP.search(source.name) or self._simulation_of(source))
+
+    def _simulation_of(self, source: object) -> dict[str, Any]:
+        if not isinstance(source, Path):
+            return {}
+        if source not in self._simulations:
+            self._simulations[source] = _simulation_record(source)
+        return self._simulations[source]
 
     def sources_read(self) -> dict[Path | str, tuple[str, bool]]:
         """Each file read, or the name of each DataFrame: a hash of its content, and whether it is simulated."""
@@ -102,7 +122,8 @@ class Library:
             dates=entry.dates,
             missing=tuple(entry.missing),
         )
-        if not isinstance(source, Path) or self._is_from_simulate(source):  # not in the dialect of the spec's own file
+        # What modelspec itself wrote is not in the dialect of the spec's own file.
+        if not isinstance(source, Path) or self._simulation_of(source) or self.credit(name, entry):
             options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
         key = (source if isinstance(source, Path) else name, options)
         if key not in self._tables:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -77,6 +77,11 @@ class Table:
 
     def __repr__(self) -> str:
         return f"<Table {self.file}: {len(self):,} rows of {listing(self.columns)}>"
+
+    def renamed(self, headers: Sequence[str]) -> Table:
+        """The same cells, under a new name for each column."""
+        content = self._content._replace(headers=list(map(str, headers)))
+        return Table(self.file, content, self.notes, self._options, self._delimiter)
 
     def place(self, row: int) -> Place:
         """The file and line of a row, counted from 0."""

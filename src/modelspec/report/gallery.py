@@ -15,20 +15,32 @@ from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, listing, suggest
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
-from modelspec.report.plots import dynamics, graphs, harvest, kernels, observations, posterior, rates, support
+from modelspec.report.plots import (
+    across_variants,
+    dynamics,
+    graphs,
+    harvest,
+    kernels,
+    observations,
+    posterior,
+    rates,
+    structure,
+    support,
+)
 from modelspec.report.plots.plot import Plot
 from modelspec.results.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
 # The functions that offer plots, by the section of the page that those stand in.
 KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
-    "ranking": (support.plots,),
+    "ranking": (support.plots, across_variants.plots),
     "data": (observations.plots,),
     "population": (
         graphs.life_cycle_plots,
         graphs.web_plots,
         harvest.plots,
         kernels.plots,
+        structure.plots,
         rates.plots,
         dynamics.plots,
     ),

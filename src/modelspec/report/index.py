@@ -11,8 +11,6 @@ from modelspec.report.rendering import write_page
 from modelspec.report.tables import catalogue
 from modelspec.report.tables.catalogue import RunJson
 from modelspec.report.tables.columns import criterion_name
-from modelspec.results.notes import is_about_simulation
-from modelspec.results.ranking import Standing
 from modelspec.results.storage.folder import REPORT
 
 INDEX = "index.html"
@@ -39,8 +37,8 @@ def _run(record: RunJson, folder: Path) -> dict[str, Any]:
         "link": "./" + quote(page) if not record["error"] and (folder / page).is_file() else None,
         "error": record["error"],
         "outcome": _outcome(record, leader) if leader else "",
-        "doubt": leader["status"] if leader and leader["status"] != Standing.OK else "",
-        "simulated": any(map(is_about_simulation, record.get("notes", []))),
+        "doubt": leader["status"] if leader and not record["leader_ok"] else "",
+        "simulated": record.get("simulated", False),
         "analyses": catalogue.analyses(record),
         "published": catalogue.published(record),
         "seconds": record["seconds"],

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from modelspec.errors import OriginNote
 from modelspec.report import sentences
 from modelspec.report.display import screen_text
 from modelspec.report.tables import catalogue, comparisons, fits, projections, rankings
@@ -67,6 +68,8 @@ def of_ranking(results: StoredResults, top: int, out: Path | None) -> Iterator[s
         yield from ("", *support.lines())
     if shares := rankings.partition(results):
         yield from ("", "Shares of r-squared:", *shares.lines())
+    if origins := [note for note in results.fit().record.worded_notes if isinstance(note, OriginNote)]:
+        yield from ("", *origins)
     passed = sum(row.ok for row in rows)
     files = f" See {out / REPORT} and {out / RANKING}." if out else ""
     yield from ("", f"{passed:,} of {len(rows):,} fits passed their checks.{files}")

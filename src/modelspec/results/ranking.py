@@ -122,10 +122,14 @@ class LevelSupport(TypedDict):
 
 
 class TermShare(TypedDict):
-    """One term's part in r-squared. `held` names the levels at which the other factors were kept."""
+    """One term's part in r-squared. `held` names the levels at which the other factors were kept.
+
+    `independent` is measured against the fit with no term, and `independent_from_zero` against an r-squared of 0.
+    """
 
     factor: str
     independent: float
+    independent_from_zero: float
     joint: float
     alone: float
     without_any: float
@@ -293,6 +297,8 @@ def _share(term: str, terms: Sequence[str], r_squared: Mapping[frozenset[str], f
     return TermShare(
         factor=term,
         independent=independent,
+        # The null enters only the gain of the term that is added first, which each is in one order out of so many.
+        independent_from_zero=independent + r_squared[frozenset()] / len(terms),
         joint=gain([]) - independent,
         alone=gain([]),
         without_any=r_squared[frozenset()],

@@ -15,6 +15,7 @@ from typing import Any
 from modelspec.inference.estimate import CRITERIA
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import notice_json, wording
+from modelspec.results.notes import as_notice, from_released
 from modelspec.results.sign_evidence import SignEvidence
 from modelspec.spec.grid import Variant
 
@@ -233,7 +234,7 @@ def _notices_of(stored: Mapping[str, Any]) -> tuple[Notice | None, tuple[Notice,
 
 def _notices_from_words(status: str, notes: list[str]) -> tuple[Notice | None, tuple[Notice, ...], tuple[Notice, ...]]:
     """The migration of a released record. Nothing else reads the words of a status."""
-    as_text = tuple(notice(Kind.TEXT, text=note) for note in notes)
+    as_text = tuple(map(as_notice, from_released(notes)))
     if status.startswith(_RELEASED_FAILURE):
         return notice(Kind.TEXT, text=status.removeprefix(_RELEASED_FAILURE)), (), as_text
     if status == wording.OK:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from modelspec.errors import listing
+from modelspec.errors import OriginNote, SimulatedNote, listing
 from modelspec.notices import Kind, Notice
 
 OK = "ok"
@@ -162,6 +162,8 @@ _NOTES: dict[Kind, Callable[..., str]] = {
     Kind.APPROXIMATION_PASSED_OVER: lambda integrated_by: f"Integrating by `{integrated_by}` failed its check.",
     Kind.METHOD_CHOSEN: lambda method, reason: f"Method `{method}` was chosen because {words(reason)}.",
     Kind.TEXT: lambda text: text,
+    Kind.SIMULATED_TABLE: lambda text: SimulatedNote(text),
+    Kind.ORIGIN_OF_TABLE: lambda text: OriginNote(text),
 }
 
 # Each completes "... was chosen because".

@@ -12,19 +12,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from modelspec.graph.nodes import Array
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.inference.methods import METHODS
+from modelspec.report import panels
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.plot import Plot, capped
 from modelspec.report.plots.variants import STYLES, variant_label
-from modelspec.report.sheet import Sheet, literal
-from modelspec.study.storage.results import StoredFit, StoredResults
+from modelspec.results.storage.stored import StoredFit, StoredResults
 
-_MOST_PANELS, _CELLS_IN_A_PANEL = 12, 5
+_MOST_PANELS = 12
+_CELLS_IN_A_PANEL = 5
 _WHOLE = "all"  # the tick of a parameter that some variants do not split into cells
 
 
 @dataclass(frozen=True)
-class _Panel:
+class _CellGroup:
     """Cells of one parameter that differ only in their last label. `names` are as in the fits' tables."""
 
     title: str
@@ -42,9 +44,10 @@ def _split(name: str) -> tuple[str, str]:
     return f"{parameter}[{leading}, ·]" if leading else parameter, last or _WHOLE
 
 
-def plots(case: Case) -> Iterator[Plot]:
-    results = case.ranked
-    ranked = [row["variant"] for row in results.rows if row["weight"] is not None] if results else []
+def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figure `across-variants`, for a sweep in which several variants were ranked."""
+    results = context.ranked
+    ranked = [row.variant for row in results.ranking if row.ranked] if results else []
     if not results or len(ranked) < 2:
         return
     caption = "The estimate, or for a sampler the median, with its 95% interval. Variants stand in order of rank;"
@@ -56,12 +59,12 @@ def plots(case: Case) -> Iterator[Plot]:
     yield Plot("across-variants", title, caption, partial(_draw, results, ranked[: len(STYLES)]))
 
 
-def _panels(fits: list[StoredFit]) -> list[_Panel]:
+def _chosen_panels(fits: list[StoredFit]) -> list[_CellGroup]:
     """Every parameter gets one panel before any gets two, and those that more variants share come first."""
     cells: dict[str, dict[str, None]] = {}
     holders: dict[str, set[int]] = {}
     for i, fit in enumerate(fits):
-        for name in fit.summary["parameters"]:
+        for name in fit.record.parameters:
             parameter = name.partition("[")[0]
             cells.setdefault(parameter, {})[name] = None
             holders.setdefault(parameter, set()).add(i)
@@ -72,7 +75,7 @@ def _panels(fits: list[StoredFit]) -> list[_Panel]:
             by_title.setdefault(_split(name)[0], []).append(name)
         by_parameter.append(
             [
-                _Panel(title, names[start : start + _CELLS_IN_A_PANEL])
+                _CellGroup(title, names[start : start + _CELLS_IN_A_PANEL])
                 for title, names in by_title.items()
                 for start in range(0, len(names), _CELLS_IN_A_PANEL)
             ]
@@ -83,9 +86,11 @@ def _panels(fits: list[StoredFit]) -> list[_Panel]:
 
 def _interval(fit: StoredFit, name: str) -> list[float]:
     """The centre, and the lower and upper ends; NaN for what the fit lacks."""
-    row = fit.summary["parameters"].get(name, {})
-    centre, lower, upper = (np.nan if row.get(key) is None else row[key] for key in ("estimate", "lower", "upper"))
-    if row and fit.summary["method"] not in ("mle", "laplace"):
+    row = fit.record.parameters.get(name)
+    if row is None:
+        return [np.nan] * 3
+    centre, lower, upper = (np.nan if value is None else value for value in (row.estimate, row.lower, row.upper))
+    if not METHODS[fit.record.method].optimises:
         # The mean of a skewed posterior can lie outside its highest-density interval.
         centre = np.median(fit.estimate.flat_draws[:, list(fit.estimate.names).index(name)])
     return [centre, lower, upper]
@@ -93,26 +98,27 @@ def _interval(fit: StoredFit, name: str) -> list[float]:
 
 def _draw(results: StoredResults, numbers: list[int]) -> Figure:
     fits = [results.fit(number) for number in numbers]
-    panels = _panels(fits)
-    sheet = Sheet(max(len(panels), 1), 3, 1.45, left=0.65, below=0.6, keyed=True)
-    for axes, panel in zip(sheet.panels, panels):
+    chosen = _chosen_panels(fits)
+    grid = PanelGrid(max(len(chosen), 1), 3, 1.45, left=0.65, below=0.6, keyed=True)
+    for axes, panel in zip(grid.panels, chosen):
         _intervals(axes, panel, fits)
-        sheet.name_ticks(axes, panel.ticks)
+        grid.name_ticks(axes, panel.ticks)
         if panel.ticks == [_WHOLE]:
             axes.set_xticks([])
-        sheet.label(axes, literal(panel.title, sheet.letters))
+        grid.label(axes, literal(panel.title, grid.letters))
     labels = [variant_label(fit.variant, 130 // len(fits) - 5) for fit in fits]
-    marks = [s.stroke(style.colour, marker=style.marker, markersize=4, linestyle="none") for style in STYLES]
-    sheet.key(dict(zip(labels, marks)))
-    return sheet.figure
+    marks = [panels.stroke(style.colour, marker=style.marker, markersize=4, linestyle="none") for style in STYLES]
+    grid.key(dict(zip(labels, marks)))
+    return grid.figure
 
 
-def _intervals(axes: Axes, panel: _Panel, fits: list[StoredFit]) -> None:
+def _intervals(axes: Axes, panel: _CellGroup, fits: list[StoredFit]) -> None:
+    """Draws one panel: at each cell's tick, a mark and an interval for each fit that has the cell."""
     values = np.array([[_interval(fit, name) for name in panel.names] for fit in fits])  # fit, cell, centre and ends
     offsets = 0.8 * ((np.arange(len(fits)) + 0.5) / len(fits) - 0.5)
     for fit, own, offset, style in zip(fits, values, offsets, STYLES):
         x = np.arange(len(panel.names)) + offset
-        face = style.colour if fit.summary["status"] == "ok" else "white"
+        face = style.colour if fit.record.ok else "white"
         axes.vlines(x, own[:, 1], own[:, 2], color=style.colour, linewidth=1)
         axes.plot(x, own[:, 0], style.marker, color=style.colour, markerfacecolor=face, markersize=3.5, mew=0.7)
     axes.set_xlim(-0.5, len(panel.names) - 0.5)
@@ -125,9 +131,9 @@ def _scale(axes: Axes, centres: Array, ends: Array) -> None:
     if not centres.size:
         return
     ends = ends[np.isfinite(ends)]
-    if s.spans_decades(np.append(centres, ends.max(initial=centres.max()))):
+    if panels.spans_decades(np.append(centres, ends.max(initial=centres.max()))):
         shown = np.concatenate([centres, ends.clip(centres.min() / 100, centres.max() * 100)])
-        s.log_scale(axes, "y", shown)
+        panels.log_scale(axes, "y", shown)
         axes.set_ylim(shown.min() / 1.3, shown.max() * 1.3)
     elif ends.size:
         reach = 10 * max(np.ptp(centres), np.median(np.abs(ends - np.median(centres))))

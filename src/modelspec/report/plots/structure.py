@@ -17,15 +17,16 @@ from modelspec.analysis.analyzer import Analyzer
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
-from modelspec.report import sheet as s
-from modelspec.report.case import Case
+from modelspec.report import panels
+from modelspec.report.context import ReportContext
+from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot, capped, is_long
 from modelspec.report.plots.variants import STYLES, variant_label
-from modelspec.report.sheet import Sheet, literal
 from modelspec.spec.grid import Variant
 
-_MOST_VARIANTS, _MOST_AXES = 4, 3
+_MOST_VARIANTS = 4
+_MOST_AXES = 3
 _QUANTITIES = {
     "stable_distribution": "stable distribution",
     "reproductive_value": "reproductive value",
@@ -34,14 +35,15 @@ _QUANTITIES = {
 }
 
 
-def plots(case: Case) -> Iterator[Plot]:
-    model = case.model
-    if model.spec.engine not in ("ipm", "matrix") or not any(flow.reproduction for flow in model.flows):
+def plots(context: ReportContext) -> Iterator[Plot]:
+    """The figure `structure`, for a model that reproduces and has several axes, or other variants to draw."""
+    model = context.model
+    if not model.has_kernel or not any(flow.reproduction for flow in model.flows):
         return
     axes = dict.fromkeys(axis for state in model.visible_states for axis in state.axes)
     dimensions = [model.dimension(axis) for axis in axes if axis.size > 1]
     # A report of a fit describes that fit alone: another variant's `values` would not be its estimates.
-    others = [] if case.stored else [v for v in case.subject.variants() if v.number != case.variant.number]
+    others = [] if context.stored else [v for v in context.loaded.variants() if v.number != context.variant.number]
     if not dimensions or (len(dimensions) == 1 and not others):
         return
     caption = "Each is summed over the other axes, and reproductive values are then scaled to sum to 1."
@@ -50,49 +52,52 @@ def plots(case: Case) -> Iterator[Plot]:
         caption += " The class above the top is not drawn; where it holds over 1%, its share is written."
     caption += capped(len(others) + 1, _MOST_VARIANTS, "variants", "With this one, the first")
     caption += capped(len(dimensions), _MOST_AXES, "axes")
-    title = "Structure and elasticities" + " of each variant" * bool(others)
-    yield Plot("structure", title, caption, partial(_draw, case, others[: _MOST_VARIANTS - 1], dimensions[:_MOST_AXES]))
+    title = "Structure and elasticities of each variant" if others else "Structure and elasticities"
+    yield Plot(
+        "structure", title, caption, partial(_draw, context, others[: _MOST_VARIANTS - 1], dimensions[:_MOST_AXES])
+    )
 
 
-def totals_along(case: Case, dimension: Dimension) -> dict[str, Array]:
+def totals_along(context: ReportContext, dimension: Dimension) -> dict[str, Array]:
     """Each quantity that the model has, summed over all axes but one."""
-    bins = bins_of(case, case.model.dimensions[dimension.name])
-    by_class = case.findings.by_class
+    bins = bins_of(context, context.model.dimensions[dimension.name])
+    by_class = context.findings.by_class
     totals = {name: bins.total(by_class[name]) for name in _QUANTITIES if name in by_class}
     if "reproductive_value" in totals:
         totals["reproductive_value"] /= totals["reproductive_value"].sum()
     return {name: values for name, values in totals.items() if np.isfinite(values).all()}
 
 
-def _case_of(variant: Variant, shown: Case) -> Case:
+def _context_of(variant: Variant, shown: ReportContext) -> ReportContext:
     """Another variant, which need not have every parameter that was fixed, and whose mesh is not checked."""
-    case = Case(shown.subject, variant)
-    case.model = shown.subject.model(variant, strict=False)
-    case.analyzer = Analyzer(case.model)
-    return case
+    context = ReportContext(shown.loaded, variant)
+    context.model = shown.loaded.model(variant, strict=False)
+    context.analyzer = Analyzer(context.model)
+    return context
 
 
-def _draw(shown: Case, others: list[Variant], dimensions: list[Dimension]) -> Figure:
-    cases = [shown, *(_case_of(variant, shown) for variant in others)]
-    cases.sort(key=lambda case: case.variant.number)
-    totals = [[totals_along(case, dimension) for case in cases] for dimension in dimensions]
-    if not any(of_case for by_case in totals for of_case in by_case):
+def _draw(shown: ReportContext, others: list[Variant], dimensions: list[Dimension]) -> Figure:
+    contexts = [shown, *(_context_of(variant, shown) for variant in others)]
+    contexts.sort(key=lambda context: context.variant.number)
+    totals = [[totals_along(context, dimension) for context in contexts] for dimension in dimensions]
+    if not any(of_variant for by_variant in totals for of_variant in by_variant):
         raise ComputationError("the population has no long-run growth, and so no stable structure")
-    sheet = Sheet(len(_QUANTITIES) * len(dimensions), max(2, len(dimensions)), 1.35, below=0.6, keyed=True)
-    panels = iter(sheet.panels)
+    grid = PanelGrid(len(_QUANTITIES) * len(dimensions), max(2, len(dimensions)), 1.35, below=0.6, keyed=True)
+    unused = iter(grid.panels)
     for name, title in _QUANTITIES.items():
-        for dimension, by_case in zip(dimensions, totals):
-            panel = next(panels)
-            _curves(sheet, panel, dimension, [of_case.get(name) for of_case in by_case])
-            sheet.label(panel, literal(f"{title}, by {dimension.name}", sheet.letters))
-    letters = 105 // len(cases) - 12
-    labels = [f"{variant_label(each.variant, letters)}, λ {each.findings.measures['lambda']:.3f}" for each in cases]
-    sheet.key({label: s.stroke(style.colour, linestyle=style.line) for label, style in zip(labels, STYLES)})
-    return sheet.figure
+        for dimension, by_variant in zip(dimensions, totals):
+            panel = next(unused)
+            _curves(grid, panel, dimension, [of_variant.get(name) for of_variant in by_variant])
+            grid.label(panel, literal(f"{title}, by {dimension.name}", grid.letters))
+    letters = 105 // len(contexts) - 12
+    labels = [f"{variant_label(each.variant, letters)}, λ {each.findings.measures['lambda']:.3f}" for each in contexts]
+    grid.key({label: panels.stroke(style.colour, linestyle=style.line) for label, style in zip(labels, STYLES)})
+    return grid.figure
 
 
-def _curves(sheet: Sheet, panel: Axes, dimension: Dimension, by_variant: list[Array | None]) -> None:
-    x = sheet.along(panel, dimension)
+def _curves(grid: PanelGrid, panel: Axes, dimension: Dimension, by_variant: list[Array | None]) -> None:
+    """Draws a curve for each variant, and writes its share in the overflow class where that is over 1%."""
+    x = grid.along(panel, dimension)
     regular = len(x) - (dimension.eviction == "overflow")
     written = 0
     for values, style in zip(by_variant, STYLES):
@@ -105,6 +110,8 @@ def _curves(sheet: Sheet, panel: Axes, dimension: Dimension, by_variant: list[Ar
         if (beyond := values[regular:].sum()) > 0.01:
             place = (0.5, 0.97 - 0.11 * written)
             text = f"{beyond:.1%} above the top"
-            panel.text(*place, text, transform=panel.transAxes, va="top", ha="center", size=s.SMALL, c=style.colour)
+            panel.text(
+                *place, text, transform=panel.transAxes, va="top", ha="center", size=panels.SMALL, c=style.colour
+            )
             written += 1
     panel.set_ylim(bottom=0)

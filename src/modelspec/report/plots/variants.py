@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from modelspec.report import sheet as s
+from modelspec.report import panels
 from modelspec.spec.grid import Variant
 
 
@@ -17,14 +17,14 @@ class VariantStyle(NamedTuple):
 
 
 STYLES = (
-    VariantStyle(s.BLUE, "o", "-"),
-    VariantStyle(s.ORANGE, "s", "--"),
-    VariantStyle(s.GREEN, "^", "-."),
-    VariantStyle(s.PINK, "D", ":"),
-    VariantStyle(s.INK, "v", "-"),
+    VariantStyle(panels.BLUE, "o", "-"),
+    VariantStyle(panels.ORANGE, "s", "--"),
+    VariantStyle(panels.GREEN, "^", "-."),
+    VariantStyle(panels.PINK, "D", ":"),
+    VariantStyle(panels.INK, "v", "-"),
     VariantStyle("#e69f00", "P", "--"),
     VariantStyle("#56b4e9", "X", "-."),
-    VariantStyle(s.GREY, "p", ":"),
+    VariantStyle(panels.GREY, "p", ":"),
 )
 
 
@@ -35,5 +35,5 @@ def variant_label(variant: Variant, letters: int) -> str:
         words = f"{next(iter(variant.levels))} {words}"
     label = f"{variant.number}: {words}"
     if variant.name or (words and len(label) <= letters):
-        return s.literal(label, letters)
+        return panels.literal(label, letters)
     return f"variant {variant.number}"

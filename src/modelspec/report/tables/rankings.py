@@ -82,4 +82,5 @@ def support(levels: Sequence[TableRow]) -> DisplayTable:
 def partition(results: StoredResults) -> DisplayTable:
     """Each with/without factor's share of r-squared."""
     shares = [TableColumn(key, format=".3f") for key in ("independent", "joint", "alone")]
-    return DisplayTable(results.partition(), [TableColumn("factor"), *shares])
+    from_zero = TableColumn("independent_from_zero", "independent, from a null of 0", ".3f")
+    return DisplayTable(results.partition(), [TableColumn("factor"), *shares, from_zero])

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.data.caching import FETCH_RECORD, fetch_record_of
 from modelspec.data.library import Library
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, Place, SpecError, fault, listing
@@ -93,6 +94,7 @@ class Inputs:
         self._names: dict[Any, str] = {}
         for source, (digest, simulated) in library.sources_read().items():
             self._add(source, digest, simulated)
+        self._add_fetch_record()
         keys = {
             name: Path(source) if isinstance(source, str | Path) else name for name, source in library.replaced.items()
         }
@@ -116,6 +118,13 @@ class Inputs:
         self._names[source] = name
         self.digests[name] = digest
         self.files[name] = source.read_bytes() if isinstance(source, Path) else self.loaded.library.as_csv(source)
+
+    def _add_fetch_record(self) -> None:
+        """Copies what is recorded of fetched tables, so that their copies keep their credit and are read alike."""
+        files = {name: source for source, name in self._names.items() if isinstance(source, Path)}
+        record = {name: recorded for name, file in files.items() if (recorded := fetch_record_of(file))}
+        if record:
+            self.files[FETCH_RECORD] = to_json(record, 1).encode()
 
     def _relocated(self, tree: Tree, holds_paths: bool = False) -> Tree:
         """`tree`, with the path of each file replaced by the name of its copy."""

@@ -26,6 +26,7 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.results import frames, wording
 from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
+from modelspec.results.notes import simulated_among
 from modelspec.results.points import fitted_point
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
@@ -164,6 +165,7 @@ class Analysis:
             "undefined": found.undefined,
             "warnings": self.warnings,
             "notes": list(model.notes),
+            "simulated_notes": simulated_among(model.notes),
         }
         return dict(json_ready(result))
 

@@ -17,7 +17,7 @@ from modelspec.model.point import Point, starting_point
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import wording
 from modelspec.results.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
-from modelspec.results.notes import simulated_among
+from modelspec.results.notes import from_released, simulated_among
 from modelspec.results.points import fitted_point
 from modelspec.results.storage.stored import StoredFit
 from modelspec.results.strict_json import number
@@ -132,7 +132,10 @@ def _analysed_row(analysis: dict[str, Any]) -> Row:
     found.lacks("the sweep kept only an analysis; compare the spec itself", PROCESS, OBSERVATION)
     years = analysis.get("years_per_step")
     described = {"variant": analysis["variant"], "engine": analysis.get("engine"), "basis": "values"}
-    return described | _on_common_scale(found, years) | {"warnings": simulated_among(analysis.get("notes", ()))}
+    simulated = analysis.get("simulated_notes")
+    if simulated is None:
+        simulated = simulated_among(from_released(analysis.get("notes", ())))
+    return described | _on_common_scale(found, years) | {"warnings": simulated}
 
 
 class _System:

@@ -124,7 +124,8 @@ def _check_files(declared: RealDataSpec, faults: Faults) -> None:
 
 def _check_names(declared: RealDataSpec, faults: Faults) -> None:
     """Each table needs a name of its own that can be a file's, and a bundled table of its own to replace."""
-    names, replaced = set(), set()
+    names = set()
+    replaced = set()
     tables: list[tuple[Text, TableRecipe | TableByHand]] = [*declared.tables.items(), *declared.by_hand.items()]
     for name, table in tables:
         bundled = path_of(table.replaces)

@@ -9,10 +9,10 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.errors import Code, Fault, SpecError, listing
 from modelspec.spec.document import bundled, is_file, path_of
 from modelspec.spec.schema import TableSpec
-from modelspec.study.subject import Subject
 from modelspec.workflows.fetch.cache import DataCache
 from modelspec.workflows.fetch.declaration import REAL_DATA, read_declaration
 from modelspec.workflows.fetch.fetching import instructions
@@ -65,19 +65,19 @@ class _Search:
             self.unavailable.append(Fault(Code.NO_REAL_DATA, cause, hint=how_to_supply))
 
 
-def with_real_tables(subject: Subject, given: Collection[str] = ()) -> Subject:
+def with_real_tables(loaded: LoadedSpec, given: Collection[str] = ()) -> LoadedSpec:
     """The spec on real data. The tables named in `given` are the user's own choice, and stay.
 
     It is an error if any other table would still be simulated: real and invented data are never mixed unasked.
     """
     search = _Search()
-    for name, entries in _tables_of(subject).items():
-        sources = [subject.library.source(name, entry) for entry in entries]
+    for name, entries in _tables_of(loaded).items():
+        sources = [loaded.library.source(name, entry) for entry in entries]
         if name in given or not isinstance(sources[0], Path):
             continue
         files = list(dict.fromkeys(source.resolve() for source in sources))
         for file in files:
-            search.look_for(name, file, any(subject.library.is_simulated(name, entry) for entry in entries))
+            search.look_for(name, file, any(loaded.library.is_simulated(name, entry) for entry in entries))
         if len(files) > 1 and name in search.found:
             cause = f"`--real` cannot replace `{name}`, whose file varies: {listing(file.name for file in files)}"
             search.unavailable.append(Fault(Code.NO_REAL_DATA, cause, hint="Name the fetched files in the spec."))
@@ -85,16 +85,16 @@ def with_real_tables(subject: Subject, given: Collection[str] = ()) -> Subject:
         raise NoPublicData(*search.unavailable, *search.unfetched)
     if search.unfetched:
         raise SpecError(*search.unfetched)
-    return subject.changed(search.found)
+    return loaded.changed(search.found)
 
 
-def _tables_of(subject: Subject) -> dict[str, list[TableSpec]]:
+def _tables_of(loaded: LoadedSpec) -> dict[str, list[TableSpec]]:
     """The entries under `data`, in enough variants to meet every level of every factor."""
     tables: dict[str, list[TableSpec]] = {}
     levels_met: set[tuple[str, str]] = set()
-    for variant in subject.variants():
+    for variant in loaded.variants():
         if variant.number == 1 or not levels_met.issuperset(variant.levels.items()):
             levels_met.update(variant.levels.items())
-            for name, entry in subject.document.spec(variant).data.items():
+            for name, entry in loaded.document.spec(variant).data.items():
                 tables.setdefault(str(name), []).append(entry)
     return tables

@@ -80,8 +80,10 @@ def _converted(table: Table, column: Text, recipe: ColumnRecipe) -> list[str]:
         return ["" if math.isnan(value) else f"{value:.15g}" for value in values.tolist()]
     if recipe.kind == "date":
         return [_iso_date(*parts) for parts in table.dates(_header(table, column)).tolist()]
-    change_case = {"upper": str.upper, "lower": str.lower, "text": str}[recipe.kind]
-    return list(map(change_case, _cells(table, column)))
+    cells = _cells(table, column)
+    if recipe.kind == "text":
+        return cells
+    return [cell.upper() if recipe.kind == "upper" else cell.lower() for cell in cells]
 
 
 def _iso_date(year: int, month: int, day: int) -> str:

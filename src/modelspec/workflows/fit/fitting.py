@@ -14,6 +14,7 @@ from modelspec.inference.posterior import Posterior
 from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
+from modelspec.results.notes import as_notice
 from modelspec.results.prediction import Prediction
 from modelspec.results.record import FitRecord, ParameterRow
 from modelspec.results.sign_evidence import sign_evidence
@@ -93,7 +94,7 @@ def fit_variant(
 
 def _record(model: Model, variant: Variant, estimate: Estimate, r_squared: float) -> FitRecord:
     """The record of a fit. Its numbers are as JSON holds them, so that it is the same when it is opened again."""
-    of_model = [notice(Kind.TEXT, text=str(note)) for note in model.notes]
+    of_model = [as_notice(note) for note in model.notes]
     return FitRecord(
         variant=variant.number,
         name=json_ready(variant.name),

@@ -370,3 +370,32 @@ def test_the_fetched_egg_counts_and_sex_ratios_give_moores_table_1(originals):
         assert round(fit.parameters.sd[name] * (n / (n - 2)) ** 0.5, se_digits) == se
     assert round(fit.parameters.estimate["recruit_mean"], 3) == 30.575
     assert round(fit.parameters.estimate["recruit_sd"] ** 2 * 1440 / 1439, 2) == 40.73
+
+
+@pytest.mark.parametrize("name", ["check", "show", "fit", "simulate", "profile", "report", "compare", "analyze"])
+def test_every_command_that_takes_data_takes_real(pond, tmp_path, name):
+    spec = pond / "pond.yaml"
+    more = {"simulate": ["--out", tmp_path / "out"], "profile": ["mean"], "compare": [spec]}.get(name, [])
+    assert "have not been fetched" in command(name, spec, *more, "--real").err
+
+
+def test_real_is_a_keyword_of_the_methods_too(pond):
+    modelspec.fetch(pond)
+    assert modelspec.load(pond / "pond.yaml").loglik(real=True).loglik == pytest.approx(REAL_LOGLIK)
+
+
+def test_results_say_which_variant_made_a_simulated_table(pond, tmp_path):
+    write(pond, "simulation.json", '{"spec": "pond", "variant": 7, "files": ["made.csv"]}')
+    made = write(pond, "made.csv", "length_mm\n10\n20\n")
+    outcome = command("sweep", pond / "pond.yaml", "--data", f"newts={made}", "--out", tmp_path / "out", "--jobs", 1)
+    assert "simulated from variant 7 of `pond`" in outcome.out
+    assert command("report", tmp_path / "out", "--json").json["simulated"]
+    assert "simulated from variant 7 of" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "simulated from variant 124 of `tomales-oyster`" in command("check", "tomales-oyster", "--variant", 1).err
+
+
+def test_a_note_of_the_users_own_does_not_mark_real_data_as_simulated(pond, tmp_path):
+    modelspec.fetch(pond)
+    spec = write(pond, "noted.yaml", "extends: pond.yaml\nnotes: Nothing here is SIMULATED.\n")
+    assert command("fit", spec, "--real", "--out", tmp_path / "out", "--jobs", 1).status == 0
+    assert not command("report", tmp_path / "out", "--json").json["simulated"]
