@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, ROOT, needs_shared
+from support import DATA, ROOT, load, needs_shared
 
 import modelspec
 
@@ -52,3 +52,24 @@ def test_the_unconstrained_oyster_fishery_holds_the_main_one(recruitment, fixed)
     pick = {"recruitment": recruitment}
     expected = main.simulate(pick=pick, set=shared).states.N
     np.testing.assert_allclose(free.simulate(pick=pick, set=shared | fixed).states.N, expected)
+
+
+def test_shares_from_a_null_of_zero_are_those_of_the_partition_with_that_null(tmp_path):
+    text = """
+        modelspec: 1
+        data:
+          d: {file: d.csv, rows: plot}
+        parameters:
+          level: flat()
+          $rain: {with: {a: flat()}, without: {a: 0}}
+          $sun: {with: {b: flat()}, without: {b: 0}}
+        observe:
+          d.y: normal(level + d.offset + a * d.rain + b * d.sun, 1)
+        grid: {factors: {rain: [with, without], sun: [with, without]}}
+    """
+    table = "y,offset,rain,sun\n1,0,1,3\n4,1,2,1\n3,2,0,2\n8,3,4,2\n7,4,1,5\n9,5,3,1\n"
+    results = load(tmp_path, text, d=table).sweep(method="mle", jobs=1)
+    both, sun, rain, neither = results.ranking.sort_values("variant").r_squared
+    assert neither > 0.5
+    expected = [(rain + both - sun) / 2, (sun + both - rain) / 2]
+    assert list(results.r_squared_partition.independent_from_zero) == pytest.approx(expected)

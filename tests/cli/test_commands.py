@@ -12,7 +12,7 @@ import modelspec
 from modelspec.cli.main import app
 
 COMMANDS = typer.main.get_command(app).commands
-COMMON = {"--variant", "--pick", "--set", "--data", "--seed", "--jobs", "--json"}
+COMMON = {"--variant", "--pick", "--set", "--data", "--real", "--seed", "--jobs", "--json"}
 
 
 def options(name):

@@ -71,7 +71,7 @@ def elasticities(kernel):
     ("name", "expected"),
     [
         ("loggerhead", ["life-cycle", "kernel", "stable"]),
-        ("pacific-oyster", ["kernel", "stable", "rates-by-class"]),
+        ("pacific-oyster", ["kernel", "stable", "structure", "rates-by-class"]),
         ("tomales-oyster", ["kernel", "rates-by-class"]),
         ("brown-shrimp", ["life-cycle", "kernel"]),
         ("estuary-food-web", ["food-web", "covariates"]),
