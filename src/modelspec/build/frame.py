@@ -15,13 +15,14 @@ import numpy as np
 
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import Clock
+from modelspec.data.column_labels import table_and_column, with_labels
 from modelspec.data.dimensions import Dimension, check_name, declare
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, fault, located
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.nodes import CELLS, Axis, Node, Variable
 from modelspec.model.parts import Quantity, Unknown
-from modelspec.spec.schema import Spec, TableSpec
+from modelspec.spec.schema import AxisSpec, Spec, TableSpec
 from modelspec.spec.tree import Text, Tree, frozen, words_in
 
 _MOST_KEPT = 2_000
@@ -97,9 +98,10 @@ class Frame:
             self.clock = Clock(spec.time, fitted_steps)
             self.dimensions |= self.clock.dimensions
         self._of_the_clock = set(self.dimensions)
+        self._label_columns: dict[str, dict[Text, Text]] = {}  # by table and axis, the column that gave its labels
         for rank, (name, axis) in enumerate(spec.axes.items()):
             with faults.gather():
-                self._add(name, declare(name, axis, rank))
+                self._add(name, declare(name, self._with_labels(spec, name, axis), rank))
         for rank, (name, entry) in enumerate(spec.data.items()):
             with faults.gather(name.place):
                 check_name(name, "a table")
@@ -113,8 +115,17 @@ class Frame:
         records = [
             (rank, name, entry) for rank, (name, entry) in enumerate(spec.data.items()) if entry.rows is not None
         ]
-        key = frozen([spec.time, spec.axes, list(spec.data), records, fitted_steps])
+        labelling = [spec.data.get(Text(axis.column.partition(".")[0])) for axis in spec.axes.values() if axis.column]
+        key = frozen([spec.time, spec.axes, list(spec.data), records, labelling, fitted_steps])
         return library.shared(key, lambda: cls(spec, library, fitted_steps))
+
+    def _with_labels(self, spec: Spec, name: Text, axis: AxisSpec) -> AxisSpec:
+        """An entry of `axes`, with its labels filled in if they come from a column."""
+        if axis.column is None:
+            return axis
+        table, column = table_and_column(axis.column, spec.data)
+        self._label_columns.setdefault(table, {})[name] = column
+        return with_labels(axis, self._library.table(table, spec.data[table]), column)
 
     def _records(self, table: Text, entry: TableSpec, name: Text, rank: int) -> Dimension:
         """The axis that a table with `rows` adds, with a cell for each row."""
@@ -136,6 +147,8 @@ class Frame:
         imputation = imputation if entry.se or entry.fill == "draw" else None
         key = (name, frozen(entry), imputation)
         if key not in self._tables:
+            if name in self._label_columns and entry.rows is None:
+                entry = entry.model_copy(update={"axes": self._label_columns[name] | entry.axes})
             with located(entry.file.place):
                 table = self._library.table(name, entry)
                 self._tables[key] = BoundTable(name, entry, table, self.dimensions, self.clock, imputation)

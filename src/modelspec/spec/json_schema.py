@@ -20,7 +20,7 @@ _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "ex
 _NOT_BY_FACTOR = ("modelspec", "extends", "engine", "axes", "time", "grid")
 # Entries that may be written as just the value of their main key.
 _SHORT_FORMS: dict[str, Schema] = {
-    "AxisSpec": {"type": "array", "items": _SCALAR, "minItems": 1},
+    "AxisSpec": {"type": ["array", "string"], "items": _SCALAR, "minItems": 1},
     "TableSpec": {"type": "string"},
     "ObservationSpec": {"type": "string"},
 }

@@ -83,6 +83,7 @@ class AxisSpec(Section):
     """An entry of `axes`."""
 
     labels: list[Scalar] | None = about("The labels, in place of `from` and `to`.")
+    column: Scalar | None = about("The column whose values are the labels, as `table.column`.")
     start: float | None = about("The first integer, or the lower edge.", alias="from", allow_inf_nan=False)
     end: float | None = about("The last integer, or the upper edge.", alias="to", allow_inf_nan=False)
     bins: Whole | None = about("Makes the axis continuous, with this many bins.", ge=1)
@@ -230,6 +231,9 @@ def _long(key: str, short: type) -> BeforeValidator:
     return BeforeValidator(lambda value: {key: value} if isinstance(value, short) else value)
 
 
+_Axis = Annotated[AxisSpec, _long("labels", list), _long("column", Text)]
+
+
 class Spec(Section):
     """A population model."""
 
@@ -241,7 +245,7 @@ class Spec(Section):
     extends: Scalar | None = about("A spec to start from.")
     engine: Name | None = about("Needed if the spec has states.")
     time: TimeSpec = Field(default_factory=lambda: _NO_TIME, description="The clock.")
-    axes: dict[Key, Annotated[AxisSpec, _long("labels", list)]] = about("What individuals are classed by.", {})
+    axes: dict[Key, _Axis] = about("What individuals are classed by.", {})
     data: dict[Key, Annotated[TableSpec, _long("file", Text)]] = about("Tables, used as `table.column`.", {})
     priors: dict[Key, Scalar] = about("Named distributions, for reuse.", {})
     parameters: dict[Key, Cells] = about("A number is fixed; a distribution is estimated.", {})
