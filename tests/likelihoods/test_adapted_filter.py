@@ -26,7 +26,6 @@ def adapted(model, particles, **options):
 def test_it_is_unbiased_with_a_handful_of_particles(tmp_path, name):
     case = MODELS[name]
     model = case.model(tmp_path)
-    assert not AdaptedLikelihood.obstacle(model)
     runs, start = adapted(model, 8)
     ratios = np.exp(runs.replicates(start, np.random.default_rng(0), 3000).sum(axis=1) - case.terms().sum())
     se = ratios.std() / np.sqrt(len(ratios))

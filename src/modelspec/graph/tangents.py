@@ -6,13 +6,11 @@ A tangent is a graph, so it can be differentiated again, and the compiler can gi
 
 from __future__ import annotations
 
-import math
+from modelspec.graph.algebra import ZERO, add_up, apply, rebuild, where
+from modelspec.graph.gradients import times_slope
+from modelspec.graph.nodes import Apply, Bindings, Literal, Node, Routine, in_order, is_constant
+from modelspec.graph.slopes import NoDerivative
 
-from modelspec.graph.algebra import ZERO, add_up, apply, exp, less, log, rebuild, where
-from modelspec.graph.nodes import Apply, Bindings, Node, Routine, in_order, is_constant
-
-_COUNT_QUANTILES = ("poisson_quantile", "binomial_quantile", "negative_binomial_quantile")
-_STEP_FUNCTIONS = frozenset(["sign", "floor", "less", "less_equal", "equal", *_COUNT_QUANTILES])
 _NUDGE = 1e-5
 
 
@@ -31,53 +29,21 @@ def _through(node: Node, changes: list[Node]) -> Node:
         return _through_routine(node, changes)
     if not isinstance(node, Apply) or node.operation in ("add", "subtract", "negate"):
         return rebuild(node, changes)
-    args = node.args
-    match node.operation:
-        case "where":
-            return where(args[0], changes[1], changes[2])
-        case "minimum":
-            return where(less(*args), changes[0], changes[1])
-        case "maximum":
-            return where(less(*args), changes[1], changes[0])
-        case operation if operation in _STEP_FUNCTIONS:
-            return ZERO
-    return add_up(change * _slope(node, i) for i, change in enumerate(changes) if change is not ZERO)
+    if node.operation == "where":
+        return where(node.args[0], changes[1], changes[2])
+    return add_up(_through_argument(node, i, change) for i, change in enumerate(changes) if change is not ZERO)
 
 
-def _slope(y: Apply, i: int) -> Node:
-    """The slope in argument `i`. That of a log, a root or a power counts as 0 at 0, where nothing can move."""
-    x, other = y.args[0], y.args[-1]
-    match y.operation:
-        case "multiply":
-            return y.args[1 - i]
-        case "divide":
-            return -y / other if i else 1 / other
-        case "exp":
-            return y
-        case "expm1":
-            return y + 1
-        case "log":
-            return where(x, 1 / x, 0)
-        case "log1p":
-            return 1 / (1 + x)
-        case "sqrt":
-            return where(x, 0.5 / y, 0)
-        case "power":
-            return where(y, y * log(x), 0) if i else where(x, other * y / x, apply("equal", other, 1))
-        case "absolute":
-            return apply("sign", x)
-        case "sin":
-            return apply("cos", x)
-        case "cos":
-            return -apply("sin", x)
-        case "invlogit":
-            return y * (1 - y)
-        case "softplus":
-            return apply("invlogit", x)
-        case "normal_cdf":
-            return exp(-0.5 * x**2) / math.sqrt(2 * math.pi)
-    step = _NUDGE * apply("absolute", y.args[i]) + 1e-100
-    return _by_differences(y, [step if j == i else ZERO for j in range(len(y.args))]) / step
+def _through_argument(node: Apply, i: int, change: Node) -> Node:
+    try:
+        moved = times_slope(node, i, change, guarded=False)
+    except NoDerivative:
+        step = _NUDGE * apply("absolute", node.args[i]) + 1e-100
+        return change * (_by_differences(node, [step if j == i else ZERO for j in range(len(node.args))]) / step)
+    # A log or a root is infinitely steep at 0. What is exactly 0 there cannot move, so its slope counts as 0.
+    exponent = node.args[-1]
+    is_root = node.operation == "power" and isinstance(exponent, Literal) and exponent.value % 1 != 0
+    return where(node.args[0], moved, 0) if is_root or node.operation in ("log", "sqrt") else moved
 
 
 def _through_routine(node: Routine, changes: list[Node]) -> Node:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from modelspec.graph.nodes import Array
-from modelspec.inference.estimate import Estimate, Settings
+from modelspec.inference.estimate import CRITERIA, Estimate, Settings
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import PATHS, evenly, paths_to_keep
@@ -21,19 +21,37 @@ def check_approximation(estimate: Estimate, posterior: Posterior, with_prior: bo
     error = posterior.smooth.error(posterior.density(with_prior), centre, root, settings.random(14))
     if error is None:
         return
-    report_error(estimate, error, posterior.likelihood.integrated_by)
+    if error.could_change_ranking and error.is_steady and error.is_well_measured:
+        correct_for(estimate, error)
+    else:
+        report_error(estimate, error, posterior.likelihood.integrated_by)
     if error.shifted.any():
         names = named(posterior.coordinates.labels, error.shifted)
-        estimate.problems.append(notice(Kind.SHIFTED_ESTIMATES, names=names, shift=float(np.abs(error.shifts).max())))
+        shift = float(np.abs(error.shifts).max())
+        estimate.problems.append(notice(Kind.SHIFTED_ESTIMATES, names=names, shift=shift, exact_by=error.exact_by))
+
+
+def correct_for(estimate: Estimate, error: ApproximationError) -> None:
+    """Adds the error to the log-likelihood, and so takes it off every criterion. The terms share it evenly."""
+    estimate.loglik += error.loglik
+    estimate.logpost += error.loglik
+    for name in estimate.criteria.keys() & set(CRITERIA):
+        estimate.criteria[name] += error.loglik if name == "log_evidence" else -2 * error.loglik
+    for name, terms in estimate.pointwise.items():
+        if name in (*CRITERIA, "deviance") and (counted := terms != 0).any():
+            estimate.pointwise[name] = terms - 2 * error.loglik * counted / counted.sum()
+    estimate.details |= {"approximation_error": error.loglik, "approximation_error_se": error.se}
+    estimate.notes.append(notice(Kind.CORRECTED_CRITERIA, error=error.loglik, se=error.se))
 
 
 def report_error(estimate: Estimate, error: ApproximationError, integrated_by: str) -> None:
     estimate.details |= {"approximation_error": error.loglik, "approximation_error_se": error.se}
     fields = error.fields(integrated_by)
+    exact_by = error.exact_by
     if not math.isfinite(error.se):
-        estimate.problems.append(notice(Kind.UNCHECKED_APPROXIMATION, integrated_by=integrated_by))
+        estimate.problems.append(notice(Kind.UNCHECKED_APPROXIMATION, integrated_by=integrated_by, exact_by=exact_by))
     elif error.could_change_ranking:
-        estimate.problems.append(notice(Kind.LARGE_APPROXIMATION_ERROR, **fields))
+        estimate.problems.append(notice(Kind.LARGE_APPROXIMATION_ERROR, **fields, exact_by=exact_by))
     elif error.se:
         estimate.notes.append(notice(Kind.APPROXIMATION_ERROR, **fields))
 

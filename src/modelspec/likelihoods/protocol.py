@@ -23,7 +23,7 @@ import numpy as np
 
 from modelspec.errors import ModelspecError
 from modelspec.graph.algebra import ZERO, without_names
-from modelspec.graph.nodes import Array, Integers, Mask, Node
+from modelspec.graph.nodes import Array, Integers, Mask, Node, cells
 from modelspec.likelihoods.coordinates import Coordinates
 from modelspec.likelihoods.density import GraphDensity, LikelihoodDensity, LikelihoodGraph, end_to_end
 from modelspec.likelihoods.explain import no_finite_likelihood
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 
 _LARGEST_ERROR = 1.0  # in log-likelihood, which is what one more parameter costs under AIC
+_LARGEST_SE_OF_CORRECTION = 0.5
 _LARGEST_SHIFT = 0.25  # in standard errors
 ONE_STEP_AHEAD = "one-step-ahead predictive densities, by time step"
 
@@ -55,11 +56,20 @@ class ApproximationError:
     """What an approximate log-likelihood lacks of the true one, with the standard error of that figure.
 
     `shifts` say how far the estimate of each coordinate would move without the error, in its standard errors.
+    An error that `is_steady` differs so little across the posterior that a fit can be corrected by this one value.
+    `exact_by` is the fitting method that needs no approximation.
     """
 
     loglik: float
     se: float
     shifts: Array
+    is_steady: bool = False
+    exact_by: str = "nuts"
+
+    @property
+    def is_well_measured(self) -> bool:
+        """Whether it is known well enough to be taken off the criteria."""
+        return self.se < _LARGEST_SE_OF_CORRECTION
 
     @property
     def could_change_ranking(self) -> bool:
@@ -252,6 +262,11 @@ class NoisyLikelihood(Likelihood):
     """A likelihood that only a particle filter can estimate."""
 
     accuracy = Accuracy.NOISY
+
+    @property
+    def work_per_particle(self) -> int:
+        """The cost of one particle in one run, where drawing one cell for one step from a normal costs 1."""
+        return sum(cells(state.variable.axes) for state in self.model.states)
 
     @abstractmethod
     def filter(self, particles: int, paths: bool = False) -> ParticleFilter:

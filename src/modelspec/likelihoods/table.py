@@ -8,6 +8,7 @@ from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 from modelspec.likelihoods.kalman.likelihood import KalmanLikelihood
 from modelspec.likelihoods.laplace.likelihood import LaplaceLikelihood
+from modelspec.likelihoods.moments.likelihood import MomentLikelihood
 from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
 from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, Smoother
 from modelspec.model.parts import Model
@@ -17,6 +18,7 @@ LIKELIHOODS: list[type[Likelihood]] = [
     DeterministicLikelihood,
     KalmanLikelihood,
     LaplaceLikelihood,
+    MomentLikelihood,
     AdaptedLikelihood,
     ParticleLikelihood,
 ]

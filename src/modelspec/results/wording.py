@@ -66,15 +66,15 @@ _PROBLEMS: dict[Kind, Callable[..., str]] = {
         f"{_DOUBTFUL}, as the posterior has another sd or interval for {listing(names, 6)}"
     ),
     Kind.MISJUDGED_EVIDENCE: lambda error: f"{_DOUBTFUL}, as its log evidence is off by about {abs(error):.1f}",
-    Kind.LARGE_APPROXIMATION_ERROR: lambda integrated_by, error, se: (
-        f"integrating by `{integrated_by}` {_misses(error, se)}, which could change a ranking; `nuts` is exact"
+    Kind.LARGE_APPROXIMATION_ERROR: lambda integrated_by, error, se, exact_by: (
+        f"integrating by `{integrated_by}` {_misses(error, se)}, which could change a ranking; `{exact_by}` is exact"
     ),
-    Kind.UNCHECKED_APPROXIMATION: lambda integrated_by: (
-        f"the error of integrating by `{integrated_by}` could not be measured, and may be large; `nuts` is exact"
+    Kind.UNCHECKED_APPROXIMATION: lambda integrated_by, exact_by: (
+        f"the error of integrating by `{integrated_by}` could not be measured, and may be large; `{exact_by}` is exact"
     ),
-    Kind.SHIFTED_ESTIMATES: lambda names, shift: (
+    Kind.SHIFTED_ESTIMATES: lambda names, shift, exact_by: (
         f"the likelihood's approximation moves the estimate of {listing(names, 6)} by at least {shift:.2g} of a "
-        "standard error; `nuts` is exact"
+        f"standard error; `{exact_by}` is exact"
     ),
     Kind.CHAINS_NOT_CONVERGED: _chains_not_converged,
     Kind.CHAINS_IN_DIFFERENT_MODES: lambda names: (

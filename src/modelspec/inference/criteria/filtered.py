@@ -17,7 +17,7 @@ from modelspec.graph.nodes import Array, Mask
 from modelspec.inference.criteria import formulas as criteria
 from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.particle_counts import MOST_WORK, PILOT_PARTICLES, filter_for_sd, work_per_particle
+from modelspec.inference.particle_counts import MOST_WORK, PILOT_PARTICLES, filter_for_sd
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import Stage, Tick, evenly
 from modelspec.likelihoods.particles.filtering import ParticleFilter
@@ -34,7 +34,7 @@ _ROUGH = 4.0  # an sd of the log-likelihood beyond which its bias cannot be corr
 
 
 class _Pairs(NamedTuple):
-    """By position: the two runs' terms, the log prior, and the fewest effective particles in any step of either."""
+    """Two runs at each position: their terms, the log prior, and the fewest effective particles in any step."""
 
     runs: Array
     log_priors: Array
@@ -42,15 +42,19 @@ class _Pairs(NamedTuple):
 
 
 def add_filtered_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
+    """Sets `loglik`, `logpost` and the predictive criteria, by filtering some of the draws in `positions`."""
     shared = _filter_for_draws(posterior, positions, settings)
-    affordable = int(_MOST_WORK_IN_ALL / (2 * shared.particles * work_per_particle(posterior)))
+    affordable = int(_MOST_WORK_IN_ALL / (2 * shared.particles * posterior.noisy.work_per_particle))
     count = min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)
-    chosen, centres = positions[evenly(len(positions), count)], np.tile(positions.mean(axis=0), (count // 8, 1))
+    chosen = positions[evenly(len(positions), count)]
+    centres = np.tile(positions.mean(axis=0), (count // 8, 1))
     runs, log_priors, thinnest = _with_thin_ones_redone(posterior, shared, np.concatenate([chosen, centres]), settings)
-    if (lost := ~np.isfinite(runs).all(axis=2)).any():
+    lost = ~np.isfinite(runs).all(axis=2)
+    if lost.any():
         estimate.problems.append(notice(Kind.FILTER_COLLAPSED, place=shared.where_lost(runs[lost][0])))
         return
-    (terms, noises), (at_centre, centre_noises) = map(_merged, np.split(runs, [len(chosen)]))
+    terms, noises = _merged(runs[: len(chosen)])
+    at_centre, centre_noises = _merged(runs[len(chosen) :])
     at_centre += centre_noises / 2  # as `from_draws` corrects the others
     predictive = criteria.from_draws(terms, at_centre.mean(axis=0), noise=noises.mean(axis=0))
     add_predictive(estimate, predictive)
@@ -74,7 +78,7 @@ def _monte_carlo_errors(terms: Array, at_centre: Array) -> dict[str, float]:
 
 
 def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings) -> ParticleFilter:
-    """With enough particles for an sd of 1 over the draws."""
+    """A filter with enough particles for an sd of 1 over the draws."""
     if settings.particles:
         return posterior.noisy.filter(settings.particles)
     random = settings.random(5)
@@ -83,7 +87,7 @@ def _filter_for_draws(posterior: Posterior, positions: Array, settings: Settings
         position = random.choice(positions)
         return pilot.log_density(position, pilot.seeds(random)) - pilot.log_density(position, pilot.seeds(random))
 
-    cheap = min(_CHEAP_WORK / work_per_particle(posterior), _MOST_CHEAP_PARTICLES)
+    cheap = min(_CHEAP_WORK / posterior.noisy.work_per_particle, _MOST_CHEAP_PARTICLES)
     return filter_for_sd(posterior, posterior.noisy.filter(PILOT_PARTICLES), gap, math.sqrt(2), cheap)
 
 
@@ -101,16 +105,18 @@ def _merged(runs: Array) -> tuple[Array, Array]:
 
 
 def _is_thin(effective: Array) -> Mask:
+    """Which runs came down to far fewer effective particles than is usual."""
     return effective < min(_THIN, _THIN_SHARE * float(np.median(effective)))
 
 
 def _with_thin_ones_redone(
     posterior: Posterior, shared: ParticleFilter, positions: Array, settings: Settings
 ) -> _Pairs:
+    """Filters each position twice, and the thinnest of them again with many more particles."""
     pairs = _filtered_twice(shared, positions, settings, stream=6)
     worst = np.argsort(pairs.thinnest)[: int(_MOST_REDONE * len(positions))]
     worst = worst[_is_thin(pairs.thinnest)[worst]]
-    more = min(_MORE_PARTICLES, int(4 * MOST_WORK / (shared.particles * work_per_particle(posterior))))
+    more = min(_MORE_PARTICLES, int(4 * MOST_WORK / (shared.particles * posterior.noisy.work_per_particle)))
     if worst.size and more > 1:
         larger = posterior.noisy.filter(more * shared.particles)
         pairs.runs[worst], _, pairs.thinnest[worst] = _filtered_twice(larger, positions[worst], settings, stream=12)
@@ -119,7 +125,9 @@ def _with_thin_ones_redone(
 
 def _filtered_twice(shared: ParticleFilter, positions: Array, settings: Settings, stream: int) -> _Pairs:
     def run(part: int, own_positions: Array, tick: Tick) -> list[Array]:
-        own, random, rows = shared.copy(), settings.random(stream, part), []
+        own = shared.copy()
+        random = settings.random(stream, part)
+        rows = []
         for position in np.repeat(own_positions, 2, axis=0):
             rows.append(np.append(own.terms(position, own.seeds(random)), [own.extra, own.thinnest_step()[1]]))
             tick(1)

@@ -17,7 +17,7 @@ from modelspec.inference.criteria.filtered import add_filtered_criteria
 from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.criteria.of_density import criteria_at
 from modelspec.inference.estimate import Estimate, Settings
-from modelspec.inference.hidden import report_error
+from modelspec.inference.hidden import correct_for, report_error
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.protocol import Likelihood
@@ -25,7 +25,6 @@ from modelspec.likelihoods.table import integrated_by
 from modelspec.notices import Kind, notice
 
 _DRAWS = 2000
-_CORRECTABLE = 0.5  # an error in the log-likelihood that is known this well is taken off the criteria
 
 
 def add_criteria(estimate: Estimate, posterior: Posterior, positions: Array, settings: Settings) -> None:
@@ -73,12 +72,8 @@ def _by_approximation(estimate: Estimate, marginal: Posterior, positions: Array,
         return
     _by_density(estimate, marginal, positions)
     error = marginal.smooth.error(density, centre, np.zeros((len(centre), 0)), settings.random(14))
-    if error and error.could_change_ranking and error.se < _CORRECTABLE:
-        estimate.loglik += error.loglik
-        estimate.logpost += error.loglik
-        estimate.criteria |= {name: estimate.criteria[name] - 2 * error.loglik for name in ("dic", "waic", "looic")}
-        estimate.details |= {"approximation_error": error.loglik, "approximation_error_se": error.se}
-        estimate.notes.append(notice(Kind.CORRECTED_CRITERIA, error=error.loglik, se=error.se))
+    if error and error.could_change_ranking and error.is_well_measured:
+        correct_for(estimate, error)
     elif error:
         report_error(estimate, error, marginal.likelihood.integrated_by)
 

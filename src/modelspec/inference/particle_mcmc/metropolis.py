@@ -55,20 +55,22 @@ class Proposal:
         return -(_DEGREES_OF_FREEDOM + len(scores)) / 2 * math.log1p(float(scores @ scores) / _DEGREES_OF_FREEDOM)
 
     def learnt(self, positions: Array, independent: float) -> Proposal:
-        """From draws (chain, draw, coordinate), shrunk towards this one by as much as the chains have seldom moved.
+        """A proposal fitted to draws (chain, draw, coordinate). The fewer the moves, the nearer it stays to this one.
 
         Independent draws must reach every chain. A random walk need only suit each, wherever the others are.
         """
-        moves, size = int(np.diff(positions, axis=1).any(axis=2).sum()), positions.shape[2]
-        centre, trust = positions.mean(axis=(0, 1)), moves / (moves + 3 * size)
+        moves = int(np.diff(positions, axis=1).any(axis=2).sum())
+        size = positions.shape[2]
+        centre = positions.mean(axis=(0, 1))
+        trust = moves / (moves + 3 * size)
         deviations = (positions - (centre if independent else positions.mean(axis=1, keepdims=True))).reshape(-1, size)
         earlier = self.root @ self.root.T * (1 if moves > size else 0.3)
         covariance = trust * deviations.T @ deviations / len(deviations) + (1 - trust) * earlier
         return Proposal(centre, np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance))), independent)
 
 
-class Spot(NamedTuple):
-    """A state of the chain: the parameters, the seeds of the filter, and the log density that these give."""
+class ChainState(NamedTuple):
+    """Where a chain stands: its position, the filter's seeds, and the log posterior that those gave."""
 
     position: Array
     seeds: Integers
@@ -76,31 +78,35 @@ class Spot(NamedTuple):
 
 
 def reseeded(seeds: Integers, population: int, random: np.random.Generator) -> Integers:
+    """`seeds`, with a new one for one population."""
     seeds = seeds.copy()
     seeds[population] = random.integers(2**50)
     return seeds
 
 
-class Walker:
+class MetropolisChain:
     """One chain. Each kind of move returns the share of its proposals that were accepted."""
 
     def __init__(self, shared: ParticleFilter, position: Array, random: np.random.Generator) -> None:
-        self.random, self.here = random, Spot(position, shared.seeds(random), -math.inf)
-        self._log_width, self._log_widths = 0.0, np.zeros(len(position))
+        self.random = random
+        self.here = ChainState(position, shared.seeds(random), -math.inf)
+        self._log_width = 0.0
+        self._log_widths = np.zeros(len(position))
         self.use(shared)
 
     def use(self, shared: ParticleFilter) -> None:
+        """Turns to another filter, and values the chain's state by that."""
         self._filter = shared.copy()
         self.here = self.here._replace(log_density=self._filter.log_density(self.here.position, self.here.seeds))
 
     def _population(self) -> int:
         return int(self.random.integers(self._filter.populations))
 
-    def _visit(self, position: Array, population: int) -> Spot:
+    def _visit(self, position: Array, population: int) -> ChainState:
         seeds = reseeded(self.here.seeds, population, self.random)
-        return Spot(position, seeds, self._filter.log_density(position, seeds))
+        return ChainState(position, seeds, self._filter.log_density(position, seeds))
 
-    def _accepts(self, trial: Spot, correction: float = 0.0) -> bool:
+    def _accepts(self, trial: ChainState, correction: float = 0.0) -> bool:
         if (
             trial.log_density == -math.inf
             or -self.random.exponential() > trial.log_density - self.here.log_density + correction
@@ -110,6 +116,7 @@ class Walker:
         return True
 
     def block_move(self, proposal: Proposal, adapting: bool) -> float:
+        """Moves all the parameters at once, by a random walk or an independent draw."""
         start = self.here.position
         if self.random.random() < proposal.independent:
             trial = self._visit(proposal.draw(self.random), self._population())
@@ -124,7 +131,8 @@ class Walker:
         """One parameter at a time, with delayed rejection (Green & Mira 2001): a refused step is retried, shorter."""
         moved = 0
         for i, direction in enumerate(np.diag(2.4 * proposal.conditional_sd * np.exp(self._log_widths))):
-            start, population = self.here, self._population()
+            start = self.here
+            population = self._population()
             long, short = self.random.standard_normal(2) * [1, 1 / 3]
             first = self._visit(start.position + long * direction, population)
             accepted = self._accepts(first)
@@ -141,7 +149,8 @@ class Walker:
         return moved / len(self._log_widths)
 
 
-def _log_refusal(start: Spot, trial: Spot) -> float:
+def _log_refusal(start: ChainState, trial: ChainState) -> float:
+    """The log of the chance that a move from `start` to `trial` is refused."""
     return (
         math.log(-math.expm1(trial.log_density - start.log_density))
         if trial.log_density < start.log_density

@@ -97,11 +97,11 @@ class CellObservations:
         """What `census` says of the state."""
         variable = self.state.variable
         log_density = census(self._log_density, [variable])
-        poisson = self._poisson()
+        poisson = self.poisson()
         poisson = poisson and PoissonCount(*map(census, (poisson.count, poisson.intercept, poisson.slope)))
         return Evidence(lambda x: substitute(log_density, {variable: x}), census(less(0, self._count)), poisson)
 
-    def _poisson(self) -> PoissonCount | None:
+    def poisson(self) -> PoissonCount | None:
         """If each cell has one Poisson count, whose mean rises in a straight line with it."""
         observation, *others = self.observations
         state = self.state

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from modelspec.graph.algebra import without_names
-from modelspec.likelihoods.density import LikelihoodGraph
+from modelspec.graph.nodes import Array
+from modelspec.likelihoods.density import LikelihoodDensity, LikelihoodGraph
 from modelspec.likelihoods.moments.filter import MomentFilter
 from modelspec.likelihoods.moments.noise import Unsuited
+from modelspec.likelihoods.moments.particle_check import measured_error
 from modelspec.likelihoods.moments.smoothing import MomentSmoother
-from modelspec.likelihoods.protocol import Accuracy, GraphLikelihood, Smoother
+from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
+from modelspec.likelihoods.protocol import Accuracy, ApproximationError, Evaluation, GraphLikelihood, Smoother
 from modelspec.model.parts import Model
+from modelspec.model.point import Point
 from modelspec.model.trajectory import Bind
 
 
@@ -30,6 +36,22 @@ class MomentLikelihood(GraphLikelihood):
 
     def graph(self, bind: Bind) -> LikelihoodGraph:
         return MomentFilter(self.model, bind).likelihood()
+
+    def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
+        density = self.density()
+        position = self.coordinates.of(point)
+        loglik = density.value(position)
+        if loglik == -np.inf:
+            raise self.failure_at(point)
+        error = self.error(density, position, np.zeros((len(position), 0)), random)
+        return Evaluation(loglik, self.method, error=error)
+
+    def error(
+        self, density: LikelihoodDensity, position: Array, root: Array, random: np.random.Generator
+    ) -> ApproximationError:
+        """By the adapted particle filter; where counts see several cells, by the ordinary one."""
+        kind = ParticleLikelihood if AdaptedLikelihood.obstacle(self.model) else AdaptedLikelihood
+        return measured_error(kind(self.model), density, position, root, random)
 
     def smoother(self) -> Smoother:
         return MomentSmoother(self.model)

@@ -9,8 +9,9 @@ state, keeping its mean and variance: a floor is respected, and a count is whole
 from __future__ import annotations
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -72,7 +73,12 @@ class MomentSmoother(Smoother):
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._filter = graph = MomentFilter(model, without_names(), whole_path=True)
+        self._filter = MomentFilter(model, without_names(), whole_path=True)
+
+    @cached_property
+    def _nodes(self) -> dict[str, list[tuple[Node, Axes]]]:
+        """What is read of each step, in groups, each with its axes within one population."""
+        graph = self._filter
         propagation = graph.propagation
         predicted = graph.prediction.cells
         update = graph.later.update
@@ -86,7 +92,7 @@ class MomentSmoother(Smoother):
         def belief(nodes: list[Node]) -> list[tuple[Node, Axes]]:
             return list(zip([nodes[0], *propagation.covariance(nodes)], [(cell,), (cell,), thin, square]))
 
-        self._nodes: dict[str, list[tuple[Node, Axes]]] = {
+        return {
             "entering": belief(list(graph.entering)),
             "leaving": belief(list(graph.later.belief)),
             "step": [(graph.prediction.reach, thin), (loadings, thin), (predicted.shared, square)],
@@ -96,9 +102,15 @@ class MomentSmoother(Smoother):
                 (update.shared, square),
             ],
         }
+
+    @cached_property
+    def _program(self) -> Program:
         outputs = [node for group in self._nodes.values() for node, _ in group]
-        self._program = Program(outputs, [unknown.variable for unknown in model.unknowns], graph.loops)
-        self._run = self._program.runner()
+        return Program(outputs, [unknown.variable for unknown in self.model.unknowns], self._filter.loops)
+
+    @cached_property
+    def _run(self) -> Callable[[], None]:
+        return self._program.runner()
 
     def _read(self, group: str) -> list[Array]:
         leading: list[Axis] = [self._filter.time, *self._filter.apart]

@@ -19,23 +19,48 @@ import numpy as np
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.algebra import ZERO, apply, fill, where, without_names
 from modelspec.graph.evaluate import evaluate
-from modelspec.graph.nodes import Node, constant, depends_on
+from modelspec.graph.nodes import Node, cells, constant, depends_on
 from modelspec.likelihoods.censuses import Census, observed_censuses
 from modelspec.likelihoods.guides import find_guides
 from modelspec.likelihoods.moments.evidence import CellObservations, by_cell
 from modelspec.likelihoods.moments.noise import noise_of
 from modelspec.likelihoods.moments.scales import Scales
-from modelspec.likelihoods.particles.adapted_cells import AdaptedCells, BinnedLikelihood, CountedNormal, Randomness
+from modelspec.likelihoods.particles.adapted_cells import (
+    AdaptedCells,
+    BinnedLikelihood,
+    CountedNormal,
+    Randomness,
+    is_tabulated,
+)
 from modelspec.likelihoods.particles.generations import FilterGraph, Generation, WeightedDraw
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind
+from modelspec.model.trajectory import Bind, independent_axes
+
+# What a cell costs, beside one of the ordinary filter: counted normals, any other normals and common counts, the rest.
+_CLOSED_FORM_COST, _BINNED_COST, _TABULATED_COST = 1, 10, 300
+_FEWEST_CELLS_TO_TABULATE = 4
 
 
-def has_cells_to_adapt(model: Model) -> bool:
-    """Whether the adapted filter would differ from the ordinary one, which already guides normals seen as normals."""
+def costs_of_adapting(model: Model) -> dict[State, int]:
+    """The states that are worth adapting, each with the cost of one of its cells.
+
+    The ordinary filter already guides normals that are seen as normals. And where the noise has to be tabulated, a
+    few cells are served better by its many cheap particles.
+    """
     guides, unguided = find_guides(model, without_names(), approximate=False)
-    observed = _observed_states(model, without_names(), unguided, guides)
-    return any(_can_adapt(model, state.noise, state.floor) for state in observed)
+    apart = set(independent_axes(model))
+    costs = {}
+    for state, observed in _observed_states(model, without_names(), unguided, guides).items():
+        if not _can_adapt(model, state.noise, state.floor):
+            continue
+        assert isinstance(state.noise, Univariate)
+        if state.floor and state.noise.name == "normal" and observed.poisson():
+            costs[state] = _CLOSED_FORM_COST
+        elif not is_tabulated(state.noise):
+            costs[state] = _BINNED_COST
+        elif cells(set(state.axes) - apart) >= _FEWEST_CELLS_TO_TABULATE:
+            costs[state] = _TABULATED_COST
+    return costs
 
 
 def _observed_states(
@@ -90,10 +115,10 @@ class AdaptedFilterGraph(FilterGraph):
             return super()._draw_initial(state, distribution)
         assert isinstance(distribution, Univariate)
         census = Census.first(model)
-        cells = self._cells(state, distribution, None, _unchanged, census)
-        value, correction = cells.draw(_unchanged, self._randomness(state, self.seeds))
+        adapted = self._cells(state, distribution, None, _unchanged, census)
+        value, correction = adapted.draw(_unchanged, self._randomness(state, self.seeds))
         # The first generation is weighed by all its observations afterwards, so their density is taken off here.
-        return WeightedDraw(value, cells.log_weight + (correction - observed.evidence(census).log_density(value)))
+        return WeightedDraw(value, adapted.log_weight + (correction - observed.evidence(census).log_density(value)))
 
     def _step(self, bind: Bind, seeds: Node) -> Generation:
         model = self.model
@@ -110,15 +135,15 @@ class AdaptedFilterGraph(FilterGraph):
 
         is_seen = constant(steps, [model.clock.axis])
         count = self.particle.size
-        parents = self._resampling(self._summed([cells.log_weight for cells in adapted.values()]), seeds)
+        parents = self._resampling(self._summed([each.log_weight for each in adapted.values()]), seeds)
         parents = where(is_seen, parents, constant([*range(count), 0, count], [self.columns]))
 
         def inherited(node: Node) -> Node:
             return self._inherited(node, parents)
 
         draws = {s: self._draw(s, lambda node: inherited(bind(node)), seeds) for s in model.states if s not in adapted}
-        for state, cells in adapted.items():
-            value, correction = cells.draw(inherited, self._randomness(state, seeds))
+        for state, each in adapted.items():
+            value, correction = each.draw(inherited, self._randomness(state, seeds))
             unseen = self._draw(state, bind, seeds).value
             draws[state] = WeightedDraw(where(is_seen, value, unseen), where(is_seen, correction, 0))
         generation = self._weighed(draws, [each for each in self._unguided if each not in used], seeds)

@@ -78,6 +78,11 @@ class CountedNormal(AdaptedCells):
         return WeightedDraw(self._floor + self._sd * routine("poisson_draws", self._each, arguments, self._each))
 
 
+def is_tabulated(noise: Univariate) -> bool:
+    """Whether the chance of each bin has to come from the noise's distribution function, which is slow."""
+    return not (noise.gaussian() or (is_count(noise) and noise.name in _KATZ_FAMILIES and not noise.truncated))
+
+
 class BinnedLikelihood(AdaptedCells):
     """Any noise and any observations. The likelihood is taken as constant within bins, and the draws correct for that.
 
@@ -124,11 +129,8 @@ class BinnedLikelihood(AdaptedCells):
         noise, moments = self._noise, self._moments
         each = (self._particle,)
         described: list[Argument] = [(inherited(moments.mean), each), (inherited(sqrt(moments.variance)), each)]
-        if noise.gaussian():
-            kind = _NORMAL
-        elif is_count(noise) and noise.name in _KATZ_FAMILIES and not noise.truncated:
-            kind = _KATZ
-        else:
+        kind = _NORMAL if noise.gaussian() else _KATZ
+        if is_tabulated(noise):
             kind = _BY_TABLE
             described = [(inherited(noise.cdf(self._edges)), (_EDGES, *each)), (ZERO, each)]
         layout = _side_by_side([constant(kind), constant(not is_count(noise))])

@@ -96,6 +96,13 @@ class ParticleFilter:
         """The terms of several independent runs, a row for each."""
         return np.array([self.terms(position, self.seeds(random)) for _ in range(count)])
 
+    def parts(self) -> Array:
+        """The last run's log-likelihood in independent parts: each population's weights, and then all the rest."""
+        graph = self._graph
+        rest = self._program.value(graph.by_time).sum() + self._program.value(graph.static)
+        parts = np.append(self._by_census(_LOG_MEAN_WEIGHT).sum(axis=0), rest)
+        return np.where(np.isfinite(parts), parts, -np.inf)
+
     def _summaries(self) -> list[Array]:
         """Those of the first generation and of the later ones, as (generation, population, column)."""
         nodes = (self._graph.first.summary, self._graph.later.summary)

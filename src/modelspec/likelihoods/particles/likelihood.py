@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from modelspec.errors import Code, fault
 from modelspec.graph.algebra import without_names
+from modelspec.graph.nodes import cells
 from modelspec.likelihoods.density import end_to_end
-from modelspec.likelihoods.particles.adapted import AdaptedFilterGraph, has_cells_to_adapt
+from modelspec.likelihoods.particles.adapted import AdaptedFilterGraph, costs_of_adapting
 from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
 from modelspec.likelihoods.particles.generations import FilterGraph
 from modelspec.likelihoods.protocol import Evaluation, NoisyLikelihood
@@ -45,7 +48,7 @@ class ParticleLikelihood(NoisyLikelihood):
         )
 
     def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
-        """The log of the mean of several filters."""
+        """The log of the mean of several filters. Populations are averaged apart, which is also unbiased."""
         if obstacle := self.obstacle(self.model):
             raise fault(
                 Code.METHOD,
@@ -54,11 +57,16 @@ class ParticleLikelihood(NoisyLikelihood):
             )
         particles = particles or PARTICLES
         runs = ParticleFilter(self.model, without_names(), list(point), particles, kind=self._kind)
-        terms = runs.replicates(end_to_end(point), random, FILTERS)
-        totals = terms.sum(axis=1)
+        terms, parts = [], []
+        for _ in range(FILTERS):
+            terms.append(runs.terms(end_to_end(point), runs.seeds(random)))
+            parts.append(runs.parts())
+        totals = np.sum(terms, axis=1)
         if not np.isfinite(totals).any():
             raise runs.collapse(terms[0])
-        loglik, se = log_mean(totals)
+        means, errors = zip(*map(log_mean, np.transpose(parts)))
+        loglik = math.fsum(means)
+        se = math.hypot(*errors)
         notes = []
         if collapsed := int((~np.isfinite(totals)).sum()):
             cause = str(runs.collapse(terms[int(np.argmin(totals))]))
@@ -79,4 +87,9 @@ class AdaptedLikelihood(ParticleLikelihood):
     def obstacle(cls, model: Model) -> str:
         if obstacle := super().obstacle(model):
             return obstacle
-        return "" if has_cells_to_adapt(model) else "it has no counts of single cells whose noise is cell by cell"
+        return "" if costs_of_adapting(model) else "it has no counts of single cells whose noise is cell by cell"
+
+    @cached_property
+    def work_per_particle(self) -> int:
+        costs = costs_of_adapting(self.model)
+        return sum(costs.get(state, 1) * cells(state.variable.axes) for state in self.model.states)
