@@ -122,22 +122,25 @@ SURVEY = "time,count\n1,3\n2,4\n3,2\n4,5\n"
 
 
 @pytest.mark.parametrize(
-    ("noise", "method", "reason"),
+    ("noise", "integrate", "method", "reason"),
     [
-        ("poisson(predicted)", "pmcmc", "discrete"),
-        ("normal(predicted, 1)\n        floor: 0", "pmcmc", "`floor`"),
-        ("lognormal(log(predicted), 0.2)", "nuts", "not linear and Gaussian"),
+        ("poisson(predicted)", "auto", "laplace", "moment filter"),
+        ("normal(predicted, 1)\n        floor: 0", "auto", "laplace", "moment filter"),
+        ("poisson(predicted)", "particles", "pmcmc", "discrete"),
+        ("normal(predicted, 1)\n        floor: 0", "particles", "pmcmc", "`floor`"),
+        ("lognormal(log(predicted), 0.2)", "auto", "nuts", "not linear and Gaussian"),
     ],
 )
-def test_auto_says_which_method_and_why(tmp_path, noise, method, reason):
-    chosen, why = methods.choose(Posterior.of(model_of(load(tmp_path, COUNTS % (3, noise), survey=SURVEY))))
+def test_auto_says_which_method_and_why(tmp_path, noise, integrate, method, reason):
+    model = model_of(load(tmp_path, COUNTS % (3, noise), survey=SURVEY))
+    chosen, why = methods.choose(Posterior.of(model, integrate))
     assert chosen == method
     assert reason in words(why)
 
 
-def test_nuts_refuses_discrete_noise(tmp_path):
+def test_nuts_refuses_discrete_noise_that_is_not_integrated_out(tmp_path):
     load(tmp_path, COUNTS % (3, "poisson(predicted)"), survey=SURVEY)
-    outcome = command("fit", tmp_path / "spec.yaml", "--method", "nuts")
+    outcome = command("fit", tmp_path / "spec.yaml", "--method", "nuts", "--integrate", "particles")
     assert outcome.status == 2
     assert "Use `pmcmc`" in outcome.err
 
@@ -390,7 +393,7 @@ def test_filtered_criteria_hold_where_the_filter_is_much_noisier_at_some_draws(t
     dic = -4 * mean.sum() + 2 * terms(weights @ grid).sum()
     waic = -2 * (np.log(weights @ np.exp(by_step)) - weights @ (by_step - mean) ** 2).sum()
     survey = "time,y\n" + "".join(f"{t},{seen}\n" for t, seen in enumerate(y, 1))
-    fit = load(tmp_path, UNGUIDED, survey=survey).fit(method="nuts", jobs=1)
+    fit = load(tmp_path, UNGUIDED, survey=survey).fit(method="nuts", integrate="particles", jobs=1)
     errors = fit["diagnostics"]["criteria_mc_error"]
     assert max(errors.values()) < 0.25
     assert fit["dic"] == pytest.approx(dic, abs=4 * errors["dic"])
