@@ -81,7 +81,7 @@ def joined(arrays: Sequence[Integers]) -> Integers:
 
 
 def _read_by(terms: Sequence[Node], loops: Sequence[Loop]) -> list[Loop]:
-    """`loops`, less the variables that no term depends on, such as the population of an IPM that is fitted to plants."""
+    """`loops`, less the variables that no term depends on, such as the numbers in an IPM fitted to individuals."""
     carries = [carry for loop in loops for carry in loop.carries]
     read = set(variables_in(*terms))
     while True:

@@ -59,6 +59,8 @@ class HiddenReader:
         self._hidden = hidden_positions(self._program, solve.derivatives)
         self._scores = np.setdiff1d(self._program.positions(joint.columns), self._hidden)
         self._run = self._program.runner()
+        # Most draws need only the effects, which cost little beside an IPM's kernel for each year.
+        self._run_effects = self._program.runner(self._program.forward(self._effects))
 
     def estimates(
         self, position: Array, root: Array, draws: Array, with_paths: Integers, refit: bool, random: np.random.Generator
@@ -120,18 +122,24 @@ class HiddenReader:
             hidden = centres + solve.deviations(random.standard_normal(centres.shape))
             scores = random.standard_normal((len(part), len(self._scores)))
             for i, row in enumerate(zip(part, hidden, scores), start):
-                drawn_effects[i] = self._read(row[0], row[1], effects, row[2])
+                self._write(*row)
+                run = self._run if has_path[i] and self._paths else self._run_effects
+                run()
+                drawn_effects[i] = program.workspace[effects]
                 if has_path[i]:
                     drawn_paths.append(program.workspace[paths])
         return drawn_effects, drawn_paths
 
-    def _read(self, position: Array, hidden: Array, wanted: Integers, scores: Array | float = 0.0) -> Array:
+    def _write(self, position: Array, hidden: Array, scores: Array | float = 0.0) -> None:
         workspace = self._program.workspace
         workspace[self._parameters] = position
         workspace[self._hidden] = hidden
         workspace[self._scores] = scores
+
+    def _read(self, position: Array, hidden: Array, wanted: Integers) -> Array:
+        self._write(position, hidden)
         self._run()
-        return workspace[wanted]
+        return self._program.workspace[wanted]
 
     def _as_paths(self, values: Array) -> dict[str, Array]:
         paths, start = {}, 0
