@@ -32,6 +32,8 @@ class Kind(StrEnum):
     OTHER_MODES_FOUND = auto()
     UNSTEADY_SDS = auto()
     MANY_DIVERGENCES = auto()
+    RUNS_DISAGREE = auto()
+    MODES_STILL_APPEARING = auto()
 
     # Problems of an approximate likelihood.
     LARGE_APPROXIMATION_ERROR = auto()
@@ -42,6 +44,7 @@ class Kind(StrEnum):
     FILTER_COLLAPSED = auto()
     ROUGH_CRITERIA = auto()
     TROUBLED_IMPUTATIONS = auto()
+    SCREENED_OUT = auto()
 
     # Notes on the data.
     SIMULATED_TABLE = auto()
@@ -49,6 +52,7 @@ class Kind(StrEnum):
 
     # Notes on a fit.
     STARTS_DISAGREE = auto()
+    SEVERAL_MODES = auto()
     RUNS_AWAY = auto()
     PROFILED = auto()
     NOT_PROFILED = auto()

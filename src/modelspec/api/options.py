@@ -82,7 +82,7 @@ UNUSED_SEED = replace(SEED, help="Has no effect on this command.")
 UNUSED_JOBS = replace(JOBS, help=UNUSED_SEED.help)
 
 # Likelihoods and fitting.
-METHOD = Option("method", "auto", "auto, mle, laplace, nuts or pmcmc.", "M")
+METHOD = Option("method", "auto", "auto, mle, laplace, nuts, smc or pmcmc.", "M")
 INTEGRATE = Option(
     "integrate",
     "auto",
@@ -119,7 +119,7 @@ TUNING: tuple[Option[Any], ...] = (
 ALL = Option("all", False, "Run the whole catalogue, and write an index page.")
 BY = Option("by", None, "What to rank fits by: dic, waic, looic, aic, aicc, bic or evidence.", "CRITERION")
 STEPWISE = Option("stepwise", False, "Move from the first variant to better neighbours.")
-REFITS = Option("refits", 5, "Under auto, the most to refit by NUTS.", allowed=_COUNT)
+REFITS = Option("refits", 20, "Under auto, the most contenders to sample.", allowed=_COUNT)
 TIME_LIMIT = Option("time_limit", None, "Give up on a variant after this.", "SECONDS", _POSITIVE)
 SCHEDULER = Option("scheduler", None, "Run on this Dask cluster.", "ADDRESS")
 TOP = Option("top", 20, "Rows of the ranking to show.")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.inference.criteria import psis
@@ -13,9 +13,11 @@ from modelspec.inference.hidden import add_hidden_quantities, check_approximatio
 from modelspec.inference.nuts.sampler import nuts
 from modelspec.inference.optimisation.methods import laplace, mle
 from modelspec.inference.optimisation.modes import Modes
+from modelspec.inference.optimisation.screening import screen
 from modelspec.inference.particle_mcmc.sampler import pmcmc
 from modelspec.inference.posterior import Posterior, is_proper
 from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_draws
+from modelspec.inference.smc.sampler import smc
 from modelspec.inference.work import is_cheap_to_sample
 from modelspec.likelihoods.noise_form import has_smooth_noise
 from modelspec.likelihoods.table import AUTO, NONE, filter_obstacle
@@ -36,12 +38,14 @@ class Method:
     optimises: bool = False
     uses_priors: bool = True
     uses_gradient: bool = True
+    checks_approximation: bool = True
 
     def run(self, posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
         """The whole fit: the method's own work, the checks on its likelihood, and what that integrates out."""
         if self.optimises or self._samples_marginal(posterior, settings):
             estimate = self._checked_fit(posterior, settings, modes)
-            check_approximation(estimate, posterior, self.uses_priors, settings)
+            if self.checks_approximation:
+                check_approximation(estimate, posterior, self.uses_priors, settings)
             add_hidden_quantities(estimate, posterior, self.uses_priors, settings)
         else:
             estimate = self._checked_fit(posterior.joint, settings, modes if posterior.joint is posterior else None)
@@ -94,13 +98,17 @@ def _pmcmc_obstacle(posterior: Posterior) -> str:
 
 
 _OF_APPROXIMATION = (Kind.LARGE_APPROXIMATION_ERROR, Kind.UNCHECKED_APPROXIMATION, Kind.SHIFTED_ESTIMATES)
+_OF_SEVERAL_MODES = (Kind.RIVAL_MODE, Kind.CHAINS_IN_DIFFERENT_MODES, Kind.OTHER_MODES_FOUND)
 _OF_MAXIMUM, _OF_DRAWS = ("aicc", "aic", "bic"), ("dic", "waic", "looic")
 METHODS = {
     "mle": Method(mle, _mle_obstacle, _OF_MAXIMUM, optimises=True, uses_priors=False),
     "laplace": Method(laplace, _needs_gradient, (*_OF_DRAWS, *_OF_MAXIMUM, "log_evidence"), optimises=True),
     "nuts": Method(nuts, _nuts_obstacle, _OF_DRAWS),
+    "smc": Method(smc, _nuts_obstacle, (*_OF_DRAWS, "log_evidence")),
     "pmcmc": Method(pmcmc, _pmcmc_obstacle, _OF_DRAWS, uses_gradient=False),
 }
+# What a sweep does under `auto` in place of `laplace`, until it knows which variants are worth checking.
+SCREENING = replace(METHODS["laplace"], fit=screen, checks_approximation=False)
 
 
 def check_name(method: str) -> None:
@@ -160,21 +168,31 @@ def without_approximation(posterior: Posterior, reason: Notice) -> SecondTry:
 
 def second_try(estimate: Estimate, posterior: Posterior, fits: int) -> SecondTry | None:
     """What `auto` goes on to from this fit, if anything. It would have to run that `fits` times."""
-    if not METHODS[estimate.method].optimises or not estimate.names:
+    if not estimate.names:
         return None
     failed = notice(Kind.TRIED_FIRST, method=estimate.method, problems=estimate.problems)
+    if not METHODS[estimate.method].optimises:
+        can_temper = estimate.method == "nuts" and needs_tempering(estimate.problems)
+        return SecondTry("smc", posterior, failed) if can_temper else None
     if has_kind(estimate.problems, *_OF_APPROXIMATION):
         return without_approximation(posterior, failed)
     if not METHODS[estimate.method].uses_priors or estimate.details["improper_posterior"]:
         return None
     if estimate.problems:
-        return SecondTry("nuts", posterior, failed)
-    if not estimate.details["exactly_gaussian"] and _is_quick_to_sample(posterior, fits):
+        return SecondTry("smc" if needs_tempering(estimate.problems) else "nuts", posterior, failed)
+    if not estimate.details["exactly_gaussian"] and is_quick_to_sample(posterior, fits):
         return SecondTry("nuts", posterior, notice(Kind.SAMPLING_IS_CHEAP))
     return None
 
 
-def _is_quick_to_sample(posterior: Posterior, fits: int) -> bool:
+def needs_tempering(problems: Sequence[Notice]) -> bool:
+    """Whether a fit's starts or chains found several modes, between which no chain would pass."""
+    of_imputations = [each.fields["problems"] for each in problems if each.kind is Kind.TROUBLED_IMPUTATIONS]
+    return has_kind(problems, *_OF_SEVERAL_MODES) or any(map(needs_tempering, of_imputations))
+
+
+def is_quick_to_sample(posterior: Posterior, fits: int) -> bool:
+    """Whether so many runs of NUTS take only seconds."""
     is_marginal = posterior.model.diffuse or not posterior.likelihood.integrates_effects
     sampled = posterior if is_marginal else posterior.joint
     return sampled.has_gradient and is_cheap_to_sample(sampled.density(), fits)

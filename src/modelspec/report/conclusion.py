@@ -20,6 +20,7 @@ _METHODS = {
     "mle": "maximum likelihood",
     "laplace": "a Laplace approximation to the posterior",
     "nuts": "sampling the posterior with NUTS",
+    "smc": "sampling the posterior with tempered sequential Monte Carlo",
     "pmcmc": "sampling the posterior with particle MCMC",
 }
 
@@ -92,6 +93,8 @@ def of_fit(context: ReportContext) -> list[str]:
     method = _METHODS.get(record.method, record.method)
     parameters = "parameter" if record.k == 1 else "parameters"
     verdict = "and passed its checks" if record.ok else "but did not pass its checks"
+    if record.screened_out:
+        verdict = "but was not checked"
     parts = [
         f"{what} was fitted to {record.n:,} observed values by {method}, with {record.k:,} {parameters}, {verdict}."
     ]

@@ -72,7 +72,9 @@ def of_ranking(results: StoredResults, top: int, out: Path | None) -> Iterator[s
         yield from ("", *origins)
     passed = sum(row.ok for row in rows)
     files = f" See {out / REPORT} and {out / RANKING}." if out else ""
-    yield from ("", f"{passed:,} of {len(rows):,} fits passed their checks.{files}")
+    screened = sum(row.record.screened_out for row in rows)
+    others = f"; the other {screened:,} were screened out, as too far behind to matter" if screened else ""
+    yield from ("", f"{passed:,} of {len(rows) - screened:,} fits passed their checks{others}.{files}")
 
 
 def of_catalogue(records: Sequence[catalogue.RunJson], index: Path) -> Iterator[str]:

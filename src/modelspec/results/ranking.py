@@ -33,6 +33,7 @@ class Standing(StrEnum):
     """How a fit stands in a ranking, in a word or two."""
 
     OK = "ok"
+    SCREENED_OUT = "screened out"
     DOUBTFUL = "doubtful"
     NOT_RANKED = "not ranked"
     FAILED = "failed"
@@ -78,6 +79,8 @@ class RankingRow:
             return Standing.FAILED
         if self.exclusion:
             return Standing.NOT_RANKED
+        if self.record.screened_out:
+            return Standing.SCREENED_OUT
         return Standing.DOUBTFUL if self.record.problems else Standing.OK
 
     @property

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from modelspec.inference.estimate import CRITERIA
-from modelspec.notices import Kind, Notice, notice
+from modelspec.notices import Kind, Notice, has_kind, notice
 from modelspec.results import notice_json, wording
 from modelspec.results.notes import as_notice, from_released
 from modelspec.results.sign_evidence import SignEvidence
@@ -65,7 +65,7 @@ class FitRecord:
 
     The fingerprints are of the values observed and of the cells left out, and `discrete` says of each observation
     whether it has probabilities rather than densities: criteria compare only fits that agree in these.
-    `screened` is the Laplace fit that this one replaced in a sweep.
+    `screened` is the first fit that this one replaced in a sweep.
     """
 
     variant: int
@@ -106,6 +106,11 @@ class FitRecord:
     def ok(self) -> bool:
         """Whether there is a fit, and it passed its checks."""
         return not (self.failed or self.problems)
+
+    @property
+    def screened_out(self) -> bool:
+        """Whether this is a sweep's first look at a variant, which was not checked."""
+        return has_kind(self.problems, Kind.SCREENED_OUT)
 
     @property
     def status(self) -> str:

@@ -87,10 +87,18 @@ _PROBLEMS: dict[Kind, Callable[..., str]] = {
         f"not converged: a few far draws decide the sd of {listing(names, 6)}, so rely on the interval"
     ),
     Kind.MANY_DIVERGENCES: lambda count, total: f"{count:,} of {total:,} transitions diverged",
+    Kind.RUNS_DISAGREE: lambda share_error, evidence_error: (
+        f"not converged: independent runs of tempering disagree, leaving a standard error of {evidence_error:.2g} in "
+        f"the log evidence, and of up to {share_error:.2g} in a mode's share"
+    ),
+    Kind.MODES_STILL_APPEARING: lambda starts: (
+        f"not converged: new modes were still appearing after {starts} starts; more `--starts` look harder"
+    ),
     Kind.FILTER_COLLAPSED: lambda place: f"there are no criteria, because the particle filter collapsed at {place}",
     Kind.ROUGH_CRITERIA: lambda particles, sd: (
         f"the criteria are rough: with {particles:,} particles the log-likelihood has an sd of {sd:.2g}"
     ),
+    Kind.SCREENED_OUT: lambda: "screened out: too far behind to be worth checking, which `fit` would do",
     Kind.TROUBLED_IMPUTATIONS: lambda count, total, number, problems: (
         f"in {count} of {total} imputations (as in number {number}): {status(problems)}"
     ),
@@ -100,6 +108,11 @@ _NOTES: dict[Kind, Callable[..., str]] = {
     Kind.STARTS_DISAGREE: lambda reached, starts, gap: (
         f"The starts disagree: {reached} of {starts} reached the best mode, and the next best "
         f"is {gap:.3g} log units lower. A higher one may exist; more `--starts` look harder."
+    ),
+    Kind.SEVERAL_MODES: lambda shares, names: (
+        f"The posterior has {len(shares)} modes, with {listing([f'{share:.1%}' for share in shares], 8)} of its mass. "
+        f"They differ in {listing(names, 8) if names else 'the latent states'}. A mean may lie between them, where "
+        "the fit is poor, so use the draws; `diagnostics.modes` in the JSON has each mode's own means."
     ),
     Kind.RUNS_AWAY: lambda name, end: (
         f"The fit gets no worse as `{name}` goes to {end}, so its estimate is only where the search stopped. "
@@ -197,8 +210,8 @@ _OF_SWEEPS: dict[Kind, Callable[..., str]] = {
     Kind.METHOD_FOR_EACH: lambda method, reason: (
         f"Each variant gets the method that suits it; the first gets `{method}`, because {words(reason)}."
     ),
-    Kind.REFITS_PLANNED: lambda most, within: (
-        f"Up to {most} doubtful variants within {within:g} of the best are then refitted by `nuts`."
+    Kind.REFITS_PLANNED: lambda most: (
+        f"Variants far behind are screened out. The rest are checked, and up to {most} that fail are then sampled."
     ),
     Kind.RESUMING: lambda done, total: f"Resuming: {done:,} of {total:,} variants are done already.",
     Kind.DAMAGED_FILE: lambda path: f"{path} is truncated or damaged, and will be redone.",
@@ -207,9 +220,9 @@ _OF_SWEEPS: dict[Kind, Callable[..., str]] = {
         f"{doubtful} contenders are doubtful, and `--refits` allows {allowed} to be refitted."
     ),
     Kind.REFITTED: lambda problems: f"Refitted by `nuts`, since under `laplace` {status(problems)}.",
-    Kind.REFIT_FAILED: lambda variant, failure: f"The refit of {variant} {failed(failure)}; its Laplace fit stands.",
+    Kind.REFIT_FAILED: lambda variant, failure: f"The refit of {variant} {failed(failure)}; its first fit stands.",
     Kind.REFIT_LACKS_CRITERION: lambda variant, criterion: (
-        f"The refit of {variant} gave no {criterion}; its Laplace fit stands."
+        f"The refit of {variant} gave no {criterion}; its first fit stands."
     ),
     Kind.UNFINISHED: lambda: "This run is unfinished, so the ranking is partial. Run it again to resume.",
     Kind.PROBABILITIES_AND_DENSITIES: lambda: (

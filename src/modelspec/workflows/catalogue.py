@@ -35,7 +35,7 @@ class RunSpec(Section):
 
     spec: Scalar = about("A spec file, relative to the entry, or a bundled spec's name.", ...)
     name: Scalar | None = about("Names its results; by default, the spec's name.")
-    method: Literal["auto", "mle", "laplace", "nuts", "pmcmc", "analyze"] = about(
+    method: Literal["auto", "mle", "laplace", "nuts", "smc", "pmcmc", "analyze"] = about(
         "`analyze` is for a spec with no data.", "auto"
     )
     criterion: Scalar | None = about("What to rank by.")

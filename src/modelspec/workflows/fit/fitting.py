@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import IntEnum, auto
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import left_out_fingerprint
@@ -22,22 +23,31 @@ from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
 from modelspec.workflows.fit.pooling import fit_imputations
 
-# Under `auto`, one method fits each variant first, and the other takes over where that is doubtful.
-SCREENER = "laplace"
-SAMPLER = "nuts"
+SCREENER = "laplace"  # the method that a sweep can run without its checks
+
+# A sweep's costly contenders start with fewer draws than a lone fit does. They go on until the same checks pass.
+_SPARING_WARMUP, _SPARING_DRAWS, _SPARING_MAX_DRAWS = 200, 400, 3200
+
+
+class Effort(IntEnum):
+    """How far `auto` goes with one variant. Each does more than the one before."""
+
+    SCREEN = auto()  # the method that suits the model, but without its checks if that is the `SCREENER`
+    CHECK = auto()  # with its checks
+    MEND = auto()  # and then a sampler, if it fails them
+    FULL = auto()  # or if sampling is quick
 
 
 @dataclass(frozen=True)
 class Job:
     """How to fit: a method's name or `auto`, and its settings.
 
-    With `refit`, `auto` samples a model for which that is quick, or whose Laplace fit is doubtful.
-    Without `allow_mle`, it chooses a Bayesian method even if no prior is proper.
+    Without `allow_mle`, `auto` chooses a Bayesian method even if no prior is proper.
     """
 
     method: str
     settings: Settings
-    refit: bool = True
+    effort: Effort = Effort.FULL
     allow_mle: bool = True
 
     @property
@@ -68,28 +78,52 @@ def fit_variant(
     settings = job.for_variant(variant)
     method, why = job.resolve(posterior)
 
-    def run(method: str, fitted: Posterior) -> Estimate:
-        if not model.imputed:
-            return methods.METHODS[method].run(fitted, settings, modes if fitted is posterior else None)
-        return fit_imputations(lambda options: loaded.model(variant, options, strict=False), method, settings)
+    fits = settings.imputations if model.imputed else 1
 
-    goes_on = job.is_automatic and job.refit
+    def run(name: str, fitted: Posterior) -> Estimate:
+        chosen = methods.SCREENING if job.effort is Effort.SCREEN and name == SCREENER else methods.METHODS[name]
+        is_sparing = job.effort is Effort.MEND and not (chosen.optimises or methods.is_quick_to_sample(fitted, fits))
+        own = _sparing(settings) if is_sparing else settings
+        if not model.imputed:
+            return chosen.run(fitted, own, modes if fitted is posterior else None)
+        return fit_imputations(lambda options: loaded.model(variant, options, strict=False), chosen, own)
+
+    goes_on = job.is_automatic and job.effort >= Effort.MEND
+    fitted = posterior
     try:
-        estimate = run(method, posterior)
+        first = run(method, fitted)
     except ComputationError:
         # A diffuse start that no data inform is beyond any method.
         if not (goes_on and methods.METHODS[method].optimises) or posterior.joint is posterior or model.diffuse:
             raise
         instead = methods.without_approximation(posterior, notice(Kind.COULD_NOT_START, method=method))
-        estimate, why = run(instead.method, instead.posterior), instead.reason
-    if goes_on and (second := methods.second_try(estimate, posterior, settings.imputations if model.imputed else 1)):
-        at_mode = estimate
-        estimate, why = run(second.method, second.posterior), second.reason
-        methods.keep_criteria_of_mode(estimate, at_mode)
+        fitted = instead.posterior
+        why = instead.reason
+        first = run(instead.method, fitted)
+    estimate = first
+    while goes_on and (estimate.problems or job.effort is Effort.FULL):
+        second = methods.second_try(estimate, fitted, fits)
+        if second is None:
+            break
+        fitted = second.posterior
+        why = second.reason
+        estimate = run(second.method, fitted)
+        methods.keep_criteria_of_mode(estimate, first)
+    if job.effort is Effort.SCREEN and method == SCREENER and model.imputed:
+        estimate.problems = [notice(Kind.SCREENED_OUT)]  # once, not as a trouble of each imputation
     if why:
         estimate.notes.insert(0, notice(Kind.METHOD_CHOSEN, method=estimate.method, reason=why))
     prediction = Prediction(model, estimate, likelihood=posterior.likelihood)
     return _record(model, variant, estimate, prediction.r_squared()), estimate
+
+
+def _sparing(settings: Settings) -> Settings:
+    """The settings for a costly sampler in a sweep, wherever the user has given none."""
+    settings = replace(settings, warmup=settings.warmup or _SPARING_WARMUP)
+    if settings.draws:
+        return settings
+    most = settings.max_draws or _SPARING_MAX_DRAWS
+    return replace(settings, draws=min(_SPARING_DRAWS, most), max_draws=most)
 
 
 def _record(model: Model, variant: Variant, estimate: Estimate, r_squared: float) -> FitRecord:

@@ -16,7 +16,7 @@ from modelspec.build.scope import BuildOptions
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.intervals import highest_density
-from modelspec.inference.methods import METHODS
+from modelspec.inference.methods import Method
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
@@ -24,7 +24,7 @@ from modelspec.notices import Kind, notice
 from modelspec.results import wording
 
 
-def fit_imputations(build: Callable[[BuildOptions], Model], method: str, settings: Settings) -> Estimate:
+def fit_imputations(build: Callable[[BuildOptions], Model], method: Method, settings: Settings) -> Estimate:
     """Fits each completed data set, and pools the fits.
 
     The last part of the seed is the variant's. Leaving it out gives every variant the same completed data.
@@ -35,7 +35,7 @@ def fit_imputations(build: Callable[[BuildOptions], Model], method: str, setting
             settings.progress(f"imputation {i + 1} of {settings.imputations}: {stage}", done)
 
         posterior = Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))), settings.integrate)
-        return METHODS[method].run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
+        return method.run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
 
     return pooled([fit(i) for i in range(settings.imputations)])
 

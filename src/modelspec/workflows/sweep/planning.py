@@ -19,9 +19,7 @@ from modelspec.results.wording import words
 from modelspec.spec.grid import Variant, factors_named
 from modelspec.spec.tree import Tree, scalars
 from modelspec.workflows.check import require_same_cells
-from modelspec.workflows.fit.fitting import SCREENER, Job
-
-CONTENDER = 10.0  # within this of the best, on the deviance scale
+from modelspec.workflows.fit.fitting import SCREENER, Effort, Job
 
 
 @dataclass(frozen=True)
@@ -133,5 +131,5 @@ def job_for_sweep(loaded: LoadedSpec, plan: Plan, first: Posterior) -> Job:
     method, why = methods.choose(first, allow_mle=False)
     plan.tell(notice(Kind.METHOD_FOR_EACH, method=method, reason=why))
     if method == SCREENER:
-        plan.tell(notice(Kind.REFITS_PLANNED, most=plan.refits, within=CONTENDER))
-    return replace(job, refit=False, allow_mle=False)
+        plan.tell(notice(Kind.REFITS_PLANNED, most=plan.refits))
+    return replace(job, effort=Effort.SCREEN, allow_mle=False)

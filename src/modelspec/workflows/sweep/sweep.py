@@ -19,8 +19,9 @@ from modelspec.results.storage import folder as folders
 from modelspec.results.storage import netcdf
 from modelspec.results.storage.stored import StoredResults, model_of, rank_variants
 from modelspec.spec.grid import Grid, Variant
-from modelspec.workflows.fit.fitting import SAMPLER, SCREENER, Job
-from modelspec.workflows.sweep.planning import CONTENDER, Plan, job_for_sweep, survey
+from modelspec.workflows.fit.fitting import Effort, Job
+from modelspec.workflows.sweep.contenders import contenders, sampling_may_mend
+from modelspec.workflows.sweep.planning import Plan, job_for_sweep, survey
 from modelspec.workflows.sweep.rounds import ROUNDS, Rounds
 from modelspec.workflows.sweep.tasks import FitResult, FitTask, SearchResult, SearchTask, Task, Worker, silently
 from modelspec.workflows.sweep.workers import InProcess, Processes, WorkerPool
@@ -47,9 +48,8 @@ def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[Stored
             work.stepwise()
         else:
             work.exhaustive()
-        sampling_helps = criterion in (*METHODS[SAMPLER].criteria, "log_evidence")
-        if job.is_automatic and not plan.single and sampling_helps:
-            work.refit()
+        if job.effort is Effort.SCREEN:
+            work.refit_contenders()
         records = list(work.done.values())
         if plan.single:
             criterion = ranking.criterion_for(records[0].method, None)
@@ -145,20 +145,50 @@ class _Sweep:
             batch = [variant for variant in self._neighbours(leader) if variant.number not in visited]
         self.plan.tell(notice(Kind.STEPWISE_ENDED, fitted=len(visited), total=len(self.chosen)))
 
-    def refit(self) -> None:
-        """Samples the leading variants whose Laplace approximation is doubtful."""
-        ranks = sorted(map(self._screening_rank, self.screened))
-        best_score, _ = ranks[0]
-        contenders = [self.screened[number] for score, number in ranks if score < best_score + CONTENDER]
-        doubtful = [record for record in contenders if _sampling_may_mend(record)]
-        if len(doubtful) > self.plan.refits:
-            self.plan.tell(notice(Kind.TOO_FEW_REFITS, doubtful=len(doubtful), allowed=self.plan.refits))
-        tasks = []
-        for record in doubtful[: self.plan.refits]:
-            variant = self.grid.variants[record.variant - 1]
-            if self.done[variant.number].screened is None:  # otherwise it was refitted before this run resumed
-                tasks.append(FitTask(variant, self.rounds.latest(variant).modes, record))
-        self._run(tasks, "refitting contenders by NUTS")
+    def refit_contenders(self) -> None:
+        """Checks every variant that has weight, and samples those that fail, best first, while the budget lasts.
+
+        A refit moves the weights, so this goes on until no contender is left. Each decision reads only the first fits
+        and the refits that were decided on before it. So a run that resumes makes the same decisions.
+        """
+        sampling_helps = self.criterion in METHODS["smc"].criteria
+        budget = self.plan.refits if sampling_helps else 0
+        known = dict(self.screened)
+        waiting = {number for number, record in known.items() if record.screened_out or sampling_may_mend(record)}
+        unsampled = 0
+        while batch := [number for number in contenders(known, self.criterion) if number in waiting]:
+            if budget:
+                batch = batch[:budget]
+                self._refit([number for number in batch if self._awaits_sampler(number)], Effort.MEND)
+            # Where no sampler is allowed, or one came to nothing, the first fit is still owed its checks.
+            self._refit([number for number in batch if self.done[number].screened_out], Effort.CHECK)
+            in_need = sum(self._has_needed_sampler(number) for number in batch)
+            if budget:
+                budget -= in_need
+            else:
+                unsampled += sum(sampling_may_mend(self.done[number]) for number in batch)
+            known |= {number: self.done[number] for number in batch}
+            waiting -= set(batch)
+        if unsampled and sampling_helps:
+            allowed = self.plan.refits
+            self.plan.tell(notice(Kind.TOO_FEW_REFITS, doubtful=allowed + unsampled, allowed=allowed))
+
+    def _awaits_sampler(self, number: int) -> bool:
+        """Whether a variant has yet to pass its checks or be sampled, in this run or one that it resumes."""
+        record = self.done[number]
+        is_first_method = record.method == self.screened[number].method
+        return record.screened_out or (is_first_method and sampling_may_mend(record))
+
+    def _has_needed_sampler(self, number: int) -> bool:
+        """Whether a contender counts against the budget: it does unless its first method sufficed."""
+        record = self.done[number]
+        return not record.failed and (record.method != self.screened[number].method or sampling_may_mend(record))
+
+    def _refit(self, numbers: Sequence[int], effort: Effort) -> None:
+        variants = [self.grid.variants[number - 1] for number in numbers]
+        tasks = [FitTask(each, self.rounds.latest(each).modes, self.screened[each.number], effort) for each in variants]
+        if tasks:
+            self._run(tasks, "checking contenders" if effort is Effort.CHECK else "checking and sampling contenders")
 
     def _resume_from(self, path: Path) -> None:
         """Takes up the fit in one file of an earlier run, unless it must be done again."""
@@ -204,9 +234,9 @@ class _Sweep:
             progress(stage, count / len(tasks))
 
     def _keep(self, task: Task, result: FitResult) -> None:
-        """Writes a fit to the folder, unless it is a refit that could not be ranked."""
+        """Writes a fit to the folder, unless it is a sampler's refit that could not be ranked."""
         record = result.record
-        is_refit = isinstance(task, FitTask) and task.screened is not None
+        is_refit = isinstance(task, FitTask) and task.effort is Effort.MEND
         if is_refit and record.failed:
             self.plan.tell(notice(Kind.REFIT_FAILED, variant=str(task.variant), failure=record.failure))
         elif is_refit and record.criteria[self.criterion] is None:
@@ -214,8 +244,3 @@ class _Sweep:
         else:
             write_atomically(folders.variant_file(self.folder, task.variant.number), result.content)
             self._mark_done(record)
-
-
-def _sampling_may_mend(record: FitRecord) -> bool:
-    """Whether this is a doubtful Laplace fit. No sampler can mend an improper posterior."""
-    return record.method == SCREENER and bool(record.problems and record.k) and not record.improper_posterior

@@ -18,7 +18,7 @@ from modelspec.notices import Kind, Notice, notice
 from modelspec.results.record import FitRecord
 from modelspec.results.storage import netcdf
 from modelspec.spec.grid import Variant
-from modelspec.workflows.fit.fitting import SAMPLER, Job, fit_variant
+from modelspec.workflows.fit.fitting import Effort, Job, fit_variant
 
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
 _KEPT_VARIANTS = 256
@@ -43,11 +43,15 @@ class SearchTask:
 
 @dataclass(frozen=True)
 class FitTask:
-    """One variant's fit, from `modes` if there are any. `screened` is the Laplace fit that this one replaces."""
+    """One variant's fit, from `modes` if there are any.
+
+    A refit has the `screened` fit that it replaces, and an `effort` of its own.
+    """
 
     variant: Variant
     modes: Modes | None = None
     screened: FitRecord | None = None
+    effort: Effort | None = None
 
 
 Task = SearchTask | FitTask
@@ -72,6 +76,8 @@ class FitResult:
 def failed(task: Task, method: str, failure: Notice, transient: bool = False) -> FitResult:
     """The result of a task that could not be done. A `transient` failure is tried again on resuming."""
     record = FitRecord.of_failure(task.variant, method, failure, transient)
+    if isinstance(task, FitTask):
+        record = replace(record, screened=task.screened)
     return FitResult(record, netcdf.to_bytes(record))
 
 
@@ -152,11 +158,9 @@ class Worker:
         """Fits a variant, which then need not be kept."""
         posterior = self._posterior(task.variant)
         del self._kept[task.variant.number]
-        job = replace(self.job, method=SAMPLER) if task.screened else self.job
+        job = replace(self.job, effort=task.effort or self.job.effort)
         record, estimate = fit_variant(self.loaded, task.variant, posterior, job, task.modes)
-        if task.screened:
-            why = notice(Kind.REFITTED, problems=task.screened.problems)
-            record = replace(record, screened=task.screened, notes=(*record.notes, why))
+        record = replace(record, screened=task.screened)
         return FitResult(record, netcdf.to_bytes(record, posterior.model, estimate))
 
 
