@@ -254,7 +254,7 @@ def test_auto_refits_doubtful_contenders_within_its_budget(tmp_path):
     """
     write(tmp_path, "plots.csv", "y\n1.2\n0.4\n2.1\n1.0\n")
     outcome = command("sweep", write(tmp_path, "spec.yaml", spec), "--refits", 2, "--draws", 300, "--jobs", 1, "--json")
-    assert sorted(row["method"] for row in outcome.json["ranking"]) == ["laplace", "nuts", "nuts"]
+    assert sorted(row["method"] for row in outcome.json["ranking"]) == ["laplace", "smc", "smc"]  # a, b and -a, -b
     assert "allows 2" in outcome.err
 
 
