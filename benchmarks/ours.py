@@ -39,8 +39,11 @@ def apalachicola_gradient(arguments):
 
 
 def tomales_filter(arguments):
+    """The bootstrap filter, as the peer's is."""
+    from modelspec.likelihoods.particles.likelihood import ParticleLikelihood
+
     posterior = posterior_of(spec_of(arguments, "tomales-oyster-noisy"), 124)
-    runs, random = posterior.noisy.filter(100), np.random.default_rng(arguments.seed)
+    runs, random = ParticleLikelihood(posterior.model).filter(100), np.random.default_rng(arguments.seed)
     logliks = runs.replicates(posterior.start, random, 20).sum(axis=1)
     seconds = common.seconds_per_call(lambda: runs.terms(posterior.start, runs.seeds(random)))
     return {"cpu_seconds": seconds, "loglik_mean": logliks.mean(), "loglik_sd": logliks.std(ddof=1)}

@@ -60,6 +60,15 @@ def figure(case, value, unit, most=None):
     print(f"{case:<58}{value:>10.4g}{'':>10} {unit:<7}{'':>13}{verdict}", flush=True)
 
 
+def noisy_sweep(bench):
+    """The Tomales grid with its process noise, by default, against 20 times the 157 s of the grid without."""
+    run = modelspec("sweep", bench.spec("tomales-oyster-noisy"), "--json", "--jobs", 1, "--out", bench.out())
+    leaders = [row for row in run.json["ranking"] if (row["weight"] or 0) > 0.01]
+    bench.require(all(row["status"] == "ok" for row in leaders), "a leading noisy Tomales variant is doubtful")
+    figure("Tomales sweep with process noise", run.cpu, "s", 20 * 157)
+    figure("  memory of the largest process", run.megabytes, "MB", 1000)
+
+
 def sweep(bench):
     """JAX has one core to itself, so the runs that are set beside it have too."""
     peer, cache = bench.peer("tomales_jax", "sweep"), bench.out()
@@ -197,7 +206,8 @@ def scaling(bench):
 
 
 CASES = {
-    case.__name__: case for case in (gradients, particles, seal, tmb, shrimp, estuary, commands, memory, scaling, sweep)
+    case.__name__: case
+    for case in (gradients, particles, seal, tmb, shrimp, estuary, commands, memory, scaling, sweep, noisy_sweep)
 }
 
 

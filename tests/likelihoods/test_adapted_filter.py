@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from building import build
-from scipy import stats
+from scipy import integrate, stats
 from small_models import MODELS
 from state_space import Case, model_of
 from support import SHARED, needs_shared
 
 import modelspec
+from modelspec.errors import ComputationError
 from modelspec.likelihoods.particles.filtering import log_mean
-from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood
+from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
 from modelspec.model.point import starting_point
 
 QUICK = ["two floored cells that mix", "lognormal Ricker, counted precisely from a vague start"]
@@ -80,3 +81,22 @@ def test_tomales_bay_at_the_mode_of_variant_124():
     runs, start = adapted(model_of(modelspec.load(SHARED / "targets" / "tomales-noisy-124.yaml")), 1000)
     value, _ = log_mean(runs.replicates(start, np.random.default_rng(0), 10).sum(axis=1))
     assert value == pytest.approx(-2774.7, abs=3)
+
+
+def test_a_filter_that_has_all_but_collapsed_gives_no_number_where_the_adapted_one_is_exact(tmp_path):
+    """Forty cells that share a total are each counted precisely, one step from a known start."""
+    text = """
+        engine: matrix
+        time: {from: 1, to: 1, census: end}
+        axes: {bin: {from: 1, to: 40}}
+        data: {d: d.csv}
+        states:
+          x[bin]: {initial: 2, next: "mean(x, bin)", noise: "normal(predicted, 1)", floor: 0}
+        observe: {d.y: poisson(30 * x + 0.2)}
+    """
+    model = build(tmp_path, text, d="time,bin,y\n" + "".join(f"1,{i},60\n" for i in range(1, 41)))
+    point, random = starting_point(model), np.random.default_rng(0)
+    with pytest.raises(ComputationError, match=r"collapsed at time 1.*`--integrate moments`"):
+        ParticleLikelihood(model).evaluate(point, random)
+    one, _ = integrate.quad(lambda x: stats.norm.pdf(x, 2) * stats.poisson.pmf(60, 30 * x + 0.2), 0, 6, points=[2])
+    assert AdaptedLikelihood(model).evaluate(point, random).loglik == pytest.approx(40 * np.log(one), abs=1e-6)

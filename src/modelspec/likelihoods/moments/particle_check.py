@@ -25,6 +25,7 @@ _RUN_WORK = 8e6  # in one run, which bounds the memory
 _CHEAP_WORK = 2e7  # up to here, the filter is run until it has `_WANTED_SE`
 _MOST_WORK = 4e8  # and up to here, until it has `_NEEDED_SE`
 _NEEDED_SE = 0.42
+_HOPELESS_SE = 10.0
 _SHIFT_WORK = 6e7
 _REACH = 2.0  # in standard errors, either side of the estimate
 _CERTAINTY = 3.0  # a shift counts only by what it exceeds this many of its own standard errors
@@ -38,10 +39,10 @@ def measured_error(
     density.value(position)
     approximate = density.loglik
     runs = _Runs(particles, position, random)
-    while runs.se > _WANTED_SE and runs.work < (_MOST_WORK if runs.se > _NEEDED_SE else _CHEAP_WORK):
+    while runs.are_worth_extending:
         runs.extend()
     error = runs.loglik - approximate
-    if not (math.isfinite(error) and runs.se < math.inf):
+    if not (math.isfinite(error) and runs.se < _HOPELESS_SE):
         return ApproximationError(math.nan, math.inf, np.zeros(len(position)), exact_by="pmcmc")
 
     def error_at(place: Array) -> tuple[float, float]:
@@ -81,6 +82,12 @@ class _Runs:
         self.count = _RUNS * len(self._batches)
         self.work += _RUNS * self.run_work
         self.loglik, self.se = _pooled(np.concatenate(self._batches))
+
+    @property
+    def are_worth_extending(self) -> bool:
+        if self.se > _HOPELESS_SE and self.count > _RUNS:
+            return False
+        return self.se > _WANTED_SE and self.work < (_MOST_WORK if self.se > _NEEDED_SE else _CHEAP_WORK)
 
     def extend(self) -> None:
         """More particles are worth more than more runs, as long as there is room for them."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from modelspec.errors import Code, fault
+from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.algebra import without_names
 from modelspec.graph.nodes import cells
 from modelspec.likelihoods.density import end_to_end
@@ -23,6 +23,7 @@ from modelspec.notices import Kind, notice
 
 PARTICLES, FILTERS = 1_000, 10
 _ROUGH = 0.6  # a standard error that deserves a note
+_HOPELESS = 5.0  # an sd of one population's runs at which their mean is too low by an unknown amount
 
 
 class ParticleLikelihood(NoisyLikelihood):
@@ -64,6 +65,9 @@ class ParticleLikelihood(NoisyLikelihood):
         totals = np.sum(terms, axis=1)
         if not np.isfinite(totals).any():
             raise runs.collapse(terms[0])
+        spread = max(float(np.std(part[np.isfinite(part)])) for part in np.transpose(parts))
+        if spread > _HOPELESS:
+            raise _too_thin(runs, spread)
         means, errors = zip(*map(log_mean, np.transpose(parts)))
         loglik = math.fsum(means)
         se = math.hypot(*errors)
@@ -75,6 +79,16 @@ class ParticleLikelihood(NoisyLikelihood):
             step, effective = runs.thinnest_step()
             notes.append(notice(Kind.ROUGH_FILTER, place=runs.when(step), effective=effective))
         return Evaluation(loglik, f"mean of {FILTERS} {self.name}s of {particles:,} particles", se, notes)
+
+
+def _too_thin(runs: ParticleFilter, spread: float) -> ComputationError:
+    step, effective = runs.thinnest_step()
+    return ComputationError(
+        f"the particle filter collapsed at {runs.when(step)}, where it rests on {effective:.1f} of its "
+        f"{runs.particles:,} particles. Its runs differ by about {spread:.0f} log units, so their mean would be far "
+        "too low. Use many more `--particles`, or `values` nearer to a fit; or else `--integrate laplace` for smooth "
+        "noise, and `--integrate moments` for any other."
+    )
 
 
 class AdaptedLikelihood(ParticleLikelihood):
