@@ -227,7 +227,7 @@ class Analyzer:
         found.facts["open"] = is_open
         equilibrium = None
         if unregulated and not is_open:
-            found.lacks(NO_EQUILIBRIUM, "equilibrium_total", "return_rate", "return_time")
+            found.mark_undefined(NO_EQUILIBRIUM, "equilibrium_total", "return_rate", "return_time")
         elif wanted and (is_open or not self.step.linear):
             equilibrium = self._equilibrium(point, found, detail)
         if self.model.states_are_logs:
@@ -243,8 +243,8 @@ class Analyzer:
         try:
             self._demography(point, scaling, thriving, found, detail)
         except NoGrowthRate as reason:
-            found.lacks(str(reason), "lambda", warn=True)
-            found.lacks(str(reason), *_FROM_GROWTH)
+            found.mark_undefined(str(reason), "lambda", warn=True)
+            found.mark_undefined(str(reason), *_FROM_GROWTH)
 
     def _over_cycle(self, point: Point, found: Findings, detail: int) -> None:
         """Adds `seasonal_lambda`, the growth per step over a whole cycle of the rates, where it has a meaning."""
@@ -256,7 +256,7 @@ class Analyzer:
                 found.measures["seasonal_lambda"] = self.cycle.equilibrium_at(np.zeros(self.layout.size)).return_rate
         elif self._regime and (self.step.linear or not (about_equilibrium or self.model.states_are_logs)):
             if math.isnan(found.measures["lambda"]) and not self._regime.scaling:
-                found.lacks(found.undefined["lambda"], "seasonal_lambda")
+                found.mark_undefined(found.undefined["lambda"], "seasonal_lambda")
             else:
                 variation.growth_over_cycle(self.step, self._regime, self.seasons, point, found, detail)
 
@@ -280,11 +280,11 @@ class Analyzer:
     def _autoregressive(self, point: Point, equilibrium: Equilibrium | None, found: Findings) -> None:
         """Adds the measures of a model whose states are logs: drift, interactions and stationary variance."""
         of_counts = ("R0", "generation_time", "elasticity_survival", "elasticity_reproduction", "equilibrium_total")
-        found.lacks(NOT_COUNTS, *of_counts)
+        found.mark_undefined(NOT_COUNTS, *of_counts)
         self._regime = None
         if equilibrium is None and not self.step.linear:
             lacking = ("lambda", "damping_ratio", "density_dependence", *stability.MEASURES)
-            found.lacks(found.undefined["return_rate"], *lacking)
+            found.mark_undefined(found.undefined["return_rate"], *lacking)
             return
         self._regime = Regime(self.groups, 0.0 if equilibrium is None else equilibrium.mean)
         kernel = self.projection(point, self._regime.density).kernel
@@ -298,7 +298,7 @@ class Analyzer:
         if kernel.small:
             self._interactions(kernel.matrix, found)
         if equilibrium is None and self.open:
-            found.lacks("the state has no stationary distribution", *stability.MEASURES)
+            found.mark_undefined("the state has no stationary distribution", *stability.MEASURES)
         else:
             self.cycle.set(point)
             centre = equilibrium or self.cycle.equilibrium_at(np.zeros(kernel.size))

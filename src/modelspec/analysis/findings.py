@@ -64,7 +64,7 @@ class Findings:
         self.facts |= other.facts
         self.warnings += other.warnings
 
-    def lacks(self, reason: str, *names: str, warn: bool = False) -> None:
+    def mark_undefined(self, reason: str, *names: str, warn: bool = False) -> None:
         """Records that the measures `names` are undefined, and why. With `warn`, that is a warning too."""
         self.measures |= dict.fromkeys(names, math.nan)
         self.undefined |= dict.fromkeys(names, reason)

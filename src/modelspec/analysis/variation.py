@@ -35,7 +35,7 @@ def growth_over_cycle(step: Step, regime: Regime, seasons: Seasons, point: Point
         if of_counts:
             orbit.check()
     except NoGrowthRate as reason:
-        found.lacks(str(reason), "seasonal_lambda", warn=True)
+        found.mark_undefined(str(reason), "seasonal_lambda", warn=True)
         return
     found.measures["seasonal_lambda"] = orbit.rate
     if len(regime.populations) > 1:

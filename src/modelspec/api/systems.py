@@ -12,7 +12,7 @@ from modelspec.api.specs import ModelSpec
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
-from modelspec.results.notes import simulated_among
+from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.storage.folder import REPORT, writable_folder
 from modelspec.results.strict_json import json_ready, to_json
 from modelspec.workflows import catalogue as catalogues
@@ -126,6 +126,6 @@ def _swept(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[str,
         "leader": rows[0].to_dict(),
         "leader_ok": rows[0].ok,
         "notes": notes,
-        "simulated": bool(simulated_among(notes)),
+        "simulated": bool(notes_on_simulated_data(notes)),
         "published": published,
     }

@@ -34,7 +34,7 @@ def analyze(
     jobs: int | None = flag(options.UNUSED_JOBS),
     json: bool = flag(options.JSON),
 ) -> None:
-    """Demography at `values`, or with intervals from a fit."""
+    """Demography at the spec's `values`, or with intervals from a fit."""
     analysis = flags.load(spec, set_, data, real).analyze(
         variant,
         pick=flags.picks(pick),
@@ -85,7 +85,7 @@ def simulate(
     loaded = flags.load(spec, set_, data, real)
     if fit and (prior or steps or set_ or data or real):
         hint = "Leave out --prior, --steps, --set, --data and --real; or use `forecast`."
-        raise fault(Code.OPTION, "`--fit` repeats the fit's own survey", hint=hint)
+        raise fault(Code.OPTION, "`--fit` draws new data for the very cells that were fitted", hint=hint)
     if fit:
         from modelspec.api.results import open_results
 

@@ -36,7 +36,7 @@ class _Body:
     headers: list[str]
     columns: list[TextColumn]
     lines: NDArray[np.int64]
-    lengths: NDArray[np.int64]  # cells in the row as written; past the header, up to the last filled one
+    lengths: NDArray[np.int64]  # cells in each row, not counting blanks that trail beyond the header
     kept: NDArray[np.bool_]
 
     def cells(self, row: int) -> list[str]:
@@ -82,10 +82,11 @@ def _header_omits_row_names(sheet: Sheet, width: int, sample: list[Row]) -> bool
     names = [trim(cells[0]) for _, cells in sample]
     if len(set(names)) < len(names) or not any(trim(cells[-1]) for _, cells in sample):
         return False
-    return sample[0][0] in sheet.quoted_lines or _count_rows(names)
+    return sample[0][0] in sheet.quoted_lines or _are_row_numbers(names)
 
 
-def _count_rows(names: Sequence[str]) -> bool:
+def _are_row_numbers(names: Sequence[str]) -> bool:
+    """Whether `names` only number the rows, from 0 or 1."""
     return bool(names) and names[0] in ("0", "1") and all(n == str(i) for i, n in enumerate(names, int(names[0])))
 
 
@@ -162,7 +163,7 @@ def _drop_footer(body: _Body) -> None:
 
 
 def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
-    """What the last row is, if it is not data. Its first word must be new to its column."""
+    """What the last row is, if it is not data. It is data if its first filled cell also occurs above it."""
     cells = body.cells(row)
     column, text = next(((c, text) for c, text in zip(body.columns, cells) if text), (body.columns[0], ""))
     if not is_word(text):
@@ -189,7 +190,7 @@ def _footer_kind(body: _Body, row: int, above: NDArray[np.int64]) -> str | None:
 
 
 def _ends_summaries(body: _Body, last: int, above: NDArray[np.int64]) -> bool:
-    """Whether the last row is named like a statistic, and is one or follows one."""
+    """Whether the table ends in rows named like statistics, of which at least one does summarise the rows above."""
     labels: dict[int, str] = {}
     for row in [last, *reversed(above[1:][-_FOOTER_ROWS:].tolist())]:
         label = next(filter(is_word, filled(body.cells(row))), "")
@@ -204,7 +205,7 @@ def _ends_summaries(body: _Body, last: int, above: NDArray[np.int64]) -> bool:
 
 
 def _is_plain_total(text: str) -> bool:
-    """Among labels, `Total nitrogen` is one more label, and `Sum` may be a season."""
+    """Whether a label can only mean a total. `Total nitrogen` does not, and `Sum` may be short for summer."""
     return text.lower().rstrip(":s") in ("total", "grand total")
 
 
@@ -252,7 +253,7 @@ def _named_columns(body: _Body, header_line: int) -> Content:
         elif not leading:
             line = int(lines[column.where(bool).argmax()])
             body.sheet.note(line, f"left out column {position}, which holds values but has no name.")
-        elif len(column.texts) == len(lines) and _count_rows([label_key(text) for text in column.texts]):
+        elif len(column.texts) == len(lines) and _are_row_numbers([label_key(text) for text in column.texts]):
             body.sheet.note(header_line, "left out the first column, which only numbers the rows.")
         else:
             body.sheet.note(header_line, f"the first column has no name, so it is called `{ROW_NAMES}`.")

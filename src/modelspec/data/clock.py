@@ -1,4 +1,4 @@
-"""The one clock of a model, and the axes that are look-ups from it.
+"""The one clock of a model, and the coarser axes (year, season, month) that each of its steps falls in.
 
 A quantity on `year`, `month` or `season` stays on that axis, which is cheaper, until it meets one on
 `time`; then it is looked up at each step. With yearly steps, `year` and `time` are the same axis.
@@ -45,15 +45,17 @@ class Clock:
         self.census = spec.census
         self.spin_up = spec.spin_up
         self.place = place_of([spec.start, spec.end])
+        # Whether `time` has a first and a last step, be they dates or numbers.
         self.dated = spec.start is not None and spec.end is not None
         self.lookups: dict[Axis, Constant] = {}
         with located(self.place):
             if not self.dated and (spec.start, spec.end) != (None, None):
                 raise fault(Code.TIME, "`time` needs both `from` and `to`, or neither", hint="Add the other.")
-            if self.every > 1 and self.unit in ("year", "month") and self._has_calendar(spec):
+            if self.every > 1 and self.unit in ("year", "month") and self._is_written_as_dates(spec):
                 raise fault(Code.TIME, "`every` is for numbered, weekly and daily steps", hint="Leave out `step`.")
             limits.enforce(self.spin_up, limits.TIME_STEPS, "steps of spin-up")
-            self.calendar = self.unit not in (None, "year") and self._has_calendar(spec)
+            # Whether its steps are months, weeks or days of the calendar, and so fall in months and seasons.
+            self.calendar = self.unit not in (None, "year") and self._is_written_as_dates(spec)
             self.dimensions = self._calendar(spec) if self.calendar else self._numbered(spec)
         self.time = self.dimensions["time"]
         self.axis, self.steps = self.time.axis, len(self.time)
@@ -61,7 +63,7 @@ class Clock:
         self.axes = {dimension.axis for dimension in self.dimensions.values()}
 
     @staticmethod
-    def _has_calendar(spec: TimeSpec) -> bool:
+    def _is_written_as_dates(spec: TimeSpec) -> bool:
         return spec.step == "year" or spec.start is None or _DATE.fullmatch(spec.start) is not None
 
     @property
@@ -101,6 +103,7 @@ class Clock:
         years, months = np.divmod(moments.astype("M8[M]").astype(int) + 1970 * 12, 12)
         span = np.arange(years[0], years[-1] + 1, dtype=float)
         time = Dimension("time", Axis(STEPS, "time", len(moments)), _in_years(moments), moments.astype(str).tolist())
+        # STEPS is where axes of time sort among the others.
         year = Dimension("year", Axis(STEPS + 1, "year", len(span)), span)
         season = Dimension("season", Axis(STEPS + 2, "season", 4), None, SEASONS, respell=_season)
         month = Dimension("month", Axis(STEPS + 3, "month", 12), np.arange(1.0, 13), respell=_month)
@@ -154,10 +157,11 @@ class Clock:
             return total_present(node, over, mean=mean)
         year, season, month = (self.dimensions[name].axis for name in CALENDAR_AXES)
         if self.axis not in over and self.axis not in node.axes:
-            if month in over or (season in over and month in node.axes):  # either runs over the whole of a year
+            if month in over or (season in over and month in node.axes):  # all twelve months are reduced
                 node = take(node, self._season_of_month)
                 over = [month if axis == season else axis for axis in over]
             return total_present(node, set(over), mean=mean)
+        # Reducing over years keeps the months apart; over months or seasons, the years.
         groups = []
         if self.axes.intersection(over) == {year}:
             groups = [month]
@@ -192,7 +196,11 @@ class Clock:
             else:
                 raise fault(Code.TIME, f"`{moment}` should be a whole number", hint=self.time.hint(moment))
             if after.all() or not after.any():
-                raise fault(Code.TIME, f"`{moment}` does not fall after the first step", hint=self.time.hint(moment))
+                raise fault(
+                    Code.TIME,
+                    f"`{moment}` does not fall after the first step and by the last",
+                    hint=self.time.hint(moment),
+                )
         return constant(after, [self.axis], AXIS_VALUES)
 
     def time_of(self, moment: str) -> float | None:

@@ -54,7 +54,7 @@ class Library:
         return vars(self) | {"_shared": {}}
 
     def shared(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        """What `make` gave for this key, if that was one of the last few."""
+        """The result of `make`, from a cache of the last few keys if it is there."""
         found: _T = self._shared.pop(key) if key in self._shared else make()
         self._shared[key] = found
         if len(self._shared) > _KEPT:
@@ -62,7 +62,8 @@ class Library:
         return found
 
     def is_simulated(self, name: str, entry: TableSpec) -> bool:
-        return self._is_made_up(self.source(name, entry))
+        """Whether a table is not real data: `simulate` wrote it, or its name says simulated, stand-in or invented."""
+        return self._is_simulated_source(self.source(name, entry))
 
     def made_by(self, name: str, entry: TableSpec) -> tuple[str, int] | None:
         """The spec and the variant that a table was simulated from, if they are recorded."""
@@ -78,7 +79,7 @@ class Library:
             self._credits[source] = credit_for(source)
         return self._credits[source]
 
-    def _is_made_up(self, source: object) -> bool:
+    def _is_simulated_source(self, source: object) -> bool:
         return isinstance(source, Path) and bool(_MADE_UP.search(source.name) or self._simulation_of(source))
 
     def _simulation_of(self, source: object) -> dict[str, Any]:
@@ -96,9 +97,10 @@ class Library:
             digests[source] = hashlib.sha256((earlier + table.digest).encode()).hexdigest() if earlier else table.digest
         for (path, _), (values, _) in self._matrices.items():
             digests[path] = hashlib.sha256(values.tobytes()).hexdigest()
-        return {source: (digest, self._is_made_up(source)) for source, digest in digests.items()}
+        return {source: (digest, self._is_simulated_source(source)) for source, digest in digests.items()}
 
     def as_csv(self, name: str) -> bytes:
+        """The DataFrame that was given for the table `name`, as a CSV file."""
         table = next(table for (source, _), table in self._tables.items() if source == name)
         text = io.StringIO()
         csv.writer(text).writerows([table.columns, *zip(*map(table.text, table.columns))])
@@ -122,7 +124,7 @@ class Library:
             dates=entry.dates,
             missing=tuple(entry.missing),
         )
-        # What modelspec itself wrote is not in the dialect of the spec's own file.
+        # A table that modelspec wrote has its own delimiter and encoding, not the spec's.
         if not isinstance(source, Path) or self._simulation_of(source) or self.credit(name, entry):
             options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
         key = (source if isinstance(source, Path) else name, options)

@@ -18,7 +18,7 @@ from modelspec.inference.intervals import equal_tailed
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
-from modelspec.results.notes import is_about_simulation, simulated_among
+from modelspec.results.notes import is_about_simulation, notes_on_simulated_data
 from modelspec.results.points import fitted_point
 from modelspec.results.prediction import DRAWS
 from modelspec.results.ranking import LevelSupport
@@ -103,7 +103,7 @@ class ReportContext:
     @property
     def simulated(self) -> list[str]:
         """The notes that say which tables are not real data. A page travels, so they name no folder."""
-        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in simulated_among(self.notes)]
+        return [re.sub(r"(?<=data: ).*[/\\]", "", note) for note in notes_on_simulated_data(self.notes)]
 
     @property
     def other_notes(self) -> list[str]:

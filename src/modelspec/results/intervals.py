@@ -51,7 +51,7 @@ def intervals_of(estimates: Measures, samples: Sequence[Measures]) -> Intervals:
     return intervals
 
 
-def arbitrary_among(model: Model, estimate: Estimate, measure: Callable[[Point], Measures]) -> list[str]:
+def warnings_of_unestimated(model: Model, estimate: Estimate, measure: Callable[[Point], Measures]) -> list[str]:
     """A warning, if some measures follow from parameters that the fit could not estimate, and so left as they were."""
     if not estimate.held:
         return []

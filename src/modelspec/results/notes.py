@@ -12,7 +12,7 @@ def is_about_simulation(note: str) -> bool:
     return isinstance(note, SimulatedNote)
 
 
-def simulated_among(notes: Iterable[str]) -> list[str]:
+def notes_on_simulated_data(notes: Iterable[str]) -> list[str]:
     return list(filter(is_about_simulation, notes))
 
 

@@ -82,13 +82,13 @@ class Harvest:
                 "To keep a pattern, name the single number that scales it."
             )
         if not self._find_unfished(self.cycle.layout.join(initial_values(self.model, point))):
-            found.lacks("even without harvest the stock has no equilibrium above zero", *MEASURES, warn=True)
+            found.mark_undefined("even without harvest the stock has no equilibrium above zero", *MEASURES, warn=True)
             return
         found.measures["unfished_stock"] = self._branch[0.0].stock
         collapse = self._find_collapse_rate()
         found.measures["collapse_rate"] = collapse
         if math.isnan(collapse):
-            found.lacks(f"the stock persists at every rate up to {self.spec.most:g}", "collapse_rate")
+            found.mark_undefined(f"the stock persists at every rate up to {self.spec.most:g}", "collapse_rate")
         rates = [float(rate) for rate in np.linspace(0, max(self._branch), _POINTS + 1 if curve else 9)]
         rates = [rate for rate in rates if self._upper_equilibrium(rate, patiently=True)]
         best = self._msy_rate()
@@ -99,7 +99,7 @@ class Harvest:
             thresholds = self._thresholds(sorted({*rates, best}))
             found.measures["msy_threshold"] = thresholds.get(best, math.nan)
             if best not in thresholds:
-                found.lacks("at that rate even the smallest stock recovers", "msy_threshold")
+                found.mark_undefined("at that rate even the smallest stock recovers", "msy_threshold")
             found.tables["harvest"] = self._curve(rates, thresholds, collapse)
 
     def _fish_at(self, rate: float) -> None:

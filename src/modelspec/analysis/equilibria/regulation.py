@@ -33,12 +33,12 @@ def find(
     else:
         outcome = continuation.reach_equilibrium(cycle, start if linear is None else linear.state)
         if outcome.state is None:
-            found.lacks((outcome.failure or continuation.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
+            found.mark_undefined((outcome.failure or continuation.Failure.WANDERS).value, *_OF_EQUILIBRIUM, warn=True)
             return None
         equilibrium = _described(cycle, outcome.state, start)
         overshot = outcome.overshot
     if reason := _fault_in(cycle, equilibrium, start, found):
-        found.lacks(reason, *_OF_EQUILIBRIUM, warn=True)
+        found.mark_undefined(reason, *_OF_EQUILIBRIUM, warn=True)
         return None
     if overshot:
         found.warnings.append(
@@ -88,7 +88,7 @@ def _fault_in(cycle: Cycle, equilibrium: Equilibrium, start: Array, found: Findi
 def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
     """Adds the equilibrium, its total and its return rate and time; or that there is none."""
     if equilibrium is None:
-        found.lacks(continuation.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
+        found.mark_undefined(continuation.Failure.WANDERS.value, *_OF_EQUILIBRIUM, warn=True)
         return
     found.by_class["equilibrium"] = equilibrium.mean
     found.measures["equilibrium_total"] = float(equilibrium.mean[cycle.layout.counted].sum())
@@ -98,7 +98,7 @@ def describe(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> 
         found.measures["return_time"] = -1 / np.log(rate) if rate > 0 else 0.0
     else:
         reason = "the equilibrium is unstable, so the population cycles about it or leaves it"
-        found.lacks(reason, "return_time", warn=True)
+        found.mark_undefined(reason, "return_time", warn=True)
 
 
 def density_dependence(cycle: Cycle, equilibrium: Equilibrium | None, found: Findings) -> None:
@@ -107,7 +107,7 @@ def density_dependence(cycle: Cycle, equilibrium: Equilibrium | None, found: Fin
     That is minus the elasticity of per-capita growth in one step to the whole population's size.
     """
     if equilibrium is None:
-        found.lacks("there is no equilibrium above zero", "density_dependence")
+        found.mark_undefined("there is no equilibrium above zero", "density_dependence")
         return
     counted = cycle.layout.is_counted.astype(float)
     numbers = counted * equilibrium.state

@@ -51,9 +51,9 @@ def stationary(cycle: Cycle, point: Point, equilibrium: Equilibrium, found: Find
     found.measures["worst_reactivity"] = float(np.linalg.norm(b[visible], 2) ** 2 - 1)
     noise = _process_covariance(cycle, point, equilibrium.mean)
     if noise is None:
-        found.lacks("it needs normal process noise", *_NEED_NOISE)
+        found.mark_undefined("it needs normal process noise", *_NEED_NOISE)
     elif not equilibrium.stable or np.abs(np.linalg.eigvals(b)).max() >= 1:
-        found.lacks("the equilibrium is unstable", *_NEED_NOISE)
+        found.mark_undefined("the equilibrium is unstable", *_NEED_NOISE)
     else:
         _stationary_distribution(b, noise, cycle, found)
 
@@ -72,7 +72,7 @@ def _stationary_distribution(b: Array, noise: Array, cycle: Cycle, found: Findin
     found.measures["stationary_reactivity"] = float(-np.trace(noise) / np.trace(variance))
     scales = np.outer(sd[visible], sd[visible])
     if not scales.all() or np.linalg.matrix_rank(variance / scales) < len(variance):
-        found.lacks("some part of the state does not vary", "interaction_share")
+        found.mark_undefined("some part of the state does not vary", "interaction_share")
         return
     log_ratio = np.linalg.slogdet(carried_over)[1] - np.linalg.slogdet(variance)[1]
     found.measures["interaction_share"] = float(np.exp(log_ratio / len(variance)))

@@ -166,7 +166,7 @@ def growth(projection: Projection, found: Findings) -> Growth:
     if right.second > 1e-10 * rates.rate:
         found.measures["damping_ratio"] = rates.rate / right.second
     else:
-        found.lacks("there is no second eigenvalue above zero", "damping_ratio")
+        found.mark_undefined("there is no second eigenvalue above zero", "damping_ratio")
     return rates
 
 
@@ -186,19 +186,19 @@ def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool
     reproduction = projection.reproduction
     ageing = projection.ageing
     if reproduction is None:
-        found.lacks(projection.why_no_reproduction, "R0", "generation_time", "age_at_maturity")
+        found.mark_undefined(projection.why_no_reproduction, "R0", "generation_time", "age_at_maturity")
         if _may_hide_births(projection):
             advice = "give them a transition of their own"
             reason = f"{projection.why_no_reproduction}, so births cannot be told from survival; {advice}"
-            found.lacks(reason, "life_expectancy")
+            found.mark_undefined(reason, "life_expectancy")
             return
     immortal = [] if ageing else _immortal(projection)
     if immortal:
         reason = f"nobody dies in the long run in {listing(immortal, 5)}"
         if reproduction:
-            found.lacks(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity", warn=True)
+            found.mark_undefined(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity", warn=True)
         else:
-            found.lacks(reason, "life_expectancy")
+            found.mark_undefined(reason, "life_expectancy")
         return
     newborn = _newborn(projection, rates)
     if reproduction:
@@ -260,7 +260,7 @@ def _net_reproduction(projection: Projection, reproduction: Operator, rates: Gro
     r0 = _next_generation(projection, reproduction)
     found.measures["R0"] = r0
     if r0 <= 0 or rates.rate <= 0:
-        found.lacks("no newborn ever reproduces", "generation_time")
+        found.mark_undefined("no newborn ever reproduces", "generation_time")
     elif abs(math.log(rates.rate)) < 1e-7:  # the limit of log R0 / log lambda
         found.measures["generation_time"] = rates.rate / float(rates.value @ reproduction.apply(rates.stable))
     else:
@@ -292,7 +292,7 @@ def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
     ages = np.divide(weighted, chance, out=np.full(survival.size, np.nan), where=chance > least)
     if not chance @ newborn > least * newborn.sum():
         found.by_class["age_at_maturity"] = ages
-        found.lacks("no newborn can reach a class that reproduces", "age_at_maturity", warn=True)
+        found.mark_undefined("no newborn can reach a class that reproduces", "age_at_maturity", warn=True)
         return
     # A smooth chance of breeding, such as a logistic in size, is never 0, so classes that hardly breed seem mature.
     on_entering = accumulate(waiting, projection.fertility) @ newborn / (chance @ newborn)
@@ -300,7 +300,9 @@ def _maturity(projection: Projection, newborn: Array, found: Findings) -> None:
     born_mature = newborn[mature].sum() > 0.5 * newborn.sum()
     gradual = f"on first reaching a class that reproduces, fertility is only {100 * share:.2g}% of a typical parent's"
     if share < (0.2 if born_mature else 0.02):
-        found.lacks(f"no class marks maturity: {gradual}. Give breeders a class of their own", "age_at_maturity")
+        found.mark_undefined(
+            f"no class marks maturity: {gradual}. Give breeders a class of their own", "age_at_maturity"
+        )
         return
     if share < (0.5 if born_mature else 0.1):
         found.warnings.append(f"Most may first breed later than the age at maturity: {gradual}.")
@@ -325,7 +327,7 @@ def transients(projection: Projection, rates: Growth, found: Findings) -> None:
     The sizes reached from each single class, relative to stable growth, tend to its reproductive value.
     """
     if not rates.defined:
-        found.lacks("the population has no long-run growth to compare with", *TRANSIENTS)
+        found.mark_undefined("the population has no long-run growth to compare with", *TRANSIENTS)
         return
     back = projection.kernel.T
     sizes = np.ones(projection.kernel.size)

@@ -3,6 +3,9 @@
 Such a population has no equilibrium. It grows geometrically at a stable structure, f(w) = lambda w. By Euler's
 theorem w is also an eigenvector of the Jacobian there. With that Jacobian's left eigenvector v, a change df changes
 lambda by <v, df(w)> / <v, w>, as in a linear model.
+
+Specs often add a trace to a denominator to avoid 0/0. Such a *guard* breaks the scaling only at tiny sizes, so scaling
+is judged at large ones, and small departures are allowed.
 """
 
 from __future__ import annotations
@@ -18,16 +21,17 @@ from modelspec.analysis.maps.operators import SMALL
 from modelspec.analysis.maps.step import Step
 from modelspec.graph.nodes import Array, Integers, Mask
 
-_FAR_ABOVE = 1e12  # times `initial`, where no guard against 0/0 is felt
+_FAR_ABOVE = 1e12  # times `initial`: a size that swamps any guard
 _GUARD = 1e-3  # the most that a guard may change a step by, relative to what the step itself changes
+_LEAST_CONTRAST = 30.0  # how many times the effect of structure must exceed that of crowding
 _MOST_ROUNDS = 3_000
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Where a step scales with its state: in `classes`, near the state `start`. Other classes are traits, such as
-    lengths.
+    """The finding that a step scales with its state, near the state `start`.
 
+    `classes` marks the entries that are numbers of individuals, which scale; the rest are traits, such as lengths.
     It may do so only `when_rare`, if there is crowding too. It is `linear` if structure makes no difference either.
     """
 
@@ -38,7 +42,7 @@ class Scaling:
 
 
 def at_every_size(step: Step, initial: Array) -> Scaling | None:
-    """How the step scales from `initial` upwards, if it does. Its point must have been set."""
+    """How the step scales from `initial` upwards, if it does. `step` must have been given its parameters."""
     counted = step.layout.is_counted
     candidates = [np.ones_like(counted)]
     if not counted.all():
@@ -52,7 +56,7 @@ def at_every_size(step: Step, initial: Array) -> Scaling | None:
         linear = _effect_of_structure(step, [*far, later], classes) < 1e-9
         if linear and _does_better_when_smaller(step, probes[0], classes):
             return None
-        # Numbers that are linear once their traits are given are analysed as they are under density dependence.
+        # If only the traits make it nonlinear, it is left to the analysis of density-dependent models.
         if classes.all() or not linear:
             return Scaling(far[0], classes, linear=linear)
     return None
@@ -68,7 +72,8 @@ def when_rare(step: Step, initial: Array) -> Scaling | None:
     start = start / max(start.sum(), 1.0)
     probes = [*_probes(start, classes)[:3], _projected(step, 1e-3 * start, classes)]
     probes = [probe * start.sum() / probe.sum() for probe in probes]
-    best, clearest = None, 30.0
+    best = None
+    clearest = _LEAST_CONTRAST
     for size in 10.0 ** -np.arange(13):
         structure = _effect_of_structure(step, [size * probe for probe in probes], classes)
         if structure < 1e-6:
@@ -120,7 +125,10 @@ def _scales(step: Step, probes: Sequence[Array], classes: Mask) -> bool:
 
 
 def _does_better_when_smaller(step: Step, probe: Array, classes: Mask) -> bool:
-    """Whether crowding has already done all it can at `probe`, as when a Ricker curve starts far above its peak."""
+    """Whether a smaller population than `probe` grows faster.
+
+    If so, the step only looks linear because crowding is complete, as when a Ricker curve starts far above its peak.
+    """
     with np.errstate(all="ignore"):
         sizes = 100.0 ** -np.arange(13)
         totals = np.array([step.advance(np.where(classes, s * probe, probe))[classes].sum() / s for s in sizes])

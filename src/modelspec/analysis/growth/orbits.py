@@ -238,7 +238,7 @@ class FrequencyOrbit(Orbit):
         if self.rate and self.left.second > 1e-10:
             found.measures["damping_ratio"] = 1 / self.left.second
         else:
-            found.lacks("there is no second eigenvalue above zero", "damping_ratio")
+            found.mark_undefined("there is no second eigenvalue above zero", "damping_ratio")
         undefined = np.full(len(self.classes), np.nan)
         stable = self.states[0][self.classes] / self.size if self.rate else undefined
         return Growth(self.rate, stable, self.values[0][self.classes] * self.size if self.values else undefined)

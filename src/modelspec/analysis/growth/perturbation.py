@@ -29,7 +29,7 @@ def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
     """Adds the elasticities of survival and reproduction, by the class that they start from. Together they sum to 1."""
     if not rates.defined:
         reason = "lambda is a repeated root, so it has no derivative" if rates.rate else "lambda is zero"
-        found.lacks(reason, "elasticity_survival", "elasticity_reproduction")
+        found.mark_undefined(reason, "elasticity_survival", "elasticity_reproduction")
         return
 
     def elasticities(part: Operator) -> Array:
@@ -44,7 +44,7 @@ def by_class(projection: Projection, rates: Growth, found: Findings) -> None:
         found.measures["elasticity_survival"] = float(1 - births.sum())
         found.measures["elasticity_reproduction"] = float(births.sum())
     else:
-        found.lacks(projection.why_no_reproduction, "elasticity_survival", "elasticity_reproduction")
+        found.mark_undefined(projection.why_no_reproduction, "elasticity_survival", "elasticity_reproduction")
 
 
 def matrices(kernel: Array, rates: Growth) -> dict[str, Array]:

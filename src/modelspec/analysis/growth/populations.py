@@ -55,7 +55,7 @@ class Populations:
             rates = orbit.growth(own)
             self._life_history(whole.within(classes), rates, own)
             if self.detail:
-                own.lacks("they assume rates that are the same at every structure", *demography.TRANSIENTS)
+                own.mark_undefined("they assume rates that are the same at every structure", *demography.TRANSIENTS)
             results[label] = rates, own
         orbit.lead_with(leader)
         rates = self.lead(results, found)

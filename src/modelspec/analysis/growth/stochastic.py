@@ -139,7 +139,7 @@ def stochastic_growth(
         found.warnings += environment.carry_over.warnings
         if environment.carry_over.wanders:
             reason = "a rate follows a random walk, which has no long-run distribution; an `ar1` has one"
-            found.lacks(reason, "log_stochastic_growth_rate", warn=True)
+            found.mark_undefined(reason, "log_stochastic_growth_rate", warn=True)
             return
     state = start / start.sum()
     maps = environment(random)
@@ -150,7 +150,9 @@ def stochastic_growth(
             state = advance(state)
             size = _total(state)
             if not size:
-                found.lacks("some sequence of environments leaves nobody", "log_stochastic_growth_rate", warn=True)
+                found.mark_undefined(
+                    "some sequence of environments leaves nobody", "log_stochastic_growth_rate", warn=True
+                )
                 return
             state /= size
             means[batch] += math.log(size) / length

@@ -1,8 +1,8 @@
 """Large stacks of matrices, such as a growth kernel for each age, taken one matrix at a time.
 
 Compiled whole, a stack would be held four times over or more: with the arrays that it is computed from, and with the
-adjoints of all these. So only one matrix is compiled, and it is run for each cell of the other axes. A product passes
-over every matrix that has nobody to move, so following a cohort through all its ages costs no more than one step.
+adjoints of all these. So only one matrix is compiled, and it is run for each cell of the other axes. A product skips
+any matrix whose classes are all empty, so following a cohort through all its ages costs no more than one step.
 """
 
 from __future__ import annotations
@@ -41,8 +41,8 @@ class MatrixStack:
 
     `result` stands for `product`: `source` times `matrices`, summed over their rows.
 
-    The last two axes of `matrices` are its rows and columns, and the others are its layers. `objective` is the sum of
-    `weights` times `source`, by whose gradient a backward pass goes on from here.
+    The last two axes of `matrices` are its rows and columns, and the others are its layers. To carry an adjoint
+    back through what made `source`, set `weights` to it and differentiate `objective`, the sum of their product.
     """
 
     def __init__(self, name: str, product: Sum, source: Node, matrices: Node) -> None:
@@ -55,7 +55,7 @@ class MatrixStack:
         self._layers = matrices.axes[:-2]
         self._rows, self._columns = matrices.axes[-2:]
         self._shared = tuple(axis for axis in source.axes if axis not in matrices.axes)  # one matrix serves them all
-        self._cells = [dict(zip(self._layers, cell)) for cell in np.ndindex(shape(self._layers))]
+        self._layer_positions = [dict(zip(self._layers, cell)) for cell in np.ndindex(shape(self._layers))]
 
         self._in_layer = _stand_ins(matrices, self._layers)
         self.inputs = [leaf for leaf in self._in_layer if isinstance(leaf, Variable)]
@@ -63,7 +63,7 @@ class MatrixStack:
         self._matrix = Rewrite(self._in_layer)(matrices)
         self._program = Program([self._matrix], self._in_layer.values())
         self._compute = self._program.runner()
-        self._matrices = np.empty((len(self._cells), self._rows.size, self._columns.size))
+        self._matrices = np.empty((len(self._layer_positions), self._rows.size, self._columns.size))
         use_one_thread()
 
     def set(self, values: Mapping[Variable, Array]) -> None:
@@ -83,7 +83,7 @@ class MatrixStack:
                 program.value(stand_in)[...] = self._values[leaf][self._index(leaf, layer)]
 
     def _index(self, node: Node, layer: int) -> tuple[int | slice, ...]:
-        return tuple(self._cells[layer].get(axis, slice(None)) for axis in node.axes)
+        return tuple(self._layer_positions[layer].get(axis, slice(None)) for axis in node.axes)
 
     def apply(self, source: Array) -> Array:
         rows = self._by_layer(source, self.source.axes, self._rows)
@@ -100,16 +100,16 @@ class MatrixStack:
             return {}
         rows = self._by_layer(source, self.source.axes, self._rows)
         matrix, columns = _by_parts(self._matrix, self._by_layer(weights, self.result.axes, self._columns))
-        pull = variable("<pull>", matrix.axes)
-        pulled = total(pull * matrix, matrix.axes)
-        program = Program([pulled], [*self._in_layer.values(), pull], differentiable=True)
+        adjoint = variable("<adjoint>", matrix.axes)
+        weighted_sum = total(adjoint * matrix, matrix.axes)
+        program = Program([weighted_sum], [*self._in_layer.values(), adjoint], differentiable=True)
         differentiate = program.runner(
-            program.forward(program.schedule.stored - {pulled}),
-            program.backward(pulled, [self._in_layer[each] for each in slopes]),
+            program.forward(program.schedule.stored - {weighted_sum}),
+            program.backward(weighted_sum, [self._in_layer[each] for each in slopes]),
         )
-        for layer in range(len(self._cells)):
+        for layer in range(len(self._layer_positions)):
             self._load(program, layer)
-            np.dot(rows[layer].T, columns[layer], out=program.value(pull))
+            np.dot(rows[layer].T, columns[layer], out=program.value(adjoint))
             differentiate()
             for each, slope in slopes.items():
                 slope[self._index(each, layer)] += program.adjoint(self._in_layer[each])
@@ -118,7 +118,7 @@ class MatrixStack:
     def _by_layer(self, values: Array, axes: Axes, last: Axis) -> Array:
         """`values`, which lie on `axes`, rearranged on (layer, shared, last)."""
         own = (*self._layers, *self._shared, last)
-        return values.transpose([axes.index(axis) for axis in own]).reshape(len(self._cells), -1, last.size)
+        return values.transpose([axes.index(axis) for axis in own]).reshape(len(self._layer_positions), -1, last.size)
 
     def _on(self, axes: Axes, by_layer: Array, last: Axis) -> Array:
         """The reverse of `_by_layer`."""
@@ -158,7 +158,7 @@ def _stand_ins(matrices: Node, layers: Axes) -> dict[Node, Variable]:
     stand_ins: dict[Node, Variable] = {}
     for node in in_order([matrices], is_constant):
         if isinstance(node, Variable) or (node.constant and not set(layers).isdisjoint(node.axes)):
-            # A number such as the age is repeated for each row, or arithmetic on it would need kernels of its own.
+            # A number such as the age is repeated for each row, so that no extra loop is compiled for scalars.
             axes = set(node.axes) - set(layers) or (matrices.axes[-2:-1] if node.constant else ())
             stand_ins[node] = variable(f"<leaf {len(stand_ins)}>", axes)
     return stand_ins

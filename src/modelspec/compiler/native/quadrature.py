@@ -1,5 +1,6 @@
 """What a quadrature on a grid needs besides its integrand: where to put the grid, and weights that sum to 1.
 
+A caller finds a narrow peak by laying grids in turn, each on the centre and the scale that `focus` found in the last.
 A log value that is undefined counts as minus infinity: that point is impossible.
 """
 
@@ -8,7 +9,9 @@ from __future__ import annotations
 from modelspec.compiler.native.elementary import exp, inf, log, sqrt
 from modelspec.compiler.native.intrinsics import Pointer, inlined, native, select, use_masked_vectors
 
-_MOST_NARROWING = 20.0  # so that the next grid still reaches the points on either side
+_RESOLVED = 0.3  # a variance of this many squared spacings spans enough points for their moments to be trusted
+_MOST_NARROWING = 20.0  # of the spacing, so that a grid at the new scale still covers the peak's two neighbours
+_BLIND_NARROWING = 3.0  # of the spacing, where no parabola fits
 
 
 @inlined
@@ -39,7 +42,7 @@ def normalise_backward(
     n: int, result: Pointer, scratch: Pointer, logs: Pointer, d_result: Pointer, d_logs: Pointer
 ) -> None:
     use_masked_vectors()
-    shared = d_result[n]
+    shared = d_result[n]  # the part of the adjoint that reaches every point through the total
     for i in range(n):
         shared -= select(result[i] > 0.0, result[i] * d_result[i], 0.0)
     for i in range(n):
@@ -54,7 +57,7 @@ def _spacing(n: int, points: Pointer, i: int) -> float:
 
 @native
 def focus(n: int, result: Pointer, weights: Pointer, points: Pointer, logs: Pointer) -> None:
-    """The centre and the scale of a density, from its logs at some rising points."""
+    """The centre and the scale of a density, from its logs at some rising points. `weights` is scratch space."""
     use_masked_vectors()
     best, top = _highest(n, logs)
     spacing = _spacing(n, points, best)
@@ -71,7 +74,7 @@ def focus(n: int, result: Pointer, weights: Pointer, points: Pointer, logs: Poin
         second += weight * distance * distance
     mean = first / total
     variance = second / total - mean * mean
-    if variance > 0.3 * spacing * spacing:
+    if variance > _RESOLVED * spacing * spacing:
         result[0], result[1] = points[best] + mean, sqrt(variance)
         return
     # The peak falls between the points, so a parabola is drawn through the highest and its neighbours.
@@ -82,7 +85,7 @@ def focus(n: int, result: Pointer, weights: Pointer, points: Pointer, logs: Poin
         result[0] = points[best] - 0.5 * left + rise / curvature
         result[1] = max(1.0 / sqrt(curvature), spacing / _MOST_NARROWING)
     else:
-        result[1] = spacing / 3.0
+        result[1] = spacing / _BLIND_NARROWING
 
 
 @native

@@ -25,8 +25,8 @@ from modelspec.graph.nodes import Array
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.results import frames, wording
-from modelspec.results.intervals import arbitrary_among, at_draws, gaps_in, intervals_of
-from modelspec.results.notes import simulated_among
+from modelspec.results.intervals import at_draws, gaps_in, intervals_of, warnings_of_unestimated
+from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.points import fitted_point
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
@@ -165,7 +165,7 @@ class Analysis:
             "undefined": found.undefined,
             "warnings": self.warnings,
             "notes": list(model.notes),
-            "simulated_notes": simulated_among(model.notes),
+            "simulated_notes": notes_on_simulated_data(model.notes),
         }
         return dict(json_ready(result))
 
@@ -285,7 +285,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
     samples = at_draws(model, estimate, request.draws or usual, lambda point: measures(analyzer.analyse(point, 0)))
     intervals = intervals_of(measures(found), samples)
     found.warnings += gaps_in(intervals, found.measures)
-    found.warnings += arbitrary_among(model, estimate, lambda point: analyzer.analyse(point, 0).measures)
+    found.warnings += warnings_of_unestimated(model, estimate, lambda point: analyzer.analyse(point, 0).measures)
     found.facts |= {"fit_method": estimate.method, "fit_draws": len(samples)}
     return dict(json_ready(intervals))
 

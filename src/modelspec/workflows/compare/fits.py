@@ -23,7 +23,7 @@ from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import ranking
-from modelspec.results.notes import simulated_among
+from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.record import FitRecord
 from modelspec.results.storage.stored import StoredFit, model_of
 from modelspec.results.strict_json import number
@@ -76,7 +76,7 @@ def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison
     tables = {"ranking": table, "factor_support": support, "averaged": averages.rows()}
     warnings = list(dict.fromkeys(text for member in members for text in member.warnings))
     warnings += map(words, _doubts(labelled))
-    warnings += simulated_among(members[0].best.record.worded_notes)
+    warnings += notes_on_simulated_data(members[0].best.record.worded_notes)
     notes = [words(note) for note in differences.notes()]
     return Comparison("fits", tables, {"criterion": criterion}, notes, warnings)
 

@@ -16,8 +16,8 @@ from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import wording
-from modelspec.results.intervals import FAILURES, arbitrary_among, at_draws, gaps_in, intervals_of
-from modelspec.results.notes import from_released, simulated_among
+from modelspec.results.intervals import FAILURES, at_draws, gaps_in, intervals_of, warnings_of_unestimated
+from modelspec.results.notes import from_released, notes_on_simulated_data
 from modelspec.results.points import fitted_point
 from modelspec.results.storage.stored import StoredFit
 from modelspec.results.strict_json import number
@@ -122,19 +122,19 @@ def _fitted_row(fit: StoredFit, draws: int) -> Row:
     intervals = intervals_of({name: row[name] for name in QUANTITIES if _is_finite(row[name])}, samples)
     row["intervals"] = {name: {key: each[key] for key in _OF_INTERVAL} for name, each in intervals.items()}
     row["warnings"] += gaps_in(intervals, QUANTITIES)
-    row["warnings"] += arbitrary_among(fit.model, estimate, system.quantities)
+    row["warnings"] += warnings_of_unestimated(fit.model, estimate, system.quantities)
     return row
 
 
 def _analysed_row(analysis: dict[str, Any]) -> Row:
     measures = {name: number(x) for name, x in analysis.items() if x is None or isinstance(x, int | float)}
     found = Findings(measures, dict(analysis.get("undefined") or {}), facts=analysis)
-    found.lacks("the sweep kept only an analysis; compare the spec itself", PROCESS, OBSERVATION)
+    found.mark_undefined("the sweep kept only an analysis; compare the spec itself", PROCESS, OBSERVATION)
     years = analysis.get("years_per_step")
     described = {"variant": analysis["variant"], "engine": analysis.get("engine"), "basis": "values"}
     simulated = analysis.get("simulated_notes")
     if simulated is None:
-        simulated = simulated_among(from_released(analysis.get("notes", ())))
+        simulated = notes_on_simulated_data(from_released(analysis.get("notes", ())))
     return described | _on_common_scale(found, years) | {"warnings": simulated}
 
 
@@ -152,18 +152,18 @@ class _System:
         return {name: row[name] for name in QUANTITIES}
 
     def row(self, point: Point, warn: bool = False) -> Row:
-        """The row at `point`. Only if it is to `warn` does it look for a trend, which a draw's row need not."""
+        """The row at `point`. With `warn`, it also looks for a trend in the rates."""
         found = self.analyzer.analyse(point, detail=0)
         if warn:
             self.analyzer.warn_of_time(point, found)
         try:
             self.variances.find(point, found)
         except ModelspecError as error:
-            found.lacks(in_brief(error), PROCESS, OBSERVATION)
+            found.mark_undefined(in_brief(error), PROCESS, OBSERVATION)
         row = {"engine": self.model.spec.engine} | _on_common_scale(found, self.model.clock.years_per_step)
         # Undefined measures have their own table.
         doubts = [text for text in found.warnings if not isinstance(text, UndefinedWarning)]
-        return row | {"warnings": [*simulated_among(self.model.notes), *doubts]}
+        return row | {"warnings": [*notes_on_simulated_data(self.model.notes), *doubts]}
 
 
 def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
@@ -184,7 +184,7 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     per_step = measures.get(headline, math.nan)
     reasons["growth_rate"] = reasons.get(headline, "lambda is undefined")
     with np.errstate(over="ignore"):
-        if "drift" in measures:
+        if "drift" in measures:  # a random walk on the log scale grows by its mean step
             at = LambdaAt.ANY_DENSITY.as_fact()
             per_step = float(np.exp(measures["drift"]))
             reasons["return_time"] = _UNREGULATED

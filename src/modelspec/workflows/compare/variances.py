@@ -136,4 +136,4 @@ def _add_median(found: Findings, name: str, parts: Sequence[Array], why_none: st
     if np.isfinite(values).any():
         found.measures[name] = float(np.median(values[np.isfinite(values)]))
     else:
-        found.lacks("it has no finite value on the scale of log abundance" if parts else why_none, name)
+        found.mark_undefined("it has no finite value on the scale of log abundance" if parts else why_none, name)

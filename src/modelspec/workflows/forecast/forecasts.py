@@ -20,7 +20,7 @@ from modelspec.model.abundance import abundances
 from modelspec.model.point import Point
 from modelspec.results import wording
 from modelspec.results.collapse import Collapses
-from modelspec.results.notes import simulated_among
+from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.storage.stored import StoredFit
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.schema import ScenarioSpec
@@ -115,7 +115,7 @@ def forecast(
             if each is not unchanged:
                 each.draw(past, start)
 
-    notes = simulated_among(fitted.notes)
+    notes = notes_on_simulated_data(fitted.notes)
     if fit.estimate.problems:
         notes.append(f"The fit behind this forecast is not to be trusted: {wording.status(fit.estimate.problems)}.")
     notes += [note for each in futures.values() for note in each.notes()]
