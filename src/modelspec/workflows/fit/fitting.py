@@ -93,8 +93,9 @@ def fit_variant(
     try:
         first = run(method, fitted)
     except ComputationError:
-        # A diffuse start that no data inform is beyond any method.
-        if not (goes_on and methods.METHODS[method].optimises) or posterior.joint is posterior or model.diffuse:
+        # An approximate likelihood may fail where a sampler would not, unless the cause is a diffuse start.
+        was_approximate = methods.METHODS[method].optimises and posterior.joint is not posterior
+        if not (goes_on and was_approximate) or model.diffuse:
             raise
         instead = methods.without_approximation(posterior, notice(Kind.COULD_NOT_START, method=method))
         fitted = instead.posterior
