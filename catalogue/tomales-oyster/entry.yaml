@@ -6,7 +6,7 @@ data: >-
 
 runs:
   - spec: tomales-oyster
-    method: laplace
+    method: auto
     criterion: dic
     published:
       - {variant: 124, quantity: recruits.slope, value: 0.26, source: model 124}
