@@ -101,14 +101,14 @@ def test_the_gradient_where_a_term_is_off_at_zero(mean):
 
 
 def test_a_function_with_no_derivative_is_an_error():
-    kernel = Kernel((("digamma", (("operand", 0),)),), ("statement", 0), (RUN,), RUN, wanted=(0,))
-    with pytest.raises(NotImplementedError, match="digamma"):
+    kernel = Kernel((("bessel", (("operand", 0),)),), ("statement", 0), (RUN,), RUN, wanted=(0,))
+    with pytest.raises(NotImplementedError, match="bessel"):
         source.source(kernel)
 
 
 def test_every_operation_has_a_derivative():
-    choices = {"where", "minimum", "maximum"}
-    assert set(OPERATIONS) <= {*source.SLOPES, *source.STEP_FUNCTIONS, *source._ARITHMETIC, *choices}
+    own_rules = {"where", "minimum", "maximum", "chain"}
+    assert set(OPERATIONS) <= {*source.SLOPES, *source.STEP_FUNCTIONS, *source._ARITHMETIC, *own_rules}
 
 
 @pytest.mark.parametrize(

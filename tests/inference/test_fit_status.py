@@ -199,7 +199,7 @@ def test_a_threshold_and_the_parent_of_a_random_effect_are_not_idle():
     fit = model_of("normal(m + jump * (d.t > change), 1)", parameters, columns, values={"change": 2002.5}).fit()
     assert fit.k == 3 and "change" in fit.status
     parameters = {"shape": "lognormal(0, 1)", "rate[record]": "gamma(shape, 1)"}
-    assert model_of("poisson(rate)", parameters, columns).fit(method="laplace").k == 5
+    assert model_of("poisson(rate)", parameters, columns).fit(method="laplace").k == 1  # the rates are integrated out
 
 
 # Approximations.

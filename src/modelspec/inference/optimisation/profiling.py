@@ -181,7 +181,7 @@ class ProfileSide:
 
     def _search_between(self, depth: float) -> float:
         """The distance to `depth`, from fits on both sides of it."""
-        for attempt in range(40):
+        for attempt in range(60):
             outer = min(each for each, (reached, _) in self.found.items() if reached >= depth)
             inner = max(each for each in self.found if each < outer)
             shallow = self.found[inner][0]
@@ -192,12 +192,14 @@ class ProfileSide:
             guess, is_trusted = self._secant(depth)
             if is_trusted and inner <= guess <= outer:
                 return guess
-            if outer - inner < 1e-4 * outer:  # the profile jumps here
+            if outer - inner < (1e-4 if deep == math.inf else 1e-8) * outer:  # the profile jumps here
                 return inner
             share = 0.5 if deep == math.inf else (depth - shallow) / (deep - shallow)
             if min(depth - shallow, deep - depth) < 2e-3 and deep < 2 * depth:
                 return inner + share * (outer - inner)
-            share = min(max(share, 0.02), 0.98) if attempt % 3 < 2 else 0.5  # interpolation alone can crawl
+            # Interpolation alone can crawl, above all from a plateau.
+            halves = attempt % 3 == 2 or (inner > 0 and shallow < _LEVEL_DEPTH)
+            share = 0.5 if halves else min(max(share, 0.02), 0.98)
             self.depth_at(inner + share * (outer - inner))
         return inner
 
