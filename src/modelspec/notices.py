@@ -67,6 +67,7 @@ class Kind(StrEnum):
     CORRECTED_CRITERIA = auto()
     DOUBTFUL_LOO = auto()
     DOUBTFUL_DIC = auto()
+    DIC_FROM_MODE = auto()
     THIN_PARTICLES = auto()
     POOLED = auto()
     OF_ONE_IMPUTATION = auto()

@@ -152,6 +152,10 @@ _NOTES: dict[Kind, Callable[..., str]] = {
         f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
         "posterior is curved. Rank by `looic` or `waic`."
     ),
+    Kind.DIC_FROM_MODE: lambda excess: (
+        f"DIC's penalty is measured from the posterior mode, as it is for the variants that were screened. From the "
+        f"mean, DIC would be {excess:.1f} lower."
+    ),
     Kind.THIN_PARTICLES: lambda count, total: (
         f"WAIC and LOO may be too high: the particles thinned out at {count} of {total} draws. "
         "More `--particles` would mend that."

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from modelspec.graph.algebra import fill
-from modelspec.graph.nodes import Array, Integers, Node, cells
+from modelspec.graph.nodes import Array, Integers, Mask, Node, cells
 from modelspec.inference import kernel_layout as at
 from modelspec.inference.criteria.of_draws import add_criteria
 from modelspec.inference.diagnostics import Diagnosis
@@ -222,6 +222,18 @@ def _first_metric(density: Density, start: Array, parameters: int) -> Metric:
     return Metric.linear(1 / np.sqrt(np.maximum(slopes, 1)), parameters)
 
 
+def _bendable(posterior: Posterior, density: Density) -> Mask:
+    """The parameters whose scale the metric may bend.
+
+    A coefficient under a log link has the same curved ridges as the log of a bounded parameter. Trying every one
+    is worth its cost where gradients are costly and the parameters are all that is sampled.
+    """
+    coordinates = posterior.coordinates
+    if density.size > coordinates.size or is_cheap_to_sample(density):
+        return coordinates.bounded
+    return ~posterior.effects
+
+
 class NutsSampler:
     """A set of chains, warmed up when it is made. It keeps every draw of the parameters, and a few of the noise."""
 
@@ -235,7 +247,8 @@ class NutsSampler:
         self._paths = paths_to_keep(posterior.model)
         self._with_noise: dict[tuple[int, int], Array] = {}
         count = settings.warmup or WARMUP
-        warm_up(chains, count, self.coordinates.bounded, Stage(settings, "warm-up", count * len(chains)), searching)
+        stage = Stage(settings, "warm-up", count * len(chains))
+        warm_up(chains, count, _bendable(posterior, chains[0].density), stage, searching)
 
     def extend_to(self, total: int) -> Array:
         """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""

@@ -22,8 +22,9 @@ from modelspec.inference.work import is_cheap_to_sample
 from modelspec.notices import Kind, Notice, notice
 
 _FIRST_DRAWS, _HOPELESS_K = 250, 1.5  # if these few give a Pareto k this high, the rest are not evaluated
-_WIDE_DRAWS, _WIDE_DRAWS_IF_COSTLY = 3000, 300
+_WIDE_DRAWS, _WIDE_DRAWS_IF_COSTLY = (3000,), (300, 1200, 3000)  # in all, by each look
 _FEWEST_EFFECTIVE = 150
+_CONCLUSIVE = 1000  # effective draws, with which the tolerances are several standard errors wide
 _STRETCHES = (2.0, 4.0)
 _SD_TOLERANCE = 0.12  # beside the posterior's sd
 _END_TOLERANCE = 0.15  # beside the width of the posterior's interval
@@ -64,8 +65,12 @@ def weigh_draws(posterior: Posterior, gaussian: Gaussian, scores: Array) -> Weig
 
 @dataclass(frozen=True)
 class Verdict:
-    """`is_exact` if the parameters' posterior is that very Gaussian, so that no sampler could improve on it."""
+    """What the check found, from so many `effective` draws.
 
+    It `is_exact` if the parameters' posterior is that very Gaussian, so that no sampler could improve on it.
+    """
+
+    effective: float
     problems: list[Notice]
     is_exact: bool = False
 
@@ -73,36 +78,63 @@ class Verdict:
 def check_widely(
     posterior: Posterior, gaussian: Gaussian, plain: Weighed, table: dict[str, Array], random: np.random.Generator
 ) -> Verdict:
-    """Whether the posterior has the sds and intervals of `table`, and the Gaussian's volume. `plain` is reused."""
-    density, root = posterior.density(), gaussian.root
+    """Whether the posterior has the sds and intervals of `table`, and the Gaussian's volume. `plain` is reused.
+
+    Few draws can fail a sound Gaussian by chance alone. So a failure is tried again with more, unless the weights are
+    so uneven that all the draws allowed would not be enough.
+    """
+    density = posterior.density()
+    root = gaussian.root
     directions = root / np.linalg.norm(root, axis=1, keepdims=True)
-    count = _WIDE_DRAWS if is_cheap_to_sample(density) else _WIDE_DRAWS_IF_COSTLY
-    wide = _stretched_scores(directions, count, random)
-    log_densities = np.array([density.value(position) for position in gaussian.mode + wide @ root.T])
-    wide_departures = log_densities - density.value(gaussian.mode) + (wide**2).sum(axis=1) / 2
-    scores = np.concatenate([plain.scores, wide])
-    departures = np.concatenate([plain.departures, wide_departures])
-    log_ratios = departures - _log_excess(scores, directions, count / len(scores))
+    scores = plain.scores
+    departures = plain.departures
+    at_mode = density.value(gaussian.mode)
+    totals = _WIDE_DRAWS if is_cheap_to_sample(density) else _WIDE_DRAWS_IF_COSTLY
+    for total in totals:
+        wide = _stretched_scores(directions, len(plain.scores) + total - len(scores), random)
+        log_densities = np.array([density.value(position) for position in gaussian.mode + wide @ root.T])
+        scores = np.concatenate([scores, wide])
+        departures = np.concatenate([departures, log_densities - at_mode + (wide**2).sum(axis=1) / 2])
+        log_ratios = departures - _log_excess(scores, directions, total / len(scores))
+        verdict = _verdict(posterior, gaussian, table, scores, departures, log_ratios)
+        reachable = verdict.effective * (len(plain.scores) + totals[-1]) / len(scores)
+        if not verdict.problems or not reachable >= _FEWEST_EFFECTIVE or verdict.effective > _CONCLUSIVE:
+            break
+    return verdict
+
+
+def _verdict(
+    posterior: Posterior,
+    gaussian: Gaussian,
+    table: dict[str, Array],
+    scores: Array,
+    departures: Array,
+    log_ratios: Array,
+) -> Verdict:
+    """What these draws say of the Gaussian. `log_ratios` are their log weights, which need not sum to 1."""
+    root = gaussian.root
     log_total = np.logaddexp.reduce(log_ratios)
     weights = np.exp(log_ratios - log_total)
     effective = 1 / float(weights @ weights)
     if not effective >= _FEWEST_EFFECTIVE:
-        return Verdict([notice(Kind.UNEVEN_WEIGHTS, effective=effective, draws=len(scores))])
+        return Verdict(effective, [notice(Kind.UNEVEN_WEIGHTS, effective=effective, draws=len(scores))])
 
     counted = weights > 0
     elements = posterior.coordinates.elements(gaussian.mode + scores[counted] @ root.T)
     is_linear = not posterior.coordinates.transformed.any()
     if is_linear and np.abs(departures).max() < _EXACT:
-        return Verdict([], is_exact=True)
+        return Verdict(effective, [], is_exact=True)
     misplaced = [
         name
         for j, name in enumerate(posterior.coordinates.names)
         if _is_misplaced(elements[:, j], weights[counted], table["sd"][j], table["lower"][j], table["upper"][j])
     ]
     if misplaced:
-        return Verdict([notice(Kind.MISPLACED_INTERVALS, names=misplaced)])
+        return Verdict(effective, [notice(Kind.MISPLACED_INTERVALS, names=misplaced)])
     error = float(log_total) - math.log(len(scores))
-    return Verdict([notice(Kind.MISJUDGED_EVIDENCE, error=error)] if abs(error) > _EVIDENCE_TOLERANCE else [])
+    return Verdict(
+        effective, [notice(Kind.MISJUDGED_EVIDENCE, error=error)] if abs(error) > _EVIDENCE_TOLERANCE else []
+    )
 
 
 def _stretched_scores(directions: Array, count: int, random: np.random.Generator) -> Array:

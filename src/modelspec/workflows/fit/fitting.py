@@ -109,6 +109,8 @@ def fit_variant(
         fitted = second.posterior
         why = second.reason
         estimate = run(second.method, fitted)
+        if job.effort is Effort.MEND:
+            _measure_dic_from_mode(estimate, first)
         methods.keep_criteria_of_mode(estimate, first)
     if job.effort is Effort.SCREEN and method == SCREENER and model.imputed:
         estimate.problems = [notice(Kind.SCREENED_OUT)]  # once, not as a trouble of each imputation
@@ -125,6 +127,27 @@ def _sparing(settings: Settings) -> Settings:
         return settings
     most = settings.max_draws or _SPARING_MAX_DRAWS
     return replace(settings, draws=min(_SPARING_DRAWS, most), max_draws=most)
+
+
+def _measure_dic_from_mode(sampled: Estimate, at_mode: Estimate) -> None:
+    """Takes DIC's penalty from the deviance at the mode, as screening does, if that is lower than at the mean.
+
+    The mean of a curved posterior lies off its ridge. The penalty from there can be negative, and a variant would
+    win a sweep merely by being sampled.
+    """
+    of_mean = sampled.pointwise.get("deviance")
+    of_mode = at_mode.pointwise.get("deviance")
+    is_same_likelihood = at_mode.method == SCREENER and sampled.integrated_by == at_mode.integrated_by
+    if not is_same_likelihood or of_mean is None or of_mode is None or of_mean.shape != of_mode.shape:
+        return
+    excess = float((of_mean - of_mode).sum())
+    if excess > 0:
+        sampled.criteria["dic"] += excess
+        sampled.criteria["p_dic"] += excess
+        sampled.pointwise["dic"] = sampled.pointwise["dic"] + of_mean - of_mode
+        sampled.details["dic_doubtful"] = False
+        sampled.notes = [note for note in sampled.notes if note.kind is not Kind.DOUBTFUL_DIC]
+        sampled.notes.append(notice(Kind.DIC_FROM_MODE, excess=excess))
 
 
 def _record(model: Model, variant: Variant, estimate: Estimate, r_squared: float) -> FitRecord:

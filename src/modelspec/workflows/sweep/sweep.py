@@ -156,7 +156,11 @@ class _Sweep:
         known = dict(self.screened)
         waiting = {number for number, record in known.items() if record.screened_out or sampling_may_mend(record)}
         unsampled = 0
-        while batch := [number for number in contenders(known, self.criterion) if number in waiting]:
+        # A check may correct a criterion, which gives no ground to drop a rival that is still owed the same check.
+        at_first = contenders(known, self.criterion)
+        while batch := [
+            each for each in dict.fromkeys(at_first + contenders(known, self.criterion)) if each in waiting
+        ]:
             if budget:
                 batch = batch[:budget]
                 self._refit([number for number in batch if self._awaits_sampler(number)], Effort.MEND)
