@@ -340,14 +340,14 @@ def test_brown_shrimp_matches_an_independent_fit(variant, reference):
 
 @pytest.mark.slow
 def test_under_the_thesis_prior_the_chains_are_said_to_sit_in_different_modes():
-    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", draws=200, jobs=1)
+    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", method="nuts", draws=200, jobs=1)
     assert "different modes" in fit["status"]
     assert "beta[" in fit["status"]
 
 
 @pytest.mark.slow
 def test_a_chain_that_converges_within_one_of_several_modes_is_not_called_ok():
-    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", chains=1, particles=32, jobs=1)
+    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", method="nuts", chains=1, particles=32, jobs=1)
     assert "further chains sit in different modes" in fit["status"]
     assert "beta[" in fit["status"]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -40,8 +40,8 @@ from modelspec.notices import Kind, Notice, notice
 WARMUP, DRAWS, MAX_DRAWS = 400, 1000, 16_000
 MOST_GRADIENTS = 400_000  # in one chain; it lowers the default cap on draws where trajectories are long
 _USUAL_GRADIENTS = 100_000
-_CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
-_TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
+CAUTIOUS_ACCEPTANCES = (0.92, 0.99)
+TOO_MANY_DIVERGENCES = 0.01  # of the transitions; half as many bring another warm-up, with shorter steps
 _SMALL_STATE = 4  # up to this many cells, the Kalman filter costs less than sampling the states
 _WORTH_A_CHAIN = 6.0  # log units below the best mode
 _DEEP_IN_THE_TAIL = 8.0  # prior sds, on the unconstrained scale
@@ -106,7 +106,7 @@ def nuts(posterior: Posterior, settings: Settings, modes: Modes | None = None) -
         if unsteady:
             estimate.problems.append(notice(Kind.UNSTEADY_SDS, names=unsteady))
     estimate.details["sampled"] = target.description
-    _report_transitions(estimate, sampler)
+    report_transitions(estimate, sampler.stat, sampler.chains[0].target)
     if target.ends and diagnosis.converged and _far_from_prior(posterior, sampler.positions):
         estimate.problems += _other_modes(posterior, target, settings, diagnosis)
     if target.ends:
@@ -129,7 +129,7 @@ def sample(
     chains = _chains(target, starts, settings, random)
     first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
     sampler = NutsSampler(posterior, chains, settings, searching=bool(target.ends))
-    for acceptance in (each for each in _CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
+    for acceptance in (each for each in CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
         if sampler.runs_smoothly(first):
             break
         for chain in chains:
@@ -265,7 +265,7 @@ class NutsSampler:
         """Whether few transitions diverge on the way to `total` draws. It looks early, so as to waste little."""
         for count in (total // 4, total):
             self.extend_to(count)
-            if self.stat("diverging").mean() > _TOO_MANY_DIVERGENCES / 2:
+            if self.stat("diverging").mean() > TOO_MANY_DIVERGENCES / 2:
                 return False
         return True
 
@@ -295,18 +295,18 @@ class NutsSampler:
         return numbers, [self._with_noise[key] for key in kept]
 
 
-def _report_transitions(estimate: Estimate, sampler: NutsSampler) -> None:
+def report_transitions(estimate: Estimate, stat: Callable[[str], Array], target_accept: float) -> None:
     """Gives a fit the sampler's statistics, with a note or a problem if transitions diverged."""
-    estimate.sample_stats = stats = {name: sampler.stat(name) for name in at.STAT_NAMES}
+    estimate.sample_stats = stats = {name: stat(name) for name in at.STAT_NAMES}
     divergences = int(stats["diverging"].sum())
     total = stats["diverging"].size
     estimate.details |= {
-        "target_accept": sampler.chains[0].target,
+        "target_accept": target_accept,
         "divergences": divergences,
         "gradients": int(stats["n_steps"].sum()),
         "at_max_depth": int((stats["tree_depth"] >= MAX_DEPTH).sum()),
     }
-    if divergences > _TOO_MANY_DIVERGENCES * total:
+    if divergences > TOO_MANY_DIVERGENCES * total:
         estimate.problems.append(notice(Kind.MANY_DIVERGENCES, count=divergences, total=total))
     elif divergences:
         estimate.notes.append(notice(Kind.FEW_DIVERGENCES, count=divergences, total=total))

@@ -39,7 +39,7 @@ def _profiled_maximum(posterior: Posterior, modes: Modes, with_prior: bool) -> P
     return profiled
 
 
-def _at_maximum(
+def at_maximum(
     method: str, posterior: Posterior, modes: Modes, profiled: Profiled, positions: Array, with_prior: bool
 ) -> Estimate:
     """The part of a fit that `mle` and `laplace` share. `positions` are its draws, on the unconstrained scale."""
@@ -133,7 +133,7 @@ def mle(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
     profiled = _profiled_maximum(posterior, modes, with_prior=False)
     random = settings.random(2)
     scores = random.standard_normal((settings.draws or DRAWS, posterior.coordinates.size))
-    return _at_maximum("mle", posterior, modes, profiled, profiled.draws(scores, random), with_prior=False)
+    return at_maximum("mle", posterior, modes, profiled, profiled.draws(scores, random), with_prior=False)
 
 
 def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
@@ -145,7 +145,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     random = settings.random(2)
     scores = random.standard_normal((max(settings.draws or DRAWS, 100), density.size))
     positions = gaussian.mode + scores @ gaussian.root.T
-    estimate = _at_maximum("laplace", posterior, modes, profiled, positions, with_prior=True)
+    estimate = at_maximum("laplace", posterior, modes, profiled, positions, with_prior=True)
     estimate.details["improper_posterior"] = bool((gaussian.at_bound & posterior.improper).any())
 
     weighed = weigh_draws(posterior, gaussian, scores)
@@ -154,7 +154,7 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         predictive = _weighted_criteria(density, positions, weighed, settings.random(16))
         estimate.positions = positions[_resampled(weighed.weights, random)]
     else:
-        predictive = _gaussian_criteria(density, gaussian)
+        predictive = gaussian_criteria(density, gaussian)
         estimate.problems.append(notice(Kind.HEAVY_WEIGHTS, pareto_k=weighed.k))
         estimate.notes.append(notice(Kind.CRITERIA_FROM_GAUSSIAN))
     if gaussian.at_bound.any():
@@ -168,10 +168,15 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
         verdict = check_widely(posterior, gaussian, weighed, estimate.table, settings.random(12))
         estimate.problems += verdict.problems
         estimate.details["exactly_gaussian"] = verdict.is_exact and estimate.details["starts_agree"]
-    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.undetermined.any()):
-        volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
-        estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
+    add_gaussian_evidence(estimate, posterior, gaussian)
     return estimate
+
+
+def add_gaussian_evidence(estimate: Estimate, posterior: Posterior, gaussian: Gaussian) -> None:
+    """Gives a fit Laplace's approximation to the log evidence, where there is such a thing."""
+    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.undetermined.any()):
+        volume = np.linalg.slogdet(gaussian.root)[1] + len(gaussian.mode) / 2 * math.log(2 * math.pi)
+        estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
 
 
 def _resampled(weights: Array, random: np.random.Generator) -> Integers:
@@ -195,7 +200,7 @@ def _weighted_criteria(
     return criteria.from_draws(weighed.terms if kept.all() else weighed.terms[kept], density.terms(), weights[kept])
 
 
-def _gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:
+def gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:
     """DIC, WAIC and LOO to second order, by central differences along the Gaussian's directions."""
 
     def terms(position: Array) -> Array:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from modelspec.inference.criteria.formulas import add_predictive
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.optimisation.gaussian import gaussian_at
-from modelspec.inference.optimisation.methods import _at_maximum, _gaussian_criteria
+from modelspec.inference.optimisation.methods import add_gaussian_evidence, at_maximum, gaussian_criteria
 from modelspec.inference.optimisation.modes import Modes, confirmed_modes
 from modelspec.inference.optimisation.profiling import Profiled
 from modelspec.inference.posterior import Posterior
@@ -25,10 +23,8 @@ def screen(posterior: Posterior, settings: Settings, modes: Modes | None = None)
     density = posterior.density()
     unprofiled = Profiled(gaussian, sides={}, unchecked=np.ones(density.size, dtype=bool))
     positions = gaussian.mode + settings.random(2).standard_normal((_DRAWS, density.size)) @ gaussian.root.T
-    estimate = _at_maximum("laplace", posterior, modes, unprofiled, positions, with_prior=True)
+    estimate = at_maximum("laplace", posterior, modes, unprofiled, positions, with_prior=True)
     estimate.problems.insert(0, notice(Kind.SCREENED_OUT))
-    add_predictive(estimate, _gaussian_criteria(density, gaussian))
-    if not (posterior.improper.any() or posterior.model.diffuse or gaussian.undetermined.any()):
-        volume = np.linalg.slogdet(gaussian.root)[1] + density.size / 2 * math.log(2 * math.pi)
-        estimate.criteria["log_evidence"] = estimate.logpost + float(volume)
+    add_predictive(estimate, gaussian_criteria(density, gaussian))
+    add_gaussian_evidence(estimate, posterior, gaussian)
     return estimate

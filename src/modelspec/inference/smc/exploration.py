@@ -8,6 +8,7 @@ no new mode of any weight.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from modelspec.likelihoods.explain import no_finite_likelihood
 
 ROUNDS = 5
 _SCOUTS, _OPTIMISATIONS = 12, 48  # dispersed starts in the first round, with sampled states and without; later, half
+_TOWARDS_BOUNDS = 10  # times the usual spread, on the scale of logs or logits
 _MOST_EXCHANGES = 12  # in one round
 _WARMUP, _DRAWS = 150, 100
 _PILOT = Population(chains=4, length=6)
@@ -94,10 +96,15 @@ class Exploration:
         return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - distance]
 
     def _dispersed(self, count: int) -> Iterator[Array]:
-        """Starts as wide as the priors and, in turn, no wider than is sensible. Each is drawn in until it is finite."""
+        """Starts as wide as the priors and, in turn, no wider than is sensible. Each is drawn in until it is finite.
+
+        Where a start costs only an optimisation, some go far towards the bounds, which vague priors all but leave out.
+        """
         posterior = self.posterior
-        for number in range(count):
-            spread = posterior.prior_spread if number % 2 else posterior.start_spread
+        spreads = [posterior.start_spread, posterior.prior_spread]
+        if self._optimises:
+            spreads.append(posterior.start_spread * np.where(posterior.coordinates.bounded, _TOWARDS_BOUNDS, 1))
+        for spread in itertools.islice(itertools.cycle(spreads), count):
             offset = spread * self._random.standard_normal(self._parameters)
             for shrink in (*0.5 ** np.arange(12), 0):
                 start = np.pad(posterior.start + shrink * offset, (0, self.density.size - self._parameters))

@@ -51,7 +51,7 @@ def smc(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
     settings.progress("compiling", 0)
     optima = []
     if not posterior.model.latent:  # first, as it may replace the likelihood
-        optima = [np.array(position) for _, _, position in confirmed_modes(posterior, True, settings, modes).found]
+        optima = [np.array(mode.position) for mode in confirmed_modes(posterior, True, settings, modes).found]
     target = Target.of(posterior)
     exploration = Exploration(posterior, target, settings)
     scouted = exploration.search(optima)
@@ -69,7 +69,7 @@ def smc(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
     estimate = estimate_from_draws("smc", posterior.coordinates.size, diagnosis, most)
     estimate.details |= {"sampled": target.description, "starts": exploration.starts}
     estimate.details |= {"modes_found": len(exploration.modes), "runs": sum(map(len, runs))}
-    nuts._report_transitions(estimate, mixture)  # type: ignore[arg-type]
+    nuts.report_transitions(estimate, mixture.stat, mixture.leader.chains[0].target)
     if not exploration.is_complete:
         estimate.problems.append(notice(Kind.MODES_STILL_APPEARING, starts=exploration.starts))
     if masses.roughness > 1:
@@ -99,14 +99,14 @@ class _ModeSampler:
             for start in random.choice(inside if len(inside) else mode.draws, settings.chains)
         ]
         count = _REFERENCE_DRAWS // settings.chains
-        cautious = [each for each in nuts._CAUTIOUS_ACCEPTANCES if each > settings.target_accept]
+        cautious = [each for each in nuts.CAUTIOUS_ACCEPTANCES if each > settings.target_accept]
         for acceptance in (settings.target_accept, *cautious):
             for chain in self.chains:
                 chain.target = acceptance
             self.kept = NutsSampler(posterior, list(self.chains), settings, searching=False)
             stage = Stage(settings, f"measuring mode {region.number + 1}", count * settings.chains)
             found = joined(stage.run([partial(chain.run, count=count) for chain in self.chains]))
-            if found.stats[:, at.DIVERGING].mean() <= nuts._TOO_MANY_DIVERGENCES / 2:
+            if found.stats[:, at.DIVERGING].mean() <= nuts.TOO_MANY_DIVERGENCES / 2:
                 break
         self.elements = posterior.coordinates.elements(found.draws[:, : posterior.coordinates.size])
         reference = Reference.fitted(found.draws, found.gradients, posterior.coordinates.size)
@@ -126,7 +126,6 @@ class _Mixture:
         self.samplers = [mode.kept for mode in modes]
         self.shares = shares
         self.leader = self.samplers[int(shares.argmax())]
-        self.chains = self.leader.chains
         self._random = settings.random(25)
         self._counts = np.zeros(len(modes), dtype=np.int64)  # of each mode's draws in a chain
         self._places = np.zeros(0, dtype=np.int64)  # in a chain, of the first mode's draws, then the second's...
@@ -156,6 +155,7 @@ class _Mixture:
 
     def with_noise(self, wanted: int) -> tuple[Integers, list[Array]]:
         """About so many draws that include the noise, and their numbers, counted through all the chains."""
+        wanted = min(wanted, len(self._places) * len(self.leader.chains))
         kept = {}
         places = np.split(self._places, np.cumsum(self._counts)[:-1])
         for sampler, share, own_places in zip(self.samplers, self.shares, places):
@@ -164,7 +164,7 @@ class _Mixture:
             numbers, positions = sampler.with_noise()
             chains, draws = np.divmod(numbers, sampler.positions.shape[1])
             usable = np.flatnonzero(draws < len(own_places))
-            for i in usable[evenly(len(usable), round(share * min(wanted, self._places.size * len(self.chains))))]:
+            for i in usable[evenly(len(usable), round(share * wanted))]:
                 kept[chains[i] * len(self._places) + own_places[draws[i]]] = positions[i]
         return np.array(sorted(kept)), [kept[number] for number in sorted(kept)]
 
