@@ -41,6 +41,7 @@ class Kind(StrEnum):
     SHIFTED_ESTIMATES = auto()
 
     # Other problems.
+    COUNT_UNBOUNDED = auto()
     FILTER_COLLAPSED = auto()
     ROUGH_CRITERIA = auto()
     TROUBLED_IMPUTATIONS = auto()

@@ -142,8 +142,19 @@ def _estimated(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distrib
     return take(unknown, outward)
 
 
+def _require_continuous_parents(scope: Scope, name: str, prior: Distribution) -> None:
+    """Discrete parameters are summed out first, which cannot be done if a continuous one is drawn from them."""
+    used = variables_in(*prior.nodes)
+    for parent in (unknown for unknown in scope.unknowns if unknown.prior.discrete and unknown.variable in used):
+        cause = f"the prior of `{name}`, which is continuous, uses the discrete parameter `{parent.parameter}`"
+        hint = f"Take it out of the prior, and combine the two in a rate, as in `{name} + shift * {parent.parameter}`."
+        raise fault(Code.PARAMETER, cause, hint=hint)
+
+
 def _is_random_effect(prior: Distribution) -> bool:
-    """Whether a prior uses an estimated parameter. One with no density is only a bound, and does not count."""
+    """Whether a prior is discrete, or uses an estimated parameter. One with no density is only a bound."""
+    if prior.discrete:
+        return True
     has_density = not isinstance(prior, Univariate) or prior.proper
     return has_density and not all(node.constant for node in prior.nodes)
 
@@ -161,9 +172,11 @@ def _look_ups(own: Axis, axes: Axes, chosen: Mask) -> tuple[dict[Axis, Constant]
 
 def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribution) -> Distribution:
     """`prior`, checked for use on the cells of `mask`, and given its axis if it is of a vector."""
-    if prior.discrete or isinstance(prior, Multinomial):
-        hint = "Parameters are continuous. Try `gamma` or `lognormal`, or make its values a factor of the grid."
-        raise fault(Code.DISTRIBUTION, f"`{prior.name}` cannot be the prior of `{name}`", hint=hint)
+    if isinstance(prior, Multinomial) and len(prior.args) < 2:
+        hint = "Write `multinomial(1, p)` for one class among several."
+        raise fault(Code.WRONG_ARGUMENTS, f"nothing says how many individuals `{name}` holds", hint=hint)
+    if not prior.discrete:
+        _require_continuous_parents(scope, name, prior)
     if not set(variables_in(*prior.nodes)).isdisjoint(scope.states.values()):
         raise fault(Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state.")
     if isinstance(prior, Multivariate):

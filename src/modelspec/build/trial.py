@@ -69,7 +69,7 @@ def check_run(model: Model, known: Values, first_step: int = 0, collapsed: bool 
             cause = f"the number `{state.name}` is {found[1]:.4g}{model.at(found[0])}"
             hint = "A harvest rate or a survival just before then is outside 0 to 1."
             raise fault(Code.RATE_OUT_OF_RANGE, cause, state.place, hint)
-    if not model.latent and _has_odd_data(model):
+    if not (model.latent or model.discrete_effects) and _has_odd_data(model):
         error, in_data = impossible_observation(model, known) or (None, False)
         if error and in_data:
             raise error

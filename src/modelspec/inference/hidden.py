@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import PATHS, evenly, paths_to_keep
 from modelspec.likelihoods.protocol import ApproximationError
+from modelspec.model.parts import Model
 from modelspec.notices import Kind, notice
 
 
@@ -88,12 +90,18 @@ def add_hidden_quantities(estimate: Estimate, posterior: Posterior, with_prior: 
         estimate.best_path = dict(hidden.best_path)
         estimate.standard_errors = dict(hidden.errors)
 
-    # The effects take their places among the other parameters, as the spec declares them.
-    names = [*estimate.names, *hidden.names]
+    add_effects(estimate, posterior.model, hidden.names, columns, hidden.draws)
+
+
+def add_effects(
+    estimate: Estimate, model: Model, added: Sequence[str], columns: Mapping[str, Array], draws: Array
+) -> None:
+    """Puts random effects among a fit's parameters, in the order of the spec. `draws` has a row for each draw."""
+    names = [*estimate.names, *added]
     places = {name: i for i, name in enumerate(names)}
-    order = [places[name] for unknown in posterior.model.unknowns for name in unknown.names if name in places]
-    blank = np.full(len(hidden.names), np.nan)
+    order = [places[name] for unknown in model.unknowns for name in unknown.names if name in places]
+    blank = np.full(len(added), np.nan)
     estimate.names = [names[i] for i in order]
     estimate.table = {key: np.append(own, columns.get(key, blank))[order] for key, own in estimate.table.items()}
-    effects = hidden.draws.reshape(*estimate.draws.shape[:2], len(hidden.names))
+    effects = draws.reshape(*estimate.draws.shape[:2], len(added))
     estimate.draws = np.concatenate([estimate.draws, effects], axis=2)[..., order]

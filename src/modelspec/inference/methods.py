@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.inference.criteria import psis
+from modelspec.inference.discrete import add_discrete_effects, raise_bounds_for_draws
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.hidden import add_hidden_quantities, check_approximation
 from modelspec.inference.nuts.sampler import nuts
@@ -49,6 +50,7 @@ class Method:
             add_hidden_quantities(estimate, posterior, self.uses_priors, settings)
         else:
             estimate = self._checked_fit(posterior.joint, settings, modes if posterior.joint is posterior else None)
+        add_discrete_effects(estimate, posterior, self.optimises, settings)
         if settings.integrate == NONE:
             estimate.integrated_by = NONE
         return estimate
@@ -70,6 +72,8 @@ class Method:
                 modes = None
             elif not likelihood_holds_at_draws(posterior, estimate, self.uses_priors):
                 posterior.refine()
+            elif raise_bounds_for_draws(posterior, estimate, self.uses_priors):
+                modes = None
             else:
                 leave_out_idle(estimate, posterior, self.uses_priors)
                 return estimate
@@ -85,7 +89,7 @@ def _mle_obstacle(posterior: Posterior) -> str:
 
 
 def _nuts_obstacle(posterior: Posterior) -> str:
-    if not (posterior.model.unknowns or posterior.model.latent):
+    if not (posterior.model.continuous_unknowns or posterior.model.latent):
         return "it has nothing to estimate"
     is_smooth = posterior.has_gradient or has_smooth_noise(posterior.model)
     return "" if is_smooth else "its process noise is discrete, so it has no gradient"

@@ -15,6 +15,7 @@ from modelspec.graph.nodes import Array, Mask, Node, cells, variables_in
 from modelspec.inference.estimate import Elements
 from modelspec.inference.idle import idle_among, places_to_probe
 from modelspec.likelihoods.density import LikelihoodDensity
+from modelspec.likelihoods.forward.refusals import BoundReached
 from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, SmoothLikelihood
 from modelspec.likelihoods.simulator import Simulator
 from modelspec.likelihoods.table import AUTO, NONE, choose_likelihood, noisy_likelihood
@@ -42,6 +43,7 @@ class Posterior:
         self.coordinates = likelihood.coordinates
         self._densities: dict[bool, LikelihoodDensity] = {}
         self._idle: Mask | None = None
+        self.bound_reached: BoundReached | None = None  # set if the bound on a count could not be raised enough
 
     @classmethod
     def of(cls, model: Model, integrate: str = AUTO, marginal: Posterior | None = None) -> Posterior:
@@ -104,6 +106,19 @@ class Posterior:
         self.likelihood = self.smooth.refined()
         self._densities = {}
 
+    def raise_bounds(self, position: Array, with_prior: bool) -> bool:
+        """Raises the bounds on the counts that are summed out, if they matter at `position`. Says whether it did."""
+        try:
+            enough = self.smooth.with_bounds_for(self.density(with_prior), position)
+        except BoundReached as reached:
+            self.bound_reached = reached
+            return False
+        if enough is self.likelihood:
+            return False
+        self.likelihood = enough
+        self._densities = {}
+        return True
+
     def density(self, with_prior: bool = True) -> LikelihoodDensity:
         """The log posterior, or else the log-likelihood alone."""
         if with_prior not in self._densities:
@@ -131,7 +146,7 @@ class Posterior:
     def idle(self) -> Mask:
         """The coordinates on which the likelihood does not depend, not even through the prior of another."""
         if self._idle is None:
-            in_priors = variables_in(*(node for unknown in self.model.unknowns for node in unknown.prior.nodes))
+            in_priors = variables_in(*(node for each in self.model.continuous_unknowns for node in each.prior.nodes))
             candidates = self.coordinates.marked([each.variable not in in_priors for each in self.coordinates.unknowns])
             places = places_to_probe(self.start, self.start_spread)
             self._idle = idle_among(candidates, self._probe, places, self.start_spread)

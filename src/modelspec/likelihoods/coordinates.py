@@ -71,7 +71,7 @@ class Coordinates:
     """A model's estimated parameters as one unconstrained vector; with its random effects, unless told otherwise."""
 
     def __init__(self, model: Model, with_effects: bool = True) -> None:
-        self.unknowns = tuple(each for each in model.unknowns if with_effects or not each.random_effect)
+        self.unknowns = tuple(each for each in model.continuous_unknowns if with_effects or not each.random_effect)
         self.blocks: list[Transform] = []
         self.bind = without_names()
         for unknown in self.unknowns:

@@ -137,9 +137,29 @@ class Smoother(ABC):
         """Each state's distribution, if that is known to be normal."""
         return None
 
+    def summaries(self, points: Sequence[Point]) -> Mapping[str, list[Array]]:
+        """For each state that is discrete: its mean, sd and 95% interval, over an equal mixture of `points`."""
+        return {}
+
     def residuals(self, point: Point) -> Mapping[str, Array]:
         """For each observation that has them, its standardised one-step-ahead errors."""
         return {}
+
+
+class EffectSmoother(Smoother):
+    """A smoother that gives the discrete parameters too. Each array holds all their cells, end to end."""
+
+    @abstractmethod
+    def effect_means(self, point: Point) -> Array:
+        """Their means given the data."""
+
+    @abstractmethod
+    def effect_summaries(self, points: Sequence[Point]) -> list[Array]:
+        """Their mean, sd and 95% interval, over an equal mixture of `points`."""
+
+    @abstractmethod
+    def effect_draw(self, point: Point, random: np.random.Generator) -> Array:
+        """One joint draw of them."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +171,7 @@ class Likelihood(ABC):
     integrated_by: ClassVar[str] = "exact"
     accuracy: ClassVar[Accuracy] = Accuracy.EXACT
     integrates_effects: ClassVar[bool] = False  # if not, random effects are among its coordinates
+    sums_discrete: ClassVar[bool] = False  # if not, it cannot apply to a model with discrete parameters
     merit: ClassVar[str]  # why it suits a model, to complete "... was chosen because"
 
     @classmethod
@@ -217,6 +238,13 @@ class SmoothLikelihood(Likelihood):
         Only the draws numbered in `with_paths` get states. Unless it must `refit` at each, it may extrapolate.
         """
         return None
+
+    def with_bounds_for(self, density: LikelihoodDensity, position: Array) -> SmoothLikelihood:
+        """Itself, unless the bounds on the counts that it sums over matter at `position`: then one with higher bounds.
+
+        Raises `BoundReached` if they cannot be raised enough.
+        """
+        return self
 
     def with_shortcuts(self) -> SmoothLikelihood:
         """A likelihood that is quicker to evaluate many times. If that `is_shortcut`, check it by `shortfall`."""

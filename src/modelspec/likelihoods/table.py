@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from modelspec.errors import Code, ModelspecError, fault, suggest
 from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
+from modelspec.likelihoods.forward.likelihood import ForwardLikelihood, require_summable
 from modelspec.likelihoods.kalman.likelihood import KalmanLikelihood
 from modelspec.likelihoods.laplace.likelihood import LaplaceLikelihood
 from modelspec.likelihoods.moments.likelihood import MomentLikelihood
@@ -17,6 +18,7 @@ from modelspec.model.parts import Model
 LIKELIHOODS: list[type[Likelihood]] = [
     DeterministicLikelihood,
     KalmanLikelihood,
+    ForwardLikelihood,
     LaplaceLikelihood,
     MomentLikelihood,
     AdaptedLikelihood,
@@ -29,7 +31,14 @@ NONE = "none"  # random effects are not integrated out, and states are only by a
 
 
 def has_effects(model: Model) -> bool:
-    return any(unknown.random_effect for unknown in model.unknowns)
+    """Whether the model has continuous random effects."""
+    return any(unknown.random_effect for unknown in model.continuous_unknowns)
+
+
+def _obstacle(kind: type[Likelihood], model: Model) -> str:
+    if model.discrete_effects and not kind.sums_discrete:
+        return f"`{model.discrete_effects[0].parameter}` is discrete, and has to be summed out"
+    return kind.obstacle(model)
 
 
 def integrated_by(likelihood: Likelihood) -> str:
@@ -53,6 +62,7 @@ def _in_order() -> list[type[Likelihood]]:
 def applicable_likelihoods(model: Model, integrate: str = AUTO) -> Iterator[Likelihood]:
     """Those that apply and that `integrate` allows, best first. One that leaves out random effects comes last."""
     check_integrate(integrate)
+    require_summable(model)
     kinds = _in_order()
     if integrate == NONE:
         kinds = [kind for kind in kinds if kind.accuracy != Accuracy.APPROXIMATE]
@@ -60,7 +70,7 @@ def applicable_likelihoods(model: Model, integrate: str = AUTO) -> Iterator[Like
         kinds = [kind for kind in kinds if kind.integrated_by == integrate]
     elif has_effects(model):
         kinds.sort(key=lambda kind: not kind.integrates_effects)
-    return (kind(model) for kind in kinds if not kind.obstacle(model))
+    return (kind(model) for kind in kinds if not _obstacle(kind, model))
 
 
 def choose_likelihood(model: Model, integrate: str = AUTO) -> Likelihood:
@@ -74,7 +84,7 @@ def choose_likelihood(model: Model, integrate: str = AUTO) -> Likelihood:
 
 def cannot_integrate(model: Model, integrate: str) -> ModelspecError:
     """The error for a choice that does not apply. It says which do."""
-    obstacle = [kind for kind in _in_order() if kind.integrated_by == integrate][-1].obstacle(model)
+    obstacle = _obstacle([kind for kind in _in_order() if kind.integrated_by == integrate][-1], model)
     others = dict.fromkeys(each.integrated_by for each in applicable_likelihoods(model))
     choices = [f"`--integrate {AUTO if name == Likelihood.integrated_by else name}`" for name in others]
     hint = f"Use {' or '.join(choices)}." if choices else "No other choice applies either."
@@ -83,13 +93,13 @@ def cannot_integrate(model: Model, integrate: str) -> ModelspecError:
 
 def smoother_of(model: Model) -> Smoother | None:
     """The states given the data and all the parameters, random effects included; None if only a fit can draw them."""
-    kinds = (kind for kind in _in_order() if not kind.integrates_effects and not kind.obstacle(model))
+    kinds = (kind for kind in _in_order() if not kind.integrates_effects and not _obstacle(kind, model))
     return next(filter(None, (kind(model).smoother() for kind in kinds)), None)
 
 
 def filter_obstacle(model: Model) -> str:
     """Why no particle filter applies; or nothing, if one does."""
-    obstacles = [kind.obstacle(model) for kind in LIKELIHOODS if issubclass(kind, NoisyLikelihood)]
+    obstacles = [_obstacle(kind, model) for kind in LIKELIHOODS if issubclass(kind, NoisyLikelihood)]
     return obstacles[-1] if all(obstacles) else ""
 
 
@@ -97,6 +107,6 @@ def noisy_likelihood(model: Model) -> NoisyLikelihood:
     """The best particle filter that applies, even if there is an exact likelihood."""
     kinds = [kind for kind in LIKELIHOODS if issubclass(kind, NoisyLikelihood)]
     for kind in kinds:
-        if not kind.obstacle(model):
+        if not _obstacle(kind, model):
             return kind(model)
     raise cannot_integrate(model, kinds[-1].integrated_by)

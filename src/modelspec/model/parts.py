@@ -26,7 +26,8 @@ PARAMETER, RATE, SOURCE, PER_CAPITA, NEWBORN = "parameter", "rate", "source", "p
 class Unknown:
     """Cells of one parameter that share a prior. `start` is NaN where `values` is silent.
 
-    They are a `random_effect` if the prior uses an estimated parameter, or if they are a variability form's deviations.
+    They are a `random_effect` if the prior is discrete or uses an estimated parameter, or if they are a variability
+    form's deviations.
     """
 
     parameter: str
@@ -225,6 +226,15 @@ class Model:
     def latent(self) -> bool:
         """Whether the states are uncertain even when the parameters are known."""
         return any(state.noise or isinstance(state.initial, Distribution) for state in self.states)
+
+    @property
+    def discrete_effects(self) -> tuple[Unknown, ...]:
+        """The parameters with a discrete prior. They are always summed out, and are never a fit's coordinates."""
+        return tuple(unknown for unknown in self.unknowns if unknown.prior.discrete)
+
+    @property
+    def continuous_unknowns(self) -> tuple[Unknown, ...]:
+        return tuple(unknown for unknown in self.unknowns if not unknown.prior.discrete)
 
     @property
     def imputed(self) -> bool:

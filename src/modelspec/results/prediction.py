@@ -12,12 +12,14 @@ import numpy as np
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
+from modelspec.graph.nodes import Array, Axes, Mask, Node, Variable, cells
+from modelspec.graph.structure import is_linear
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.intervals import equal_tailed, of_normal_mixture
 from modelspec.inference.methods import METHODS
 from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.inference.sampling import evenly
+from modelspec.likelihoods.forward.network import has_discrete_quantities
 from modelspec.likelihoods.guides import gaussian_of
 from modelspec.likelihoods.protocol import Likelihood, Marginal, Smoother
 from modelspec.likelihoods.simulator import Run, Simulator
@@ -89,12 +91,30 @@ class Prediction:
             return None
         return Run(self.model, point, self.smoother.mean_path(point))
 
-    def _table(self, label: str, of: Callable[[Run], Recorded], summaries: Summaries) -> pd.DataFrame:
-        """`summaries` as one table, with their names under `label`. `of` reads the estimates from the `best` run."""
-        best = of(self.best) if self.best else {}
+    @cached_property
+    def _discrete(self) -> list[Variable]:
+        """The variables of the discrete quantities, and of the states that may follow from them."""
+        if not has_discrete_quantities(self.model):
+            return []
+        return [*(unknown.variable for unknown in self.model.discrete_effects), *self.model.variables]
+
+    def _best_for(self, node: Node) -> Run | None:
+        """`best`, if that gives an estimate of `node`. Otherwise the mean of the draws must serve.
+
+        It holds discrete quantities at their means, and `N > 0` at the mean of N is not the chance of that.
+        """
+        return self.best if is_linear([node], self._discrete) else None
+
+    def _best_outputs(self) -> Recorded:
+        outputs = self.model.outputs
+        best = outputs_of(self.best) if self.best else {}
+        return {name: values for name, values in best.items() if self._best_for(outputs[name].node)}
+
+    def _table(self, label: str, best: Recorded, summaries: Summaries) -> pd.DataFrame:
+        """`summaries` as one table, with their names under `label`. The estimates that `best` has replace the means."""
         blocks = []
         for name, (axes, (mean, *spread)) in summaries.items():
-            columns = dict(zip(_SUMMARY, (best[name][1] if best else mean, *spread)))
+            columns = dict(zip(_SUMMARY, (best[name][1] if name in best else mean, *spread)))
             blocks.append(frames.table(self.model, axes, columns))
             blocks[-1].insert(0, label, name, allow_duplicates=True)
         return frames.stacked(blocks, _SUMMARY)
@@ -120,9 +140,16 @@ class Prediction:
             for state in self.model.visible_states
         }
 
+    def _discrete_states(self) -> Summaries:
+        """Given the parameters their probabilities are exact, so only the parameters need be drawn."""
+        if not (self._discrete and self.smoother):
+            return {}
+        found = self.smoother.summaries([self.point(i) for i in evenly(len(self.estimate.flat_draws), DRAWS)])
+        return {s.name: (s.variable.axes, found[s.name]) for s in self.model.visible_states if s.name in found}
+
     def states(self) -> pd.DataFrame:
         """The estimate, sd and interval of each cell of each state."""
-        summaries = self._smoothed_states() or self._from_draws(states_of)
+        summaries = (self._smoothed_states() or self._from_draws(states_of)) | self._discrete_states()
         best = states_of(self.best) if self.best else {}
         for state in self.model.visible_states:
             sd = self.estimate.standard_errors.get(state.name)
@@ -130,20 +157,20 @@ class Prediction:
                 axes, (mean, _, *interval) = summaries[state.name]
                 interval = _wald_interval(state, best[state.name][1], sd) or interval
                 summaries[state.name] = (axes, [mean, sd, *interval])
-        return self._table("state", states_of, summaries)
+        return self._table("state", best, summaries)
 
     def outputs(self) -> pd.DataFrame:
         """The estimate, sd and interval of each cell of each output."""
-        return self._table("output", outputs_of, self._output_summaries(list(self.model.outputs)))
+        return self._table("output", self._best_outputs(), self._output_summaries(list(self.model.outputs)))
 
     def brief_outputs(self) -> dict[str, dict[str, float]]:
         """The summary of each cell of the outputs that are small enough to print, by a name such as `biomass[2001]`."""
         model = self.model
         found = {}
         small = [name for name, output in model.outputs.items() if cells(output_axes(model, output)) <= BRIEF_CELLS]
-        best = outputs_of(self.best) if small and self.best else {}
+        best = self._best_outputs() if small else {}
         for name, (axes, (mean, *spread)) in self._output_summaries(small).items():
-            columns = [best[name][1] if best else mean, *spread]
+            columns = [best[name][1] if name in best else mean, *spread]
             labels = itertools.product(*(model.dimension(axis).labels for axis in axes))
             for cell, *values in zip(labels, *(column.ravel().tolist() for column in columns)):
                 found[f"{name}[{','.join(cell)}]" if cell else name] = dict(zip(_SUMMARY, values))
@@ -197,7 +224,8 @@ class Prediction:
                 along = axes.index(observation.distribution.along) + 1
                 new = new / new.sum(axis=along, keepdims=True) * means.sum(axis=along, keepdims=True)
             intervals = [*equal_tailed(means), *equal_tailed(new)]
-        fitted = self.best.value(node, axes) if self.best else means.mean(axis=0)
+        best = self._best_for(node)
+        fitted = best.value(node, axes) if best else means.mean(axis=0)
         return [evaluate_on(observation.observed, axes), fitted, *intervals]
 
     def r_squared(self) -> float:
@@ -205,7 +233,11 @@ class Prediction:
 
         Lognormal data are compared as logs. With several observations, it is the mean of theirs.
         """
-        runs = [self.best] if self.best else list(self.runs(100 if self.model.latent else 20))
+        means = [expected(observation) for observation in self.model.observations]
+        is_hidden = self.model.latent or self._discrete
+        runs = (
+            [self.best] if self.best and all(map(self._best_for, means)) else list(self.runs(100 if is_hidden else 20))
+        )
         if self.model.latent:
             runs = [run.expected() for run in runs]
         each = [self._r_squared(observation, runs) for observation in self.model.observations]

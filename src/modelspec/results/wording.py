@@ -94,6 +94,10 @@ _PROBLEMS: dict[Kind, Callable[..., str]] = {
     Kind.MODES_STILL_APPEARING: lambda starts: (
         f"not converged: new modes were still appearing after {starts} starts; more `--starts` look harder"
     ),
+    Kind.COUNT_UNBOUNDED: lambda names, bound: (
+        f"the data do not rule out ever larger values of {listing(names)}, which cannot be summed past {bound:,}; "
+        "give its mean or the chance of detection an informative prior, or fix one of them"
+    ),
     Kind.FILTER_COLLAPSED: lambda place: f"there are no criteria, because the particle filter collapsed at {place}",
     Kind.ROUGH_CRITERIA: lambda particles, sd: (
         f"the criteria are rough: with {particles:,} particles the log-likelihood has an sd of {sd:.2g}"

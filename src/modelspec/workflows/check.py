@@ -12,6 +12,7 @@ from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.build.trial import check_run, impossible_observation, trial_run
 from modelspec.data.binding import BoundTable
 from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, how_many, listing
+from modelspec.likelihoods.forward.likelihood import require_summable
 from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
 from modelspec.model.point import starting_point
@@ -201,10 +202,21 @@ def _entries_named(fault: Fault) -> set[str]:
 def _slow_checks(loaded: LoadedSpec, variant: Variant, model: Model) -> list[str]:
     """The checks that are too slow to make in every variant. Returns warnings."""
     doubts = _from_trial(model)
+    doubts += _unsummable(model)
     doubts += [f"No value of `{each.name}` counts." for each in model.observations if not each.counted.any()]
     if model.spec.scenarios and model.clock.dated:
         check_scenarios(loaded, variant, model)
     return doubts
+
+
+def _unsummable(model: Model) -> list[str]:
+    """A warning if its discrete parameters cannot be summed out. Such a model can still be simulated."""
+    try:
+        if model.n:
+            require_summable(model)
+    except SpecError as error:
+        return [f"It cannot be fitted, since {error.faults[0].cause}. {error.faults[0].hint}"]
+    return []
 
 
 def _from_trial(model: Model) -> list[str]:
@@ -219,7 +231,8 @@ def _from_trial(model: Model) -> list[str]:
     error, in_data = impossible_observation(model, known) or (None, False)
     if error and in_data:
         raise error
-    return [f"At the starting values, {error.faults[0].cause}."] if error and not model.latent else []
+    is_certain = not (model.latent or model.discrete_effects)
+    return [f"At the starting values, {error.faults[0].cause}."] if error and is_certain else []
 
 
 def _with_variants(each: Fault, where: Sequence[Variant], among: int) -> Fault:

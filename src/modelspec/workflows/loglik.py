@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.errors import Code, ComputationError, fault
+from modelspec.formula.distributions import Univariate
 from modelspec.likelihoods.explain import require_valid_run
 from modelspec.likelihoods.protocol import Evaluation, Likelihood
 from modelspec.likelihoods.table import (
@@ -61,6 +62,8 @@ def loglik(model: Model, particles: int | None, seed: int, integrate: str = AUTO
         raise fault(Code.METHOD, "there are no observations", hint=hint)
     point = starting_point(model)
     require_valid_run(model, point)
+    if integrate == NONE and model.discrete_effects:
+        model = _with_discrete_held(model, point)
     if particles and model.latent and integrate in (AUTO, NONE):
         candidates: Iterable[Likelihood] = [noisy_likelihood(model)]
     elif integrate == AUTO:
@@ -91,6 +94,13 @@ def loglik(model: Model, particles: int | None, seed: int, integrate: str = AUTO
         approximation_error=error.loglik if error else None,
         approximation_error_se=error.se if error else None,
     )
+
+
+def _with_discrete_held(model: Model, point: Point) -> Model:
+    """The model with its discrete parameters made ordinary random effects, so that they can stay at their values."""
+    flat = Univariate("flat", ())
+    held = {each: replace(each, prior=flat, start=point[each.variable]) for each in model.discrete_effects}
+    return replace(model, unknowns=tuple(held.get(each, each) for each in model.unknowns))
 
 
 def _first_that_passes(

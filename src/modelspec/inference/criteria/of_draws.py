@@ -65,7 +65,9 @@ def _by_filter(estimate: Estimate, posterior: Posterior, settings: Settings) -> 
 
 def _by_approximation(estimate: Estimate, marginal: Posterior, positions: Array, settings: Settings) -> None:
     """The draws are exact, so only the criteria suffer from its error. They are corrected by its value at the mean."""
-    density, centre = marginal.density(), positions.mean(axis=0)
+    centre = positions.mean(axis=0)
+    marginal.raise_bounds(centre, with_prior=True)
+    density = marginal.density()
     if density.value(centre) == -math.inf:
         obstacle = "the hidden quantities have no mode at the posterior mean"
         estimate.notes.append(notice(Kind.NO_CRITERIA, obstacle=obstacle))

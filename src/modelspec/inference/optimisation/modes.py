@@ -248,6 +248,11 @@ def confirmed_modes(posterior: Posterior, with_prior: bool, settings: Settings, 
         search.from_own_starts(settings)
     while True:
         found = search.refine_best()
+        if posterior.raise_bounds(found.position, with_prior):
+            search = Search(posterior, with_prior)
+            for mode in found.found:
+                search.optimise(np.array(mode.position))
+            continue
         shortfall = posterior.shortfall(found.position, with_prior)
         if abs(shortfall) < _CLOSE_ENOUGH:
             return found

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -36,26 +37,34 @@ from modelspec.model.observed_density import observed_terms
 from modelspec.model.parts import Model
 from modelspec.model.point import Point
 
+if TYPE_CHECKING:
+    from modelspec.likelihoods.forward.summation import Summation
+
 
 class CentredDensity:
     """The cells of `terms` add up to the joint log density: first the `unobserved` ones, then the `observed`.
 
-    `columns` numbers the hidden cells of each variable. `states` is None if a Kalman filter integrates them out.
+    `columns` numbers the hidden cells of each variable. `states` is None if they are integrated out beforehand: by a
+    Kalman filter, or by the `summation` of discrete quantities.
     """
 
-    def __init__(self, model: Model, point: Point) -> None:
+    def __init__(self, model: Model, point: Point, summation: Summation | None = None) -> None:
         self.model = model
         self.coordinates = coordinates = Coordinates(model)
-        self.effects = {u: each for u, each in zip(model.unknowns, coordinates.blocks) if u.random_effect}
+        self.effects = {u: each for u, each in zip(coordinates.unknowns, coordinates.blocks) if u.random_effect}
         priors = {each.free: fill(each.log_prior, each.free.axes) for each in self.effects.values()}
         hidden: dict[Variable, Mask] = {each: np.ones(shape(each.axes), dtype=bool) for each in priors}
 
-        self.states = None if needs_filter(model) else CentredStates(model, coordinates.bind, point)
+        self.states = None if summation or needs_filter(model) else CentredStates(model, coordinates.bind, point)
         if self.states:
             hidden |= {each.coordinates: each.hidden for each in self.states.hidden}
             of_states = [term for term in self.states.terms if term is not ZERO]
             observed = observed_terms(model.observations, self.states.seen)
             loops: Sequence[Loop] = self.states.loops
+        elif summation:
+            of_states = []
+            summed = summation.graph(coordinates.bind)
+            observed, loops = list(summed.terms), summed.loops
         else:
             of_states = []
             observed, loops = filtered_terms(model, coordinates.bind)

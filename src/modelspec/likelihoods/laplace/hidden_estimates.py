@@ -44,8 +44,9 @@ class HiddenReader:
             for state in model.states:
                 ends = (fill(states.first[state.name], state.axes), fill(states.drawn(state), state.variable.axes))
                 self._paths += map(joint.recentred, ends)
+        summed_out = [*model.variables, *(unknown.variable for unknown in model.discrete_effects)]
         for name, quantity in model.outputs.items():
-            if states or not depends_on(quantity.node, model.variables):
+            if states or not depends_on(quantity.node, summed_out):
                 node = states.seen(quantity.node) if states else joint.coordinates.bind(quantity.node)
                 self._reported[name] = joint.differentiable(fill(node, output_axes(model, quantity)))
         if states:

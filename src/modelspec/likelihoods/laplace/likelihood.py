@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from modelspec.errors import ComputationError, ModelspecError, SpecError
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ZERO
+from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Integers, Node
 from modelspec.graph.slopes import NoDerivative
 from modelspec.likelihoods.density import LikelihoodDensity
+from modelspec.likelihoods.forward.likelihood import ForwardLikelihood, first_summation
+from modelspec.likelihoods.forward.network import has_discrete_quantities
+from modelspec.likelihoods.forward.refusals import BoundReached
 from modelspec.likelihoods.laplace.centred import CentredDensity
 from modelspec.likelihoods.laplace.derivatives import Derivatives
 from modelspec.likelihoods.laplace.hidden_estimates import HiddenReader
@@ -23,41 +29,69 @@ from modelspec.likelihoods.protocol import Accuracy, ApproximationError, Evaluat
 from modelspec.model.parts import Model
 from modelspec.model.point import Point, starting_point
 
+if TYPE_CHECKING:
+    from modelspec.likelihoods.forward.summation import Summation
+
 
 @lru_cache(maxsize=2)  # asking whether it applies builds them, and a fit then needs them again
-def _graphs(model: Model) -> tuple[CentredDensity, Derivatives]:
-    joint = CentredDensity(model, starting_point(model))
+def _graphs(model: Model, summation: Summation | None) -> tuple[CentredDensity, Derivatives]:
+    joint = CentredDensity(model, starting_point(model), summation)
     return joint, Derivatives(joint.terms, joint.columns, joint.loops)
 
 
+@dataclass(frozen=True)
 class LaplaceLikelihood(SmoothLikelihood):
-    """Integrates out random effects and states together, by a Gaussian about their joint mode."""
+    """Integrates out random effects and states together, by a Gaussian about their joint mode.
+
+    Discrete quantities are summed out first. `widened` is such a sum with higher bounds than those at the start.
+    """
+
+    widened: Summation | None = None
 
     integrated_by = "laplace"
     accuracy = Accuracy.APPROXIMATE
     integrates_effects = True
+    sums_discrete = True
     merit = "Laplace's approximation integrates out what is hidden"
 
     @classmethod
     def obstacle(cls, model: Model) -> str:
-        for state in model.states:
+        if has_discrete_quantities(model) and (obstacle := ForwardLikelihood.obstacle(model)):
+            return f"it has discrete quantities that cannot be summed out, as {obstacle}"
+        for state in () if has_discrete_quantities(model) else model.states:
             for drawn in (each for each in (state.initial, state.noise) if isinstance(each, Distribution)):
-                if drawn.discrete:
-                    return f"`{state.name}` is drawn from `{drawn.name}`, which is discrete"
                 if not isinstance(drawn, Univariate | MultivariateNormal):
                     return f"`{state.name}` is drawn from `{drawn.name}`, whose cells are tied to each other"
             if state.noise and state.floor:
                 return f"the `floor` of `{state.name}` gives its noise a lump, which has no density"
         try:
-            return "" if _graphs(model)[0].size else "nothing in it is hidden"
+            return "" if _graphs(model, cls(model).summation)[0].size else "nothing in it is both hidden and continuous"
         except NoDerivative as error:
             return f"a hidden quantity passes through `{error}`, which has no second derivative here"
         except SpecError as error:
             return f"its Hessian is too large: {error.faults[0].cause}"
 
+    @property
+    def summation(self) -> Summation | None:
+        """The sum over the model's discrete quantities, if it has any."""
+        return self.widened or (first_summation(self.model) if has_discrete_quantities(self.model) else None)
+
+    def with_bounds_for(self, density: LikelihoodDensity, position: Array) -> LaplaceLikelihood:
+        """The bounds are checked at the mode of the random effects."""
+        assert isinstance(density, LaplaceDensity)
+        summation, joint = self.summation, density.joint
+        if not (summation and summation.bounds) or density.value(position) == -math.inf:
+            return self
+        known = {each: density.program.value(each) for each in (*density.inputs, *joint.columns)}
+        point = self.coordinates.point(position)
+        for effect, block in joint.effects.items():
+            point[effect.variable] = evaluate_on(joint.recentred(block.value), effect.variable.axes, known)
+        enough = summation.enough_for(point)
+        return self if enough is summation else replace(self, widened=enough)
+
     def density(self, log_prior: Node = ZERO) -> LaplaceDensity:
         point = starting_point(self.model)
-        density = LaplaceDensity(*_graphs(self.model), self.coordinates.variables, log_prior)
+        density = LaplaceDensity(*_graphs(self.model, self.summation), self.coordinates.variables, log_prior)
         self._start(density, point)
         return density
 
@@ -74,6 +108,12 @@ class LaplaceLikelihood(SmoothLikelihood):
 
     def evaluate(self, point: Point, random: np.random.Generator, particles: int | None = None) -> Evaluation:
         density, position = self.density(), self.coordinates.of(point)
+        try:
+            enough = self.with_bounds_for(density, position)
+        except BoundReached as reached:
+            raise ComputationError(f"{reached.cause}. Check the `values`.") from None
+        if enough is not self:
+            return enough.evaluate(point, random)
         loglik = density.value(position)
         if loglik == -math.inf:
             raise self.failure_at(point)
@@ -83,6 +123,8 @@ class LaplaceLikelihood(SmoothLikelihood):
     def failure_at(self, point: Point) -> ModelspecError:
         density = self.density()
         density.value(self.coordinates.of(point))
+        if density.culprit is None and self.summation:
+            return ForwardLikelihood(self.model, self.widened).failure_at(point)
         if density.culprit is None:
             return super().failure_at(point)
         return ComputationError(
@@ -92,11 +134,11 @@ class LaplaceLikelihood(SmoothLikelihood):
         )
 
     def term_labels(self) -> list[str]:
-        return TermLayout(*_graphs(self.model)).labels()
+        return TermLayout(*_graphs(self.model, self.summation)).labels()
 
     @property
     def terms_are(self) -> str:
-        if TermLayout(*_graphs(self.model)).by_group:
+        if TermLayout(*_graphs(self.model, self.summation)).by_group:
             return "marginal densities, by independent group"
         return "marginal predictive densities, by block of the data"
 
