@@ -9,6 +9,7 @@ from modelspec import SpecError
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.scope import BuildOptions
 from modelspec.graph.evaluate import evaluate
+from modelspec.report import screens
 
 RANDOM = np.random.default_rng(1)
 TRUE_RAIN = RANDOM.normal(10, 2, 20)
@@ -83,6 +84,8 @@ def test_fits_of_the_completed_tables_are_pooled_by_rubins_rule(method):
     draws = fit.draws["posterior"]["covariates"].to_numpy().reshape(4, -1)
     np.testing.assert_allclose(draws.mean(axis=1), slopes, atol=0.2 * np.sqrt(variances.max()))
     assert np.isfinite(fit.states()["upper"]).all()
+    screen = "\n".join(screens.of_fit(fit._stored, fit["outputs"]))
+    assert ("chains of" in screen) == (method == "nuts")
 
 
 @pytest.mark.parametrize(

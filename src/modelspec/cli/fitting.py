@@ -60,7 +60,7 @@ def fit(
 
         screen.say(*screens.of_fit(fitted._stored, fitted["outputs"]))
     if not fitted.record.ok:
-        screen.note(f"Do not trust this fit: {fitted.status}.", "warning")
+        screen.note(fitted.record.caution, "warning")
 
 
 def sweep(

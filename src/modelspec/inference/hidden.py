@@ -54,7 +54,7 @@ def report_error(estimate: Estimate, error: ApproximationError, integrated_by: s
         estimate.problems.append(notice(Kind.UNCHECKED_APPROXIMATION, integrated_by=integrated_by, exact_by=exact_by))
     elif error.could_change_ranking:
         estimate.problems.append(notice(Kind.LARGE_APPROXIMATION_ERROR, **fields, exact_by=exact_by))
-    elif error.se:
+    elif not error.is_rounding:
         estimate.notes.append(notice(Kind.APPROXIMATION_ERROR, **fields))
 
 

@@ -72,6 +72,11 @@ class ApproximationError:
         return self.se < _LARGEST_SE_OF_CORRECTION
 
     @property
+    def is_rounding(self) -> bool:
+        """Whether the approximation is exact but for rounding, as it is of a linear Gaussian model."""
+        return abs(self.loglik) + self.se < 1e-8
+
+    @property
     def could_change_ranking(self) -> bool:
         return not abs(self.loglik) + self.se < _LARGEST_ERROR
 

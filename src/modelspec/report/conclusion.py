@@ -173,7 +173,7 @@ def warnings(context: ReportContext) -> list[str]:
         if context.failed:
             found.append(f"There is no fit of {context.variant}. It {status}.")
         else:
-            found.append(f"Do not trust this fit: {status}.")
+            found.append(context.stored.record.caution)
     if context.results:
         found += context.results.warnings
     if context.ranked:

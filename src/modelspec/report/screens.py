@@ -45,7 +45,7 @@ def _diagnostics(record: FitRecord) -> Iterator[str]:
         error = details.get("criteria_mc_error", {}).get("dic")
         about_dic = f" DIC has a Monte Carlo error of {error:.2g}." if error else ""
         yield f"WAIC and LOO use {details['criteria_terms']}.{about_dic}"
-    if "chains" in details:
+    if "max_draws" in details:
         yield f"{details['chains']} chains of {details['draws']:,} draws; the cap is {details['max_draws']:,}."
     if "pareto_k" in details:
         yield f"The importance-sampling check gives Pareto k {screen_text(details['pareto_k'], 2)}."

@@ -108,6 +108,14 @@ class FitRecord:
         return not (self.failed or self.problems)
 
     @property
+    def caution(self) -> str:
+        """A sentence of warning, for a fit that is not `ok`. An estimate at its bound is a result all the same."""
+        status = self.status.rstrip(".")
+        if self.problems and all(problem.kind is Kind.AT_BOUND for problem in self.problems):
+            return f"Read this fit with care: {status}."
+        return f"Do not trust this fit: {status}."
+
+    @property
     def screened_out(self) -> bool:
         """Whether this is a sweep's first look at a variant, which was not checked."""
         return has_kind(self.problems, Kind.SCREENED_OUT)

@@ -81,7 +81,7 @@ def loglik(model: Model, particles: int | None, seed: int, integrate: str = AUTO
     error, warnings = found.error, list[Notice]()
     if error and error.could_change_ranking:
         warnings.append(notice(Kind.ROUGH_APPROXIMATION, **error.fields(likelihood.integrated_by)))
-    elif error and error.se:
+    elif error and not error.is_rounding:
         notes.append(notice(Kind.APPROXIMATION_ERROR, **error.fields(likelihood.integrated_by)))
     return LogLikelihood(
         loglik=found.loglik,
