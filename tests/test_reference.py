@@ -7,6 +7,7 @@ from support import ROOT
 
 from modelspec.build.distribution_calls import DISTRIBUTIONS
 from modelspec.build.engines import ENGINES
+from modelspec.build.translate import SPECIAL_FUNCTIONS
 from modelspec.build.variability import FORM_CHOICES
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OVER_AXES
 from modelspec.spec import schema
@@ -30,4 +31,4 @@ def test_every_key_and_choice_of_the_schema_is_described():
 
 def test_every_function_and_distribution_is_described():
     described = set(re.findall(r"`(\w+)\(", (ROOT / "docs" / "formulas.md").read_text()))
-    assert {*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *DISTRIBUTIONS} - described == set()
+    assert {*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *SPECIAL_FUNCTIONS, *DISTRIBUTIONS} - described == set()

@@ -15,9 +15,10 @@ from modelspec.build.scope import BuildOptions, Scope
 from modelspec.data.dimensions import refuse_twins
 from modelspec.data.library import Library
 from modelspec.errors import Code, Doubt, Faults, fault, listing, located, suggest
-from modelspec.formula.distributions import Covariance, Distribution, Multivariate, Univariate
+from modelspec.formula.distributions import Covariance, Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.nodes import Node
 from modelspec.model.contents import Contents
+from modelspec.model.lagged_states import lagged_states
 from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown, contents_of, state_nodes
 from modelspec.spec.schema import Spec, StateSpec
 from modelspec.spec.tree import Text
@@ -54,6 +55,7 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOpti
     reached = contents_of(roots, dynamics.flows)
     for found in observations:
         reached.include(found.contents)
+    states += tuple(lagged_states(states, reached.variables))
     unknowns, used = _in_use(scope.unknowns, reached)
     limits.enforce(sum(len(unknown.names) for unknown in unknowns), limits.PARAMETERS, "estimated parameters")
     tables = {str(name): scope.tables[name] for name in spec.data if name in scope.tables}
@@ -165,7 +167,7 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
     twin = None
     if isinstance(distribution, Multivariate):
         own = scope.declared_dimensions(name)
-        if not own or (distribution.name == "multinomial" and len(distribution.args) < 2):
+        if not own or (isinstance(distribution, Multinomial) and len(distribution.args) < 2):
             cause = f"`{distribution.name}` needs a state on an axis, and all its arguments"
             raise fault(Code.WRONG_AXES, cause, hint="docs/formulas.md lists them.")
         if distribution.axis in scope.clock.axes:

@@ -13,6 +13,7 @@ from modelspec.errors import Code, Place, fault, listing, located
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
+    DirichletMultinomial,
     Distribution,
     Multinomial,
     MultivariateNormal,
@@ -20,9 +21,11 @@ from modelspec.formula.distributions import (
 )
 from modelspec.formula.families import FAMILIES, RANGES
 from modelspec.formula.syntax import Call, Expression
-from modelspec.graph.algebra import apply, less
+from modelspec.formula.zero_inflation import ZeroInflated
+from modelspec.graph.algebra import ONE, ZERO, apply, equal, less
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node, constant, variables_in
+from modelspec.model.lagged_states import state_and_lag
 
 
 def distribution(reader: FormulaReader, tree: Call) -> Distribution:
@@ -41,7 +44,31 @@ def _univariate(reader: FormulaReader, tree: Call) -> Distribution:
             _require(reader, RANGES[allowed](arg), f"the {role} of `{name}` must be {allowed}", part)
     if name == "uniform":
         _require(reader, less(*args), "`uniform` must end above where it starts", tree)
+    if name == "discrete_uniform":
+        _require(reader, apply("less_equal", *args), "`discrete_uniform` cannot end below where it starts", tree)
+        for arg, part in zip(args, tree.arguments):
+            _require(reader, _is_whole(arg), "the ends of `discrete_uniform` must be whole numbers", part)
     return Univariate(name, tuple(args))
+
+
+def _is_whole(x: Node) -> Node:
+    return equal(x, apply("floor", x))
+
+
+def _zero_inflated(reader: FormulaReader, tree: Call) -> Distribution:
+    reader.check_arguments(tree, ("p", "distribution"))
+    chance_part, counts_part = tree.arguments
+    (chance,) = reader.nodes([chance_part])
+    _require(reader, RANGES["from 0 to 1"](chance), "the p of `zero_inflated` must be from 0 to 1", chance_part)
+    counts = reader.value(counts_part)
+    is_count = isinstance(counts, Univariate) and counts.discrete and counts.scale is ONE and counts.shift.constant
+    if not isinstance(counts, Univariate) or isinstance(counts, ZeroInflated) or not is_count:
+        hint = "Write, for instance, zero_inflated(p, poisson(mean)). It may be truncated, or shifted by a number."
+        raise reader.error(Code.DISTRIBUTION, "`zero_inflated` needs a distribution of counts", counts_part, hint)
+    least = (counts.base_support()[0] or ZERO) + counts.shift
+    _require(reader, apply("less_equal", 0, least), "`zero_inflated` needs counts of zero or more", counts_part)
+    _require(reader, _is_whole(counts.shift), "counts can be shifted only by a whole number", counts_part)
+    return reader.aligned(ZeroInflated.of(chance, counts))
 
 
 def _covariance(reader: FormulaReader, tree: Call) -> Distribution:
@@ -83,6 +110,15 @@ def _multinomial(reader: FormulaReader, tree: Call) -> Distribution:
     return Multinomial(tree.function, tuple(reader.nodes(tree.arguments[:2])), along)
 
 
+def _dirichlet_multinomial(reader: FormulaReader, tree: Call) -> Distribution:
+    """As for `multinomial`, n may be left out, and the axis may be named last."""
+    reader.check_arguments(tree, ("n", "p", "size", "axis"), fewest=2)
+    along = reader.dimension(tree.arguments[3]).axis if len(tree.arguments) == 4 else None
+    *args, size = reader.nodes(tree.arguments[:3])
+    _require(reader, less(0, size), f"the size of `{tree.function}` must be positive", tree.arguments[len(args)])
+    return DirichletMultinomial(tree.function, tuple(args), along, size)
+
+
 def _truncated(reader: FormulaReader, tree: Call) -> Distribution:
     """`truncate(distribution, lo, hi)`. The bounds are kept on the scale of the unshifted distribution."""
     reader.check_arguments(tree, ("distribution", "lo", "hi"))
@@ -90,6 +126,9 @@ def _truncated(reader: FormulaReader, tree: Call) -> Distribution:
     if not isinstance(dist, Univariate) or dist.truncated:
         hint = "Write, for instance, truncate(normal(0, 1), 0, inf)."
         raise reader.error(Code.DISTRIBUTION, "`truncate` needs a distribution of one number", tree.arguments[0], hint)
+    if isinstance(dist, ZeroInflated):
+        hint = "Truncate the counts inside it, as in zero_inflated(p, truncate(poisson(mean), 1, inf))."
+        raise reader.error(Code.DISTRIBUTION, "`zero_inflated` cannot be truncated", tree.arguments[0], hint)
     open_ends = [reader.text(part).lstrip("+-. ").lower() == "inf" for part in tree.arguments[1:]]
     lo, hi = (None if open_end else reader.nodes([part])[0] for open_end, part in zip(open_ends, tree.arguments[1:]))
     if lo and hi:
@@ -105,6 +144,8 @@ def _truncated(reader: FormulaReader, tree: Call) -> Distribution:
 _READERS: dict[str, Callable[[FormulaReader, Call], Distribution]] = {
     "dirichlet": _dirichlet,
     "multinomial": _multinomial,
+    "dirichlet_multinomial": _dirichlet_multinomial,
+    "zero_inflated": _zero_inflated,
     "mvnormal": _mvnormal,
     "covariance": _covariance,
     "truncate": _truncated,
@@ -121,9 +162,12 @@ def require_whole_counts(observed_as: Distribution, states: Collection[Node], pl
     scale = observed_as.scale
     if not scale.constant or (evaluate(apply("absolute", apply("absolute", scale) - 1)) > 0).any():
         cause = f"`{name}` gives counts, which can be shifted by a whole number but not scaled"
-        hint = "Observe the counts themselves, and put the factor inside, as in `poisson(effort * mu)`."
+        hint = (
+            "Observe the counts themselves, and put the factor inside, as in `poisson(effort * mu)`. "
+            "For extra zeros, write `zero_inflated(p, poisson(mu))`."
+        )
         raise fault(Code.DISTRIBUTION, cause, place, hint)
-    if not set(variables_in(observed_as.shift)) <= set(states):
+    if not {state_and_lag(each)[0] for each in variables_in(observed_as.shift)} <= set(states):
         cause = f"`{name}` gives counts, which can be shifted by a whole number but not by an estimate"
         raise fault(Code.DISTRIBUTION, cause, place, "Put the term inside, as in `poisson(background + mu)`.")
 

@@ -11,6 +11,7 @@ from modelspec import limits
 from modelspec.build.distribution_calls import require_whole_counts
 from modelspec.build.parameters import require_whole
 from modelspec.build.scope import Scope
+from modelspec.build.weights import CellWeights
 from modelspec.data.binding import BoundTable
 from modelspec.data.cells import add_key
 from modelspec.data.clock import Clock
@@ -37,7 +38,7 @@ from modelspec.graph.nodes import (
 from modelspec.graph.structure import presence
 from modelspec.model.parts import Observation, first_cell, first_cell_at
 from modelspec.spec.schema import ObservationSpec
-from modelspec.spec.tree import Text
+from modelspec.spec.tree import Text, place_of
 
 
 def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
@@ -49,10 +50,12 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
         distribution = scope.distribution(spec.distribution)
     with faults.gather():
         when = ONE if spec.when is None else _data_alone(scope, spec.when)
+    with faults.gather():
+        times = ONE if spec.weights is None else _data_alone(scope, spec.weights)
     faults.raise_any()
     require_whole_counts(distribution, scope.states.values(), spec.distribution.place or key.place)
     usable = where(presence(datum), 1 - _zeros(scope, datum), 0) if spec.zeros else presence(datum)
-    observed, present, when, *aligned = scope.clock.align([datum, usable, when, *distribution.nodes])
+    observed, present, when, times, *aligned = scope.clock.align([datum, usable, when, times, *distribution.nodes])
     distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
     axes = union(observed.axes, when.axes, distribution.axes)
     limits.enforce(cells(axes), limits.ARRAY_CELLS, "cells in one array")
@@ -62,17 +65,43 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     due = evaluate_on(where(presence(when), when, 0), axes) != 0
     possible = due & _known(distribution, axes)
     counted = possible & (evaluate_on(present, axes) > 0)
+    weights = _weights(scope, spec, times, axes, counted, distribution)
+    possible = possible & weights.counting
+    counted = counted & weights.counting
     if isinstance(distribution, Multinomial | Dirichlet):
         counted = _whole_compositions(counted, observed, axes, distribution.along)
     uses = _uses(scope.clock, datum, axes, counted)
     found = Observation(
         str(key), observed, distribution, axes, counted, counted, key.place, possible, datum, uses > 0, when
     )
+    found = replace(found, weights=weights.where_counted(counted))
     _require_possible_values(scope, found)
     _account_for_each_value(scope, found, uses, usable, spec)
     _doubt_steps_of_records(scope, found)
     # A column with no values yet is one that a simulation is to fill.
     return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
+
+
+def _weights(
+    scope: Scope, spec: ObservationSpec, times: Node, axes: Axes, observed: Mask, distribution: Distribution
+) -> CellWeights:
+    """How many `times` each cell counts, checked in the cells that are `observed`."""
+    place = place_of(spec.weights)
+    if extra := [axis.name for axis in times.axes if axis not in axes]:
+        cause = f"the weights vary by {listing(extra)}, and the observed data do not"
+        raise fault(Code.WRONG_AXES, cause, place, "Give one weight for each observed value.")
+    weights = CellWeights.of(times, axes)
+    if wrong := weights.wrong(observed, distribution):
+        cell = first_cell(wrong[0], axes)
+        cause = f"the weight `{spec.weights}` is {weights.values[tuple(cell.values())]:g}{_at(scope, cell)}"
+        raise fault(Code.OBSERVATION, cause, source_place(scope.tables, scope.clock, times, cell) or place, wrong[1])
+    return weights
+
+
+def _at(scope: Scope, cell: Mapping[Axis, int]) -> str:
+    """` at year 2004, site E1`; nothing for a cell with no axes."""
+    labels = ", ".join(f"{axis.name} {scope.dimensions[axis.name].label(i)}" for axis, i in cell.items())
+    return f" at {labels}" if labels else ""
 
 
 def _zeros(scope: Scope, datum: Node) -> Constant:
@@ -196,11 +225,9 @@ def _require_possible_values(scope: Scope, found: Observation) -> None:
         bad = found.counted & (evaluate_on(wrong, found.axes) != 0)
         if bad.any():
             cell = first_cell(bad, found.axes)
-            labels = ", ".join(f"{axis.name} {scope.dimensions[axis.name].label(i)}" for axis, i in cell.items())
-            where_it_is = f" at {labels}" if labels else ""
             more = int(bad.sum()) - 1
             others = f" ({more:,} more {_are(more)} too)" if more else ""
-            cause = f"`{found.name}` is {values[tuple(cell.values())]:g}{where_it_is}, {problem}{others}"
+            cause = f"`{found.name}` is {values[tuple(cell.values())]:g}{_at(scope, cell)}, {problem}{others}"
             place = source_place(scope.tables, scope.clock, found.observed, cell)
             hint = _gap_code_hint(scope, found, cell) or hint
             raise fault(Code.IMPOSSIBLE_VALUE, cause, place or found.place, hint)
@@ -276,6 +303,7 @@ def _account_for_each_value(
         scope.notes.append(f"{how_many(zeros, 'zero')} of `{found.name}` {_are(zeros)} treated as missing.")
     if idle := int((kept & ~found.used.ravel() & ~(tallied & (values == 0))).sum()):
         reason = "`when` does not hold, or " if spec.when else ""
+        reason += "the weight is 0 or missing, or " if spec.weights else ""
         reason += f"data that {'its' if idle == 1 else 'their'} distribution needs are missing"
         scope.notes.append(f"{how_many(idle, 'value')} of `{found.name}` {_are(idle)} left out: {reason}.")
     if any(column.name in table.filled for table, column in sources(scope.tables, datum)):
@@ -306,4 +334,10 @@ def on_every_clock_axis(clock: Clock, cell: Mapping[Axis, int]) -> dict[Axis, in
 
 def source_place(tables: Mapping[str, BoundTable], clock: Clock, node: Node, cell: Mapping[Axis, int]) -> Place | None:
     """The row of the first table behind one cell of `node`."""
-    return next((table.place(on_every_clock_axis(clock, cell)) for table, _ in sources(tables, node)), None)
+    cell = on_every_clock_axis(clock, cell)
+    while node.args:
+        if isinstance(node, Take):  # as in `lead(x)`, whose value comes from another row
+            picked = {axis: take(positions, cell) for axis, positions in node.index}
+            cell |= {axis: int(evaluate(position)) for axis, position in picked.items() if not position.axes}
+        node = next((arg for arg in node.args if sources(tables, arg)), ONE)
+    return next((table.place(cell) for table, _ in sources(tables, node)), None)

@@ -14,6 +14,7 @@ from modelspec.errors import Code, Faults, fault, how_many, listing, located
 from modelspec.formula.distributions import (
     Covariance,
     Dirichlet,
+    DirichletMultinomial,
     Distribution,
     Multinomial,
     Multivariate,
@@ -35,6 +36,7 @@ from modelspec.graph.nodes import (
     variables_in,
 )
 from modelspec.model.cells import CELL_MASK, UNSET, Cells, split_key
+from modelspec.model.lagged_states import state_and_lag
 from modelspec.model.parts import PARAMETER, Quantity, Unknown
 from modelspec.spec.tree import Text, Tree, is_number, place_of
 
@@ -177,7 +179,7 @@ def _checked(scope: Scope, name: str, cells: Cells, mask: Mask, prior: Distribut
         raise fault(Code.WRONG_ARGUMENTS, f"nothing says how many individuals `{name}` holds", hint=hint)
     if not prior.discrete:
         _require_continuous_parents(scope, name, prior)
-    if not set(variables_in(*prior.nodes)).isdisjoint(scope.states.values()):
+    if any(state_and_lag(each)[0] in scope.states.values() for each in variables_in(*prior.nodes)):
         raise fault(Code.PARAMETER, f"the prior of `{name}` depends on a state", hint="Use `noise` on a state.")
     if isinstance(prior, Multivariate):
         prior = _on_its_axis(name, cells, mask, prior)
@@ -214,6 +216,9 @@ def require_whole(vector: Multivariate) -> None:
     if isinstance(vector, Dirichlet) and (len(vector.args) not in (1, size) or size < 2):
         cause = f"`dirichlet` has {how_many(len(vector.args), 'concentration')} for {how_many(size, 'cell')}"
         raise fault(Code.WRONG_ARGUMENTS, cause, hint=f"Give one for each `{vector.along.name}`, of two or more.")
+    if isinstance(vector, DirichletMultinomial) and vector.along in vector.size.axes:
+        cause = f"the size of `{vector.name}` varies by {vector.along.name}"
+        raise fault(Code.WRONG_AXES, cause, hint="Give one size for the whole composition.")
     if vector.name == "mvnormal":
         limits.enforce(size**2, limits.ARRAY_CELLS, "cells in one array")
 

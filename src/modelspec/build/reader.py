@@ -17,7 +17,7 @@ from modelspec.errors import Code, Faults, SpecError, fault, how_many, located
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.functions import OTHER_SPELLINGS
 from modelspec.formula.syntax import Call, Expression, Formula, Label, Name
-from modelspec.graph.nodes import Node, constant
+from modelspec.graph.nodes import Node, Variable, constant
 
 # What a formula means: an array, or a distribution.
 Value = Node | Distribution
@@ -28,6 +28,7 @@ class Namespace(Protocol):
 
     clock: Clock
     dimensions: dict[str, Dimension]
+    states: dict[str, Variable]
 
     def defines(self, name: str) -> bool: ...
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from modelspec import limits
 from modelspec.build.distribution_calls import DISTRIBUTIONS, distribution
 from modelspec.build.picking import pick
 from modelspec.build.reader import FormulaReader, Value
+from modelspec.build.splines import spline
+from modelspec.build.time_shifts import lead_or_lag
 from modelspec.build.twins import other, twin_label_test
 from modelspec.data.dimensions import AXIS_VALUES
 from modelspec.errors import Code, Faults, SpecError, located, nearest
@@ -17,7 +20,7 @@ from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OPERATORS, OTHER_SPELLINGS, OVER_AXES
 from modelspec.formula.syntax import Call, Expression, Label, Name, Number, OperatorChain, Pick
 from modelspec.graph.algebra import equal, sqrt, where
-from modelspec.graph.evaluate import evaluate
+from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Constant, Literal, Node, cells, constant, literal
 from modelspec.graph.structure import MISSING, presence
 
@@ -68,6 +71,7 @@ class Translator(FormulaReader):
         """Operands joined by operators, applied from left to right."""
         if tree.operators[0] in ("==", "!="):
             test = twin_label_test(self, *tree.operands) or self.label_test(*tree.operands)
+            test = test or self.column_test(*tree.operands)
             if test:
                 return test if tree.operators[0] == "==" else 1 - test
         result, *rest = self.time_and_date(tree) or self.values(tree.operands)
@@ -123,6 +127,22 @@ class Translator(FormulaReader):
                     return column[0].equals(column[1], label.text)
         return None
 
+    def column_test(self, left: Expression, right: Expression) -> Node | None:
+        """1 where an axis has the label that a column holds, as in `age == birds.age`; None for any other test."""
+        if not (isinstance(left, Name) and isinstance(right, Name)):
+            return None
+        for axis, named in ((left, right), (right, left)):
+            dimension = self.scope.dimensions.get(axis.text)
+            column = dimension and self.scope.column_named(named.text)
+            if not (dimension and column):
+                continue
+            table, name = column
+            if dimension.values is None or (dimension.edges is None and table.holds_words(name)):
+                numbers = constant(np.arange(len(dimension)), [dimension.axis], AXIS_VALUES)
+                with located(self.formula.at(named)):
+                    return equal(*self.align([numbers, table.positions(name, dimension)]))
+        return None
+
     def call(self, tree: Call) -> Value:
         """A function, a distribution, or one of the operators that the parser writes as calls."""
         name = tree.function
@@ -145,11 +165,11 @@ class Translator(FormulaReader):
             return function.build(first, *rest)
         if name in OVER_AXES or name in ALONG_AN_AXIS:
             return self.over_axes(tree)
-        if name == "other":
-            return other(self, tree)
+        if name in SPECIAL_FUNCTIONS:
+            return SPECIAL_FUNCTIONS[name](self, tree)
         if name in DISTRIBUTIONS:
             return distribution(self, tree)
-        known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, "other", *DISTRIBUTIONS]
+        known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *SPECIAL_FUNCTIONS, *DISTRIBUTIONS]
         near = nearest(OTHER_SPELLINGS.get(name, name), known)
         hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
         hint = "Write `*` to multiply." if self.scope.defines(name) else hint
@@ -178,6 +198,27 @@ class Translator(FormulaReader):
         count = clock.reduce(where(presence(x), constant(1, x.axes), MISSING), over, mean=False)
         sd = sqrt(clock.reduce((x - mean) ** 2, over, mean=False) / (count - 1))
         return sd if name == "sd" else (x - mean) / self.align([x, sd])[1]
+
+
+def _is_missing(reader: FormulaReader, tree: Call) -> Node:
+    """`is_missing(x)`: 1 where x lacks a datum. It takes a column of words too."""
+    reader.check_arguments(tree, ("x",))
+    (argument,) = tree.arguments
+    column = reader.scope.column_named(argument.text) if isinstance(argument, Name) else None
+    if column and column[0].holds_words(column[1]):
+        return column[0].lacks_label(column[1])
+    (x,) = reader.nodes([argument])
+    return constant(1 - evaluate_on(presence(x), x.axes), x.axes)
+
+
+# The functions that need more than the values of their arguments, each with what reads its call.
+SPECIAL_FUNCTIONS: dict[str, Callable[[FormulaReader, Call], Node]] = {
+    "other": other,
+    "lead": lead_or_lag,
+    "lag": lead_or_lag,
+    "is_missing": _is_missing,
+    "spline": spline,
+}
 
 
 def _switched_off(operator: str, a: Node, b: Node) -> Node | None:

@@ -305,6 +305,18 @@ class BoundTable:
         found = positions_on(self.table, header, dimension)
         return constant(self._on_axes(np.where(found < 0, np.nan, found)), self.axes, f"{self.name}.{name}")
 
+    def holds_words(self, name: str) -> bool:
+        """Whether the file has such a column, and it cannot be read as numbers."""
+        header = None if name in self.entry.wide or self.entry.tally else self.table.find(name)
+        return header is not None and not self.table.holds_numbers(header)
+
+    def lacks_label(self, name: str) -> Constant:
+        """1 where a column of labels is empty, or there is no row."""
+        header = require_column(self.table, name)
+        self.labels_used.add(header)
+        labelled = self._on_axes((self.table.labels(header)[0] >= 0).astype(float))
+        return constant(labelled != 1, self.axes)
+
     def equals(self, name: str, label: str) -> Constant:
         """1 where a column of labels holds `label`."""
         header = require_column(self.table, name)

@@ -169,6 +169,31 @@ def binomial_log_density(x: Node, n: Node, p: Node) -> Node:
     return where(is_chance(p), value, IMPOSSIBLE)
 
 
+def polya_log_factor(x: Node, n: Node, share: Node, size: Node) -> Node:
+    """One class's part in a beta-binomial or a Dirichlet-multinomial, of `n` in all.
+
+    Those are independent negative binomial counts given their sum, so they keep their digits as that family does.
+    """
+    size = short_of_infinity(size)
+    return where(share, negative_binomial_log_density(x, n * share, size * share), where(x, IMPOSSIBLE, 0))
+
+
+def beta_binomial_log_density(x: Node, n: Node, mean: Node, size: Node) -> Node:
+    rest = apply("maximum", n - x, 0)
+    classes = polya_log_factor(x, n, mean, size) + polya_log_factor(rest, n, complement(mean), size)
+    return where(is_chance(mean), classes - negative_binomial_log_density(n, n, size), IMPOSSIBLE)
+
+
+def whole_ends(lo: Node, hi: Node) -> tuple[Node, Node]:
+    """The first and the last whole number from `lo` to `hi`."""
+    return -apply("floor", -lo), apply("floor", hi)
+
+
+def discrete_uniform_log_density(x: Node, lo: Node, hi: Node) -> Node:
+    first, last = whole_ends(lo, hi)
+    return where(less(last, first), IMPOSSIBLE, -log(last - first + 1))
+
+
 def binomial_change(x: Node, y: Node, n: Node, p: Node) -> Node:
     near = (y + 0.5) / (n + 1)
     tilt = (log_chance(p) - log(near)) - (log_complement(p) - log1p(-near))

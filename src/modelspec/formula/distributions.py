@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from modelspec.formula.densities import poisson_log_density
-from modelspec.formula.families import FAMILIES, Bounds, Family
+from modelspec.formula.densities import negative_binomial_log_density, poisson_log_density, polya_log_factor
+from modelspec.formula.families import FAMILIES, Bounds, Family, beta_binomial_draw
 from modelspec.formula.logarithms import (
     IMPOSSIBLE,
     LOG_ROOT_TWO_PI,
@@ -105,6 +105,11 @@ class Univariate(Distribution):
         return bool(self.lower or self.upper)
 
     @property
+    def quantile_rises(self) -> bool:
+        """Whether `quantile` is the inverse of the CDF. If not, it only turns a normal draw into a draw of this."""
+        return self.truncated or not self.family.draw
+
+    @property
     def base(self) -> Univariate:
         """The distribution of X."""
         return replace(self, shift=ZERO, scale=ONE)
@@ -179,7 +184,8 @@ class Univariate(Distribution):
             return self.shift + self.scale * x
         if self.truncated:
             return self.shift + self.scale * self._truncation.quantile(z)
-        return self.shift + self.scale * self.family.quantile(z, *self.args)
+        draw = self.family.draw or self.family.quantile
+        return self.shift + self.scale * draw(z, *self.args)
 
     def mean(self) -> Node:
         if self.truncated and not self.proper:
@@ -286,12 +292,18 @@ class Multinomial(Multivariate):
     def shares(self) -> Node:
         return self.args[-1] / total(self.args[-1], [self.along])
 
+    def _counts_and_total(self, x: Node) -> tuple[Node, Node]:
+        """The observed values, rescaled to sum to n if that is given, and their sum."""
+        observed = total(x, [self.along])
+        return (x * self.args[0] / observed, self.args[0]) if len(self.args) == 2 else (x, observed)
+
+    def _draw_class(self, z: Node, left: Node, chance: Node, share_left: Node) -> Node:
+        """How many of those `left` fall in the next class. It and the later classes have `share_left` between them."""
+        return apply("binomial_quantile", apply("normal_cdf", z), left, chance)
+
     def log_density(self, x: Node) -> Node:
         over = [self.along]
-        n = total(x, over)
-        if len(self.args) == 2:
-            x = x * self.args[0] / n
-            n = self.args[0]
+        x, n = self._counts_and_total(x)
         if is_moderate(n):
             return total(times_log(x, log(self.shares)), over) + (lgamma(n + 1) - total(lgamma(x + 1), over))
         # Independent Poisson counts, given their sum.
@@ -302,19 +314,42 @@ class Multinomial(Multivariate):
         axis = self.along
         shares = self.shares
         before = recurrence(1, shares, axis) - shares
-        chance = apply("minimum", where(equal(shares, 0), 0, shares / apply("maximum", 1 - before, shares)), 1)
+        remaining = apply("maximum", 1 - before, shares)
+        chance = apply("minimum", where(equal(shares, 0), 0, shares / remaining), 1)
         left = apply("floor", self.args[0] + 0.5)
         counts: Node = ZERO
         for i in range(axis.size):
             cell = constant(np.arange(axis.size) == i, [axis])
-            p, score = (total(where(cell, x, 0), [axis]) for x in (chance, z))
-            drawn = left if i == axis.size - 1 else apply("binomial_quantile", apply("normal_cdf", score), left, p)
+            p, score, share_left = (total(where(cell, x, 0), [axis]) for x in (chance, z, remaining))
+            drawn = left if i == axis.size - 1 else self._draw_class(score, left, p, share_left)
             left = left - drawn
             counts = where(cell, drawn, counts)
         return counts
 
     def mean(self) -> Node:
         return self.args[0] * self.shares
+
+
+@dataclass(frozen=True)
+class DirichletMultinomial(Multinomial):
+    """A multinomial whose shares are themselves drawn, from a Dirichlet with concentrations p * `size`."""
+
+    size: Node = ONE
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return (*self.args, self.size)
+
+    def map(self, change: Callable[[Node], Node]) -> Self:
+        return replace(self, args=tuple(map(change, self.args)), size=change(self.size))
+
+    def log_density(self, x: Node) -> Node:
+        x, n = self._counts_and_total(x)
+        classes = total(polya_log_factor(x, n, self.shares, self.size), [self.along])
+        return classes - negative_binomial_log_density(n, n, self.size)
+
+    def _draw_class(self, z: Node, left: Node, chance: Node, share_left: Node) -> Node:
+        return beta_binomial_draw(z, left, chance, apply("maximum", self.size * share_left, 1e-100))
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,22 @@ from dataclasses import dataclass
 from modelspec.formula import densities, tails
 from modelspec.formula.densities import normal_log_density
 from modelspec.formula.logarithms import lgamma, log_normal_cdf, normal_score
-from modelspec.graph.algebra import ONE, ZERO, apply, equal, exp, less, log, sqrt, where
-from modelspec.graph.nodes import Node
+from modelspec.graph.algebra import (
+    ONE,
+    ZERO,
+    add_up,
+    apply,
+    equal,
+    exp,
+    less,
+    log,
+    recurrence,
+    sqrt,
+    take,
+    total,
+    where,
+)
+from modelspec.graph.nodes import Node, constant
 
 __all__ = ["FAMILIES", "RANGES", "Bounds", "Family", "normal_log_density"]
 
@@ -44,6 +58,7 @@ class Family:
     tail: Callable[..., tails.Tail] | None = None
     change: Graph | None = None
     size_biased: Callable[..., tuple[Node, ...]] | None = None
+    draw: Graph | None = None  # where `quantile` is costly: a draw from a normal score, which need not rise with it
 
 
 RANGES: dict[str, Callable[[Node], Node]] = {
@@ -102,6 +117,36 @@ def _negative_binomial_quantile(z: Node, mean: Node, size: Node) -> Node:
     """Past this size the variance is the Poisson's to seven digits, and a larger one would round the mean away."""
     size = apply("minimum", size, 1e7 * apply("maximum", mean, 1e-7))
     return apply("negative_binomial_quantile", _level(z), size, size / (size + mean))
+
+
+def beta_binomial_draw(z: Node, n: Node, mean: Node, size: Node) -> Node:
+    """A binomial count whose chance is a beta draw. At z = 0, both are at their medians.
+
+    The two need independent levels. The leading binary digits of z's level decide the beta, and the rest the count.
+    """
+    size = apply("minimum", size, 1e7 * apply("maximum", n, 1))  # past this, the variance is the binomial's
+    varies = less(0, mean) * less(mean, 1)
+    inner_mean = where(varies, mean, 0.5)
+    chance = where(varies, _beta_quantile(z, inner_mean * size, (1 - inner_mean) * size), mean)
+    magnified = _phi(z) * 2**24 + 0.5
+    return apply("binomial_quantile", magnified - apply("floor", magnified), n, chance)
+
+
+def _beta_binomial_quantile(z: Node, n: Node, mean: Node, size: Node) -> Node:
+    """The number of values whose CDF is below the level; in the upper half, judged by the upper tail."""
+    successes, chances = tails.beta_binomial_chances(n, mean, size)
+    (axis,) = successes.axes
+    backwards = {axis: constant(range(axis.size)[::-1], [axis])}
+    up_to = recurrence(1, chances, axis)
+    from_on = take(recurrence(1, take(chances, backwards), axis), backwards)
+    by_lower_tail = total(less(up_to, _phi(z)), [axis])
+    by_upper_tail = total(less(_phi(-z), from_on), [axis]) - 1
+    return where(less(0, z), by_upper_tail, by_lower_tail)
+
+
+def _discrete_uniform_quantile(z: Node, lo: Node, hi: Node) -> Node:
+    first, last = densities.whole_ends(lo, hi)
+    return apply("minimum", first + apply("floor", _phi(z) * (last - first + 1)), last)
 
 
 def _unit_exponential(z: Node) -> Node:
@@ -260,6 +305,28 @@ FAMILIES: dict[str, Family] = {
         tail=tails.binomial,
         change=densities.binomial_change,
         size_biased=lambda n, p: (n - 1, p),
+    ),
+    "beta_binomial": Family(
+        {"n": "zero or more", "mean": "from 0 to 1", "size": "positive"},
+        log_density=densities.beta_binomial_log_density,
+        cdf=None,
+        quantile=_beta_binomial_quantile,
+        mean=lambda n, mean, size: n * mean,
+        support=lambda n, mean, size: (ZERO, n),
+        discrete=True,
+        tail=tails.beta_binomial,
+        size_biased=lambda n, mean, size: (n - 1, (mean * size + 1) / (size + 1), size + 1),
+        draw=beta_binomial_draw,
+    ),
+    "discrete_uniform": Family(
+        {"lo": "any", "hi": "any"},
+        log_density=densities.discrete_uniform_log_density,
+        cdf=None,
+        quantile=_discrete_uniform_quantile,
+        mean=lambda lo, hi: add_up(densities.whole_ends(lo, hi)) / 2,
+        support=densities.whole_ends,
+        discrete=True,
+        tail=tails.discrete_uniform,
     ),
     # These two have no density: they only say where a parameter may lie.
     "flat": Family({}, log_density=lambda x: ZERO, cdf=None, quantile=lambda z: z, mean=lambda: ZERO),

@@ -9,6 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from modelspec.errors import Code, fault
 from modelspec.formula import densities
 from modelspec.formula.logarithms import (
     LOG_ROOT_TWO_PI,
@@ -20,8 +23,11 @@ from modelspec.formula.logarithms import (
     log_mills,
     log_normal_tail,
 )
-from modelspec.graph.algebra import apply, equal, exp, less, log, where
-from modelspec.graph.nodes import Node, literal
+from modelspec.graph.algebra import apply, equal, exp, less, log, total, where
+from modelspec.graph.evaluate import evaluate
+from modelspec.graph.nodes import BASIS, Axis, Node, constant, literal
+
+_MOST_TRIALS = 10_000
 
 
 class Tail(NamedTuple):
@@ -124,6 +130,34 @@ def bernoulli(k: Node, p: Node) -> Tail:
     upper = less(p, 0.5)
     log_mass = where(upper, log_chance(p), log_complement(p))
     return Tail(upper, log_mass, log_mass - log_complement(p))
+
+
+def discrete_uniform(k: Node, lo: Node, hi: Node) -> Tail:
+    first, last = densities.whole_ends(lo, hi)
+    upper = less(last - k, k - first + 1)
+    log_ratio = log(where(upper, last - k, k - first + 1))
+    return Tail(upper, log_ratio - log(last - first + 1), log_ratio)
+
+
+def beta_binomial(k: Node, n: Node, mean: Node, size: Node) -> Tail:
+    """It has no closed form, so the chances of all its values are added up."""
+    successes, chances = beta_binomial_chances(n, mean, size)
+    below = total(where(less(k, successes), 0, chances), successes.axes)
+    above = total(where(less(k, successes), chances, 0), successes.axes)
+    upper = less(above, below)
+    log_mass = log(where(upper, above, below))
+    return Tail(upper, log_mass, log_mass - densities.beta_binomial_log_density(k, n, mean, size))
+
+
+def beta_binomial_chances(n: Node, mean: Node, size: Node) -> tuple[Node, Node]:
+    """Every number of successes, along a new axis, and the chance of each."""
+    most = np.nan_to_num(evaluate(n)).max() if n.constant else math.inf
+    if most > _MOST_TRIALS:
+        cause = f"to be truncated or spread over classes, `beta_binomial` needs a known n of at most {_MOST_TRIALS:,}"
+        raise fault(Code.DISTRIBUTION, cause, hint="Use it whole, or use `binomial` with a random effect.")
+    axis = Axis(BASIS + 70, "<successes>", int(most) + 1)
+    successes = constant(np.arange(axis.size), [axis])
+    return successes, where(less(n, successes), 0, exp(densities.beta_binomial_log_density(successes, n, mean, size)))
 
 
 def binomial(k: Node, n: Node, p: Node) -> Tail:

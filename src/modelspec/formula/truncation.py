@@ -37,7 +37,8 @@ def _tail_at_zero(log_chance_of_zero: Node) -> Tail:
 def outer_tail(family: Family, x: Node, args: tuple[Node, ...]) -> Tail:
     """The outer tail at any x, also outside the support, where it is empty."""
     x = apply("floor", x) if family.discrete else x
-    if family.discrete and _is_zero(x):
+    lo, hi = family.support(*args)
+    if family.discrete and lo is ZERO and _is_zero(x):
         tail = _tail_at_zero(family.log_density(ZERO, *args))
     elif family.tail:
         tail = family.tail(x, *args)
@@ -46,7 +47,6 @@ def outer_tail(family: Family, x: Node, args: tuple[Node, ...]) -> Tail:
         below = family.cdf(x, *args)
         log_mass = log(where(less(0.5, below), 1 - below, below))
         tail = Tail(less(0.5, below), log_mass, log_mass - family.log_density(x, *args))
-    lo, hi = family.support(*args)
     before = apply("less" if family.discrete else "less_equal", x, lo) if lo else equal(x, -np.inf)
     after = apply("less_equal", hi or np.inf, x)
     outside = before + after
@@ -182,6 +182,8 @@ class Truncated:
             return replace(self, name="gamma", args=(ONE, *self.args)).mean()
         if self.name == "bernoulli":
             return replace(self, name="binomial", args=(ONE, *self.args)).mean()
+        if self.name == "discrete_uniform":
+            return self.family.mean(lo, hi)
         if self.name == "weibull":
             value = self._weibull_mean()
         elif self.name in ("normal", "student_t"):

@@ -15,7 +15,8 @@ import numpy as np
 from modelspec.compiler.cache import address
 from modelspec.compiler.program import Program
 from modelspec.compiler.tape import EXECUTE, Tape
-from modelspec.graph.algebra import ZERO
+from modelspec.graph.algebra import ONE, ZERO
+from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Integers, Loop, Node, Variable
 from modelspec.model.observed_density import Terms, summed
 
@@ -88,6 +89,11 @@ class LikelihoodDensity(ABC):
     @property
     def bytes(self) -> int:
         return self.program.workspace.nbytes + self.forward.words.nbytes
+
+    @property
+    def term_weights(self) -> Array | None:
+        """How many equal observations each of `terms` adds up; None if each is one."""
+        return None
 
     @property
     def evaluations_in_terms(self) -> int:
@@ -182,6 +188,13 @@ class GraphDensity(LikelihoodDensity):
 
     def terms(self, out: Array | None = None) -> Array:
         return np.take(self.program.workspace, self._term_positions, out=out, mode="clip")
+
+    @property
+    def term_weights(self) -> Array | None:
+        terms = self._graph.terms
+        if all(each.weights is ONE for each in terms):
+            return None
+        return np.concatenate([evaluate_on(each.weights, each.node.axes).ravel() for each in terms])
 
     @cached_property
     def _term_positions(self) -> Integers:

@@ -184,6 +184,10 @@ def _readings(
         counted[0] &= not skip_first
         y = where(constant(counted, observation.axes), observation.observed, 1)
         y, jacobian = (log(y), -log(y)) if is_lognormal else (y, ZERO)
+        if observation.weights is not None:  # a normal density to the power w is a multiple of one with variance / w
+            times = constant(observation.weights, observation.axes)
+            jacobian = times * jacobian + (1 - times) * (log(sd) + LOG_ROOT_TWO_PI) - 0.5 * log(times)
+            sd = sd / sqrt(times)
         slope, offset, index = line
         yield _Reading(replace(observation, counted=counted), y, slope, offset, sd, jacobian, index)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from modelspec.formula.distributions import Multivariate, MultivariateNormal, Univariate
-from modelspec.graph.algebra import add_up, fill, spread, take, total, where, without_names
+from modelspec.graph.algebra import ONE, add_up, fill, spread, take, total, where, without_names
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import CELLS, Axis, Constant, Integers, Node, cells, constant, shape
 from modelspec.graph.structure import gather
@@ -23,12 +23,14 @@ _LONG = 16  # cells in a row that is worth computing whole
 class Terms:
     """Log densities, one in each cell of `node`, of what is called `name`.
 
-    `picked` gives each cell's position on any of the model's axes that `node` does not lie on.
+    `picked` gives each cell's position on any of the model's axes that `node` does not lie on. Where there are
+    `weights`, `node` has been multiplied by them: each cell stands for that many equal terms.
     """
 
     name: str
     node: Node
     picked: Mapping[Axis, Constant] = field(default_factory=dict)
+    weights: Node = ONE
 
     def positions(self, axis: Axis) -> Integers | None:
         """Where each term lies on `axis`; None if the terms are not told apart by it."""
@@ -82,18 +84,30 @@ def _terms(observation: Observation, seen: Bind) -> Terms:
         node = fill(distribution.log_density(y), y.axes)
     else:
         node = distribution.log_density(y)
-    return Terms(observation.name, node, positions)
+    weights = take(_weights(observation), positions)
+    return Terms(observation.name, weights * node, positions, weights)
+
+
+def _weights(observation: Observation) -> Node:
+    """How many times each cell counts; or each vector, if the distribution is of one."""
+    if observation.weights is None:
+        return ONE
+    if not isinstance(observation.distribution, Multivariate):
+        return constant(observation.weights, observation.axes)
+    along = observation.distribution.along
+    by_vector = np.where(observation.counted, observation.weights, 0).max(axis=observation.axes.index(along))
+    return constant(by_vector, [axis for axis in observation.axes if axis != along])
 
 
 def masked_density(observation: Observation, seen: Bind) -> Node:
-    """The log density of every cell, with 0 for those that do not count."""
+    """The log density of every cell, times its weight, with 0 for those that do not count."""
     distribution = observation.distribution.map(seen)
     counted = constant(observation.counted, observation.axes)
     if isinstance(distribution, MultivariateNormal):
-        return distribution.log_terms(_safe(observation), counted)
+        return _weights(observation) * distribution.log_terms(_safe(observation), counted)
     if isinstance(distribution, Multivariate):
         counted = take(counted, {distribution.along: 0})  # type: ignore[assignment]
-    return where(counted, distribution.log_density(_safe(observation)), 0)
+    return where(counted, _weights(observation) * distribution.log_density(_safe(observation)), 0)
 
 
 def summed(terms: Iterable[Terms]) -> Node:
@@ -111,7 +125,11 @@ class LoglikAlong:
 
 
 def fingerprint(model: Model) -> str:
-    """The same for two models exactly when they give a density to the same numbers."""
+    """The same for two models exactly when they give a density to the same numbers, with the same weights."""
     values = [evaluate_on(o.observed, o.axes)[o.counted] for o in model.observations]
-    rounded = np.sort(np.concatenate([[], *values])).astype(np.float32) + np.float32(0)
-    return hashlib.sha256(rounded.tobytes()).hexdigest()[:16]
+    rounded = np.concatenate([[], *values]).astype(np.float32) + np.float32(0)
+    content = np.sort(rounded).tobytes()
+    if any(o.weights is not None for o in model.observations):
+        weights = np.concatenate([evaluate_on(_weights(o), o.axes)[o.counted] for o in model.observations])
+        content += weights[np.lexsort((weights, rounded))].astype(np.float32).tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -186,6 +187,12 @@ class Observation:
     datum: Node
     used: Mask
     when: Node
+    weights: Array | None = None  # on `axes`, how many times each cell counts; None if each counts once
+
+    @property
+    def n(self) -> float:
+        """The number of values that count, each as many times as its weight."""
+        return float(self.counted.sum() if self.weights is None else self.weights[self.counted].sum())
 
     @cached_property
     def contents(self) -> Contents:
@@ -243,8 +250,8 @@ class Model:
 
     @property
     def n(self) -> int:
-        """The number of observed values that enter the likelihood."""
-        return sum(int(observation.counted.sum()) for observation in self.observations)
+        """The number of observed values that enter the likelihood, each as many times as its weight, rounded up."""
+        return math.ceil(round(sum(observation.n for observation in self.observations), 6))
 
     @property
     def variables(self) -> list[Variable]:

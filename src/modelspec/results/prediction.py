@@ -257,7 +257,9 @@ class Prediction:
             return None
         with np.errstate(all="ignore"):
             predicted = np.mean([run.value(mean, axes)[counted] for run in runs], axis=0)
-            return float(np.corrcoef(y, predicted)[0, 1] ** 2) if np.ptp(predicted) else 0.0
+            weights = None if observation.weights is None else observation.weights[counted]
+            covariance = np.cov(y, predicted, aweights=weights)
+            return float(covariance[0, 1] ** 2 / covariance.diagonal().prod()) if np.ptp(predicted) else 0.0
 
     @property
     def _random_start(self) -> bool:

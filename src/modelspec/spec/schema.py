@@ -193,6 +193,7 @@ class ObservationSpec(Section):
     distribution: Scalar = about("The distribution of the observed values.", ..., alias="as")
     when: Scalar | None = about("Observed only where this holds, such as `month == 8`.")
     zeros: Literal["missing"] | None = about("Treat observed zeros as missing.")
+    weights: Scalar | None = about("How many times each cell counts: a column, or a formula of data.")
 
 
 class HarvestSpec(Section):

@@ -14,6 +14,7 @@ from modelspec.notices import Kind, notice
 
 _STEADY = 0.15  # a term whose sd over the draws is below this has leave-one-out weights with no tail of their own
 _CACHED = 24_000  # numbers
+_MOST_REPEATED = 1e6  # observations
 _CHUNK = 500  # terms smoothed at once
 
 
@@ -37,20 +38,41 @@ class Predictive:
     doubtful_terms: int = 0
 
 
-def _summary(mean: Array, at_mean: Array, waic: Array, loo: Array, p_waic: float, doubtful: int = 0) -> Predictive:
-    """The criteria from each term's log-likelihood: its posterior mean, its value at the mean, and two predictions."""
+def by_observation(terms: Array, repeats: Array | None) -> Array:
+    """`terms`, with one that adds up several equal observations split among them, unless they are too many."""
+    if repeats is None or repeats.sum() > _MOST_REPEATED:
+        return terms
+    parts = np.ceil(repeats).astype(np.int64)
+    return np.repeat(terms / parts, parts)
+
+
+def _summary(parts: list[Array], repeats: Array | None, doubtful: int = 0) -> Predictive:
+    """The criteria from the `parts` of each term, which counts `repeats` times.
+
+    They are its log-likelihood's posterior mean and value at the mean, its two predictions, and WAIC's penalty.
+    """
+    if repeats is not None:
+        parts = [by_observation(repeats * part, repeats) for part in parts]
+    mean, at_mean, waic, loo, penalty = parts
     pointwise = {"dic": -2 * (2 * mean - at_mean), "waic": -2 * waic, "looic": -2 * loo, "deviance": -2 * at_mean}
     criteria = {name: float(pointwise[name].sum()) for name in ("dic", "waic", "looic")}
-    criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": p_waic}
+    criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": float(penalty.sum())}
     return Predictive(float(mean.sum()), criteria, pointwise, doubtful)
 
 
-def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None) -> Predictive:
+def from_draws(
+    terms: Array, at_mean: Array, weights: Array | None = None, noise: Array | None = None, repeats: Array | None = None
+) -> Predictive:
     """The criteria from posterior draws. `terms` is (draw, term), and `at_mean` the terms at the posterior mean.
 
     `noise` is the variance that a particle filter adds to each of `terms`. The log of an unbiased estimate is too low
     by half of it, and it would pass for posterior variance; both are corrected. `at_mean` is taken as it is.
+
+    A term may add up several equal observations, as `repeats` says. Each is then predicted, or left out, by itself.
     """
+    if repeats is not None:
+        terms = terms / repeats
+        at_mean = at_mean / repeats
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     noise = np.zeros(terms.shape[1]) if noise is None else noise
     mean = weights @ terms
@@ -66,7 +88,7 @@ def from_draws(terms: Array, at_mean: Array, weights: Array | None = None, noise
             lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
             doubtful += int((k > psis.DOUBTFUL).sum())
     penalty = np.maximum(spread - noise, 0)
-    return _summary(mean + noise / 2, at_mean, lppd - penalty, loo + noise, float(penalty.sum()), doubtful)
+    return _summary([mean + noise / 2, at_mean, lppd - penalty, loo + noise, penalty], repeats, doubtful)
 
 
 def _averages(terms: Array, mean: Array, weights: Array) -> Array:
@@ -93,14 +115,16 @@ def _smoothed(terms: Array, weights: Array) -> tuple[Array, Array, Array]:
     return top + np.log(relative @ weights), top + np.log((left_out * relative).sum(axis=1)), k
 
 
-def from_gaussian(at_mode: Array, slopes: Array, bends: Array) -> Predictive:
+def from_gaussian(at_mode: Array, slopes: Array, bends: Array, repeats: Array | None = None) -> Predictive:
     """The criteria to second order under a Gaussian posterior, to which order WAIC and LOO agree.
 
     `slopes` and `bends` are (direction, term): first and second derivatives along its unit-sd directions.
     """
+    if repeats is not None:
+        at_mode, slopes, bends = (part / repeats for part in (at_mode, slopes, bends))
     mean = at_mode + bends.sum(axis=0) / 2
     spread = (slopes**2).sum(axis=0)
-    return _summary(mean, at_mode, mean - spread / 2, mean - spread / 2, float(spread.sum()))
+    return _summary([mean, at_mode, mean - spread / 2, mean - spread / 2, spread], repeats)
 
 
 def add_predictive(estimate: Estimate, predictive: Predictive) -> None:

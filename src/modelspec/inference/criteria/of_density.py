@@ -22,7 +22,7 @@ def criteria_at(density: LikelihoodDensity, positions: Array) -> Predictive:
     terms = [density.terms() for position in with_terms if density.value(position) > -math.inf]
     density.value(positions.mean(axis=0))
     at_mean = density.terms()
-    predictive = from_draws(np.array(terms), at_mean)
+    predictive = from_draws(np.array(terms), at_mean, repeats=density.term_weights)
     if len(with_terms) == min(len(positions), _MOST_DRAWS):
         return predictive
 

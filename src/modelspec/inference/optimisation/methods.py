@@ -58,7 +58,7 @@ def at_maximum(
     estimate.positions = positions
     estimate.gaussian = (gaussian.mode, gaussian.root)
     if with_prior or not density.evaluations_in_terms:
-        estimate.pointwise = {"deviance": -2 * density.terms()}
+        estimate.pointwise = {"deviance": -2 * criteria.by_observation(density.terms(), density.term_weights)}
     estimate.problems = gaussian.problems
     estimate.details["at_bound"] = named(coordinates.labels, gaussian.at_bound)
     _use_profiles(estimate, posterior, profiled, with_prior)
@@ -197,7 +197,8 @@ def _weighted_criteria(
         return criteria_at(density, positions[_resampled(weights, random)])
     kept = weights > 0
     density.value(weights @ positions)
-    return criteria.from_draws(weighed.terms if kept.all() else weighed.terms[kept], density.terms(), weights[kept])
+    terms = weighed.terms if kept.all() else weighed.terms[kept]
+    return criteria.from_draws(terms, density.terms(), weights[kept], repeats=density.term_weights)
 
 
 def gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteria.Predictive:
@@ -212,4 +213,6 @@ def gaussian_criteria(density: LikelihoodDensity, gaussian: Gaussian) -> criteri
     ahead, behind = (
         np.array([terms(gaussian.mode + sign * step * column) for column in gaussian.root.T]) for sign in (1, -1)
     )
-    return criteria.from_gaussian(centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2)
+    slopes = (ahead - behind) / (2 * step)
+    bends = (ahead + behind - 2 * centre) / step**2
+    return criteria.from_gaussian(centre, slopes, bends, density.term_weights)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from modelspec.likelihoods.censuses import sees_states
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
 from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
@@ -20,6 +21,8 @@ class KalmanLikelihood(GraphLikelihood):
     def obstacle(cls, model: Model) -> str:
         if model.diffuse:
             return "it has a diffuse start"
+        if any(each.weights is not None and sees_states(model, each) for each in model.observations):
+            return "an observation of its states has `weights`"
         return "" if is_linear_gaussian(model) else "it is not linear and Gaussian in latent states"
 
     def graph(self, bind: Bind) -> LikelihoodGraph:

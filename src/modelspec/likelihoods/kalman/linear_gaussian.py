@@ -157,6 +157,8 @@ class LinearGaussian:
         self.first = self._draw(self._on_gaussian_scale([first[state.name] for state in model.states]))
 
         self.observations = [o for o in model.observations if _sees_states(o, model)]
+        if any(o.weights is not None for o in self.observations):
+            raise NotLinear  # Laplace's method takes weights, and is exact for such a model
         self.stateless_terms = observed_terms([o for o in model.observations if o not in self.observations], bind)
         across = [tuple(a for a in o.axes if a != self.time and a not in self.apart) for o in self.observations]
         self.series = Concatenation.of("<series>", BASIS, across)

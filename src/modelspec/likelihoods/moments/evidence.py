@@ -110,6 +110,8 @@ class CellObservations:
         assert isinstance(counts, Univariate)
         if others or counts != Univariate("poisson", counts.args) or observation.axes != state.variable.axes:
             return None
+        if observation.weights is not None:
+            return None
         if inputs_of(model, counts.args) != [state.variable] or depends_on(state.floor or ZERO, model.variables):
             return None
         counted = constant(observation.counted, observation.axes)

@@ -19,6 +19,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from modelspec.formula.distributions import Multivariate
 from modelspec.graph.algebra import ZERO, add_up, fill, log, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Carry, Loop, Mask, Node, cells, constant, variable
@@ -69,6 +70,9 @@ class MomentFilter:
             raise Unsuited("it has no latent states to filter")
         if looks_across_time(model):
             raise Unsuited("an observation spans several steps, so it cannot be filtered")
+        for each in model.observations:
+            if each.weights is not None and isinstance(each.distribution, Multivariate) and sees_states(model, each):
+                raise Unsuited(f"`{each.name}` is a vector with `weights`")
         self.model = model
         self.time = model.clock.axis
         self.apart = independent_axes(model)

@@ -12,12 +12,14 @@ import numpy as np
 
 from modelspec.formula.distributions import (
     Dirichlet,
+    DirichletMultinomial,
     Distribution,
     Multinomial,
     Multivariate,
     MultivariateNormal,
     Univariate,
 )
+from modelspec.formula.zero_inflation import ZeroInflated
 from modelspec.graph.algebra import ONE, ZERO, apply, exp, rename, total
 from modelspec.graph.nodes import BASIS, Axis, Node, constant, depends_on
 from modelspec.likelihoods.moments.marginals import CellShape
@@ -42,6 +44,8 @@ _VARIANCES: dict[str, Callable[..., Node]] = {
     "negative_binomial": lambda mean, size: mean + mean**2 / size,
     "bernoulli": lambda p: p * (1 - p),
     "binomial": lambda n, p: n * p * (1 - p),
+    "beta_binomial": lambda n, mean, size: n * mean * (1 - mean) * (1 + (n - 1) / (1 + size)),
+    "discrete_uniform": lambda lo, hi: ((hi - lo + 1) ** 2 - 1) / 12,
 }
 
 
@@ -93,6 +97,11 @@ def noise_of(model: Model, state: State, random: Distribution) -> NoiseMoments:
     if gaussian := random.gaussian():
         of_log, mean, sd = gaussian
         return NoiseMoments(mean, sd**2, Normal(of_log=of_log))
+    if isinstance(random, ZeroInflated):  # the variance within its two parts, and that between them
+        extra = random.args[0]
+        counts = noise_of(model, state, random.inflated)
+        variance = random.scale**2 * (1 - extra) * (counts.variance + extra * counts.mean**2)
+        return NoiseMoments(random.mean(), variance, _shape(model, random), by_formula=counts.by_formula)
     if random.name in _VARIANCES and not random.truncated:
         return NoiseMoments(
             random.mean(), random.scale**2 * _VARIANCES[random.name](*random.args), _shape(model, random)
@@ -142,6 +151,9 @@ def _of_vector(state: State, random: Multivariate) -> NoiseMoments:
         return NoiseMoments(
             mean, ZERO, Normal(), lambda v: total(matrix * rename(v[state], {axis: axis.twin}), [axis.twin])
         )
+    if isinstance(random, DirichletMultinomial):
+        n = random.args[0]
+        return _of_shares(state, axis, mean, random.shares, n * (1 + (n - 1) / (1 + random.size)), Count())
     if isinstance(random, Multinomial):
         return _of_shares(state, axis, mean, random.shares, random.args[0], Count())
     if isinstance(random, Dirichlet):

@@ -169,7 +169,7 @@ def _of_composition(scales: Scales, observation: Observation, composition: Multi
         return total(where(seen, log_density(z) - log_density(logit), 0), set(observation.axes) - set(logit.axes))
 
     y = where(_counted(observation), observation.observed, 1)
-    if isinstance(composition, Multinomial):  # each class is binomial, given those before it
+    if type(composition) is Multinomial:  # each class is binomial, given those before it
         counts = y * composition.args[0] / total(y, [axis]) if len(composition.args) == 2 else y
         beyond = _later_total(counts, axis)
         log_density = change(lambda z: -counts * apply("softplus", -z) - beyond * apply("softplus", z))

@@ -25,6 +25,8 @@ def is_lognormal(random: Node | Distribution | None) -> bool:
 def is_count(random: Node | Distribution | None) -> bool:
     if isinstance(random, Univariate) and not (random.shift is ZERO and random.scale is ONE):
         return False
+    if isinstance(random, Univariate) and random.family.support(*random.args)[0] is not ZERO:  # it may be negative
+        return False
     return isinstance(random, Distribution) and random.discrete
 
 

@@ -72,7 +72,9 @@ def _observed_states(
 
 
 def _can_adapt(model: Model, noise: Distribution | None, floor: Node | None = None) -> bool:
-    if not (isinstance(noise, Univariate) and noise.proper) or depends_on(floor or ZERO, model.variables):
+    if not (isinstance(noise, Univariate) and noise.proper and noise.quantile_rises) or depends_on(
+        floor or ZERO, model.variables
+    ):
         return False
     # A negative scale would turn the quantiles round.
     return bool(noise.gaussian() or (noise.scale.constant and (evaluate(noise.scale) > 0).all()))

@@ -16,6 +16,7 @@ import numpy as np
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.drift import log_abundances
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
+from modelspec.formula.zero_inflation import ZeroInflated
 from modelspec.graph.algebra import diagonal
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, depends_on
@@ -31,6 +32,8 @@ _VARIANCES: dict[str, Callable[..., Array]] = {
     "negative_binomial": lambda mean, size: mean + mean**2 / size,
     "bernoulli": lambda p: p * (1 - p),
     "binomial": lambda n, p: n * p * (1 - p),
+    "beta_binomial": lambda n, mean, size: n * mean * (1 - mean) * (1 + (n - 1) / (1 + size)),
+    "discrete_uniform": lambda lo, hi: ((hi - lo + 1) ** 2 - 1) / 12,
 }
 
 
@@ -122,6 +125,12 @@ def _variance(distribution: Distribution, axes: Axes, known: Values) -> Array:
     assert isinstance(distribution, Univariate)
     if distribution.name == "normal" and (gaussian := distribution.gaussian()):  # its mean need not be known
         return evaluate_on(gaussian[2], axes, known) ** 2
+    if isinstance(distribution, ZeroInflated):  # the variance within its two parts, and that between them
+        counts = distribution.inflated
+        extra, mean, scale = (
+            evaluate_on(x, axes, known) for x in (distribution.args[0], counts.mean(), distribution.scale)
+        )
+        return np.asarray(scale**2 * (1 - extra) * (_variance(counts, axes, known) + extra * mean**2))
     if distribution.name in _VARIANCES and not distribution.truncated:
         arguments = (evaluate_on(node, axes, known) for node in distribution.args)
         return _VARIANCES[distribution.name](*arguments) * evaluate_on(distribution.scale, axes, known) ** 2

@@ -209,4 +209,5 @@ def _initial_states(model: Model) -> Iterator[Line]:
 def _observations(model: Model) -> Iterator[Line]:
     for key, observation in model.spec.observe.items():
         remarks = [observation.when and f"when {observation.when}", observation.zeros and "zeros are missing"]
+        remarks.append(observation.weights and f"weighted by {observation.weights}")
         yield Line(key, DRAWN, observation.distribution, remark="; ".join(filter(None, remarks)))

@@ -165,6 +165,8 @@ def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
     column = recovery.column
     if unwritten:
         yield f"No usable `{column.name}` gives {unwritten} of the simulated `{name}`, so they are left empty."
+    if recovery.observation.weights is not None:
+        yield f"`{name}` has `weights`, and each cell was drawn once, so a fit to it would be too sure of itself."
     if column in in_order(recovery.observation.distribution.nodes):
         yield f"The distribution of `{name}` uses `{column.name}` too, and took it as given, not as simulated."
 
