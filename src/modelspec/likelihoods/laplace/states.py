@@ -22,10 +22,12 @@ from modelspec.graph.nodes import (
     Loop,
     Mask,
     Node,
+    Take,
     Variable,
     cells,
     constant,
     dependents,
+    in_order,
     run,
     shape,
     union,
@@ -147,7 +149,7 @@ class CentredStates:
         entering = first
         for _ in range(memory):
             earlier = gather(fill(substitute(following, {state.variable: entering}), [time]), {time: run(time, -1)})
-            continues_first = gather(earlier, {time: constant(0)}) is first
+            continues_first = not _reads_before_start(earlier) and gather(earlier, {time: constant(0)}) is first
             entering = earlier if continues_first else where(first_cell(time), first, earlier)
         return fill(entering, state.variable.axes)
 
@@ -165,6 +167,12 @@ def _partly_certain(distribution: Distribution, z: Node, known: Certainty, axes:
     # If a cell turns out not to be certain after all, the density is undefined rather than wrong.
     guard = where(equal(where(zero, median, sd), 0), 0, MISSING)
     return where(certain, where(zero, 0, median), draw.value), where(certain, guard, draw.log_density)
+
+
+def _reads_before_start(root: Node) -> bool:
+    """Whether it looks up position -1, which holds nothing that may be used."""
+    look_ups = (node for node in in_order([root]) if isinstance(node, Take))
+    return any(positions.values.min() < 0 for node in look_ups for _, positions in node.index)
 
 
 def _memory(following: Node, state: Variable) -> int | None:
