@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from building import build, path, refusal, value
 from scipy.interpolate import CubicSpline
-from support import SHARED, needs_shared
+from scipy.stats import multivariate_normal
+from support import SHARED, command, needs_shared, write
 
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.likelihoods.table import choose_likelihood
 
 NA = np.nan
 CONTEXT = """
@@ -92,6 +94,35 @@ def test_a_lagged_state_starts_at_its_initial_value(tmp_path, following, expecte
     assert path(build(tmp_path, DELAYED.format(following)), "N").tolist() == expected
 
 
+@pytest.mark.slow
+def test_a_delay_gives_lambda_and_no_life_table(tmp_path):
+    found = command("analyze", write(tmp_path, "s.yaml", "modelspec: 1" + DELAYED.format("N + lag(N)")), "--json").json
+    assert found["lambda"] == pytest.approx((1 + 5**0.5) / 2)
+    assert found["life_expectancy"] is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integrate", ["auto", "laplace"])
+def test_the_likelihood_of_a_second_order_autoregression(tmp_path, integrate):
+    spec = """
+    engine: matrix
+    time: {from: 1, to: 4}
+    data: {d: d.csv}
+    states:
+      x: {initial: "normal(0, 1)", next: 0.5 * x + 0.3 * lag(x), noise: "normal(predicted, 0.5)"}
+    observe:
+      d.y: normal(x - 0.2 * lag(x), 0.7)
+    """
+    model = build(tmp_path, spec, d="time,y\n1,0.3\n2,1.1\n3,0.2\n4,-0.5\n")
+    scores = np.eye(4)
+    rows = [scores[0], scores[0]]  # each state, as a combination of the independent normal scores
+    for score in scores[1:]:
+        rows.append(0.5 * rows[-1] + 0.3 * rows[-2] + 0.5 * score)
+    means = np.array(rows[1:]) - 0.2 * np.array(rows[:-1])
+    expected = multivariate_normal(cov=means @ means.T + 0.49 * scores).logpdf([0.3, 1.1, 0.2, -0.5])
+    assert choose_likelihood(model, integrate).evaluate({}, np.random.default_rng(0)).loglik == pytest.approx(expected)
+
+
 def test_a_state_has_no_lead(tmp_path):
     assert "uses a state" in refusal(build, tmp_path, DELAYED.format("lead(N)")).cause
 
@@ -118,3 +149,18 @@ def test_a_spline_needs_knots(tmp_path):
 def test_columbine_has_the_pairs_of_a_self_join():
     opened = LoadedSpec.open(SHARED / "targets" / "columbine.yaml")
     assert [each.n for each in opened.model(opened.variant(1)).observations] == [1609, 774]
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected", "tolerance"),
+    [
+        ("columbine", [-1.07694, 0.18671, 5.2343, 0.54953, 9.8571], 1e-4),
+        ("salamanders", [0.085, 1.145, 1.137, -1.733, 0.28], 0.005),  # by quadrature; 5% of the least standard error
+    ],
+)
+def test_published_estimates(name, expected, tolerance):
+    found = command("fit", SHARED / "targets" / f"{name}.yaml", "--method", "mle", "--json").json
+    estimates = [each["estimate"] for each in found["parameters"].values()]
+    np.testing.assert_allclose(estimates[:5], expected, atol=tolerance, rtol=0)

@@ -39,7 +39,15 @@ def negative_binomial(x, mean, size):
     return ways + size * log(size / (size + mean)) + x * log(mean / (size + mean))
 
 
+def beta_binomial(x, n, mean, size):
+    a, b = mean * size, (1 - mean) * size
+    ways = lgamma(n + 1) - lgamma(x + 1) - lgamma(n - x + 1)
+    return ways + lgamma(x + a) + lgamma(n - x + b) - lgamma(n + size) + lgamma(size) - lgamma(a) - lgamma(b)
+
+
 EXACT = {
+    "beta_binomial": beta_binomial,
+    "discrete_uniform": lambda x, lo, hi: -log(hi - lo + 1),
     "normal": normal,
     "lognormal": lambda x, mean, sd: normal(log(x), mean, sd) - log(x),
     "half_normal": lambda x, sd: normal(x, 0, sd) + log(2),
@@ -85,6 +93,8 @@ def case(name, random):
         "negative_binomial": ((a, b), a + z * math.sqrt(a + a * a / b)),
         "bernoulli": ((p,), float(z > 0)),
         "binomial": ((n, p), n * p + z * math.sqrt(n * p * (1 - p))),
+        "beta_binomial": ((n, p, b), n * p + z * math.sqrt(n * p * (1 - p) * (n + b) / (1 + b))),
+        "discrete_uniform": ((0, n), n * p),
     }[name]
     x = near if random.random() < 0.5 or name in ("uniform", "bernoulli") else anywhere(random)
     if name == "beta":
@@ -92,7 +102,7 @@ def case(name, random):
     if name == "weibull" and a * math.log(x / b) > 500:  # the log density itself would overflow
         x = b
     if FAMILIES[name].discrete:
-        x = min(max(round(x), 0), n if name == "binomial" else 1e15)
+        x = min(max(round(x), 0), n if name in ("binomial", "beta_binomial", "discrete_uniform") else 1e15)
     return x, *args
 
 
@@ -145,7 +155,7 @@ def test_every_family_is_tested():
 def test_a_density_and_its_gradient(name):
     random = np.random.default_rng(1)
     rows = [case(name, random) for _ in range(150)]
-    whole = {"binomial": 2}.get(name, int(FAMILIES[name].discrete))
+    whole = {"binomial": 2, "beta_binomial": 2, "discrete_uniform": 3}.get(name, int(FAMILIES[name].discrete))
     moving = range(whole, len(rows[0]))
     check(lambda x, *args: Univariate(name, args).log_density(x), EXACT[name], rows, moving)
 

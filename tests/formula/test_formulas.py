@@ -247,6 +247,8 @@ COUNTS = {
     "negative_binomial(4, 2)": stats.nbinom(2, 2 / 6),
     "bernoulli(0.3)": stats.bernoulli(0.3),
     "binomial(7, 0.4)": stats.binom(7, 0.4),
+    "beta_binomial(7, 0.4, 5)": stats.betabinom(7, 2, 3),
+    "discrete_uniform(0, 6)": stats.randint(0, 7),
     "1 + poisson(2)": stats.poisson(2, loc=1),
 }
 SHARES = np.array([0.01, 0.2, 0.5, 0.77, 0.99])
@@ -270,7 +272,8 @@ def test_distribution_of_counts(tmp_path, text):
     ours, theirs, k = observed(tmp_path, text), COUNTS[text], np.arange(-1.0, 10)
     assert_allclose(on_points(ours.log_density, k), theirs.logpmf(k), rtol=1e-10)
     assert_allclose(on_points(ours.cdf, k), theirs.cdf(k), rtol=1e-10)
-    assert_allclose(on_points(ours.quantile, stats.norm.ppf(SHARES)), theirs.ppf(SHARES))
+    quantile = ours.quantile if ours.quantile_rises else lambda z: ours.family.quantile(z, *ours.args)
+    assert_allclose(on_points(quantile, stats.norm.ppf(SHARES)), theirs.ppf(SHARES))
     assert evaluate(ours.mean()) == pytest.approx(theirs.mean())
 
 

@@ -57,7 +57,8 @@ def test_a_fit_is_that_of_the_repeated_rows(tmp_path):
     weighted = load(tmp_path, spec, d=COUNTS).fit(method="laplace", seed=1)
     repeated = load(tmp_path, spec, d="y,w\n0,1\n0,1\n0,1\n2,1\n5,1\n5,1\n").fit(method="laplace", seed=1)
     assert weighted.n == repeated.n == 6
-    assert weighted.record.estimate.criteria == pytest.approx(repeated.record.estimate.criteria, rel=1e-4)
+    for key in ("loglik", "dic", "waic", "looic"):
+        assert weighted[key] == pytest.approx(repeated[key], rel=1e-4)
 
 
 SERIES = """

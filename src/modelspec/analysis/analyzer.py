@@ -181,7 +181,8 @@ class Analyzer:
         step.set(point, density)
         reproduction = step.operator(REPRODUCTION) if step.reproduces else None
         births = demography.births_in(self.model)
-        return Projection(step.operator(ALL), step.operator(SURVIVAL), reproduction, self.layout.labels, births=births)
+        operators = (step.operator(ALL), step.operator(SURVIVAL), reproduction)
+        return Projection(*operators, self.layout.labels, births=births, has_lags=not self.layout.visible.all())
 
     def _steady_orbit(self, regime: Regime) -> FrequencyOrbit:
         return FrequencyOrbit(self.step, regime, Seasons.none(self.timeframe.steps))

@@ -68,6 +68,7 @@ class Projection:
     labels: Sequence[str]
     why_no_reproduction: str = "no transition has `kind: reproduction`"
     births: Births = Births.IF_CYCLIC
+    has_lags: bool = False  # whether some classes only remember a state's earlier values
 
     def within(self, classes: Integers) -> Projection:
         """The projection among `classes` alone."""
@@ -183,6 +184,10 @@ def _normalised(right: Spectrum, left: Spectrum) -> Growth:
 
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
     """Adds R0 and generation time; and if `whole`, life expectancy and age at maturity too."""
+    if projection.has_lags:
+        reason = "the dynamics use `lag` of a state, whose earlier values are not classes of individuals"
+        found.mark_undefined(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity")
+        return
     reproduction = projection.reproduction
     ageing = projection.ageing
     if reproduction is None:
