@@ -242,6 +242,16 @@ def test_a_continuous_parameter_cannot_be_drawn_from_a_discrete_one(tmp_path):
         surveys(tmp_path, text, np.ones((2, 3))).loglik()
 
 
+def test_a_composition_of_a_hidden_count_is_observed_by_its_total_and_its_shares(tmp_path):
+    y = np.array([[2, 1, 0], [0, 0, 0], [1, 3, 1]])
+    text = 'parameters: {"N[site]": poisson(6), "seen[visit]": [0.3, 0.2, 0.1]}\nobserve:\n'
+    with pytest.raises(SpecError, match=r"sample `d\.y` is hidden"):
+        surveys(tmp_path, text + "  d.y: multinomial(N, seen)", y).loglik()
+    in_parts = "  sum(d.y, visit): binomial(N, sum(seen, visit))\n  d.y: multinomial(seen)"
+    thinned = stats.poisson.logpmf(y, 6 * np.array([0.3, 0.2, 0.1])).sum()
+    assert surveys(tmp_path, text + in_parts, y).loglik().loglik == pytest.approx(thinned, abs=1e-9)
+
+
 def test_data_that_no_hidden_value_allows_are_named(tmp_path):
     text = 'parameters: {"z[site]": bernoulli(0.5)}\nobserve: {d.y: "binomial(z, 0.5)"}'
     with pytest.raises(SpecError, match=r"d\.y at site 2 are impossible"):

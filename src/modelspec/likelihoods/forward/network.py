@@ -12,6 +12,7 @@ from enum import Enum, auto
 
 from modelspec.formula.distributions import Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import take, without_names
+from modelspec.graph.loops import depending_on
 from modelspec.graph.nodes import Axes, Axis, Node, Variable, cells, variable, variables_in
 from modelspec.likelihoods.forward.refusals import CannotSum
 from modelspec.model.parts import Model, State, state_nodes
@@ -107,6 +108,7 @@ class Network:
         rest = replace(model, states=self.unchained)
         self.path = trajectory(rest, self._unnamed, lambda state, _: self._first_values[state.name])
         self.loops = tuple(loop for loop in self.path.loops if loop.carries)
+        self._require_known_sample_sizes()
 
     @property
     def chained(self) -> list[Discrete]:
@@ -115,6 +117,19 @@ class Network:
     @property
     def effects(self) -> list[Discrete]:
         return [quantity for quantity in self.quantities if not quantity.chained]
+
+    def _require_known_sample_sizes(self) -> None:
+        """An observed composition is rescaled to its size, so it would say nothing true of a hidden one."""
+        hidden = [quantity.variable for quantity in self.quantities]
+        for observation in self.model.observations:
+            drawn = observation.distribution
+            sizes = drawn.args[:-1] if isinstance(drawn, Multinomial) else ()
+            if not depending_on(hidden, sizes, self.loops).isdisjoint(sizes):
+                hint = (
+                    "Observe the total as `binomial(N, p)`, where p is the chance of being seen at all; and its shares "
+                    "as `multinomial(shares)`."
+                )
+                raise CannotSum(f"the size of the `{drawn.name}` sample `{observation.name}` is hidden", hint)
 
     def _add_quantity(self, name: str, held_in: Variable, source: Distribution | Node, chained: bool) -> Discrete:
         along = source.along if isinstance(source, Multivariate) else None
