@@ -8,10 +8,13 @@ import pandas as pd
 import pytest
 from discrete_cases import table
 from scipy import optimize, special, stats
+from state_space import model_of
 from support import DATA, SHARED, command, load, needs_shared
 
 import modelspec
 from modelspec.errors import SpecError
+from modelspec.likelihoods.forward.likelihood import ForwardLikelihood
+from modelspec.likelihoods.table import choose_likelihood
 
 SITES = """
 modelspec: 1
@@ -90,6 +93,7 @@ def test_the_bound_on_a_count_is_found(tmp_path, prior, log_prior, observed, p):
     assert surveys(tmp_path, text, y).loglik().loglik == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_an_n_mixture_fit_raises_its_bound_and_gives_the_counts(tmp_path):
     y = repeated_counts(40, 0.25, sites=200)
     fit = surveys(tmp_path, N_MIXTURE, y).fit(method="mle")
@@ -210,6 +214,7 @@ def test_the_sampled_posterior_of_occupancy_matches_quadrature(tmp_path):
     assert (fit["status"], fit["k"]) == ("ok", 2)
     for name, values in expected.items():
         assert fit["parameters"][name]["estimate"] == pytest.approx((weights * values).sum(), abs=0.01)
+    assert not fit.record.has_signed_priors  # 0 against 1 is no question of sign
     assert command("report", tmp_path / "out").status == 0
 
 
@@ -234,6 +239,23 @@ def test_a_sum_that_is_too_large_is_refused_with_what_to_use(tmp_path, text, wor
         spec.loglik()
     assert "lognormal" in raised.value.faults[0].hint
     assert words in command("check", tmp_path / "spec.yaml").err
+
+
+@pytest.mark.parametrize(
+    ("state", "words"),
+    [
+        ("{initial: 1, next: N + 1, noise: poisson(predicted)}", "no upper limit"),
+        ('{initial: 5000, next: N, noise: "binomial(N, 0.9)"}', "possible values"),
+        ('{initial: poisson(20), next: "0.3 * sum(N, site)"}', "too many values"),
+    ],
+)
+def test_states_with_many_values_are_left_to_the_filters(tmp_path, state, words):
+    text = (
+        "engine: matrix\ntime: {from: 1, to: 8, step: year}\nobserve: {d.y: poisson(N)}\nstates:\n  N[site]: " + state
+    )
+    model = model_of(surveys(tmp_path, text, np.ones((8, 3, 1))))
+    assert words in ForwardLikelihood.obstacle(model)
+    assert choose_likelihood(model).integrated_by in ("moments", "particles")
 
 
 def test_a_continuous_parameter_cannot_be_drawn_from_a_discrete_one(tmp_path):

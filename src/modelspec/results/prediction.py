@@ -21,7 +21,7 @@ from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.forward.network import has_discrete_quantities
 from modelspec.likelihoods.guides import gaussian_of
-from modelspec.likelihoods.protocol import Likelihood, Marginal, Smoother
+from modelspec.likelihoods.protocol import EffectSmoother, Likelihood, Marginal, Smoother
 from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.likelihoods.table import smoother_of
 from modelspec.model.parts import Model, Observation, State, output_axes
@@ -93,8 +93,8 @@ class Prediction:
 
     @cached_property
     def _discrete(self) -> list[Variable]:
-        """The variables of the discrete quantities, and of the states that may follow from them."""
-        if not has_discrete_quantities(self.model):
+        """The variables of the quantities that are summed out, and of the states that may follow from them."""
+        if not (has_discrete_quantities(self.model) and isinstance(self.smoother, EffectSmoother)):
             return []
         return [*(unknown.variable for unknown in self.model.discrete_effects), *self.model.variables]
 

@@ -68,7 +68,7 @@ def sign_evidence(model: Model, estimate: Estimate) -> dict[str, SignEvidence]:
     unestimated = {name for name, sd in zip(estimate.names, estimate.table.get("sd", ())) if math.isnan(sd)}
     return {
         name: weigh(float(before), float(after[name]), len(draws))
-        for unknown in model.unknowns
+        for unknown in model.continuous_unknowns
         for name, before in zip(unknown.names, _prior_mass_above_zero(model, unknown))
         if _ONE_SIDED < before < 1 - _ONE_SIDED and name not in unestimated
     }

@@ -7,14 +7,14 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
-from modelspec.graph.nodes import Carry, Loop
+from modelspec.graph.nodes import Carry, Loop, cells
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.forward.elimination import Crossed, Elimination
 from modelspec.likelihoods.forward.enumeration import Enumeration, Slots
 from modelspec.likelihoods.forward.factors import conditional_factor, observed_factors
 from modelspec.likelihoods.forward.given_data import GivenData
 from modelspec.likelihoods.forward.network import Discrete, Network
-from modelspec.likelihoods.forward.refusals import BoundReached, TooLarge
+from modelspec.likelihoods.forward.refusals import BoundReached, TooLarge, require_small
 from modelspec.likelihoods.forward.structure import NONE, Structure
 from modelspec.likelihoods.forward.terms import is_by_census, plain_terms, summed_terms
 from modelspec.likelihoods.forward.values import Bounds, PossibleValues
@@ -28,6 +28,7 @@ _NEGLIGIBLE = 1e-8
 _HARMLESS = 1e-4  # this much is let pass if the bound cannot be raised
 _MOST_GROWTH = 32  # of a bound, from its value at the start; an estimate that needs more is running away
 _TRIES_IF_IMPOSSIBLE = 4
+_MOST_TERMS_OF_STATES = 10_000_000  # past this, a model whose discrete quantities are all states is left to the filters
 
 
 class Summation:
@@ -47,6 +48,10 @@ class Summation:
         elimination = self._eliminate(for_smoothing=False)
         terms = [*plain_terms(structure, observed), *summed_terms(structure, slots.unit_of_item, elimination)]
         self._graph = LikelihoodGraph.of(terms, elimination.loops)
+
+        carried = [cells(carry.variable.axes) for loop in self._graph.loops for carry in loop.carries]
+        self.largest_table = max([*carried, *(stage.plan.terms for stage in elimination.stages)])
+        require_small(self.largest_table, self.enumeration.names)
 
     def _eliminate(self, for_smoothing: bool) -> Elimination:
         conditionals = self.network.conditionals
@@ -117,9 +122,12 @@ def _bound_loop(loop: Loop, bind: Bind) -> Loop:
 
 def summation_of(network: Network) -> Summation:
     """The sum whose bounds hold at the model's starting values. Raises `CannotSum` if there is none."""
+    summation = _first_summation(Structure(network))
+    if summation.largest_table > _MOST_TERMS_OF_STATES and not network.model.discrete_effects:
+        raise TooLarge(f"{summation.enumeration.names} can take too many values for the sum to be quick")
     start = starting_point(network.model)
     try:
-        summation = _first_summation(Structure(network)).possible_at(start).enough_for(start)
+        summation = summation.possible_at(start).enough_for(start)
     except BoundReached as reached:
         raise TooLarge(reached.cause) from None
     summation.ceilings = {count: _MOST_GROWTH * bound for count, bound in summation.bounds.items()}
