@@ -99,6 +99,7 @@ def test_a_delay_gives_lambda_and_no_life_table(tmp_path):
     found = command("analyze", write(tmp_path, "s.yaml", "modelspec: 1" + DELAYED.format("N + lag(N)")), "--json").json
     assert found["lambda"] == pytest.approx((1 + 5**0.5) / 2)
     assert found["life_expectancy"] is None
+    assert found["reactivity"] is None
 
 
 @pytest.mark.slow

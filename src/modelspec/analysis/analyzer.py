@@ -182,7 +182,7 @@ class Analyzer:
         reproduction = step.operator(REPRODUCTION) if step.reproduces else None
         births = demography.births_in(self.model)
         operators = (step.operator(ALL), step.operator(SURVIVAL), reproduction)
-        return Projection(*operators, self.layout.labels, births=births, has_lags=not self.layout.visible.all())
+        return Projection(*operators, self.layout.labels, births=births, remembered=~self.layout.visible)
 
     def _steady_orbit(self, regime: Regime) -> FrequencyOrbit:
         return FrequencyOrbit(self.step, regime, Seasons.none(self.timeframe.steps))

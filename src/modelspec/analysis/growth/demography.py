@@ -31,6 +31,7 @@ TRANSIENTS = (
 )
 _MOST_TRANSIENT_STEPS = 2_000
 _ORTHOGONAL = 1e-14
+_LAGGED = "the dynamics use `lag` of a state, whose earlier values are not classes of individuals"
 
 
 class Births(Enum):
@@ -68,7 +69,11 @@ class Projection:
     labels: Sequence[str]
     why_no_reproduction: str = "no transition has `kind: reproduction`"
     births: Births = Births.IF_CYCLIC
-    has_lags: bool = False  # whether some classes only remember a state's earlier values
+    remembered: Mask | None = None  # the classes that only hold a state's earlier values, for `lag`
+
+    @property
+    def has_lags(self) -> bool:
+        return self.remembered is not None and bool(self.remembered.any())
 
     def within(self, classes: Integers) -> Projection:
         """The projection among `classes` alone."""
@@ -78,7 +83,10 @@ class Projection:
         labels = [self.labels[i] for i in classes]
         kernel = self.kernel.within(classes)
         survival = self.survival.within(classes)
-        return replace(self, kernel=kernel, survival=survival, reproduction=reproduction, labels=labels)
+        remembered = None if self.remembered is None else self.remembered[classes]
+        return replace(
+            self, kernel=kernel, survival=survival, reproduction=reproduction, labels=labels, remembered=remembered
+        )
 
     @cached_property
     def ageing(self) -> NilpotentMap | None:
@@ -160,6 +168,8 @@ def growth(projection: Projection, found: Findings) -> Growth:
             "The iteration for lambda did not converge, so it and all that follows from it are rough."
         )
     rates = _normalised(right, left)
+    if projection.has_lags and (present := 1 - rates.stable[projection.remembered].sum()) > 0:
+        rates = replace(rates, stable=rates.stable / present, value=rates.value * present)
     if rates.defined and not projection.kernel.small:  # the error of v K w is the product of the vectors' errors
         polished = float(rates.value @ projection.kernel.apply(rates.stable))
         rates = replace(rates, rate=polished) if math.isclose(polished, rates.rate, rel_tol=1e-6) else rates
@@ -185,8 +195,7 @@ def _normalised(right: Spectrum, left: Spectrum) -> Growth:
 def lifetime(projection: Projection, rates: Growth, found: Findings, whole: bool) -> None:
     """Adds R0 and generation time; and if `whole`, life expectancy and age at maturity too."""
     if projection.has_lags:
-        reason = "the dynamics use `lag` of a state, whose earlier values are not classes of individuals"
-        found.mark_undefined(reason, "R0", "generation_time", "life_expectancy", "age_at_maturity")
+        found.mark_undefined(_LAGGED, "R0", "generation_time", "life_expectancy", "age_at_maturity")
         return
     reproduction = projection.reproduction
     ageing = projection.ageing
@@ -331,6 +340,9 @@ def transients(projection: Projection, rates: Growth, found: Findings) -> None:
 
     The sizes reached from each single class, relative to stable growth, tend to its reproductive value.
     """
+    if projection.has_lags:
+        found.mark_undefined(_LAGGED, *TRANSIENTS)
+        return
     if not rates.defined:
         found.mark_undefined("the population has no long-run growth to compare with", *TRANSIENTS)
         return
