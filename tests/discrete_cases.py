@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 NA = np.nan
 CASES = {}
@@ -203,6 +204,29 @@ observe:
         [range(3)] * 4,
         lambda kind: np.prod(weights[kind] / weights.sum()) * normal(y, kind + 1, b),
         {"member": lambda kind: np.eye(3)[kind]},
+    )
+
+
+@case
+def clumped_broods_with_weighted_counts(random, a, b):
+    y, weights = random.integers(4, size=(2, 2)), random.integers(1, 4, size=(2, 2))
+    spec = """
+  young[site, kind]: dirichlet_multinomial(3, a^kind, 4 * b)
+observe:
+  d.y: {as: poisson(0.5 + young * (site == 1)), weights: d.w}
+"""
+    concentrations = 4 * b * np.array([1, a]) / (1 + a)
+
+    def joint(first):
+        means = 0.5 + np.array([[first[0], 3 - first[0]], [0, 0]])
+        return np.prod(stats.betabinom.pmf(first, 3, *concentrations)) * np.prod(stats.poisson.pmf(y, means) ** weights)
+
+    return Case(
+        header(a, b, {"site": 2, "kind": 2}) + spec,
+        {"d": table(["site", "kind"], y=y, w=weights)},
+        [range(4)] * 2,
+        joint,
+        {"young": lambda first: np.stack([first, 3 - first], axis=1)},
     )
 
 

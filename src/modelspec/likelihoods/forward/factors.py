@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -136,7 +136,7 @@ def _log_probability(conditional: Conditional, value: Node, enumeration: Enumera
     if isinstance(source, Multinomial):
         fractions = total(1 - _agree(value, apply("floor", value + 0.5)), vector)
         is_possible = _agree(total(value, vector), source.args[0]) * equal(fractions, 0)
-        of_any_total = Multinomial(source.name, source.args[1:], source.axis)
+        of_any_total = replace(source, args=source.args[1:])
         return where(is_possible, where(total(value, vector), of_any_total.log_density(value), 0), LOG_ZERO)
     assert isinstance(source, Univariate)
     unscaled = (value - source.shift) / source.scale

@@ -7,6 +7,7 @@ the predictive densities of one census, given those before.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def plain_terms(structure: Structure, observed: Sequence[Factor]) -> list[Terms]
             positions = terms.positions(axis)
             assert positions is not None
             picked[axis] = constant(positions[is_plain].reshape([each.size for each in part.rows]), part.rows)
-        found.append(Terms(terms.name, with_infinities(fill(part.node, part.rows)), picked))
+        weights = replace(factor, node=terms.weights).only(is_plain).node
+        found.append(Terms(terms.name, with_infinities(fill(part.node, part.rows)), picked, weights))
     return found
 
 
