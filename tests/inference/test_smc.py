@@ -8,6 +8,7 @@ from scipy import special, stats
 from support import load
 
 import modelspec
+from modelspec.inference.nuts.chains import ChainSegment
 from modelspec.inference.smc import exploration, shares
 
 # Only the size of each x is seen, so its posterior is a mixture of two normals, one of each sign.
@@ -73,6 +74,22 @@ def test_modes_that_touch_are_not_counted_twice(tmp_path):
     assert fit.status == "ok"
     assert_evidence(fit, np.log(density.sum() * 1e-4))
     assert (draws_of(fit) > 0).mean() == pytest.approx(density[x > 0].sum() / density.sum(), abs=0.03)
+
+
+def test_a_mode_that_the_search_splits_in_two_is_reported_and_weighed_as_one(tmp_path, monkeypatch):
+    search = exploration.Exploration.search
+
+    def split_leader(self, known):
+        leader, other = search(self, known)
+        halves = [leader.draws[:, 0] < 2, leader.draws[:, 0] >= 2]
+        found = [ChainSegment(*(values[half] for values in vars(leader.found).values())) for half in halves]
+        return [*(exploration.ScoutedMode(each, leader.chain) for each in found), other]
+
+    monkeypatch.setattr(exploration.Exploration, "search", split_leader)
+    fit = sizes_seen(tmp_path, [2.0]).fit(method="smc", jobs=1)
+    exact = np.array([mass(2, 1), mass(2, -1)])
+    assert [mode["share"] for mode in fit["diagnostics"]["modes"]] == pytest.approx(exact / exact.sum(), abs=0.02)
+    assert_evidence(fit, np.log(exact.sum()))
 
 
 def test_an_improper_prior_gives_shares_and_no_evidence(tmp_path):

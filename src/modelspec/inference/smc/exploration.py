@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from modelspec.graph.nodes import Array
+from modelspec.graph.nodes import Array, Integers
 from modelspec.inference.estimate import Settings
 from modelspec.inference.nuts.chains import Chain, ChainSegment, warm_up
 from modelspec.inference.nuts.metric import Metric
@@ -55,7 +55,7 @@ class ScoutedMode:
     def draws(self) -> Array:
         return self.found.draws
 
-    def spans(self, position: Array, columns: Array | slice) -> bool:
+    def spans(self, position: Array, columns: Integers | slice) -> bool:
         """Whether `position` lies within the range of its draws, in these columns."""
         draws = self.draws[:, columns]
         return bool(((draws.min(axis=0) <= position[columns]) & (position[columns] <= draws.max(axis=0))).all())
@@ -133,7 +133,7 @@ class Exploration:
                     return starts
         return starts
 
-    def _differences(self, mode: ScoutedMode) -> list[tuple[int, ScoutedMode, Array]]:
+    def _differences(self, mode: ScoutedMode) -> list[tuple[int, ScoutedMode, Integers]]:
         """Each parameter on which another mode lies far from this one, with that mode and all such parameters.
 
         The widest gaps come first, since the narrow ones mostly follow from them.

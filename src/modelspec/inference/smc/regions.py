@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelspec.graph.nodes import Array, Mask
+from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.inference import kernel_layout as at
 from modelspec.inference.diagnostics import far_apart
 from modelspec.inference.nuts.chains import MAX_DEPTH, Chain, ChainSegment
@@ -38,9 +38,13 @@ class Region:
     sds: Array
 
     def contains(self, positions: Array) -> Mask:
+        return np.asarray(self.owners(positions) == self.number)
+
+    def owners(self, positions: Array) -> Integers:
+        """The number of the region that each position lies in."""
         scores = (positions[:, None, self.columns] - self.means) / self.sds
         misfits = (scores**2 / 2 + np.log(self.sds)).sum(axis=2)
-        return np.asarray(misfits.argmin(axis=1) == self.number)
+        return np.asarray(misfits.argmin(axis=1))
 
 
 def regions_of(samples: Sequence[Array]) -> list[Region]:
@@ -55,11 +59,13 @@ class ConfinedChain(Chain):
     """A chain that stays where it is when a transition would take it out of its region.
 
     That is a Metropolis step, as NUTS is reversible. So it samples its density restricted to the region.
+    `exits` counts the transitions that it has refused, by the region that they led to.
     """
 
     def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float, region: Region) -> None:
         super().__init__(density, start, metric, key, target)
         self.region = region
+        self.exits = np.zeros(len(region.means))
 
     def move_to(self, position: Array) -> None:
         self.position = position
@@ -83,6 +89,7 @@ class ConfinedChain(Chain):
         if inside.all():
             return segment
         last = int(inside.argmin())
+        self.exits[self.region.owners(segment.draws[[last]])] += 1
         self.move_to(segment.draws[last - 1].copy() if last else before)
         segment.draws[last] = self.position
         segment.stats[last, at.LOG_DENSITY], segment.gradients[last] = self.density.value_and_gradient(self.position)

@@ -43,6 +43,8 @@ from modelspec.inference.smc.tempered import Reference
 from modelspec.notices import Kind, notice
 
 _MAX_DRAWS = 8000
+_JOINED = 0.05  # regions are parts of one mode if this share of the transitions in one would lead to the other
+_WORTH_A_MENTION = 0.001  # a mode's share
 _REFERENCE_DRAWS = 800  # of all a mode's chains together
 
 
@@ -87,7 +89,11 @@ def smc(posterior: Posterior, settings: Settings, modes: Modes | None = None) ->
 
 
 class _ModeSampler:
-    """Chains that are warmed up in one mode's region, and the `tempering` that is fitted to their first draws."""
+    """Chains that are warmed up in one mode's region, and the `tempering` that is fitted to their first draws.
+
+    `elements` are those draws on the parameters' own scales. `exit_rates` are the shares of those transitions that
+    would have led to each other region.
+    """
 
     def __init__(
         self, posterior: Posterior, target: Target, settings: Settings, mode: ScoutedMode, region: Region
@@ -104,10 +110,12 @@ class _ModeSampler:
             for chain in self.chains:
                 chain.target = acceptance
             self.kept = NutsSampler(posterior, list(self.chains), settings, searching=False)
+            exits_before = sum(chain.exits for chain in self.chains)
             stage = Stage(settings, f"measuring mode {region.number + 1}", count * settings.chains)
             found = joined(stage.run([partial(chain.run, count=count) for chain in self.chains]))
             if found.stats[:, at.DIVERGING].mean() <= nuts.TOO_MANY_DIVERGENCES / 2:
                 break
+        self.exit_rates = np.asarray(sum(chain.exits for chain in self.chains) - exits_before) / len(found.draws)
         self.elements = posterior.coordinates.elements(found.draws[:, : posterior.coordinates.size])
         reference = Reference.fitted(found.draws, found.gradients, posterior.coordinates.size)
         self.tempering = Tempering(target.density, region, reference, self.chains[0].metric, self.chains[0].tuned_step)
@@ -144,7 +152,7 @@ class _Mixture:
 
     @property
     def has_several_modes(self) -> bool:
-        return np.count_nonzero(self._counts) > 1
+        return int(np.count_nonzero(self._counts)) > 1
 
     @property
     def positions(self) -> Array:
@@ -172,21 +180,36 @@ class _Mixture:
 def _describe_modes(estimate: Estimate, samplers: Sequence[_ModeSampler], masses: Masses) -> None:
     """Lists the modes, and adds the error of their shares to that of the means."""
     means = np.array([sampler.elements.mean(axis=0) for sampler in samplers])
-    order = np.argsort(-masses.shares)
-    estimate.details["modes"] = [
-        {"share": masses.shares[i], "share_se": masses.share_errors[i], "means": dict(zip(estimate.names, means[i]))}
-        for i in order
-    ]
     table = estimate.table
     of_shares = masses.error_of_mean(means)
     table["mcse"] = np.hypot(table["mcse"], of_shares)
     with np.errstate(all="ignore"):
         table["ess"] = np.fmin(table["ess"], 1 / (1 / table["ess"] + (of_shares / table["sd"]) ** 2))
 
-    shown = [i for i in order if masses.shares[i] >= 0.001]
-    if len(shown) > 1:
-        names = named(list(estimate.names), separating([samplers[i].elements for i in shown]))
-        estimate.notes.append(notice(Kind.SEVERAL_MODES, shares=masses.shares[shown].tolist(), names=names))
+    membership = _regions_of_each_mode(samplers)
+    shares = membership @ masses.shares
+    errors = masses.error_of_mean(membership.T)
+    modes = []
+    samples = []
+    for i in np.argsort(-shares)[: np.count_nonzero(shares)]:
+        parts = membership[i] * masses.shares / shares[i]
+        modes.append({"share": shares[i], "share_se": errors[i], "means": dict(zip(estimate.names, parts @ means))})
+        if shares[i] >= _WORTH_A_MENTION:
+            samples.append(samplers[int(parts.argmax())].elements)
+    estimate.details["modes"] = modes
+    if len(samples) > 1:
+        names = named(list(estimate.names), separating(samples))
+        mentioned = [float(mode["share"]) for mode in modes[: len(samples)]]
+        estimate.notes.append(notice(Kind.SEVERAL_MODES, shares=mentioned, names=names))
+
+
+def _regions_of_each_mode(samplers: Sequence[_ModeSampler]) -> Array:
+    """A (mode, region) array of ones and zeros. A scout that was still on its way can split one mode in two."""
+    labels = np.arange(len(samplers))
+    for region, sampler in enumerate(samplers):
+        for other in np.flatnonzero(sampler.exit_rates > _JOINED):
+            labels[labels == labels[other]] = labels[region]
+    return np.equal.outer(np.unique(labels), labels).astype(np.float64)
 
 
 def _add_criteria(estimate: Estimate, posterior: Posterior, mixture: _Mixture, settings: Settings) -> None:

@@ -93,6 +93,6 @@ def independent_runs(modes: Sequence[Tempering], settings: Settings) -> list[lis
             runs[i].append(run)
         masses = Masses.of(runs)
         if masses.roughness > _AIM:
-            for i in np.flatnonzero(masses.blame > masses.blame.max() / 2):
+            for i in np.flatnonzero(masses.blame > masses.blame.max() / 2).tolist():
                 wanted[i] = min(2 * wanted[i], _MOST_RUNS)
     return runs

@@ -81,7 +81,8 @@ class TemperedDensity:
         self._posterior = posterior  # kept alive: its tape points into tables that it holds
         self._reference = reference
         self.size = size = posterior.size
-        workspace, words, cells, adjoints = (np.asarray(each) for each in posterior.memory)
+        workspace, *integers = posterior.memory
+        words, cells, adjoints = (np.asarray(each, dtype=np.int64) for each in integers)
         inverse_root = np.linalg.inv(reference.root)
         arrays = {
             "workspace": workspace,
