@@ -183,7 +183,9 @@ def second_try(estimate: Estimate, posterior: Posterior, fits: int) -> SecondTry
     if not METHODS[estimate.method].uses_priors or estimate.details["improper_posterior"]:
         return None
     if estimate.problems:
-        return SecondTry("smc" if needs_tempering(estimate.problems) else "nuts", posterior, failed)
+        # Chains start in every rival mode, and often pass between them. Where tempering is costly, that is tried first.
+        tempers = needs_tempering(estimate.problems) and is_quick_to_sample(posterior, fits)
+        return SecondTry("smc" if tempers else "nuts", posterior, failed)
     if not estimate.details["exactly_gaussian"] and is_quick_to_sample(posterior, fits):
         return SecondTry("nuts", posterior, notice(Kind.SAMPLING_IS_CHEAP))
     return None
