@@ -6,7 +6,6 @@ BIN := .venv/bin
 
 demo: .venv/.installed
 	$(BIN)/modelspec sweep tomales-oyster --out results/demo
-	@echo "The survey was simulated from variant 124."
 
 test: .venv/.installed-test
 	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
