@@ -102,7 +102,9 @@ _PROBLEMS: dict[Kind, Callable[..., str]] = {
     Kind.ROUGH_CRITERIA: lambda particles, sd: (
         f"the criteria are rough: with {particles:,} particles the log-likelihood has an sd of {sd:.2g}"
     ),
-    Kind.SCREENED_OUT: lambda: "screened out: too far behind to be worth checking, which `fit` would do",
+    Kind.SCREENED_OUT: lambda: (
+        "screened out: not checked, as a finished sweep checks only the variants that have weight"
+    ),
     Kind.TROUBLED_IMPUTATIONS: lambda count, total, number, problems: (
         f"in {count} of {total} imputations (as in number {number}): {status(problems)}"
     ),
