@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from modelspec.equations.observed_density import observed_terms
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import depends_on
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.protocol import GraphLikelihood, Smoother
-from modelspec.model.observed_density import observed_terms
 
 
 class GammaPoissonLikelihood(GraphLikelihood):

@@ -9,8 +9,8 @@ from support import write
 from modelspec import SpecError
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.trial import trial_run
+from modelspec.equations.point import starting_point
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.model.point import starting_point
 
 
 def loaded(folder, text, **tables):

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import modelspec
 from modelspec.build import engines, variability
 from modelspec.build.builder import Dynamics
+from modelspec.equations.point import starting_point
 from modelspec.formula.families import FAMILIES, Family
 from modelspec.formula.functions import logit
 from modelspec.graph.algebra import apply, log
@@ -19,7 +20,6 @@ from modelspec.inference.estimate import Estimate
 from modelspec.inference.methods import METHODS, Method
 from modelspec.likelihoods import table
 from modelspec.likelihoods.simulator import Simulator
-from modelspec.model.point import starting_point
 
 Y = np.array([0.3, 1.9, -0.7, 2.4, 1.1, 5.0])
 

@@ -11,7 +11,7 @@ from support import ROOT, load
 
 import modelspec
 from modelspec.analysis.growth.stochastic import OwnYears
-from modelspec.model.point import starting_point
+from modelspec.equations.point import starting_point
 
 AR1 = "rates: {g: {link: log, intercept: 0, time: ar1, time_sd: 0.1, rho: 0.8}}"
 WALK = "rates: {g: {link: log, intercept: 0, time: random_walk, time_sd: 0.1}}"

@@ -5,8 +5,8 @@ import pytest
 from building import build, loaded, path, refusal
 
 import modelspec
+from modelspec.equations.point import require_drawable_start
 from modelspec.errors import Code
-from modelspec.model.point import require_drawable_start
 
 
 def walk(initial, noise="normal(predicted, 1)", spin_up=0):

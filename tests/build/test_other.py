@@ -6,12 +6,12 @@ from building import array, build, estimated, loaded, path, refusal, value
 from scipy import stats
 
 import modelspec
+from modelspec.equations.observed_density import LoglikAlong
+from modelspec.equations.point import draw_point, point_of, starting_point
 from modelspec.errors import Code
 from modelspec.formula.latex import latex
 from modelspec.formula.syntax import parse
 from modelspec.graph.evaluate import evaluate
-from modelspec.model.observed_density import LoglikAlong
-from modelspec.model.point import draw_point, point_of, starting_point
 
 KM = np.array([0.0, 1.5, 4.0])
 DISTANCE = np.abs(KM[:, None] - KM)

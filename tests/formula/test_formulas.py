@@ -8,11 +8,11 @@ from building import array, build, estimated, refusal, value
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from modelspec.equations.point import starting_point
 from modelspec.formula.families import FAMILIES
 from modelspec.formula.functions import FUNCTIONS
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import DISCRETE, Axis, constant
-from modelspec.model.point import starting_point
 
 X = np.array([0.1, 0.45, 0.8])
 ON_X = "axes: {x: [0.1, 0.45, 0.8]}"

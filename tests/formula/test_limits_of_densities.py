@@ -12,6 +12,7 @@ import modelspec
 from modelspec.build.engines.mesh import shares
 from modelspec.compiler import source
 from modelspec.compiler.kernels import RUN, Kernel
+from modelspec.equations.point import starting_point
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate
@@ -19,7 +20,6 @@ from modelspec.graph.nodes import constant
 from modelspec.graph.operations import OPERATIONS
 from modelspec.likelihoods.density import GraphDensity
 from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
-from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented
 

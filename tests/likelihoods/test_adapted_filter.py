@@ -9,10 +9,10 @@ from state_space import Case, model_of
 from support import SHARED, needs_shared
 
 import modelspec
+from modelspec.equations.point import starting_point
 from modelspec.errors import ComputationError
 from modelspec.likelihoods.particles.filtering import log_mean
 from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
-from modelspec.model.point import starting_point
 
 QUICK = ["two floored cells that mix", "lognormal Ricker, counted precisely from a vague start"]
 ADAPTED = [name for name, case in MODELS.items() if case.is_adapted]

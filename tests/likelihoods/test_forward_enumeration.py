@@ -6,9 +6,9 @@ from discrete_cases import CASES
 from state_space import model_of
 from support import load
 
+from modelspec.equations.point import starting_point
 from modelspec.likelihoods.forward.likelihood import ForwardLikelihood
 from modelspec.likelihoods.table import choose_likelihood
-from modelspec.model.point import starting_point
 
 QUICK = {"zero_inflated_n_mixture", "crossed_effects", "dynamic_occupancy"}
 EVERY_CASE = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]

@@ -8,11 +8,11 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother as TheirSm
 
 import modelspec
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.equations.point import starting_point
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.kalman.linear_gaussian import is_linear_gaussian
 from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
-from modelspec.model.point import starting_point
 from modelspec.results.prediction import Prediction
 
 STEPS = 16

@@ -12,8 +12,8 @@ from support import command, load
 
 import modelspec
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.equations.point import starting_point
 from modelspec.likelihoods.table import choose_likelihood
-from modelspec.model.point import starting_point
 
 GROUPS = """
     modelspec: 1

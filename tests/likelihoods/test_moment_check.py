@@ -7,8 +7,8 @@ from small_models import Grid, SmallModel
 from state_space import model_of
 from support import SHARED, command, load, needs_shared
 
+from modelspec.equations.point import starting_point
 from modelspec.likelihoods.moments.likelihood import MomentLikelihood
-from modelspec.model.point import starting_point
 
 SPEC = """
     modelspec: 1

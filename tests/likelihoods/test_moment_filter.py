@@ -9,6 +9,7 @@ from state_space import Case, model_of
 from support import SHARED, needs_shared
 
 import modelspec
+from modelspec.equations.point import starting_point
 from modelspec.graph.algebra import without_names
 from modelspec.likelihoods.kalman.likelihood import KalmanLikelihood
 from modelspec.likelihoods.moments.filter import MomentFilter
@@ -17,7 +18,6 @@ from modelspec.likelihoods.moments.low_rank import LowRank
 from modelspec.likelihoods.moments.smoothing import MomentSmoother
 from modelspec.likelihoods.particles.filtering import log_mean
 from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
-from modelspec.model.point import starting_point
 
 QUICK = ["two floored cells that mix", "lognormal Ricker, counted precisely from a vague start"]
 NAMES = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in MODELS]

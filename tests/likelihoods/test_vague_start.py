@@ -9,11 +9,11 @@ from state_space import model_of
 from support import ROOT
 
 import modelspec
+from modelspec.equations.point import starting_point
 from modelspec.graph.algebra import without_names
 from modelspec.likelihoods.density import GraphDensity
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
 from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
-from modelspec.model.point import starting_point
 
 FAULTS = ROOT / "tests" / "faults"  # the data there are invented
 GAP = np.nan

@@ -6,10 +6,10 @@ from building import build, refusal
 from scipy import stats
 from support import load
 
+from modelspec.equations.observed_density import LoglikAlong, fingerprint
+from modelspec.equations.point import starting_point
 from modelspec.inference.criteria.formulas import from_draws, from_gaussian
 from modelspec.likelihoods.table import choose_likelihood
-from modelspec.model.observed_density import LoglikAlong, fingerprint
-from modelspec.model.point import starting_point
 
 RECORDS = """
 data: {d: {file: d.csv, rows: row}}

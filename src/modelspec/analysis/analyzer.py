@@ -32,12 +32,12 @@ from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regim
 from modelspec.analysis.growth.populations import Populations
 from modelspec.analysis.maps.step import ALL, REPRODUCTION, SURVIVAL, Step
 from modelspec.analysis.maps.timeframe import MEAN, Seasons, Timeframe
+from modelspec.equations.point import Point, initial_values, starting_point
+from modelspec.equations.trajectory import independent_axes
 from modelspec.errors import Code, ModelspecError, fault
 from modelspec.graph.algebra import ZERO, without_names
 from modelspec.graph.nodes import Array, Integers, cells
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, initial_values, starting_point
-from modelspec.model.trajectory import independent_axes
 
 _MOST_GROUPS = 100
 _MOST_REFINED = 10_000_000  # cells in the kernels of all steps, on a finer mesh

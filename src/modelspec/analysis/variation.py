@@ -18,9 +18,9 @@ from modelspec.analysis.growth.drift import drift
 from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Orbit, Regime, geometric_mean, orbit_of
 from modelspec.analysis.maps.step import REPRODUCTION, Key, Step
 from modelspec.analysis.maps.timeframe import Seasons, Timeframe
+from modelspec.equations.point import Point
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
-from modelspec.model.point import Point
 
 _MOST_BY_TRANSITION = 600  # steps in a cycle, for each transition's elasticities to be listed
 _MOST_WORK = 500_000_000  # steps in a cycle times the cost of one, for those and the parameters' to be found

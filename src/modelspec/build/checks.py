@@ -13,6 +13,7 @@ from modelspec import limits
 from modelspec.build import partial_totals, unsampled
 from modelspec.build.covariances import check_covariances
 from modelspec.build.observations import on_every_clock_axis, sources
+from modelspec.equations.point import Point, initial_values, starting_point
 from modelspec.errors import Code, Fault, Faults, SpecError, fault
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
@@ -20,7 +21,6 @@ from modelspec.graph.nodes import Axis, Node, Variable, cells, shape, variables_
 from modelspec.graph.structure import presence
 from modelspec.model.contents import Contents
 from modelspec.model.parts import Flow, Model, State, Weights, contents_of, first_cell, first_cell_at
-from modelspec.model.point import Point, initial_values, starting_point
 
 # Runs a check, unless an earlier variant passed it under the same key, and gives its warnings.
 Once = Callable[[Hashable, Callable[[], list[str]]], list[str]]

@@ -13,6 +13,9 @@ import numpy as np
 
 from modelspec.build.observations import on_every_clock_axis, source_place, sources
 from modelspec.data.clock import CALENDAR_AXES
+from modelspec.equations.observed_density import masked_density
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import trajectory
 from modelspec.errors import Code, Place, SpecError, fault
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import is_operation, values_of, without_names
@@ -32,10 +35,7 @@ from modelspec.graph.nodes import (
     in_order,
 )
 from modelspec.graph.structure import presence
-from modelspec.model.observed_density import masked_density
 from modelspec.model.parts import Model, Observation, first_cell, first_cell_at, state_nodes
-from modelspec.model.point import Point
-from modelspec.model.trajectory import trajectory
 
 Cell = dict[Axis, int]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from modelspec.equations.point import point_of
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.hidden import add_effects
 from modelspec.inference.posterior import Posterior
@@ -11,7 +12,6 @@ from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.forward.network import has_discrete_quantities
 from modelspec.likelihoods.protocol import EffectSmoother
 from modelspec.likelihoods.table import smoother_of
-from modelspec.model.point import point_of
 from modelspec.notices import Kind, notice
 
 _FAR_DRAWS = (0.01, 0.99)  # a little beyond the ends of the intervals that are reported

@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from modelspec.equations.observed_density import LoglikAlong
+from modelspec.equations.point import Point, point_of, starting_point
 from modelspec.formula.distributions import Covariance, Univariate
 from modelspec.graph.algebra import ONE, ZERO
 from modelspec.graph.evaluate import evaluate_on
@@ -19,9 +21,7 @@ from modelspec.likelihoods.forward.refusals import BoundReached
 from modelspec.likelihoods.protocol import Accuracy, Likelihood, NoisyLikelihood, SmoothLikelihood
 from modelspec.likelihoods.simulator import Simulator
 from modelspec.likelihoods.table import AUTO, NONE, choose_likelihood, noisy_likelihood
-from modelspec.model.observed_density import LoglikAlong
 from modelspec.model.parts import Model, Unknown
-from modelspec.model.point import Point, point_of, starting_point
 from modelspec.spec.document import base_name
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modelspec.equations.point import Point
 from modelspec.formula.distributions import Covariance, Dirichlet, MultivariateNormal, Univariate
 from modelspec.formula.families import normal_log_density
 from modelspec.formula.functions import logit
@@ -49,7 +50,6 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.model.parts import Model, Unknown
-from modelspec.model.point import Point
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ import numpy as np
 from modelspec.compiler.cache import address
 from modelspec.compiler.program import Program
 from modelspec.compiler.tape import EXECUTE, Tape
+from modelspec.equations.observed_density import Terms, summed
 from modelspec.graph.algebra import ONE, ZERO
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Integers, Loop, Node, Variable
-from modelspec.model.observed_density import Terms, summed
 
 
 class Density(Protocol):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from modelspec.build.trial import check_run, impossible_observation
+from modelspec.equations.point import Point
 from modelspec.errors import ComputationError, ModelspecError
 from modelspec.likelihoods.simulator import Simulator
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 
 
 def require_valid_run(model: Model, point: Point) -> None:

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modelspec.data.clock import Clock
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.families import normal_log_density
 from modelspec.formula.logarithms import LOG_ROOT_TWO_PI
@@ -39,7 +40,6 @@ from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Axis, Constant, Node, Take, constant, depends_on, in_order, variable
 from modelspec.graph.structure import NotLinear, linear_part, mixed_axes
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind
 
 
 def gaussian_of(given: Node | Distribution | None) -> tuple[bool, Node, Node] | None:

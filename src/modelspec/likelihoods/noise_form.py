@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.observed_density import observed_terms, summed
+from modelspec.equations.trajectory import Bind, Trajectory, trajectory
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.families import normal_log_density
 from modelspec.graph.algebra import ONE, ZERO, add_up, apply, exp, is_operation, less, take, total, where, without_names
 from modelspec.graph.nodes import Node, Variable, constant, depends_on, in_order, variable
 from modelspec.likelihoods.guides import Guide, find_guides, gaussian_of
-from modelspec.model.observed_density import observed_terms, summed
 from modelspec.model.parts import Model, State
-from modelspec.model.trajectory import Bind, Trajectory, trajectory
 
 
 @dataclass(frozen=True)

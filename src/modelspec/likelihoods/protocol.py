@@ -21,6 +21,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import Bind
 from modelspec.errors import ModelspecError
 from modelspec.graph.algebra import ZERO, without_names
 from modelspec.graph.nodes import Array, Integers, Mask, Node, cells
@@ -29,8 +31,6 @@ from modelspec.likelihoods.density import GraphDensity, LikelihoodDensity, Likel
 from modelspec.likelihoods.explain import no_finite_likelihood
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
-from modelspec.model.trajectory import Bind
 from modelspec.notices import Notice
 
 if TYPE_CHECKING:

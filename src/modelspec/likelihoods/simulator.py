@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.equations.abundance import stopped_at_zero
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import trajectory
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import Rewrite, apply, fill, where, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Carry, Loop, Node, Variable, shape, variable
-from modelspec.model.abundance import stopped_at_zero
 from modelspec.model.parts import Model, State
-from modelspec.model.point import Point
-from modelspec.model.trajectory import trajectory
 
 # For each state: its value entering each step, and leaving the last.
 Paths = Mapping[str, Array]

@@ -13,11 +13,11 @@ import numpy as np
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.equations.point import Point, starting_point
 from modelspec.graph.nodes import Array, cells
 from modelspec.inference.intervals import equal_tailed
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
 from modelspec.results.notes import is_about_simulation, notes_on_simulated_data
 from modelspec.results.points import fitted_point
 from modelspec.results.prediction import DRAWS

@@ -12,10 +12,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from modelspec.equations.abundance import logarithms
 from modelspec.errors import Doubt
 from modelspec.graph.nodes import Array, Mask
 from modelspec.likelihoods.simulator import Paths, Run
-from modelspec.model.abundance import logarithms
 from modelspec.model.parts import Model, State
 
 _ROUNDING = 1e-12  # of the most that a state has been

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from modelspec.equations.point import Point
 from modelspec.errors import ModelspecError
 from modelspec.inference.estimate import Estimate
 from modelspec.inference.intervals import highest_density
 from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 from modelspec.notices import Kind, notice
 from modelspec.results.points import fitted_point
 from modelspec.results.wording import words

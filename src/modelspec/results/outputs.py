@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
+from modelspec.equations.point import point_of
 from modelspec.graph.algebra import Rewrite
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import STEPS, Array, Axes, Axis, Node, cells, depends_on, in_order, variable
@@ -13,7 +14,6 @@ from modelspec.inference.estimate import Estimate
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model, output_axes
-from modelspec.model.point import point_of
 
 FEWEST_DRAWS = 200
 _MOST_RUNS = 4000

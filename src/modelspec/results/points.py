@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from modelspec.equations.point import Point, point_of
 from modelspec.errors import Code, fault, listing, suggest
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import variables_in
 from modelspec.model.cells import Cells, split_key
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, point_of
 from modelspec.spec.grid import Variant
 
 

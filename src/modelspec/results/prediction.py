@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modelspec.equations.point import Point, point_of
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
@@ -25,7 +26,6 @@ from modelspec.likelihoods.protocol import EffectSmoother, Likelihood, Marginal,
 from modelspec.likelihoods.simulator import Run, Simulator
 from modelspec.likelihoods.table import smoother_of
 from modelspec.model.parts import Model, Observation, State, output_axes
-from modelspec.model.point import Point, point_of
 from modelspec.results import frames
 from modelspec.results.outputs import output_draws
 from modelspec.results.run_values import Recorded, drawn, expected, is_plain_poisson, outputs_of, states_of

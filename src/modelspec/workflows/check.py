@@ -11,11 +11,11 @@ from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import SAME_ROWS_HINT, observe_same_cells
 from modelspec.build.trial import check_run, impossible_observation, trial_run
 from modelspec.data.binding import BoundTable
+from modelspec.equations.observed_density import fingerprint
+from modelspec.equations.point import starting_point
 from modelspec.errors import MOST_FAULTS, Code, Fault, Faults, SpecError, fault, how_many, listing
 from modelspec.likelihoods.forward.likelihood import require_summable
-from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
-from modelspec.model.point import starting_point
 from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Tree

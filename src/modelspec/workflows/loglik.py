@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from modelspec.equations.point import Point, starting_point
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.formula.distributions import Univariate
 from modelspec.likelihoods.explain import require_valid_run
@@ -23,7 +24,6 @@ from modelspec.likelihoods.table import (
     noisy_likelihood,
 )
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results.strict_json import json_ready
 from modelspec.results.wording import words

@@ -18,6 +18,9 @@ from modelspec.analysis.maps.operators import Operator, accumulate, spectrum
 from modelspec.analysis.maps.timeframe import Seasons, Timeframe, counts_steps, within_year
 from modelspec.build.observations import sources
 from modelspec.compiler.program import Program
+from modelspec.equations.mean_environment import MeanEnvironment
+from modelspec.equations.point import Point, starting_point
+from modelspec.equations.trajectory import floored
 from modelspec.graph.algebra import Rewrite, fill, take, where, without_names
 from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import (
@@ -31,10 +34,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import presence
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
-from modelspec.model.trajectory import floored
 
 MOST_FOR_NEWTON = 1_500
 _MOST_FOR_JACOBIAN = 300

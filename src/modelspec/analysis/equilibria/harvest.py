@@ -20,12 +20,12 @@ from modelspec.analysis.equilibria.fixed_points import inverse_of
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.maps.operators import spectrum
 from modelspec.analysis.maps.timeframe import Timeframe
+from modelspec.equations.point import Point, initial_values
 from modelspec.errors import listing
 from modelspec.graph.algebra import substitute, where
 from modelspec.graph.evaluate import Values
 from modelspec.graph.nodes import Array, Named, Node, in_order, variable
 from modelspec.model.parts import NEWBORN, Model
-from modelspec.model.point import Point, initial_values
 
 MEASURES = ("unfished_stock", "msy", "msy_rate", "msy_stock", "collapse_rate", "msy_threshold")
 _GONE = 1e-7  # of the unfished stock

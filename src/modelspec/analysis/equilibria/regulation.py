@@ -11,8 +11,8 @@ from modelspec.analysis.equilibria.cycle import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.demography import Births, Projection
 from modelspec.analysis.maps.operators import Operator
+from modelspec.equations.abundance import abundances, logarithms
 from modelspec.graph.nodes import Array
-from modelspec.model.abundance import abundances, logarithms
 
 _OF_EQUILIBRIUM = ("equilibrium_total", "return_rate", "return_time")
 

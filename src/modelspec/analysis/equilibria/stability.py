@@ -11,11 +11,11 @@ import numpy as np
 
 from modelspec.analysis.equilibria.cycle import Cycle, Equilibrium
 from modelspec.analysis.findings import Findings
+from modelspec.equations.point import Point
 from modelspec.formula.distributions import MultivariateNormal, Univariate
 from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Node, constant
-from modelspec.model.point import Point
 
 _NEED_NOISE = ("interaction_share", "stationary_reactivity")
 MEASURES = ("variance_return_rate", *_NEED_NOISE, "worst_reactivity")

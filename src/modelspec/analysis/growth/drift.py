@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from modelspec.analysis.maps.timeframe import Timeframe
+from modelspec.equations.point import Point
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import constant, shape
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 from modelspec.spec.document import base_name
 
 

@@ -16,11 +16,11 @@ from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.demography import Growth, Projection, growth
 from modelspec.analysis.maps.operators import Operator
 from modelspec.analysis.maps.step import Key, Step
+from modelspec.equations.point import Point
 from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import arrange, evaluate_on
 from modelspec.graph.nodes import Array, variables_in
 from modelspec.model.parts import PARAMETER, PER_CAPITA, Flow, Quantity
-from modelspec.model.point import Point
 
 _MOST_CELLS_LISTED = 200
 

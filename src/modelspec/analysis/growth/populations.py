@@ -12,8 +12,8 @@ from modelspec.analysis.growth.demography import Growth, Projection
 from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regime, check_by_projection, fastest
 from modelspec.analysis.maps.operators import LARGE
 from modelspec.analysis.maps.step import Step
+from modelspec.equations.point import Point
 from modelspec.graph.nodes import Array, Integers
-from modelspec.model.point import Point
 
 Described = tuple[Growth, Findings]
 _NOT_PROJECTED = (

@@ -17,11 +17,11 @@ from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.carry_over import CarryOver
 from modelspec.analysis.maps.operators import Map
 from modelspec.analysis.maps.step import Step
+from modelspec.equations.point import Point, draw_point
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.evaluate import Values, evaluate
 from modelspec.graph.nodes import Array, Integers, Node, Variable, variable
 from modelspec.model.parts import Model, Unknown
-from modelspec.model.point import Point, draw_point
 
 # An endless sequence of steps, given a source of randomness.
 Environment = Callable[[np.random.Generator], Iterator[Map]]

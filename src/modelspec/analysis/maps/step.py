@@ -20,6 +20,8 @@ from modelspec.analysis.maps.operators import Operator
 from modelspec.analysis.maps.stacks import cut_out, stacks_in
 from modelspec.analysis.maps.timeframe import Timeframe
 from modelspec.compiler.program import Program
+from modelspec.equations.mean_environment import MeanEnvironment
+from modelspec.equations.point import Point
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, add_up, fill, named, where, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
@@ -37,9 +39,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import is_linear, linear_part
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import PARAMETER, PER_CAPITA, SOURCE, Flow, Model, State
-from modelspec.model.point import Point
 
 ALL, SURVIVAL, REPRODUCTION = "<all>", "<survival>", "<reproduction>"
 _MOST_FOR_JACOBIAN = 4_000

@@ -13,11 +13,11 @@ from modelspec.analysis.maps import patterns
 from modelspec.analysis.maps.averaging import PHASES, REPEATS, Averaging, DistinctSteps, named_series, rate_series
 from modelspec.data.clock import Clock
 from modelspec.data.dimensions import AXIS_VALUES
+from modelspec.equations.mean_environment import MeanEnvironment
 from modelspec.errors import Code, fault
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axis, Bindings, Constant, Integers, Node, constant, in_order
 from modelspec.graph.structure import presence
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
 
 MEAN, LAST, MEAN_INPUTS = "mean", "last", "mean-inputs"

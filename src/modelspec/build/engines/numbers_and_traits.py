@@ -14,12 +14,12 @@ import numpy as np
 
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension
+from modelspec.equations.point import central
 from modelspec.errors import Code, Fault, Faults, SpecError, listing
 from modelspec.graph.algebra import ZERO, is_operation, without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axis, Named, Node, Variable, depends_on, in_order, shape
 from modelspec.model.parts import Model, state_nodes
-from modelspec.model.point import central
 from modelspec.spec.document import base_name
 from modelspec.spec.tree import Text, place_of
 

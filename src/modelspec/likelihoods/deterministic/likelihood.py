@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
+from modelspec.equations.observed_density import LoglikAlong, observed_terms
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import Bind, Trajectory, steps_observed, trajectory
 from modelspec.graph.nodes import Array
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.deterministic.low_rank import PRECISIONS, low_rank_trajectory
 from modelspec.likelihoods.deterministic.precomputing import with_precomputed_states
 from modelspec.likelihoods.protocol import GraphLikelihood, Smoother, SmoothLikelihood
 from modelspec.likelihoods.simulator import Paths, Simulator
-from modelspec.model.observed_density import LoglikAlong, observed_terms
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
-from modelspec.model.trajectory import Bind, Trajectory, steps_observed, trajectory
 
 
 class DeterministicLikelihood(GraphLikelihood):

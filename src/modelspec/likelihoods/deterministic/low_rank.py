@@ -13,6 +13,9 @@ from functools import lru_cache
 import numpy as np
 
 from modelspec.compiler.kernels import padded_to_lanes
+from modelspec.equations.mean_environment import MeanEnvironment
+from modelspec.equations.point import central, initial_nodes
+from modelspec.equations.trajectory import Bind, Trajectory
 from modelspec.graph.algebra import ONE, ZERO, Rewrite, apply, fill, is_operation, routine, substitute, take
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
@@ -31,10 +34,7 @@ from modelspec.graph.nodes import (
     variable,
 )
 from modelspec.graph.structure import NotLinear, gather, linear_part, mixed_axes
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model
-from modelspec.model.point import central, initial_nodes
-from modelspec.model.trajectory import Bind, Trajectory
 
 PRECISIONS = (1e-4, 1e-10)  # the least singular value that is kept, beside the greatest: at first, and if that fails
 _FEWEST_BINS, _MOST_BINS = 40, 1_000

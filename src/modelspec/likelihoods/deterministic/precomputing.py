@@ -14,11 +14,11 @@ from typing import cast
 
 import numpy as np
 
+from modelspec.equations.trajectory import Trajectory
 from modelspec.graph.algebra import ZERO, Rewrite, apply, is_operation, take
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.loops import run_loop
 from modelspec.graph.nodes import Apply, Array, Axes, Axis, Carry, Loop, Node, Take, constant, variables_in
-from modelspec.model.trajectory import Trajectory
 
 _MOST_STEPS = 5_000  # NumPy takes them one at a time
 

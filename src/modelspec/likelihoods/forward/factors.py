@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modelspec.equations.observed_density import observed_terms
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.algebra import ONE, add_up, apply, equal, less, rename, take, total, where
 from modelspec.graph.nodes import CELLS, Axes, Axis, Constant, Integers, Mask, Node, Operand, cells, constant, shape
@@ -16,7 +17,6 @@ from modelspec.likelihoods.forward.log_sums import LOG_ZERO, made_finite
 from modelspec.likelihoods.forward.network import Conditional, Role
 from modelspec.likelihoods.forward.refusals import require_small
 from modelspec.likelihoods.forward.structure import NONE, Reach
-from modelspec.model.observed_density import observed_terms
 
 _ROUNDING = 1e-7
 

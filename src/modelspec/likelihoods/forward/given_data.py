@@ -13,6 +13,7 @@ import numpy as np
 
 from modelspec.compiler.program import Program
 from modelspec.compiler.tape import Tape
+from modelspec.equations.point import Point
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import arrange
 from modelspec.graph.nodes import Array, Axis, Integers, Node, constant
@@ -21,7 +22,6 @@ from modelspec.likelihoods.forward.enumeration import Enumeration
 from modelspec.likelihoods.forward.log_sums import LOG_ZERO, with_infinities
 from modelspec.likelihoods.forward.network import Discrete
 from modelspec.likelihoods.forward.structure import NONE
-from modelspec.model.point import Point
 
 _RUNS = 1_000
 

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import Bind, independent_axes
 from modelspec.errors import Code, ComputationError, ModelspecError, fault, listing
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import without_names
@@ -21,8 +23,6 @@ from modelspec.likelihoods.forward.network import Network, Role, has_discrete_qu
 from modelspec.likelihoods.forward.refusals import CannotSum
 from modelspec.likelihoods.protocol import ONE_STEP_AHEAD, GraphLikelihood, SmoothLikelihood
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
-from modelspec.model.trajectory import Bind, independent_axes
 
 if TYPE_CHECKING:
     from modelspec.likelihoods.forward.smoothing import DiscreteSmoother

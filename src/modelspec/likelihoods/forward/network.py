@@ -10,14 +10,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
+from modelspec.equations.point import initial_nodes
+from modelspec.equations.trajectory import trajectory
 from modelspec.formula.distributions import Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import take, without_names
 from modelspec.graph.loops import depending_on
 from modelspec.graph.nodes import Axes, Axis, Node, Variable, cells, variable, variables_in
 from modelspec.likelihoods.forward.refusals import CannotSum
 from modelspec.model.parts import Model, State, state_nodes
-from modelspec.model.point import initial_nodes
-from modelspec.model.trajectory import trajectory
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from modelspec.equations.point import Point
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.loops import depending_on, run_loop
 from modelspec.graph.nodes import Array, Integers, Variable, shape, union
@@ -15,7 +16,6 @@ from modelspec.likelihoods.forward.structure import NONE
 from modelspec.likelihoods.forward.summation import Summation
 from modelspec.likelihoods.protocol import EffectSmoother
 from modelspec.likelihoods.simulator import Paths
-from modelspec.model.point import Point
 
 _DRAWS_FOR_A_MEAN = 500
 _CHECKED_POINTS = 20

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from modelspec.equations.observed_density import Terms, observed_terms
 from modelspec.graph.nodes import Axes, Integers, Mask, cells, shape
 from modelspec.likelihoods.forward.dependence import Dependence, cell_numbers, links
 from modelspec.likelihoods.forward.network import Conditional, Discrete, Network, Role
 from modelspec.likelihoods.forward.refusals import CannotSum
-from modelspec.model.observed_density import Terms, observed_terms
 
 NONE = -1  # in place of an item, a census or a group
 

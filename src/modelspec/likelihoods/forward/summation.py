@@ -7,6 +7,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
+from modelspec.equations.point import Point, starting_point
+from modelspec.equations.trajectory import Bind
 from modelspec.graph.nodes import Carry, Loop, cells
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.forward.elimination import Crossed, Elimination
@@ -18,8 +20,6 @@ from modelspec.likelihoods.forward.refusals import BoundReached, TooLarge, requi
 from modelspec.likelihoods.forward.structure import NONE, Structure
 from modelspec.likelihoods.forward.terms import is_by_census, plain_terms, summed_terms
 from modelspec.likelihoods.forward.values import Bounds, PossibleValues
-from modelspec.model.point import Point, starting_point
-from modelspec.model.trajectory import Bind
 
 # A bound holds if, given the data, the top quarter of the values below it has next to no probability. That beyond it is
 # then far smaller still, and it is what the log-likelihood lacks.

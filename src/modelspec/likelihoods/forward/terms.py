@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from modelspec.equations.observed_density import Terms
 from modelspec.graph.algebra import fill, less, take, where
 from modelspec.graph.nodes import CELLS, Axis, Constant, Integers, constant
 from modelspec.likelihoods.forward.elimination import Elimination, SumStage
 from modelspec.likelihoods.forward.factors import Factor
 from modelspec.likelihoods.forward.log_sums import log_sum_exp, with_infinities
 from modelspec.likelihoods.forward.structure import NONE, Structure
-from modelspec.model.observed_density import Terms
 
 _ENOUGH_GROUPS = 20
 

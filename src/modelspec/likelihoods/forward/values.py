@@ -12,13 +12,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from modelspec.equations.point import Point
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import Array, Node, cells, union
 from modelspec.likelihoods.forward.enumeration import Enumeration, Slots
 from modelspec.likelihoods.forward.network import Conditional, Discrete, Role
 from modelspec.likelihoods.forward.refusals import MOST_VALUES, CannotSum, TooLarge, require_small
-from modelspec.model.point import Point
 
 Bounds = Mapping[Discrete, int]
 _DECIMALS = 9  # values that agree to these are the same

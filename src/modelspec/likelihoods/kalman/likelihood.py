@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from modelspec.equations.trajectory import Bind
 from modelspec.likelihoods.censuses import sees_states
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian, is_linear_gaussian
 from modelspec.likelihoods.kalman.smoothing import KalmanSmoother
 from modelspec.likelihoods.protocol import GraphLikelihood, Smoother
 from modelspec.model.parts import Model
-from modelspec.model.trajectory import Bind
 
 
 class KalmanLikelihood(GraphLikelihood):

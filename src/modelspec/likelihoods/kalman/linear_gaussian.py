@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.observed_density import Terms, observed_terms
+from modelspec.equations.trajectory import Bind, first_states, floored, independent_axes, looks_across_time
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import (
     ONE,
@@ -52,9 +54,7 @@ from modelspec.graph.nodes import (
 )
 from modelspec.graph.structure import NotLinear, linear_part
 from modelspec.likelihoods.density import LikelihoodGraph
-from modelspec.model.observed_density import Terms, observed_terms
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind, first_states, floored, independent_axes, looks_across_time
 
 MOST_CELLS = 300  # the filter's cost grows with the cube of this
 

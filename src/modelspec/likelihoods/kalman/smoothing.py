@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.equations.point import Point
 from modelspec.graph.algebra import total, without_names
 from modelspec.graph.evaluate import arrange
 from modelspec.graph.nodes import Array, Axis, Node, shape, variable
@@ -25,7 +26,6 @@ from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
 from modelspec.likelihoods.protocol import Marginal, Smoother
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 
 # Parts of the filter's scratch space, as `LinearGaussian.scratch_sizes` lists them.
 _RECORDS, _VAGUE_FLAG, _VAGUE_RECORDS = 1, 2, 3

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modelspec.equations.observed_density import observed_terms
+from modelspec.equations.point import Point
 from modelspec.graph.algebra import ZERO, Rewrite, fill
 from modelspec.graph.jacobians import NO_COLUMN
 from modelspec.graph.loops import depending_on
@@ -33,9 +35,7 @@ from modelspec.likelihoods.coordinates import Coordinates
 from modelspec.likelihoods.laplace.kalman_steps import filtered_terms, needs_filter
 from modelspec.likelihoods.laplace.recurrences import Recentring, recentred
 from modelspec.likelihoods.laplace.states import CentredStates
-from modelspec.model.observed_density import observed_terms
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 
 if TYPE_CHECKING:
     from modelspec.likelihoods.forward.summation import Summation

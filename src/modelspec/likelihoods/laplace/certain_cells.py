@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.point import Point, initial_values
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, shape
 from modelspec.likelihoods.laplace.scales import independent_if_possible
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, initial_values
 
 _TRIAL_SIZES = (1.0, 1e-3, 1e3)
 

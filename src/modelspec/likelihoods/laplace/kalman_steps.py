@@ -9,15 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from modelspec.equations.observed_density import Terms
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.logarithms import LOG_ROOT_TWO_PI
 from modelspec.graph.algebra import log, rename, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Axis, Carry, Loop, Node, constant, depends_on, variable
 from modelspec.graph.structure import NotLinear
 from modelspec.likelihoods.kalman.linear_gaussian import Draw, LinearGaussian
-from modelspec.model.observed_density import Terms
 from modelspec.model.parts import Model
-from modelspec.model.trajectory import Bind
 
 
 def needs_filter(model: Model) -> bool:

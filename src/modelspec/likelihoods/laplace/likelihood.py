@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modelspec.equations.point import Point, starting_point
 from modelspec.errors import ComputationError, ModelspecError, SpecError
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ZERO
@@ -27,7 +28,6 @@ from modelspec.likelihoods.laplace.marginal_terms import LaplaceDensity, TermLay
 from modelspec.likelihoods.laplace.starts import hidden_starts
 from modelspec.likelihoods.protocol import Accuracy, ApproximationError, Evaluation, HiddenEstimates, SmoothLikelihood
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
 
 if TYPE_CHECKING:
     from modelspec.likelihoods.forward.summation import Summation

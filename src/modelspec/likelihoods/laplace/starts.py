@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from modelspec.equations.point import Point, initial_values
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate_on
@@ -16,7 +17,6 @@ from modelspec.likelihoods.laplace.centred import CentredDensity
 from modelspec.likelihoods.laplace.scales import coordinate
 from modelspec.likelihoods.laplace.states import HiddenState
 from modelspec.likelihoods.simulator import Simulator
-from modelspec.model.point import Point, initial_values
 
 
 def hidden_starts(joint: CentredDensity, point: Point) -> Iterator[Array]:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.point import Point, initial_values
+from modelspec.equations.trajectory import Bind, first_states
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.formula.functions import first_cell
 from modelspec.graph.algebra import ZERO, Rewrite, equal, exp, fill, is_operation, substitute, take, where
@@ -39,8 +41,6 @@ from modelspec.graph.structure import MISSING, gather
 from modelspec.likelihoods.laplace.certain_cells import Certainty, certain_cells, certainty
 from modelspec.likelihoods.laplace.scales import independent_if_possible, scaled
 from modelspec.model.parts import Model, State
-from modelspec.model.point import Point, initial_values
-from modelspec.model.trajectory import Bind, first_states
 
 _MOST_STEPS_WRITTEN_OUT = 8
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from modelspec.equations.observed_density import masked_density
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import ONE, ZERO, less, substitute, total, where, without_names
 from modelspec.graph.nodes import (
@@ -23,9 +25,7 @@ from modelspec.graph.structure import NotLinear, linear_part
 from modelspec.likelihoods.censuses import Census
 from modelspec.likelihoods.moments.quadrature import Function
 from modelspec.likelihoods.moments.scales import Scales
-from modelspec.model.observed_density import masked_density
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from modelspec.equations.observed_density import Terms, observed_terms, summed
+from modelspec.equations.trajectory import Bind, independent_axes, looks_across_time, steps_observed
 from modelspec.formula.distributions import Multivariate
 from modelspec.graph.algebra import ZERO, add_up, fill, log, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate_on
@@ -38,9 +40,7 @@ from modelspec.likelihoods.moments.readings import reading_of
 from modelspec.likelihoods.moments.scales import Scales
 from modelspec.likelihoods.moments.start import InitialStates, Start
 from modelspec.likelihoods.moments.update import SharedGaussian, Update, with_observations, without_observations
-from modelspec.model.observed_density import Terms, observed_terms, summed
 from modelspec.model.parts import Model, State
-from modelspec.model.trajectory import Bind, independent_axes, looks_across_time, steps_observed
 
 _MOST_COVARIANCES = 5_000_000  # cells in all the steps' covariances together; the gradient keeps some 25 copies
 

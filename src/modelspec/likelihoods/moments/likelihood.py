@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import Bind
 from modelspec.graph.algebra import without_names
 from modelspec.graph.nodes import Array
 from modelspec.likelihoods.density import LikelihoodDensity, LikelihoodGraph
@@ -14,8 +16,6 @@ from modelspec.likelihoods.moments.smoothing import MomentSmoother
 from modelspec.likelihoods.particles.likelihood import AdaptedLikelihood, ParticleLikelihood
 from modelspec.likelihoods.protocol import Accuracy, ApproximationError, Evaluation, GraphLikelihood, Smoother
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
-from modelspec.model.trajectory import Bind
 
 
 class MomentLikelihood(GraphLikelihood):

@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modelspec.equations.observed_density import masked_density
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Dirichlet, Multinomial, Multivariate, MultivariateNormal, Univariate
 from modelspec.formula.logarithms import LOG_ROOT_TWO_PI
 from modelspec.graph.algebra import (
@@ -38,9 +40,7 @@ from modelspec.likelihoods.moments.marginals import CellShape
 from modelspec.likelihoods.moments.normals import Normal
 from modelspec.likelihoods.moments.scales import Scales, bounded_log, is_count
 from modelspec.likelihoods.moments.shapes import Count, Gamma
-from modelspec.model.observed_density import masked_density
 from modelspec.model.parts import Observation
-from modelspec.model.trajectory import Bind
 
 Link = tuple[Callable[[Node], Node], Callable[[Node], Node]]
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Set
 from functools import cached_property
 
+from modelspec.equations.point import Point, starting_point
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.algebra import ONE, ZERO, apply, exp, is_operation, log, without_names
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Apply, Array, Node, dependents, in_order
 from modelspec.model.parts import Model, State
-from modelspec.model.point import Point, starting_point
 
 LOG_OF_NOTHING = -150.0  # stands for the log of 0, so that an empty class is not an infinity
 _KEEP_SIGN = ("add", "multiply", "divide", "power", "sqrt", "minimum", "maximum", "where")

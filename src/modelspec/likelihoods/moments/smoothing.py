@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.equations.point import Point
 from modelspec.graph.algebra import ZERO, identity, without_names
 from modelspec.graph.evaluate import arrange, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Axis, Node, cells, depends_on, shape
@@ -26,7 +27,6 @@ from modelspec.likelihoods.moments.scales import is_count
 from modelspec.likelihoods.protocol import Marginal, Smoother
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model, State
-from modelspec.model.point import Point
 
 _JITTER = 1e-10  # on the scale of correlations; it lets a covariance be singular
 

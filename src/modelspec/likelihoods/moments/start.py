@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from modelspec.equations.trajectory import Bind, first_states
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import ZERO, Rewrite, exp, identity, log, where, without_names
 from modelspec.graph.nodes import Carry, Loop, Node, depends_on, variable
@@ -17,7 +18,6 @@ from modelspec.likelihoods.moments.prediction import Dense, Propagation
 from modelspec.likelihoods.moments.scales import Scales, bounded_log
 from modelspec.likelihoods.moments.update import SharedGaussian
 from modelspec.model.parts import State
-from modelspec.model.trajectory import Bind, first_states
 
 _SPIN_UP_PRECISION = 1e-6  # of the kernel's singular values; far finer than the filter itself
 

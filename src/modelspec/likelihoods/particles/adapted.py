@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from modelspec.equations.trajectory import Bind, independent_axes
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.algebra import ZERO, apply, fill, where, without_names
 from modelspec.graph.evaluate import evaluate
@@ -34,7 +35,6 @@ from modelspec.likelihoods.particles.adapted_cells import (
 )
 from modelspec.likelihoods.particles.generations import FilterGraph, Generation, WeightedDraw
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind, independent_axes
 
 # What a cell costs, beside one of the ordinary filter: counted normals, any other normals and common counts, the rest.
 _CLOSED_FORM_COST, _BINNED_COST, _TABULATED_COST = 1, 10, 300

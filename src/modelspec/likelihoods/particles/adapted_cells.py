@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Univariate
 from modelspec.formula.logarithms import lgamma, times_log
 from modelspec.graph.algebra import ZERO, add_up, apply, exp, log, routine, sqrt, take, total, where
@@ -17,7 +18,6 @@ from modelspec.likelihoods.moments.noise import NoiseMoments
 from modelspec.likelihoods.moments.normals import LEGENDRE_POINTS, LEGENDRE_RULE
 from modelspec.likelihoods.moments.scales import is_count
 from modelspec.likelihoods.particles.generations import WeightedDraw
-from modelspec.model.trajectory import Bind
 
 Argument = tuple[Node, Axes]
 

@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 
 from modelspec.compiler.program import Program
+from modelspec.equations.trajectory import Bind
 from modelspec.errors import ComputationError
 from modelspec.graph.algebra import ZERO, fill
 from modelspec.graph.nodes import Array, Integers, Node, Variable, cells
 from modelspec.likelihoods.particles.generations import FilterGraph
 from modelspec.likelihoods.simulator import Paths
 from modelspec.model.parts import Model
-from modelspec.model.trajectory import Bind
 
 _LOG_MEAN_WEIGHT, _EFFECTIVE_SIZE = -2, -1  # the columns of a generation's summary that follow its ancestors
 

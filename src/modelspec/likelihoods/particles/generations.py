@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from modelspec.equations.observed_density import masked_density, observed_terms, summed
+from modelspec.equations.trajectory import Bind, first_states, floored, independent_axes, steps_observed
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, is_operation, routine, substitute, total, where
 from modelspec.graph.nodes import PARTICLES, Axes, Axis, Carry, Loop, Mask, Node, cells, constant, variable
 from modelspec.likelihoods.censuses import Census, observed_censuses, sees_states
 from modelspec.likelihoods.guides import find_guides
-from modelspec.model.observed_density import masked_density, observed_terms, summed
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.trajectory import Bind, first_states, floored, independent_axes, steps_observed
 
 _ONE_CELL = Axis(PARTICLES + 2, "<one>", 1)
 

@@ -8,6 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from modelspec.equations.point import Point
+from modelspec.equations.trajectory import looks_across_time
 from modelspec.errors import Code, ComputationError, fault
 from modelspec.graph.algebra import without_names
 from modelspec.graph.nodes import cells
@@ -17,8 +19,6 @@ from modelspec.likelihoods.particles.filtering import ParticleFilter, log_mean
 from modelspec.likelihoods.particles.generations import FilterGraph
 from modelspec.likelihoods.protocol import Evaluation, NoisyLikelihood
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
-from modelspec.model.trajectory import looks_across_time
 from modelspec.notices import Kind, notice
 
 PARTICLES, FILTERS = 1_000, 10

@@ -20,10 +20,10 @@ from modelspec.analysis.maps.operators import Map
 from modelspec.analysis.maps.timeframe import MEAN, MEAN_INPUTS
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
+from modelspec.equations.point import Point, initial_values, starting_point
 from modelspec.errors import Code, fault, suggest
 from modelspec.graph.nodes import Array
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, initial_values, starting_point
 from modelspec.results import frames, wording
 from modelspec.results.intervals import at_draws, gaps_in, intervals_of, warnings_of_unestimated
 from modelspec.results.notes import notes_on_simulated_data

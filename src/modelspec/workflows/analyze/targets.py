@@ -12,9 +12,9 @@ from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.solving import solve
 from modelspec.build.checks import check_model
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.equations.point import Point
 from modelspec.errors import Code, ModelspecError, SpecError, fault, suggest
 from modelspec.model.parts import Model
-from modelspec.model.point import Point
 from modelspec.results.points import one_cell
 from modelspec.spec.grid import Variant
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modelspec.equations.observed_density import fingerprint
 from modelspec.formula import symbolic
-from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
 from modelspec.workflows.compare.members import Unfitted, told_apart
 from modelspec.workflows.compare.result import Comparison, Row

@@ -11,9 +11,9 @@ import numpy as np
 
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings, LambdaAt, UndefinedWarning
+from modelspec.equations.point import Point, starting_point
 from modelspec.errors import ModelspecError
 from modelspec.model.parts import Model
-from modelspec.model.point import Point, starting_point
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import wording
 from modelspec.results.intervals import FAILURES, at_draws, gaps_in, intervals_of, warnings_of_unestimated

@@ -15,6 +15,7 @@ import numpy as np
 
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.drift import log_abundances
+from modelspec.equations.point import Point
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.formula.zero_inflation import ZeroInflated
 from modelspec.graph.algebra import diagonal
@@ -22,7 +23,6 @@ from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, depends_on
 from modelspec.likelihoods.simulator import Paths, Run, Simulator
 from modelspec.model.parts import Model, Observation, State
-from modelspec.model.point import Point
 
 PROCESS, OBSERVATION = "process_variance", "observation_variance"
 _NUDGE = 1e-4

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from modelspec.compiler.lowering import Equation, Lowered, RoutineCall
 from modelspec.compiler.program import Program
 from modelspec.compiler.source import source
+from modelspec.equations.trajectory import trajectory
 from modelspec.errors import printable
 from modelspec.graph.algebra import fill, without_names
 from modelspec.graph.evaluate import evaluate
@@ -16,7 +17,6 @@ from modelspec.likelihoods.deterministic.likelihood import DeterministicLikeliho
 from modelspec.likelihoods.protocol import GraphLikelihood
 from modelspec.likelihoods.table import choose_likelihood
 from modelspec.model.parts import Model
-from modelspec.model.trajectory import trajectory
 
 _GUIDE = """\
 # A kernel is one loop, which is called for each row of the other axes. It reads x0_, x1_, ... and writes y_.

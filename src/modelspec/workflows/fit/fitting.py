@@ -7,12 +7,12 @@ from enum import IntEnum, auto
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import left_out_fingerprint
+from modelspec.equations.observed_density import fingerprint
 from modelspec.errors import ComputationError
 from modelspec.inference import methods
 from modelspec.inference.estimate import CRITERIA, Estimate, Settings
 from modelspec.inference.optimisation.modes import Modes
 from modelspec.inference.posterior import Posterior
-from modelspec.model.observed_density import fingerprint
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results.notes import as_notice

@@ -12,12 +12,12 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.build.trial import check_run
+from modelspec.equations.abundance import abundances
+from modelspec.equations.point import Point
 from modelspec.errors import Code, Doubt, Place, SpecError, fault, suggest
 from modelspec.graph.nodes import Array
 from modelspec.inference.intervals import equal_tailed
 from modelspec.likelihoods.simulator import Paths, Run, Simulator
-from modelspec.model.abundance import abundances
-from modelspec.model.point import Point
 from modelspec.results import wording
 from modelspec.results.collapse import Collapses
 from modelspec.results.notes import notes_on_simulated_data

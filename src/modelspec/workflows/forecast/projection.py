@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from modelspec.equations.point import Point, draw_point
 from modelspec.graph.algebra import total, without_names
 from modelspec.graph.nodes import Array, Integers, Node, cells, shape
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Model, Unknown
-from modelspec.model.point import Point, draw_point
 
 _MOST_APART = 20  # an output with more cells than this is given as its total
 

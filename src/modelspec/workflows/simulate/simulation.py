@@ -19,13 +19,13 @@ from modelspec.build.trial import check_run, suspect_datum
 from modelspec.data.clock import Clock
 from modelspec.data.library import SIMULATION_RECORD
 from modelspec.data.writing import write_atomically, write_csv
+from modelspec.equations.abundance import abundances
+from modelspec.equations.point import Point, draw_point, require_drawable_start, starting_point
 from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Node, cells, constant
 from modelspec.likelihoods.simulator import Run, Simulator
-from modelspec.model.abundance import abundances
 from modelspec.model.parts import Model, Observation, first_cell
-from modelspec.model.point import Point, draw_point, require_drawable_start, starting_point
 from modelspec.results import frames
 from modelspec.results.collapse import Collapses
 from modelspec.results.run_values import Recorded, drawn, outputs_of, states_of

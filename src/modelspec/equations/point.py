@@ -7,12 +7,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from modelspec.equations.mean_environment import MeanEnvironment
 from modelspec.errors import Code, Fault, Faults, fault
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ZERO, substitute
 from modelspec.graph.evaluate import Values, evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, Variable, constant, shape, variables_in
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, Unknown
 
 Point = dict[Variable, Array]

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Multivariate, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ONE, add_up, fill, spread, take, total, where, without_names
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import CELLS, Axis, Constant, Integers, Node, cells, constant, shape
 from modelspec.graph.structure import gather
 from modelspec.model.parts import Model, Observation
-from modelspec.model.trajectory import Bind
 
 _LONG = 16  # cells in a row that is worth computing whole
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modelspec.equations.mean_environment import MeanEnvironment
+from modelspec.equations.point import central, initial_nodes
 from modelspec.formula.distributions import Distribution, Multivariate
 from modelspec.graph.algebra import Rewrite, apply, take
 from modelspec.graph.nodes import STEPS, Axes, Axis, Carry, Loop, Node, union, variable, variables_in
 from modelspec.graph.structure import mixed_axes
-from modelspec.model.mean_environment import MeanEnvironment
 from modelspec.model.parts import Model, State, state_nodes
-from modelspec.model.point import central, initial_nodes
 
 Bind = Callable[[Node], Node]
 Draw = Callable[[State, Distribution], Node]

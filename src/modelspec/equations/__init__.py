@@ -1,0 +1,1 @@
+"""What follows from a model: its starting point, its path, its data's density."""
