@@ -137,3 +137,10 @@ def test_chains_that_seldom_move_are_not_said_to_be_in_different_modes():
     steps = np.random.default_rng(10).normal([[[0]], [[9]]], 1, (2, 50, 1))
     (problem,) = map(words, Diagnosis.of(["a"], np.repeat(steps, 30, axis=1)).problems)
     assert problem.startswith("not converged: R-hat")
+
+
+def test_a_stuck_chain_does_not_hide_the_modes_of_the_others():
+    draws = np.random.default_rng(11).standard_normal((5, 400, 2))
+    draws[3, :, 1] += 9
+    draws[4] = 0.5
+    assert Diagnosis.of(["alpha", "beta"], draws).in_different_modes == ["beta"]

@@ -78,10 +78,15 @@ class Diagnosis:
         """
         if self.draws.shape[1] < _ENOUGH_TO_TELL_MODES:
             return []
-        halves = np.array_split(self.draws, 2, axis=1)
-        moving = (np.diff(self.draws, axis=1) != 0).mean(axis=1).min(axis=0) > _STUCK
+        moves = (np.diff(self.draws, axis=1) != 0).mean(axis=1) > _STUCK
+        is_alive = moves.any(axis=1)  # a chain that is stuck is in no mode, and must not hide those of the others
+        if is_alive.sum() < 2:
+            return []
+        draws = self.draws[is_alive]
+        halves = np.array_split(draws, 2, axis=1)
+        moving = moves[is_alive].all(axis=0)
         suspects = np.flatnonzero(far_apart(halves[0]) & far_apart(halves[1]) & moving)
-        return [self.names[i] for i in suspects.tolist() if _stay_apart(self.draws[..., i])]
+        return [self.names[i] for i in suspects.tolist() if _stay_apart(draws[..., i])]
 
     @property
     def problems(self) -> list[Notice]:
