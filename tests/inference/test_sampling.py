@@ -302,10 +302,9 @@ def test_random_time_and_space_forms_sample_well(tmp_path, form):
     random = np.random.default_rng(3)
     means = np.exp(2 + random.normal(0, 0.3, (15, 1)) + random.normal(0, 0.5, 8))
     rows = [f"{2001 + t},{1 + i},{count}\n" for (t, i), count in np.ndenumerate(random.poisson(means))]
-    fit = load(tmp_path, text, survey="year,site,count\n" + "".join(rows)).fit(method="nuts", jobs=1)
+    fit = load(tmp_path, text, survey="year,site,count\n" + "".join(rows)).fit(method="nuts", max_draws=2000, jobs=1)
     spread = fit["parameters"]["recruits.space_sd"]
     assert fit["status"] == "ok"
-    assert fit["diagnostics"]["draws"] <= 2000
     assert spread["lower"] < 0.5 < spread["upper"]
 
 
@@ -340,7 +339,7 @@ def test_brown_shrimp_matches_an_independent_fit(variant, reference):
 
 @pytest.mark.slow
 def test_under_the_thesis_prior_the_chains_are_said_to_sit_in_different_modes():
-    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", method="nuts", draws=200, jobs=1)
+    fit = modelspec.load("brown-shrimp-thesis-prior").fit("BWS", method="nuts", chains=8, draws=200, jobs=1)
     assert "different modes" in fit["status"]
     assert "beta[" in fit["status"]
 

@@ -21,6 +21,7 @@ from modelspec.inference.short_cuts import leave_out_idle, likelihood_holds_at_d
 from modelspec.inference.smc.sampler import smc
 from modelspec.inference.work import is_cheap_to_sample
 from modelspec.likelihoods.noise_form import has_smooth_noise
+from modelspec.likelihoods.protocol import Accuracy
 from modelspec.likelihoods.table import AUTO, NONE, filter_obstacle
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, has_kind, notice
@@ -62,7 +63,11 @@ class Method:
         """
         if not (self.uses_gradient and posterior.has_gradient):
             return False
-        return not posterior.likelihood.integrates_effects or settings.integrate != AUTO or posterior.model.diffuse
+        model = posterior.model
+        if settings.integrate != AUTO or model.diffuse or posterior.likelihood.accuracy != Accuracy.APPROXIMATE:
+            return True
+        can_sample_states = has_smooth_noise(model) and not any(state.floor and state.noise for state in model.states)
+        return not (posterior.likelihood.integrates_effects or can_sample_states)
 
     def _checked_fit(self, posterior: Posterior, settings: Settings, modes: Modes | None) -> Estimate:
         """Fits, and fits again for as long as a shortcut that was taken proves wrong where the fit has ended up."""

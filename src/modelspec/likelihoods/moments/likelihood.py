@@ -6,6 +6,7 @@ import numpy as np
 
 from modelspec.equations.point import Point
 from modelspec.equations.trajectory import Bind
+from modelspec.errors import ComputationError
 from modelspec.graph.algebra import without_names
 from modelspec.graph.nodes import Array
 from modelspec.likelihoods.density import LikelihoodDensity, LikelihoodGraph
@@ -42,16 +43,20 @@ class MomentLikelihood(GraphLikelihood):
         position = self.coordinates.of(point)
         loglik = density.value(position)
         if loglik == -np.inf:
-            raise self.failure_at(point)
+            self._particle_filter().evaluate(point, random)  # if this fails too, it says at what time
+            raise ComputationError("the moment filter is not finite at these values. Use `--integrate particles`.")
         error = self.error(density, position, np.zeros((len(position), 0)), random)
         return Evaluation(loglik, self.method, error=error)
 
     def error(
         self, density: LikelihoodDensity, position: Array, root: Array, random: np.random.Generator
     ) -> ApproximationError:
-        """By the adapted particle filter; where counts see several cells, by the ordinary one."""
+        return measured_error(self._particle_filter(), density, position, root, random)
+
+    def _particle_filter(self) -> ParticleLikelihood:
+        """The adapted particle filter; where counts see several cells, the ordinary one."""
         kind = ParticleLikelihood if AdaptedLikelihood.obstacle(self.model) else AdaptedLikelihood
-        return measured_error(kind(self.model), density, position, root, random)
+        return kind(self.model)
 
     def smoother(self) -> Smoother:
         return MomentSmoother(self.model)
