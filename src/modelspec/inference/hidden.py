@@ -9,6 +9,7 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 from modelspec.inference.estimate import CRITERIA, Estimate, Settings
+from modelspec.inference.intervals import equal_tailed
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import PATHS, evenly, paths_to_keep
@@ -83,7 +84,7 @@ def add_hidden_quantities(estimate: Estimate, posterior: Posterior, with_prior: 
         return
     if hidden.paths:
         estimate.keep_paths(with_paths, hidden.paths)
-    lower, upper = np.quantile(hidden.draws, [0.025, 0.975], axis=0)
+    lower, upper = equal_tailed(hidden.draws)
     columns = {"estimate": hidden.draws.mean(axis=0), "sd": hidden.draws.std(axis=0), "lower": lower, "upper": upper}
     if estimate.gaussian:
         columns |= {"estimate": hidden.estimates, "sd": hidden.sds}

@@ -66,7 +66,7 @@ class Method:
         model = posterior.model
         if settings.integrate != AUTO or model.diffuse or posterior.likelihood.accuracy != Accuracy.APPROXIMATE:
             return True
-        can_sample_states = has_smooth_noise(model) and not any(state.floor and state.noise for state in model.states)
+        can_sample_states = has_smooth_noise(model) and not _has_floored_noise(model)
         return not (posterior.likelihood.integrates_effects or can_sample_states)
 
     def _checked_fit(self, posterior: Posterior, settings: Settings, modes: Modes | None) -> Estimate:
@@ -82,6 +82,10 @@ class Method:
             else:
                 leave_out_idle(estimate, posterior, self.uses_priors)
                 return estimate
+
+
+def _has_floored_noise(model: Model) -> bool:
+    return any(state.floor and state.noise for state in model.states)
 
 
 def _needs_gradient(posterior: Posterior) -> str:
@@ -155,7 +159,7 @@ def choose(posterior: Posterior, allow_mle: bool = True) -> tuple[str, Notice]:
 def _sampler_of_states(model: Model) -> tuple[str, Notice]:
     if not has_smooth_noise(model):
         return "pmcmc", notice(Kind.DISCRETE_NOISE)
-    if any(state.floor and state.noise for state in model.states) and not filter_obstacle(model):
+    if _has_floored_noise(model) and not filter_obstacle(model):
         return "pmcmc", notice(Kind.FLOORED_NOISE)
     return "nuts", notice(Kind.NONLINEAR_STATES)
 

@@ -169,8 +169,8 @@ def warnings(context: ReportContext) -> list[str]:
     """Reasons to doubt the fit or the ranking."""
     found = []
     if context.stored and not context.stored.record.ok:
-        status = context.stored.record.status.rstrip(".")
         if context.failed:
+            status = context.stored.record.status.rstrip(".")
             found.append(f"There is no fit of {context.variant}. It {status}.")
         else:
             found.append(context.stored.record.caution)
