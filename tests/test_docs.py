@@ -76,3 +76,31 @@ def test_a_failing_example_fails_its_page(tmp_path, monkeypatch):
     run_page(page.format("  # exit 2"))
     with pytest.raises(AssertionError, match="enjine"):
         run_page(page.format(""))
+
+
+def anchors(path):
+    """The anchors that GitHub gives a page's headings."""
+    headings = re.findall(r"(?m)^#+ (.+)$", BLOCK.sub("", path.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links(path):
+    """A page's relative links, as (file, anchor)."""
+    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", path.read_text(encoding="utf-8")))
+    parts = [link.partition("#") for link in re.findall(r"\]\(([^)\s]+)\)", prose) if "://" not in link]
+    return [((path.parent / file).resolve() if file else path, anchor) for file, _, anchor in parts]
+
+
+@pytest.mark.parametrize("path", PAGES, ids=name)
+def test_every_relative_link_resolves(path):
+    broken = [
+        (file, anchor) for file, anchor in links(path) if not file.exists() or (anchor and anchor not in anchors(file))
+    ]
+    assert broken == []
+
+
+def test_every_page_that_the_source_names_exists():
+    sources = [*(ROOT / "src").rglob("*.py"), *(ROOT / "catalogue").rglob("*.yaml")]
+    named = {page for source in sources for page in re.findall(r"docs/[\w/-]+\.md", source.read_text(encoding="utf-8"))}
+    assert "docs/reference/formulas.md" in named
+    assert [page for page in named if not (ROOT / page).exists()] == []

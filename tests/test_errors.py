@@ -1,4 +1,4 @@
-"""Every error code: the invalid spec or the call that raises it, its form, and its entry in docs/errors.md.
+"""Every error code: the invalid spec or the call that raises it, its form, and its entry in docs/reference/errors.md.
 
 In tests/invalid, a comment such as `# E204` marks each fault on the line where it must be reported, and
 `# E404 at file.csv:3` one in a table. Nothing else may be reported.
@@ -90,7 +90,7 @@ OTHER = """
 
 def test_the_page_the_codes_and_the_cases_agree():
     codes = [code.value for code in Code]
-    assert re.findall(r"(?m)^\| (E\d+) \|", (ROOT / "docs" / "errors.md").read_text()) == codes
+    assert re.findall(r"(?m)^\| (E\d+) \|", (ROOT / "docs" / "reference" / "errors.md").read_text()) == codes
     assert {code for spec in INVALID for code, _ in expected(spec)} | {code for code, _ in CALLS} == set(codes)
 
 

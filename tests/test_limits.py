@@ -104,5 +104,7 @@ def test_a_long_chain_of_rates_needs_no_recursion(tmp_path):
 
 
 def test_the_page_states_every_limit():
-    stated = dict(re.findall(r"(?m)^\| `(\w+)` \| ([\d,]+) \|", (ROOT / "docs" / "limits.md").read_text()))
+    stated = dict(
+        re.findall(r"(?m)^\| `(\w+)` \| ([\d,]+) \|", (ROOT / "docs" / "reference" / "limits.md").read_text())
+    )
     assert stated == {name: f"{limit:,}" for name, limit in vars(limits).items() if name.isupper()}

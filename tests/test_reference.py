@@ -24,11 +24,17 @@ def test_every_key_and_choice_of_the_schema_is_described():
     fields = [(name, field) for section in sections for name, field in section.model_fields.items()]
     words = {field.alias or name for name, field in fields}.union(*(choices(field.annotation) for _, field in fields))
     words = words.union(ENGINES, *FORM_CHOICES.values())
-    described = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "spec.md").read_text()))
+    described = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference" / "spec.md").read_text()))
     assert {"eviction", "overflow", "yield"} <= words
-    assert words - described == {".", ",", "dmy", "mdy", "ymd"}  # the reader's, which docs/tables.md describes
+    assert words - described == {
+        ".",
+        ",",
+        "dmy",
+        "mdy",
+        "ymd",
+    }  # the reader's, which docs/reference/tables.md describes
 
 
 def test_every_function_and_distribution_is_described():
-    described = set(re.findall(r"`(\w+)\(", (ROOT / "docs" / "formulas.md").read_text()))
+    described = set(re.findall(r"`(\w+)\(", (ROOT / "docs" / "reference" / "formulas.md").read_text()))
     assert {*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *SPECIAL_FUNCTIONS, *DISTRIBUTIONS} - described == set()

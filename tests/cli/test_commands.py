@@ -27,7 +27,7 @@ def test_the_common_options_are_common(name):
 
 
 def test_the_reference_pages_are_complete():
-    page = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "commands.md").read_text(encoding="utf-8")
     fitting = page.partition("## Fitting options")[2].partition("\n## ")[0]
     for name in COMMANDS:
         (row,) = (
@@ -37,7 +37,7 @@ def test_the_reference_pages_are_complete():
         )
         described = row + fitting * ("fitting options" in row)
         assert [option for option in options(name) - COMMON if f"`{option}`" not in described] == []
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "python.md").read_text(encoding="utf-8")
     members = [m for kind in (modelspec.ModelSpec, modelspec.Fit, modelspec.Results) for m in dir(kind) if m[0] != "_"]
     assert [name for name in (*modelspec.__all__, *members) if f"`{name}" not in page] == []
 

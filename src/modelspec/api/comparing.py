@@ -38,7 +38,7 @@ def compare(
     draws: int | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Sets specs or results side by side, as `fits`, `specs` or `systems`. See docs/compare.md.
+    """Sets specs or results side by side, as `fits`, `specs` or `systems`. See docs/reference/compare.md.
 
     An item is a path, a bundled spec's name, or a spec, fit or results.
     `"spec.yaml:3"` and `(spec, 3)` mean one variant.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Illustrated(ABC):
-    """The methods that draw the figures of a fit or of results, which docs/report.md lists.
+    """The methods that draw the figures of a fit or of results, which docs/reference/report.md lists.
 
     matplotlib is imported only when one is asked for.
     """

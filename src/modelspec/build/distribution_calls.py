@@ -175,4 +175,6 @@ def require_whole_counts(observed_as: Distribution, states: Collection[Node], pl
 def _require(reader: FormulaReader, condition: Node, cause: str, part: Expression) -> None:
     """Checks what can be checked now: conditions on data and fixed numbers."""
     if condition.constant and (evaluate(condition) == 0).any():
-        raise reader.error(Code.DISTRIBUTION, cause, part, "docs/formulas.md lists each distribution's arguments.")
+        raise reader.error(
+            Code.DISTRIBUTION, cause, part, "docs/reference/formulas.md lists each distribution's arguments."
+        )

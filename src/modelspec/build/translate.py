@@ -171,7 +171,7 @@ class Translator(FormulaReader):
             return distribution(self, tree)
         known = [*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *SPECIAL_FUNCTIONS, *DISTRIBUTIONS]
         near = nearest(OTHER_SPELLINGS.get(name, name), known)
-        hint = f"Did you mean `{near}`?" if near else "docs/formulas.md lists the functions."
+        hint = f"Did you mean `{near}`?" if near else "docs/reference/formulas.md lists the functions."
         hint = "Write `*` to multiply." if self.scope.defines(name) else hint
         where_named = Expression((tree.span[0], tree.span[0] + len(name)))
         raise self.error(Code.UNKNOWN_FUNCTION, f"unknown function `{name}`", where_named, hint)

@@ -188,7 +188,7 @@ class _Parser:
             return _Unexpected(
                 f"the formula ends where {wanted} should follow", span, "Is a bracket or a term missing?"
             )
-        hint = _STRAY_HINTS.get(text, "docs/formulas.md describes the notation.")
+        hint = _STRAY_HINTS.get(text, "docs/reference/formulas.md describes the notation.")
         if text == "=":
             hint = "Compare with `==`. Arguments go by position, without names."
         elif self.position and self.tokens[self.position - 1].text.endswith(".") and text.startswith("."):

@@ -107,7 +107,7 @@ def _fault(schema: type[BaseModel], tree: Tree, problem: Any, file: Place) -> Fa
         shown = f"`{value}`" if isinstance(value, str) else "this"
         return Fault(Code.WRONG_VALUE, f"`{name}` cannot be {shown}", place, suggest(str(value), choices))
     words = _PLAIN_WORDS.get(problem["type"]) or re.sub("^(Input|Value error,) ", "", problem["msg"])
-    return Fault(Code.WRONG_VALUE, f"`{name}` {words}", place, "docs/spec.md describes every key.")
+    return Fault(Code.WRONG_VALUE, f"`{name}` {words}", place, "docs/reference/spec.md describes every key.")
 
 
 def _locate(tree: Tree, path: list[Any], place: Place) -> tuple[Place, Tree]:

@@ -94,7 +94,7 @@ def entries(catalogue: Path | None = None) -> dict[str, CatalogueEntry]:
         raise fault(
             Code.UNREADABLE_FILE,
             f"{root} is not a catalogue: no folder in it has an {ENTRY}",
-            hint="See docs/catalogue.md.",
+            hint="See docs/systems/catalogue.md.",
         )
     return found
 

@@ -1,1 +1,1 @@
-"""Importing the PADRINO database of integral projection models. docs/padrino.md describes the translation."""
+"""Importing the PADRINO database of integral projection models. docs/systems/padrino.md describes the translation."""

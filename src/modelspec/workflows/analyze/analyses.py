@@ -53,7 +53,7 @@ _MOST_IN_JSON = 60  # classes, for a matrix to be written out
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked beyond the usual. See docs/analysis.md."""
+    """What is asked beyond the usual. See docs/reference/analysis.md."""
 
     solve: str | None = None
     target: str = "lambda=1"
@@ -96,7 +96,7 @@ class Analysis:
         return pd.DataFrame.from_dict(self._intervals, orient="index")
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of `transitions`, `parameters`, `groups`, `seasons`, `harvest` and the others in docs/analysis.md."""
+        """One of `transitions`, `parameters`, `groups`, `seasons`, or another in docs/reference/analysis.md."""
         import pandas as pd
 
         return pd.DataFrame(self._found.tables[self._known(name, self._found.tables)])

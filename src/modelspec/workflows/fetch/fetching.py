@@ -40,7 +40,7 @@ def fetch_entry(folder: Path, mirror: str | None, say: Callable[[str], None]) ->
     mirror = chosen_mirror(mirror)
     declared = read_declaration(folder)
     if declared is None:
-        hint = f"It has no {REAL_DATA}: its data are either bundled or wholly invented. See docs/catalogue.md."
+        hint = f"It has no {REAL_DATA}: its data are either bundled or wholly invented. See docs/systems/catalogue.md."
         raise fault(Code.NO_REAL_DATA, f"`{folder.name}` has nothing to fetch", hint=hint)
     cache = DataCache(folder.name, declared)
     try:
