@@ -1,4 +1,4 @@
-"""Population models written in YAML, compiled, fitted and ranked. docs/python.md describes this interface.
+"""Population models written in YAML, compiled, fitted and ranked. docs/reference/python.md describes this interface.
 
 Only the names below are public. They are imported on first use, so that the command starts quickly.
 """

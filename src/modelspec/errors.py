@@ -2,7 +2,7 @@
 
 A `SpecError` is a fault in the spec, the data or the call (exit status 2). It holds one or more
 `Fault`s, each with a stable code, a place, a cause and a hint. A `ComputationError` means that valid
-input could not be computed (exit status 1). docs/errors.md explains every code.
+input could not be computed (exit status 1). docs/reference/errors.md explains every code.
 """
 
 from __future__ import annotations

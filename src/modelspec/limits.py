@@ -26,4 +26,4 @@ def enforce(amount: float, limit: int, what: str, place: Place | None = None, hi
     if amount > limit:
         shown = f"{amount:,.0f}" if amount < 1e18 else "over 1e18"
         cause = f"{shown} {what} is past the limit of {limit:,}"
-        raise fault(Code.PAST_LIMIT, cause, place, hint or "docs/limits.md lists the limits.")
+        raise fault(Code.PAST_LIMIT, cause, place, hint or "docs/reference/limits.md lists the limits.")

@@ -181,7 +181,7 @@ OVERWRITE_SPECS = replace(OVERWRITE, help="Replace specs of the same names.")
 
 
 class Tuning(TypedDict, total=False):
-    """The types of the options in `TUNING`, for a type checker. docs/fitting.md describes them."""
+    """The types of the options in `TUNING`, for a type checker. docs/reference/fitting.md describes them."""
 
     starts: int | None
     chains: int | None

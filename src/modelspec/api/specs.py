@@ -130,7 +130,7 @@ class ModelSpec:
         seed: int = options.SEED.default,
         at: str | int = options.AT.default,
     ) -> Analysis:
-        """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/analysis.md.
+        """Demography at `values`; or, with `fit`, at its estimates and with intervals. See docs/reference/analysis.md.
 
         `at` says which rates, if they vary in time: "mean", a time such as 2010, "last" or "mean-inputs".
         """

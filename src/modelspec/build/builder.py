@@ -169,7 +169,7 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
         own = scope.declared_dimensions(name)
         if not own or (isinstance(distribution, Multinomial) and len(distribution.args) < 2):
             cause = f"`{distribution.name}` needs a state on an axis, and all its arguments"
-            raise fault(Code.WRONG_AXES, cause, hint="docs/formulas.md lists them.")
+            raise fault(Code.WRONG_AXES, cause, hint="docs/reference/formulas.md lists them.")
         if distribution.axis in scope.clock.axes:
             cause = f"the {what} of `{name}` is drawn for one step, so it cannot be correlated across time"
             hint = "Give that prior to a parameter with a value for each year, and use it in the state's formula."

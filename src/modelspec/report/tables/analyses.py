@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from modelspec.workflows.analyze.analyses import Analysis
 
 Rows = list[dict[str, Any]]
-AnalysisJson = dict[str, Any]  # its keys depend on the model; docs/analysis.md lists them
+AnalysisJson = dict[str, Any]  # its keys depend on the model; docs/reference/analysis.md lists them
 
 _MOST_ROWS = 20
 _MOST_RANGES = 12

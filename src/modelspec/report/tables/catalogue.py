@@ -7,7 +7,7 @@ from typing import Any
 
 from modelspec.report.display import DisplayTable, TableColumn, typeset
 
-RunJson = Mapping[str, Any]  # one element of index.json; docs/catalogue.md describes it
+RunJson = Mapping[str, Any]  # one element of index.json; docs/systems/catalogue.md describes it
 
 _MOST_ANALYSES = 50
 
