@@ -9,3 +9,6 @@ parameters:
 grid:
   factors:
     recruitment: [ricker, subsidised, beverton_holt]
+
+labels:
+  area_km2: productive area (km²)

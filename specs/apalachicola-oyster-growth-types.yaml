@@ -40,3 +40,11 @@ observe:
   lengths.count: multinomial(measured, at_legal_length)
 
 outputs: [length_frequency]
+
+labels:
+  U: share of legal oysters harvested a month
+  type: growth type
+  legal: shell length of legal oysters
+  length: shell length
+  length_frequency: share of oysters at each length
+  lengths.count: legal oysters measured

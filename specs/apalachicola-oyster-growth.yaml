@@ -15,3 +15,13 @@ grid:
     crowding: [without, with]
     recruitment: [ricker, subsidised, beverton_holt]
     area: [2, 5, 10]
+
+labels:
+  K_amplitude: seasonal swing in growth
+  Linf_ratio: final length of a lone oyster, over that on an unfished reef
+  seasons: seasonal growth
+  seasons=without: growth is the same all year
+  seasons=with: growth is faster in summer
+  crowding: effect of crowding on growth
+  crowding=without: crowding does not slow growth
+  crowding=with: crowding slows growth

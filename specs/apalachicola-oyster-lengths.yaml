@@ -15,3 +15,7 @@ rates:
   length_frequency: at_length / sum(at_length, length)
 
 outputs: [U, catch, biomass, recruits, counted, length_frequency]
+
+labels:
+  length: shell length
+  length_frequency: share of oysters at each length

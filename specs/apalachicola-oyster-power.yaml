@@ -12,3 +12,6 @@ rates:
 grid:
   factors:
     area: [2, 5, 10]
+
+labels:
+  settlement_power: power of the spawning stock in settlement

@@ -24,3 +24,11 @@ grid:
     settlement: [summer, bimodal, spring, autumn]
     recruitment: [ricker, subsidised, beverton_holt]
     area: [2, 5, 10]
+
+labels:
+  pulse: relative settlement
+  settlement: season of settlement
+  settlement=summer: spat settle in summer
+  settlement=bimodal: spat settle in spring and autumn
+  settlement=spring: spat settle mostly in spring
+  settlement=autumn: spat settle mostly in autumn

@@ -37,3 +37,9 @@ rates:
 grid:
   factors:
     recruitment: [ricker, beverton_holt, power]
+
+labels:
+  log_R0: log of recruits a month on an unfished reef
+  log_M0: log of base natural mortality
+  log_area: log of productive area (km²)
+  recruitment=power: settlement is a power of the spawning stock

@@ -128,3 +128,36 @@ grid:
   factors:
     recruitment: [ricker, subsidised, beverton_holt]
     area: [2, 5, 10]
+
+labels:
+  N: oysters
+  L: shell length (mm)
+  shell: dead shell
+  landed: landings so far in the year
+  class=sublegal: oysters below the legal size
+  class=legal: legal oysters
+  R0: recruits a month on an unfished reef
+  compensation: recruitment compensation
+  U0: monthly exploitation before 1986
+  q_ratio: catchability of a sparse stock, over that of 1986
+  M0: base natural mortality a month
+  recruit_anomaly: recruitment anomaly
+  mortality_anomaly: mortality anomaly
+  U: share of legal oysters harvested a month
+  S: natural survival a month
+  catch: monthly catch (pounds of meat)
+  biomass: legal biomass (pounds of meat)
+  recruits: recruits a month
+  spawners: spawning stock, as a share of the unfished
+  counted: oysters large enough for the survey
+  survey_index: survey density (oysters per m²)
+  fishery.pounds: yearly landings (pounds of meat)
+  fishery.trips: fishing trips
+  recruitment: form of recruitment
+  recruitment=ricker: Ricker recruitment from the bay's own spawners
+  recruitment=subsidised: larvae come from outside the fished stock
+  recruitment=beverton_holt: Beverton-Holt recruitment from the bay's own spawners
+  area: productive area
+  area=2: 2 km² of productive reef
+  area=5: 5 km² of productive reef
+  area=10: 10 km² of productive reef

@@ -14,3 +14,6 @@ parameters:
       beta[stage]:
         1..4: uniform(0, 1e7)
         else: 0
+
+labels:
+  beta: strength of competition, under the thesis's prior

@@ -81,3 +81,25 @@ grid:
     BWS: {survival: by_stage, competition: within_stage, growth: shared}
     BA: {survival: shared, competition: all_stages, growth: shared}
     BAS: {survival: by_stage, competition: all_stages, growth: shared}
+
+labels:
+  n: shrimp per hectare
+  stage: length class
+  jump: length classes gained
+  survey.per_ha: shrimp per hectare in the survey
+  settlement: shrimp settling per hectare
+  alpha: monthly survival without competition
+  beta: strength of competition
+  gamma: chance of each gain in length
+  process_variance: process variance
+  observation_variance: observation variance
+  grow: survival and growth
+  settle: settlement
+  survival: monthly survival
+  survival=shared: all length classes survive alike
+  survival=by_stage: survival differs by length class
+  competition=none: survival does not depend on density
+  competition=within_stage: shrimp compete within their length class
+  competition=all_stages: shrimp compete with all length classes
+  growth=shared: all length classes grow alike
+  growth=by_stage: growth differs by length class

@@ -64,3 +64,20 @@ scenarios:
   larger_mesh:
     title: Fish are selected a year later
     set: {age_selected: age_selected + 1}
+
+labels:
+  N: fish (thousands)
+  R0: unfished recruits (thousands)
+  F: fishing mortality
+  recruit_anomaly: recruitment anomaly
+  age_selected: age at which half are selected
+  q: catchability in the survey
+  M: natural mortality
+  selected: selectivity
+  catch: catch (tonnes)
+  spawners: spawning biomass (tonnes)
+  depletion: spawning biomass, as a share of the unfished
+  recruits: recruits (thousands)
+  fishery.catch: reported catch (tonnes)
+  fishery.index: survey index
+  ages.count: fish aged from the catch

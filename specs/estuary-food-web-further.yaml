@@ -100,3 +100,16 @@ grid:
     environment: [with]
     dynamics: [gompertz]
   exclude: []
+
+labels:
+  further.conductivity_autumn: autumn conductivity
+  further.copepods_july: July copepods
+  further.copepods_august: August copepods
+  further.zooplankton_july: July zooplankton
+  further.zooplankton_august: August zooplankton
+  further.ammonia_mean: mean ammonia
+  further.ammonia_max: peak ammonia
+  further.ammonia_load: ammonia load
+  further_covariates: further covariates
+  further_covariates=with: the eight further covariates affect the fishes
+  further_covariates=without: the further covariates have no effect

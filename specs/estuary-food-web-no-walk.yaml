@@ -22,3 +22,6 @@ observe:
 
 rates:
   log_se: survey.se / survey.abundance
+
+labels:
+  autoregression=without: last year's abundance plays no part

@@ -24,3 +24,10 @@ grid:
     environment: [with]
     dynamics: [gompertz]
   exclude: []
+
+labels:
+  growth_change: change in growth rate in 2002
+  trend_change: change in trend in 2002
+  phases: change in 2002
+  phases=two: the dynamics changed in 2002
+  phases=one: the dynamics did not change

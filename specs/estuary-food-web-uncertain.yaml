@@ -20,3 +20,6 @@ data:
       largemouth_bass: largemouth_bass_se
       secchi: secchi_se
       temp_summer: temp_summer_se
+
+labels:
+  env: covariates, with their gaps and errors drawn

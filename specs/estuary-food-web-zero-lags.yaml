@@ -20,3 +20,6 @@ grid:
     environment: [with, without]
     dynamics: [gompertz]
   exclude: []
+
+labels:
+  autoregression=with: a fish's own past abundance affects its growth

@@ -135,3 +135,43 @@ grid:
     dynamics: [gompertz, ricker]
   exclude:
     - {autoregression: without, dynamics: ricker}
+
+labels:
+  x: log abundance
+  log(survey.abundance): log abundance in the survey
+  species=delta_smelt: delta smelt
+  species=longfin_smelt: longfin smelt
+  species=striped_bass: striped bass
+  species=threadfin_shad: threadfin shad
+  species=calanoid_spring: spring calanoids
+  species=calanoid_summer: summer calanoids
+  env.anchovy: anchovy
+  env.chla_spring_fresh: spring chlorophyll in fresh water
+  env.chla_spring_lsz: spring chlorophyll in the low-salinity zone
+  env.chla_summer_lsz: summer chlorophyll in the low-salinity zone
+  env.corbula: Corbula clams
+  env.exports_spring: spring water exports
+  env.exports_winter: winter water exports
+  env.largemouth_bass: largemouth bass
+  env.limnoithona: Limnoithona copepods
+  env.other_zoop_spring: other spring zooplankton
+  env.secchi: water clarity
+  env.silverside: inland silverside
+  env.spawning_window: length of the spawning window
+  env.temp_summer: summer water temperature
+  env.x2_autumn: autumn salt intrusion (X2)
+  env.x2_spring: spring salt intrusion (X2)
+  growth_1967: growth rate in 1967
+  growth_trend: yearly change in growth rate
+  process_sd: process sd
+  autoregression: density dependence
+  autoregression=with: a species' own past abundance affects its growth
+  autoregression=without: a species' own past abundance has no effect on its growth
+  food_web: food web
+  food_web=with: fishes and their prey affect one another
+  food_web=without: fishes and their prey do not interact
+  environment=with: the environment affects growth
+  environment=without: the environment has no effect
+  dynamics: form of the dynamics
+  dynamics=gompertz: Gompertz dynamics
+  dynamics=ricker: Ricker dynamics

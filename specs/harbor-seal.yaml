@@ -39,3 +39,17 @@ mar:
 
 observe:
   seals.log_count: normal(x + offset, sqrt(r))
+
+labels:
+  x: log number of seals
+  seals.log_count: log count of seals
+  site=SJF: Strait of Juan de Fuca
+  site=SJI: San Juan Islands
+  site=EBays: Eastern Bays
+  site=PSnd: Puget Sound
+  site=HC: Hood Canal
+  x0: log number of seals at the start
+  u: mean yearly growth, on the log scale
+  offset: log count relative to the Strait of Juan de Fuca
+  q: process variance
+  r: observation variance

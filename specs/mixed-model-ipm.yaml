@@ -55,3 +55,28 @@ observe:
   plants.alive: bernoulli(survival[size=plants.size, year=plants.year])
   plants.size_next: normal(mean_size[size=plants.size, year=plants.year] + growth_plot[plot=plants.plot], growth_sd)
   plants.seedlings: poisson(seedlings[size=plants.size])
+
+labels:
+  n: plants
+  survival: yearly survival
+  mean_size: size next year
+  seedlings: seedlings per plant
+  survival_intercept: survival at size 0 (logit)
+  survival_slope: effect of size on survival (logit)
+  survival_year: year effect on survival
+  survival_year_sd: sd of survival among years
+  growth_intercept: size next year, at size 0
+  growth_slope: effect of size on next year's size
+  growth_sd: sd of growth among plants
+  growth_year: year effect on growth
+  growth_year_sd: sd of growth among years
+  growth_plot: plot effect on growth
+  growth_plot_sd: sd of growth among plots
+  seedling_intercept: seedlings at size 0 (log)
+  seedling_slope: effect of size on seedlings (log)
+  grow: survival and growth
+  seed: seeding
+  plants.alive: survived the year
+  plants.size: size (log leaf area)
+  plants.size_next: size next year
+  plants.seedlings: seedlings per plant

@@ -51,3 +51,20 @@ observe:
 grid:
   factors:
     retention: [1e-11]
+
+labels:
+  eggs0: log eggs at length 0
+  eggs_size: effect of length on log eggs
+  eggs_sd: sd of log eggs
+  female0: share female at length 0
+  female_size: effect of length on the share female
+  female_sd: sd of the share female
+  recruit_mean: mean length of recruits (mm)
+  recruit_sd: sd of the length of recruits (mm)
+  log_eggs: log eggs per female
+  female_line: share that are female, as fitted
+  log(fecundity.eggs): log eggs per female
+  fecundity.size_mm: shell length (mm)
+  sex_ratio.share_female: share that are female
+  sex_ratio.size_mm: shell length (mm)
+  census.size_mm: length of recruits (mm)

@@ -58,3 +58,21 @@ grid:
     growth_terms: [size, additive, interaction]
     survival_terms: [size, additive, interaction]
     kernel: [lognormal, normal]
+
+labels:
+  increment: yearly growth (mm)
+  census.survived: survived the year
+  census.size_mm: shell length (mm)
+  census.age: age
+  census.size_next_mm - census.size_mm: yearly growth (mm)
+  growth_terms: what growth depends on
+  growth_terms=size: growth depends on length alone
+  growth_terms=additive: growth depends on length and age
+  growth_terms=interaction: growth depends on length, age and their interaction
+  survival_terms: what survival depends on
+  survival_terms=size: survival depends on length alone
+  survival_terms=additive: survival depends on length and age
+  survival_terms=interaction: survival depends on length, age and their interaction
+  kernel: distribution of growth
+  kernel=lognormal: growth is lognormal, so no oyster shrinks
+  kernel=normal: growth is normal, so oysters can shrink

@@ -43,3 +43,21 @@ transitions:
 grid:
   factors:
     retention: [3.74e-14, 6.68e-12]  # the paper prints the first as 3.74e-13
+
+labels:
+  n: oysters
+  size: shell length
+  survival: yearly survival
+  log_increment: log of yearly growth (mm)
+  female: share that are female
+  eggs: eggs per female
+  g0: growth at length 0 (log)
+  g_size: effect of length on growth
+  g_sd: sd of growth
+  s0: survival at length 0 (logit)
+  s_size: effect of length on survival
+  grow: survival and growth
+  spawn: spawning
+  retention: larval retention
+  retention=3.74e-14: lower larval retention
+  retention=6.68e-12: higher larval retention

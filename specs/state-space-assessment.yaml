@@ -55,3 +55,22 @@ scenarios:
   light:
     title: A fishing mortality of 0.15
     set: {F: 0.15}
+
+labels:
+  N: fish (thousands)
+  log_F: log fishing mortality
+  F: fishing mortality
+  M: natural mortality
+  selected: selectivity
+  catch: catch (tonnes)
+  spawners: spawning biomass (tonnes)
+  typical_recruits: median recruitment (thousands)
+  age_selected: age at which half are selected
+  q: catchability in the survey
+  recruit_sd: sd of log recruitment
+  survival_sd: sd of log survival
+  F_sd: sd of yearly changes in log fishing mortality
+  catch_sd: sd of errors in log catch
+  survey_sd: sd of errors in the log survey index
+  fish.caught: fish caught (thousands)
+  fish.index: survey index

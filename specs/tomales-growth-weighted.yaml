@@ -31,3 +31,7 @@ observe:
 grid:
   factors:
     curves: [by_site]
+
+labels:
+  L0: length at age zero (mm)
+  sd: scale of the errors

@@ -34,3 +34,14 @@ observe:
 grid:
   factors:
     curves: [by_site, pooled]
+
+labels:
+  Linf: final length (mm)
+  k: growth rate, per year
+  sd: sd of mean lengths (mm)
+  length: shell length (mm)
+  growth.mean_cm: mean shell length (cm)
+  growth.age_months: age (months)
+  curves: growth curves
+  curves=by_site: growth differs by site
+  curves=pooled: growth is the same at all sites

@@ -94,3 +94,37 @@ grid:
     juvenile_space: [constant, gradient, unimodal]
     mortality_time: [constant, yearly]
     growth: [pooled, by_site]
+
+labels:
+  n: oysters per quadrat
+  size: shell length
+  survey.count: oysters counted
+  sites.distance_km: distance up the bay (km)
+  background: unexplained oysters per quadrat and mm
+  recruits: recruitment
+  adult_mortality: adult mortality
+  juvenile_mortality: juvenile mortality
+  mortality: mortality, per year
+  next_size: length next year (mm)
+  grow: survival and growth
+  settle: settlement
+  recruit_time: recruitment over time
+  recruit_time=constant: recruitment is the same every year
+  recruit_time=yearly: recruitment varies by year
+  recruit_space: recruitment along the bay
+  recruit_space=constant: recruitment is the same at all sites
+  recruit_space=gradient: recruitment changes steadily along the bay
+  recruit_space=unimodal: recruitment has a peak or a dip along the bay
+  adult_space: adult mortality along the bay
+  adult_space=constant: adult mortality is the same at all sites
+  adult_space=gradient: adult mortality changes steadily along the bay
+  adult_space=unimodal: adult mortality has a peak or a dip along the bay
+  juvenile_space: juvenile mortality along the bay
+  juvenile_space=constant: juvenile mortality is the same at all sites
+  juvenile_space=gradient: juvenile mortality changes steadily along the bay
+  juvenile_space=unimodal: juvenile mortality has a peak or a dip along the bay
+  mortality_time: mortality over time
+  mortality_time=constant: mortality is the same every year
+  mortality_time=yearly: mortality varies by year
+  growth=pooled: growth is the same at all sites
+  growth=by_site: growth differs by site

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.build import engines
+from modelspec.build.label_checks import LabelChecks
 from modelspec.build.scope import BuildOptions
 from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, OriginNote, Place, SimulatedNote, fault, listing, suggest
@@ -66,6 +67,10 @@ class LoadedSpec:
         of_the_engine = [name for name in _ENGINE_NAMES if name in (*self.declared("mar"), "mar")]
         return self.declared("parameters", "rates") + of_the_engine
 
+    @cached_property
+    def _label_checks(self) -> LabelChecks:
+        return LabelChecks(self, self._quantities, _SUFFIXES)
+
     def _require_declared(self, key: Text, code: Code) -> None:
         """Refuses a name in `values` or `--set` that no variant declares."""
         name = base_name(key)
@@ -89,6 +94,7 @@ class LoadedSpec:
         """The model of one variant. If `strict`, a setting that it has no use for is an error."""
         spec = spec or self.document.spec(variant)
         faults = Faults()
+        faults.found += self._label_checks.faults
         for key in spec.values:
             with faults.gather():
                 self._require_declared(key, Code.UNKNOWN_NAME)
@@ -96,6 +102,7 @@ class LoadedSpec:
         settings = {Text(key, place): Text(value, place) for key, value in self.settings.items()}
         with faults.gather(self.document.place):
             model = engines.build(spec, self.library, replace(options or BuildOptions(), settings=settings))
+            self._label_checks.check_against(model)
         faults.raise_any()
         if strict and (idle := sorted(settings.keys() - model.settings_used)):
             hint = suggest(base_name(idle[0]), model.parameters, "parameters")

@@ -1,4 +1,4 @@
-"""`analyze`, `simulate` and `loglik`."""
+"""The commands that run a model without fitting it: `analyze`, `simulate` and `loglik`."""
 
 # ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Writing to the terminal. Results go to standard output; notes and progress to standard error."""
+"""Writing to the terminal. Results go to standard output; notes, warnings and progress to standard error."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from modelspec import limits
 from modelspec.errors import MOST_FAULTS, Code, Faults, Place, fault, suggest
 from modelspec.spec.grid import Grid, Variant, check_choices, choose, factors_named
+from modelspec.spec.labels import Labels, Written, read_labels
 from modelspec.spec.reading import read_tree
 from modelspec.spec.schema import FORMAT, GridSpec, Section, Spec
 from modelspec.spec.tree import Text, Tree, from_python, key_in, place_of, scalars
@@ -76,10 +77,11 @@ class _GridSection(Section):
 
 @dataclass(frozen=True)
 class Layer:
-    """One file of a spec, as a tree."""
+    """One file of a spec: its `labels`, and all the rest as a tree."""
 
     file: str
     tree: dict[Text, Tree]
+    labels: Written = field(default_factory=dict)
 
 
 class Document:
@@ -91,6 +93,7 @@ class Document:
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers = tuple(layers)
         self.place = Place(layers[-1].file, 1)
+        self.labels = Labels(layer.labels for layer in layers)
         name = layers[-1].tree.get(Text("name"))
         self.name = str(name) if name and isinstance(name, Text) else Path(layers[-1].file).stem
         self.grid = Grid(validate(_GridSection, {key_in(layers[-1].tree, "grid"): self._grid_tree()}, self.place).grid)
@@ -183,7 +186,8 @@ def _layer(file: str, tree: Tree) -> Layer:
     if version is not None and version not in (str(FORMAT), f"{FORMAT}.0"):
         cause = f"this modelspec reads format {FORMAT}, and the spec asks for `{version}`"
         raise fault(Code.FORMAT_VERSION, cause, key_in(tree, "modelspec").place, "Upgrade modelspec.")
-    return Layer(file, tree)
+    labels = read_labels(tree.get("labels"), key_in(tree, "labels").place)
+    return Layer(file, {key: value for key, value in tree.items() if key != "labels"}, labels)
 
 
 def _refuse_fixed_choices(tree: dict[Text, Tree], factors: Collection[str]) -> None:
@@ -194,6 +198,9 @@ def _refuse_fixed_choices(tree: dict[Text, Tree], factors: Collection[str]) -> N
         if key.startswith("$") and isinstance(value, dict):
             options = [option for option in value.values() if isinstance(option, dict)]
             switched = [key_in(option, name) for option in options for name in _NOT_BY_FACTOR if name in option]
+            if labelled := [key_in(option, "labels") for option in options if "labels" in option]:
+                hint = "Move them to the top; a label may be for a name that only some variants have."
+                raise fault(Code.GRID, "a factor cannot switch the labels", labelled[0].place, hint)
             if any(not isinstance(option, dict | None) for option in value.values()):
                 raise fault(Code.GRID, f"each choice of `{key}` should hold sections", key.place, "Such as `rates:`.")
         if switched:

@@ -52,3 +52,15 @@ harvest: {rate: U, yield: catch, stock: spawners, recruits: recruits}  # `analyz
 grid:                           # `sweep` fits and ranks every combination of levels
   factors:
     recruitment: [beverton_holt, ricker, constant]
+
+labels:                         # plain words for the screen, the figures and the report
+  N: fish
+  R0: unfished recruits
+  q: catchability
+  U: share harvested
+  biomass: vulnerable biomass
+  fishery.catch: reported catch
+  fishery.survey: survey biomass
+  recruitment=beverton_holt: Beverton-Holt recruitment
+  recruitment=ricker: Ricker recruitment
+  recruitment=constant: recruitment does not depend on spawners

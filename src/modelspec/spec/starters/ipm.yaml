@@ -64,3 +64,17 @@ grid:                           # `sweep` fits and ranks every combination of le
   factors:
     survival_by: [size, nothing]
     offspring_by: [size, nothing]
+
+labels:                         # plain words for the screen, the figures and the report
+  n: individuals
+  next_size: size next year (mm)
+  s_size: effect of size on survival (logit)
+  g_size: effect of size on next year's size
+  f_size: effect of size on offspring (log)
+  census.survived: survived the year
+  census.next_size_mm: size next year (mm)
+  census.offspring: offspring
+  survival_by=size: survival depends on size
+  survival_by=nothing: survival is the same at all sizes
+  offspring_by=size: reproduction depends on size
+  offspring_by=nothing: reproduction is the same at all sizes

@@ -52,3 +52,11 @@ grid:                           # `sweep` fits and ranks every combination of le
   factors:
     food_web: [with, without]
     climate: [with, without]
+
+labels:                         # plain words for the screen, the figures and the report
+  x: log abundance
+  survey.temperature: temperature
+  food_web=with: predator and prey affect each other
+  food_web=without: predator and prey do not interact
+  climate=with: temperature affects the prey
+  climate=without: temperature has no effect

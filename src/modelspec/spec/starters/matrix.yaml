@@ -56,3 +56,11 @@ observe:
 grid:                           # `sweep` fits and ranks every combination of levels
   factors:
     density: [crowded, none]
+
+labels:                         # plain words for the screen, the figures and the report
+  n: individuals
+  survey.count: individuals counted
+  young_survival: survival of the young
+  survival: survival of juveniles and adults
+  density=crowded: crowding lowers fecundity
+  density=none: fecundity does not depend on density
