@@ -17,7 +17,7 @@ _SCALAR: Schema = {"type": ["string", "number", "boolean"]}
 _FACTOR: Schema = {"type": "string", "pattern": r"\$\w"}
 # Pydantic leaves its own names for these on a field that has a validator.
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
-_NOT_BY_FACTOR = ("modelspec", "extends", "engine", "axes", "time", "grid")
+_NOT_BY_FACTOR = ("modelspec", "extends", "engine", "axes", "time", "grid", "labels")
 # Entries that may be written as just the value of their main key.
 _SHORT_FORMS: dict[str, Schema] = {
     "AxisSpec": {"type": ["array", "string"], "items": _SCALAR, "minItems": 1},

@@ -243,6 +243,7 @@ class Spec(Section):
     title: Scalar | None = about("One line that says what this is.")
     source: Scalar | None = about("Where the model is published.")
     notes: Names = about("Shown whenever the spec is run.", [])
+    labels: dict[Key, Scalar] = about("Plain words for a name, or for a level as `factor=level`.", {})
     extends: Scalar | None = about("A spec to start from.")
     engine: Name | None = about("Needed if the spec has states.")
     time: TimeSpec = Field(default_factory=lambda: _NO_TIME, description="The clock.")

@@ -106,7 +106,8 @@ class Inputs:
         for i, tree in enumerate(self.trees):
             if i:
                 tree[Text("extends")] = Text(names[i - 1])
-            self.files[names[i]] = to_yaml(tree).encode()
+            labels = {Text("labels"): dict(layers[i].labels)} if layers[i].labels else {}  # no part of the manifest
+            self.files[names[i]] = to_yaml(tree | labels).encode()
 
     def _add(self, source: Path | str, digest: str, simulated: bool) -> None:
         """Copies one file, or one table given in Python, under a safe name that says if it is simulated."""
