@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import os
 import sys
 from functools import cache
 from importlib import import_module
@@ -16,6 +18,12 @@ from modelspec.compiler.kernels import Handwritten
 _MODULE = "modelspec.compiler.native.vectors"
 _PRODUCT = Handwritten(_MODULE, "matrix_product", "i" * 10 + "ppp")
 _VECTOR = Handwritten(_MODULE, "matrix_vector", "i" * 8 + "ppp")
+# Holds each BLAS to one thread, if it is in the environment when the library loads. vecLib is Apple's Accelerate.
+ONE_THREAD = dict.fromkeys(
+    ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_BLAS_THREADING_SINGLE_THREADED = 1
 
 
 class Matrix(NamedTuple):
@@ -56,6 +64,15 @@ def use_one_thread() -> None:
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1, "blas")
+    if sys.platform == "darwin":
+        _limit_accelerate()
+
+
+def _limit_accelerate() -> None:
+    """Limits Apple's BLAS, which threadpoolctl does not know, to one thread."""
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    with contextlib.suppress(OSError, AttributeError):  # the function came with macOS 15
+        ctypes.CDLL(_ACCELERATE).BLASSetThreading(_BLAS_THREADING_SINGLE_THREADED)
 
 
 @cache

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import os
 import re
 import threading
 from functools import cache
@@ -15,13 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
-import platformdirs
 
 from modelspec.compiler.kernels import Handwritten, Native
+from modelspec.data.caching import cache_folder
 from modelspec.data.writing import write_atomically
 
 _IMPORTED = re.compile(r"^from (modelspec\.[\w.]+) import", re.MULTILINE)
-_COMPILER_FILES = ("cache.py", "machine.py", "entries.py")
+_COMPILER_FILES = ("cache.py", "machine.py", "entries.py", "numba_passes.py", "numba_public.py")
 _MODULES_OF_GENERATED_KERNELS = ("source", "native.special")
 _addresses: dict[Native, int] = {}
 _lock = threading.RLock()
@@ -30,7 +29,7 @@ compiled_here: list[Native] = []  # what this process has had to compile
 
 def folder() -> Path:
     """The folder in which kernels are cached."""
-    return Path(os.environ.get("MODELSPEC_CACHE") or platformdirs.user_cache_dir("modelspec")) / "kernels"
+    return cache_folder() / "kernels"
 
 
 @cache
@@ -42,7 +41,11 @@ def _target() -> tuple[str, str, str]:
 
 
 def _target_machine() -> Any:
-    """LLVM's code generator for this processor."""
+    """LLVM's code generator for this processor, set up as numba sets up its own.
+
+    With `jitdefault`, llvmlite writes ELF on Windows too, where its loader cannot read COFF. On macOS it writes
+    Mach-O, and the loader adds the underscore with which a symbol's name begins there.
+    """
     triple, cpu, features = _target()
     target = llvm.Target.from_triple(triple)
     relocation = "default"
@@ -83,7 +86,10 @@ def address(native: Native) -> int:
             loader = _loader()
             loader.add_object_file(llvm.ObjectFileRef.from_data(_object_code(native, symbol)))
             loader.finalize_object()
-            _addresses[native] = loader.get_function_address(symbol)
+            found = loader.get_function_address(symbol)
+            if not found:  # calling it would crash
+                raise RuntimeError(f"LLVM could not load the machine code of {native} for {_target()[0]}")
+            _addresses[native] = found
     return _addresses[native]
 
 
@@ -96,14 +102,13 @@ def _object_code(native: Native, symbol: str) -> bytes:
     path = folder() / f"{symbol}.o"
     if code := _stored(path):
         return code
-    from filelock import FileLock
-
     from modelspec.compiler.machine import compile_native  # numba and SymPy take seconds to import
+    from modelspec.data.locking import locked
 
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError):  # so that workers who need one kernel at once compile it once
             path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(FileLock(path.parent / f".lock-{symbol[1]}", timeout=60))
+            held.enter_context(locked(path.parent / f".lock-{symbol[1]}", wait=60))
         code = _stored(path)  # another process may have compiled it while this one waited
         if not code:
             code = compile_native(native, symbol, _target_machine())

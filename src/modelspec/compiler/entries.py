@@ -6,10 +6,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from modelspec.compiler.kernels import FusedLoop, Kernel
 
 _RESULT_SLOTS = "%result = alloca ptr\n%raised = alloca ptr"
+
+
+def require_convention(modules: Iterable[Any], inner: str, arguments: int) -> None:
+    """Raises unless numba made `inner` as these entries call it. LLVM would link a wrong call, and it would crash."""
+    for module in modules:
+        for function in module.functions:
+            if function.name == inner and len(list(function.arguments)) == 2 + arguments:
+                return
+    raise RuntimeError(
+        "This release of numba calls its functions in a new way. Update modelspec, or install an older numba."
+    )
 
 
 def _typed(signature: str, names: Iterable[str]) -> list[str]:

@@ -14,15 +14,20 @@ from modelspec.compiler import entries
 from modelspec.compiler.kernels import FusedLoop, Handwritten, Kernel, Native
 from modelspec.compiler.native import elementary, remainders, special, tails
 from modelspec.compiler.native.intrinsics import masked_vectors
-from modelspec.compiler.translation import CompileOptions, Translation, translated
+from modelspec.compiler.translation import CompileOptions, Translation, translated, with_either_translator
 
 _TYPES = {"i": types.int64, "p": types.CPointer(types.float64), "l": types.CPointer(types.int64)}
-_FROM_THE_C_LIBRARY = re.compile(r"llvm\..*|mem(set|cpy|move)")
+# LLVM turns loops that fill or copy into calls of these. The last two are Apple's.
+_FROM_THE_C_LIBRARY = re.compile(r"llvm\..*|mem(set|cpy|move)|memset_pattern\d+|bzero")
 _BRANCHING = {"floor", "equal", "less", "less_equal", "sign"}
 
 
 def compile_native(native: Native, symbol: str, machine: Any) -> bytes:
     """Object code that defines the C function `symbol`."""
+    return with_either_translator(lambda: _object_code(native, symbol, machine))
+
+
+def _object_code(native: Native, symbol: str, machine: Any) -> bytes:
     if isinstance(native, FusedLoop):
         parts = {kernel: _generated(kernel) for kernel, _, _ in native.calls}
         names = {kernel: part.name for kernel, part in parts.items()}
@@ -56,18 +61,23 @@ def _handwritten(native: Handwritten) -> Translation:
 
 
 @cache
-def _generated(kernel: Kernel) -> Translation:
-    """A kernel, written out as Python and translated into LLVM's language."""
+def _python_function(kernel: Kernel) -> Any:
+    """A kernel, written out as a Python function."""
     from modelspec.compiler.source import source
 
     namespace = {**vars(special), **vars(tails), **vars(remainders), **vars(elementary)}
     exec(source(kernel), namespace)  # generated from operation names and numbers alone
+    return namespace["kernel"]
+
+
+def _generated(kernel: Kernel) -> Translation:
+    """A kernel, translated into LLVM's language."""
     # Full fastmath would drop the tests for NaN and infinity. Where the last digit can decide a branch,
     # division is not replaced by a reciprocal (arcp) either.
     exact = any(operation in _BRANCHING for operation, _ in kernel.statements)
     fast_math = frozenset(["contract", "reassoc"] if exact else ["contract", "reassoc", "arcp"])
     options = CompileOptions(fast_math, inlined=True, unaliased=not kernel.overlapping)
-    return translated(namespace["kernel"], tuple(map(_TYPES.get, kernel.signature)), options)
+    return translated(_python_function(kernel), tuple(map(_TYPES.get, kernel.signature)), options)
 
 
 def _linked(entry: str, parts: list[Translation], machine: Any) -> Any:
@@ -77,6 +87,7 @@ def _linked(entry: str, parts: list[Translation], machine: Any) -> Any:
     module.data_layout = str(machine.target_data)
     needed: dict[str, Any] = {}  # by name, since parts may call the same function
     for part in parts:
+        entries.require_convention(part.modules.values(), part.name, len(part.signature.args))
         needed |= part.modules
     for dependency in needed.values():
         module.link_in(dependency, preserve=True)

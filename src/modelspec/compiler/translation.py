@@ -1,38 +1,26 @@
 """From Python to LLVM's language, by numba.
 
-numba would optimise each function by itself, load it, and optimise it again inside each of its callers. That is
-two thirds of its time, and none of it is wanted: `machine` optimises a finished kernel once. So only numba's type
-inference and lowering are run, and one function calls another as an intrinsic that remembers what it needs.
+There are two translators, each a module with `translated` and `emit_call`. `numba_passes` is the quick one, and
+`numba_public` takes over if that fails. One function calls another as an intrinsic, which works with either.
 """
 
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Set
 from dataclasses import dataclass, field
-from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
-import llvmlite.binding as llvm
+import numba
 from numba import types
-from numba.core import codegen, compiler, typed_passes, untyped_passes
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.compiler_machinery import PassManager
-from numba.core.cpu_options import FastMathOptions
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-_PASSES = (
-    untyped_passes.TranslateByteCode,
-    untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
-    untyped_passes.ReconstructSSA,
-    typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
-    typed_passes.IRLegalization,
-    typed_passes.NativeLowering,
-    typed_passes.NoPythonBackend,
-)
+_QUICK = "modelspec.compiler.numba_passes"
+_SPARE = "modelspec.compiler.numba_public"
+_in_use = _QUICK
 
 
 @dataclass(frozen=True)
@@ -50,61 +38,44 @@ class CompileOptions:
 
 @dataclass(frozen=True)
 class Translation:
-    """A function in LLVM's language. `modules` define the function `name`, and all that it calls."""
+    """A function in LLVM's language. `modules` define the function `name`, and all that it calls.
+
+    `signature` holds its numba types, and `handle` is what its translator needs in order to call it.
+    """
 
     name: str
     modules: dict[str, Any] = field(repr=False)
-    result: Any = field(repr=False)
+    signature: Any = field(repr=False)
+    handle: Any = field(repr=False)
 
 
-class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
-    """numba's compiler, cut down to the passes that infer types and write LLVM's language."""
-
-    def define_pipelines(self) -> list[Any]:
-        manager = PassManager("to LLVM")
-        for each in _PASSES:
-            manager.add_pass(each)
-        manager.finalize()
-        return [manager]
+def _translator() -> ModuleType:
+    return import_module(_in_use)
 
 
-class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """A stand-in for numba's code library, which keeps the modules that it is handed and compiles none."""
-
-    def __init__(self) -> None:
-        super().__init__(cpu_target.target_context.codegen(), "collector")
-        self.modules: dict[str, Any] = {}
-
-    def add_ir_module(self, ir_module: Any) -> None:
-        self._keep(str(ir_module))
-
-    def add_linking_library(self, library: Any) -> None:
-        self._keep(library.get_llvm_str())
-
-    def _keep(self, text: str) -> None:
-        module = llvm.parse_assembly(text)
-        defined = [value for value in (*module.functions, *module.global_variables) if not value.is_declaration]
-        for value in defined:
-            if value.linkage == llvm.Linkage.external:
-                value.linkage = llvm.Linkage.weak_odr  # so that two modules may both define it
-        self.modules[defined[0].name] = module
+def with_either_translator(compile_: Callable[[], bytes]) -> bytes:
+    """What `compile_` returns. If it works only with the spare translator, this process keeps to that one."""
+    global _in_use
+    if _in_use == _SPARE:
+        return compile_()
+    try:
+        return compile_()
+    except Exception:  # a private interface can change in any way
+        _in_use = _SPARE
+        try:
+            code = compile_()
+        except BaseException:
+            _in_use = _QUICK
+            raise
+    message = f"modelspec compiles more slowly with numba {numba.__version__}. Its results are not affected."
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return code
 
 
-@cache
 def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: CompileOptions) -> Translation:
     """`function` in LLVM's language, for arguments of these numba types."""
-    flags = compiler.Flags()
-    library = _Collector()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.nrt = False
-    flags.error_model = "numpy"
-    flags.fastmath = FastMathOptions(set(options.fast_math))
-    flags.forceinline = options.inlined
-    flags.noalias = options.unaliased
-    with global_compiler_lock:
-        contexts = cpu_target.typing_context, cpu_target.target_context
-        result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
-    return Translation(result.fndesc.mangled_name, library.modules, result)
+    translation: Translation = _translator().translated(function, arguments, options)
+    return translation
 
 
 def as_intrinsic(function: Callable[..., Any], options: CompileOptions) -> Any:
@@ -114,13 +85,11 @@ def as_intrinsic(function: Callable[..., Any], options: CompileOptions) -> Any:
         return translated(function, tuple(map(types.unliteral, arguments)), options)
 
     def typer(context: Any, *arguments: Any) -> Any:
-        callee = translation(*arguments)
-
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            context.active_code_library.modules |= callee.modules
-            return context.call_internal(builder, callee.result.fndesc, signature, values)
+            # numba keeps this function, so it must serve whichever translator is in use when it is called.
+            return _translator().emit_call(translation(*arguments), context, builder, values)
 
-        return callee.result.signature, emit
+        return translation(*arguments).signature, emit
 
     first = inspect.Parameter("_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     typer.__dict__["__signature__"] = inspect.Signature([first, *inspect.signature(function).parameters.values()])
