@@ -12,6 +12,7 @@ from modelspec.api.specs import ModelSpec
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, ModelspecError, fault, suggest
+from modelspec.results.folder_names import without_folders_in
 from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.storage.folder import REPORT, writable_folder
 from modelspec.results.strict_json import json_ready, to_json
@@ -43,8 +44,9 @@ def sweep_catalogue(
     if not records:
         hint = "`modelspec fetch ENTRY` says what each needs."
         raise fault(Code.NO_REAL_DATA, "none of these runs has real data at hand", hint=hint)
-    write_atomically(folder / "index.json", to_json(records, 1).encode())
-    write_index(records, folder / INDEX)
+    kept = without_folders_in(records)
+    write_atomically(folder / "index.json", to_json(kept, 1).encode())
+    write_index(kept, folder / INDEX)
     return records
 
 
@@ -94,7 +96,7 @@ def _analysed(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[s
     """Analyses every variant of a run that has no fit, and writes its report."""
     spec = ModelSpec(loaded)
     analyses = {v.number: spec.analyze(v.number).to_dict() for v in loaded.variants(options["pick"])}
-    write_atomically(writable_folder(folder) / ANALYSES, to_json(list(analyses.values())).encode())
+    write_atomically(writable_folder(folder) / ANALYSES, to_json(without_folders_in(list(analyses.values()))).encode())
     spec.report(folder / REPORT, next(iter(analyses)))
     published = []
     for figure in run.published:

@@ -10,6 +10,10 @@ from typing import Any
 
 from modelspec.errors import printable
 
+_SECONDS_BETWEEN_LINES = 10
+_MOST_BARS = 6
+_FULL_BAR = 1.0001  # a bar's clock stops when it is full, and a stage may go on after its share reaches 1
+
 
 def say(*lines: str) -> None:
     print(printable("\n".join(lines)))
@@ -43,29 +47,43 @@ def table(rows: Sequence[Mapping[str, object]]) -> None:
     say(*DisplayTable(rows).lines())
 
 
+def _stage_words(stage: str, done: float) -> str:
+    """A stage with how far it has come: its own count, or else a percentage."""
+    from modelspec.workflows.sweep.progress import CountedStage
+
+    words = printable(stage[:1].upper() + stage[1:])
+    return words if isinstance(stage, CountedStage) or not done else f"{words}: {done:.0%}"
+
+
 @contextmanager
 def progress() -> Iterator[Callable[[str, float], None]]:
-    """A bar on a terminal; elsewhere, a line now and then."""
+    """Bars on a terminal; elsewhere, a line now and then. No bar moves back: further work gets a bar of its own."""
     if not sys.stderr.isatty():
         last = time.monotonic()
 
         def report(stage: str, done: float) -> None:
             nonlocal last
-            if time.monotonic() - last > 10:
+            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
                 last = time.monotonic()
-                note(f"{stage}: {done:.0%}", kind="")
+                note(_stage_words(stage, done), kind="")
 
         yield report
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("starting", total=1.0001)
-        yield lambda stage, done: bar.update(task, description=printable(stage), completed=done)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        bars.add_task("Starting", total=_FULL_BAR)
+
+        def advance(stage: str, done: float) -> None:
+            current = bars.tasks[-1]
+            if done < current.completed:
+                finished = current.fields["stage"]
+                bars.update(current.id, description=_stage_words(finished, 1), completed=_FULL_BAR)
+                bars.add_task("", total=_FULL_BAR)
+            if len(bars.tasks) > _MOST_BARS:
+                bars.remove_task(bars.task_ids[0])
+            bars.update(bars.task_ids[-1], description=_stage_words(stage, done), completed=done, stage=stage)
+
+        yield advance

@@ -70,6 +70,13 @@ class Library:
         record = self._simulation_of(self.source(name, entry))
         return (record["spec"], record["variant"]) if record.keys() >= {"spec", "variant"} else None
 
+    def simulation_record_for(self, copies: Mapping[Any, str]) -> dict[str, Any]:
+        """The record to put beside copies of files, given the name of each copy: that of the first simulated one."""
+        records = {name: record for source, name in copies.items() if (record := self._simulation_of(source))}
+        first = next(iter(records.values()), {})
+        origin = {key: first[key] for key in ("simulated", "spec", "variant") if key in first}
+        return origin | {"files": [name for name, record in records.items() if record == first]} if records else {}
+
     def credit(self, name: str, entry: TableSpec) -> str | None:
         """Whose data a table holds and on what terms, if `fetch` made it."""
         source = self.source(name, entry)
