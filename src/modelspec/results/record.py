@@ -15,6 +15,7 @@ from typing import Any
 from modelspec.inference.estimate import CRITERIA
 from modelspec.notices import Kind, Notice, has_kind, notice
 from modelspec.results import notice_json, wording
+from modelspec.results.folder_names import without_folders_in
 from modelspec.results.notes import as_notice, from_released
 from modelspec.results.sign_evidence import SignEvidence
 from modelspec.spec.grid import Variant
@@ -90,6 +91,11 @@ class FitRecord:
     left_out_fingerprint: str | None = None
     discrete: tuple[bool, ...] | None = None
     screened: FitRecord | None = None
+
+    def __post_init__(self) -> None:
+        """A record travels, so its texts name files without their folders."""
+        for name in ("failure", "problems", "notes", "warnings"):
+            object.__setattr__(self, name, without_folders_in(getattr(self, name)))
 
     @classmethod
     def of_failure(cls, variant: Variant, method: str, failure: Notice, transient: bool = False) -> FitRecord:

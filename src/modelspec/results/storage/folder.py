@@ -12,9 +12,10 @@ from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.caching import FETCH_RECORD, fetch_record_of
-from modelspec.data.library import Library
+from modelspec.data.library import SIMULATION_RECORD, Library
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, Place, SpecError, fault, listing
+from modelspec.results.folder_names import without_folders, without_folders_in
 from modelspec.results.strict_json import json_ready, to_json
 from modelspec.spec.document import Document, path_of
 from modelspec.spec.grid import choose, factors_named
@@ -95,6 +96,8 @@ class Inputs:
         for source, (digest, simulated) in library.sources_read().items():
             self._add(source, digest, simulated)
         self._add_fetch_record()
+        if simulation := library.simulation_record_for(self._names):
+            self.files[SIMULATION_RECORD] = to_json(simulation, 1).encode()
         keys = {
             name: Path(source) if isinstance(source, str | Path) else name for name, source in library.replaced.items()
         }
@@ -137,7 +140,7 @@ class Inputs:
         if not (holds_paths and isinstance(tree, Text)):
             return tree
         if "$" not in tree:
-            return Text(self._names.get(path_of(tree), tree))
+            return Text(self._names.get(path_of(tree)) or without_folders(tree))
         return self._by_factor(tree)
 
     def _by_factor(self, text: Text) -> Tree:
@@ -186,7 +189,7 @@ def _version(package: str) -> str | None:
 def _differences(old: Manifest, new: Manifest) -> list[str]:
     """What differs between two runs, in words. An option that the old run's release lacked is usually no difference."""
     found = []
-    if old["spec"] != new["spec"]:
+    if without_folders_in(old["spec"]) != without_folders_in(new["spec"]):  # a released one may hold folders
         found.append("the spec")
     if old["set"] != new["set"]:
         found.append("`--set`")

@@ -22,6 +22,7 @@ from modelspec.spec.grid import Grid, Variant
 from modelspec.workflows.fit.fitting import Effort, Job
 from modelspec.workflows.sweep.contenders import contenders, sampling_may_mend
 from modelspec.workflows.sweep.planning import Plan, job_for_sweep, survey
+from modelspec.workflows.sweep.progress import Tally
 from modelspec.workflows.sweep.rounds import ROUNDS, Rounds
 from modelspec.workflows.sweep.tasks import FitResult, FitTask, SearchResult, SearchTask, Task, Worker, silently
 from modelspec.workflows.sweep.workers import InProcess, Processes, WorkerPool
@@ -114,6 +115,7 @@ class _Sweep:
         self.criterion = criterion
         self.chosen = {variant.number for variant in plan.variants}
         self.rounds = Rounds(folder / folders.SEARCH, self._neighbours)
+        self.tally = Tally(silently if plan.single else plan.job.settings.progress)
         self.done: dict[int, FitRecord] = {}
         self.screened: dict[int, FitRecord] = {}
         for path in folders.variant_files(folder):
@@ -125,11 +127,11 @@ class _Sweep:
         """Fits every variant, after a search in which neighbours share their modes."""
         variants = self.plan.variants
         if len(self.done) < len(variants) and len(variants) > 1 and self.plan.job.may_start_from_modes:
-            self._run(self.rounds.first_round(self._unfailed(variants)), "searching from dispersed starts")
+            self._run(self.rounds.first_round(self._unfailed(variants)), "Searching for best fits")
             for number in range(1, ROUNDS + 1):
                 tasks = self.rounds.later_round(number, self._unfailed(variants))
-                self._run(tasks, f"searching from neighbours' best fits, round {number}")
-        self._fit(variants, "fitting")
+                self._run(tasks, f"Improving the fits from similar variants, pass {number}")
+        self._fit(variants, "Scoring the variants")
 
     def stepwise(self) -> None:
         """From the first variant, moves to the best neighbour for as long as that is better."""
@@ -137,9 +139,8 @@ class _Sweep:
         batch = [self.plan.variants[0]]
         visited: set[int] = set()
         while batch:
-            stage = f"{len(visited)} visited"
-            self._run(self.rounds.first_round(self._unfailed(batch), leader), f"{stage}: searching")
-            self._fit(batch, f"{stage}: fitting")
+            self._run(self.rounds.first_round(self._unfailed(batch), leader), "Searching for best fits")
+            self._fit(batch, "Scoring the variants")
             visited |= {variant.number for variant in batch}
             leader = self.grid.variants[min(visited, key=self._screening_rank) - 1]
             batch = [variant for variant in self._neighbours(leader) if variant.number not in visited]
@@ -192,7 +193,7 @@ class _Sweep:
         variants = [self.grid.variants[number - 1] for number in numbers]
         tasks = [FitTask(each, self.rounds.latest(each).modes, self.screened[each.number], effort) for each in variants]
         if tasks:
-            self._run(tasks, "checking contenders" if effort is Effort.CHECK else "checking and sampling contenders")
+            self._run(tasks, "Checking the leaders" if effort is Effort.CHECK else "Checking and sampling the leaders")
 
     def _resume_from(self, path: Path) -> None:
         """Takes up the fit in one file of an earlier run, unless it must be done again."""
@@ -227,15 +228,14 @@ class _Sweep:
         self._run([FitTask(variant, self.rounds.latest(variant).modes) for variant in pending], stage)
 
     def _run(self, tasks: Sequence[Task], stage: str) -> None:
-        progress = silently if self.plan.single else self.plan.job.settings.progress
-        progress(stage, 0)
-        for count, (task, result) in enumerate(self.workers.run(tasks), 1):
+        self.tally.expect(stage, len(tasks))
+        for task, result in self.workers.run(tasks):
             if isinstance(result, SearchResult):
                 assert isinstance(task, SearchTask)
                 self.rounds.record(task, result)
             else:
                 self._keep(task, result)
-            progress(stage, count / len(tasks))
+            self.tally.finish_one(stage)
 
     def _keep(self, task: Task, result: FitResult) -> None:
         """Writes a fit to the folder, unless it is a sampler's refit that could not be ranked."""
