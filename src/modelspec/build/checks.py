@@ -12,8 +12,10 @@ import numpy as np
 from modelspec import limits
 from modelspec.build import partial_totals, unsampled
 from modelspec.build.covariances import check_covariances
+from modelspec.build.marked.checks import check_histories, refuse_other_uses
 from modelspec.build.observations import on_every_clock_axis, sources
 from modelspec.equations.point import Point, initial_values, starting_point
+from modelspec.equations.recapture.distribution import ObservedHistories
 from modelspec.errors import Code, Fault, Faults, SpecError, fault
 from modelspec.graph.algebra import add_up, total
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
@@ -28,6 +30,7 @@ Once = Callable[[Hashable, Callable[[], list[str]]], list[str]]
 
 def check_model(model: Model, once: Once = lambda key, check: check()) -> list[str]:
     """Checks a model at its starting values. It raises the faults that it finds, and returns warnings."""
+    refuse_other_uses(model)
     faults = Faults()
     for state in model.states:
         with faults.gather(state.place):
@@ -41,9 +44,13 @@ def check_model(model: Model, once: Once = lambda key, check: check()) -> list[s
     check_covariances(model, point)
     initial = Contents.of(node for state in model.states for node in state.initial_nodes)
     by_density = {flow for flow in model.flows if not states.isdisjoint(_variables_checked(flow))}
-    if by_density or not states.isdisjoint(initial.variables):  # an initial value may depend on itself
+    histories = [each for each in model.observations if isinstance(each, ObservedHistories)]
+    if by_density or histories or not states.isdisjoint(initial.variables):  # an initial value may depend on itself
         point |= _entering(model, point)
     warnings = _gaps_read_as_numbers(model, once)
+    for found in histories:
+        with faults.gather(found.place):
+            warnings += check_histories(model, found, point)
     for origin in (*(state.name for state in model.states), None):
         flows = tuple(flow for flow in model.flows if flow.origin == origin)
         check = partial(_check_flows, model, flows, point)

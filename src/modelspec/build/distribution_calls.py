@@ -140,6 +140,12 @@ def _truncated(reader: FormulaReader, tree: Call) -> Distribution:
     return reader.aligned(replace(dist, lower=lower, upper=upper))
 
 
+def _recapture(reader: FormulaReader, tree: Call) -> Distribution:
+    """`build.marked` reads it where it belongs, so here it is out of place."""
+    hint = "Write `TABLE.seen: recapture(STATE, p)` under `observe`."
+    raise reader.error(Code.DISTRIBUTION, "`recapture` can only be the whole likelihood of some histories", tree, hint)
+
+
 # The distributions that are not a family of one number, each with the function that reads its call.
 _READERS: dict[str, Callable[[FormulaReader, Call], Distribution]] = {
     "dirichlet": _dirichlet,
@@ -149,6 +155,7 @@ _READERS: dict[str, Callable[[FormulaReader, Call], Distribution]] = {
     "mvnormal": _mvnormal,
     "covariance": _covariance,
     "truncate": _truncated,
+    "recapture": _recapture,
 }
 # The names of all distributions. It is a view of the two tables, so an entry in either is enough.
 DISTRIBUTIONS: Collection[str] = ChainMap[str, Any](_READERS, FAMILIES).keys()

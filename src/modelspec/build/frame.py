@@ -17,8 +17,10 @@ from modelspec.data.binding import BoundTable
 from modelspec.data.clock import Clock
 from modelspec.data.column_labels import table_and_column, with_labels
 from modelspec.data.dimensions import Dimension, check_name, declare
+from modelspec.data.histories.bound import BoundHistories, histories_in
+from modelspec.data.histories.records import Histories
 from modelspec.data.library import Library
-from modelspec.errors import Code, Faults, fault, located
+from modelspec.errors import Code, Faults, SpecError, fault, located
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.nodes import CELLS, Axis, Node, Variable
 from modelspec.model.parts import Quantity, Unknown
@@ -91,6 +93,7 @@ class Frame:
     def __init__(self, spec: Spec, library: Library, fitted_steps: int | None) -> None:
         self._library = library
         self._tables: dict[Hashable, BoundTable] = {}
+        self._histories: dict[str, Histories] = {}
         self._made: dict[Hashable, Any] = {}
         self.dimensions: dict[str, Dimension] = {}
         faults = Faults()
@@ -105,16 +108,14 @@ class Frame:
         for rank, (name, entry) in enumerate(spec.data.items()):
             with faults.gather(name.place):
                 check_name(name, "a table")
-                if entry.rows is not None:
-                    self._add(entry.rows, self._records(name, entry, entry.rows, rank))
+                if entry.record_axis is not None:
+                    self._add(entry.record_axis, self._records(name, entry, entry.record_axis, rank))
         faults.raise_any()
 
     @classmethod
     def of(cls, spec: Spec, library: Library, fitted_steps: int | None) -> Frame:
         """The frame of a spec, shared with every variant that has the same clock, axes and records."""
-        records = [
-            (rank, name, entry) for rank, (name, entry) in enumerate(spec.data.items()) if entry.rows is not None
-        ]
+        records = [(rank, name, entry) for rank, (name, entry) in enumerate(spec.data.items()) if entry.record_axis]
         labelling = [spec.data.get(Text(axis.column.partition(".")[0])) for axis in spec.axes.values() if axis.column]
         key = frozen([spec.time, spec.axes, list(spec.data), records, labelling, fitted_steps])
         return library.shared(key, lambda: cls(spec, library, fitted_steps))
@@ -128,12 +129,19 @@ class Frame:
         return with_labels(axis, self._library.table(table, spec.data[table]), column)
 
     def _records(self, table: Text, entry: TableSpec, name: Text, rank: int) -> Dimension:
-        """The axis that a table with `rows` adds, with a cell for each row."""
+        """The axis that a table with `rows`, `histories` or `marray` adds, with a cell for each record."""
         check_name(name, "an axis")
-        count = len(self._library.table(table, entry))
+        rows = self._library.table(table, entry)
+        count = len(rows)
         if entry.tally or entry.axes or entry.lag or not count:
-            cause = f"with `rows`, the table `{table}` needs some rows, and takes no `tally`, `axes` or `lag`"
+            key = "rows" if entry.rows else "histories" if entry.histories else "marray"
+            cause = f"with `{key}`, the table `{table}` needs some rows, and takes no `tally`, `axes` or `lag`"
             raise fault(Code.WRONG_VALUE, cause, hint="Each row is then a record of its own.")
+        if entry.histories or entry.marray:
+            if not self._of_the_clock:
+                raise SpecError  # the clock's own fault has been reported
+            self._histories[table] = histories_in(rows, entry, self.dimensions, self.clock)
+            count = len(self._histories[table].table)
         return Dimension(str(name), Axis(CELLS + 10 + rank, str(name), count), np.arange(1.0, count + 1))
 
     def _add(self, name: Text, dimension: Dimension) -> None:
@@ -147,11 +155,15 @@ class Frame:
         imputation = imputation if entry.se or entry.fill == "draw" else None
         key = (name, frozen(entry), imputation)
         if key not in self._tables:
-            if name in self._label_columns and entry.rows is None:
+            if name in self._label_columns and entry.record_axis is None:
                 entry = entry.model_copy(update={"axes": self._label_columns[name] | entry.axes})
             with located(entry.file.place):
                 table = self._library.table(name, entry)
-                self._tables[key] = BoundTable(name, entry, table, self.dimensions, self.clock, imputation)
+                laid_on = (self.dimensions, self.clock, imputation)
+                if name in self._histories:
+                    self._tables[key] = BoundHistories(name, entry, table, self._histories[name], *laid_on)
+                else:
+                    self._tables[key] = BoundTable(name, entry, table, *laid_on)
         return self._tables[key]
 
     def entry(self, tree: Tree) -> SpecEntry:

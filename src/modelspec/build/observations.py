@@ -45,13 +45,13 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     """One entry of `observe`: its data, its distribution, and the cells that count."""
     faults = Faults()
     with faults.gather():
-        datum = _data_alone(scope, key)
+        datum = data_alone(scope, key)
     with faults.gather():
         distribution = scope.distribution(spec.distribution)
     with faults.gather():
-        when = ONE if spec.when is None else _data_alone(scope, spec.when)
+        when = ONE if spec.when is None else data_alone(scope, spec.when)
     with faults.gather():
-        times = ONE if spec.weights is None else _data_alone(scope, spec.weights)
+        times = ONE if spec.weights is None else data_alone(scope, spec.weights)
     faults.raise_any()
     require_whole_counts(distribution, scope.states.values(), spec.distribution.place or key.place)
     usable = where(presence(datum), 1 - _zeros(scope, datum), 0) if spec.zeros else presence(datum)
@@ -65,7 +65,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     due = evaluate_on(where(presence(when), when, 0), axes) != 0
     possible = due & _known(distribution, axes)
     counted = possible & (evaluate_on(present, axes) > 0)
-    weights = _weights(scope, spec, times, axes, counted, distribution)
+    weights = cell_weights(scope, spec, times, axes, counted, distribution)
     possible = possible & weights.counting
     counted = counted & weights.counting
     if isinstance(distribution, Multinomial | Dirichlet):
@@ -82,7 +82,7 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     return found if counted.any() or evaluate(presence(datum)).any() else replace(found, planned=possible)
 
 
-def _weights(
+def cell_weights(
     scope: Scope, spec: ObservationSpec, times: Node, axes: Axes, observed: Mask, distribution: Distribution
 ) -> CellWeights:
     """How many `times` each cell counts, checked in the cells that are `observed`."""
@@ -122,7 +122,7 @@ def _is_logarithm(node: Node) -> bool:
     return any(is_operation(term, "log", "log1p") and term.axes for term in terms)
 
 
-def _data_alone(scope: Scope, text: Text) -> Node:
+def data_alone(scope: Scope, text: Text) -> Node:
     """What a formula means, which may use no parameter or state."""
     node = scope.node(text)
     if not node.constant:

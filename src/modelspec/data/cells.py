@@ -32,6 +32,8 @@ class ReadOptions:
     dates: Order | None = None
     header: int | None = None
     missing: tuple[str, ...] = ()
+    histories: bool = False  # it holds capture histories, so times may name its columns, and `ch` is text
+    covariates: tuple[str, ...] | None = None
 
 
 class StoredCell(str):

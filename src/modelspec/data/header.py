@@ -38,11 +38,11 @@ def take_header(sheet: Sheet, options: ReadOptions, place: Place | None) -> tupl
         what = f"line {options.header}, which `header` names, is empty" if options.header else "it is empty"
         raise fault(Code.UNREADABLE_TABLE, f"cannot read a table from `{sheet.file}`: {what}", place)
     index = 0
-    while not options.header and _is_preamble(sample[index], sample[index + 1 :]):
+    while not options.header and _is_preamble(sample[index], sample[index + 1 :], options.histories):
         index += 1
     header = sample[index]
     below = sample[index + 1 :]
-    if not options.header and not any(map(is_word, filled(header[1]))):
+    if not (options.header or options.histories) and not any(map(is_word, filled(header[1]))):
         cause = f"the first row starts with {quoted(filled(header[1])[0])} and holds no column names"
         hint = "Put a row of names above it. Are these the names? " + add_key(f"header: {header[0]}")
         raise fault(Code.UNREADABLE_TABLE, cause, Place(sheet.file, header[0]), hint)
@@ -81,7 +81,7 @@ def _is_heading(row: Row) -> bool:
     return all(map(is_word, filled(row[1])))
 
 
-def _is_preamble(row: Row, below: list[Row]) -> bool:
+def _is_preamble(row: Row, below: list[Row], may_name_times: bool) -> bool:
     """Whether a row is a title or a comment, and not the header, judging by the rows below it."""
     if not below:
         return False
@@ -92,6 +92,8 @@ def _is_preamble(row: Row, below: list[Row]) -> bool:
         return True
     if cells[0].startswith("# ") or (cells[0].endswith(":") and len(cells) <= 2 and is_word(cells[0])):
         return any(map(_is_heading, below))
+    if may_name_times and len(cells) >= usual and sum(not is_word(cell) for cell in cells) > 1:
+        return False
     index = next(i for i, width in enumerate(widths) if width >= usual)
     rival = below[index]
     if not _is_heading(rival):

@@ -83,6 +83,13 @@ class Table:
         content = self._content._replace(headers=list(map(str, headers)))
         return Table(self.file, content, self.notes, self._options, self._delimiter)
 
+    def at_rows(self, rows: NDArray[np.int64]) -> Table:
+        """A table of these rows, which may repeat. Each keeps its line."""
+        columns = [TextColumn(column.codes[rows], column.texts) for column in self._content.columns]
+        kept = [column.take(np.ones(len(rows), dtype=bool)) for column in columns]
+        content = Content(self._content.headers, kept, self._content.lines[rows])
+        return Table(self.file, content, self.notes, self._options, self._delimiter)
+
     def place(self, row: int) -> Place:
         """The file and line of a row, counted from 0."""
         return Place(self.file, int(self._content.lines[row]))
@@ -156,8 +163,11 @@ class Table:
     def digest(self) -> str:
         """A sha256 of what the cells mean, which does not depend on how the file spells them."""
         digest = hashlib.sha256(ascii((len(self), [label_key(name) for name in self.columns])).encode())
-        for cells in self._content.columns:
-            digest.update(hashlib.sha256(self._meaning(cells)).digest())
+        for header, cells in zip(self.columns, self._content.columns):
+            # As a number, a long history would lose its last occasions.
+            is_history = self._options.histories and label_key(header) == "ch"
+            meaning = cells.codes.astype("<i4").tobytes() + ascii(cells.texts).encode() if is_history else None
+            digest.update(hashlib.sha256(meaning or self._meaning(cells)).digest())
         return digest.hexdigest()
 
     def _meaning(self, cells: TextColumn) -> bytes:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from modelspec.equations.recapture.distribution import Recapture
 from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Multivariate, MultivariateNormal, Univariate
 from modelspec.graph.algebra import ONE, add_up, fill, spread, take, total, where, without_names
@@ -67,6 +68,11 @@ def _terms(observation: Observation, seen: Bind) -> Terms:
     distribution = observation.distribution
     counted = observation.counted
     axes = observation.axes
+    if isinstance(distribution, Recapture):
+        animal = distribution.coding.animal
+        by_row = evaluate_on(_weights(observation), [animal])
+        each, first_rows, animals = distribution.map(seen).pooled_terms(counted, by_row)
+        return Terms(observation.name, animals * each, {animal: first_rows}, animals)
     # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
@@ -103,6 +109,8 @@ def masked_density(observation: Observation, seen: Bind) -> Node:
     """The log density of every cell, times its weight, with 0 for those that do not count."""
     distribution = observation.distribution.map(seen)
     counted = constant(observation.counted, observation.axes)
+    if isinstance(distribution, Recapture):
+        return _weights(observation) * distribution.log_terms(observation.counted)
     if isinstance(distribution, MultivariateNormal):
         return _weights(observation) * distribution.log_terms(_safe(observation), counted)
     if isinstance(distribution, Multivariate):

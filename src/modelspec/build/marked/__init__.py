@@ -1,0 +1,1 @@
+"""Marked individuals: the states that hold them, and `recapture`, the likelihood of their histories."""
