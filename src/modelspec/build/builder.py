@@ -9,6 +9,8 @@ from functools import partial
 from modelspec import limits
 from modelspec.build.checks import check_model
 from modelspec.build.declarations import declare_quantities
+from modelspec.build.marked.recapture import is_recapture, observed_histories
+from modelspec.build.marked.states import marked_states
 from modelspec.build.observations import observation
 from modelspec.build.parameters import read_array, require_whole
 from modelspec.build.scope import BuildOptions, Scope
@@ -19,7 +21,7 @@ from modelspec.formula.distributions import Covariance, Distribution, Multinomia
 from modelspec.graph.nodes import Node
 from modelspec.model.contents import Contents
 from modelspec.model.lagged_states import lagged_states
-from modelspec.model.parts import Flow, Model, Observation, Quantity, State, Unknown, contents_of, state_nodes
+from modelspec.model.parts import Flow, Marked, Model, Observation, Quantity, State, Unknown, contents_of, state_nodes
 from modelspec.spec.schema import Spec, StateSpec
 from modelspec.spec.tree import Text
 
@@ -46,12 +48,14 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOpti
     with faults.gather():
         dynamics = engine(scope, faults)
     states = _states(scope, dynamics, faults)
-    observations = _observations(scope, faults)
+    marked = marked_states(scope, state_specs(scope), dynamics.predicted, dynamics.flows, faults)
+    observations = _observations(scope, marked, faults)
     outputs = _outputs(scope, faults)
     faults.raise_any()
 
     reported = [*outputs.values(), *(quantity_named(scope, name) for name in _harvest_names(scope))]
     roots = [*(node for state in states for node in state_nodes(state)), *(quantity.node for quantity in reported)]
+    roots += [node for each in marked.values() for node in state_nodes(each.state)]
     reached = contents_of(roots, dynamics.flows)
     for found in observations:
         reached.include(found.contents)
@@ -68,10 +72,11 @@ def build_model(spec: Spec, engine: Engine, library: Library, options: BuildOpti
         rates={name: quantity for name, quantity in scope.rates.items() if name in used},
         unknowns=unknowns,
         states=states,
-        flows=tuple(dynamics.flows),
+        flows=tuple(flow for flow in dynamics.flows if flow.origin not in marked),
         observations=observations,
         outputs=outputs,
-        counts=dynamics.counts,
+        marked=tuple(marked.values()),
+        counts=tuple(name for name in dynamics.counts if name not in marked),
         unused=frozenset({*scope.parameters, *scope.rates} - used),
         settings_used=frozenset(scope.settings_used),
     )
@@ -103,7 +108,8 @@ def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ..
     incomplete = bool(faults.found)
     for name, spec in state_specs(scope).items():
         with faults.gather(name.place):
-            states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
+            if not spec.marked:
+                states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
     return (*states, *dynamics.hidden)
 
 
@@ -187,11 +193,14 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
     return distribution
 
 
-def _observations(scope: Scope, faults: Faults) -> tuple[Observation, ...]:
+def _observations(scope: Scope, marked: dict[str, Marked], faults: Faults) -> tuple[Observation, ...]:
     found = []
     for key, spec in scope.spec.observe.items():
         with faults.gather(key.place):
-            found.append(scope.remembered([key, spec], partial(observation, scope, key, spec)))
+            if is_recapture(spec):
+                found.append(observed_histories(scope, key, spec, marked))
+            else:
+                found.append(scope.remembered([key, spec], partial(observation, scope, key, spec)))
     return tuple(found)
 
 

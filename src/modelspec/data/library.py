@@ -8,10 +8,12 @@ import io
 import json
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from modelspec.data.caching import credit_for
+from modelspec.data.histories.inp import is_inp, read_inp
 from modelspec.data.matrices import read_matrix
 from modelspec.data.tables import ReadOptions, Table, read_table
 from modelspec.errors import Place
@@ -134,10 +136,16 @@ class Library:
         # A table that modelspec wrote has its own delimiter and encoding, not the spec's.
         if not isinstance(source, Path) or self._simulation_of(source) or self.credit(name, entry):
             options = ReadOptions(dates=entry.dates, missing=tuple(entry.missing))
+        if entry.histories or entry.marray:
+            names = None if entry.covariates is None else tuple(entry.covariates)
+            options = replace(options, histories=True, covariates=names)
         key = (source if isinstance(source, Path) else name, options)
         if key not in self._tables:
             place = Place("--data") if name in self.replaced and isinstance(source, Path) else entry.file.place
-            self._tables[key] = read_table(source, options, name=name, place=place)
+            if options.histories and is_inp(source):
+                self._tables[key] = read_inp(source, options, place)
+            else:
+                self._tables[key] = read_table(source, options, name=name, place=place)
         return self._tables[key]
 
     def matrix(self, file: Text, labels: Sequence[str]) -> tuple[Array, list[str]]:

@@ -12,6 +12,7 @@ import numpy as np
 from modelspec.data.binding import BoundTable
 from modelspec.data.clock import Clock
 from modelspec.data.dimensions import Dimension
+from modelspec.data.histories.bound import BoundHistories
 from modelspec.errors import Place
 from modelspec.formula.distributions import Covariance, Distribution, Univariate
 from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable, cells, shape, union
@@ -161,6 +162,28 @@ class Flow:
         return Contents.of([self.rate])
 
 
+@dataclass(frozen=True, eq=False)
+class Marked:
+    """A state that holds one animal for each capture history of `table`, with the `flows` that move it.
+
+    It is not among a model's `states`, since `recapture` sums it out. `named_axis` is the one whose labels the
+    histories use. The state's initial value holds weights by class, which apply at an animal's first capture.
+    """
+
+    state: State
+    flows: tuple[Flow, ...]
+    table: BoundHistories
+    named_axis: Dimension | None
+
+    @property
+    def animal(self) -> Axis:
+        return self.table.axes[0]
+
+    @property
+    def class_axes(self) -> Axes:
+        return tuple(axis for axis in self.state.axes if axis != self.animal)
+
+
 def contents_of(nodes: Iterable[Node], flows: Iterable[Flow]) -> Contents:
     """The contents of `nodes`, which may hold what `flows` deliver."""
     return Contents.of(nodes, {flow.delivered: flow.contents for flow in flows})
@@ -214,6 +237,7 @@ class Model:
     flows: tuple[Flow, ...]
     observations: tuple[Observation, ...]
     outputs: Mapping[str, Quantity]
+    marked: tuple[Marked, ...] = ()
     counts: tuple[str, ...] = ()  # if only some states are numbers of individuals, those
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # those of the notes that may be mistakes

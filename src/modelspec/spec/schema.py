@@ -17,6 +17,7 @@ from pydantic import (
     PlainValidator,
     Tag,
     WithJsonSchema,
+    model_validator,
 )
 
 from modelspec.spec.tree import Text, is_number
@@ -101,6 +102,9 @@ class TableSpec(Section):
     tally: Name | None = about("One row is one individual; this names the count per cell.")
     wide: dict[Key, Scalar] = about('Names for sets of columns, one per label: {se: "{species}_se"}.', {})
     rows: Name | None = about("Each row is a record, on a new axis of this name.")
+    histories: Name | None = about("Each row is a capture history, on a new axis of this name.")
+    marray: Name | None = about("The table is an m-array, whose cells lie on a new axis of this name.")
+    covariates: Names | None = about("In a MARK .inp file, names for the numbers after the frequencies.")
     lag: Whole = about("Each row applies this many steps after its own time.", 0, ge=-1_000_000, le=1_000_000)
     standardize: bool = about("Subtract each column's mean and divide by its sd.", False)
     se: dict[Key, Scalar] = about("For a column measured with error, the column of its standard errors.", {})
@@ -112,6 +116,11 @@ class TableSpec(Section):
     dates: Literal["dmy", "mdy", "ymd"] | None = about("The order within dates, if it cannot be told.")
     header: int | None = about("The line that holds the column names, if it cannot be told.", ge=1, le=1_000_000_000)
     missing: Names = about("Further spellings of a missing value, such as -999.", [])
+
+    @property
+    def record_axis(self) -> Text | None:
+        """The name of the axis that the table adds, if it adds one."""
+        return self.rows or self.histories or self.marray
 
 
 class FormSpec(Section):
@@ -152,6 +161,12 @@ class StateSpec(Section):
     noise: Scalar | None = about("Process noise: a distribution in terms of `predicted`.")
     floor: Scalar | None = about("A draw below this is set to it.")
     plus_group: Scalar | None = about("In a plus group: `sum`, `last`, or a state to weigh the mean by.")
+    marked: Scalar | None = about("It holds one animal for each of these capture histories, as `table.seen`.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _marked_needs_no_initial(cls, value: Any) -> Any:
+        return {"initial": Text(""), **value} if isinstance(value, dict) and "marked" in value else value
 
 
 class TransitionSpec(Section):
