@@ -8,6 +8,8 @@ import argparse
 import json
 import os
 import resource
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,6 +24,8 @@ os.environ["XLA_FLAGS"] = (
     "--xla_cpu_multi_thread_eigen=false --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 )
 
+SAMPLING = {"warmup": (1000, "steps of warm-up in each of four chains"), "draws": (2500, "draws in each chain")}
+
 
 def run(description: str, cases: dict[str, Callable[..., dict]], **options: tuple[int, str]) -> None:
     """Run the case named on the command line, and print its result as JSON.
@@ -33,6 +37,7 @@ def run(description: str, cases: dict[str, Callable[..., dict]], **options: tupl
     parser.add_argument("--shared", type=Path, required=True, help="holds data/, specs/ and paper-tables/")
     for name, (default, text) in {"seed": (1, "seed of the random numbers"), **options}.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"{text} (default {default})")
+    parser.add_argument("--build", type=Path, help="a folder for what Stan or TMB compiles")
     arguments = parser.parse_args()
     if not (arguments.shared / "data").is_dir():
         parser.error(f"{arguments.shared} has no data/ folder")
@@ -67,3 +72,12 @@ def time_gradient(value_and_gradient: Callable, point) -> tuple[float, float, fl
     seconds = seconds_per_call(lambda: value_and_gradient(point)[1].block_until_ready())
     value, gradient = value_and_gradient(point)
     return seconds, float(value), float(jax.numpy.linalg.norm(gradient))
+
+
+def run_r(script: str, source: str, job: dict, build: Path) -> dict:
+    """Runs an R script on a model's source. The job goes to it as a JSON file, which it replaces by its result."""
+    here = Path(__file__).parent
+    exchange = build / f"job-{os.getpid()}.json"
+    exchange.write_text(json.dumps(job, default=lambda array: array.tolist()))
+    subprocess.run(["Rscript", here / script, here / source, exchange, build], check=True, stdout=sys.stderr)
+    return json.loads(exchange.read_text())

@@ -42,7 +42,7 @@ def bulk_ess(chains: np.ndarray) -> float:
     return float(scores.size / max(time, 1 / np.log10(scores.size)))
 
 
-def summarise(draws: dict[str, np.ndarray], cpu_seconds: float) -> dict:
+def summarise(draws: dict[str, np.ndarray], cold_seconds: float, warm_seconds: float) -> dict:
     """The result of a sampler, from each parameter's draws as [chain, draw]."""
     parameters = {
         name: {"mean": float(x.mean()), "sd": float(x.std(ddof=1)), "ess": bulk_ess(x), "rhat": rhat(x)}
@@ -50,10 +50,10 @@ def summarise(draws: dict[str, np.ndarray], cpu_seconds: float) -> dict:
     }
     slowest = min(parameters, key=lambda name: parameters[name]["ess"])
     return {
-        "cpu_seconds": cpu_seconds,
+        "cold_seconds": cold_seconds,
+        "warm_seconds": warm_seconds,
         "min_ess": parameters[slowest]["ess"],
         "min_ess_parameter": slowest,
-        "ess_per_cpu_second": parameters[slowest]["ess"] / cpu_seconds,
         "max_rhat": max(parameter["rhat"] for parameter in parameters.values()),
         "parameters": parameters,
     }

@@ -1,4 +1,4 @@
-"""Variant 1 of `estuary-food-web` by NUTS in NumPyro: effective draws per CPU-second, whole process.
+"""Variant 1 of `estuary-food-web` by NUTS in NumPyro: effective draws per CPU-second.
 
 States are in the guided form of `shrimp_numpyro.py`, which beat both a centred form with no scan and a dense
 metric. Each species' intercept is sampled as its growth at typical values of its regressors; that shear
@@ -9,8 +9,6 @@ spec's own tables, and covariates enter as one matrix product outside the scan.
 import common  # isort: skip
 
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,56 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import nuts
-import yaml
-
-LONGEST_LAG = 5
-SIGNS = {"helps": 1, "harms": -1}
-
-
-class Term(NamedTuple):
-    """A coefficient: its name and prior, the species that it acts on and the regressor that it multiplies."""
-
-    name: str
-    prior: str
-    response: int
-    regressor: int
-
-
-class FoodWeb(NamedTuple):
-    species: list[str]
-    log_abundance: np.ndarray  # [year, species], NaN where missing
-    error_sd: np.ndarray  # [year, species]
-    covariates: np.ndarray  # [year, column]: the trend, then the environment
-    terms: list[Term]  # regressors are the states at lag 1, 2, ..., then the covariates
-
-
-def read_food_web(shared: Path) -> FoodWeb:
-    spec = yaml.safe_load((shared / "specs/estuary-food-web.yaml").read_text())
-    table = np.genfromtxt(shared / "data/estuary/annual.csv", delimiter=",", names=True)
-    species, mar = spec["axes"]["species"], spec["mar"]
-    lags = mar["$autoregression"]["with"]["lags"]
-    interactions = mar["$food_web"]["with"]["interactions"]
-    effects = mar["$environment"]["with"]["covariates"]
-
-    sources = sorted({source for row in effects.values() for source in row})
-    environment = np.column_stack([table[source.removeprefix("env.")] for source in sources])
-    scores = (environment - np.nanmean(environment, 0)) / np.nanstd(environment, 0, ddof=1)
-    covariates = np.column_stack([np.arange(len(table)), np.nan_to_num(scores)])
-
-    terms, trend = [], LONGEST_LAG * len(species)
-    for i, name in enumerate(species):
-        terms.append(Term(f"growth_trend[{name}]", "harms", i, trend))
-        for lag in range(lags.get(name, lags["else"])):
-            terms.append(Term(f"density[{name},{lag + 1}]", "normal", i, lag * len(species) + i))
-        for source, prior in interactions.get(name, {}).items():
-            terms.append(Term(f"interactions[{name},{source}]", prior, i, species.index(source)))
-        for source, prior in effects.get(name, {}).items():
-            terms.append(Term(f"covariates[{name},{source}]", prior, i, trend + 1 + sources.index(source)))
-    terms.sort(key=lambda term: term.prior not in SIGNS)
-
-    abundance = np.column_stack([table[name] for name in species])
-    error = np.column_stack([table[f"{name}_se"] for name in species])
-    return FoodWeb(species, np.log(abundance), error / abundance, covariates, terms)
+from estuary import LONGEST_LAG, SDS, SIGNS, FoodWeb, name_draws, read_food_web
 
 
 def model(web: FoodWeb):
@@ -77,7 +26,7 @@ def model(web: FoodWeb):
     y, error_sd = np.where(seen, web.log_abundance, typical), np.where(seen, web.error_sd, 1.0)
 
     signs = np.array([SIGNS[term.prior] for term in web.terms if term.prior in SIGNS])
-    sds = np.array([{"normal": 1, "either": np.sqrt(1000)}[term.prior] for term in web.terms[len(signs) :]])
+    sds = np.array([SDS[term.prior] for term in web.terms[len(signs) :]])
     signed = numpyro.sample("signed", dist.Weibull(1.0, 2.0).expand([len(signs)]))
     unsigned = numpyro.sample("unsigned", dist.Normal(0, sds))
     values = numpyro.deterministic("coefficients", jnp.concatenate([signs * (signed - 0.55), unsigned]))
@@ -107,24 +56,16 @@ def model(web: FoodWeb):
     numpyro.sample("y", dist.Normal(m, jnp.sqrt(total)).mask(seen), obs=y)
 
 
-def name_draws(web: FoodWeb, samples: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    named = {term.name: samples["coefficients"][..., i] for i, term in enumerate(web.terms)}
-    for site in ("growth_1967", "process_sd"):
-        named |= {f"{site}[{name}]": samples[site][..., i] for i, name in enumerate(web.species)}
-    return named
-
-
 def full(arguments) -> dict:
     web = read_food_web(arguments.shared)
     return nuts.sample(
         partial(model, web),
         partial(name_draws, web),
-        arguments.draws,
-        arguments.seed,
+        arguments,
         init_strategy=numpyro.infer.init_to_uniform(radius=0.5),  # keeps the first dynamics tame
         max_tree_depth=(6, 8),  # in warm-up, then after: deep trees are wasted before the metric is known
     )
 
 
 if __name__ == "__main__":
-    common.run(__doc__, {"full": full}, draws=(1000, "draws in each of four chains"))
+    common.run(__doc__, {"full": full}, **common.SAMPLING)

@@ -4,6 +4,7 @@ import common  # isort: skip
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,23 +21,37 @@ os.environ["XLA_FLAGS"] += (
 )
 
 
-def sample(model: Callable, name_draws: Callable, draws: int, seed: int, **settings) -> dict:
-    """Sample `model` after 1000 steps of warm-up, and summarise the draws that `name_draws` picks out.
+def sample(model: Callable, name_draws: Callable, arguments, **settings) -> dict:
+    """Samples `model` twice, and summarises the draws that `name_draws` picks out.
 
-    The clock covers the whole process, imports and compilation included, up to the last draw.
+    The cold time is that of the whole process up to the first run's last draw. The warm time is that of the second
+    run of the compiled chains alone, which makes the same draws.
     """
+    compiled = []
+
+    def in_turn(chain):
+        """Like NumPyro's "sequential", which compiles every chain anew and takes twice as long."""
+        chains = jax.jit(lambda inputs: jax.lax.map(chain, inputs))
+
+        def run(inputs):
+            compiled.append(partial(chains, inputs))
+            return chains(inputs)
+
+        return run
+
     mcmc = MCMC(
         NUTS(model, **settings),
-        num_warmup=1000,
-        num_samples=draws,
+        num_warmup=arguments.warmup,
+        num_samples=arguments.draws,
         num_chains=CHAINS,
-        # In turn, like "sequential", which compiles every chain anew and takes twice as long.
-        chain_method=lambda chain: jax.jit(lambda inputs: jax.lax.map(chain, inputs)),
+        chain_method=in_turn,
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(seed), extra_fields=("num_steps",))
+    mcmc.run(jax.random.key(arguments.seed), extra_fields=("num_steps",))
     samples = {site: np.asarray(x) for site, x in mcmc.get_samples(group_by_chain=True).items()}
-    seconds = common.cpu_seconds()
+    cold_seconds = common.cpu_seconds()
+    jax.block_until_ready(compiled[0]())
+    warm_seconds = common.cpu_seconds() - cold_seconds
 
     from draws import summarise  # after the clock has stopped, since scipy.stats is slow to import
 
@@ -44,5 +59,5 @@ def sample(model: Callable, name_draws: Callable, draws: int, seed: int, **setti
     return {
         "divergences": int(np.sum(np.asarray(extra["diverging"]))),
         "gradients_per_draw": float(np.mean(np.asarray(extra["num_steps"]))),
-        **summarise(name_draws(samples), seconds),
+        **summarise(name_draws(samples), cold_seconds, warm_seconds),
     }

@@ -1,4 +1,4 @@
-"""The NULL model of `brown-shrimp` by NUTS in NumPyro: effective draws per CPU-second, whole process.
+"""The NULL model of `brown-shrimp` by NUTS in NumPyro: effective draws per CPU-second.
 
 States are in the guided form, which has no funnel. With predicted log density m, process variance s2,
 observation y of variance t2, gain g = s2 / (s2 + t2) and a standard normal parameter e,
@@ -57,8 +57,8 @@ def model(log_density):
 
 def null(arguments) -> dict:
     conditioned = partial(model, shrimp.read_log_density(arguments.shared))
-    return nuts.sample(conditioned, shrimp.name_draws, arguments.draws, arguments.seed)
+    return nuts.sample(conditioned, shrimp.name_draws, arguments)
 
 
 if __name__ == "__main__":
-    common.run(__doc__, {"null": null}, draws=(2500, "draws in each of four chains"))
+    common.run(__doc__, {"null": null}, **common.SAMPLING)

@@ -78,3 +78,20 @@ def read_kernels(shared: Path, growth: str) -> Kernels:
         recruit_sizes=binned_normal(recruit_mean[:, 0], recruit_sd[:, 0]),
         adult=ndtr((SIZE - recruit_mean) / (2 * recruit_sd)),
     )
+
+
+def priors(variant: Variant) -> dict[str, tuple[np.ndarray, float]]:
+    """Means and sd of each block of parameters. On the unconstrained scale every prior is normal."""
+    blocks = {"background": (np.array([-7.0]), 2.0)}
+    for rate, time, space, median, sd in [
+        ("recruits", variant.recruit_time, variant.recruit_space, 0.02, 2.0),
+        ("adult", variant.mortality_time, variant.adult_space, 0.2, 1.0),
+        ("juvenile", variant.mortality_time, variant.juvenile_space, 0.2, 1.0),
+    ]:
+        blocks[f"{rate}.intercept"] = np.full(YEARS if time == "yearly" else 1, np.log(median)), sd
+        if space == "gradient":
+            blocks[f"{rate}.slope"] = np.zeros(1), sd
+        if space == "unimodal":
+            blocks[f"{rate}.curvature"] = np.zeros(1), sd
+            blocks[f"{rate}.centre"] = np.array([10.0]), sd
+    return blocks

@@ -19,28 +19,11 @@ from scipy.optimize import minimize
 STARTS = 6
 
 
-def priors(variant: tomales.Variant) -> dict[str, tuple[np.ndarray, float]]:
-    """Means and sd of each block of parameters. On the unconstrained scale every prior is normal."""
-    blocks = {"background": (np.array([-7.0]), 2.0)}
-    for rate, time, space, median, sd in [
-        ("recruits", variant.recruit_time, variant.recruit_space, 0.02, 2.0),
-        ("adult", variant.mortality_time, variant.adult_space, 0.2, 1.0),
-        ("juvenile", variant.mortality_time, variant.juvenile_space, 0.2, 1.0),
-    ]:
-        blocks[f"{rate}.intercept"] = np.full(tomales.YEARS if time == "yearly" else 1, np.log(median)), sd
-        if space == "gradient":
-            blocks[f"{rate}.slope"] = np.zeros(1), sd
-        if space == "unimodal":
-            blocks[f"{rate}.curvature"] = np.zeros(1), sd
-            blocks[f"{rate}.centre"] = np.array([10.0]), sd
-    return blocks
-
-
 class Posterior:
     """One variant's log posterior, as a function of a flat vector on the unconstrained scale."""
 
     def __init__(self, variant: tomales.Variant, survey: tomales.Survey, kernels: tomales.Kernels):
-        blocks = priors(variant)
+        blocks = tomales.priors(variant)
         self.survey, self.kernels = survey, kernels
         self.names = np.array([name for name, (mean, _) in blocks.items() for _ in mean])
         self.median = np.concatenate([mean for mean, _ in blocks.values()])
