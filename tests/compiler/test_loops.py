@@ -9,6 +9,7 @@ from support import load
 
 from modelspec.compiler import program, schedule
 from modelspec.compiler.kernels import FusedLoop
+from modelspec.compiler.lowering import Product
 from modelspec.inference.posterior import Posterior
 
 MONTHLY = """
@@ -129,3 +130,56 @@ def test_populations_are_taken_one_at_a_time_only_if_they_never_meet(tmp_path, m
     assert {bool(step.context.apart) for looped, step in runs._program.lowered() if looped} == {apart}
     assert np.isfinite(found).all()
     np.testing.assert_allclose(*found, rtol=1e-12)
+
+
+GROWING = """
+modelspec: 1
+engine: ipm
+time: {from: 1, to: 4, spin_up: 3, census: end}
+axes:
+  site: {from: 1, to: SITE_COUNT}
+  size: {from: 0, to: 45, bins: 45}
+data: {survey: survey.csv}
+parameters:
+  s[site]: beta(4, 2)
+  gain: normal(3, 1)
+states:
+  n[site, size]: {initial: 1}
+transitions:
+  grow: {from: n, rate: s, to: {size: "normal(0.8 * size + gain + SHIFT, 3)"}}
+observe:
+  survey.total: normal(sum(n * size, size), 50)
+"""
+
+
+@pytest.mark.parametrize(("sites", "shift"), [(3, "0"), (11, "0"), (3, "site")])
+def test_thin_products_and_populations_in_turn_give_the_value_and_gradient_of_numpy(tmp_path, sites, shift):
+    """One kernel for a few sites is a thin product. A kernel for each site has the sites taken in turn."""
+    rows = "".join(f"{time},{site},{100 * time + site}\n" for time in (1, 4) for site in range(1, sites + 1))
+    text = GROWING.replace("SITE_COUNT", str(sites)).replace("SHIFT", shift)
+    posterior = Posterior.of(model_of(load(tmp_path, text, survey="time,site,total\n" + rows)))
+    size = np.arange(45) + 0.5
+    site = np.arange(1, sites + 1)
+
+    def loglik(position):
+        point = dict(zip(posterior.coordinates.names, posterior.coordinates.elements(position[None])[0]))
+        survival = np.array([point[f"s[{each}]"] for each in site])
+        mean = 0.8 * size + point["gain"] + (site * (shift == "site"))[:, None]
+        kernel = np.diff(stats.norm.cdf(np.arange(1, 45), mean[..., None], 3), prepend=0, append=1)
+        n = np.ones((sites, 45))
+        total = 0.0
+        for time in range(-2, 5):
+            n = np.einsum("si,sij->sj", n * survival[:, None], kernel)
+            if time in (1, 4):
+                total += stats.norm.logpdf(100 * time + site, n @ size, 50).sum()
+        return total
+
+    density = posterior.density(with_prior=False)
+    position = np.linspace(0.3, 1.5, density.size)
+    value, gradient = density.value_and_gradient(position)
+    slopes = [(loglik(position + step) - loglik(position - step)) / 2e-5 for step in 1e-5 * np.eye(density.size)]
+    assert value == pytest.approx(loglik(position), rel=1e-10)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6)
+    in_loops = [step for looped, step in density.program.lowered() if looped]
+    assert any(step.context.apart for step in in_loops) == (shift == "site")
+    assert any(isinstance(step, Product) and step.scratch for step in in_loops) == (shift == "0")

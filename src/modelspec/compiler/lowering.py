@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from modelspec.compiler.addressing import (
     row_axes,
     rows_of,
 )
-from modelspec.compiler.kernels import LISTED, RUN, Argument, Handwritten, Kernel, Native, Statement
+from modelspec.compiler.kernels import LANES, LISTED, RUN, Argument, Handwritten, Kernel, Native, Statement
 from modelspec.compiler.schedule import Operation, product_axes
 from modelspec.compiler.tape import Instruction
 from modelspec.graph.algebra import core_of
@@ -36,6 +36,9 @@ ROUTINES = {
     "kalman": "kalman",
     "low_rank_path": "low_rank",
 }
+_THIN_PRODUCT = Handwritten("modelspec.compiler.native.thin", "thin_product", "i" * 10 + "pppp")
+_MOST_THIN_ROWS = 2 * LANES
+_LEAST_BESIDE_THIN = 32  # rows and columns of the large matrix
 
 
 @dataclass
@@ -43,7 +46,8 @@ class Context:
     """What an operation needs to know of the program and the loop that it is in.
 
     `place` gives a stored node's array and frame, and `spare` makes an array that no node owns. A loop may be
-    `fusing` its calls into one, or be run whole for each cell of `apart` in turn.
+    `fusing` its calls into one, or be run whole for each cell of `apart` in turn. A program that is `differentiable`
+    is run often enough to be worth compiling special products for.
     """
 
     stored: Set[Node]
@@ -51,15 +55,16 @@ class Context:
     spare: Callable[[Axes], Storage]
     loop: Axis | None
     steps: Integers | None
+    differentiable: bool = False
     fusing: bool = False
     apart: Axis | None = None
 
 
-def set_to(value: float, start: int | Integers, length: int, array: Hashable = None) -> Instruction:
-    """The instruction that writes `value` to `length` cells from `start`."""
+def set_to(value: float, start: int | Integers, length: int, array: Hashable = None, parts: int = 1) -> Instruction:
+    """The instruction that writes `value` to `length` cells from `start`, with a row for each of its equal `parts`."""
     kernel = Kernel((), ("literal", value), (), RUN)
-    one_row = np.zeros((1, 1), dtype=np.int64)
-    return Instruction(kernel, [length, start], one_row, arrays=[array])
+    rows = np.arange(parts, dtype=np.int64)[:, None] * (length // parts)
+    return Instruction(kernel, [length // parts, start], rows, arrays=[array])
 
 
 class Lowered(ABC):
@@ -121,8 +126,7 @@ class Lowered(ABC):
         start = Address(storage, self.target.frame, framed=self.target.framed).starts(self.context.steps, False)
         size = storage.frame_size if self.target.framed else cells(storage.axes)
         parts = self.context.apart.size if self.context.apart else 1
-        first_part = set_to(0.0, start, size // parts, (storage, False))
-        return replace(first_part, table=np.arange(0, size, size // parts)[:, None])
+        return set_to(0.0, start, size, (storage, False), parts)
 
     @abstractmethod
     def forward(self) -> list[Instruction]: ...
@@ -197,7 +201,7 @@ def _matrix(operand: Rows, rows: Axis | None, columns: Axis | None) -> blas.Matr
 
 
 class Product(Lowered):
-    """A matrix product c = a b, or a stack of them, by BLAS. It is `usable` if BLAS can read all three in place."""
+    """A matrix product c = a b, or a stack of them. It is `usable` if BLAS can read all three in place."""
 
     def __init__(self, step: Operation, context: Context, axes: tuple[Axis | None, Axis, Axis | None]) -> None:
         super().__init__(step, context)
@@ -207,7 +211,12 @@ class Product(Lowered):
         addresses = [self.target, *map(self.read, self.operands)]
         core = tuple(axis for axis in axes if axis)
         self.adds = len(step.node.over) > 1
-        c_rows, a_rows, b_rows = self.lay_out(addresses, core)
+        sizes = sorted(axis.size if axis else 1 for axis in axes)
+        may_be_thin = context.differentiable and 1 < sizes[0] <= _MOST_THIN_ROWS and sizes[1] >= _LEAST_BESIDE_THIN
+        if may_be_thin:
+            scratch = context.spare((Axis(0, "scratch", LANES * (sizes[1] + sizes[2])),))
+            addresses.append(Address(scratch))
+        c_rows, a_rows, b_rows, *self.scratch = self.lay_out(addresses, core)
         self.c = _matrix(c_rows, rows, columns)
         self.a = _matrix(a_rows, rows, inner)
         self.b = _matrix(b_rows, inner, columns)
@@ -218,8 +227,14 @@ class Product(Lowered):
         self, c: blas.Matrix, a: blas.Matrix, b: blas.Matrix, adjoints: Sequence[bool], adds: bool
     ) -> Instruction:
         """The instruction for c = a b, or c += a b. `adjoints` says for each whether its adjoint is meant."""
-        marked = [m._replace(operand=(m.operand, adjoint)) for m, adjoint in zip((c, a, b), adjoints)]
-        return self.call(*blas.product(marked[0], marked[1], marked[2], adds))
+        c, a, b = (m._replace(operand=(m.operand, adjoint)) for m, adjoint in zip((c, a, b), adjoints))
+        if not self.scratch or min(c.rows, c.columns) > _MOST_THIN_ROWS:
+            return self.call(*blas.product(c, a, b, adds))
+        if c.rows > c.columns:
+            c, a, b = c.T, b.T, a.T
+        strides = [stride for matrix in (c, a, b) for stride in (matrix.row_stride, matrix.column_stride)]
+        pointers = [c.operand, a.operand, b.operand, (self.scratch[0], False)]
+        return self.call(_THIN_PRODUCT, [c.rows, c.columns, a.columns, int(adds), *strides], pointers)
 
     def forward(self) -> list[Instruction]:
         call = self._product(self.c, self.a, self.b, [False] * 3, self.adds)

@@ -52,9 +52,9 @@ class Program:
     def _lower(self, block: OperationGroup, runs: int, differentiable: bool) -> tuple[Context, list[Lowered]]:
         """Turns a group of operations into kernel calls: one slice of an axis at a time, as a fused loop, or singly."""
         steps = None if block.positions is None else np.array(block.positions, dtype=np.int64)
-        apart = None if differentiable else self.schedule.axis_to_take_apart(block)
+        apart = self.schedule.axis_to_take_apart(block)
         axis = block.loop.axis if block.loop else None
-        context = Context(self.schedule.stored, self._place, self._spare, axis, steps)
+        context = Context(self.schedule.stored, self._place, self._spare, axis, steps, differentiable)
         if apart:
             in_turn = replace(context, apart=apart)
             lowered = [lower(step, in_turn) for step in block.steps]
@@ -177,7 +177,10 @@ class Program:
         for context, lowered in reversed(self._blocks):
             used = [step for step in reversed(lowered) if step.step.target in active]
             passing = dict.fromkeys(step.target.storage for step in used if step.target.storage.adjoint_frames == 1)
-            cleared = list(map(_clear_one, passing)) if context.fusing else _clear(passing)
+            parts = context.apart.size if context.apart else 1
+            cleared = (
+                [_clear_one(array, parts) for array in passing] if context.fusing or parts > 1 else _clear(passing)
+            )
             calls = [call for step in used for call in self._where_needed(step, step.backward(active))]
             tapes.append(_tape(cleared + calls, context, reverse=True))
         return Tape.of(_clear(array for array in arrays if array.adjoint_frames != 1)), Tape.join(*tapes)
@@ -227,7 +230,8 @@ def _tape(calls: list[Instruction], context: Context, reverse: bool = False) -> 
         return Tape.of([fused_loop(calls, len(context.steps), reverse)])
     if context.apart:
         parts = context.apart.size
-        return Tape.join(*(Tape.of([call.part(i, parts) for call in calls], context.steps) for i in range(parts)))
+        in_turn = [[call.part(i, parts) for call in calls] for i in range(parts)]
+        return Tape.join(*(Tape.of(part, context.steps, reverse) for part in in_turn))
     return Tape.of(calls, context.steps, reverse)
 
 
@@ -247,8 +251,8 @@ def aligned(values: Array) -> Array:
     return placed
 
 
-def _clear_one(array: Storage) -> Instruction:
-    return set_to(0.0, array.adjoint_start, array.size(adjoint=True), (array, True))
+def _clear_one(array: Storage, parts: int) -> Instruction:
+    return set_to(0.0, array.adjoint_start, array.size(adjoint=True), (array, True), parts)
 
 
 def _clear(arrays: Iterable[Storage]) -> list[Instruction]:

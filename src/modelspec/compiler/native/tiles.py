@@ -101,7 +101,7 @@ def _one_row(vectors: int) -> Callable[..., None]:
     return inlined(columns)
 
 
-def _four_rows(vectors: int) -> Callable[..., None]:
+def four_rows(vectors: int) -> Callable[..., None]:
     """Makes the product with four rows of weights, for columns that fill this many vectors."""
     zero_sums = zeros(vectors)
 
@@ -123,7 +123,7 @@ def _four_rows(vectors: int) -> Callable[..., None]:
 
 
 def _of_any_width(columns: Callable[[int], Callable[..., None]]) -> Callable[..., None]:
-    """Makes a product for rows of any padded width, from `_one_row` or `_four_rows`.
+    """Makes a product for rows of any padded width, from `_one_row` or `four_rows`.
 
     It works across the rows four vectors at a time, which is as many as the registers hold.
     """
@@ -149,7 +149,7 @@ def _of_any_width(columns: Callable[[int], Callable[..., None]]) -> Callable[...
 
 _weigh_rows = _of_any_width(_one_row)
 # For i < 4, out[i] = the sum over k < count of weights[i * down + k * across] rows[k]. Each row is read just once.
-weigh_rows_four_ways = _of_any_width(_four_rows)
+weigh_rows_four_ways = _of_any_width(four_rows)
 
 
 @inlined
