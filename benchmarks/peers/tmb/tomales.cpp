@@ -1,7 +1,21 @@
 // The exact log posterior of a Tomales oyster variant, tuned as tomales_jax.py is.
-// Pooled growth moves all sites by one atomic matrix product. Growth by site goes through a product by a constant
-// matrix for each site, which is kept off the tape but for its input and output.
+// Growth is an atomic function written by hand, so the kernels stay off the tape and get no adjoint.
 #include <TMB.hpp>
+
+std::vector<Eigen::MatrixXd> kernel; // to, from; one for each site, or one for all
+
+// Moves a stack of sites through their kernels, or back through the transposes.
+void through_kernels(const double* from, double* to, int cells, bool transposed) {
+  int bins = kernel[0].rows(), each = cells / bins / kernel.size();
+  for (size_t s = 0; s < kernel.size(); s++) {
+    Eigen::Map<const Eigen::MatrixXd> x(from + s * bins, bins, each);
+    Eigen::Map<Eigen::MatrixXd> y(to + s * bins, bins, each);
+    if (transposed) y.noalias() = kernel[s].transpose() * x;
+    else y.noalias() = kernel[s] * x;
+  }
+}
+TMB_ATOMIC_VECTOR_FUNCTION(grow_back, tx.size(), through_kernels(&tx[0], &ty[0], tx.size(), true);, Rf_error("first derivatives only");)
+TMB_ATOMIC_VECTOR_FUNCTION(grow, tx.size(), through_kernels(&tx[0], &ty[0], tx.size(), false);, px = grow_back(py);)
 
 // A rate by site in one year. Year -1 is the spin-up's, which has the mean of the yearly intercepts.
 template <class Type>
@@ -32,8 +46,9 @@ Type objective_function<Type>::operator()() {
   int bins = adult.rows(), sites = adult.cols(), years = quadrats.cols(), kernels = growth.dim(2);
   vector<vector<Type>> block(6);
   for (int i = 0, at = 1; i < 6; at += lengths(i++)) block(i) = theta.segment(at, lengths(i));
-  vector<matrix<Type>> kernel(kernels);
-  for (int s = 0; s < kernels; s++) kernel(s) = growth.col(s).matrix();
+  kernel.assign(kernels, Eigen::MatrixXd(bins, bins));
+  for (int s = 0; s < kernels; s++)
+    for (int i = 0; i < bins * bins; i++) kernel[s](i) = asDouble(growth(s * bins * bins + i));
 
   matrix<Type> survival(bins, sites), settlers(bins, sites), n;
   auto set_rates = [&](int year) {
@@ -47,10 +62,10 @@ Type objective_function<Type>::operator()() {
     }
   };
   auto step = [&]() {
-    matrix<Type> alive = n.array() * survival.array();
-    if (kernels == 1) n = atomic::matmul(kernel(0), alive);
-    else for (int s = 0; s < sites; s++) n.col(s) = atomic::matmul(kernel(s), matrix<Type>(alive.col(s)));
-    n += settlers;
+    CppAD::vector<Type> alive(bins * sites);
+    for (int i = 0; i < bins * sites; i++) alive[i] = n(i) * survival(i);
+    CppAD::vector<Type> grown = grow(alive);
+    for (int i = 0; i < bins * sites; i++) n(i) = grown[i] + settlers(i);
   };
 
   set_rates(-1);
