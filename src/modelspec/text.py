@@ -47,6 +47,9 @@ def read_bytes(path: Path, most_bytes: int, place: Place | None = None) -> bytes
                 data += stream.read(most_bytes + 1 - len(data))
     except FileNotFoundError:
         raise _unreadable(path, "there is no such file", place, _PATH_HINT) from None
+    except PermissionError:
+        hint = "If it is open in another program, such as Excel, close it there."
+        raise _unreadable(path, "permission denied", place, hint) from None
     except OSError as error:
         raise _unreadable(path, (error.strerror or str(error)).lower(), place) from None
     except ValueError:

@@ -18,7 +18,7 @@ from modelspec.compiler.tape import EXECUTE
 
 SPEC = """
 modelspec: 1
-data: {d: d.csv}
+data: {d: {file: d.csv, rows: plot}}
 parameters: {mean: "lognormal(0, 1)"}
 observe: {d.y: poisson(mean)}
 """

@@ -3,7 +3,9 @@
 # ruff: noqa: B008  (typer takes each flag as the default of an argument)
 from __future__ import annotations
 
+import re
 import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -28,9 +30,16 @@ def new(
     if json:
         screen.as_json({"spec": written[0], "files": written})
         return
-    spec = shlex.quote(str(written[0]))
+    spec = _quoted(str(written[0]))
     screen.say(*(f"Wrote {path}" for path in written), "", "Try:")
     screen.say(*(f"  modelspec {step}" for step in (f"show {spec}", f"analyze {spec}", f"sweep {spec} --out results")))
+
+
+def _quoted(argument: str) -> str:
+    """An argument as it is typed in this system's shell. That of Windows knows only double quotes."""
+    if sys.platform == "win32":
+        return argument if re.fullmatch(r"[\w.:\\-]+", argument) else f'"{argument}"'
+    return shlex.quote(argument)
 
 
 def schema(

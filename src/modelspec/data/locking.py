@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import secrets
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,18 +13,30 @@ from filelock import FileLock
 
 def has_locks(folder: Path) -> bool:
     """Whether files in a folder can be locked. It tries a new file, which no other process can be holding."""
-    with tempfile.TemporaryFile(dir=folder, prefix=".") as probe:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
+    # Not from `tempfile`, which on Windows tries name after name, almost for ever, in a folder that is read-only.
+    probe = folder / f".{secrets.token_hex(8)}.tmp"
+    try:
+        with probe.open("xb") as stream:
+            return _can_lock(stream.fileno())
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
 
-                msvcrt.locking(probe.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
 
-                fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
+def _can_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
     return True
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -25,7 +26,6 @@ from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Axis, Constant, Named, Node, constant, in_order
 from modelspec.model.cells import Cells
 from modelspec.model.parts import Weights
-from modelspec.spec.document import path_of
 from modelspec.spec.tree import Text, Tree, is_number
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -195,12 +195,20 @@ def _fitting(scope: Scope, shared: Sequence[Dimension], written: Tree) -> Sequen
         return [each for each in shared if all(each.find(label) is not None for label in labels)]
     if not isinstance(written, Text):
         return [each for each in shared if isinstance(written, list) and len(written) == len(each)]
+    path = scope.library.path(written)
+    question = ("axes of a matrix", path, tuple((each.name, tuple(each.labels)) for each in shared))
+    names = scope.library.remembered(question, lambda: [each.name for each in _fitting_file(shared, path, written)])
+    return [each for each in shared if each.name in names]
+
+
+def _fitting_file(shared: Sequence[Dimension], path: Path, written: Text) -> Sequence[Dimension]:
+    """Those of the `shared` axes that the matrix in a file could lie on."""
     readable = []
     for dimension in shared:
         with suppress(SpecError):
-            read_matrix(path_of(written), dimension.labels)
+            read_matrix(path, dimension.labels)
             readable.append(dimension)
-    sheet = open_sheet(path_of(written), ReadOptions(), written.place)
+    sheet = open_sheet(path, ReadOptions(), written.place)
     words = {label_key(sheet.clean(cell)) for _, cells in sheet.rows for cell in cells}
     named = [each for each in shared if each.values is None and not words.isdisjoint(map(label_key, each.labels))]
     return named or readable

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec
-from modelspec.data.writing import write_atomically
+from modelspec.data.writing import is_device_name, write_atomically
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.importers.padrino.database import CannotImport, Record, read_database
 from modelspec.importers.padrino.translation import floor_rates, spec_of
@@ -58,6 +58,8 @@ def import_padrino(database: Path, out: Path, overwrite: bool, progress: Callabl
 def _path_for(identifier: str, out: Path, taken: dict[Path, bytes]) -> Path:
     if not _FILE_NAME.fullmatch(identifier):
         raise CannotImport("its id cannot be a file's name, which may have only letters, digits, `_` and `-`")
+    if is_device_name(identifier):
+        raise CannotImport("its id cannot be a file's name on Windows")
     if any(path.stem.lower() == identifier.lower() for path in taken):
         raise CannotImport("its id differs from another only in letter case")
     return out / f"{identifier}.yaml"

@@ -18,7 +18,7 @@ from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.trial import check_run, suspect_datum
 from modelspec.data.clock import Clock
 from modelspec.data.library import SIMULATION_RECORD
-from modelspec.data.writing import write_atomically, write_csv
+from modelspec.data.writing import is_device_name, write_atomically, write_csv
 from modelspec.equations.abundance import abundances
 from modelspec.equations.point import Point, draw_point, require_drawable_start, starting_point
 from modelspec.errors import Code, ComputationError, fault, listing
@@ -150,9 +150,10 @@ class Simulation:
         files = {part: self._frame(part) for part in self._parts}
         if len(self._points) > 1:
             files["parameters"] = self.parameters.reset_index()
-        tables = self.tables
-        files |= {f"{name}-table" if name in files else name: frame for name, frame in tables.items()}
-        identity = hashlib.sha256("".join(frame.to_csv() for frame in files.values()).encode()).hexdigest()
+        for name, frame in self.tables.items():
+            files[_free_name(name, files)] = frame
+        content = "".join(frame.to_csv(lineterminator="\n") for frame in files.values())
+        identity = hashlib.sha256(content.encode()).hexdigest()
         folder = writable_folder(Path(out))
         names = [f"{name}.csv" for name in files]
         taken = [name for name in (*names, "manifest.json") if (folder / name).exists()]
@@ -165,6 +166,14 @@ class Simulation:
         for name, frame in zip(names, files.values()):
             write_csv(folder / name, frames.columns_of(frame))
         return [folder / name for name in names]
+
+
+def _free_name(table: str, taken: Iterable[str]) -> str:
+    """A name for a table's file that every system allows. Windows and macOS do not tell capitals from small letters."""
+    lowered = {name.casefold() for name in taken}
+    while table.casefold() in lowered or is_device_name(table):
+        table += "-table"
+    return table
 
 
 def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant: bool) -> str | None:
@@ -188,7 +197,7 @@ def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant:
 def _recorded_identity(folder: Path) -> Any:
     """The hash of the simulation that was saved in `folder`, or None."""
     try:
-        return json.loads((folder / SIMULATION_RECORD).read_text())["identity"]
+        return json.loads((folder / SIMULATION_RECORD).read_bytes())["identity"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

@@ -19,11 +19,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import IO, Any, Protocol
 
+from modelspec.compiler.blas import ONE_THREAD
 from modelspec.notices import Kind, notice
 from modelspec.workflows.sweep.tasks import FitResult, SearchResult, Task, Worker, failed
 
 Outcome = tuple[Task, SearchResult | FitResult]
-_ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _STARTED = "started"
 
 
@@ -61,7 +61,7 @@ class _Process:
     """
 
     def __init__(self, worker: Worker, replies: queue.Queue[tuple[_Process, Any]]) -> None:
-        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
@@ -180,15 +180,29 @@ class Processes:
             self._retire(process)
 
 
+def _private_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """The pipes from and to the parent, moved away from standard input and output.
+
+    On Windows, a library that is loading inspects standard input, and hangs if a thread is waiting to read from it.
+    And nothing that is printed may get among the replies.
+    """
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    os.dup2(2, 1)
+    return requests, replies
+
+
 def _serve() -> None:
     """The life of a worker process: it is sent a `Worker`, and then tasks."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that nothing printed can get among the replies
+    requests, replies = _private_pipes()
     inbox: queue.Queue[Any] = queue.Queue()
     threading.Thread(
         target=_relay,
-        args=(sys.stdin.buffer, lambda m: os._exit(0) if m is None else inbox.put(m)),
+        args=(requests, lambda m: os._exit(0) if m is None else inbox.put(m)),
         daemon=True,
     ).start()
     worker: Worker = inbox.get()
@@ -197,7 +211,7 @@ def _serve() -> None:
         try:
             pickle.dump(reply, replies)
             replies.flush()
-        except BrokenPipeError:  # the parent has ended, and the other thread has yet to notice
+        except OSError:  # the parent has ended, and the other thread has yet to notice
             os._exit(0)
 
     while True:
