@@ -106,6 +106,7 @@ class Kind(StrEnum):
     METHOD_FOR_EACH = auto()
     REFITS_PLANNED = auto()
     RESUMING = auto()
+    NO_LOCKS = auto()
     DAMAGED_FILE = auto()
     STEPWISE_ENDED = auto()
     TOO_FEW_REFITS = auto()

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from modelspec.cli import comparing, fetching, fitting, importing, inspecting, projecting, reporting, running, writing
+from modelspec.compiler.blas import ONE_THREAD
 from modelspec.errors import ComputationError, Fault, SpecError, printable
 from modelspec.version import __version__
 
@@ -85,11 +86,13 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     """The entry point: sets the process up for speed, runs the command and exits."""
     # Variants and chains run in parallel; threads inside BLAS would only compete with them.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    for variable, value in ONE_THREAD.items():
+        os.environ.setdefault(variable, value)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
-            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+            # A file or a pipe gets UTF-8. Windows would give it a code page, which lacks most letters.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="replace")  # type: ignore[union-attr]
     # Pydantic would search every installed package for plugins.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # Most objects come from imports and last to the end, so searching them for cycles, then or often, is wasted.

@@ -31,7 +31,7 @@ _MADE_UP = re.compile("simulated|stand-in|invented", re.IGNORECASE)
 def _simulation_record(file: Path) -> dict[str, Any]:
     """The record of the simulation that wrote a file; empty if none did."""
     try:
-        record = json.loads((file.parent / SIMULATION_RECORD).read_text())
+        record = json.loads((file.parent / SIMULATION_RECORD).read_bytes())
         return dict(record) if file.name in record["files"] else {}
     except (OSError, ValueError, KeyError, TypeError):
         return {}
@@ -50,10 +50,13 @@ class Library:
         self._credits: dict[Path, str | None] = {}
         self._shared: dict[Hashable, Any] = {}
         self._matrices: dict[tuple[Path, tuple[str, ...]], tuple[Array, list[str]]] = {}
+        self._paths: dict[tuple[str, str], Path] = {}
+        self._findings: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been read travels to a worker, which then needs no files."""
-        return vars(self) | {"_shared": {}}
+        replaced = {name: Path(each) if isinstance(each, str) else each for name, each in self.replaced.items()}
+        return vars(self) | {"_shared": {}, "replaced": replaced}
 
     def shared(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """The result of `make`, from a cache of the last few keys if it is there."""
@@ -62,6 +65,22 @@ class Library:
         if len(self._shared) > _KEPT:
             del self._shared[next(iter(self._shared))]
         return found
+
+    def remembered(self, key: Hashable, read: Callable[[], _T]) -> _T:
+        """The result of `read`, which looks into a file. It is kept, so that a worker need not have the file."""
+        if key not in self._findings:
+            self._findings[key] = read()
+        found: _T = self._findings[key]
+        return found
+
+    def path(self, file: Text) -> Path:
+        """The file that a spec names. It is worked out once, since a worker's system may have other rules for paths."""
+        key = (file.place.file if file.place else "", str(file))
+        if key not in self._paths:
+            found = path_of(file)
+            # Windows takes two spellings for one file, and reads it once. Other systems must then see one spelling.
+            self._paths[key] = next((known for known in self._paths.values() if known == found), found)
+        return self._paths[key]
 
     def is_simulated(self, name: str, entry: TableSpec) -> bool:
         """Whether a table is not real data: `simulate` wrote it, or its name says simulated, stand-in or invented."""
@@ -116,13 +135,13 @@ class Library:
         return text.getvalue().encode()
 
     def source(self, name: str, entry: TableSpec) -> Any:
-        source = self.replaced.get(name, path_of(entry.file))
+        source = self.replaced.get(name, self.path(entry.file))
         return Path(source) if isinstance(source, str) else source
 
     def table(self, name: str, entry: TableSpec) -> Table:
         """The table that an entry of `data` names, or its replacement."""
         source = self.source(name, entry)
-        same_kind = isinstance(source, Path) and source.suffix.lower() == path_of(entry.file).suffix.lower()
+        same_kind = isinstance(source, Path) and source.suffix.lower() == self.path(entry.file).suffix.lower()
         sheet = int(entry.sheet) if entry.sheet and re.fullmatch("[0-9]{1,9}", entry.sheet) else entry.sheet
         options = ReadOptions(
             sheet=sheet if same_kind else None,
@@ -150,7 +169,7 @@ class Library:
 
     def matrix(self, file: Text, labels: Sequence[str]) -> tuple[Array, list[str]]:
         """A projection matrix in the order of `labels`, and notes on how it was read."""
-        key = (path_of(file), tuple(labels))
+        key = (self.path(file), tuple(labels))
         if key not in self._matrices:
             notes: list[str] = []
             self._matrices[key] = read_matrix(key[0], labels, place=file.place, notes=notes), notes

@@ -223,6 +223,9 @@ _OF_SWEEPS: dict[Kind, Callable[..., str]] = {
     Kind.REFITS_PLANNED: lambda most: (
         f"Variants far behind are screened out. The rest are checked, and up to {most} that fail are then sampled."
     ),
+    Kind.NO_LOCKS: lambda folder: (
+        f"The drive that holds {folder} has no locks. Let only one run at a time write there."
+    ),
     Kind.RESUMING: lambda done, total: f"Resuming: {done:,} of {total:,} variants are done already.",
     Kind.DAMAGED_FILE: lambda path: f"{path} is truncated or damaged, and will be redone.",
     Kind.STEPWISE_ENDED: lambda fitted, total: f"The stepwise search fitted {fitted:,} of {total:,} variants.",

@@ -6,14 +6,14 @@ import json
 import re
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.caching import FETCH_RECORD, fetch_record_of
 from modelspec.data.library import SIMULATION_RECORD, Library
-from modelspec.data.writing import write_atomically
+from modelspec.data.writing import require_closed, write_atomically
 from modelspec.errors import Code, Place, SpecError, fault, listing
 from modelspec.results.folder_names import without_folders, without_folders_in
 from modelspec.results.strict_json import json_ready, to_json
@@ -205,27 +205,24 @@ def _differences(old: Manifest, new: Manifest) -> list[str]:
 @contextmanager
 def claimed(
     folder: Path, inputs: Inputs, manifest: Manifest, overwrite: bool, check_resumable: Callable[[], None]
-) -> Iterator[None]:
-    """Locks `folder` for this run, which either is new to it or resumes in it.
+) -> Iterator[bool]:
+    """Locks `folder` for this run, which either is new to it or resumes in it. Gives False if it has no locks.
 
     `check_resumable` may refuse the fits that are there already, before anything is written.
     """
-    from filelock import FileLock, Timeout
+    from modelspec.data.locking import locked
 
-    lock = FileLock(writable_folder(folder) / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        hint = "Wait for it, or choose another `--out`."
-        raise fault(Code.FOLDER_IN_USE, f"another run is writing to {folder}", hint=hint) from None
-    try:
+    with ExitStack() as held:
+        try:
+            is_locked = held.enter_context(locked(writable_folder(folder) / ".lock"))
+        except TimeoutError:
+            hint = "Wait for it, or choose another `--out`."
+            raise fault(Code.FOLDER_IN_USE, f"another run is writing to {folder}", hint=hint) from None
         _make_way(folder, manifest, overwrite)
         check_resumable()
         write_manifest(folder, manifest)
         inputs.write(folder)
-        yield
-    finally:
-        lock.release()
+        yield is_locked
 
 
 def _make_way(folder: Path, manifest: Manifest, overwrite: bool) -> None:
@@ -238,6 +235,7 @@ def _make_way(folder: Path, manifest: Manifest, overwrite: bool) -> None:
         return
     earlier = read_manifest(folder)  # it refuses what is not our own, which is never removed
     if overwrite:
+        require_closed(file for path in ours for file in (path, *path.glob("*")) if file.is_file())
         # The manifest goes last, so that a folder which is half cleared is still known for ours.
         for path in sorted(ours, key=lambda path: path.name == MANIFEST):
             if path.is_dir() and not path.is_symlink():

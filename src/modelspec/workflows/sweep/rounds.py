@@ -110,7 +110,7 @@ def _read(path: Path) -> History:
     try:
         return {
             int(number): SearchResult(each["modes"] and Modes.restored(each["modes"]), each["points"])
-            for number, each in json.loads(path.read_text()).items()
+            for number, each in json.loads(path.read_bytes()).items()
         }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}

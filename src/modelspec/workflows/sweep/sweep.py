@@ -42,8 +42,10 @@ def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[Stored
     check_resumable = partial(_require_random_effects_alike, loaded, folder, manifest)
     with (
         closing(_workers(loaded, plan, job)) as workers,
-        folders.claimed(folder, inputs, manifest, plan.overwrite, check_resumable),
+        folders.claimed(folder, inputs, manifest, plan.overwrite, check_resumable) as is_locked,
     ):
+        if not is_locked:
+            plan.tell(notice(Kind.NO_LOCKS, folder=str(folder)))
         work = _Sweep(loaded.document.grid, plan, folder, workers, criterion)
         if plan.stepwise:
             work.stepwise()
@@ -55,8 +57,9 @@ def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[Stored
         if plan.single:
             criterion = ranking.criterion_for(records[0].method, None)
         rows = rank_variants(loaded, records, criterion)
-        _write_ranking(folder, rows)
+        # The fits are the results. A table that is open in a spreadsheet must not leave them marked as unfinished.
         folders.write_manifest(folder, manifest | {"criterion": criterion, "complete": True, "fitted": len(rows)})
+        _write_ranking(folder, rows)
         stored = StoredResults(folder, rows)
         if not rows[0].failed:
             stored.fit().write_tables(folder)
