@@ -161,7 +161,7 @@ class Frame:
                 table = self._library.table(name, entry)
                 laid_on = (self.dimensions, self.clock, imputation)
                 if name in self._histories:
-                    self._tables[key] = BoundHistories(name, entry, table, self._histories[name], *laid_on)
+                    self._tables[key] = BoundHistories(name, entry, self._histories[name], *laid_on)
                 else:
                     self._tables[key] = BoundTable(name, entry, table, *laid_on)
         return self._tables[key]

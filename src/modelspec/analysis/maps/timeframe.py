@@ -59,14 +59,13 @@ class Seasons:
 class Timeframe:
     """The steps whose one-step maps are averaged. With `mean_inputs`, parameters and data are averaged instead."""
 
-    def __init__(self, model: Model, at: str = MEAN) -> None:
+    def __init__(self, model: Model, at: str = MEAN, usable: range | None = None) -> None:
         self.model = model
         self.clock = model.clock
         self.at = at
         self.mean_inputs = at == MEAN_INPUTS
         self.dynamics = [state.predicted for state in model.states]
-        usable = self.clock.steps - 1 if self._last_lacks_data() else self.clock.steps
-        self.steps = self._chosen(range(usable))
+        self.steps = self._chosen(usable or range(self.clock.steps - self._last_lacks_data()))
 
     def _last_lacks_data(self) -> bool:
         """Whether the dynamics lack data in the last step. Nothing follows that step, so it alone may."""

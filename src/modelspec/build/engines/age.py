@@ -38,7 +38,9 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
             elif spec.newborn is not None or spec.plus_group is not None:
                 cause = f"`{name}` has no age, so it takes no `newborn` or `plus_group`"
                 raise fault(Code.STATE, cause, hint=f"Write `{name}[age]`.")
-    counts = counts_among(scope, states, age, faults)
+    marked = tuple(str(name) for name, spec in state_specs(scope).items() if spec.marked and name in states)
+    unmarked = {name: state for name, state in states.items() if name not in marked}
+    counts = (*(counts_among(scope, unmarked, age, faults) if unmarked or not marked else ()), *marked)
     aged = {}
     for key, state in states.items():
         newborn = named(NEWBORN, key, state.newborn) if key in counts else state.newborn
@@ -53,6 +55,10 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
 
 def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
     """The formulas of a state on the age axis."""
+    if spec.marked:  # its animals are numbers, and their offspring carry no marks
+        spec = spec.model_copy(
+            update={"newborn": spec.newborn or Text("0"), "plus_group": spec.plus_group or Text(SUM)}
+        )
     if spec.next is None or spec.newborn is None:
         hint = "`next` is its value one step older, and `newborn` its value at the first age."
         raise fault(Code.STATE, f"`{name}` is on the age axis, and needs both `next` and `newborn`", hint=hint)

@@ -40,7 +40,7 @@ def check_histories(model: Model, found: ObservedHistories, known: Values) -> li
     if not found.counted.any():
         return []
     coding = found.distribution.coding
-    marked = next(each for each in model.marked if each.state.name == coding.state)
+    marked = model.marked_state(coding.state)
     _refuse_shared_effects(model, marked, found)
     forward = found.distribution.forward(found.counted)
     chances = forward.chances

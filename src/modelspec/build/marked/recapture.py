@@ -7,20 +7,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from modelspec import limits
-from modelspec.build.marked.states import first_shares, label_positions, table_of
+from modelspec.build.marked.states import label_positions, table_of
 from modelspec.build.observations import cell_weights, data_alone
 from modelspec.build.scope import Scope
 from modelspec.build.translate import Translator
 from modelspec.data.dimensions import spelling
 from modelspec.data.histories.bound import SEEN
 from modelspec.data.histories.records import NOT_LOOKED_FOR, NOT_SEEN
+from modelspec.equations.recapture.classes import class_axis, first_shares, flattened, one_step
 from modelspec.equations.recapture.distribution import Coding, ObservedHistories, Recapture
-from modelspec.equations.recapture.forward import class_axis
 from modelspec.errors import Code, SpecError, fault, listing
 from modelspec.formula.syntax import Call, parse
 from modelspec.graph.algebra import ONE, substitute, take, where
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Axis, Node, cells, constant, shape, variables_in
+from modelspec.graph.nodes import Node, cells, constant, shape, variables_in
 from modelspec.graph.structure import presence
 from modelspec.model.parts import Marked
 from modelspec.spec.document import base_name
@@ -47,10 +47,10 @@ def observed_histories(
     if spec.zeros:
         raise fault(Code.OBSERVATION, f"`{RECAPTURE}` takes no `zeros`", hint="Write `.` where nobody looked.")
     time = scope.clock.axis
-    classes = class_axis(cells(marked.class_axes))
+    classes = class_axis(marked)
     limits.enforce(classes.size**2, limits.ARRAY_CELLS, "cells in one array", hint="Use fewer classes.")
-    on_one_axis = (_flattened(node, marked, classes) for node in (detection, first_shares(marked)))
-    arguments = (_moves(scope, marked, classes), *on_one_axis)
+    on_one_axis = (flattened(node, marked, classes) for node in (detection, first_shares(marked)))
+    arguments = (_moves(scope, marked), *on_one_axis)
     distribution = Recapture(RECAPTURE, arguments, time, coding=_coding(marked))
 
     axes = distribution.axes
@@ -117,20 +117,9 @@ def _of_histories(scope: Scope, written: Text | None, what: str, distribution: R
     return node
 
 
-def _flattened(node: Node, marked: Marked, axis: Axis) -> Node:
-    """`node`, with all the state's classes along `axis`, and 0 for death."""
-    own = marked.class_axes
-    numbers = np.arange(axis.size)
-    positions = np.unravel_index(numbers.clip(max=axis.size - 2), shape(own)) if own else ()
-    taken = take(node, {each: constant(position, [axis]) for each, position in zip(own, positions)})
-    return where(constant(numbers < axis.size - 1, [axis]), taken, 0)
-
-
-def _moves(scope: Scope, marked: Marked, classes: Axis) -> Node:
+def _moves(scope: Scope, marked: Marked) -> Node:
     """What the transitions make of one animal in each class, from each occasion to the next."""
-    own = marked.class_axes
-    one_in_each = constant(np.eye(classes.size, classes.size - 1).reshape(-1, *shape(own)), [classes, *own])
-    moves = _flattened(substitute(marked.state.predicted, {marked.state.variable: one_in_each}), marked, classes.twin)
+    moves = one_step(marked)
     if scope.clock.census == "start":
         return moves
     # An occasion then sees the end of its step. The next step's rates follow, on the states that this census saw.
@@ -149,10 +138,18 @@ def _coding(marked: Marked) -> Coding:
     named = marked.named_axis
     if named is None:
         alive = np.arange(cells(own) + 1) < cells(own)
-        return Coding(marked.state.name, histories, marked.animal, histories.codes, ("1",), alive[None])
+        return Coding(
+            marked.state.name, histories, marked.animal, class_axis(marked), histories.codes, ("1",), alive[None]
+        )
     renumbered = np.array([NOT_SEEN, *(np.array(label_positions(histories, named)) + 1), NOT_LOOKED_FOR])
     label_of_class = np.indices(shape(own))[own.index(named.axis)].ravel()
     seen_in = np.arange(len(named))[:, None] == np.append(label_of_class, -1)
     return Coding(
-        marked.state.name, histories, marked.animal, renumbered[histories.codes], tuple(named.labels), seen_in
+        marked.state.name,
+        histories,
+        marked.animal,
+        class_axis(marked),
+        renumbered[histories.codes],
+        tuple(named.labels),
+        seen_in,
     )

@@ -13,7 +13,7 @@ from modelspec.data.dimensions import Dimension, is_twin
 from modelspec.data.histories.bound import SEEN, BoundHistories
 from modelspec.data.histories.records import Histories
 from modelspec.errors import Code, Faults, SpecError, fault, listing
-from modelspec.graph.algebra import ONE, ZERO, add_up, equal, fill, substitute, total
+from modelspec.graph.algebra import ONE, ZERO, add_up, equal, substitute
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import Node, Sum, constant, dependents, depends_on, union, variables_in
 from modelspec.graph.structure import is_linear, mixed_axes
@@ -201,11 +201,3 @@ def _as_written(scope: Scope, name: Text, written: Tree, unseen: list[Dimension]
             hint = f"Give a label of `{axis}`, a test such as `{axis} == TABLE.column`, or a share for each label."
         raise fault(Code.STATE, cause, written.place, hint)
     return node
-
-
-def first_shares(marked: Marked) -> Node:
-    """The chance of each class at first capture: the state's initial weights, scaled to sum to 1."""
-    initial = marked.state.initial
-    assert isinstance(initial, Node)
-    weights = fill(initial, marked.class_axes)
-    return weights / total(weights, marked.class_axes)

@@ -32,13 +32,12 @@ def histories_in(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimens
 
 
 class BoundHistories(BoundTable):
-    """A table of records, each of which is a history. `source` is the table as its file has it."""
+    """A table of records, each of which is a history. `time` is the axis of its occasions."""
 
     def __init__(
         self,
         name: str,
         entry: TableSpec,
-        source: Table,
         histories: Histories,
         dimensions: Mapping[str, Dimension],
         clock: Clock,
@@ -46,7 +45,7 @@ class BoundHistories(BoundTable):
     ) -> None:
         as_records = entry.model_copy(update={"rows": entry.record_axis})
         super().__init__(name, as_records, histories.table, dimensions, clock, imputation)
-        self.source = source
+        self.time = clock.time
         self.histories = histories
         self.labels_used.update(histories.headers)
 

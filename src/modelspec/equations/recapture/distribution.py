@@ -31,6 +31,7 @@ class Coding:
     state: str
     histories: Histories
     animal: Axis
+    classes: Axis
     codes: Integers
     labels: tuple[str, ...]
     seen_in: Mask
@@ -57,7 +58,8 @@ class Recapture(Multivariate):
     @property
     def chances(self) -> Chances:
         moves, detection, start = self.args
-        return Chances(moves, detection, start, self.coding.seen_in, self.along, self.coding.animal)
+        coding = self.coding
+        return Chances(moves, detection, start, coding.seen_in, self.along, coding.animal, coding.classes)
 
     @property
     def recorded(self) -> Mask:

@@ -25,16 +25,11 @@ from modelspec.data.histories.records import NOT_LOOKED_FOR, NOT_SEEN
 from modelspec.equations.recapture.sharing import at_cells, distinctions, numbered, support, with_gaps_filled
 from modelspec.graph.algebra import ZERO, fill, less, log, rename, take, total, where
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CELLS, DISCRETE, Axis, Integers, Mask, Node, constant
+from modelspec.graph.nodes import CELLS, Axis, Integers, Mask, Node, constant
 from modelspec.graph.structure import MISSING
 
 ROUNDING = 1e-9  # by how much chances may sum to more than 1
 _RESCALED_EVERY = 32  # levels, which keeps a long stretch from underflowing
-
-
-def class_axis(classes: int) -> Axis:
-    """The axis of all a marked state's classes together, and then death."""
-    return Axis(DISCRETE - 1, "<class>", classes + 1)
 
 
 def _rows(name: str, size: int) -> Axis:
@@ -55,10 +50,7 @@ class Chances:
     seen_in: Mask
     time: Axis
     animal: Axis
-
-    @property
-    def classes(self) -> Axis:
-        return class_axis(self.seen_in.shape[1] - 1)
+    classes: Axis
 
     def at(self, node: Node, animals: Integers, steps: Integers, rows: Axis) -> Node:
         """`node` for some pairs of an animal and a step, along `rows`."""

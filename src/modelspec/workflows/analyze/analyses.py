@@ -18,6 +18,7 @@ from modelspec.analysis.growth.perturbation import life_table_response
 from modelspec.analysis.maps.layout import Layout
 from modelspec.analysis.maps.operators import Map
 from modelspec.analysis.maps.timeframe import MEAN, MEAN_INPUTS
+from modelspec.analysis.survivorship import SurvivalAnalyzer
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.equations.point import Point, initial_values, starting_point
@@ -31,7 +32,7 @@ from modelspec.results.points import fitted_point
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
 from modelspec.workflows import notebook
-from modelspec.workflows.analyze.targets import value_that_meets
+from modelspec.workflows.analyze.targets import PointIn, value_that_meets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -203,11 +204,14 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
     def point_in(model: Model, given: Mapping[str, float]) -> Point:
         return fitted_point(model, {**fit.estimate.point, **given}) if fit else starting_point(model)
 
+    model = None if request.solve else loaded.model(variant)
+    if _has_only_marked_states(loaded, variant):
+        return _of_marked_animals(model, variant, request, fit, point_in)
     solved = None
     if request.solve:
         solved = value_that_meets(request.target, request.solve, loaded, variant, point_in, request.at)
         loaded = loaded.changed(settings={request.solve: solved})
-    analyzer = analyzer_of(loaded, variant, at=request.at)
+    analyzer = analyzer_of(loaded, variant, model, request.at)
     point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if not analyzer.step.linear or request.threshold is not None:
@@ -226,6 +230,24 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
         _stochastic(loaded, analyzer, point, request, fit is not None, found)
     intervals = _over_draws(analyzer, fit, request, found) if fit else {}
     return Analysis(analyzer.model, variant, found, intervals)
+
+
+def _has_only_marked_states(loaded: LoadedSpec, variant: Variant) -> bool:
+    states = loaded.document.spec(variant).states.values()
+    return bool(states) and all(state.marked for state in states)
+
+
+def _of_marked_animals(
+    model: Model | None, variant: Variant, request: Request, fit: StoredFit | None, point_in: PointIn
+) -> Analysis:
+    """Survivorship and life expectancy, which are all that marked animals can tell."""
+    if model is None or request.against or request.stochastic or request.threshold is not None:
+        cause = "this spec's only states are marked, so there is no population whose growth could be analysed"
+        hint = "Without that option, it gives survivorship. Or add a state of numbers, with its reproduction."
+        raise fault(Code.METHOD, cause, hint=hint)
+    analyzer = SurvivalAnalyzer(model, request.at)
+    found = analyzer.analyse(point_in(model, {}))
+    return Analysis(analyzer.model, variant, found, _over_draws(analyzer, fit, request, found) if fit else {})
 
 
 def _arbitrary_starts(model: Model, point: Point) -> list[str]:
@@ -265,7 +287,9 @@ def _check(request: Request, fit: StoredFit | None) -> None:
         raise fault(Code.OPTION, cause, hint="Leave out `--fit`, and put the estimates in `values`.")
 
 
-def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Findings) -> dict[str, dict[str, float]]:
+def _over_draws(
+    analyzer: Analyzer | SurvivalAnalyzer, fit: StoredFit, request: Request, found: Findings
+) -> dict[str, dict[str, float]]:
     """Each measure's mean, sd and 95% highest-density interval over some of a fit's draws."""
     estimate = fit.estimate
     model = analyzer.model
@@ -274,7 +298,7 @@ def _over_draws(analyzer: Analyzer, fit: StoredFit, request: Request, found: Fin
         found.warnings.append(
             f"The fit behind these intervals is not to be trusted: {wording.status(estimate.problems)}."
         )
-    costly = layout.size > 50 or not analyzer.step.linear
+    costly = layout.size > 50 or (isinstance(analyzer, Analyzer) and not analyzer.step.linear)
     usual = 200 if costly else 400
     if model.spec.harvest:
         usual = 60

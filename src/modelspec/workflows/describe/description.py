@@ -17,10 +17,10 @@ from modelspec.formula.distributions import Distribution
 from modelspec.formula.latex import words
 from modelspec.formula.syntax import parse
 from modelspec.model.cells import Cells, split_key
-from modelspec.model.parts import Model
+from modelspec.model.parts import Marked, Model
 from modelspec.spec.document import base_name
 from modelspec.spec.grid import Variant
-from modelspec.spec.schema import FormSpec
+from modelspec.spec.schema import FormSpec, StateSpec
 from modelspec.spec.tree import Text, Tree
 from modelspec.workflows.describe.equations import dynamics, form_equations
 from modelspec.workflows.describe.lines import DRAWN, EQUALS, PROSE, Line, cell_lines, written_lines
@@ -94,11 +94,15 @@ def describe(loaded: LoadedSpec, variant: Variant, model: Model | None = None) -
         (PRIORS, [*_named_priors(model), *(line for line in parameters if line.relation == DRAWN)]),
         (FIXED, [line for line in parameters if line.relation != DRAWN]),
         (RATES, list(_rates(model, loaded.settings))),
-        (DYNAMICS, [*_initial_states(model), *dynamics(model, loaded.library)]),
+        (DYNAMICS, [*_initial_states(model), *dynamics(_with_marked_flows(model), loaded.library)]),
         (OBSERVATIONS, list(_observations(model))),
     ]
     filled = [(title, lines) for title, lines in sections if lines]
     return Description(loaded.document.name, str(model.spec.title or ""), variant, filled, model)
+
+
+def _with_marked_flows(model: Model) -> Model:
+    return replace(model, flows=(*model.flows, *(flow for marked in model.marked for flow in marked.flows)))
 
 
 def _structure(model: Model) -> Iterator[Line]:
@@ -146,7 +150,8 @@ def _tables(model: Model) -> Iterator[Line]:
         entry = bound.entry
         treatments = [
             entry.tally and f"tallied as {entry.tally}",
-            entry.rows and f"one {entry.rows} a row",
+            entry.histories and "capture histories",
+            "an m-array" if entry.marray else entry.rows and f"one {entry.rows} a row",
             entry.standardize and "standardized",
             entry.fill and f"gaps filled by {entry.fill}",
             entry.se and f"measurement error in {', '.join(entry.se)}",
@@ -162,7 +167,7 @@ def _named_priors(model: Model) -> list[Line]:
     used: set[str] = set()
     while pending:
         text = pending.pop()
-        if isinstance(text, str):
+        if isinstance(text, str) and text:
             found = {name.text for name in parse(text).names() if name.text in model.spec.priors} - used
             used |= found
             pending += [model.spec.priors[Text(name)] for name in found]
@@ -202,8 +207,28 @@ def _initial_states(model: Model) -> Iterator[Line]:
     drawn = {state.name for state in model.states if isinstance(state.initial, Distribution)}
     for key, state in model.spec.states.items():
         name, axes = split_key(key)
+        if state.marked:
+            yield from _first_capture(model.marked_state(name), axes, state)
+            continue
         for line in written_lines(name, [model.dimensions[axis] for axis in axes], state.initial, after=["0"]):
             yield replace(line, relation=DRAWN if name in drawn else EQUALS)
+
+
+def _first_capture(marked: Marked, axes: list[Text], state: StateSpec) -> Iterator[Line]:
+    """A line for how a marked animal enters its state."""
+    named = marked.named_axis.name if marked.named_axis else None
+    parts = [f"one animal for each history of {state.marked}, from its first capture"]
+    parts += [f"{named} as seen"] if named else []
+    if unseen := ", ".join(axis for axis in axes if axis not in (named, marked.animal.name)):
+        parts.append(f"{unseen}: {_in_words(state.initial) or 'the first'}")
+    yield Line(f"state {marked.state.name}", PROSE, "; ".join(parts))
+
+
+def _in_words(written: Tree) -> str:
+    """Formulas by label, on one line."""
+    if isinstance(written, dict):
+        return "{" + ", ".join(f"{label}: {_in_words(each)}" for label, each in written.items()) + "}"
+    return f"[{', '.join(map(_in_words, written))}]" if isinstance(written, list) else str(written)
 
 
 def _observations(model: Model) -> Iterator[Line]:

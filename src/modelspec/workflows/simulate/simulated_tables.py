@@ -129,9 +129,10 @@ def _recovery(model: Model, observation: Observation) -> _Recovery | None:
 
 def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
     """The tables that give `observations`, by name. What they cannot hold is added to `notes`."""
-    pending = list(filter(None, (_recovery(model, observation) for observation in model.observations)))
+    given = [observation for observation in model.observations if observation.name in observations]
+    pending = list(filter(None, (_recovery(model, observation) for observation in given)))
     simulated: dict[Constant, Array] = {}
-    lost = [observation.name for observation in model.observations]
+    lost = [observation.name for observation in given]
     found: list[str] = []
     # In `later - earlier`, the earlier column may be simulated too, and must then come first.
     while ready := _ready(pending):
@@ -205,7 +206,7 @@ def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
     return {
         header: _tidy(by_header[header][flat])
         if header in by_header
-        else _as_given(table, header, rows) + index.get(header, [None] * len(new))
+        else as_given(table, header, rows) + index.get(header, [None] * len(new))
         for header in table.table.columns
     }
 
@@ -218,7 +219,7 @@ def _by_header(table: BoundTable, column: Column, values: Array) -> dict[str, Ar
     return dict(zip(column.headers, laid_out.reshape(cells(table.axes), -1).T))
 
 
-def _as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
+def as_given(table: BoundTable, header: str, rows: Integers) -> list[object]:
     """A column that was not simulated: as numbers if that loses nothing, or else as text."""
     texts = np.array(table.table.text(header), dtype=object)[rows]
     numeric: list[str] = []
