@@ -285,6 +285,9 @@ class Model:
     def visible_states(self) -> list[State]:
         return [state for state in self.states if not state.hidden]
 
+    def marked_state(self, name: str) -> Marked:
+        return next(each for each in self.marked if each.state.name == name)
+
     @cached_property
     def _by_axis(self) -> dict[Axis, Dimension]:
         everywhere = [*(d for q in self.parameters.values() for d in q.dimensions), *self.dimensions.values()]

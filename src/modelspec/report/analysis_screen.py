@@ -60,6 +60,10 @@ _MEANINGS = {
     },
 }
 _DRIFT = {"growth_rate": "the factor by which abundance grows in a step", "drift": "its logarithm"}
+_OF_MARKED = {
+    "survival": "the chance of surviving the step after marking",
+    "life_expectancy": "steps that an animal lives, counting that of its marking",
+}
 _OF_DEPARTURES = {
     "seasonal_lambda": "what is left of a departure after a step, over the cycle of the rates",
     "lambda": "the largest eigenvalue of B, in size",
@@ -113,6 +117,8 @@ def _measures(analysis: Analysis, found: AnalysisJson) -> Iterator[str]:
         sections = {"Return to equilibrium" if title == "Growth" else title: each for title, each in sections.items()}
         sections["Return to equilibrium"] = _MEANINGS["Growth"] | _OF_DEPARTURES
         sections = {"Growth": _DRIFT} | sections
+    if "survivorship" in found:
+        sections = {"Marked animals": _OF_MARKED}
     values = {name: _with_interval(found, name) for name in defined}
     name_width = max(map(len, values), default=0)
     value_width = max(map(len, values.values()), default=0)

@@ -62,6 +62,8 @@ def _titled_rows(found: AnalysisJson) -> Iterator[tuple[str, Rows]]:
         yield from ((f"By {axis}", _along(found, axis)) for axis in found["by_axis"])
     shown = ("group", "lambda", "damping_ratio", "R0", "life_expectancy")
     yield "Separate populations", [{key: row.get(key) for key in shown} for row in found.get("groups", [])]
+    yield "Marked animals, by their rates and first class", found.get("marked_groups", [])
+    yield "Survivorship from marking", found.get("survivorship", [])
     if "interactions" in found["matrices"]:
         labels = found["class_labels"]
         matrix = found["matrices"]["interactions"]

@@ -21,6 +21,7 @@ from modelspec.data.library import SIMULATION_RECORD
 from modelspec.data.writing import is_device_name, write_atomically, write_csv
 from modelspec.equations.abundance import abundances
 from modelspec.equations.point import Point, draw_point, require_drawable_start, starting_point
+from modelspec.equations.recapture.distribution import ObservedHistories
 from modelspec.errors import Code, ComputationError, fault, listing
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Node, cells, constant
@@ -36,6 +37,7 @@ from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.workflows import notebook
 from modelspec.workflows.simulate.blank_tables import blank_tables
+from modelspec.workflows.simulate.simulated_histories import SimulatedHistories
 from modelspec.workflows.simulate.simulated_tables import simulated_tables
 
 if TYPE_CHECKING:
@@ -52,6 +54,7 @@ class Simulation:
     _points: list[dict[str, float]] = field(repr=False)
     seed: int
     notes: list[str]
+    _histories: dict[str, SimulatedHistories] = field(default_factory=dict, repr=False)  # of the first replicate
 
     @classmethod
     def of(cls, runs: Iterable[Run], random: np.random.Generator, seed: int, tolerant: bool) -> Simulation:
@@ -62,21 +65,24 @@ class Simulation:
         parts: dict[str, list[Recorded]] = {"states": [], "outputs": [], "observations": []}
         points = []
         broken = []
+        first_histories: dict[str, SimulatedHistories] = {}
         for run in runs:
             model = run.model
             parts["states"].append(states_of(run))
             parts["outputs"].append(outputs_of(run))
-            parts["observations"].append({o.name: (o.axes, drawn(run, o, random)) for o in model.observations})
+            observations, histories = _drawn_data(run, random, every_animal=not points)
+            parts["observations"].append(observations)
+            first_histories = first_histories or histories
             points.append(
                 {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
             )
             breakdown = _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant)
             if breakdown:
                 broken.append(breakdown)
-        notes = list(model.notes)
+        notes = [*model.notes, *(note for each in first_histories.values() for note in each.remarks())]
         if broken:
             notes.append(f"{len(broken)} of {len(points)} draws broke down; in the first, {broken[0]}.")
-        return cls(model, parts, points, seed, notes)
+        return cls(model, parts, points, seed, notes, first_histories)
 
     def _repr_html_(self) -> str | None:
         return notebook.html_of(self)
@@ -129,8 +135,10 @@ class Simulation:
         """The data tables with the first replicate's observations in place of the real ones."""
         import pandas as pd
 
-        observations = {name: values for name, (_, values) in self._parts["observations"][0].items()}
+        first = self._parts["observations"][0]
+        observations = {name: values for name, (_, values) in first.items() if name not in self._histories}
         tables = simulated_tables(self._model, observations, self.notes)
+        tables |= {each.table.name: each.columns() for each in self._histories.values()}
         return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
     def _frame(self, part: str) -> pd.DataFrame:
@@ -174,6 +182,20 @@ def _free_name(table: str, taken: Iterable[str]) -> str:
     while table.casefold() in lowered or is_device_name(table):
         table += "-table"
     return table
+
+
+def _drawn_data(
+    run: Run, random: np.random.Generator, every_animal: bool
+) -> tuple[Recorded, dict[str, SimulatedHistories]]:
+    """New values of each observation; and for those that are capture histories, the animals behind them."""
+    observations = {}
+    histories = {}
+    for each in run.model.observations:
+        if isinstance(each, ObservedHistories):
+            histories[each.name] = SimulatedHistories.of(run, each, random, every_animal)
+        values = histories[each.name].seen if each.name in histories else drawn(run, each, random)
+        observations[each.name] = (each.axes, values)
+    return observations, histories
 
 
 def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant: bool) -> str | None:
