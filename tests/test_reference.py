@@ -13,6 +13,10 @@ from modelspec.formula.functions import ALONG_AN_AXIS, FUNCTIONS, OVER_AXES
 from modelspec.spec import schema
 
 
+def text_of(*pages):
+    return "".join((ROOT / "docs" / "reference" / f"{page}.md").read_text(encoding="utf-8") for page in pages)
+
+
 def choices(annotation):
     if typing.get_origin(annotation) is typing.Literal:
         return set(typing.get_args(annotation))
@@ -24,17 +28,11 @@ def test_every_key_and_choice_of_the_schema_is_described():
     fields = [(name, field) for section in sections for name, field in section.model_fields.items()]
     words = {field.alias or name for name, field in fields}.union(*(choices(field.annotation) for _, field in fields))
     words = words.union(ENGINES, *FORM_CHOICES.values())
-    described = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference" / "spec.md").read_text()))
+    described = set(re.findall(r"`(\w+)`", text_of("spec", "tables", "mar", "harvest")))
     assert {"eviction", "overflow", "yield"} <= words
-    assert words - described == {
-        ".",
-        ",",
-        "dmy",
-        "mdy",
-        "ymd",
-    }  # the reader's, which docs/reference/tables.md describes
+    assert words - described == {".", ","}  # the decimal marks, which are no words
 
 
 def test_every_function_and_distribution_is_described():
-    described = set(re.findall(r"`(\w+)\(", (ROOT / "docs" / "reference" / "formulas.md").read_text()))
+    described = set(re.findall(r"`(\w+)\(", text_of("formulas")))
     assert {*FUNCTIONS, *OVER_AXES, *ALONG_AN_AXIS, *SPECIAL_FUNCTIONS, *DISTRIBUTIONS} - described == set()

@@ -12,7 +12,7 @@ axes:
 
 data:
   survey:
-    file: ../../../shared/data/stages/english-sole.csv
+    file: english-sole.csv  # not bundled: year, month, per_ha_20_39mm, per_ha_40_59mm, ...
     wide:
       per_ha: "per_ha_{length}"
 

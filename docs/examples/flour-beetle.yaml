@@ -11,7 +11,7 @@ axes:
   replicate: [A, B, C, D]
 
 data:
-  census: ../../../shared/data/stages/flour-beetle.csv
+  census: flour-beetle.csv  # not bundled: replicate, week, larvae, pupae, adults
 
 parameters:
   fecundity: lognormal(2, 1)

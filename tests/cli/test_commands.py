@@ -33,7 +33,7 @@ def test_the_reference_pages_are_complete():
         (row,) = (
             line
             for line in page.splitlines()
-            if line.startswith((f"| `{name} ", f"| `{name}` ")) and line.count("|") == 5
+            if line.startswith((f"| `{name} ", f"| `{name}` ")) and line.count("|") == 4
         )
         described = row + fitting * ("fitting options" in row)
         assert [option for option in options(name) - COMMON if f"`{option}`" not in described] == []
