@@ -17,6 +17,7 @@ from modelspec.equations.observed_density import masked_density
 from modelspec.equations.point import Point
 from modelspec.equations.trajectory import trajectory
 from modelspec.errors import Code, Place, SpecError, fault
+from modelspec.formula.demographic import CERTAINTY, rivals, survival
 from modelspec.formula.distributions import Univariate
 from modelspec.graph.algebra import is_operation, values_of, without_names
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
@@ -63,6 +64,8 @@ def check_run(model: Model, known: Values, first_step: int = 0, collapsed: bool 
     for rate in _harvest_rates(model, known):
         if not (collapsed and depends_on(rate.node, model.variables)):
             _check_harvest_rate(model, rate, known, first_step)
+    if not collapsed:
+        check_fates(model, known, first_step)
     for state in model.states:
         is_count = state.name in model.counts and not state.noise
         if is_count and (found := _first(model, state.variable, known, lambda x: x < -_ROUNDING, first_step)):
@@ -73,6 +76,23 @@ def check_run(model: Model, known: Values, first_step: int = 0, collapsed: bool 
         error, in_data = impossible_observation(model, known) or (None, False)
         if error and in_data:
             raise error
+
+
+def check_fates(model: Model, known: Values, first_step: int = 0) -> None:
+    """Refuses demographic noise if the chances of an individual's fates add up to more than 1."""
+    noise = model.demographic_noise
+    for origin, fates in noise.choices() if noise else ():
+        if found := _first(model, survival(fates), known, lambda x: x > CERTAINTY, first_step):
+            names = " + ".join(f"`{fate.name}`" for fate in rivals(fates))
+            cause = f"survival from `{origin.name}` ({names}) sums to {found[1]:.6g}{model.at(found[0])}"
+            hint = (
+                "Keep young out of `next`: they belong in `newborn`."
+                if model.counts
+                else "Put births in a transition of their own, with `kind: reproduction`."
+            )
+            place = next(state.place for state in model.states if state.name == origin.name)
+            cause += ", and under demographic noise it must be a chance"
+            raise fault(Code.RATE_OUT_OF_RANGE, cause, place, f"{hint} Or check the `values` of its parameters.")
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from modelspec.graph.nodes import Apply, Axes, Axis, Index, Integers, Literal, N
 ROUTINES = {
     **dict.fromkeys(["recurrence", "cholesky", "solve_lower"], "vectors"),
     **dict.fromkeys(["normals", "resample", "inherit"], "particles"),
+    **dict.fromkeys(["uniforms", "gammas", "poisson_counts", "binomial_counts", "multinomial_counts"], "counts"),
     **dict.fromkeys(["upper_normal", "poisson_tilt"], "truncated"),
     **dict.fromkeys(["normalise", "focus"], "quadrature"),
     **dict.fromkeys(["gram", "row_forms", "sandwich", "condition"], "covariances"),

@@ -12,6 +12,7 @@ from modelspec.compiler.program import Program
 from modelspec.equations.abundance import stopped_at_zero
 from modelspec.equations.point import Point
 from modelspec.equations.trajectory import trajectory
+from modelspec.formula.demographic import Demographic
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import Rewrite, apply, fill, where, without_names
 from modelspec.graph.evaluate import evaluate_on
@@ -120,8 +121,16 @@ class Simulator:
         return distribution.quantile(self.scores[-1])
 
     def _draw_noise(self, state: State, distribution: Distribution) -> Node:
-        self.scores.append(variable(f"<score of {state.name}>", state.variable.axes))
-        return distribution.quantile(self.scores[-1])
+        if isinstance(distribution, Demographic):
+            return distribution.draw(lambda name, axes: apply("normal_cdf", self._score(f"fate, {name}", axes)))
+        return distribution.quantile(self._score(state.name, state.axes))
+
+    def _score(self, name: str, axes: Axes) -> Node:
+        """The input that holds the scores of this name, for every step."""
+        score = variable(f"<score of {name}>", [self.model.clock.axis, *axes])
+        if score not in self.scores:
+            self.scores.append(score)
+        return score
 
     def _overridden(self, state: State, carry: Carry) -> Carry:
         """`carry`, with the state's known path in its place wherever one is given."""

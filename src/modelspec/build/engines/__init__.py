@@ -14,7 +14,9 @@ from modelspec.build.engines.mar import mar_dynamics
 from modelspec.build.engines.numbers_and_traits import check_guessed_counts
 from modelspec.build.engines.transitions import transition_dynamics
 from modelspec.build.scope import BuildOptions, Scope
+from modelspec.build.trial import check_fates, trial_run
 from modelspec.data.library import Library
+from modelspec.equations.point import starting_point
 from modelspec.errors import Code, Faults, fault, suggest
 from modelspec.model.parts import Model
 from modelspec.spec.schema import Spec
@@ -54,6 +56,9 @@ def build(spec: Spec, library: Library, options: BuildOptions) -> Model:
         has_kernel=engine.has_kernel,
     )
     check_guessed_counts(model)
+    is_forecast = options.fitted_steps is not None  # it has no use for starting values
+    if model.demographic_noise and not is_forecast and (known := trial_run(model, starting_point(model))):
+        check_fates(model, known)
     return model
 
 

@@ -7,16 +7,20 @@ formed.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 from modelspec.build.builder import Dynamics, state_specs
+from modelspec.build.demographic_noise import Fates, demographic_states
 from modelspec.build.engines.destinations import Move, move_by_matrix, move_to
 from modelspec.build.parameters import read_array
 from modelspec.build.scope import Scope
 from modelspec.data.dimensions import Dimension, refuse_twins
 from modelspec.errors import Code, Faults, SpecError, fault, listing, suggest
-from modelspec.graph.algebra import ONE, add_up, named, rename, total
-from modelspec.graph.nodes import Axes, Axis, Node
+from modelspec.formula.demographic import Fate, rivals
+from modelspec.graph.algebra import ONE, add_up, named
+from modelspec.graph.nodes import Axes, Axis, Node, union
+from modelspec.graph.routes import Leg, Route
 from modelspec.model.parts import PER_CAPITA, SOURCE, Flow, Spread
 from modelspec.spec.schema import TransitionSpec
 from modelspec.spec.tree import Text, place_of
@@ -38,7 +42,11 @@ def transition_dynamics(scope: Scope, faults: Faults) -> Dynamics:
             faults.add(Code.STATE, cause, name.place, "Keep one of them.")
         elif arriving or (state.next is None and any(flow.origin == name for flow in flows.values())):
             predicted[str(name)] = add_up(arriving)
-    return Dynamics(predicted, _with_effect(scope, flows))
+    effective = _with_effect(scope, flows)
+    fates: Fates = ()
+    with faults.gather():
+        fates = _fates(scope, effective)
+    return Dynamics(predicted, effective, fates=fates)
 
 
 def _with_effect(scope: Scope, flows: dict[str, Flow]) -> list[Flow]:
@@ -48,7 +56,7 @@ def _with_effect(scope: Scope, flows: dict[str, Flow]) -> list[Flow]:
         if name not in needed:
             scope.notes.append(f"`{name}` is `intermediate`, and no transition takes it further, so it has no effect.")
         elif not flows[name].direct:
-            needed.add(str(scope.spec.transitions[Text(name)].source))
+            needed.add(_source_of(scope, flows[name]))
     return [flow for name, flow in flows.items() if name in needed]
 
 
@@ -64,23 +72,25 @@ def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flo
     rate, moves = _rate_and_moves(scope, name, spec, before, after)
     if spec.matrix is None:
         per_capita = named(PER_CAPITA, str(name), rate)
-        moving = source * per_capita
+        leaving: Node = per_capita
     else:  # a matrix holds rates, so it is checked and perturbed as one
         per_capita = named(PER_CAPITA, str(name), rate * moves[0].factor)
-        moving = source
+        leaving = ONE
         moves = [Move(moves[0].dimension, per_capita)]
 
+    moving = source * leaving
     source_axes = scope.states[leaves].axes if leaves else ()
     receiving = scope.states[into].axes
     if leaves:  # an input with no destination arrives in every cell
         _check_axes(scope, name, moving, source_axes, moves, receiving)
+    route = _route(leaving, moving, source_axes, moves, receiving)
     return Flow(
         name=str(name),
         reproduction=spec.kind == "reproduction" or bool(parent and parent.reproduction),
         origin=origin and str(origin),
         into=str(into),
         rate=per_capita,
-        delivered=_deliver(moving, source_axes, moves, receiving),
+        delivered=route.delivered(source),
         arrives=not spec.intermediate,
         direct=parent is None,
         spreads=tuple(
@@ -89,6 +99,7 @@ def _flow(scope: Scope, name: Text, spec: TransitionSpec, earlier: dict[str, Flo
             if move.distribution and move.dimension.edges is not None
         ),
         place=name.place,
+        route=route,
         weights=tuple(move.weights for move in moves if move.weights),
     )
 
@@ -172,20 +183,47 @@ def _check_axes(scope: Scope, name: Text, moving: Node, source_axes: Axes, moves
         )
 
 
-def _deliver(moving: Node, source_axes: Axes, moves: list[Move], receiving: Axes) -> Node:
-    """What arrives when the individuals that are `moving` have made each move in turn."""
+def _route(rate: Node, moving: Node, source_axes: Axes, moves: list[Move], receiving: Axes) -> Route:
+    """The route of the individuals that are `moving` at this rate: each move in turn."""
     kept = set(receiving) - {move.axis for move in moves}
     to_sum = (_axes_used(moving, moves) | set(source_axes)) - kept
     pending = sorted(moves, key=lambda move: move.positions is not None)
 
-    def no_longer_needed() -> set[Axis]:
+    def no_longer_needed() -> Axes:
         axes = to_sum.difference(*(move.needs for move in pending))
         to_sum.difference_update(axes)
-        return axes
+        return union(axes)
 
-    flow = total(moving, no_longer_needed())
+    legs = [Leg(rate, no_longer_needed())]
     while pending:
         move = pending.pop(0)
-        scattered = {move.axis.twin: move.positions} if move.positions else None
-        flow = total(flow * move.factor, no_longer_needed(), scattered)
-    return rename(flow, {move.axis.twin: move.axis for move in moves})
+        scattered = ((move.axis.twin, move.positions),) if move.positions else ()
+        legs.append(Leg(move.factor, no_longer_needed(), scattered))
+    return Route.of(tuple(legs), union(move.axis for move in moves), source_axes)
+
+
+def _fates(scope: Scope, flows: Sequence[Flow]) -> Fates:
+    """The flows that lead into states with demographic noise, as trees of fates."""
+    demographic = demographic_states(scope)
+
+    def fate_of(flow: Flow) -> Fate | None:
+        children = [each for each in flows if not each.direct and _source_of(scope, each) == flow.name]
+        later = tuple(filter(None, map(fate_of, children)))
+        into = flow.into if flow.arrives and flow.into in demographic else None
+        if into and (twice := rivals(later)):
+            cause = f"those who make `{flow.name}` arrive in `{into}`, and are counted again in `{twice[0].name}`"
+            hint = f"Make `{flow.name}` `intermediate`; or give `{twice[0].name}` `kind: reproduction`."
+            raise fault(Code.TRANSITION, f"under demographic noise, {cause}", flow.place, hint)
+        is_poisson = flow.reproduction or flow.origin is None
+        return (
+            Fate(flow.name, flow.route, scope.states[flow.into].axes[1:], is_poisson, into, later)
+            if into or later
+            else None
+        )
+
+    return [(flow.origin, fate) for flow in flows if demographic and flow.direct and (fate := fate_of(flow))]
+
+
+def _source_of(scope: Scope, flow: Flow) -> str:
+    """The name of the transition that `flow` continues."""
+    return str(scope.spec.transitions[Text(flow.name)].source)

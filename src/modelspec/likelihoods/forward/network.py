@@ -12,6 +12,7 @@ from enum import Enum, auto
 
 from modelspec.equations.point import initial_nodes
 from modelspec.equations.trajectory import trajectory
+from modelspec.formula.demographic import Demographic
 from modelspec.formula.distributions import Distribution, Multinomial, Multivariate, Univariate
 from modelspec.graph.algebra import take, without_names
 from modelspec.graph.loops import depending_on
@@ -162,6 +163,9 @@ class Network:
 
 def _require_only_discrete_noise(model: Model) -> None:
     for state in model.states:
+        if isinstance(state.noise, Demographic):
+            hint = "Write that quantity as a state, whose `initial` is its distribution and whose `next` is itself."
+            raise CannotSum(f"`{state.name}` has demographic noise, whose fates are too many", hint)
         for drawn in (state.initial, state.noise):
             if isinstance(drawn, Distribution) and not drawn.discrete:
                 hint = "Write that variation as random effects: parameters with a normal prior, or a random form."

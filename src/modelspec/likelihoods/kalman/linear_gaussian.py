@@ -324,6 +324,8 @@ def _drawn(distribution: Distribution, score: Node) -> Node:
     """The draw from `distribution` that a standard normal `score` gives."""
     if isinstance(distribution, Univariate) and not distribution.proper:
         raise NotLinear  # its stand-in for a quantile would pass for a standard normal
+    if distribution.discrete:
+        raise NotLinear
     return distribution.quantile(score)
 
 

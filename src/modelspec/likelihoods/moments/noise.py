@@ -7,9 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from modelspec.formula.demographic import Demographic
 from modelspec.formula.distributions import (
     Dirichlet,
     DirichletMultinomial,
@@ -90,6 +92,8 @@ def _changed(marginal: CellShape, change: Callable[[Node], Node]) -> CellShape:
 
 def noise_of(model: Model, state: State, random: Distribution) -> NoiseMoments:
     """The moments of `random`, from which `state` is drawn."""
+    if isinstance(random, Demographic):
+        return NoiseMoments(random.mean(), ZERO, Count(), partial(_of_fates, random))
     if isinstance(random, Multivariate):
         return _of_vector(state, random)
     if not isinstance(random, Univariate) or not random.proper:
@@ -107,6 +111,10 @@ def noise_of(model: Model, state: State, random: Distribution) -> NoiseMoments:
             random.mean(), random.scale**2 * _VARIANCES[random.name](*random.args), _shape(model, random)
         )
     return NoiseMoments(random.mean(), _variance_by_quadrature(random), _shape(model, random), by_formula=False)
+
+
+def _of_fates(random: Demographic, vector: Mapping[State, Node]) -> Node:
+    return random.covariance_times({state.name: cells for state, cells in vector.items()})
 
 
 def _inflation(df: Node) -> Node:

@@ -105,7 +105,7 @@ class AdaptedFilterGraph(FilterGraph):
         return BinnedLikelihood(noise, replace(moments, marginal=marginal), evidence, self.particle)
 
     def _randomness(self, state: State, seeds: Node) -> Randomness:
-        return Randomness(self._scores(state, seeds), self._key(seeds))
+        return Randomness(self._draws.scores(state.axes, seeds), self._draws.key(seeds))
 
     def _draw_initial(self, state: State, distribution: Distribution) -> WeightedDraw:
         model = self.model

@@ -7,7 +7,6 @@ exponentially with their number. The product of the mean weights is an unbiased 
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,12 +17,11 @@ from modelspec.equations.observed_density import masked_density, observed_terms,
 from modelspec.equations.trajectory import Bind, first_states, floored, independent_axes, steps_observed
 from modelspec.formula.distributions import Distribution
 from modelspec.graph.algebra import ZERO, Rewrite, add_up, fill, is_operation, routine, substitute, total, where
-from modelspec.graph.nodes import PARTICLES, Axes, Axis, Carry, Loop, Mask, Node, cells, constant, variable
+from modelspec.graph.nodes import PARTICLES, Axis, Carry, Loop, Mask, Node, constant, variable
 from modelspec.likelihoods.censuses import Census, observed_censuses, sees_states
 from modelspec.likelihoods.guides import find_guides
+from modelspec.likelihoods.particles.draws import ParticleDraws
 from modelspec.model.parts import Model, Observation, State
-
-_ONE_CELL = Axis(PARTICLES + 2, "<one>", 1)
 
 
 class WeightedDraw(NamedTuple):
@@ -65,7 +63,7 @@ class FilterGraph:
         self.seeds = variable("<seed>", self.apart)
         self.lag = int(clock.census == "start")
         self.steps = clock.steps if whole_path else steps_observed(model)
-        self._streams = itertools.count()
+        self._draws = ParticleDraws(self.particle, self.apart)
 
         self._guides, remaining = find_guides(model, bind, approximate=False)
         self._unguided = [each for each in remaining if sees_states(model, each)]
@@ -92,9 +90,9 @@ class FilterGraph:
 
     def _draw_initial(self, state: State, distribution: Distribution) -> WeightedDraw:
         guide = self._guides.get(state.name)
-        scores = self._scores(state, self.seeds)
         if not (guide and guide.guides_initial):
-            return WeightedDraw(distribution.quantile(scores))
+            return WeightedDraw(self._draws.of(distribution, state.axes, self.seeds))
+        scores = self._draws.scores(state.axes, self.seeds)
         return WeightedDraw(*guide.map(Census.first(self.model)).draw(distribution, scores))
 
     def _later(self) -> tuple[Generation, Loop]:
@@ -118,10 +116,10 @@ class FilterGraph:
         if not state.noise:
             return WeightedDraw(floored(state, bind(state.predicted), bind))
         noise = state.noise.map(bind)
-        scores = self._scores(state, seeds)
         if guide := self._guides.get(state.name):  # a state with a floor has none
+            scores = self._draws.scores(state.axes, seeds)
             return WeightedDraw(*guide.for_steps(self.model.clock).draw(noise, scores))
-        return WeightedDraw(floored(state, noise.quantile(scores), bind))
+        return WeightedDraw(floored(state, self._draws.of(noise, state.axes, seeds), bind))
 
     def _weighed(self, draws: Mapping[State, WeightedDraw], observed: Sequence[Observation], seeds: Node) -> Generation:
         """The generation of `draws`, weighed also by the density of what is `observed` of them."""
@@ -146,15 +144,6 @@ class FilterGraph:
         shared = {self.particle, self.model.clock.axis}.isdisjoint([*a.axes, *b.axes])
         return x * (a * b) if shared and self.particle in x.axes and set(a.axes) <= set(b.axes) else None
 
-    def _key(self, seeds: Node) -> list[tuple[Node, Axes]]:
-        """The arguments that give a routine a stream of random numbers of its own."""
-        return [(seeds, (_ONE_CELL,)), (constant(next(self._streams)), (_ONE_CELL,))]
-
-    def _scores(self, state: State, seeds: Node) -> Node:
-        """A standard normal draw for each cell of each particle."""
-        axes = (*(axis for axis in state.axes if axis not in self.apart), self.particle)
-        return routine("normals", (Axis(0, "", cells(axes)),), self._key(seeds), axes)
-
     def _log_densities(self, observed: Sequence[Observation], census: Census, drawn: Mapping[str, Node]) -> list[Node]:
         particles = {state.variable: drawn[state.name] for state in self.model.states}
         return [substitute(census(masked_density(each, self.bind), particles), particles) for each in observed]
@@ -173,7 +162,9 @@ class FilterGraph:
     def _resampling(self, log_weight: Node, seeds: Node) -> Node:
         """The summary of resampling by these weights; see `Generation`."""
         each = (self.particle,)
-        return routine("resample", each, [(log_weight, each), *self._key(seeds)], (self.columns,), self.particle.size)
+        return routine(
+            "resample", each, [(log_weight, each), *self._draws.key(seeds)], (self.columns,), self.particle.size
+        )
 
     def _inherited(self, value: Node, summary: Node) -> Node:
         """`value` in each particle's ancestor."""

@@ -42,6 +42,10 @@ class ParticleLikelihood(NoisyLikelihood):
             return "no particles can be drawn from its diffuse start"
         return "an observation spans several steps, so it cannot be filtered" if looks_across_time(model) else ""
 
+    @property
+    def work_per_particle(self) -> int:
+        return super().work_per_particle + _work_of_fates(self.model)
+
     def filter(self, particles: int, paths: bool = False) -> ParticleFilter:
         coordinates = self.coordinates
         return ParticleFilter(
@@ -81,6 +85,12 @@ class ParticleLikelihood(NoisyLikelihood):
         return Evaluation(loglik, f"mean of {FILTERS} {self.name}s of {particles:,} particles", se, notes)
 
 
+def _work_of_fates(model: Model) -> int:
+    """That of demographic noise, which is drawn once for all the states that have it."""
+    noise = model.demographic_noise
+    return noise.work * model.clock.steps if noise else 0
+
+
 def _too_thin(runs: ParticleFilter, spread: float) -> ComputationError:
     step, effective = runs.thinnest_step()
     return ComputationError(
@@ -106,4 +116,5 @@ class AdaptedLikelihood(ParticleLikelihood):
     @cached_property
     def work_per_particle(self) -> int:
         costs = costs_of_adapting(self.model)
-        return sum(costs.get(state, 1) * cells(state.variable.axes) for state in self.model.states)
+        of_cells = sum(costs.get(state, 1) * cells(state.variable.axes) for state in self.model.states)
+        return of_cells + _work_of_fates(self.model)
