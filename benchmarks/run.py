@@ -11,6 +11,7 @@ import compileall
 import json
 import math
 import shutil
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -113,6 +114,20 @@ def particles(bench):
     ratio("Tomales filter, 100 particles a site; NumPy", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 5)
 
 
+def counts(bench):
+    found = measured(sys.executable, HERE / "count_draws.py").json
+    for case, ours, peer in found["draws"]:
+        ratio(f"One draw: {case}; NumPy", ours, peer, "ns", 1)
+    ours, peer = found["blowflies"], found["blowflies_in_r"]
+    if not peer:
+        print("R is not installed (Debian's `r-base-core`), so the blowfly filter has no peer.")
+        return
+    logliks = [each["logliks"] for each in (ours, peer)]
+    error = math.sqrt(sum(statistics.variance(each) / len(each) for each in logliks))
+    bench.require(abs(statistics.mean(logliks[0]) - statistics.mean(logliks[1])) < 4 * error, "the blowfly filters")
+    ratio("Blowfly filter, 1,000 particles; R", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 1)
+
+
 def sampled(bench, name, title, draws, peers):
     """The whole process, with its criteria, for as many draws as the peer makes."""
     command = ("fit", bench.spec(name), "--method", "nuts", "--jobs", 1, "--json")
@@ -207,7 +222,20 @@ def scaling(bench):
 
 CASES = {
     case.__name__: case
-    for case in (gradients, particles, seal, tmb, shrimp, estuary, commands, memory, scaling, sweep, noisy_sweep)
+    for case in (
+        gradients,
+        particles,
+        counts,
+        seal,
+        tmb,
+        shrimp,
+        estuary,
+        commands,
+        memory,
+        scaling,
+        sweep,
+        noisy_sweep,
+    )
 }
 
 

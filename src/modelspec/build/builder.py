@@ -9,6 +9,7 @@ from functools import partial
 from modelspec import limits
 from modelspec.build.checks import check_model
 from modelspec.build.declarations import declare_quantities
+from modelspec.build.demographic_noise import Fates, is_demographic, with_demographic_noise
 from modelspec.build.marked.recapture import is_recapture, observed_histories
 from modelspec.build.marked.states import marked_states
 from modelspec.build.observations import observation
@@ -34,6 +35,7 @@ class Dynamics:
     flows: list[Flow] = field(default_factory=list)
     hidden: list[State] = field(default_factory=list)
     counts: tuple[str, ...] = ()
+    fates: Fates = ()  # the ways into the states that have demographic noise
 
 
 Engine = Callable[[Scope, Faults], Dynamics]
@@ -110,7 +112,7 @@ def _states(scope: Scope, dynamics: Dynamics, faults: Faults) -> tuple[State, ..
         with faults.gather(name.place):
             if not spec.marked:
                 states.append(_state(scope, name, spec, dynamics.predicted.get(name), incomplete))
-    return (*states, *dynamics.hidden)
+    return with_demographic_noise(scope, (*states, *dynamics.hidden), dynamics.fates, faults)
 
 
 def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, incomplete: bool) -> State:
@@ -131,7 +133,7 @@ def _state(scope: Scope, name: Text, spec: StateSpec, predicted: Node | None, in
             hint = "Give it a `next` formula, or a transition."
             raise fault(Code.STATE, f"nothing says how the state `{name}` changes", hint=hint)
         following = scope.amended(name, within_state(scope, name, "next value", predicted or variable))
-    if spec.noise is not None:
+    if spec.noise is not None and not is_demographic(scope, spec):
         with faults.gather():
             noise = _of_state(scope, name, "noise", scope.distribution(spec.noise, {"predicted": following}))
     if spec.floor is not None:

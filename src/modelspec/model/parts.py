@@ -14,8 +14,10 @@ from modelspec.data.clock import Clock
 from modelspec.data.dimensions import Dimension
 from modelspec.data.histories.bound import BoundHistories
 from modelspec.errors import Place
+from modelspec.formula.demographic import Demographic
 from modelspec.formula.distributions import Covariance, Distribution, Univariate
 from modelspec.graph.nodes import Array, Axes, Axis, Mask, Named, Node, Variable, cells, shape, union
+from modelspec.graph.routes import Route
 from modelspec.model.cells import Cells
 from modelspec.model.contents import Contents
 from modelspec.spec.schema import Spec
@@ -151,6 +153,7 @@ class Flow:
     direct: bool  # it starts from a state, not from another transition
     spreads: tuple[Spread, ...]
     place: Place | None
+    route: Route
     weights: tuple[Weights, ...] = ()
 
     @cached_property
@@ -257,6 +260,11 @@ class Model:
     def latent(self) -> bool:
         """Whether the states are uncertain even when the parameters are known."""
         return any(state.noise or isinstance(state.initial, Distribution) for state in self.states)
+
+    @property
+    def demographic_noise(self) -> Demographic | None:
+        """That of the first state that has it. It holds the fates of them all."""
+        return next((state.noise for state in self.states if isinstance(state.noise, Demographic)), None)
 
     @property
     def discrete_effects(self) -> tuple[Unknown, ...]:

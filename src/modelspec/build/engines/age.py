@@ -9,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from modelspec.build.builder import Dynamics, state_specs, within_state
+from modelspec.build.demographic_noise import demographic_states
+from modelspec.build.engines.cohort_fates import cohort_fates
 from modelspec.build.engines.numbers_and_traits import SUM, Cohorts, counts_among
 from modelspec.build.parameters import read_array
 from modelspec.build.scope import Scope
@@ -50,7 +52,12 @@ def age_dynamics(scope: Scope, faults: Faults) -> Dynamics:
         with faults.gather():
             rule = state.plus_group or _default_rule(scope, key, counts)
             predicted[key] = _with_plus_group(key, rule, states, aged, age.axis)
-    return Dynamics(predicted, counts=counts)
+    numbers = {key: states[key] for key in counts}
+    fates = []
+    for key in filter(numbers.__contains__, demographic_states(scope)):
+        with faults.gather(scope.keys[key].place):
+            fates += cohort_fates(key, numbers, age.axis, age.plus_group and numbers[key].plus_group != LAST)
+    return Dynamics(predicted, counts=counts, fates=fates)
 
 
 def _read(scope: Scope, name: Text, spec: StateSpec, age: Dimension) -> Cohorts:
