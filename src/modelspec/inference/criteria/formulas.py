@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Predictive:
     criteria: dict[str, float]
     pointwise: dict[str, Array]
     doubtful_terms: int = 0
+    threshold: float = psis.DOUBTFUL  # the Pareto k above which a term was doubtful
 
 
 def by_observation(terms: Array, repeats: Array | None) -> Array:
@@ -46,7 +47,7 @@ def by_observation(terms: Array, repeats: Array | None) -> Array:
     return np.repeat(terms / parts, parts)
 
 
-def _summary(parts: list[Array], repeats: Array | None, doubtful: int = 0) -> Predictive:
+def _summary(parts: list[Array], repeats: Array | None) -> Predictive:
     """The criteria from the `parts` of each term, which counts `repeats` times.
 
     They are its log-likelihood's posterior mean and value at the mean, its two predictions, and WAIC's penalty.
@@ -57,7 +58,7 @@ def _summary(parts: list[Array], repeats: Array | None, doubtful: int = 0) -> Pr
     pointwise = {"dic": -2 * (2 * mean - at_mean), "waic": -2 * waic, "looic": -2 * loo, "deviance": -2 * at_mean}
     criteria = {name: float(pointwise[name].sum()) for name in ("dic", "waic", "looic")}
     criteria |= {"p_dic": 2 * float((at_mean - mean).sum()), "p_waic": float(penalty.sum())}
-    return Predictive(float(mean.sum()), criteria, pointwise, doubtful)
+    return Predictive(float(mean.sum()), criteria, pointwise)
 
 
 def from_draws(
@@ -76,6 +77,7 @@ def from_draws(
     weights = np.full(len(terms), 1 / len(terms)) if weights is None else weights
     noise = np.zeros(terms.shape[1]) if noise is None else noise
     mean = weights @ terms
+    threshold = psis.threshold(len(terms))
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         squares, ratios, inverse_ratios = _averages(terms, mean, weights)
         spread = squares / (1 - weights @ weights)
@@ -86,9 +88,10 @@ def from_draws(
         for start in range(0, len(unsteady), _CHUNK):
             chunk = unsteady[start : start + _CHUNK]
             lppd[chunk], loo[chunk], k = _smoothed(np.ascontiguousarray(terms[:, chunk].T), weights)
-            doubtful += int((k > psis.DOUBTFUL).sum())
+            doubtful += int((k > threshold).sum())
     penalty = np.maximum(spread - noise, 0)
-    return _summary([mean + noise / 2, at_mean, lppd - penalty, loo + noise, penalty], repeats, doubtful)
+    summary = _summary([mean + noise / 2, at_mean, lppd - penalty, loo + noise, penalty], repeats)
+    return replace(summary, doubtful_terms=doubtful, threshold=threshold)
 
 
 def _averages(terms: Array, mean: Array, weights: Array) -> Array:
@@ -134,4 +137,5 @@ def add_predictive(estimate: Estimate, predictive: Predictive) -> None:
     estimate.details["loo_doubtful_terms"] = predictive.doubtful_terms
     if predictive.doubtful_terms:
         total = len(predictive.pointwise["looic"])
-        estimate.notes.append(notice(Kind.DOUBTFUL_LOO, count=predictive.doubtful_terms, total=total))
+        count = predictive.doubtful_terms
+        estimate.notes.append(notice(Kind.DOUBTFUL_LOO, count=count, total=total, threshold=predictive.threshold))

@@ -1,7 +1,7 @@
 """Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao & Gabry 2024), for many sets of weights at once.
 
 The largest weights are replaced by the quantiles of a generalised Pareto distribution fitted to them, by
-Zhang and Stephens's method. Its shape k says how heavy their tail is: above 0.7 they cannot be trusted.
+Zhang and Stephens's method. Its shape k says how heavy their tail is: above `threshold` they cannot be trusted.
 ArviZ does this one set at a time, which is too slow for thousands of observations in hundreds of variants.
 """
 
@@ -13,7 +13,12 @@ import numpy as np
 
 from modelspec.graph.nodes import Array
 
-DOUBTFUL = 0.7  # a Pareto k above this
+DOUBTFUL = 0.7  # a Pareto k above this, however many draws there are
+
+
+def threshold(draws: int) -> float:
+    """The highest Pareto k that so many draws can bear: 0.5 for 100, 0.67 for 1,000, and 0.7 from 2,155 on."""
+    return min(1 - 1 / math.log10(max(draws, 2)), DOUBTFUL)
 
 
 def smooth(log_weights: Array) -> tuple[Array, Array]:

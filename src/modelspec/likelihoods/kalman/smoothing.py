@@ -20,7 +20,7 @@ import numpy as np
 from modelspec.compiler.program import Program
 from modelspec.equations.point import Point
 from modelspec.graph.algebra import total, without_names
-from modelspec.graph.evaluate import arrange
+from modelspec.graph.evaluate import arrange, evaluate_on
 from modelspec.graph.nodes import Array, Axis, Node, shape, variable
 from modelspec.likelihoods.kalman.linear_gaussian import LinearGaussian
 from modelspec.likelihoods.protocol import Marginal, Smoother
@@ -226,6 +226,35 @@ class KalmanSmoother(Smoother):
         variance = variance + ((h @ self._vague_part().rows.mT) ** 2).sum(axis=-1)
         with np.errstate(all="ignore"):
             scores = (self._array(system.marginal.y, series) - _times(h, predicted)) / np.sqrt(variance)
+        return self._by_observation(scores)
+
+    def innovations(self, point: Point) -> Mapping[str, Array]:
+        """The series of a census are taken one at a time, by Potter's update of a square root of the covariance."""
+        measured = self.system.measured
+        series = self._series
+        self._filter(point)
+        (mean, covariance) = self._recorded(_PREDICTION)
+        root = np.concatenate([_root(covariance), self._vague_part().rows.mT], axis=-1)
+        present = evaluate_on(self.system.present, [*self._leading, series]) > 0
+        h = np.where(present[..., None], self._array(measured.h, series, self._state), 0)
+        y = np.where(present, self._array(measured.y, series), 0)
+        variances = np.where(present, self._array(measured.variance, series), 1)
+        scores = np.empty(y.shape)
+        with np.errstate(all="ignore"):
+            for i in range(series.size):
+                loadings = _times(root.mT, h[..., i, :])
+                noise = variances[..., [i]]
+                spread = np.maximum((loadings**2).sum(axis=-1, keepdims=True) + noise, 1e-300)
+                error = y[..., [i]] - _times(h[..., [i], :], mean)
+                gain = _times(root, loadings)
+                scores[..., [i]] = error / np.sqrt(spread)
+                mean = mean + gain * error / spread
+                root = root - (gain / (spread + np.sqrt(spread * noise)))[..., None] * loadings[..., None, :]
+        return self._by_observation(scores)
+
+    def _by_observation(self, scores: Array) -> Mapping[str, Array]:
+        """Stacked series, split into an array for each observation, with NaN in the cells that do not count."""
+        system = self.system
         return {
             each.name: np.where(each.counted, system.series.part(i, scores, self._leading, each.axes), np.nan)
             for i, each in enumerate(system.observations)

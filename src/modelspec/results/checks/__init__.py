@@ -1,0 +1,1 @@
+"""Checks of fit: a fit's quantile residuals, and verdicts on what is left in them."""

@@ -1,0 +1,156 @@
+"""The four tests. Each asks how rarely independent standard normal residuals would look as these do.
+
+They take the parameters as known. Estimates bring the model nearer to the data, which makes an alarm rarer.
+The tests in time measure a pattern against the residuals' own spread, so that overdispersion does not set them off.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from modelspec.graph.nodes import Array, Integers, Mask
+from modelspec.graph.operations import OPERATIONS
+from modelspec.results.checks.timing import Timeline
+from modelspec.results.checks.verdicts import Obstacle
+
+_FEWEST_VALUES = 5
+_FEWEST_TIMES = 4  # in one line
+_FEWEST_IN_TIME = 8  # in all lines together
+# A series with a parameter for each value leaves tiny residuals, whose pattern is the fit's own and means nothing.
+_LEAST_VARIANCE = 0.5
+
+
+class Finding(NamedTuple):
+    """What a test found among `n` residuals. If one `line` in time is to blame, that is its number."""
+
+    n: int
+    value: float
+    expected: float
+    p_value: float
+    line: int | None = None
+
+
+def overdispersion(scores: Array) -> Finding | Obstacle:
+    """The mean square of the residuals, whose sum of squares is a chi-squared."""
+    if len(scores) < _FEWEST_VALUES:
+        return Obstacle.TOO_FEW_VALUES
+    mean_square = float(np.mean(scores**2))
+    return Finding(len(scores), mean_square, 1.0, _f_tail(mean_square, len(scores), math.inf))
+
+
+def excess_zeros(chances: Array, is_zero: Mask) -> Finding | Obstacle:
+    """The number of zeros, against the binomial with the mean and the variance that their `chances` give."""
+    if len(chances) < _FEWEST_VALUES:
+        return Obstacle.TOO_FEW_VALUES
+    zeros = int(is_zero.sum())
+    expected = float(chances.sum())
+    if not (expected or zeros):
+        return Obstacle.NO_ZEROS_POSSIBLE
+    # The binomial counts whichever outcome is rarer, since it fits a sum of small chances best.
+    if expected < len(chances) / 2:
+        p_value = _at_least(zeros, chances)
+    else:
+        p_value = 1 - _at_least(len(chances) - zeros + 1, 1 - chances)
+    return Finding(len(chances), zeros, expected, p_value)
+
+
+def _at_least(count: int, chances: Array) -> float:
+    """The chance that at least `count` of some independent events occur."""
+    expected = float(chances.sum())
+    chance = float(chances @ chances) / expected if expected > 0 else 0.0
+    if count == 0 or chance <= 0:
+        return float(count == 0)
+    trials = max(expected / chance, count)
+    return float(OPERATIONS["beta_cdf"](min(expected / trials, 1), count, trials - count + 1))
+
+
+class _Lines(NamedTuple):
+    """The lines that are long enough to test, each less its own mean. `which` numbers them anew, from 0."""
+
+    numbers: Integers
+    lengths: Integers
+    which: Integers
+    times: Array
+    scores: Array
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.which, values).astype(float)
+
+
+def _centred(timeline: Timeline) -> _Lines | None:
+    """Centring keeps a site that is always too high from passing for a pattern in time."""
+    kept = np.bincount(timeline.lines)[timeline.lines] >= _FEWEST_TIMES
+    if kept.sum() < _FEWEST_IN_TIME:
+        return None
+    numbers, which, lengths = np.unique(timeline.lines[kept], return_inverse=True, return_counts=True)
+    times, scores = (
+        x[kept] - (np.bincount(which, x[kept]) / lengths)[which] for x in (timeline.times, timeline.scores)
+    )
+    return _Lines(numbers, lengths, which, times, scores)
+
+
+def autocorrelation(timeline: Timeline, parameters: int) -> Finding | Obstacle:
+    """The correlation of each residual with the next in its line, over all lines, in either direction.
+
+    In a line of n, it has mean -1 / n and variance (n - 2)^2 / (n^2 (n - 1)). Each fitted parameter can lower it by as
+    much as the line's own mean does, so a negative one must pass that too.
+    """
+    if not (lines := _centred(timeline)):
+        return Obstacle.TOO_FEW_TIMES
+    scores = lines.scores
+    n = lines.lengths.astype(float)
+    squares = lines.sums(scores**2)
+    if not squares.sum() > 0:
+        return Obstacle.UNDEFINED
+    products = float((scores[1:] * scores[:-1]) @ (lines.which[1:] == lines.which[:-1]))
+    excess = products + float((squares / n).sum())
+    sd = math.sqrt(float((squares**2 * (n - 2) ** 2 / (n**2 * (n - 1))).sum()))
+    sd *= max(_LEAST_VARIANCE * float((n - 1).sum() / squares.sum()), 1)
+    allowance = parameters * float(squares.sum()) / len(scores)
+    score = max(excess, -excess - allowance, 0) / sd
+    return Finding(len(scores), excess / float(squares.sum()), 0.0, 2 * _normal_tail(score))
+
+
+def trend(timeline: Timeline) -> Finding | Obstacle:
+    """The regression of the residuals on time, with one slope for all lines and with one for each.
+
+    The second finds trends that cancel, or that are in one line alone. The two tests share the level.
+    """
+    if not (lines := _centred(timeline)):
+        return Obstacle.TOO_FEW_TIMES
+    n = len(lines.scores)
+    count = len(lines.numbers)
+    spreads = lines.sums(lines.times**2)
+    products = lines.sums(lines.times * lines.scores)
+    whole = float(lines.scores @ lines.scores)
+
+    def p_value(explained: float, slopes: int) -> float:
+        left = n - count - slopes
+        return _f_tail(explained / slopes / max((whole - explained) / left, _LEAST_VARIANCE), slopes, left)
+
+    slope = float(products.sum() / spreads.sum())
+    shared = p_value(slope * float(products.sum()), 1)
+    if count == 1:
+        return Finding(n, slope * float(np.ptp(lines.times)), 0.0, shared)
+    explained = products**2 / spreads
+    separate = p_value(float(explained.sum()), count)
+    if shared <= separate or separate > 0.5:
+        return Finding(n, slope * float(np.ptp(timeline.times)), 0.0, min(2 * shared, 1))
+    worst = int(explained.argmax())
+    change = float(products[worst] / spreads[worst] * np.ptp(lines.times[lines.which == worst]))
+    return Finding(n, change, 0.0, 2 * separate, int(lines.numbers[worst]))
+
+
+def _normal_tail(score: float) -> float:
+    return math.erfc(score / math.sqrt(2)) / 2
+
+
+def _f_tail(ratio: float, above: float, below: float) -> float:
+    """The upper tail of F with these degrees of freedom, by Paulson's cube root. SciPy is slow to import."""
+    a = 2 / (9 * above)
+    b = 2 / (9 * below)
+    root = math.cbrt(ratio)
+    return _normal_tail(((1 - b) * root - (1 - a)) / math.sqrt(a + b * root**2))
