@@ -118,6 +118,7 @@ class Kind(StrEnum):
     STEPWISE_WEIGHTS = auto()
     UNRANKED_LEVELS = auto()
     DOUBTFUL_DIC_OF_VARIANTS = auto()
+    OVERDISPERSED_LEADER = auto()
 
     # What a comparison says.
     NOT_COMPARED = auto()

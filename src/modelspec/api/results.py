@@ -101,6 +101,19 @@ class Fit(Illustrated):
         """Each observed value beside what the fit expects; for a linear Gaussian model, its one-step residual too."""
         return self._stored.prediction.fitted()
 
+    @property
+    def checks(self) -> pd.DataFrame:
+        """A row for each check of each series: its `outcome`, its `finding` and, if it failed, its `advice`."""
+        from modelspec.results.checks.frames import of_verdicts
+
+        return of_verdicts(self.record.checks)
+
+    def residuals(self) -> pd.DataFrame:
+        """The quantile residuals behind `checks`. If the model is true, they are independent standard normals."""
+        from modelspec.results.checks.frames import of_residuals
+
+        return of_residuals(self._stored.prediction)
+
     def simulate(self, replicates: int = options.RANDOM_REPLICATES, *, seed: int = options.SEED.default) -> Simulation:
         """Posterior predictive draws: new observations of the states as they were fitted."""
         from modelspec.workflows.simulate.simulation import Simulation

@@ -218,7 +218,7 @@ def keep_criteria_of_mode(sampled: Estimate, at_mode: Estimate) -> None:
 
     They mean nothing if the posterior is so far from Gaussian that its mode does not stand for it.
     """
-    is_sound = at_mode.details.get("pareto_k", math.inf) <= psis.DOUBTFUL
+    is_sound = at_mode.details.get("pareto_k", math.inf) <= at_mode.details.get("pareto_k_threshold", psis.DOUBTFUL)
     if is_sound and not has_kind(at_mode.problems, *_OF_APPROXIMATION):
         sampled.criteria |= {name: at_mode.criteria[name] for name in _OF_MAXIMUM}
         sampled.pointwise |= {name: terms for name, terms in at_mode.pointwise.items() if name == "deviance"}

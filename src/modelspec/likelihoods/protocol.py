@@ -150,6 +150,10 @@ class Smoother(ABC):
         """For each observation that has them, its standardised one-step-ahead errors."""
         return {}
 
+    def innovations(self, point: Point) -> Mapping[str, Array]:
+        """Like `residuals`, but each is also given the values before it in its own census, so all are independent."""
+        return {}
+
 
 class EffectSmoother(Smoother):
     """A smoother that gives the discrete parameters too. Each array holds all their cells, end to end."""

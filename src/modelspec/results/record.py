@@ -15,6 +15,8 @@ from typing import Any
 from modelspec.inference.estimate import CRITERIA
 from modelspec.notices import Kind, Notice, has_kind, notice
 from modelspec.results import notice_json, wording
+from modelspec.results.checks import verdict_json
+from modelspec.results.checks.verdicts import Verdict, failures
 from modelspec.results.folder_names import without_folders_in
 from modelspec.results.notes import as_notice, from_released
 from modelspec.results.sign_evidence import SignEvidence
@@ -67,6 +69,7 @@ class FitRecord:
     The fingerprints are of the values observed and of the cells left out, and `discrete` says of each observation
     whether it has probabilities rather than densities: criteria compare only fits that agree in these.
     `screened` is the first fit that this one replaced in a sweep.
+    `checks` are the verdicts on its residuals, which have no say in its status; None in files that lack them.
     """
 
     variant: int
@@ -91,6 +94,7 @@ class FitRecord:
     left_out_fingerprint: str | None = None
     discrete: tuple[bool, ...] | None = None
     screened: FitRecord | None = None
+    checks: tuple[Verdict, ...] | None = None
 
     def __post_init__(self) -> None:
         """A record travels, so its texts name files without their folders."""
@@ -150,9 +154,9 @@ class FitRecord:
         return any(0.1 < chance < 0.9 and not math.isclose(chance, 0.5) for chance in chances)
 
     def for_ranking(self) -> FitRecord:
-        """This record without its parameters, notes and most diagnostics, so that thousands fit in memory."""
+        """This record without its parameters, notes, passed checks and most diagnostics, to save memory."""
         flags = {flag: bool(self.diagnostics.get(flag)) for flag in _RANKING_FLAGS}
-        return replace(self, parameters={}, notes=(), diagnostics=flags)
+        return replace(self, parameters={}, notes=(), diagnostics=flags, checks=self.checks and failures(self.checks))
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON of `modelspec fit`. The status and the notes are in words, and again under `codes`."""
@@ -172,6 +176,7 @@ class FitRecord:
             "logpost": self.logpost,
             **self.criteria,
             "r_squared": self.r_squared,
+            "checks": verdict_json.encoded(self.checks),
             "parameters": {name: row.to_dict() for name, row in self.parameters.items()},
             "diagnostics": diagnostics,
             "notes": self.worded_notes,
@@ -220,6 +225,7 @@ class FitRecord:
             left_out_fingerprint=stored.get("left_out_fingerprint"),
             discrete=tuple(stored["discrete"]) if "discrete" in stored else None,
             screened=cls.from_dict(screened) if screened else None,
+            checks=verdict_json.decoded(stored.get("checks")),
         )
 
 
@@ -232,7 +238,7 @@ def _criteria_of(stored: Mapping[str, Any]) -> dict[str, float | None]:
 
 def _flattened(record: dict[str, Any]) -> dict[str, Any]:
     """A record as the JSON of its refit holds it: without the bulk, and with its flags at the top level."""
-    kept = {key: value for key, value in record.items() if key not in ("parameters", "diagnostics", "notes")}
+    kept = {key: value for key, value in record.items() if key not in ("parameters", "diagnostics", "notes", "checks")}
     return kept | {flag: bool(record["diagnostics"].get(flag)) for flag in _RANKING_FLAGS}
 
 

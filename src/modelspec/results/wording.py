@@ -153,7 +153,9 @@ _NOTES: dict[Kind, Callable[..., str]] = {
     Kind.CORRECTED_CRITERIA: lambda error, se: (
         f"The criteria rest on an approximation that {_misses(error, se)}. They are corrected for that."
     ),
-    Kind.DOUBTFUL_LOO: lambda count, total: f"LOO is unreliable for {count} of {total} terms (Pareto k above 0.7).",
+    Kind.DOUBTFUL_LOO: lambda count, total, threshold=0.7: (
+        f"LOO is unreliable for {count} of {total} terms (Pareto k above {threshold:.2g})."
+    ),
     Kind.DOUBTFUL_DIC: lambda of_dic, of_waic: (
         f"DIC is probably too low: its penalty is {of_dic:.1f} and WAIC's is {of_waic:.1f}, as happens when the "
         "posterior is curved. Rank by `looic` or `waic`."
@@ -246,6 +248,10 @@ _OF_SWEEPS: dict[Kind, Callable[..., str]] = {
     ),
     Kind.UNRANKED_LEVELS: lambda levels: (
         f"No variant with {listing(levels)} could be ranked, so the weights are no evidence against it."
+    ),
+    Kind.OVERDISPERSED_LEADER: lambda series, advice: (
+        f"The weights are too sure, as the best fit is overdispersed in {listing([f'`{x}`' for x in series], 4)}, "
+        f"which widens every gap in the ranking. {advice} Then rank again."
     ),
     Kind.DOUBTFUL_DIC_OF_VARIANTS: lambda variants: (
         f"DIC is probably too low for variant {listing(map(str, variants))}, whose posterior is curved. "

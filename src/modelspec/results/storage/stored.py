@@ -15,6 +15,7 @@ from modelspec.inference.estimate import Estimate
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import frames
+from modelspec.results.checks.weights import too_sure
 from modelspec.results.prediction import Prediction
 from modelspec.results.ranking import (
     LevelSupport,
@@ -168,7 +169,7 @@ class StoredResults:
         curved = [record.variant for record in records if record.dic_doubtful]
         if curved and self.criterion == "dic" and len(records) > 1:
             found.append(notice(Kind.DOUBTFUL_DIC_OF_VARIANTS, variants=curved))
-        return found
+        return found + too_sure(self.ranking)
 
     @property
     def warnings(self) -> list[str]:

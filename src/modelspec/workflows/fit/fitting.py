@@ -15,6 +15,7 @@ from modelspec.inference.optimisation.modes import Modes
 from modelspec.inference.posterior import Posterior
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
+from modelspec.results.checks.judging import check_fit
 from modelspec.results.notes import as_notice
 from modelspec.results.prediction import Prediction
 from modelspec.results.record import FitRecord, ParameterRow
@@ -117,7 +118,8 @@ def fit_variant(
     if why:
         estimate.notes.insert(0, notice(Kind.METHOD_CHOSEN, method=estimate.method, reason=why))
     prediction = Prediction(model, estimate, likelihood=posterior.likelihood)
-    return _record(model, variant, estimate, prediction.r_squared()), estimate
+    record = _record(model, variant, estimate, prediction.r_squared())
+    return replace(record, checks=check_fit(prediction)), estimate
 
 
 def _sparing(settings: Settings) -> Settings:
