@@ -17,7 +17,7 @@ from modelspec.errors import Code, Faults, SpecError, fault, how_many, located
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.functions import OTHER_SPELLINGS
 from modelspec.formula.syntax import Call, Expression, Formula, Label, Name
-from modelspec.graph.nodes import Node, Variable, constant
+from modelspec.graph.nodes import Axis, Node, Variable, constant
 
 # What a formula means: an array, or a distribution.
 Value = Node | Distribution
@@ -39,6 +39,8 @@ class Namespace(Protocol):
     def declared_dimensions(self, name: str) -> tuple[Dimension, ...]: ...
 
     def column_named(self, name: str) -> tuple[BoundTable, str] | None: ...
+
+    def summarised(self, function: str, x: Node, over: Sequence[Axis]) -> Node: ...
 
 
 class FormulaReader(ABC):

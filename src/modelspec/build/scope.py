@@ -23,7 +23,7 @@ from modelspec.data.library import Library
 from modelspec.errors import Code, Faults, SpecError, fault, located, suggest
 from modelspec.formula.distributions import Distribution
 from modelspec.formula.syntax import parse
-from modelspec.graph.nodes import Node, cells, literal
+from modelspec.graph.nodes import Axis, Node, cells, literal
 from modelspec.model.cells import split_key
 from modelspec.model.parts import Quantity
 from modelspec.spec.document import base_name
@@ -35,6 +35,8 @@ _OTHER = re.compile(r"other\s*\(\s*(\w+)\s*\)")
 _DEEPEST = 30  # names are resolved after those that they mention, so only a cycle nests deeper
 # Changes a quantity or a column as it is defined, given its name. Scenarios use it.
 Amend = Callable[["Scope", str, Node], Node]
+# Gives the values that a function such as `mean` is to use in place of x, over these axes. Validation uses it.
+Summarised = Callable[["Scope", str, Node, Sequence[Axis]], Node]
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class BuildOptions:
     settings: Mapping[Text, Text] = field(default_factory=dict)
     imputation: tuple[int, ...] | None = None
     amend: Amend | None = None
+    summarised: Summarised | None = None
     fitted_steps: int | None = None  # in a forecast, how many of the steps were fitted
 
 
@@ -138,7 +141,7 @@ class Scope(Register):
             value = make()
             return Definition(value, self.since(mark), {t: self.tables[t] for t in tables if t in self.tables})
 
-        if self.options.amend or None in meanings.values():
+        if self.options.amend or self.options.summarised or None in meanings.values():
             return define()
         imputation = self.options.imputation if tables else None
         found = self.frame.once((entry, given, imputation, *meanings.items(), *tables.values()), define)
@@ -305,6 +308,10 @@ class Scope(Register):
     def amended(self, name: str, node: Node) -> Node:
         """`node`, as a scenario changes the quantity of this name."""
         return self.options.amend(self, name, node) if self.options.amend else node
+
+    def summarised(self, function: str, x: Node, over: Sequence[Axis]) -> Node:
+        """The values of x from which a sum, a mean or an sd is taken: all of them, unless some are held out."""
+        return self.options.summarised(self, function, x, over) if self.options.summarised else x
 
     def add_parameter(self, name: Text, parameter: Quantity) -> Node:
         """Registers a parameter, and returns what its name means in formulas."""

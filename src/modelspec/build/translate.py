@@ -192,11 +192,12 @@ class Translator(FormulaReader):
                 cause = f"this changes at every step, so it cannot be accumulated by `{over[0].name}`"
                 raise self.error(Code.WRONG_AXES, cause, tree, "Accumulate along `time`.")
             return ALONG_AN_AXIS[name](clock.stepwise(x) if over[0] == clock.axis else x, over[0])
+        known = self.scope.summarised(name, x, over)
         if name in ("sum", "mean"):
-            return clock.reduce(x, over, mean=name == "mean")
-        x, mean = self.align([x, clock.reduce(x, over, mean=True)])
-        count = clock.reduce(where(presence(x), constant(1, x.axes), MISSING), over, mean=False)
-        sd = sqrt(clock.reduce((x - mean) ** 2, over, mean=False) / (count - 1))
+            return clock.reduce(known, over, mean=name == "mean")
+        x, known, mean = self.align([x, known, clock.reduce(known, over, mean=True)])
+        count = clock.reduce(where(presence(known), constant(1, known.axes), MISSING), over, mean=False)
+        sd = sqrt(clock.reduce((known - mean) ** 2, over, mean=False) / (count - 1))
         return sd if name == "sd" else (x - mean) / self.align([x, sd])[1]
 
 

@@ -13,7 +13,7 @@ from modelspec.graph.nodes import Array, Integers
 from modelspec.notices import Notice
 
 Elements = Mapping[str, float]  # values of single numbers and of cells of arrays, by such names as `s[adult]`
-CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence")
+CRITERIA = ("aic", "aicc", "bic", "dic", "waic", "looic", "log_evidence", "cv")
 
 
 @dataclass(frozen=True)

@@ -251,7 +251,7 @@ class Prediction:
         counted = observation.counted.copy()
         if clock.census == "start" and clock.axis in axes and self._random_start:
             counted[0] = False  # no step predicts the initial state, which is fitted to these very data
-        observed, mean = _on_the_scale_of_errors(observation)
+        observed, mean = on_the_scale_of_errors(observation)
         y = evaluate_on(observed, axes)[counted]
         if len(y) < 3 or not np.ptp(y):
             return None
@@ -266,7 +266,7 @@ class Prediction:
         return any(isinstance(state.initial, Distribution) for state in self.model.states)
 
 
-def _on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
+def on_the_scale_of_errors(observation: Observation) -> tuple[Node, Node]:
     """What was observed, and its mean; for lognormal data, as logs."""
     distribution = observation.distribution
     if isinstance(distribution, Univariate) and (gaussian := distribution.gaussian()) and gaussian[0]:

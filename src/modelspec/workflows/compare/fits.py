@@ -24,14 +24,14 @@ from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import ranking
 from modelspec.results.notes import notes_on_simulated_data
-from modelspec.results.record import FitRecord
+from modelspec.results.record import CROSS_VALIDATION, FitRecord
 from modelspec.results.storage.stored import StoredFit, model_of
 from modelspec.results.strict_json import number
 from modelspec.results.wording import words
 from modelspec.workflows.compare.members import Fitted, told_apart
 from modelspec.workflows.compare.result import Comparison, Row
 
-_PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence")
+_PREFERRED = ("aicc", "aic", "looic", "waic", "dic", "bic", "log_evidence", ranking.CV)
 _OF_DEVIANCE = ("aic", "aicc", "bic")  # their penalties are fixed numbers, so only the deviance's terms vary
 _NEGLIGIBLE = 1e-4  # a weight, relative to the best model's
 _DRAWS = 2_000  # of the best model, for an averaged interval
@@ -57,6 +57,8 @@ def compare_fits(members: Sequence[Fitted], by: str | None = None) -> Comparison
         raise obstacle
     criterion = _criterion(members, by)
     candidates = _candidates(members)
+    if criterion == ranking.CV:
+        _require_same_folds(candidates)
     rows = ranking.weighted([ranking.RankingRow(each.record) for each in candidates], criterion)
     # Variants of different specs share numbers, so a row is matched to its candidate by the record itself.
     candidate_of = {id(each.record): each for each in candidates}
@@ -160,6 +162,16 @@ def _with_random_effects_unalike(fitted: Sequence[_Candidate]) -> SpecError | No
     return None
 
 
+def _require_same_folds(candidates: Sequence[_Candidate]) -> None:
+    """Refuses to rank by `cv` fits that were not asked to predict the same values."""
+    first, *others = (each for each in candidates if each.record.folds_fingerprint)
+    for other in others:
+        if other.record.folds_fingerprint != first.record.folds_fingerprint:
+            cause = f"`{first.label}` and `{other.label}` were cross-validated on different folds"
+            hint = "Give both the same `--folds` and `--seed`; or compare them `--by` another criterion."
+            raise fault(Code.NOT_COMPARABLE, cause, hint=hint)
+
+
 def _mix_probabilities_and_densities(one: FitRecord, other: FitRecord) -> bool:
     """Whether two fits differ in which observations are discrete.
 
@@ -182,7 +194,8 @@ def _criterion(members: Sequence[Fitted], by: str | None) -> str:
     if wanted and wanted not in shared:
         lacking = next(member for member, each in zip(fitted, offered) if wanted not in each)
         cause = f"`{lacking.label}` was fitted by {lacking.records[0].method}, and has no {wanted}"
-        raise fault(Code.NOT_COMPARABLE, cause, hint=f"Compare by one of: {listing(shared)}.")
+        remedy = "Run it with `--folds` that all can be scored, or compare" if wanted == ranking.CV else "Compare"
+        raise fault(Code.NOT_COMPARABLE, cause, hint=f"{remedy} by one of: {listing(shared)}.")
     return wanted or next((member.criterion for member in fitted if member.criterion in shared), None) or shared[0]
 
 
@@ -224,7 +237,11 @@ class _Differences:
 
     def standard_error(self, candidate: _Candidate, fit: StoredFit) -> float | None:
         terms = fit.estimate.pointwise.get(self.quantity)
-        layout = self._layout(fit)
+        layout: Hashable = self._layout(fit)
+        if self.quantity == ranking.CV:  # its terms are the folds, which pair by their labels
+            folds = sorted(fit.record.diagnostics[CROSS_VALIDATION]["folds"], key=lambda fold: fold["fold"])
+            terms = np.array([-2 * fold["elpd"] for fold in folds])
+            layout = tuple(fold["fold"] for fold in folds)
         if self.best is None:
             self.best = (layout, terms)
             return None if terms is None else 0.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from modelspec.build.loaded_spec import LoadedSpec
-from modelspec.errors import SpecError
+from modelspec.errors import Code, SpecError, fault
 from modelspec.inference import methods
 from modelspec.inference.posterior import Posterior
 from modelspec.likelihoods.explain import require_valid_run
@@ -20,6 +20,7 @@ from modelspec.spec.grid import Variant, factors_named
 from modelspec.spec.tree import Tree, scalars
 from modelspec.workflows.check import require_same_cells
 from modelspec.workflows.fit.fitting import SCREENER, Effort, Job
+from modelspec.workflows.validate.splits import Holdout
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Plan:
     job: Job
     variants: Sequence[Variant]
     by: str | None = None
+    holdout: Holdout | None = None  # the folds or peels to refit each variant to
     stepwise: bool = False
     refits: int = 0
     jobs: int = 1
@@ -40,6 +42,15 @@ class Plan:
     overwrite: bool = False
     single: bool = False  # one fit, whose failure is the command's
     say: Callable[[str], None] = lambda note: None
+
+    @property
+    def ranked_by(self) -> str | None:
+        """The criterion that is asked for: `by`, or else `cv` if there are folds."""
+        has_folds = self.holdout is not None and self.holdout.folds is not None
+        if self.by and ranking.criterion_named(self.by) == ranking.CV and not has_folds:
+            hint = "Add `--folds 10`, `--folds future`, or `--folds` with the name of an axis."
+            raise fault(Code.OPTION, "ranking by `cv` needs to know the folds", hint=hint)
+        return self.by or (ranking.CV if has_folds else None)
 
     def tell(self, note: Notice) -> None:
         self.say(words(note))
@@ -54,6 +65,8 @@ class Plan:
             "seed": settings.seed[0],
             **options,
             "stepwise": self.stepwise and criterion,
+            "peels": self.holdout and self.holdout.peels,
+            "folds": self.holdout and self.holdout.folds,
             "one_fit": self.single,
             "variants": "all" if whole else [variant.number for variant in self.variants],
         }
@@ -124,7 +137,10 @@ def job_for_sweep(loaded: LoadedSpec, plan: Plan, first: Posterior) -> Job:
             return not methods.METHODS[method].uses_priors
         return True  # a variant that does not build has no say
 
-    wants_draws = plan.by and ranking.criterion_for(job.method, plan.by) not in methods.METHODS["mle"].criteria
+    wants_draws = plan.by and ranking.criterion_for(job.method, plan.by) not in (
+        *methods.METHODS["mle"].criteria,
+        ranking.CV,
+    )
     if not wants_draws and all(map(suits_mle, plan.variants)):
         plan.tell(notice(Kind.METHOD_CHOSEN, method="mle", reason=notice(Kind.NO_PROPER_PRIORS)))
         return replace(job, method="mle")

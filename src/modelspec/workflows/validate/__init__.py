@@ -1,0 +1,1 @@
+"""Refitting without some of the data, to see how well a model predicts them: peels, and cross-validation."""
