@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from modelspec.api.results import Fit, Results, open_results
     from modelspec.api.specs import ModelSpec, load
     from modelspec.api.systems import sweep_catalogue
+    from modelspec.api.validating import validate
 
 __all__ = [
     "ComputationError",
@@ -30,6 +31,7 @@ __all__ = [
     "load",
     "open_results",
     "sweep_catalogue",
+    "validate",
 ]
 _HOMES = {
     "compare": "comparing",
@@ -37,6 +39,7 @@ _HOMES = {
     "load": "specs",
     "ModelSpec": "specs",
     "sweep_catalogue": "systems",
+    "validate": "validating",
 }
 
 

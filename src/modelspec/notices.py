@@ -120,6 +120,22 @@ class Kind(StrEnum):
     DOUBTFUL_DIC_OF_VARIANTS = auto()
     OVERDISPERSED_LEADER = auto()
 
+    # Problems of folds and peels, and notes on them.
+    TROUBLED_REFIT = auto()
+    MORE_TROUBLED_REFITS = auto()
+    REFIT_HAS_FAILED = auto()
+    LEFT_WITHOUT_DATA = auto()
+    SCORED_FROM_PRIOR = auto()
+    NEEDS_HELD_OUT_SUMMARY = auto()
+    HELD_OUT_IMPOSSIBLE = auto()
+    ROUGH_SCORE = auto()
+    APPROXIMATE_SCORE = auto()
+    OTHER_FOLDS = auto()
+    NEVER_HELD_OUT = auto()
+    ALWAYS_FITTED = auto()
+    DEPENDENT_VALUES_DROPPED = auto()
+    CLIMBED_FROM_WHOLE_FIT = auto()
+
     # What a comparison says.
     NOT_COMPARED = auto()
     TRY_AS_SYSTEMS = auto()

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar
 
 from modelspec.errors import Code, fault, suggest
 
 if TYPE_CHECKING:
     from modelspec.inference.estimate import Settings
+    from modelspec.workflows.validate.splits import Holdout
 
 Which = int | str | None  # a variant, by number or by name
 Changes = Mapping[str, Any] | None  # values by parameter, or files by table
@@ -117,12 +119,18 @@ TUNING: tuple[Option[Any], ...] = (
 
 # sweep
 ALL = Option("all", False, "Run the whole catalogue, and write an index page.")
-BY = Option("by", None, "What to rank fits by: dic, waic, looic, aic, aicc, bic or evidence.", "CRITERION")
+BY = Option("by", None, "What to rank fits by: dic, waic, looic, aic, aicc, bic, evidence or cv.", "CRITERION")
 STEPWISE = Option("stepwise", False, "Move from the first variant to better neighbours.")
 REFITS = Option("refits", 20, "Under auto, the most contenders to sample.", allowed=_COUNT)
 TIME_LIMIT = Option("time_limit", None, "Give up on a variant after this.", "SECONDS", _POSITIVE)
 SCHEDULER = Option("scheduler", None, "Run on this Dask cluster.", "ADDRESS")
 TOP = Option("top", 20, "Rows of the ranking to show.")
+
+# validate, and sweep by cv
+PEELS = Option("peels", None, "Refit without the last 1 to N steps of each series.", "N", _between(1, 1000))
+FOLDS = Option(
+    "folds", None, "Cross-validate: by K random folds, by each label of an axis or column, or `future`.", "K_OR_AXIS"
+)
 
 # analyze
 AT = Option("at", "mean", "Which rates to analyse, if they vary in time.", "mean|LABEL|last|mean-inputs")
@@ -213,3 +221,15 @@ def settings_for(seed: int, jobs: int | None, progress: Progress | None, integra
     if progress:
         values["progress"] = progress
     return Settings((seed,), jobs=jobs or cores(), integrate=integrate, **values)
+
+
+def holdout_for(peels: int | None, folds: int | str | None, seed: int) -> Holdout | None:
+    """What is to be held out, once checked; None if nothing is."""
+    from modelspec.workflows.validate.splits import Holdout
+
+    if peels is not None and not isinstance(peels, Integral):
+        raise fault(Code.OPTION, f"`peels` cannot be {peels!r}", hint="Give a whole number, such as 5.")
+    PEELS.check(peels)
+    if peels is None and folds is None:
+        return None
+    return Holdout(peels and int(peels), None if folds is None else str(folds).strip(), seed)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from modelspec.api.results import Fit, Results
+    from modelspec.api.validating import Validation
     from modelspec.report.context import ReportContext
     from modelspec.results.storage.stored import StoredFit
     from modelspec.workflows.analyze.analyses import Analysis
@@ -255,7 +256,7 @@ class ModelSpec:
         loaded, chosen = self._one_variant(variant, pick, set, data, real)
         settings = settings_for(seed, jobs, progress, integrate, tuning)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
-        return Fit(UnsavedFit(loaded, plan)) if out is None else _run(loaded, plan, out).fit()
+        return Fit(UnsavedFit(loaded, plan)) if out is None else run_plan(loaded, plan, out).fit()
 
     def sweep(
         self,
@@ -263,6 +264,7 @@ class ModelSpec:
         method: str = options.METHOD.default,
         integrate: str = options.INTEGRATE.default,
         by: str | None = None,
+        folds: int | str | None = None,
         variant: Which = None,
         pick: Picks | None = None,
         set: Changes = None,
@@ -280,7 +282,10 @@ class ModelSpec:
         say: Callable[[str], None] | None = None,
         **tuning: Unpack[Tuning],
     ) -> Results:
-        """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary."""
+        """Fits and ranks every variant, resuming whatever `out` holds. Without `out`, the folder is temporary.
+
+        With `folds`, as `validate` takes them, each variant is cross-validated, and by default ranked by that.
+        """
         from modelspec.workflows.fit.fitting import Job
         from modelspec.workflows.sweep.planning import Plan
 
@@ -292,6 +297,7 @@ class ModelSpec:
             Job(method, settings),
             self._variants(variant, pick),
             by=by,
+            holdout=options.holdout_for(None, folds, seed),
             stepwise=stepwise,
             refits=refits,
             jobs=settings.jobs,
@@ -300,7 +306,13 @@ class ModelSpec:
             overwrite=overwrite,
             say=say or (lambda note: None),
         )
-        return _run(loaded, plan, out)
+        return run_plan(loaded, plan, out)
+
+    def validate(self, variant: Which = None, **keywords: Any) -> Validation:
+        """Refits one variant without its last `peels` steps, or each of its `folds`. See `modelspec.validate`."""
+        from modelspec.api.validating import validate
+
+        return validate(self, variant, **keywords)
 
     def profile(
         self,
@@ -351,7 +363,7 @@ class ModelSpec:
         return Gallery(self._report_context(variant, pick)).draw(name)
 
 
-def _run(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:
+def run_plan(loaded: LoadedSpec, plan: Plan, out: str | Path | None) -> Results:
     """Carries out a plan in the folder `out`, and writes its report; without `out`, in a temporary folder."""
     import tempfile
 

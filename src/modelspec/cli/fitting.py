@@ -71,6 +71,7 @@ def sweep(
     method: str = flag(options.METHOD),
     integrate: str = flag(options.INTEGRATE),
     by: str | None = flag(options.BY),
+    folds: str | None = flag(options.FOLDS),
     out: Path | None = flag(options.OUT),
     variant: str | None = flag(options.VARIANT),
     pick: Repeated = flag(options.PICK),
@@ -98,7 +99,7 @@ def sweep(
 ) -> None:
     """Fit and rank every variant. The same command resumes an unfinished sweep."""
     # Only what was typed is passed on, since a catalogue entry has defaults of its own.
-    given = flags.given(command, *_FITTING, *_SWEEPING)
+    given = flags.given(command, *_FITTING, *_SWEEPING, options.FOLDS)
     given |= {
         "pick": flags.picks(pick),
         "set": flags.mapping(set_, options.SET),

@@ -11,7 +11,18 @@ from typing import Annotated
 
 import typer
 
-from modelspec.cli import comparing, fetching, fitting, importing, inspecting, projecting, reporting, running, writing
+from modelspec.cli import (
+    comparing,
+    fetching,
+    fitting,
+    importing,
+    inspecting,
+    projecting,
+    reporting,
+    running,
+    validating,
+    writing,
+)
 from modelspec.compiler.blas import ONE_THREAD
 from modelspec.errors import ComputationError, Fault, SpecError, printable
 from modelspec.version import __version__
@@ -24,7 +35,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (inspecting, writing, running, fitting, projecting, comparing, reporting, importing, fetching):
+for module in (
+    inspecting,
+    writing,
+    running,
+    fitting,
+    validating,
+    projecting,
+    comparing,
+    reporting,
+    importing,
+    fetching,
+):
     for name, command in module.COMMANDS.items():
         app.command(name)(command)
 

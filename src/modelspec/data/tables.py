@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -89,6 +89,12 @@ class Table:
         kept = [column.take(np.ones(len(rows), dtype=bool)) for column in columns]
         content = Content(self._content.headers, kept, self._content.lines[rows])
         return Table(self.file, content, self.notes, self._options, self._delimiter)
+
+    def without(self, rows: Mapping[str, NDArray[np.bool_]]) -> Table:
+        """The same table, with gaps for the numbers in these rows of these columns."""
+        blanked = self.renamed(self.columns)
+        blanked._numbers = {header: np.where(gaps, np.nan, self.numbers(header)) for header, gaps in rows.items()}
+        return blanked
 
     def place(self, row: int) -> Place:
         """The file and line of a row, counted from 0."""

@@ -24,6 +24,7 @@ from modelspec.report.plots import (
     observations,
     posterior,
     rates,
+    retrospective,
     structure,
     support,
 )
@@ -34,7 +35,10 @@ FORMATS = ("png", "svg", "pdf")
 # The functions that offer plots, by the section of the page that those stand in.
 KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
     "ranking": (support.plots, across_variants.plots),
-    "data": (observations.plots,),
+    "data": (
+        observations.plots,
+        retrospective.plots,
+    ),
     "population": (
         graphs.life_cycle_plots,
         graphs.web_plots,

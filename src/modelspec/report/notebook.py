@@ -8,11 +8,13 @@ from modelspec.report import conclusion, sentences
 from modelspec.report.context import ReportContext
 from modelspec.report.display import card
 from modelspec.report.tables import analyses, comparisons, fits, projections, rankings
+from modelspec.report.validation_screen import validation_sections, validation_title
 from modelspec.workflows.analyze.analyses import Analysis
 from modelspec.workflows.compare.result import Comparison
 from modelspec.workflows.forecast.forecasts import Forecast
 from modelspec.workflows.profile.profiles import Profile
 from modelspec.workflows.simulate.simulation import Simulation
+from modelspec.workflows.validate.validation import ValidationFindings
 
 _MOST_VARIANTS = 15
 _MOST_PARAMETERS = 40
@@ -91,3 +93,10 @@ def _of_profile(profile: Profile) -> str:
 def _of_simulation(simulation: Simulation) -> str:
     title = f"Simulation: {len(simulation._points):,} replicate(s), seed {simulation.seed}"
     return card(title, projections.simulated_ranges(simulation), lines=simulation.notes)
+
+
+@of_workflow_result.register
+def _of_validation(found: ValidationFindings) -> str:
+    leads, tables = zip(*validation_sections(found._stored))
+    warnings = found.warnings if found.record.ok else [*found.warnings, found.status]
+    return card(validation_title(found._stored), *tables, lines=[*leads, *found.notes], warnings=warnings)

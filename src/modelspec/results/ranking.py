@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from modelspec.results.record import FitRecord
 
 NOT_INTEGRATED = "none"  # the `integrated_by` of a fit that counts its random effects as parameters
+CV = "cv"  # the criterion that refits give, and no method by itself
 _COLUMNS = (
     *("variant", "name", "method", "status", "k", "loglik", "logpost", *CRITERIA),
     *("delta", "weight", "n", "r_squared", "integrated_by"),
@@ -154,7 +155,7 @@ def criterion_for(method: str, by: str | None) -> str:
 
     offered = METHODS.get(method, METHODS["laplace"]).criteria  # `auto` screens by `laplace`
     name = criterion_named(by) if by else offered[0]
-    if name not in offered:
+    if name not in (*offered, CV):  # any method can be cross-validated
         raise fault(Code.OPTION, f"`{method}` does not give `{name}`", hint=f"Rank by one of: {listing(offered)}.")
     return name
 
@@ -196,12 +197,15 @@ def rank(records: Iterable[FitRecord], criterion: str, unintegrated: Collection[
     usual_data = _commonest(record.data_fingerprint for record in records)
     of_usual_data = [record for record in records if record.data_fingerprint == usual_data]
     usual_left_out = _commonest(record.left_out_fingerprint for record in of_usual_data)
+    usual_folds = _commonest(record.folds_fingerprint for record in of_usual_data)
 
     def exclusion(record: FitRecord) -> Notice | None:
         same_data = record.data_fingerprint in (None, usual_data)
         same_cells = record.left_out_fingerprint in (None, usual_left_out)  # older fits do not record these
         if not (same_data and same_cells):
             return notice(Kind.OTHER_CELLS)
+        if criterion == CV and record.folds_fingerprint not in (None, usual_folds):
+            return notice(Kind.OTHER_FOLDS)
         if record.variant in unintegrated:
             return notice(Kind.COUNTS_RANDOM_EFFECTS)
         return None

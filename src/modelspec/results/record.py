@@ -24,6 +24,7 @@ from modelspec.spec.grid import Variant
 
 PARAMETER_COLUMNS = ("estimate", "sd", "lower", "upper", "rhat", "ess")
 _RANKING_FLAGS = ("dic_doubtful", "improper_posterior")  # the diagnostics that a sweep reads of every variant
+CROSS_VALIDATION, RETROSPECTIVE = "cross_validation", "retrospective"  # the diagnostics that folds and peels add
 _RELEASED_FAILURE = "failed: "
 
 
@@ -67,7 +68,8 @@ class FitRecord:
     `criteria` has every name in `CRITERIA`, and whatever a method gives beside them, such as the penalty `p_dic`.
 
     The fingerprints are of the values observed and of the cells left out, and `discrete` says of each observation
-    whether it has probabilities rather than densities: criteria compare only fits that agree in these.
+    whether it has probabilities rather than densities: criteria compare only fits that agree in these, and `cv`
+    only those that agree in their folds too.
     `screened` is the first fit that this one replaced in a sweep.
     `checks` are the verdicts on its residuals, which have no say in its status; None in files that lack them.
     """
@@ -92,6 +94,7 @@ class FitRecord:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     data_fingerprint: str | None = None
     left_out_fingerprint: str | None = None
+    folds_fingerprint: str | None = None
     discrete: tuple[bool, ...] | None = None
     screened: FitRecord | None = None
     checks: tuple[Verdict, ...] | None = None
@@ -188,11 +191,13 @@ class FitRecord:
                 "notes": notice_json.encoded(self.notes),
             },
         }
-        if self.failed:
+        if self.failed or self.transient:
             found["transient"] = self.transient
-        elif self.discrete is not None:
+        if self.discrete is not None:
             found["left_out_fingerprint"] = self.left_out_fingerprint
             found["discrete"] = list(self.discrete)
+        if self.folds_fingerprint:
+            found["folds_fingerprint"] = self.folds_fingerprint
         return found
 
     @classmethod
@@ -223,6 +228,7 @@ class FitRecord:
             diagnostics=diagnostics,
             data_fingerprint=stored["data_fingerprint"],
             left_out_fingerprint=stored.get("left_out_fingerprint"),
+            folds_fingerprint=stored.get("folds_fingerprint"),
             discrete=tuple(stored["discrete"]) if "discrete" in stored else None,
             screened=cls.from_dict(screened) if screened else None,
             checks=verdict_json.decoded(stored.get("checks")),

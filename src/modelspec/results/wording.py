@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from modelspec.errors import OriginNote, SimulatedNote, listing
+from modelspec.errors import OriginNote, SimulatedNote, how_many, listing
 from modelspec.notices import Kind, Notice
 
 OK = "ok"
@@ -292,4 +292,42 @@ _OF_COMPARISONS: dict[Kind, Callable[..., str]] = {
     ),
 }
 
-_WORDS = _PROBLEMS | _NOTES | _REASONS | _EXCLUSIONS | _OF_SWEEPS | _OF_COMPARISONS
+_OF_VALIDATION: dict[Kind, Callable[..., str]] = {
+    Kind.TROUBLED_REFIT: lambda refit, problems: f"{refit}: {status(problems)}",
+    Kind.MORE_TROUBLED_REFITS: lambda noun, count, labels: f"and {how_many(count, f'other {noun}')} not ok ({labels})",
+    Kind.REFIT_HAS_FAILED: lambda failure: failed(failure),
+    Kind.LEFT_WITHOUT_DATA: lambda names: (
+        f"its predictions are not scored, as no data are left to estimate {listing(names, 6)} (make that a random "
+        "effect, or hold out other values)"
+    ),
+    Kind.SCORED_FROM_PRIOR: lambda names: (
+        f"no data are left for {listing(names, 6)}, so its predictions come from the prior and not from a fit"
+    ),
+    Kind.NEEDS_HELD_OUT_SUMMARY: lambda count: (
+        f"its predictions are not scored, as {count:,g} of them need a mean or an sd of held-out values alone"
+    ),
+    Kind.HELD_OUT_IMPOSSIBLE: lambda: "the fit gives the held-out values no chance at all",
+    Kind.ROUGH_SCORE: lambda effective, draws: (
+        f"its score rests on {effective:.0f} of {draws:,} draws, and is probably too low (use smaller folds)"
+    ),
+    Kind.APPROXIMATE_SCORE: lambda integrated_by, error, se: (
+        f"for the held-out values, integrating by `{integrated_by}` {_misses(error, se)}"
+    ),
+    Kind.OTHER_FOLDS: lambda: "its folds hold other values than those of the rest",
+    Kind.NEVER_HELD_OUT: lambda observation, count: (
+        f"An initial state or a prior is made from {how_many(count, 'value')} of `{observation}`, which every refit "
+        "keeps and none scores."
+    ),
+    Kind.ALWAYS_FITTED: lambda noun, observations: (
+        f"No {noun} holds out any of {listing([f'`{name}`' for name in observations])}, which every refit keeps."
+    ),
+    Kind.DEPENDENT_VALUES_DROPPED: lambda noun, count: (
+        f"Values that depend on held-out ones are left out of the refits too: up to {count:,g} in a {noun}."
+    ),
+    Kind.CLIMBED_FROM_WHOLE_FIT: lambda refits: (
+        f"For {refits}, a search from the whole fit's estimate found a better fit than the usual starts did. More "
+        "`--starts` would find it without that help."
+    ),
+}
+
+_WORDS = _OF_VALIDATION | _PROBLEMS | _NOTES | _REASONS | _EXCLUSIONS | _OF_SWEEPS | _OF_COMPARISONS

@@ -27,9 +27,10 @@ RANKING = "ranking.csv"
 REPORT = "report.html"
 INPUTS = "inputs"
 SEARCH = "search"
+REFITS = "refits"  # the finished folds and peels of variants that have others still to do
 TABLES = ("states.csv", "outputs.csv", "fitted.csv", "parameters.csv")
 _OURS = re.compile(
-    "|".join([*map(re.escape, (MANIFEST, RANKING, REPORT, INPUTS, SEARCH, *TABLES)), r"variant-\d+\.nc"])
+    "|".join([*map(re.escape, (MANIFEST, RANKING, REPORT, INPUTS, SEARCH, REFITS, *TABLES)), r"variant-\d+\.nc"])
 )
 _PACKAGES = ("modelspec-ecology", "numpy", "scipy", "numba", "llvmlite", "sympy", "pydantic", "h5netcdf")
 Manifest = dict[str, Any]
@@ -199,6 +200,7 @@ def _differences(old: Manifest, new: Manifest) -> list[str]:
     # Fits from before `integrate` can stand for these two choices alone; the sweep checks their random effects.
     if "integrate" not in old["run"] and new["run"]["integrate"] not in ("auto", "none"):
         found.append("`integrate`")
+    found += [f"`{key}`" for key in ("peels", "folds") if key not in old["run"] and new["run"].get(key)]
     return found + [f"`{key}`" for key, value in new["run"].items() if old["run"].get(key, value) != value]
 
 

@@ -112,6 +112,16 @@ def to_bytes(record: FitRecord, model: Model | None = None, estimate: Estimate |
     return buffer.getvalue()
 
 
+def with_record(content: bytes, record: FitRecord) -> bytes:
+    """The file of a fit, with another record of it."""
+    import h5py
+
+    buffer = io.BytesIO(content)
+    with h5py.File(buffer, "r+") as root:
+        root.attrs["summary"] = to_json(record.to_dict())
+    return buffer.getvalue()
+
+
 def _write_sample_stats(root: Any, estimate: Estimate) -> None:
     group = _by_draw(root, "sample_stats", estimate)
     for name, values in estimate.sample_stats.items():

@@ -12,6 +12,7 @@ from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.writing import write_atomically, write_csv
 from modelspec.errors import Code, SpecError, fault
 from modelspec.inference.methods import METHODS
+from modelspec.model.parts import Model
 from modelspec.notices import Kind, notice
 from modelspec.results import ranking
 from modelspec.results.record import FitRecord
@@ -26,6 +27,7 @@ from modelspec.workflows.sweep.progress import Tally
 from modelspec.workflows.sweep.rounds import ROUNDS, Rounds
 from modelspec.workflows.sweep.tasks import FitResult, FitTask, SearchResult, SearchTask, Task, Worker, silently
 from modelspec.workflows.sweep.workers import InProcess, Processes, WorkerPool
+from modelspec.workflows.validate.pool import RefittingPool, worth_doing_at_once
 
 
 def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[StoredResults], None]) -> StoredResults:
@@ -35,13 +37,13 @@ def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[Stored
         if note not in first.model.warnings:  # those are given with the result
             plan.say(note)
     job = job_for_sweep(loaded, plan, first)
-    criterion = ranking.criterion_for(job.method, plan.by)
+    criterion = ranking.criterion_for(job.method, plan.ranked_by)
     inputs = folders.Inputs(loaded)
     manifest = inputs.manifest(plan.identity(loaded, criterion))
     manifest |= {"title": first.model.spec.title, "criterion": criterion, "complete": False}
     check_resumable = partial(_require_random_effects_alike, loaded, folder, manifest)
     with (
-        closing(_workers(loaded, plan, job)) as workers,
+        closing(pool_for(loaded, plan, job, first.model, folder)) as workers,
         folders.claimed(folder, inputs, manifest, plan.overwrite, check_resumable) as is_locked,
     ):
         if not is_locked:
@@ -55,7 +57,7 @@ def sweep(loaded: LoadedSpec, plan: Plan, folder: Path, finish: Callable[[Stored
             work.refit_contenders()
         records = list(work.done.values())
         if plan.single:
-            criterion = ranking.criterion_for(records[0].method, None)
+            criterion = ranking.criterion_for(records[0].method, plan.ranked_by)
         rows = rank_variants(loaded, records, criterion)
         # The fits are the results. A table that is open in a spreadsheet must not leave them marked as unfinished.
         folders.write_manifest(folder, manifest | {"criterion": criterion, "complete": True, "fitted": len(rows)})
@@ -89,9 +91,17 @@ def _require_random_effects_alike(loaded: LoadedSpec, folder: Path, manifest: fo
             raise fault(Code.FOLDER_IN_USE, cause, hint=hint)
 
 
-def _workers(loaded: LoadedSpec, plan: Plan, job: Job) -> WorkerPool:
+def pool_for(loaded: LoadedSpec, plan: Plan, job: Job, first: Model, folder: Path | None) -> WorkerPool:
+    """The pool that does a plan's tasks, and after each fit any refits that it asks for, such as folds."""
+    if plan.holdout is None:
+        return _workers(loaded, plan, job, len(plan.variants))
+    at_once = worth_doing_at_once(loaded, plan, first)
+    return RefittingPool(_workers(loaded, plan, job, at_once), loaded, plan, folder)
+
+
+def _workers(loaded: LoadedSpec, plan: Plan, job: Job, at_once: int) -> WorkerPool:
     """The pool that does the tasks. Cores go to variants first, and any left over to each variant's chains."""
-    count = min(plan.jobs, len(plan.variants))
+    count = min(plan.jobs, at_once)
     progress = job.settings.progress if plan.single else silently
     settings = replace(job.settings, jobs=plan.jobs // count, progress=progress)
     worker = Worker(loaded, replace(job, settings=settings), plan.single)
@@ -155,7 +165,7 @@ class _Sweep:
         A refit moves the weights, so this goes on until no contender is left. Each decision reads only the first fits
         and the refits that were decided on before it. So a run that resumes makes the same decisions.
         """
-        sampling_helps = self.criterion in METHODS["smc"].criteria
+        sampling_helps = self.criterion in (*METHODS["smc"].criteria, ranking.CV)
         budget = self.plan.refits if sampling_helps else 0
         known = dict(self.screened)
         waiting = {number for number, record in known.items() if record.screened_out or sampling_may_mend(record)}

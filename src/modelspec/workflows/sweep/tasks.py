@@ -19,6 +19,7 @@ from modelspec.results.record import FitRecord
 from modelspec.results.storage import netcdf
 from modelspec.spec.grid import Variant
 from modelspec.workflows.fit.fitting import Effort, Job, fit_variant
+from modelspec.workflows.validate.refits import RefitTask, Refitter
 
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
 _KEPT_VARIANTS = 256
@@ -54,7 +55,7 @@ class FitTask:
     effort: Effort | None = None
 
 
-Task = SearchTask | FitTask
+Task = SearchTask | FitTask | RefitTask
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Worker:
         self.job = job
         self.strict = strict
         self._kept: OrderedDict[int, Posterior] = OrderedDict()
+        self._refitter = Refitter(loaded, job)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels to another process without its compiled variants, and without the display of progress."""
@@ -132,6 +134,8 @@ class Worker:
         return failed(task, self.job.method, notice(Kind.ERROR, message=message), transient)
 
     def do(self, task: Task) -> SearchResult | FitResult:
+        if isinstance(task, RefitTask):
+            return FitResult(self._refitter.refit(task), b"")
         return self.search(task) if isinstance(task, SearchTask) else self.finish(task)
 
     def search(self, task: SearchTask) -> SearchResult:
