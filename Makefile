@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint package bench clean
+.PHONY: demo test test-slow lint package package-lowest bench clean
 
 demo: .venv/.installed
 	$(BIN)/modelspec sweep tomales-oyster --out results/demo
@@ -20,7 +20,10 @@ lint: .venv/.installed-lint
 	$(BIN)/lint-imports
 
 package: .venv/.installed-lint
-	.ci/package $(BIN)/python
+	.ci/package $(BIN)/python $(if $(ON),--on "$(ON)")
+
+package-lowest: .venv/.installed-lint
+	.ci/package $(BIN)/python --git --lowest
 
 bench: .venv/.installed .venv-peers/.installed
 	$(BIN)/python benchmarks/run.py --peers .venv-peers/bin/python $(CASES)

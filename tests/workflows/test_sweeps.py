@@ -268,6 +268,7 @@ def test_an_unreachable_scheduler_is_a_plain_error(alone, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
 def test_a_sweep_that_is_killed_again_and_again_resumes_to_the_same_ranking(alone, tmp_path):
     points = [
         ("search/*.json", 2, signal.SIGKILL),
@@ -307,7 +308,6 @@ def test_a_variant_past_its_time_limit_is_a_row_that_says_so(alone):
 
 @pytest.mark.slow
 def test_dask_gives_the_same_ranking_though_a_worker_is_killed(alone, tmp_path):
-    dask = Path(sys.executable).with_name("dask")
     record = tmp_path / "scheduler.json"
     elsewhere = tmp_path / "elsewhere"
     elsewhere.mkdir()
@@ -323,7 +323,7 @@ def test_dask_gives_the_same_ranking_though_a_worker_is_killed(alone, tmp_path):
             "--scheduler-file",
             record,
         ]
-        return subprocess.Popen([dask, *arguments, *local], cwd=elsewhere, **quiet)
+        return subprocess.Popen([sys.executable, "-m", "dask", *arguments, *local], cwd=elsewhere, **quiet)
 
     services = [serve("scheduler", "--port", "0")]
     try:
