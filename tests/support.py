@@ -46,7 +46,7 @@ def command(*arguments):
 
 def write(folder, name, text):
     path = folder / name
-    path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
+    path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8", newline="")
     return path
 
 
