@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent / "peers"))
@@ -11,6 +12,7 @@ import numpy as np
 
 import modelspec
 from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.deterministic.likelihood import DeterministicLikelihood
 
 
 def spec_of(arguments, name):
@@ -28,10 +30,44 @@ def gradient_of(posterior):
     return {"cpu_seconds": seconds, "logpost": value, "gradient_norm": float(np.linalg.norm(gradient))}
 
 
-def tomales_gradient(arguments):
+def tomales_gradient(arguments, exact=False):
+    """As a fit computes it, with the growth kernel cut to a low rank; or else with the whole kernel."""
     spec = spec_of(arguments, "tomales-oyster")
-    found = {variant: gradient_of(posterior_of(spec, variant)) for variant in (1, 124, 216)}
+    found = {}
+    for variant in (1, 124, 216):
+        posterior = posterior_of(spec, variant)
+        found[variant] = gradient_of(Posterior(DeterministicLikelihood(posterior.model)) if exact else posterior)
     return {key: {variant: each[key] for variant, each in found.items()} for key in found[1]}
+
+
+def tomales_exact_gradient(arguments):
+    return tomales_gradient(arguments, exact=True)
+
+
+def warm_nuts(arguments, name):
+    """As for the peers: the warm-up and the draws of four chains, with the model compiled already."""
+    from draws import summarise
+
+    from modelspec.inference.estimate import Settings
+    from modelspec.inference.nuts.sampler import Target, sample
+
+    posterior = posterior_of(spec_of(arguments, name)).joint
+    target = Target.of(posterior)
+    settings = Settings(seed=(arguments.seed,), jobs=1, warmup=arguments.warmup, draws=arguments.draws)
+    sample(posterior, target, replace(settings, warmup=50, draws=50))
+    began = common.cpu_seconds()
+    sampler, diagnosis, _ = sample(posterior, target, settings)
+    seconds = common.cpu_seconds() - began
+    draws = dict(zip(diagnosis.names, np.moveaxis(diagnosis.draws, -1, 0)))
+    return {"gradients_per_draw": sampler.stat("n_steps").mean(), **summarise(draws, None, seconds)}
+
+
+def shrimp_nuts(arguments):
+    return warm_nuts(arguments, "brown-shrimp")
+
+
+def estuary_nuts(arguments):
+    return warm_nuts(arguments, "estuary-food-web")
 
 
 def apalachicola_gradient(arguments):
@@ -107,5 +143,5 @@ def oyster_analysis(arguments):
 
 if __name__ == "__main__":
     cases = (tomales_gradient, apalachicola_gradient, tomales_filter, seal_mle, oyster_analysis)
-    cases += (cod_mle, theta_logistic_mle)
-    common.run(__doc__, {case.__name__: case for case in cases})
+    cases += (cod_mle, theta_logistic_mle, tomales_exact_gradient, shrimp_nuts, estuary_nuts)
+    common.run(__doc__, {case.__name__: case for case in cases}, **common.SAMPLING)

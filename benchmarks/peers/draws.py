@@ -42,7 +42,7 @@ def bulk_ess(chains: np.ndarray) -> float:
     return float(scores.size / max(time, 1 / np.log10(scores.size)))
 
 
-def summarise(draws: dict[str, np.ndarray], cold_seconds: float, warm_seconds: float) -> dict:
+def summarise(draws: dict[str, np.ndarray], cold_seconds: float | None, warm_seconds: float | None) -> dict:
     """The result of a sampler, from each parameter's draws as [chain, draw]."""
     parameters = {
         name: {"mean": float(x.mean()), "sd": float(x.std(ddof=1)), "ess": bulk_ess(x), "rhat": rhat(x)}

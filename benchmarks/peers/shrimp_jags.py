@@ -150,7 +150,7 @@ def null(arguments, guided: bool, default_draws: int) -> dict:
 
     from draws import summarise  # after the clock has stopped, since scipy.stats is slow to import
 
-    return {"draws_per_chain": draws, **summarise(shrimp.name_draws(samples), seconds)}
+    return {"draws_per_chain": draws, **summarise(shrimp.name_draws(samples), seconds, None)}
 
 
 if __name__ == "__main__":
