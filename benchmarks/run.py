@@ -1,6 +1,6 @@
 """Runs each case beside its peer, checks that the answers agree, and prints ratios of CPU time.
 
-    make bench                          everything: about half an hour, half of it the JAX sweep
+    make bench                          everything: about two hours
     make bench CASES="gradients seal"   some cases
 
 The real data and the target specs are read from ../shared.
@@ -8,10 +8,12 @@ The real data and the target specs are read from ../shared.
 
 import argparse
 import compileall
+import itertools
 import json
 import math
 import shutil
 import statistics
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -32,9 +34,9 @@ class Benchmarks:
         kept = self.arguments.keep and self.arguments.keep / f"{script}_{case}.json"
         if kept and kept.exists():
             return json.loads(kept.read_text())
-        run = measured(self.arguments.peers, HERE / "peers" / f"{script}.py", case, "--shared", self.arguments.shared)
+        folders = ("--shared", self.arguments.shared, "--build", self.arguments.keep or self.out())
+        run = measured(self.arguments.peers, HERE / "peers" / f"{script}.py", case, *folders)
         if kept:
-            kept.parent.mkdir(exist_ok=True)
             kept.write_text(run.output)
         return run.json
 
@@ -48,6 +50,15 @@ class Benchmarks:
         if not agree:
             self.disagreements.append(what)
             print(f"  DISAGREE: {what}", flush=True)
+
+
+def has_r_package(name):
+    """Whether R has a package. If not, it says that the peer is left out."""
+    script = f"quit(status = system.file(package = '{name}') == '')"
+    if shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], check=False).returncode == 0:
+        return True
+    print(f"{name} is not installed (Debian's `r-cran-{name.lower()}`), so it is left out.")
+    return False
 
 
 def ratio(case, ours, peer, unit, target, higher_is_better=False):
@@ -90,13 +101,18 @@ def sweep(bench):
 
 
 def gradients(bench):
-    ours, peer = bench.ours("tomales_gradient"), bench.peer("tomales_jax", "gradient")
-    for variant, seconds in ours["cpu_seconds"].items():
-        for key in ("logpost", "gradient_norm"):
-            bench.require(
-                math.isclose(ours[key][variant], peer[key][variant], rel_tol=1e-7), f"Tomales {variant} {key}"
-            )
-        ratio(f"Tomales {variant}, value and gradient; JAX", 1e3 * seconds, 1e3 * peer["cpu_seconds"][variant], "ms", 5)
+    """The peers' Tomales likelihood is exact. Ours is timed so too, and apart from that with its low-rank kernel."""
+    exact, low_rank = bench.ours("tomales_exact_gradient"), bench.ours("tomales_gradient")
+    peers = {"JAX": bench.peer("tomales_jax", "gradient")}
+    if has_r_package("TMB"):
+        peers["TMB"] = bench.peer("tomales_tmb", "gradient")
+    for words, ours, tolerance, target in (("exact", exact, 1e-10, 3), ("low-rank", low_rank, 1e-7, None)):
+        for (variant, seconds), (name, peer) in itertools.product(ours["cpu_seconds"].items(), peers.items()):
+            for key in ("logpost", "gradient_norm"):
+                agree = math.isclose(ours[key][variant], peer[key][variant], rel_tol=tolerance)
+                bench.require(agree, f"Tomales {variant}, {words}: {key} against {name}")
+            case = f"Tomales {variant}, {words} value and gradient; {name}"
+            ratio(case, 1e3 * seconds, 1e3 * peer["cpu_seconds"][variant], "ms", target)
     ours = bench.ours("apalachicola_gradient")
     for case, words in (("gradient-lengths", "JAX"), ("gradient", "JAX with lengths fixed")):
         peer = bench.peer("apalachicola_jax", case)
@@ -128,33 +144,46 @@ def counts(bench):
     ratio("Blowfly filter, 1,000 particles; R", 1e3 * ours["cpu_seconds"], 1e3 * peer["cpu_seconds"], "ms", 1)
 
 
-def sampled(bench, name, title, draws, peers):
-    """The whole process, with its criteria, for as many draws as the peer makes."""
-    command = ("fit", bench.spec(name), "--method", "nuts", "--jobs", 1, "--json")
-    modelspec(*command, "--draws", 20, "--warmup", 20)
-    run = modelspec(*command, "--draws", draws)
-    ours = run.json["parameters"]
-    rate = min(each["ess"] for each in ours.values()) / run.cpu
-    for words, script, case, target in peers:
-        peer = bench.peer(script, case)
+def sampled(bench, case, spec, peers):
+    """Four chains, with the same warm-up and draws on both sides.
+
+    Warm is the sampler alone, compiled already. Cold is the whole process from an empty cache; ours includes the
+    criteria, which no peer computes.
+    """
+    warm = bench.ours(f"{case}_nuts")
+    lengths = ("--warmup", 1000, "--draws", 2500)  # the defaults of peers/common.py
+    command = ("fit", bench.spec(spec), "--method", "nuts", *lengths, "--jobs", 1, "--json")
+    cold = modelspec(*command, MODELSPEC_CACHE=bench.out())
+    ours = cold.json["parameters"]
+    rates = {
+        "warm": warm["min_ess"] / warm["warm_seconds"],
+        "cold": min(each["ess"] for each in ours.values()) / cold.cpu,
+    }
+    if has_r_package("rstan"):
+        peers = [("Stan", "samplers_stan", case), *peers]
+    for words, script, peer_case in peers:
+        peer = bench.peer(script, peer_case)
         for element, theirs in peer["parameters"].items():
             error = theirs["sd"] * math.sqrt(1 / theirs["ess"] + 1 / ours[element]["ess"])
             bench.require(abs(ours[element]["estimate"] - theirs["mean"]) < 4.5 * error, f"{element} against {words}")
-        ratio(f"{title}, least ESS per CPU-second; {words}", rate, peer["ess_per_cpu_second"], "ESS/s", target, True)
-    figure("  memory", run.megabytes, "MB", 500)
+        for state, target in (("warm", 15), ("cold", 10)):
+            if seconds := peer[f"{state}_seconds"]:
+                title = f"{case}, {state}, least ESS per CPU-second; {words}"
+                ratio(title, rates[state], peer["min_ess"] / seconds, "ESS/s", target, True)
+    figure("  memory, while compiling too", cold.megabytes, "MB", 500)
 
 
 def shrimp(bench):
-    peers = [("NumPyro", "shrimp_numpyro", "null", 10)]
+    peers = [("NumPyro", "shrimp_numpyro", "null")]
     if shutil.which("jags"):
-        peers += [("JAGS", "shrimp_jags", "null", 1000), ("JAGS, centred", "shrimp_jags", "null-centred", 1000)]
+        peers += [("JAGS", "shrimp_jags", "null"), ("JAGS, centred", "shrimp_jags", "null-centred")]
     else:
         print("JAGS is not installed (Debian's `jags`), so it is left out.")
-    sampled(bench, "brown-shrimp", "Shrimp NULL", 2500, peers)
+    sampled(bench, "shrimp", "brown-shrimp", peers)
 
 
 def estuary(bench):
-    sampled(bench, "estuary-food-web", "Estuary", 1000, [("NumPyro", "estuary_numpyro", "full", 20)])
+    sampled(bench, "estuary", "estuary-food-web", [("NumPyro", "estuary_numpyro", "full")])
 
 
 def seal(bench):
@@ -167,8 +196,7 @@ def seal(bench):
 
 def tmb(bench):
     """Each side searches once from the same values, and gives standard errors of parameters, states and outputs."""
-    if not shutil.which("Rscript"):
-        print("R is not installed (Debian's `r-cran-tmb`), so TMB is left out.")
+    if not has_r_package("TMB"):
         return
     for name in ("cod", "theta-logistic"):
         script = ("Rscript", HERE / "peers" / "tmb" / "fit.R", name.replace("-", "_"), bench.arguments.shared / "data")
@@ -203,9 +231,23 @@ def commands(bench):
         figure(
             f"first analyze, {name}", modelspec("analyze", bench.spec(name), MODELSPEC_CACHE=bench.out()).wall, "s", 6
         )
-    for name in ("harbor-seal", "tomales-oyster", "apalachicola-oyster"):
-        run = modelspec("fit", bench.spec(name), "--method", "laplace", MODELSPEC_CACHE=bench.out())
-        figure(f"first fit by laplace, {name}", run.wall, "s", 20)
+
+
+def first_fits(bench):
+    """The first fit of a spec: from an empty cache, and from one in which only the other specs have been fitted."""
+    caches = {name: Path(bench.out()) for name in ("harbor-seal", "tomales-oyster", "apalachicola-oyster")}
+
+    def fit(name, cache):
+        return modelspec("fit", bench.spec(name), "--method", "laplace", MODELSPEC_CACHE=str(cache)).cpu
+
+    for name, cache in caches.items():
+        figure(f"first fit by laplace, {name}, empty cache", fit(name, cache), "s")
+    for name in caches:
+        of_others = bench.out()
+        for other in caches.keys() - {name}:
+            shutil.copytree(caches[other], of_others, dirs_exist_ok=True)
+        figure(f"  {name}, after the other two", fit(name, of_others), "s")
+        figure("  and again", fit(name, of_others), "s")
 
 
 def memory(bench):
@@ -231,6 +273,7 @@ CASES = {
         shrimp,
         estuary,
         commands,
+        first_fits,
         memory,
         scaling,
         sweep,
@@ -248,6 +291,9 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"unknown cases: {', '.join(unknown)}")
+    if arguments.keep:
+        arguments.keep = arguments.keep.resolve()
+        arguments.keep.mkdir(parents=True, exist_ok=True)
     compileall.compile_dir(HERE.parent / "src", quiet=1)  # as installing it would, and as the peers' libraries are
     with tempfile.TemporaryDirectory() as scratch:
         bench = Benchmarks(arguments, scratch)
