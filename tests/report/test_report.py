@@ -122,7 +122,9 @@ def test_the_page_opens_with_the_conclusion(page):
     opening = page.text[: page.text.index("Ranking")]
     assert f"variant 2 (../y) has the most support, with {1 / sum(weights.values()):.0%} of the weight" in opening
     assert "no clear winner: variant 4 is within 2" in opening
-    assert "The data favour trend: with (over 99%). They do not settle shape." in opening
+    supported, undecided = opening.split("the data support these")[1].split("do not decide between")
+    assert "Trend: with (over 99%)" in supported and "shape: <script>" in undecided
+    assert opening.index("What was found") < opening.index("How far to trust it")
     assert "rest on simulated data" in opening
     assert "Do not trust" not in page.text and "could not be made" not in page.text
 

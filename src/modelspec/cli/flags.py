@@ -12,6 +12,7 @@ from modelspec.errors import Code, fault
 
 if TYPE_CHECKING:
     from modelspec.api.specs import ModelSpec
+    from modelspec.report.commands import Commands
 
 SpecArgument = Annotated[str, typer.Argument(metavar="SPEC", help="A spec file, or a bundled spec's name.")]
 Repeated = list[str] | None  # the texts of a flag that may be given several times
@@ -77,3 +78,10 @@ def load(spec: str, fixed: Repeated, data: Repeated, real: bool) -> ModelSpec:
     from modelspec.api import specs
 
     return specs.load(spec, data=mapping(data, options.DATA), set=mapping(fixed, options.SET), real=real)
+
+
+def commands(spec: str, fixed: Repeated, data: Repeated, real: bool) -> Commands:
+    """How a warning's remedy names the spec, with its `--set`, `--data` and `--real`: as they were typed."""
+    from modelspec.report.commands import Commands
+
+    return Commands.as_typed(spec, mapping(data, options.DATA), mapping(fixed, options.SET), real)

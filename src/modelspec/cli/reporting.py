@@ -37,6 +37,8 @@ def report(
     json: bool = flag(options.JSON),
 ) -> None:
     """Write one self-contained HTML page, with the conclusion, the ranking and the figures."""
+    from modelspec.report import screens, trust
+    from modelspec.report.commands import Commands
     from modelspec.report.gallery import Gallery, require_format
     from modelspec.report.page import Report
 
@@ -53,7 +55,7 @@ def report(
     files, undrawn = Gallery(context).save(figures, file_type) if figures else ([], [])
     problems = list(dict.fromkeys(problems + undrawn))
     screen.notes(context.simulated)
-    screen.notes(written.warnings + problems, "warning")
+    screen.notes([*map(str, trust.warnings(context, Commands.of_loaded(context.loaded))), *problems], "warning")
     if json:
         screen.as_json(
             {
@@ -68,7 +70,8 @@ def report(
             }
         )
     else:
-        screen.say(*written.conclusion, f"See {file}" + (f", and the figures in {figures}." if files else "."))
+        screen.say(*screens.of_statements([*written.findings, *written.basis]))
+        screen.say(f"See {file}" + (f", and the figures in {figures}." if files else "."))
 
 
 def _open(
@@ -92,7 +95,9 @@ def _open(
     if is_spec and not is_file(path / MANIFEST):
         loaded = changed(LoadedSpec.open(source), data, settings, real)
         stem = re.sub(r"[^\w-]+", "-", path.stem).strip("-") or "report"
-        return ReportContext.of_spec(loaded, loaded.variant(variant, picks)), Path(f"{stem}.html")
+        return ReportContext.of_spec(loaded, loaded.variant(variant, picks), loaded.variants(picks)), Path(
+            f"{stem}.html"
+        )
     results = StoredResults(path)
     if settings or data or real:
         cause = "`--set`, `--data` and `--real` cannot change a fit that is done"

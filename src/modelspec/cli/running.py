@@ -35,7 +35,8 @@ def analyze(
     json: bool = flag(options.JSON),
 ) -> None:
     """Demography at the spec's `values`, or with intervals from a fit."""
-    analysis = flags.load(spec, set_, data, real).analyze(
+    loaded = flags.load(spec, set_, data, real)
+    analysis = loaded.analyze(
         variant,
         pick=flags.picks(pick),
         fit=fit,
@@ -56,9 +57,12 @@ def analyze(
     if json:
         screen.as_json(found)
     else:
-        from modelspec.report.analysis_screen import analysis_lines
+        from modelspec.report.analysis_screen import analysis_lines, scenario_lines
 
-        screen.say(*analysis_lines(analysis, found))
+        screen.say(*analysis_lines(analysis, found, loaded._loaded.document.labels))
+        if variant is None and not (fit or solve) and at == options.AT.default:
+            for line in scenario_lines(loaded._loaded, analysis, flags.picks(pick)):
+                screen.say(line)
     screen.notes(found["warnings"], "warning")
 
 

@@ -6,9 +6,13 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from modelspec.errors import printable
+
+if TYPE_CHECKING:
+    from modelspec.report.commands import Commands
+    from modelspec.results.storage.stored import StoredFit, StoredResults
 
 _SECONDS_BETWEEN_LINES = 10
 _MOST_BARS = 6
@@ -32,6 +36,14 @@ def remarks(texts: Iterable[str], warnings: Sequence[str]) -> None:
     """A result's notes, and then its warnings. A warning that is also among the notes is shown once."""
     notes(text for text in texts if text not in warnings)
     notes(warnings, "warning")
+
+
+def advise(fit: StoredFit, results: StoredResults | None, commands: Commands) -> None:
+    """The warnings of a fit, or of a sweep and its best fit, each with the command to run next."""
+    from modelspec.report import trust
+    from modelspec.report.context import ReportContext
+
+    notes(map(str, trust.warnings(ReportContext.of_fit(fit, results), commands)), "warning")
 
 
 def as_json(value: Any) -> None:

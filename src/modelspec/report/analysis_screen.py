@@ -8,13 +8,17 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from modelspec.analysis.findings import LambdaAt
-from modelspec.report.display import screen_text
+from modelspec.report.display import SCREEN_WIDTH, screen_text, wrapped
+from modelspec.report.naming import Names, capitalised
 from modelspec.report.tables import analyses
-from modelspec.report.tables.analyses import AnalysisJson
+from modelspec.report.tables.analyses import AnalysisJson, with_meanings
 
 if TYPE_CHECKING:
+    from modelspec.build.loaded_spec import LoadedSpec, Picks
+    from modelspec.spec.labels import Labels
     from modelspec.workflows.analyze.analyses import Analysis
 
+_MOST_SCENARIOS = 12
 _MEANINGS = {
     "Growth": {
         "seasonal_lambda": "long-run growth per step, over the cycle of the rates",
@@ -70,22 +74,40 @@ _OF_DEPARTURES = {
 }
 
 
-def analysis_lines(analysis: Analysis, found: AnalysisJson) -> Iterator[str]:
+def analysis_lines(analysis: Analysis, found: AnalysisJson, labels: Labels) -> Iterator[str]:
     """The lines of the screen. `found` is the analysis's `to_dict()`."""
-    yield from _heading(found)
+    yield from _heading(found, labels)
     yield from _measures(analysis, found)
     yield from _undefined(found)
+    names = Names(labels, analysis._model)
     for title, table in analyses.details(found):
-        yield from ("", title, *table.lines())
+        yield from ("", title, *with_meanings(table, names).lines_with_meanings())
 
 
-def _heading(found: AnalysisJson) -> Iterator[str]:
+def scenario_lines(loaded: LoadedSpec, analysis: Analysis, picks: Picks) -> Iterator[str]:
+    """A table of all the variants of a small grid that has no data, and so can only be analysed."""
+    variants = loaded.variants(picks)
+    if analysis._model.observations or not 1 < len(variants) <= _MOST_SCENARIOS:
+        return
+    from modelspec.report.context import ReportContext
+    from modelspec.report.tables import population
+
+    context = ReportContext(loaded, analysis._variant, among=variants, detail=0)
+    context.model = analysis._model
+    context.findings = analysis._found
+    if table := population.scenarios(context):
+        yield from ("", "All the scenarios; --variant gives another in full", *table.lines(SCREEN_WIDTH))
+
+
+def _heading(found: AnalysisJson, labels: Labels) -> Iterator[str]:
     levels = ", ".join(f"{factor} = {level}" for factor, level in found["levels"].items())
     variant = f", variant {found['variant']} ({levels})" if levels else ""
     length = f"{found['every']} {found['step']}s" if found["every"] > 1 else f"a {found['step']}"
     step = f"; a step is {length}" if found["step"] else ""
     classes = "class" if found["classes"] == 1 else "classes"
     yield f"{found['spec']}{variant}: {found['classes']:,} {classes}{step}."
+    if labelled := [words for level in found["levels"].items() if (words := labels.get_level(*level))]:
+        yield from wrapped(capitalised("; ".join(labelled)) + ".")
     if solved := found.get("solved"):
         yield f"{solved['parameter']} = {solved['value']:.8g} gives {solved['for']}."
     for key, words in (

@@ -6,8 +6,10 @@ What each table holds is defined in `report.tables`. Every text that goes into H
 from __future__ import annotations
 
 import html
+import itertools
 import math
 import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeGuard
@@ -16,6 +18,11 @@ from modelspec.errors import printable
 
 TableRow = Mapping[str, object]
 
+SCREEN_WIDTH = 100
+_NARROWEST = 8  # a column of text is wrapped to no fewer letters than this
+_LEAST_FOR_MEANINGS = 18
+_LONG_CELL = 20  # on a page, only a text of more letters than this is wrapped
+_MAY_WRAP = ' class="long"'
 _NOTEBOOK_ROWS = 30
 _WARNING_STYLE = "border-left:4px solid #d55e00;padding-left:.6em"
 
@@ -66,20 +73,36 @@ class DisplayTable:
     def _holds_numbers(self, column: TableColumn) -> bool:
         return any(_is_number(row.get(column.key)) for row in self._shown)
 
-    def lines(self) -> list[str]:
-        """The table as text."""
-        columns = [self._text_column(column) for column in self._filled_columns()]
-        lines = ["  ".join(cells).rstrip() for cells in zip(*columns)]
+    @property
+    def width(self) -> int:
+        """How many letters wide it is as text, unwrapped."""
+        return sum(self._width_of(column) + 2 for column in self._filled_columns()) - 2
+
+    def _width_of(self, column: TableColumn) -> int:
+        return max(map(len, [column.key, *(_text_cell(row, column) for row in self._shown)]))
+
+    def lines(self, width: int | None = None, only: str | None = None) -> list[str]:
+        """The table as text. To keep within a `width`, its widest columns of text are wrapped, or `only` one."""
+        columns = self._filled_columns()
+        widths = list(map(self._width_of, columns))
+        numeric = list(map(self._holds_numbers, columns))
+        flexible = [i for i, column in enumerate(columns) if not numeric[i] and only in (None, column.key)]
+        for _ in range(sum(widths) + 2 * len(widths) - 2 - width if width else 0):
+            of_text = (i for i in flexible if widths[i] > _NARROWEST)
+            if (widest := max(of_text, key=widths.__getitem__, default=None)) is not None:
+                widths[widest] -= 1
+        rows = [[column.key for column in columns], ["-" * each for each in widths]] if columns else []
+        rows += [[_text_cell(row, column) for column in columns] for row in self._shown]
+        lines = [line for row in rows for line in _text_row(row, widths, numeric)]
         if self._left_out:
             lines.append(f"... and {self._left_out:,} more; --json has them all.")
         return lines
 
-    def _text_column(self, column: TableColumn) -> list[str]:
-        """A column's heading, rule and cells, all of one width."""
-        cells = [_text_cell(row, column) for row in self._shown]
-        width = max(map(len, [column.key, *cells]))
-        justify = str.rjust if self._holds_numbers(column) else str.ljust
-        return [justify(text, width) for text in (column.key, "-" * width, *cells)]
+    def lines_with_meanings(self) -> list[str]:
+        """The table as text, with its column `meaning` wrapped to fit the screen, or left out if it has no room."""
+        bare = replace(self, columns=[column for column in self._filled_columns() if column.key != "meaning"])
+        has_room = SCREEN_WIDTH - bare.width - 2 >= _LEAST_FOR_MEANINGS
+        return self.lines(SCREEN_WIDTH, only="meaning") if has_room else bare.lines()
 
     def __html__(self) -> str:
         if not self._shown:
@@ -142,6 +165,20 @@ def card(title: str, *tables: DisplayTable, lines: Iterable[str] = (), warnings:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Prose as lines that fit the screen, after the indents of the `first` line and the `rest`."""
+    return textwrap.wrap(text, SCREEN_WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+
+
+def _text_row(cells: Sequence[str], widths: Sequence[int], numeric: Sequence[bool]) -> list[str]:
+    """One row as text, on as many lines as its longest cell needs."""
+    parts = [[cell] if len(cell) <= width else textwrap.wrap(cell, width) for cell, width in zip(cells, widths)]
+    return [
+        "  ".join(text.rjust(n) if right else text.ljust(n) for text, n, right in zip(line, widths, numeric)).rstrip()
+        for line in itertools.zip_longest(*parts, fillvalue="")
+    ]
+
+
 def _text_cell(row: TableRow, column: TableColumn) -> str:
     value = row.get(column.key)
     number_format = column.screen_format or column.format
@@ -158,7 +195,8 @@ def _html_cell(row: TableRow, column: TableColumn, side: str) -> str:
     if mark := _mark(row, column):
         text = f"<span>{escaped(mark)}</span>{text}"
     sort_key = f' data-value="{float(value):.12g}"' if _is_number(value) and math.isfinite(value) else ""
-    return f'<td style="text-align:{side}"{sort_key}>{text}</td>'
+    is_long = side == "left" and len(str(value)) > _LONG_CELL
+    return f'<td style="text-align:{side}"{sort_key}{_MAY_WRAP if is_long else ""}>{text}</td>'
 
 
 def _mark(row: TableRow, column: TableColumn) -> str:

@@ -24,21 +24,24 @@ from modelspec.report.plots import (
     observations,
     posterior,
     rates,
+    regressions,
+    residuals,
     retrospective,
+    scenarios,
     structure,
     support,
 )
 from modelspec.report.plots.plot import Plot
+from modelspec.results.folder_names import without_folders
 from modelspec.results.storage.folder import writable_folder
 
 FORMATS = ("png", "svg", "pdf")
 # The functions that offer plots, by the section of the page that those stand in.
 KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
     "ranking": (support.plots, across_variants.plots),
-    "data": (
-        observations.plots,
-        retrospective.plots,
-    ),
+    "scenarios": (scenarios.plots,),
+    "data": (regressions.plots, observations.plots),
+    "checks": (residuals.plots, retrospective.plots),
     "population": (
         graphs.life_cycle_plots,
         graphs.web_plots,
@@ -55,7 +58,7 @@ KINDS: dict[str, tuple[Callable[[ReportContext], Iterable[Plot]], ...]] = {
 def reason(error: Exception) -> str:
     """Why something could not be shown, on one line."""
     text = str(error) if isinstance(error, ModelspecError) else f"{type(error).__name__}: {error}"
-    return " ".join(text.split()).rstrip(".")
+    return " ".join(without_folders(text).split()).rstrip(".")
 
 
 def require_format(kind: str) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from functools import singledispatch
 
-from modelspec.report import conclusion, sentences
+from modelspec.report import sentences, trust
+from modelspec.report.commands import Commands
 from modelspec.report.context import ReportContext
 from modelspec.report.display import card
+from modelspec.report.findings import hypotheses
 from modelspec.report.tables import analyses, comparisons, fits, projections, rankings
 from modelspec.report.validation_screen import validation_sections, validation_title
 from modelspec.workflows.analyze.analyses import Analysis
@@ -20,16 +22,21 @@ _MOST_VARIANTS = 15
 _MOST_PARAMETERS = 40
 
 
+def _warnings(context: ReportContext) -> list[str]:
+    advice = trust.warnings(context, Commands.of_loaded(context.loaded))
+    return [*context.simulated, *(f"{each.text} {each.step} `{each.command}`" for each in advice)]
+
+
 def of_fit(context: ReportContext) -> str:
     tables = []
     if context.fit:
-        parameters = fits.ParameterTables(context.fit.record, context.model)
+        parameters = fits.ParameterTables(context.fit.record, context.model, context.names)
         tables = [parameters.main(_MOST_PARAMETERS), parameters.effects_in_brief(), fits.criteria(context.fit.record)]
     return card(
         f"{context.loaded.document.name}, {context.variant}",
         *tables,
-        lines=conclusion.of_fit(context) + context.other_notes,
-        warnings=context.simulated + conclusion.warnings(context),
+        lines=[*map(str, trust.of_basis(context)), *context.other_notes],
+        warnings=_warnings(context),
     )
 
 
@@ -40,9 +47,9 @@ def of_results(context: ReportContext) -> str:
     return card(
         context.loaded.document.name,
         ranking,
-        rankings.support(context.support),
-        lines=conclusion.of_ranking(context) + remarks,
-        warnings=context.simulated + conclusion.warnings(context),
+        rankings.support(context.support, context.loaded.document.labels),
+        lines=[*map(str, [*hypotheses.of_hypotheses(context), *hypotheses.of_leader(context)]), *remarks],
+        warnings=_warnings(context),
     )
 
 

@@ -12,17 +12,28 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+from markupsafe import Markup
+
 from modelspec.inference.methods import METHODS
-from modelspec.report import conclusion, panels
+from modelspec.report import conclusion, panels, trust
 from modelspec.report.context import ReportContext
+from modelspec.report.findings import growth, hypotheses
+from modelspec.report.findings.statements import Statement
 from modelspec.report.gallery import KINDS, Gallery, reason
+from modelspec.report.mathml import mathml
+from modelspec.report.naming import Names, level_words
+from modelspec.report.remedies import Advice, Remedies
 from modelspec.report.rendering import require_page_name, write_page
 from modelspec.report.tables import fits, population, rankings
 from modelspec.report.tables.columns import criterion_name
+from modelspec.results.folder_names import without_folders_in
+from modelspec.spec.document import base_name
 from modelspec.workflows.describe.description import describe
+from modelspec.workflows.describe.lines import PROSE, Line
 
 _T = TypeVar("_T")
 _MOST_ROWS = 5_000
+_SECTIONS = ("findings", *KINDS, "model")
 
 
 @dataclass(frozen=True)
@@ -36,23 +47,48 @@ class Picture:
     share: str  # of the page's width, so that letters have one size in every figure
 
 
+@dataclass(frozen=True)
+class Equation:
+    """A line of the model as it stands on the page: as text, typeset unless it is prose, and with its meaning."""
+
+    text: str
+    typeset: Markup | None
+    meaning: str | None
+
+    @classmethod
+    def of(cls, line: Line, names: Names) -> Equation:
+        if line.relation == PROSE:  # such as `axis size`
+            return cls(line.text, None, names.labelled(line.left.rpartition(" ")[2]))
+        meaning = names.labels.get(line.left) or names.labelled(base_name(line.left).replace("`", ""))
+        return cls(line.text, Markup(mathml(line.latex)), meaning)
+
+
 @dataclass
 class Report:
     """What goes on a page. `problems` are, by section, the parts that could not be made."""
 
     context: ReportContext
     pictures: dict[str, list[Picture]] = field(default_factory=lambda: {section: [] for section in KINDS})
-    problems: dict[str, list[str]] = field(default_factory=lambda: {section: [] for section in (*KINDS, "model")})
-    conclusion: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    problems: dict[str, list[str]] = field(default_factory=lambda: {section: [] for section in _SECTIONS})
+    findings: list[Statement] = field(default_factory=list)
+    basis: list[Statement] = field(default_factory=list)
+    advice: list[Advice] = field(default_factory=list)
+
+    @property
+    def conclusion(self) -> list[str]:
+        """The findings, and what they rest on, as plain text."""
+        return [str(statement) for statement in (*self.findings, *self.basis)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{each.text} {each.step} {each.command}" for each in self.advice]
 
     @classmethod
     def write(cls, context: ReportContext, file: Path) -> Report:
         """Makes every part of the page, and writes it to `file`."""
         require_page_name(file)
         report = cls(context)
-        report.warnings = conclusion.warnings(context)
-        report.conclusion = conclusion.of_ranking(context) + conclusion.of_fit(context)
+        report._conclude()
         analysis = report._attempt("population", "The analysis", report._population)
         report._draw()
         equations = None if context.failed else report._attempt("model", "The equations", report._equations)
@@ -64,6 +100,7 @@ class Report:
             context=context,
             name=document.name,
             spec=document.spec(context.variant),
+            hypotheses=[level_words(document.labels, *level) for level in context.variant.levels.items()],
             ranking=_ranking(context),
             estimates=_estimates(context),
             population=analysis,
@@ -71,6 +108,17 @@ class Report:
             manifest=context.results.manifest if context.results else None,
         )
         return report
+
+    def _conclude(self) -> None:
+        context = self.context
+
+        def note(error: Exception) -> None:
+            self.problems["findings"].append(f"Part of the findings could not be made: {reason(error)}.")
+
+        self.findings = conclusion.findings(context, note)
+        origin = [] if context.failed else hypotheses.of_origin(context)
+        self.basis = [*hypotheses.of_leader(context), *origin, *trust.of_basis(context)]
+        self.advice = trust.warnings(context)
 
     def _attempt(self, section: str, what: str, make: Callable[..., _T], *arguments: Any) -> _T | None:
         """What `make` returns; or None if it fails, which is then recorded among the section's problems."""
@@ -93,23 +141,31 @@ class Report:
             if drawn := self._attempt(section, f"The figure `{name}`", picture, name):
                 self.pictures[section].append(drawn)
 
-    def _equations(self) -> list[tuple[str, list[str]]]:
-        sections = describe(self.context.loaded, self.context.variant, self.context.model).sections
-        return [(title, [line.text for line in lines]) for title, lines in sections]
+    def _equations(self) -> list[tuple[str, list[Equation]]]:
+        context = self.context
+        sections = describe(context.loaded, context.variant, context.model).sections
+        return [(title, [Equation.of(line, context.names) for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
-        """What the template shows of the analysis, if the model has states. It adds to the conclusion too."""
+        """What the template shows of the analysis, if the model has states."""
         context = self.context
         if context.failed or not context.model.states:
             return None
-        self.conclusion += conclusion.of_trajectory(context) + conclusion.of_population(context)
+        remedies = Remedies(context, context.commands)
+        fitted = ["--fit", context.commands.folder] if context.commands.folder else []
         facts = context.findings.facts
         return {
+            "pace": growth.of_pace(context),
+            "scenarios": population.scenarios(context),
+            "variants": len(context.among),
+            "command": context.commands.line("analyze", *remedies.variant(context.variant.number), *fitted),
             "measures": population.measures(context),
             "elasticities": population.elasticities(context),
             "seasons": population.seasons(context),
             "environment": facts.get("environment"),
-            "warnings": list(dict.fromkeys(context.findings.warnings)),
+            "warnings": without_folders_in(
+                list(dict.fromkeys(growth.rests_on_guesses(context) + context.findings.warnings))
+            ),
             "lambda_at": facts.get("lambda_at"),
             "lambda_of": facts.get("lambda_of"),
             "open": facts["open"] and context.model.has_kernel,
@@ -126,7 +182,7 @@ def _ranking(context: ReportContext) -> dict[str, Any] | None:
         "criterion": criterion_name(results.criterion),
         "table": table,
         "remarks": remarks,
-        "support": rankings.support(context.support),
+        "support": rankings.support(context.support, context.loaded.document.labels),
         "partition": rankings.partition(results),
     }
 
@@ -136,7 +192,7 @@ def _estimates(context: ReportContext) -> dict[str, Any] | None:
     if not context.fit:
         return None
     record = context.fit.record
-    parameters = fits.ParameterTables(record, context.model)
+    parameters = fits.ParameterTables(record, context.model, context.names)
     return {
         "criteria": fits.criteria(record),
         "parameters": parameters.main(_MOST_ROWS),

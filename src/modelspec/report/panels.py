@@ -8,6 +8,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -27,6 +28,7 @@ from modelspec.data.dimensions import Dimension
 from modelspec.errors import printable
 from modelspec.graph.nodes import Array
 from modelspec.report.context import IntervalBand
+from modelspec.report.naming import capitalised
 from modelspec.results.frames import coordinate
 
 # Okabe and Ito's colours, which readers with any common kind of colour blindness can tell apart.
@@ -48,6 +50,12 @@ def literal(text: object, most: int = 60) -> str:
     if len(line) > most:
         line = f"{line[: most // 2]}…{line[len(line) - (most - 1) // 2 :]}"
     return line.replace("$", r"\$")
+
+
+def folded(text: str, letters: int) -> str:
+    """As `literal`, but on two lines of so many letters if it needs them."""
+    first, *rest = textwrap.wrap(text, max(letters, 4), break_on_hyphens=False) or [""]
+    return "\n".join(literal(line, letters) for line in filter(None, [first, " ".join(rest)]))
 
 
 def margin_for(labels: Iterable[str]) -> float:
@@ -176,6 +184,7 @@ class PanelGrid:
         self.width = width
         self.height = header + rows * row_height
         self.panel_width = (width - left - right - gap * (columns - 1)) / columns
+        self.upright = int((height + 0.2) / _LETTER)  # how many letters fit in a label beside a panel
         self._below = below
         self._ticks = max(3, round(self.panel_width * 2.1))
         self.figure: Figure = _Figure(figsize=(width, self.height), facecolor="white")
@@ -230,7 +239,7 @@ class PanelGrid:
         if values is not None and not dimension.given_labels:
             number_ticks(panel.xaxis, self._ticks, whole=dimension.edges is None)
             return coordinate(dimension).astype(float)
-        if values is not None and dimension.name == "time" and np.ptp(values) > 4:  # dates, as decimal years
+        if values is not None and dimension.axis.name == "time" and np.ptp(values) > 4:  # dates, as decimal years
             number_ticks(panel.xaxis, self._ticks, whole=True)
             return values
         self.name_ticks(panel, dimension.labels)
@@ -238,7 +247,7 @@ class PanelGrid:
 
     def name_ticks(self, panel: Axes, labels: Sequence[str]) -> None:
         """Names positions 0, 1, ... along the foot; as many as fit."""
-        names = [literal(label, 12) for label in labels]
+        names = [literal(label, 24 if self._below >= 0.8 else 12) for label in labels]
         every = math.ceil(len(names) * _LETTER * (max(map(len, names)) + 0.5) / self.panel_width)
         if every > 1 and len(names) <= 6 * self.panel_width:
             panel.set_xticks(range(len(names)), names, rotation=30, ha="right", rotation_mode="anchor")
@@ -255,10 +264,17 @@ def ribbon(panel: Axes, x: Array, band: IntervalBand, colour: str = MID) -> None
         panel.vlines(x, band.lower, band.upper, color=colour, linewidth=6)
 
 
-def curve(panel: Axes, x: Array, band: IntervalBand) -> None:
+def curve(panel: Axes, x: Array, band: IntervalBand, marker: str = "") -> None:
     """Draws an estimate as a line, over its interval."""
     ribbon(panel, x, band)
-    panel.plot(x, band.centre, color=BLUE, linewidth=1.3, marker="_" if len(x) == 1 else "")
+    panel.plot(
+        x,
+        band.centre,
+        color=BLUE,
+        linewidth=1.3,
+        marker="_" if len(x) == 1 else marker,
+        markersize=6 if len(x) == 1 else 3,
+    )
 
 
 def stroke(colour: str, **style: Any) -> Line2D:
@@ -292,7 +308,7 @@ def add_heading(figure: Figure, title: str, stamps: Sequence[str]) -> None:
     figure.text(
         0.012,
         top,
-        literal(title, int((figure.get_figwidth() - 1.2 * len(stamps)) * 9.5)),
+        literal(capitalised(title), int((figure.get_figwidth() - 1.2 * len(stamps)) * 9.5)),
         va="top",
         fontsize=11,
         fontweight="bold",

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from modelspec.data.writing import write_atomically
 from modelspec.errors import Code, fault
 from modelspec.report.display import prose
+from modelspec.report.naming import capitalised
 from modelspec.results.storage.folder import writable_folder
 from modelspec.version import __version__
 
@@ -26,6 +27,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["prose"] = lambda text: Markup(prose(text))
+    environment.filters["capitalised"] = capitalised
     return environment
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from modelspec.errors import OriginNote
-from modelspec.report import sentences
-from modelspec.report.display import screen_text
+from modelspec.errors import OriginNote, how_many, listing
+from modelspec.report import conclusion, sentences
+from modelspec.report.context import ReportContext
+from modelspec.report.display import SCREEN_WIDTH, screen_text, wrapped
+from modelspec.report.findings.hypotheses import of_origin
+from modelspec.report.findings.statements import Statement
 from modelspec.report.tables import catalogue, comparisons, fits, projections, rankings
 from modelspec.results.storage.folder import RANKING, REPORT
 
@@ -20,19 +23,35 @@ if TYPE_CHECKING:
     from modelspec.workflows.profile.profiles import Profile
 
 
+def of_statements(statements: Iterable[Statement]) -> Iterator[str]:
+    """Findings as lines that fit the screen."""
+    for statement in statements:
+        yield from wrapped(statement.text)
+        for item in statement.items:
+            yield from wrapped(item, "  - ", "    ")
+
+
+def _findings(context: ReportContext) -> list[str]:
+    """The findings, after an empty line. Those that cannot be made are left to the report, which says why."""
+    lines = list(of_statements(conclusion.findings(context, lambda error: None, brief=True)))
+    return ["", *lines] if lines else []
+
+
 def of_fit(fit: StoredFit, outputs: Mapping[str, Mapping[str, float | None]]) -> Iterator[str]:
     record = fit.record
-    parameters = fits.ParameterTables(record, fit.model)
+    context = ReportContext.of_fit(fit)
+    parameters = fits.ParameterTables(record, fit.model, context.names)
     yield f"{fit.loaded.document.name}, variant {record.variant}, by {record.method}: {record.status}"
-    yield from ("", *parameters.main().lines())
+    yield from _findings(context)
+    yield from ("", *parameters.main().lines_with_meanings())
     if record.has_signed_priors:
         yield from ("", "odds_ratio is the posterior odds of the sign shown over its prior odds. It is no effect size.")
         if any(row.sign and row.sign.odds_ratio_is_bound for row in record.parameters.values()):
             yield "With > or < it is only a bound, as every draw has one sign; more `--draws` tighten it."
     if effects := parameters.effects_in_brief():
-        yield from ("", *effects.lines(), "--json and the report list each random effect.")
+        yield from ("", *effects.lines_with_meanings(), "--json and the report list each random effect.")
     if outputs:
-        yield from ("", *fits.outputs(outputs).lines())
+        yield from ("", *fits.outputs(outputs, context.names).lines_with_meanings())
     yield from ("", *fits.criteria(record).lines())
     yield from sentences.of_integration(record.integrated_by)
     yield from _diagnostics(record)
@@ -54,27 +73,34 @@ def _diagnostics(record: FitRecord) -> Iterator[str]:
 def of_ranking(results: StoredResults, top: int, out: Path | None) -> Iterator[str]:
     """The best `top` variants of a sweep, and what it says of each factor. `out` is the folder, if it is kept."""
     rows = results.ranking
-    table, remarks = rankings.ranking(results, top)
-    unseen_failures = [row for row in rows[top:] if not row.ranked]
-    remarks += [f"Variant {row.variant} {row.status}" for row in unseen_failures[:top]]
+    context = ReportContext.of_fit(results.fit(), results)
+    table, remarks = rankings.ranking(results, top, brief=True)
+    unseen_failures: dict[str, list[int]] = {}
+    for row in (row for row in rows[top:] if not row.ranked):
+        unseen_failures.setdefault(row.status, []).append(row.variant)
+    for status, numbers in list(unseen_failures.items())[:top]:
+        remarks.append(f"{'Variants' if len(numbers) > 1 else 'Variant'} {listing(numbers, 6)} {status}")
     ways = {row.record.integrated_by for row in rows} - {None}
-    if len(ways) == 1:  # otherwise the table has a column for it
+    if len(ways) == 1:
         remarks += sentences.of_integration(ways.pop())
-    yield f"{results.name}: {len(rows):,} variants ranked by {results.criterion}"
-    yield from ("", *table.lines())
+    yield from wrapped(f"{results.name}: {how_many(len(rows), 'variant')} ranked by {results.criterion}")
+    yield from _findings(context)
+    yield from ("", *table.lines(SCREEN_WIDTH))
     if remarks:
-        yield from ("", *remarks)
-    if support := rankings.support(results.support()):
-        yield from ("", *support.lines())
+        yield from ("", *(line for remark in remarks for line in wrapped(remark, rest="    ")))
+    if support := rankings.support(context.support, results.loaded.document.labels):
+        yield from ("", *support.lines(SCREEN_WIDTH))
     if shares := rankings.partition(results):
-        yield from ("", "Shares of r-squared:", *shares.lines())
-    if origins := [note for note in results.fit().record.worded_notes if isinstance(note, OriginNote)]:
-        yield from ("", *origins)
+        yield from ("", "Shares of r-squared:", *shares.lines(SCREEN_WIDTH))
+    origins = [] if context.failed else list(of_origin(context))
+    if origins := origins or [Statement(note) for note in context.simulated if isinstance(note, OriginNote)]:
+        yield from ("", *of_statements(origins))
     passed = sum(row.ok for row in rows)
-    files = f" See {out / REPORT} and {out / RANKING}." if out else ""
     screened = sum(row.record.screened_out for row in rows)
     others = f"; the other {screened:,} were screened out, as too far behind to matter" if screened else ""
-    yield from ("", f"{passed:,} of {len(rows) - screened:,} fits passed their checks{others}.{files}")
+    yield from ("", *wrapped(f"{passed:,} of {len(rows) - screened:,} fits passed their checks{others}."))
+    if out:
+        yield f"See {out / REPORT} and {out / RANKING}."
 
 
 def of_catalogue(records: Sequence[catalogue.RunJson], index: Path) -> Iterator[str]:
@@ -100,7 +126,7 @@ def of_comparison(comparison: Comparison) -> Iterator[str]:
 
 def _compared_fits(comparison: Comparison) -> Iterator[str]:
     yield f"Fits to the same data, ranked by {comparison.facts['criterion']}"
-    yield from ("", *comparisons.ranking(comparison).lines())
+    yield from ("", *comparisons.ranking(comparison).lines(SCREEN_WIDTH))
     if support := rankings.support(comparison.tables["factor_support"]):
         yield from ("", "Support for each level", "", *support.lines())
     if averaged := comparisons.averaged(comparison):

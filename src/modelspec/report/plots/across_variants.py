@@ -15,7 +15,8 @@ from modelspec.graph.nodes import Array
 from modelspec.inference.methods import METHODS
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
-from modelspec.report.panels import PanelGrid, literal
+from modelspec.report.naming import Names
+from modelspec.report.panels import PanelGrid, folded
 from modelspec.report.plots.plot import Plot, capped
 from modelspec.report.plots.variants import STYLES, variant_label
 from modelspec.results.storage.stored import StoredFit, StoredResults
@@ -99,17 +100,32 @@ def _interval(fit: StoredFit, name: str) -> list[float]:
 def _draw(results: StoredResults, numbers: list[int]) -> Figure:
     fits = [results.fit(number) for number in numbers]
     chosen = _chosen_panels(fits)
-    grid = PanelGrid(max(len(chosen), 1), 3, 1.45, left=0.65, below=0.6, keyed=True)
+    grid = PanelGrid(max(len(chosen), 1), 3, 1.45, left=0.65, below=0.8, keyed=True)
     for axes, panel in zip(grid.panels, chosen):
         _intervals(axes, panel, fits)
-        grid.name_ticks(axes, panel.ticks)
+        title, ticks = _in_words(panel, fits)
+        grid.name_ticks(axes, ticks)
         if panel.ticks == [_WHOLE]:
             axes.set_xticks([])
-        grid.label(axes, literal(panel.title, grid.letters))
-    labels = [variant_label(fit.variant, 130 // len(fits) - 5) for fit in fits]
+        grid.label(axes, folded(title, grid.letters))
+    labels = [variant_label(fit.variant, 130 // len(fits) - 5, results.loaded.document.labels) for fit in fits]
     marks = [panels.stroke(style.colour, marker=style.marker, markersize=4, linestyle="none") for style in STYLES]
     grid.key(dict(zip(labels, marks)))
     return grid.figure
+
+
+def _in_words(panel: _CellGroup, fits: list[StoredFit]) -> tuple[str, list[str]]:
+    """A panel's title and ticks, in the spec's words if it has any for them."""
+    title = panel.title
+    ticks = panel.ticks
+    for i, name in enumerate(panel.names):
+        fit = next(fit for fit in fits if name in fit.record.parameters)
+        names = Names(fit.loaded.document.labels, fit.model)
+        if names.labelled(name):
+            *leading, last = names.places(name) or [_WHOLE]
+            title = names.of(name.partition("[")[0]) + (f" ({', '.join(leading)})" if leading else "")
+            ticks[i] = last
+    return title, ticks
 
 
 def _intervals(axes: Axes, panel: _CellGroup, fits: list[StoredFit]) -> None:
@@ -120,7 +136,7 @@ def _intervals(axes: Axes, panel: _CellGroup, fits: list[StoredFit]) -> None:
         x = np.arange(len(panel.names)) + offset
         face = style.colour if fit.record.ok else "white"
         axes.vlines(x, own[:, 1], own[:, 2], color=style.colour, linewidth=1)
-        axes.plot(x, own[:, 0], style.marker, color=style.colour, markerfacecolor=face, markersize=3.5, mew=0.7)
+        axes.plot(x, own[:, 0], style.marker, color=style.colour, markerfacecolor=face, markersize=4.5, mew=0.9)
     axes.set_xlim(-0.5, len(panel.names) - 0.5)
     centres, lower, upper = values.reshape(-1, 3).T
     _scale(axes, centres[np.isfinite(centres)], np.concatenate([lower, upper]))

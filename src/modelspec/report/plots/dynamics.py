@@ -14,8 +14,11 @@ from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
-from modelspec.report.panels import PanelGrid, literal
-from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
+from modelspec.report.panels import PanelGrid, folded
+from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, is_long
+
+_MOST_APART = 50  # more sites or plots than this are summed, as a few of them would show little
+_TITLES = {"states": "The population through time", "outputs": "Other quantities through time"}
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Series:
     def of(cls, model: Model, name: str, node: Node) -> Series:
         node = model.clock.stepwise(node)
         others = [axis for axis in node.axes if axis != model.clock.axis]
-        summed = tuple(axis for axis in others if is_long(model.dimension(axis)))
+        summed = tuple(axis for axis in others if is_long(model.dimension(axis)) or axis.size > _MOST_APART)
         return cls(name, node, tuple(axis for axis in others if axis not in summed), summed)
 
     def values(self, run: Run) -> Array:
@@ -48,15 +51,15 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     model = context.model
     # Numbers of individuals can be added up over sizes or ages; lengths and rates cannot.
     counts = model.counts or [state.name for state in model.states if not model.states_are_logs]
-    states = [Series.of(model, state.name, state.variable) for state in model.visible_states]
+    states = [Series.of(model, state.name, state.variable) for state in context.model.visible_states]
     outputs = [Series.of(model, name, q.node) for name, q in model.outputs.items() if model.clock.varies(q.node)]
     for name, offered, addable in (("states", states, counts), ("outputs", outputs, [])):
         if shown := [series for series in offered if not series.summed or series.name in addable]:
-            caption = f"The {name} given all the data, with 95% intervals."
+            caption = "As fitted to all the data, with 95% intervals."
             caption += capped(sum(cells(series.apart) for series in shown), MOST_PANELS, "series")
-            if left_out := [f"`{series.name}`" for series in offered if series not in shown]:
+            if left_out := [context.names.in_prose(series.name) for series in offered if series not in shown]:
                 caption += f" Left out, since a sum over its classes may mean nothing: {', '.join(left_out)}."
-            yield Plot(name, f"{name.capitalize()} through time", caption, partial(_draw, context, shown))
+            yield Plot(name, _TITLES[name], caption, partial(_draw, context, shown))
 
 
 def _draw(context: ReportContext, shown: list[Series]) -> Figure:
@@ -68,10 +71,10 @@ def _draw(context: ReportContext, shown: list[Series]) -> Figure:
     unused = iter(grid.panels)
     for series in shown:
         band = context.band(series.values)
-        what = literal(("total " if series.summed else "") + series.name, 24)
-        for (i, cell), panel in zip(enumerate(cell_names(model, series.apart)), unused):
+        what = context.names.of(series.name) + (", in all" if series.summed else "")
+        for (i, cell), panel in zip(enumerate(context.cell_names(series.apart)), unused):
             own = band.map(partial(np.take, indices=i, axis=0))
-            panels.curve(panel, grid.along(panel, model.clock.time), own)
+            panels.curve(panel, grid.along(panel, context.names.axis(model.clock.time)), own)
             panels.fit_y_axis(panel, own.centre, own)
-            grid.label(panel, literal(cell or series.name, grid.letters), y=what)
+            grid.label(panel, folded(cell or what, grid.letters), y=folded(what, grid.upright) if cell else "")
     return grid.figure

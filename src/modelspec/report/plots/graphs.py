@@ -193,7 +193,7 @@ def coefficient_band(context: ReportContext, quantity: Quantity) -> IntervalBand
 def _food_web(context: ReportContext, web: Quantity) -> Figure:
     """Draws the species on an ellipse, with an arrow for each interaction."""
     band = coefficient_band(context, web)
-    labels = web.dimensions[0].labels
+    labels = context.names.axis(web.dimensions[0]).labels
     grid, panel = _canvas(4.8 if len(labels) > 3 else 3.2)
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(labels)) + 0.5) / len(labels)
     reach = 1.9 if len(labels) > 3 else 1.1
@@ -227,8 +227,12 @@ def _food_web(context: ReportContext, web: Quantity) -> Figure:
 def _covariates(context: ReportContext, effects: Quantity) -> Figure:
     """Draws the covariates' effects as a coloured table."""
     band = coefficient_band(context, effects).map(np.transpose)
-    covariates = [literal(label, 34) for label in effects.dimensions[-1].labels]
-    responses = effects.dimensions[0].labels if len(effects.dimensions) > 1 else [context.model.states[0].name]
+    covariates = [literal(label, 46) for label in context.names.axis(effects.dimensions[-1]).labels]
+    responses = (
+        context.names.axis(effects.dimensions[0]).labels
+        if len(effects.dimensions) > 1
+        else [context.names.of(context.model.states[0].name)]
+    )
     left = panels.margin_for(covariates)
     width = panels.WIDTH if len(responses) > 3 else panels.NARROW
     right = max(0.25, width - left - 1.3 * len(responses))

@@ -13,7 +13,7 @@ from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
-from modelspec.report.panels import PanelGrid, literal
+from modelspec.report.panels import PanelGrid, folded, literal
 from modelspec.report.plots.plot import Plot
 
 
@@ -39,6 +39,8 @@ def _curves(context: ReportContext) -> Figure:
     grid = PanelGrid(2, 2, 2.4, keyed=True)
     rate = column("rate")
     step = clock.unit if clock.every == 1 else None
+    words = context.names
+    harvested = words.labelled(names.rate) or f"harvest rate {names.rate}, per {step or 'step'}"
     key = {"equilibrium": panels.stroke(panels.BLUE), "maximum sustainable yield": panels.dot(panels.ORANGE)}
     threshold = column("threshold_stock")
     # A stock that meets its threshold collapses at a jump; without one it fades, and its line is unbroken.
@@ -47,7 +49,7 @@ def _curves(context: ReportContext) -> Figure:
         grid.panels,
         ("yield", "stock"),
         ("msy", "msy_stock"),
-        (f"{literal(names.catch, 20)} per {step or 'step'}", literal(names.stock, 30)),
+        (words.labelled(names.catch) or f"{names.catch} per {step or 'step'}", words.of(names.stock)),
     ):
         for part in (before_jump, ~before_jump):
             panel.plot(rate[part], column(name)[part], color=panels.BLUE, linewidth=1.5, clip_on=False)
@@ -55,7 +57,7 @@ def _curves(context: ReportContext) -> Figure:
         collapse = found.measures.get("collapse_rate", math.nan)
         if math.isfinite(collapse):
             key["collapse"] = panel.axvline(collapse, color=panels.GREY, linestyle=":", linewidth=1)
-        grid.label(panel, name, f"harvest rate {literal(names.rate, 20)}, per {step or 'step'}", label)
+        grid.label(panel, name, literal(harvested, grid.letters), folded(label, grid.upright))
         panel.set_ylim(bottom=0)
     if np.isfinite(threshold).any():
         key["threshold"] = grid.panels[1].plot(rate, threshold, color=panels.PINK, linestyle="--")[0]

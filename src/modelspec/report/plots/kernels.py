@@ -63,7 +63,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     if context.findings.facts.get("frequency_dependent"):
         where += " Rates are those at the stable structure."
     if dimension and any(state.axes != (dimension.axis,) for state in model.visible_states):
-        where += f" Only {dimension.name} is shown: other axes are weighed by the stable distribution"
+        where += f" Only {context.names.of(dimension.name)} is shown: other axes are weighed by the stable distribution"
         where += ", and states without it are left out." if len(model.visible_states) > 1 else "."
     caption = f"What one individual contributes to each class a step later. {where} Colours are on a square-root scale."
     reproduces = any(flow.reproduction for flow in model.flows)
@@ -91,8 +91,9 @@ def bins_of(context: ReportContext, dimension: Dimension | None) -> Bins:
     if leading is not None:
         kept &= np.isin(np.arange(layout.size), context.analyzer.groups[leading])
     if dimension:
-        return Bins(np.where(kept, layout.positions_on(dimension.axis), -1), dimension.labels, dimension)
-    return Bins(np.where(kept, kept.cumsum() - 1, -1), [layout.labels[i] for i in np.flatnonzero(kept)])
+        shown = context.names.axis(dimension)
+        return Bins(np.where(kept, layout.positions_on(dimension.axis), -1), shown.labels, shown)
+    return Bins(np.where(kept, kept.cumsum() - 1, -1), [context.class_names[i] for i in np.flatnonzero(kept)])
 
 
 def collapsed(context: ReportContext, bins: Bins) -> dict[str, Array]:
@@ -132,11 +133,11 @@ def _maps(context: ReportContext, dimension: Dimension | None) -> Figure:
     continuous = bool(dimension and dimension.edges is not None)
     if "reproduction" in maps and not continuous:
         maps = {"projection matrix": maps.pop("survival and growth") + maps.pop("reproduction")} | maps
-    left = 0.6 if continuous else panels.margin_for(literal(label, 12) for label in bins.labels) + 0.2
+    left = 0.6 if continuous else panels.margin_for(literal(label, 22) for label in bins.labels) + 0.2
     width, right = (panels.WIDTH, 0.8) if len(maps) > 1 else (panels.NARROW, 1.6)
     height = 2.1 if len(maps) == 3 else 3
     grid = PanelGrid(
-        len(maps), 3, height, left=left, below=0.55 if continuous else 0.85, gap=left + 0.65, right=right, width=width
+        len(maps), 3, height, left=left, below=0.55 if continuous else 1.0, gap=left + 0.65, right=right, width=width
     )
     for panel, (name, matrix) in zip(grid.panels, maps.items()):
         _map(grid, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
@@ -159,7 +160,7 @@ def _map(grid: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple
     else:
         image = panel.imshow(matrix, shades, norm, aspect="auto", interpolation="none")
         every = 1 + len(matrix) // 22
-        panel.set_yticks(range(0, len(matrix), every), [literal(label, 12) for label in bins.labels[::every]])
+        panel.set_yticks(range(0, len(matrix), every), [literal(label, 22) for label in bins.labels[::every]])
         grid.name_ticks(panel, bins.labels)
         grid.label(panel, x="from", y="to")
         for i, j in np.argwhere(matrix > 0) if len(matrix) <= _MOST_WRITTEN else ():
@@ -182,12 +183,12 @@ def _stable(context: ReportContext, dimension: Dimension | None) -> Figure:
     shares = bins.total(stable)
     weights = np.maximum(stable, 1e-300)
     worth = bins.total(value * weights) / bins.total(weights)
-    grid = PanelGrid(2, 2, 2.0, below=0.65)
+    grid = PanelGrid(2, 2, 2.0, below=0.55 if dimension and is_long(dimension) else 0.9, left=1.1)
     for panel, values, title, unit in zip(
         grid.panels, (shares, worth), ("stable distribution", "reproductive value"), ("share", "relative value")
     ):
         if dimension and is_long(dimension):
-            x = grid.along(panel, dimension)
+            x = grid.along(panel, context.names.axis(dimension))
             regular = len(values) - (dimension.eviction == "overflow")
             panel.plot(x[:regular], values[:regular], color=panels.BLUE, linewidth=1.3)
             panel.plot(x[regular:], values[regular:], "o", color=panels.BLUE, markersize=3)

@@ -22,8 +22,9 @@ from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
 from modelspec.report import panels
 from modelspec.report.context import IntervalBand, ReportContext
-from modelspec.report.panels import PanelGrid, literal
-from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, cell_names, is_long
+from modelspec.report.naming import capitalised
+from modelspec.report.panels import PanelGrid, folded, literal
+from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, is_long
 from modelspec.results.run_values import drawn, expected, is_plain_poisson
 
 _MOST_OBSERVATIONS = 6
@@ -73,8 +74,13 @@ class Survey:
         return np.where(self.counted, self._arranged(values), 0.0)
 
     @property
+    def name(self) -> str:
+        """What was observed, in words."""
+        return self.context.names.of(self.observation.name)
+
+    @property
     def group_names(self) -> list[str]:
-        return cell_names(self.context.model, self._grouping)
+        return self.context.cell_names(self._grouping)
 
     def _mean(self, run: Run) -> Array:
         return self.laid_out(run.value(self._expected, self.observation.axes))
@@ -113,9 +119,9 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         if survey.of_records:  # a row for each individual or plot has no order to draw along
             continue
         if survey.classes:
-            yield _distributions_plot(survey, survey.classes)
+            yield _distributions_plot(survey, context.names.axis(survey.classes))
         if survey.time and not survey.composition:
-            yield _series_plot(survey, survey.time)
+            yield _series_plot(survey, context.names.axis(survey.time))
     if surveys:
         caption = "A point for each observed value; on the line, the fit is exact."
         if any(map(_is_binary, surveys)):
@@ -129,11 +135,12 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 
 def _series_plot(survey: Survey, time: Dimension) -> Plot:
-    name = survey.observation.name
-    summed = f", summed over {survey.classes.name}" if survey.classes else ""
-    caption = f"`{name}`{summed}, at the times when it was observed. Few points should lie outside the pale band."
+    names = survey.context.names
+    summed = f", summed over {names.of(survey.classes.name)}" if survey.classes else ""
+    caption = f"{capitalised(names.in_prose(survey.observation.name))}{summed}, at the times of observation."
+    caption += " Few points should lie outside the pale band."
     caption += capped(len(survey.groups), MOST_PANELS, "groups")
-    return Plot("series", f"{name} through time", caption, partial(_series, survey, time))
+    return Plot("series", f"{survey.name} through time", caption, partial(_series, survey, time))
 
 
 def _series(survey: Survey, time: Dimension) -> Figure:
@@ -146,7 +153,7 @@ def _series(survey: Survey, time: Dimension) -> Figure:
     fitted = survey.totals()
     new = survey.replicated()
     observed = survey.observed.sum(axis=2)
-    what = literal(("total " if survey.classes else "") + survey.observation.name, 26)
+    what = folded(survey.name + (", in all" if survey.classes else ""), grid.upright)
     for panel, group in zip(grid.panels, groups):
         seen = survey.sampled[group]
         where_seen = operator.itemgetter((group, seen))
@@ -172,7 +179,8 @@ def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
     times = np.flatnonzero(survey.sampled.any(axis=0))
     alone = len(survey.groups) == 1
     most = _MOST_TIMES_ALONE if alone else _MOST_TIMES
-    caption = f"`{survey.observation.name}` by {classes.name}. Each distribution is scaled to its own height"
+    caption = f"{capitalised(survey.context.names.in_prose(survey.observation.name))} by {classes.name}."
+    caption += " Each distribution is scaled to its own height"
     caption += ", and its observed total stands beside it."
     width = _classes_in_a_bar(classes)
     if width > 1:
@@ -184,7 +192,7 @@ def _distributions_plot(survey: Survey, classes: Dimension) -> Plot:
         columns = [(survey.groups[0], times[first : first + rows]) for first in range(0, len(times), rows)]
     else:
         columns = [(group, times) for group in survey.groups[:_MOST_COLUMNS]]
-    title = f"{classes.name[:1].upper()}{classes.name[1:]} distributions, observed and fitted"
+    title = f"{classes.name} distributions, observed and fitted"
     return Plot("distributions", title, caption, partial(_distributions, survey, classes, columns))
 
 
@@ -268,7 +276,7 @@ def _observed_against_fitted(surveys: list[Survey]) -> Figure:
             fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
         shown = evenly(len(fitted), _MOST_POINTS)
         _scatter(panel, fitted[shown], observed[shown])
-        grid.label(panel, literal(survey.observation.name, grid.letters), kind, "observed")
+        grid.label(panel, folded(survey.name, grid.letters), kind, "observed")
     return grid.figure
 
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
-from modelspec.graph.nodes import Axis
-from modelspec.model.parts import Model
 
 MOST_PANELS = 12
 
@@ -32,13 +29,6 @@ def is_long(dimension: Dimension) -> bool:
     """Whether an axis is a scale to draw along, such as size or age, and not a few groups to draw apart."""
     ordered = dimension.values is not None and not dimension.given_labels
     return dimension.edges is not None or (ordered and len(dimension) > 6)
-
-
-def cell_names(model: Model, axes: Iterable[Axis]) -> list[str]:
-    """The cells of `axes` in words, in the order in which they are stored. A bare number gets its axis's name."""
-    dimensions = [model.dimension(axis) for axis in axes]
-    labels = [[label if d.values is None else f"{d.name} {label}" for label in d.labels] for d in dimensions]
-    return [", ".join(cell) for cell in itertools.product(*labels)]
 
 
 def capped(count: int, most: int, what: str, which: str = "The first") -> str:

@@ -18,7 +18,8 @@ from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model, Unknown
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
-from modelspec.report.panels import PanelGrid, literal
+from modelspec.report.naming import Names
+from modelspec.report.panels import PanelGrid, folded, literal
 from modelspec.report.plots.plot import Plot, capped
 
 _MOST_DENSITIES = 16
@@ -39,12 +40,14 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     caption = "Where a posterior looks like its prior, the data have said little. Both are on one scale."
     caption += " A prior that is improper, or that depends on other parameters, has no line."
     caption += capped(count, _MOST_DENSITIES, "estimates", "Taking each parameter in turn,")
-    yield Plot("posteriors", "Priors and posteriors", caption, partial(_densities, context.model, estimate))
+    yield Plot(
+        "posteriors", "Priors and posteriors", caption, partial(_densities, context.model, estimate, context.names)
+    )
     if not method.optimises:
         caption = "Chains that have converged overlap, and show no trend."
         caption += capped(count, _MOST_TRACES, "estimates", "By R-hat, the worst")
         caption += capped(len(estimate.draws), _MOST_CHAINS, "chains")
-        yield Plot("traces", "Traces of the chains", caption, partial(_traces, estimate))
+        yield Plot("traces", "Traces of the chains", caption, partial(_traces, estimate, context.names))
 
 
 def prior_density(unknown: Unknown, element: int, x: Array) -> Array | None:
@@ -79,10 +82,10 @@ def _in_turn(model: Model, estimate: Estimate) -> list[tuple[Unknown, int]]:
     return sorted(chosen, key=lambda element: estimate.names.index(element[0].names[element[1]]))
 
 
-def _densities(model: Model, estimate: Estimate) -> Figure:
+def _densities(model: Model, estimate: Estimate, names: Names) -> Figure:
     """Draws a histogram of each element's draws, with its prior as a line."""
     elements = _in_turn(model, estimate)
-    long_names = max(len(unknown.names[i]) for unknown, i in elements) > 28
+    long_names = max(len(names.of(unknown.names[i])) for unknown, i in elements) > 28
     grid = PanelGrid(
         len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5 if long_names else 0.35, gap=0.35, keyed=True
     )
@@ -106,14 +109,12 @@ def _densities(model: Model, estimate: Estimate) -> Figure:
             panels.log_scale(panel, "x", x)
         panel.set(xlim=(x[0], x[-1]), ylim=(0, 1.1 * top), yticks=[])
         panel.spines["left"].set_visible(False)
-        name = unknown.names[i]
-        lines = name.replace("[", "\n[", 1).split("\n", 1) if len(name) > grid.letters else [name]
-        grid.label(panel, "\n".join(literal(line, grid.letters) for line in lines))
+        grid.label(panel, folded(names.of(unknown.names[i]), grid.letters))
     grid.key({"posterior density": panels.swatch(panels.MID), "prior density": panels.stroke(panels.ORANGE)})
     return grid.figure
 
 
-def _traces(estimate: Estimate) -> Figure:
+def _traces(estimate: Estimate, names: Names) -> Figure:
     """Draws the chains of the elements with the worst R-hat."""
     rhat = estimate.table["rhat"]
     worst = np.argsort(-np.nan_to_num(rhat, nan=np.inf), kind="stable")[:_MOST_TRACES]
@@ -126,7 +127,7 @@ def _traces(estimate: Estimate) -> Figure:
         shown = estimate.draws[: len(colours), steps, column]
         if panels.spans_decades(shown, 100):
             panels.log_scale(panel, "y", shown)
-        name = literal(estimate.names[column], grid.letters - 14)
+        name = literal(names.of(estimate.names[column]), grid.letters - 14)
         grid.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")
     grid.key({f"chain {i}": panels.stroke(colour) for i, colour in enumerate(colours, 1)})
     return grid.figure

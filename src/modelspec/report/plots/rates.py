@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -19,13 +18,15 @@ from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.report import panels
 from modelspec.report.context import IntervalBand, ReportContext
-from modelspec.report.panels import PanelGrid, literal
-from modelspec.report.plots.plot import Plot, capped, cell_names, is_long
+from modelspec.report.panels import PanelGrid, folded, literal
+from modelspec.report.plots.plot import Plot, capped, is_long
+from modelspec.report.plots.variants import STYLES
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import FormSpec
 
 _MOST_RATES = 9
 _MOST_LINES = 7
+_FEW_LINES = 5  # of an ordered axis, such as age
 _GRADIENT = Axis(CORE, "<gradient>", 50)
 
 
@@ -45,7 +46,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     forms = {base_name(key): rate for key, rate in model.spec.rates.items() if isinstance(rate, FormSpec)}
     forms = {name: form for name, form in forms.items() if name in model.rates and name not in model.unused}
     in_space = [_in_space(model, name, form) for name, form in forms.items()]
-    in_time = [_in_time(model, name) for name in forms]
+    in_time = [_in_time(model, name) for name in dict.fromkeys([*forms, *_estimated_by_time(context)])]
     intervals = ", with 95% intervals" if context.fit else ", at the spec's `values`"
     for name, title, candidates in (
         ("gradient", "Rates from site to site", in_space),
@@ -61,14 +62,26 @@ def plots(context: ReportContext) -> Iterator[Plot]:
             yield Plot(name, title, caption, partial(_averages, context, curves[:_MOST_RATES]))
     if by_class := list(_by_class(model)):
         caption = f"At {'the estimates' if context.fit else 'the `values` of the spec'}, averaged over time."
+        caption += " Bands are 95% intervals; a rate that was not estimated has none." if context.fit else ""
         caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
-        title = "Rates by " + " and ".join(dict.fromkeys(each.dimension.name for each in by_class))
+        title = "Rates by " + " and ".join(dict.fromkeys(context.names.of(each.dimension.name) for each in by_class))
         yield Plot("rates-by-class", title, caption, partial(_curves, context, by_class[:_MOST_RATES]))
+
+
+def _estimated_by_time(context: ReportContext) -> Iterator[str]:
+    """The parameters and rates that a fit has estimated, and that vary only in time. Outputs have their own figure."""
+    model = context.model
+    for name, quantity in {**model.parameters, **model.rates}.items() if context.fit else ():
+        node = quantity.node
+        is_own = "." not in name and name not in model.outputs and name not in model.unused
+        is_by_time = node.axes and set(node.axes) <= model.clock.axes
+        if is_own and is_by_time and depends_on(node, context.point) and not depends_on(node, model.variables):
+            yield name
 
 
 def _in_time(model: Model, name: str) -> RateCurve | None:
     """A rate along the time axis, if it varies in time."""
-    node = model.rates[name].node
+    node = (model.rates.get(name) or model.parameters[name]).node
     times = [axis for axis in node.axes if axis in model.clock.axes]
     return RateCurve(name, node, model.dimension(times[0])) if times else None
 
@@ -101,22 +114,20 @@ def _named(model: Model, text: str) -> Node | None:
 def _averages(context: ReportContext, curves: list[RateCurve]) -> Figure:
     """Draws each rate along its axis, averaged over the others."""
     grid = PanelGrid(len(curves), 3, 2.0, width=panels.WIDTH if len(curves) > 1 else panels.NARROW)
-    clock = context.model.clock
     for panel, curve in zip(grid.panels, curves):
-        dimension = curve.dimension
+        dimension = context.names.axis(curve.dimension)
         band = _averaged(context, curve.node, curve.dimension.axis)
         if curve.covariate:
             label, covariate = curve.covariate
             _gradient(context, panel, curve, covariate, band)
-            grid.label(panel, x=literal(label, grid.letters))
+            grid.label(panel, x=literal(context.names.of(label), grid.letters))
         elif dimension.values is None:
             _points(panel, grid.along(panel, dimension), band)
         else:
             panels.curve(panel, grid.along(panel, dimension), band)
         if band.lower.min() >= 0:
             panel.set_ylim(0, 1.04 * panel.get_ylim()[1])
-        step = f" (time step: {clock.unit})" if clock.unit and clock.every == 1 else ""
-        grid.label(panel, literal(curve.name, grid.letters), y=f"rate{step}")
+        grid.label(panel, folded(context.names.of(curve.name), grid.letters))
     return grid.figure
 
 
@@ -158,31 +169,43 @@ def _by_class(model: Model) -> Iterator[RateCurve]:
             yield RateCurve(name, node, model.dimension(long[-1]))
 
 
+def _by_cell(context: ReportContext, curve: RateCurve, others: list[Axis]) -> IntervalBand:
+    """A rate on (cell of `others`, class), averaged over time; if it was estimated, with its interval."""
+    axis = curve.dimension.axis
+    axes = (*others, axis, *(other for other in curve.node.axes if other in context.model.clock.axes))
+
+    def mean(values: Array) -> Array:
+        return np.asarray(values.reshape(cells(others), axis.size, -1).mean(axis=2))
+
+    if context.fit and not curve.node.constant:
+        return context.band(lambda run: mean(run.value(curve.node, axes)))
+    values = mean(evaluate_on(curve.node, axes, context.point))
+    return IntervalBand(values, values, values)
+
+
 def _curves(context: ReportContext, curves: list[RateCurve]) -> Figure:
     """Draws each rate by size or age, with a line for each of a few cells of its other axes."""
     model = context.model
-    grid = PanelGrid(len(curves), 2 if len(curves) == 4 else 3, 1.7, right=1.1)
+    grid = PanelGrid(len(curves), 2 if len(curves) == 4 else 3, 1.7, keyed=True)
     keyed: list[list[Axis]] = []
     for panel, curve in zip(grid.panels, curves):
-        axis = curve.dimension.axis
-        x = grid.along(panel, curve.dimension)
-        times = [other for other in curve.node.axes if other in model.clock.axes]
-        others = [other for other in curve.node.axes if other != axis and other not in times]
-        values = evaluate_on(curve.node, (*others, axis, *times), context.point)
-        values = values.reshape(cells(others), axis.size, -1).mean(axis=2)
-        names = cell_names(model, others)
-        shown = evenly(len(values), _MOST_LINES)
-        for i, shade in zip(shown, np.linspace(0, 0.85, len(shown))):
-            colour = colormaps["viridis"](shade) if others else panels.BLUE
-            panel.plot(x, values[i], color=colour, linewidth=1.3)
-        if panels.spans_decades(values[shown], 1e4) and values.max() > 1:
-            panels.log_scale(panel, "y", values[shown])
-        grid.label(panel, literal(curve.name, grid.letters))
-        if others and others not in keyed:  # the first key stands at the side; any other, in its own panel
-            labels = [literal(names[i], 12) for i in shown]
+        x = grid.along(panel, context.names.axis(curve.dimension))
+        others = [other for other in curve.node.axes if other != curve.dimension.axis and other not in model.clock.axes]
+        band = _by_cell(context, curve, others)
+        shown = evenly(cells(others), _MOST_LINES if cells(others) <= _MOST_LINES else _FEW_LINES)
+        for i, style in zip(shown, STYLES):
+            if (band.lower[i] < band.upper[i]).any():
+                panel.fill_between(x, band.lower[i], band.upper[i], color=style.colour, alpha=0.2, linewidth=0)
+            panel.plot(x, band.centre[i], color=style.colour, linestyle=style.line, linewidth=1.3)
+        if panels.spans_decades(band.centre[shown], 1e4) and band.centre.max() > 1:
+            panels.log_scale(panel, "y", band.centre[shown])
+        grid.label(panel, folded(context.names.of(curve.name), grid.letters))
+        if others and others not in keyed:  # the first key stands at the top; any other, in its own panel
+            names = context.cell_names(others)
+            labels = [literal(names[i], 110 // len(shown) - 4) for i in shown]
             if keyed:
                 panel.legend(panel.lines, labels, fontsize=7, frameon=False)
             else:
-                grid.figure.legend(panel.lines, labels, loc="center right", fontsize=7, frameon=False)
+                grid.key(dict(zip(labels, panel.lines)))
             keyed.append(others)
     return grid.figure

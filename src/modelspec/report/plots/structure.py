@@ -13,7 +13,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from modelspec.analysis.analyzer import Analyzer
 from modelspec.data.dimensions import Dimension
 from modelspec.errors import ComputationError
 from modelspec.graph.nodes import Array
@@ -23,9 +22,8 @@ from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot, capped, is_long
 from modelspec.report.plots.variants import STYLES, variant_label
-from modelspec.spec.grid import Variant
 
-_MOST_VARIANTS = 4
+_MOST_VARIANTS = len(STYLES)
 _MOST_AXES = 3
 _QUANTITIES = {
     "stable_distribution": "stable distribution",
@@ -43,7 +41,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     axes = dict.fromkeys(axis for state in model.visible_states for axis in state.axes)
     dimensions = [model.dimension(axis) for axis in axes if axis.size > 1]
     # A report of a fit describes that fit alone: another variant's `values` would not be its estimates.
-    others = [] if context.stored else [v for v in context.loaded.variants() if v.number != context.variant.number]
+    others = [each for each in context.scenarios if each is not context]
     if not dimensions or (len(dimensions) == 1 and not others):
         return
     caption = "Each is summed over the other axes, and reproductive values are then scaled to sum to 1."
@@ -68,16 +66,8 @@ def totals_along(context: ReportContext, dimension: Dimension) -> dict[str, Arra
     return {name: values for name, values in totals.items() if np.isfinite(values).all()}
 
 
-def _context_of(variant: Variant, shown: ReportContext) -> ReportContext:
-    """Another variant, which need not have every parameter that was fixed, and whose mesh is not checked."""
-    context = ReportContext(shown.loaded, variant)
-    context.model = shown.loaded.model(variant, strict=False)
-    context.analyzer = Analyzer(context.model)
-    return context
-
-
-def _draw(shown: ReportContext, others: list[Variant], dimensions: list[Dimension]) -> Figure:
-    contexts = [shown, *(_context_of(variant, shown) for variant in others)]
+def _draw(shown: ReportContext, others: list[ReportContext], dimensions: list[Dimension]) -> Figure:
+    contexts = [shown, *others]
     contexts.sort(key=lambda context: context.variant.number)
     totals = [[totals_along(context, dimension) for context in contexts] for dimension in dimensions]
     if not any(of_variant for by_variant in totals for of_variant in by_variant):
@@ -87,10 +77,13 @@ def _draw(shown: ReportContext, others: list[Variant], dimensions: list[Dimensio
     for name, title in _QUANTITIES.items():
         for dimension, by_variant in zip(dimensions, totals):
             panel = next(unused)
-            _curves(grid, panel, dimension, [of_variant.get(name) for of_variant in by_variant])
-            grid.label(panel, literal(f"{title}, by {dimension.name}", grid.letters))
-    letters = 105 // len(contexts) - 12
-    labels = [f"{variant_label(each.variant, letters)}, λ {each.findings.measures['lambda']:.3f}" for each in contexts]
+            _curves(grid, panel, shown.names.axis(dimension), [of_variant.get(name) for of_variant in by_variant])
+            grid.label(panel, literal(f"{title}, by {shown.names.of(dimension.name)}", grid.letters))
+    letters = 130 // len(contexts) - 12
+    words = shown.loaded.document.labels
+    labels = [variant_label(each.variant, letters, words) for each in contexts]
+    if len(contexts) <= 4:
+        labels = [f"{label}, λ {each.findings.measures['lambda']:.3f}" for label, each in zip(labels, contexts)]
     grid.key({label: panels.stroke(style.colour, linestyle=style.line) for label, style in zip(labels, STYLES)})
     return grid.figure
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from modelspec.report import panels
 from modelspec.spec.grid import Variant
+from modelspec.spec.labels import Labels
 
 
 class VariantStyle(NamedTuple):
-    """Marker and line differ as well as colour, so that a figure can be printed in grey."""
+    """How one of several series is drawn. Marker and line differ too, so that it can be printed in grey."""
 
     colour: str
     marker: str
@@ -28,11 +29,12 @@ STYLES = (
 )
 
 
-def variant_label(variant: Variant, letters: int) -> str:
+def variant_label(variant: Variant, letters: int, labels: Labels) -> str:
     """Its number, with its name or else its levels if they fit into so many letters."""
-    words = variant.name or ", ".join(variant.levels.values())
-    if len(variant.levels) == 1 and not variant.name:
-        words = f"{next(iter(variant.levels))} {words}"
+    levels = [labels.of_level(*level) for level in variant.levels.items()]
+    words = variant.name or ", ".join(levels)
+    if len(levels) == 1 and not variant.name and levels == list(variant.levels.values()):
+        words = f"{labels.of(next(iter(variant.levels)))} {words}"
     label = f"{variant.number}: {words}"
     if variant.name or (words and len(label) <= letters):
         return panels.literal(label, letters)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modelspec.report.display import DisplayTable, TableColumn, screen_text
+from modelspec.report.display import DisplayTable, TableColumn, columns_for, screen_text
 from modelspec.report.tables.columns import INTERVAL
 
 if TYPE_CHECKING:
+    from modelspec.report.naming import Names
     from modelspec.workflows.analyze.analyses import Analysis
 
 Rows = list[dict[str, Any]]
@@ -50,6 +51,16 @@ def transitions(found: AnalysisJson) -> DisplayTable:
 def details(found: AnalysisJson) -> list[tuple[str, DisplayTable]]:
     """Every table that this analysis has, besides that of its measures, with its title."""
     return [(title, DisplayTable(rows, most=_MOST_ROWS)) for title, rows in _titled_rows(found) if rows]
+
+
+def with_meanings(table: DisplayTable, names: Names) -> DisplayTable:
+    """One of `details`, with the spec's words for what its first column names: a quantity, or a label of an axis."""
+    rows = []
+    for row in table.rows:
+        key, name = next(iter(row.items()))
+        is_quantity = key in ("parameter", "transition")
+        rows.append({**row, "meaning": names.labelled(str(name)) if is_quantity else names.of_any_label(str(name))})
+    return DisplayTable(rows, columns_for(rows), table.most)
 
 
 def _titled_rows(found: AnalysisJson) -> Iterator[tuple[str, Rows]]:

@@ -11,6 +11,7 @@ from modelspec.report.tables.columns import INTERVAL, R_SQUARED, criterion_name
 
 if TYPE_CHECKING:
     from modelspec.model.parts import Model
+    from modelspec.report.naming import Names
     from modelspec.results.record import FitRecord, ParameterRow
 
 _MOST_EFFECTS = 12  # a fit with more random effects than this lists them apart from its other parameters
@@ -46,17 +47,23 @@ def criteria(record: FitRecord) -> DisplayTable:
     return DisplayTable([row | {"r_squared": record.r_squared}], columns)
 
 
-def outputs(cells: Mapping[str, Mapping[str, float | None]]) -> DisplayTable:
-    """A row for each cell of the spec's outputs."""
-    rows: list[TableRow] = [{"output": name, **summary} for name, summary in cells.items()]
+def outputs(cells: Mapping[str, Mapping[str, float | None]], names: Names) -> DisplayTable:
+    """A row for each cell of the spec's outputs. An output's meaning stands beside its first."""
+    rows: list[TableRow] = []
+    explained = set()
+    for name, summary in cells.items():
+        output = name.partition("[")[0]
+        rows.append({"output": name, **summary, "meaning": None if output in explained else names.labelled(output)})
+        explained.add(output)
     return DisplayTable(rows, columns_for(rows, *INTERVAL))
 
 
 class ParameterTables:
     """A fit's estimates. If it has many random effects, they are kept apart, so that they do not bury the rest."""
 
-    def __init__(self, record: FitRecord, model: Model) -> None:
+    def __init__(self, record: FitRecord, model: Model, names: Names) -> None:
         self._record = record
+        self._names = names
         effects: dict[str, list[str]] = {}
         for unknown in model.unknowns:
             estimated = [name for name in unknown.names if name in record.parameters]
@@ -89,6 +96,7 @@ class ParameterTables:
                     "highest": max(estimates, default=None),
                     "max_rhat": max((each.rhat for each in elements if each.rhat is not None), default=None),
                     "min_ess": min((each.ess for each in elements if each.ess is not None), default=None),
+                    "meaning": self._names.labelled(parameter),
                 }
             )
         special = (
@@ -99,13 +107,13 @@ class ParameterTables:
         return DisplayTable(rows, columns_for(rows, *special))
 
     def _table(self, names: list[str], most: int | None) -> DisplayTable:
-        rows = [_parameter_row(name, self._record.parameters[name]) for name in names]
+        rows = [_parameter_row(name, self._record.parameters[name], self._names) for name in names]
         signs = _SIGN_COLUMNS if self._record.has_signed_priors else ()
-        return DisplayTable(rows, (*_PARAMETER_COLUMNS, *signs), most)
+        return DisplayTable(rows, (*_PARAMETER_COLUMNS, *signs, TableColumn("meaning")), most)
 
 
-def _parameter_row(name: str, element: ParameterRow) -> TableRow:
-    row = {"parameter": name, **element.to_dict()}
+def _parameter_row(name: str, element: ParameterRow, names: Names) -> TableRow:
+    row = {"parameter": name, **element.to_dict(), "meaning": names.labelled(name)}
     if element.sign:
         row["sign"] = "+" if element.sign.favoured_sign > 0 else "-"
         row["bound"] = element.sign.bound_mark

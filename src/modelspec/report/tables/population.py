@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from modelspec.report.context import ReportContext
-from modelspec.report.display import DisplayTable
+from modelspec.report.display import DisplayTable, TableColumn, columns_for
+from modelspec.report.naming import variant_words
 
 _NAMES = {
     "growth_rate": "growth rate",
@@ -18,6 +19,7 @@ _OF_MEAN_RATES = {"lambda": "λ of the mean rates"}
 _OF_DEPARTURES = {"lambda": "largest eigenvalue of B, λ", "seasonal_lambda": "the same, over the cycle"}
 _GROWTH = ("growth_rate", "seasonal_lambda", "lambda")
 _LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
+_COMPARED = (*_GROWTH, "R0", "generation_time", "equilibrium_total", "msy", "msy_rate")
 _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
@@ -44,11 +46,31 @@ def measures(context: ReportContext) -> DisplayTable:
     return DisplayTable(rows)
 
 
+def scenarios(context: ReportContext) -> DisplayTable:
+    """The chief measures of each variant of a grid that is only analysed."""
+    labels = context.loaded.document.labels
+    shown = {name: _NAMES.get(name, name.replace("_", " ")) for name in _COMPARED}
+    if context.model.states_are_logs:
+        shown |= _OF_DEPARTURES
+    rows = [
+        {
+            "variant": each.variant.number,
+            "name": each.variant.name,
+            "scenario": variant_words(labels, each.variant.levels),
+            **{name: float(each.findings.measures.get(name, math.nan)) for name in shown},
+        }
+        for each in context.scenarios
+    ]
+    return DisplayTable(rows, columns_for(rows, *map(TableColumn, shown, shown.values())))
+
+
 def elasticities(context: ReportContext) -> DisplayTable:
     """The growth rate's elasticity to each parameter, largest first. Where rates cycle, it is that of the cycle."""
     tables = context.findings.tables
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
-    rows = [row for row in every if abs(row["elasticity"]) > 1e-12]
+    rows = [
+        row | {"meaning": context.names.labelled(row["parameter"])} for row in every if abs(row["elasticity"]) > 1e-12
+    ]
     return DisplayTable(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
 
 

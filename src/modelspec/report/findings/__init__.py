@@ -1,0 +1,1 @@
+"""What a fit or an analysis found about the population, in sentences: the opening of a report and of the screen."""

@@ -1,0 +1,94 @@
+"""How far a result can be trusted: what it rests on, which checks it passed, and what to do about those it failed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from modelspec.errors import how_many
+from modelspec.notices import Kind, has_kind
+from modelspec.report import sentences
+from modelspec.report.commands import Commands
+from modelspec.report.findings.hypotheses import named
+from modelspec.report.findings.statements import Statement, share
+from modelspec.report.remedies import Advice, Remedies
+from modelspec.results.ranking import Standing
+from modelspec.results.wording import words
+
+if TYPE_CHECKING:
+    from modelspec.report.context import ReportContext
+    from modelspec.results.storage.stored import StoredResults
+
+_TELLING_WEIGHT = 0.05  # doubtful variants with less than this are left to the ranking's remarks
+_UNFINISHED_SEARCHES = (Kind.OPTIMISER_NOT_CONVERGED, Kind.NOT_A_MAXIMUM, Kind.CHAINS_NOT_CONVERGED)
+_METHODS = {
+    "mle": "maximum likelihood",
+    "laplace": "a Laplace approximation to the posterior",
+    "nuts": "sampling the posterior with NUTS",
+    "smc": "sampling the posterior with tempered sequential Monte Carlo",
+    "pmcmc": "sampling the posterior with particle MCMC",
+}
+
+
+def of_basis(context: ReportContext) -> list[Statement]:
+    """What the numbers rest on: how the model was fitted, and how well; or that it was not."""
+    if context.failed:
+        return []
+    if not context.fit:
+        text = "Nothing was fitted. The numbers follow from the values in the spec, so they have no intervals, and are"
+        return [Statement(f"{text} only as good as those values.")]
+    record = context.fit.record
+    what = named(record, "Variant") if len(context.loaded.document.grid.variants) > 1 else "The model"
+    verdict = "and passed its numerical checks" if record.ok else "but did not pass its numerical checks"
+    if record.screened_out:
+        verdict = "but was not checked"
+    method = _METHODS.get(record.method, record.method)
+    size = how_many(record.k or 0, "parameter")
+    parts = [f"{what} was fitted to {record.n:,} observed values by {method}, with {size}, {verdict}."]
+    parts += sentences.of_integration(record.integrated_by)
+    if record.r_squared is not None:
+        predictions = "predictions, a step ahead," if context.model.latent else "predictions"
+        parts.append(f"Its {predictions} account for {record.r_squared:.0%} of the variation in the data (r²).")
+    return [Statement(" ".join(parts))]
+
+
+def warnings(context: ReportContext, commands: Commands | None = None) -> list[Advice]:
+    """Reasons to doubt the fit or the ranking, each with its remedy. By default the commands are those for a page."""
+    remedies = Remedies(context, commands or context.commands)
+    found = []
+    if context.stored and not (record := context.stored.record).ok:
+        text = (
+            f"There is no fit of {context.variant}. It {record.status.rstrip('.')}."
+            if record.failed
+            else record.caution
+        )
+        found.append(Advice(text, *remedies.of_fit(record, [record.failure] if record.failure else record.problems)))
+    found += [Advice(words(caution), *remedies.of_ranking(caution)) for caution in context.cautions]
+    if context.ranked:
+        found += _about_rivals(context.ranked, context.variant.number, remedies)
+    return _each_remedy_once(found)
+
+
+def _each_remedy_once(advice: list[Advice]) -> list[Advice]:
+    """Warnings that have the same remedy, as one."""
+    texts: dict[tuple[str, str], list[str]] = {}
+    for each in advice:
+        texts.setdefault((each.step, each.command), []).append(each.text)
+    return [Advice("\n".join(dict.fromkeys(own)), *remedy) for remedy, own in texts.items()]
+
+
+def _about_rivals(results: StoredResults, shown: int, remedies: Remedies) -> Iterator[Advice]:
+    """Warnings of variants that are doubtful, or are missing from the ranking."""
+    count = len(results.ranking)
+    doubtful = [row for row in results.ranking if row.standing is Standing.DOUBTFUL]
+    others = [row for row in doubtful if row.variant != shown]
+    total = sum(row.weight or 0 for row in doubtful)
+    may_gain = any(has_kind(row.problems, *_UNFINISHED_SEARCHES) for row in others)
+    if others and (total >= _TELLING_WEIGHT or may_gain):
+        weight = share(total)
+        text = f"{len(doubtful):,} of {count:,} fits, with {weight} of the weight, did not pass their checks."
+        step, command = remedies.of_fit(others[0].record, others[0].problems)
+        yield Advice(f"{text} So the weights are uncertain. Start with {named(others[0])}.", step, command)
+    if unranked := [row for row in results.ranking if not row.ranked]:
+        text = f"{len(unranked):,} of {count:,} variants could not be ranked; the best model may be among them."
+        yield Advice(text, *remedies.of_fit(unranked[0].record, unranked[0].problems))
