@@ -38,12 +38,17 @@ def remarks(texts: Iterable[str], warnings: Sequence[str]) -> None:
     notes(warnings, "warning")
 
 
-def advise(fit: StoredFit, results: StoredResults | None, commands: Commands) -> None:
-    """The warnings of a fit, or of a sweep and its best fit, each with the command to run next."""
+def advise(
+    fit: StoredFit, results: StoredResults | None, commands: Commands, options: Mapping[str, Any] | None = None
+) -> None:
+    """The warnings of a fit, or of a sweep and its best fit, each with the command to run next.
+
+    `options` are those of the call, where no results folder holds them.
+    """
     from modelspec.report import trust
     from modelspec.report.context import ReportContext
 
-    notes(map(str, trust.warnings(ReportContext.of_fit(fit, results), commands)), "warning")
+    notes(map(str, trust.warnings(ReportContext.of_fit(fit, results), commands, options)), "warning")
 
 
 def as_json(value: Any) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -63,6 +64,15 @@ class Names:
     def in_prose(self, name: str) -> str:
         """As `of`, but a name that has no words is set as code."""
         return self.labelled(name) or f"`{name}`"
+
+    def explained(self, text: str) -> str:
+        """A message, with the words for each name that it quotes in backticks."""
+
+        def with_words(name: re.Match[str]) -> str:
+            words = self.labelled(name[1])
+            return f"{name[0]} ({words})" if words else name[0]
+
+        return re.sub(r"`([^`]+)`", with_words, text)
 
     def labelled(self, name: str) -> str | None:
         """The words for a name, if the spec labels it or any part of it."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,8 +24,9 @@ from modelspec.report.mathml import mathml
 from modelspec.report.naming import Names, level_words
 from modelspec.report.remedies import Advice, Remedies
 from modelspec.report.rendering import require_page_name, write_page
-from modelspec.report.tables import fits, population, rankings
+from modelspec.report.tables import checks, fits, population, rankings
 from modelspec.report.tables.columns import criterion_name
+from modelspec.report.validation_screen import validation_sections
 from modelspec.results.folder_names import without_folders_in
 from modelspec.spec.document import base_name
 from modelspec.workflows.describe.description import describe
@@ -192,8 +193,14 @@ def _estimates(context: ReportContext) -> dict[str, Any] | None:
     if not context.fit:
         return None
     record = context.fit.record
+    verdicts = checks.in_full(record)
     parameters = fits.ParameterTables(record, context.model, context.names)
     return {
+        "checks": replace(
+            verdicts, rows=[{**row, "series": context.names.of(str(row["series"]))} for row in verdicts.rows]
+        ),
+        "validation": validation_sections(context.fit),
+        "validate": Remedies(context, context.commands).validation(record),
         "criteria": fits.criteria(record),
         "parameters": parameters.main(_MOST_ROWS),
         "effects_in_brief": parameters.effects_in_brief(),

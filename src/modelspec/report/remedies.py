@@ -12,6 +12,7 @@ from modelspec.inference.posterior import is_proper
 from modelspec.notices import Kind, Notice
 from modelspec.report.commands import Commands
 from modelspec.report.display import wrapped
+from modelspec.results.ranking import CV
 from modelspec.results.record import FitRecord
 
 if TYPE_CHECKING:
@@ -40,10 +41,10 @@ class Advice:
 class Remedies:
     """The remedies for one report's fit and ranking. Each command repeats the choices that made them."""
 
-    def __init__(self, context: ReportContext, commands: Commands) -> None:
+    def __init__(self, context: ReportContext, commands: Commands, options: Mapping[str, Any] | None = None) -> None:
         self._context = context
         self.commands = commands
-        self._run: dict[str, Any] = context.results.manifest["run"] if context.results else {}
+        self._run: dict[str, Any] = context.results.manifest["run"] if context.results else dict(options or {})
 
     @cached_property
     def _may_temper(self) -> bool:
@@ -67,8 +68,8 @@ class Remedies:
             "fit", *self.variant(number), *self._method(method), *options, "--out", f"refit-{number}"
         )
 
-    def resweep(self, *options: object, method: str | None = None, by: str | None = None) -> str:
-        """The command of the same sweep, into a new folder, with further options."""
+    def resweep(self, by: str | None = None) -> str:
+        """The command of the same sweep, into a new folder; with `by`, ranked by another criterion."""
         results = self._context.results
         assert results
         picks: list[object] = []
@@ -76,10 +77,26 @@ class Remedies:
             variants = results.loaded.document.grid.variants
             chosen = dict.fromkeys(variants[number - 1].levels[factor] for number in self._run["variants"])
             picks += ["--pick", f"{factor}={','.join(chosen)}"] if len(chosen) < len(levels) else []
-        method = method or self._run["method"]
+        method = self._run["method"]
         criterion = by or results.criterion
-        ranks = ["--by", criterion] if method == "auto" or criterion in METHODS[method].criteria else []
-        return self.commands.line("sweep", *picks, *self._method(method), *ranks, *options, "--out", "resweep")
+        ranks = ["--by", criterion] if method == "auto" or criterion in (*METHODS[method].criteria, CV) else []
+        ranks += ["--folds", self._run["folds"]] if self._run.get("folds") else []
+        return self.commands.line("sweep", *picks, *self._method(method), *ranks, "--out", "resweep")
+
+    def after_a_change(self) -> Remedy:
+        """The remedy for a fault that only a change to the spec can mend."""
+        step = "Make the change in a copy of the spec, and name the copy in this command:"
+        if self._context.ranked or not self._context.stored:
+            return step, self.resweep() if self._context.results else self.commands.line("check")
+        return step, self.refit(self._context.variant.number, self._context.stored.record.method)
+
+    def validation(self, record: FitRecord, *options: object) -> str:
+        """The command that tests a fit's predictions: on the run's own folds and peels, if it had any."""
+        held_out = [word for key in ("peels", "folds") if self._run.get(key) for word in (f"--{key}", self._run[key])]
+        usual = ["--folds", "future" if self._context.model.latent else 5]
+        return self.commands.line(
+            "validate", *self.variant(record.variant), *self._method(record.method), *(held_out or usual), *options
+        )
 
     def of_fit(self, record: FitRecord, problems: Sequence[Notice]) -> Remedy:
         """The remedy for the first of a fit's problems. A failure has one too."""
@@ -97,6 +114,8 @@ class Remedies:
             return "If that is a mistake, mend the spec or its data. This lists every such doubt:", self.commands.line(
                 "check"
             )
+        if caution.kind in (Kind.OVERDISPERSED_LEADER, Kind.PROBABILITIES_AND_DENSITIES):
+            return self.after_a_change()
         step, by = _OF_RANKINGS.get(caution.kind, ("After any change to the spec, rank again:", None))
         if caution.kind is Kind.UNRANKED_LEVELS and self._context.results:
             row = next(row for row in self._context.results.ranking if not row.ranked)
@@ -140,6 +159,9 @@ class Remedies:
     def add_particles(self, record: FitRecord, problem: Notice) -> Remedy:
         return "Use more particles:", self.refit(record.variant, record.method, *self._more("particles"))
 
+    def list_refits(self, record: FitRecord, problem: Notice) -> Remedy:
+        return "This gives the status of each fold and peel:", self.validation(record, "--json")
+
     def show_priors(self, record: FitRecord, problem: Notice) -> Remedy:
         return "This lists the priors to change:", self.commands.line("show", *self.variant(record.variant))
 
@@ -166,6 +188,7 @@ _OF_PROBLEMS: dict[Kind, Callable[[Remedies, FitRecord, Notice], Remedy]] = {
     Kind.MANY_DIVERGENCES: Remedies.take_smaller_steps,
     Kind.FILTER_COLLAPSED: Remedies.add_particles,
     Kind.ROUGH_CRITERIA: Remedies.add_particles,
+    Kind.TROUBLED_REFIT: Remedies.list_refits,
     Kind.COUNT_UNBOUNDED: Remedies.show_priors,
 }
 
@@ -174,5 +197,4 @@ _OF_RANKINGS: dict[Kind, tuple[str, str | None]] = {
     Kind.UNFINISHED: ("The command that made this folder resumes it. This one starts afresh:", None),
     Kind.STEPWISE_WEIGHTS: ("For weights over the whole grid, fit every variant:", None),
     Kind.DOUBTFUL_DIC_OF_VARIANTS: ("Rank by a criterion that allows for that:", "looic"),
-    Kind.PROBABILITIES_AND_DENSITIES: ("Give every variant a distribution of one kind, and rank again:", None),
 }

@@ -10,9 +10,10 @@ from modelspec.errors import OriginNote, how_many, listing
 from modelspec.report import conclusion, sentences
 from modelspec.report.context import ReportContext
 from modelspec.report.display import SCREEN_WIDTH, screen_text, wrapped
-from modelspec.report.findings.hypotheses import of_origin
+from modelspec.report.findings.hypotheses import named, of_origin
 from modelspec.report.findings.statements import Statement
-from modelspec.report.tables import catalogue, comparisons, fits, projections, rankings
+from modelspec.report.tables import catalogue, checks, comparisons, fits, projections, rankings
+from modelspec.results.checks import wording as check_words
 from modelspec.results.storage.folder import RANKING, REPORT
 
 if TYPE_CHECKING:
@@ -55,6 +56,9 @@ def of_fit(fit: StoredFit, outputs: Mapping[str, Mapping[str, float | None]]) ->
     yield from ("", *fits.criteria(record).lines())
     yield from sentences.of_integration(record.integrated_by)
     yield from _diagnostics(record)
+    yield from ("", check_words.summary(record.checks), *checks.in_brief(record).lines(SCREEN_WIDTH))
+    for omission in checks.omissions(record):
+        yield from wrapped(omission)
 
 
 def _diagnostics(record: FitRecord) -> Iterator[str]:
@@ -99,6 +103,8 @@ def of_ranking(results: StoredResults, top: int, out: Path | None) -> Iterator[s
     screened = sum(row.record.screened_out for row in rows)
     others = f"; the other {screened:,} were screened out, as too far behind to matter" if screened else ""
     yield from ("", *wrapped(f"{passed:,} of {len(rows) - screened:,} fits passed their checks{others}."))
+    if context.fit and context.fit.record.checks is not None:
+        yield from wrapped(f"{named(rows[0], 'Variant')}: {check_words.summary(context.fit.record.checks)}")
     if out:
         yield f"See {out / REPORT} and {out / RANKING}."
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
+from modelspec.analysis.findings import joined
 from modelspec.errors import how_many
 from modelspec.notices import Kind, has_kind
 from modelspec.report import sentences
@@ -12,11 +13,14 @@ from modelspec.report.commands import Commands
 from modelspec.report.findings.hypotheses import named
 from modelspec.report.findings.statements import Statement, share
 from modelspec.report.remedies import Advice, Remedies
+from modelspec.results.checks import wording as check_words
+from modelspec.results.checks.verdicts import Outcome, failures
 from modelspec.results.ranking import Standing
 from modelspec.results.wording import words
 
 if TYPE_CHECKING:
     from modelspec.report.context import ReportContext
+    from modelspec.results.record import FitRecord
     from modelspec.results.storage.stored import StoredResults
 
 _TELLING_WEIGHT = 0.05  # doubtful variants with less than this are left to the ranking's remarks
@@ -49,12 +53,23 @@ def of_basis(context: ReportContext) -> list[Statement]:
     if record.r_squared is not None:
         predictions = "predictions, a step ahead," if context.model.latent else "predictions"
         parts.append(f"Its {predictions} account for {record.r_squared:.0%} of the variation in the data (r²).")
-    return [Statement(" ".join(parts))]
+    return [Statement(" ".join(parts)), Statement(_of_residuals(record))]
 
 
-def warnings(context: ReportContext, commands: Commands | None = None) -> list[Advice]:
+def _of_residuals(record: FitRecord) -> str:
+    """Whether the model describes the data, as against whether it was fitted accurately."""
+    made = {check_words.NAMES[each.check] for each in record.checks or () if each.outcome is not Outcome.NOT_CHECKED}
+    text = check_words.summary(record.checks)
+    if made:
+        text += f" They look for {joined([name for name in check_words.NAMES.values() if name in made], 'and')}."
+    return text
+
+
+def warnings(
+    context: ReportContext, commands: Commands | None = None, options: Mapping[str, Any] | None = None
+) -> list[Advice]:
     """Reasons to doubt the fit or the ranking, each with its remedy. By default the commands are those for a page."""
-    remedies = Remedies(context, commands or context.commands)
+    remedies = Remedies(context, commands or context.commands, options)
     found = []
     if context.stored and not (record := context.stored.record).ok:
         text = (
@@ -63,6 +78,8 @@ def warnings(context: ReportContext, commands: Commands | None = None) -> list[A
             else record.caution
         )
         found.append(Advice(text, *remedies.of_fit(record, [record.failure] if record.failure else record.problems)))
+    for verdict in failures(context.fit.record.checks) if context.fit else ():
+        found.append(Advice(context.names.explained(check_words.words(verdict)), *remedies.after_a_change()))
     found += [Advice(words(caution), *remedies.of_ranking(caution)) for caution in context.cautions]
     if context.ranked:
         found += _about_rivals(context.ranked, context.variant.number, remedies)
