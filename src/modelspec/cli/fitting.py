@@ -52,15 +52,14 @@ def fit(
         fitted = loaded.fit(
             variant, pick=flags.picks(pick), out=out, progress=progress, **flags.given(command, *_FITTING)
         )
-    screen.remarks(fitted.notes, fitted.warnings)
+    screen.notes(note for note in fitted.notes if note not in fitted.warnings)
     if json:
         screen.as_json(fitted.to_dict())
     else:
         from modelspec.report import screens
 
         screen.say(*screens.of_fit(fitted._stored, fitted["outputs"]))
-    if not fitted.record.ok:
-        screen.note(fitted.record.caution, "warning")
+    screen.advise(fitted._stored, None, flags.commands(spec, set_, data, real), flags.given(command, *_FITTING))
 
 
 def sweep(
@@ -112,7 +111,6 @@ def sweep(
         return
     with screen.progress() as progress:
         results = _sweep_one(spec, catalogue, out, given | {"progress": progress})
-    screen.notes(results._stored.warnings, "warning")
     if all(row.failed for row in results.rows):
         raise ComputationError(f"every variant {results.rows[0].status}")
     if json:
@@ -121,6 +119,8 @@ def sweep(
         from modelspec.report import screens
 
         screen.say(*screens.of_ranking(results._stored, top, out))
+    commands = flags.commands(spec or "", set_, data, real).or_kept(results._stored.loaded if out else None)
+    screen.advise(results._stored.fit(), results._stored, commands)
 
 
 def _sweep_catalogue(

@@ -52,15 +52,15 @@ def validate(
     given = flags.given(command, *_REFITTING, *_RUNNING)
     with screen.progress() as progress:
         found = validating.validate(loaded, variant, pick=flags.picks(pick), out=out, progress=progress, **given)
-    screen.remarks(found.notes, found.warnings)
+    screen.notes(note for note in found.notes if note not in found.warnings)
     if json:
         screen.as_json(found.to_dict())
     else:
         from modelspec.report.validation_screen import validation_lines
 
         screen.say(*validation_lines(found._stored))
-    if not found.record.ok:
-        screen.note(f"Read these figures with care: {found.status.rstrip('.')}.", "warning")
+    held_out = {name: given.get(name) for name in ("peels", "folds")}
+    screen.advise(found._stored, None, flags.commands(spec, set_, data, real), held_out)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"validate": validate}

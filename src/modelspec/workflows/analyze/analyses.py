@@ -215,7 +215,7 @@ def analyze(loaded: LoadedSpec, variant: Variant, request: Request, fit: StoredF
     point = point_in(analyzer.model, {})
     found = analyzer.analyse(point, detail=2 if request.full else 1)
     if not analyzer.step.linear or request.threshold is not None:
-        found.warnings += _arbitrary_starts(analyzer.model, point)
+        found.warnings += arbitrary_starts(analyzer.model, point)
     if solved is not None:
         found.facts["solved"] = {"parameter": request.solve, "value": solved, "for": request.target}
         aimed_at = request.target.partition("=")[0].strip()
@@ -250,7 +250,7 @@ def _of_marked_animals(
     return Analysis(analyzer.model, variant, found, _over_draws(analyzer, fit, request, found) if fit else {})
 
 
-def _arbitrary_starts(model: Model, point: Point) -> list[str]:
+def arbitrary_starts(model: Model, point: Point) -> list[str]:
     """A warning for each state with a diffuse start, since the value that it is analysed from means nothing."""
     if not model.diffuse:
         return []
