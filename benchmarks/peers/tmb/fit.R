@@ -1,11 +1,12 @@
 # Fits a template from the spec's own start, with standard errors, and prints the result as JSON.
-# Usage: Rscript fit.R cod|theta_logistic DATA_FOLDER BUILD_FOLDER [REPEATS]
+# Usage: Rscript fit.R cod|theta_logistic|multistate DATA_FOLDER BUILD_FOLDER [REPEATS]
 # The template is compiled unless BUILD_FOLDER holds it already. With REPEATS, that many more fits are timed.
 suppressMessages(library(TMB))
 arguments <- commandArgs(trailingOnly = TRUE)
 name <- arguments[1]
 here <- dirname(normalizePath(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
-fisheries <- file.path(normalizePath(arguments[2]), "fisheries")
+data_folder <- normalizePath(arguments[2])
+fisheries <- file.path(data_folder, "fisheries")
 
 theta_logistic <- function() {
   y <- read.csv(file.path(fisheries, "thetalog.csv"))$y
@@ -27,6 +28,17 @@ cod <- function() {
     log_F = matrix(0, 6, years), log_N = matrix(0, 7, years)
   )
   list(data = data, parameters = start, random = c("log_F", "log_N"))
+}
+
+multistate <- function() {
+  ch <- read.csv(file.path(data_folder, "histories-simulated.csv"), colClasses = "character")$ch
+  freq <- table(ch)
+  codes <- do.call(rbind, lapply(strsplit(names(freq), ""), match, c("A", "B", "C"), nomatch = 0L))
+  data <- list(
+    codes = codes, freq = as.numeric(freq),
+    first = max.col(codes > 0, "first") - 1L, last = max.col(codes > 0, "last") - 1L
+  )
+  list(data = data, parameters = list(logit_phi = rep(0, 3), logit_p = rep(0, 3), log_odds = matrix(0, 3, 2)))
 }
 
 cpu_seconds <- function() sum(proc.time()[1:2])

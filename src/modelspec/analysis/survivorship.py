@@ -14,9 +14,10 @@ import numpy as np
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.maps.layout import Layout
 from modelspec.analysis.maps.timeframe import MEAN, Timeframe
+from modelspec.data.numbering import numbered
 from modelspec.equations.point import Point
 from modelspec.equations.recapture.classes import class_axis, first_shares, flattened, one_step
-from modelspec.equations.recapture.sharing import at_cells, distinctions, numbered
+from modelspec.equations.recapture.sharing import at_cells, distinctions
 from modelspec.errors import Code, fault
 from modelspec.graph.algebra import ZERO, total
 from modelspec.graph.evaluate import evaluate_on

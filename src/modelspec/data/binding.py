@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +50,8 @@ def spelt_out(pattern: Text, across: Mapping[str, Dimension]) -> list[Text]:
 class BoundTable:
     """A table whose rows have been matched to the cells of a model's axes.
 
-    `imputation` seeds the draws of `fill: draw` and `se`; without it, their means are used.
+    `imputation` seeds the draws of `fill: draw` and `se`; without it, their means are used. The columns that have been
+    `read_already` count as used.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class BoundTable:
         dimensions: Mapping[str, Dimension],
         clock: Clock,
         imputation: tuple[int, ...] | None = None,
+        read_already: Collection[str] = (),
     ) -> None:
         self.name = name
         self.entry = entry
@@ -77,10 +79,10 @@ class BoundTable:
         self.axes = tuple(indexer.dimension.axis for indexer in self.indexers)
         limits.enforce(cells(self.axes), limits.ARRAY_CELLS, "cells in one array", entry.file.place)
         self.cell_of_row = self._cells()
-        self.labels_used = {header for indexer in self.indexers for header in indexer.columns}
+        self.labels_used = {header for indexer in self.indexers for header in indexer.columns} | set(read_already)
         self._errors = self._error_columns()
         self.filled: set[str] = set()  # the columns that `fill` has given values
-        self._summary_rows = dict(doubts.of_summary_rows(table)) if entry.rows or entry.tally else {}
+        self._summary_rows = dict(doubts.of_summary_rows(table, read_already)) if entry.rows or entry.tally else {}
         if entry.tally:
             self._doubt_tally(entry.tally)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -30,9 +30,11 @@ def of_gap_codes(table: Table, entry_name: str, header: str, in_use: Mask) -> It
             )
 
 
-def of_summary_rows(table: Table) -> Iterator[tuple[str, Doubt]]:
+def of_summary_rows(table: Table, passing_over: Collection[str] = ()) -> Iterator[tuple[str, Doubt]]:
     """Where each row is an individual: each column that names some rows like totals or statistics, with a warning."""
     for position, header in enumerate(table.columns):
+        if header in passing_over:
+            continue
         column = table.column_at(position)
         rows = np.flatnonzero(column.where(_names_a_summary))
         if 0 < 2 * rows.size < len(table):

@@ -32,6 +32,7 @@ class Terms:
     node: Node
     picked: Mapping[Axis, Constant] = field(default_factory=dict)
     weights: Node = ONE
+    quick_totals: Mapping[Node, Node] = field(default_factory=dict)  # for `node`, any shorter way to its sum
 
     def positions(self, axis: Axis) -> Integers | None:
         """Where each term lies on `axis`; None if the terms are not told apart by it."""
@@ -71,8 +72,8 @@ def _terms(observation: Observation, seen: Bind) -> Terms:
     if isinstance(distribution, Recapture):
         animal = distribution.coding.animal
         by_row = evaluate_on(_weights(observation), [animal])
-        each, first_rows, animals = distribution.map(seen).pooled_terms(counted, by_row)
-        return Terms(observation.name, animals * each, {animal: first_rows}, animals)
+        each, first_rows, animals, whole = distribution.map(seen).pooled_terms(counted, by_row)
+        return Terms(observation.name, animals * each, {animal: first_rows}, animals, {animals * each: whole})
     # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():
@@ -119,7 +120,7 @@ def masked_density(observation: Observation, seen: Bind) -> Node:
 
 
 def summed(terms: Iterable[Terms]) -> Node:
-    return add_up(total(each.node, each.node.axes) for each in terms)
+    return add_up(each.quick_totals.get(each.node) or total(each.node, each.node.axes) for each in terms)
 
 
 class LoglikAlong:

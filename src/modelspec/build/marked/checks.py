@@ -9,8 +9,10 @@ import numpy as np
 
 from modelspec.build.observations import on_every_clock_axis, sources
 from modelspec.data.histories.bound import SEEN
+from modelspec.data.histories.records import NOT_SEEN
 from modelspec.equations.recapture.distribution import ObservedHistories
 from modelspec.equations.recapture.forward import ROUNDING, Forward
+from modelspec.equations.recapture.sharing import support
 from modelspec.errors import Code, SpecError, fault
 from modelspec.graph.algebra import total
 from modelspec.graph.evaluate import Values, evaluate_on
@@ -66,7 +68,9 @@ def check_histories(model: Model, found: ObservedHistories, known: Values) -> li
     detection = check(found.counted, chances.detection, "the chance of being seen")
     detection.refuse(lambda x: ~((x >= 0) & (x <= 1)), "is", hint)
 
-    for animal, step in np.argwhere(forward.impossible)[:1]:
+    is_seen = found.counted & (coding.codes.T > NOT_SEEN)
+    never_seen = evaluate_on(total(support(chances.detection), [classes]), found.axes) == 0
+    for animal, step in np.argwhere(forward.impossible | (is_seen & never_seen).T)[:1]:
         label = coding.labels[coding.codes[animal, step] - 1]
         seen = f"seen in `{label}`" if marked.named_axis else "seen"
         cause = f"this animal is {seen}{model.at({chances.time: step})}, which the model does not allow"

@@ -44,10 +44,9 @@ class BoundHistories(BoundTable):
         imputation: tuple[int, ...] | None,
     ) -> None:
         as_records = entry.model_copy(update={"rows": entry.record_axis})
-        super().__init__(name, as_records, histories.table, dimensions, clock, imputation)
+        super().__init__(name, as_records, histories.table, dimensions, clock, imputation, histories.headers)
         self.time = clock.time
         self.histories = histories
-        self.labels_used.update(histories.headers)
 
     @property
     def names(self) -> list[str]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -33,16 +34,13 @@ class _Codes:
     def __init__(self) -> None:
         self.labels: list[str] = []
         self._numbers = {".": NOT_LOOKED_FOR, "0": NOT_SEEN, "false": NOT_SEEN}
-        self._by_spelling: dict[str, int] = {}
 
     def __call__(self, text: str) -> int:
-        if text not in self._by_spelling:
-            key = label_key(text)
-            if key not in self._numbers:
-                self.labels.append(text)
-                self._numbers[key] = len(self.labels)
-            self._by_spelling[text] = self._numbers[key]
-        return self._by_spelling[text]
+        key = label_key(text)
+        if key not in self._numbers:
+            self.labels.append(text)
+            self._numbers[key] = len(self.labels)
+        return self._numbers[key]
 
     @property
     def name_classes(self) -> bool:
@@ -99,21 +97,25 @@ def _from_text(table: Table, header: str, clock: Clock, numbering: _Codes) -> In
     if wrong.any():
         rows = np.flatnonzero(wrong[column.codes])
         raise _wrong_length(table, column.cell(rows[0]), rows, clock, {len(each) for each in histories})
-    codes = np.array([list(map(numbering, each)) for each in histories])
+    in_turn = list(chain.from_iterable(histories))
+    numbers = {code: numbering(code) for code in dict.fromkeys(in_turn)}
+    codes = np.fromiter(map(numbers.__getitem__, in_turn), dtype=np.int64).reshape(len(histories), length)
     _doubt_rounding(table, histories)
     return np.asarray(codes[column.codes])
 
 
-def _occasions_in(text: str) -> list[str]:
+def _occasions_in(text: str) -> Sequence[str]:
+    if text.isalnum():
+        return text
     if guarded := _KEPT_AS_TEXT.fullmatch(text):
         text = guarded[1] or guarded[2] or ""
     words = text.split()
-    return words if len(words) > 1 else list(text)
+    return words if len(words) > 1 else text
 
 
 def _was_a_number(text: str) -> bool:
     """Whether a history has been through a number that did not keep its digits where they were."""
-    return bool(_SCIENTIFIC.fullmatch(text)) or (isinstance(text, StoredCell) and "." in text)
+    return not text.isalnum() and (isinstance(text, StoredCell) or bool(_SCIENTIFIC.fullmatch(text)))
 
 
 def _wrong_length(table: Table, text: str, rows: Integers, clock: Clock, lengths: set[int]) -> SpecError:
@@ -138,7 +140,7 @@ def _wrong_length(table: Table, text: str, rows: Integers, clock: Clock, lengths
     return fault(Code.IMPOSSIBLE_VALUE, cause, place, hint)
 
 
-def _doubt_rounding(table: Table, histories: list[list[str]]) -> None:
+def _doubt_rounding(table: Table, histories: list[Sequence[str]]) -> None:
     """Warns of long histories that all look like numbers which a spreadsheet has rounded."""
     tails = {code for each in histories for code in each[_SPREADSHEET_DIGITS:]}
     if tails == {"0"} and all(each[0] != "0" and "".join(each).isdigit() for each in histories):

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from modelspec.data.numbering import numbered
 from modelspec.data.tables import Table
 from modelspec.errors import Place
 from modelspec.graph.nodes import Integers, Mask
@@ -67,7 +68,8 @@ class Histories:
         """The rows, sorted so that those with one history are together, and within them those with like covariates."""
         columns = [self.table.column_at(self.table.columns.index(header)) for header in self.covariates]
         columns.sort(key=lambda column: len(column.texts), reverse=True)
-        return np.lexsort([*(column.codes for column in columns), self.lost, *self.codes.T])
+        history = numbered([self.lost.astype(np.int64), *(self.codes.T + 1)])[0]
+        return np.lexsort([*(column.codes for column in columns), history])
 
     def place_of_code(self, code: int) -> Place:
         """The first line that has a code."""

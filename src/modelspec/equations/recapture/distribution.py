@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class Coding:
     codes: Integers
     labels: tuple[str, ...]
     seen_in: Mask
+
+
+class PooledTerms(NamedTuple):
+    """For each set of like animals: the log-likelihood of one, the first of their rows, and their total weight."""
+
+    each: Node
+    first_rows: Constant
+    weights: Constant
+    total: Node
 
 
 @dataclass(frozen=True)
@@ -79,8 +89,8 @@ class Recapture(Multivariate):
     def log_density(self, x: Node) -> Node:
         return total(self.log_terms(self.recorded), [self.along])
 
-    def pooled_terms(self, counted: Mask, weights: Array) -> tuple[Node, Constant, Constant]:
-        """For each set of like animals: the log-likelihood of one, the first of their rows, and their total weight.
+    def pooled_terms(self, counted: Mask, weights: Array) -> PooledTerms:
+        """The log-likelihoods of sets of like animals, given a weight for each row.
 
         The sets are runs in an order that depends on the table alone, so that rival models can be compared animal by
         animal, even if they pool differently.
@@ -92,7 +102,8 @@ class Recapture(Multivariate):
         axis = Axis(CELLS + 5, "<observed>", len(starts))
         rows = order[starts]
         together = np.add.reduceat(weights[order], starts)
-        return forward.log_likelihoods(rows, axis), constant(rows, [axis]), constant(together, [axis])
+        each, whole = forward.log_likelihoods(rows, together, axis)
+        return PooledTerms(each, constant(rows, [axis]), constant(together, [axis]), whole)
 
     def mean(self) -> Node:
         recorded = self.recorded

@@ -22,10 +22,11 @@ from functools import cached_property
 import numpy as np
 
 from modelspec.data.histories.records import NOT_LOOKED_FOR, NOT_SEEN
-from modelspec.equations.recapture.sharing import at_cells, distinctions, numbered, support, with_gaps_filled
+from modelspec.data.numbering import numbered
+from modelspec.equations.recapture.sharing import at_cells, distinctions, support, with_gaps_filled
 from modelspec.graph.algebra import ZERO, fill, less, log, rename, take, total, where
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import CELLS, Axis, Integers, Mask, Node, constant
+from modelspec.graph.nodes import CELLS, Array, Axis, Integers, Mask, Node, constant
 from modelspec.graph.structure import MISSING
 
 ROUNDING = 1e-9  # by how much chances may sum to more than 1
@@ -102,13 +103,21 @@ class Forward:
         possible = evaluate_on(take(support(chances.start), index), [pools, classes]) > 0
         certain = np.full(self._codes.shape, -1)
         impossible = np.zeros(self._codes.shape, dtype=bool)
+        # Few sets of possible classes occur, so each is followed once.
+        set_of, first = numbered(list(possible.T.astype(np.int64)))
+        sets = possible[first]
         for step in range(chances.time.size):
             moving = self._followed[:, step]
-            reached = possible[moving].astype(float) @ can_move > 0
-            possible[moving] = reached & allowed[self._codes[moving, step]]
-            count = possible.sum(axis=1)
-            certain[:, step] = np.where(count == 1, possible.argmax(axis=1), -1)
-            impossible[:, step] = moving & (count == 0)
+            codes = self._codes[:, step]
+            later, first = numbered([set_of, np.where(moving, codes + 2, 0)])
+            before = sets[set_of[first]]
+            sets = np.where(moving[first, None], (before @ can_move) & allowed[codes[first]], before)
+            merged, distinct = numbered(list(sets.T.astype(np.int64)))
+            set_of = merged[later]
+            sets = sets[distinct]
+            count = sets.sum(axis=1)
+            certain[:, step] = np.where(count == 1, sets.argmax(axis=1), -1)[set_of]
+            impossible[:, step] = moving & (count == 0)[set_of]
         return certain, impossible
 
     def _anywhere(self, node: Node, axes: list[Axis]) -> Mask:
@@ -232,8 +241,8 @@ class Forward:
             found.append((predicted, vector, log_scale))
         return found
 
-    def log_likelihoods(self, animals: Integers, axis: Axis) -> Node:
-        """Along `axis`, the log-likelihood of each of `animals`, given its first capture."""
+    def log_likelihoods(self, animals: Integers, weights: Array, axis: Axis) -> tuple[Node, Node]:
+        """Along `axis`, the log-likelihood of each of `animals`; and their weighted sum, taken by distinct stretch."""
         levels, node_of = self._tree
         closes = np.append(self._opens[1:], True)
         ends, end_of_stretch = np.unique(node_of[closes], return_inverse=True)
@@ -255,8 +264,13 @@ class Forward:
         owners = np.repeat(np.arange(len(animals)), counts)
         stretches = np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]
         rows = _rows("stretches", len(owners))
-        terms = take(logs, {ends_axis: constant(end_of_stretch[stretches], [rows])})
-        return total(terms, [rows], {axis: constant(owners, [rows])})
+        each = total(
+            take(logs, {ends_axis: constant(end_of_stretch[stretches], [rows])}),
+            [rows],
+            {axis: constant(owners, [rows])},
+        )
+        times = np.bincount(end_of_stretch[stretches], weights[owners], ends_axis.size)
+        return each, total(constant(times, [ends_axis]) * logs, [ends_axis])
 
     def chance_of_capture(self) -> Node:
         """For each step and animal, the chance that it is seen, given its history until then."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from modelspec.data.numbering import numbered
 from modelspec.graph.algebra import Rewrite, is_operation, take, total
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
@@ -24,23 +25,6 @@ from modelspec.graph.nodes import (
     is_constant,
     run,
 )
-
-_LARGEST_KEY = 2**62
-
-
-def numbered(columns: Sequence[Integers]) -> tuple[Integers, Integers]:
-    """A number for each row of some columns of whole numbers from 0, equal where rows are; and each one's first row."""
-    key = np.zeros(len(columns[0]), dtype=np.int64)
-    bound = 1
-    for column in columns:
-        size = int(column.max(initial=0)) + 1
-        if bound * size > _LARGEST_KEY:
-            distinct, key = np.unique(key, return_inverse=True)
-            bound = len(distinct)
-        key = key * size + column
-        bound *= size
-    _, first, numbers = np.unique(key, return_index=True, return_inverse=True)
-    return numbers, first
 
 
 def _is_cellwise(node: Node, axes: set[Axis]) -> bool:

@@ -14,8 +14,8 @@ import numpy as np
 from modelspec import limits
 from modelspec.data.histories.bound import BoundHistories
 from modelspec.data.histories.records import CH, FREQ, NEVER, NOT_LOOKED_FOR, NOT_SEEN, RELEASE
+from modelspec.data.numbering import numbered
 from modelspec.equations.recapture.distribution import ObservedHistories
-from modelspec.equations.recapture.sharing import numbered
 from modelspec.graph.nodes import Array, Integers, in_order
 from modelspec.likelihoods.simulator import Run
 from modelspec.workflows.simulate.simulated_tables import Columns, as_given
@@ -74,7 +74,7 @@ class SimulatedHistories:
         labels = self.observation.distribution.coding.labels
         texts = np.array(["0", *labels, "."], dtype=object)[self.codes[first]]
         columns: Columns
-        if histories.table.find(CH) and all(len(label) == 1 for label in labels):
+        if histories.table.find(CH) and all(len(text) == 1 for text in set(texts.flat)):
             columns = {CH: list(map("".join, texts[:, list(histories.occasions)]))}
         else:
             time = self.table.time
