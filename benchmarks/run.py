@@ -218,6 +218,28 @@ def tmb(bench):
         figure("  memory", cold.megabytes, "MB", 500)
 
 
+def multistate(bench):
+    """20,000 simulated histories at three sites. Each side pools those that are alike, and is compiled already."""
+    script = HERE / "multistate.py"
+    if shutil.which("Rscript"):
+        folder = bench.out()
+        measured(sys.executable, script, "write", folder)
+        theirs = ("Rscript", HERE / "peers" / "tmb" / "fit.R", "multistate", folder, bench.arguments.keep or folder)
+        measured(*theirs)
+        peer = measured(*theirs, 9).json
+        ours = measured(sys.executable, script, "fit", folder).json
+        bench.require(abs(ours["loglik"] - peer["loglik"]) < 1e-4, "the maximum of the multistate model")
+        bench.require(math.isclose(ours["first_se"], peer["first_se"], rel_tol=1e-3), "a multistate standard error")
+        whole = 1e3 * (peer["set_up_seconds"] + peer["fit_seconds"])
+        ratio("multistate, the fit alone; TMB", 1e3 * ours["fit_seconds"], 1e3 * peer["fit_seconds"], "ms", 3)
+        ratio("  with set-up, or taping", 1e3 * (ours["set_up_seconds"] + ours["fit_seconds"]), whole, "ms", None)
+        process = modelspec("fit", Path(folder, "multistate.yaml"), "--method", "mle", "--starts", 1, "--json")
+        ratio("  the whole process", process.cpu, measured(*theirs).cpu, "s", None)
+    else:
+        print("R is not installed (Debian's `r-cran-tmb`), so TMB is left out.")
+    print(measured(sys.executable, script, "scaling").output, end="", flush=True)
+
+
 def commands(bench):
     def quickest(*arguments):
         return min(modelspec(*arguments).wall for _ in range(3))
@@ -270,6 +292,7 @@ CASES = {
         counts,
         seal,
         tmb,
+        multistate,
         shrimp,
         estuary,
         commands,
