@@ -268,10 +268,11 @@ def test_a_composition_of_a_hidden_count_is_observed_by_its_total_and_its_shares
     y = np.array([[2, 1, 0], [0, 0, 0], [1, 3, 1]])
     text = 'parameters: {"N[site]": poisson(6), "seen[visit]": [0.3, 0.2, 0.1]}\nobserve:\n'
     with pytest.raises(SpecError, match=r"sample `d\.y` is hidden"):
-        surveys(tmp_path, text + "  d.y: multinomial(N, seen)", y).loglik()
+        surveys(tmp_path, text + "  d.y: dirichlet_multinomial(N, seen, 5)", y).loglik()
     in_parts = "  sum(d.y, visit): binomial(N, sum(seen, visit))\n  d.y: multinomial(seen)"
     thinned = stats.poisson.logpmf(y, 6 * np.array([0.3, 0.2, 0.1])).sum()
-    assert surveys(tmp_path, text + in_parts, y).loglik().loglik == pytest.approx(thinned, abs=1e-9)
+    for written in (in_parts, "  d.y: multinomial(N, seen)"):
+        assert surveys(tmp_path, text + written, y).loglik().loglik == pytest.approx(thinned, abs=1e-9)
 
 
 def test_data_that_no_hidden_value_allows_are_named(tmp_path):

@@ -10,6 +10,7 @@ from support import ROOT, command, shared_files
 from modelspec.build.engines import ENGINES
 from modelspec.workflows.starting import STARTERS, schema_text
 
+NAMES = [*ENGINES, "census", "integrated"]
 SPECS = [*shared_files("specs/*.yaml"), *sorted((ROOT / "specs").glob("*.yaml")), *sorted(STARTERS.glob("*.yaml"))]
 
 
@@ -24,7 +25,7 @@ def as_an_editor_reads(text):
     return json.loads(json.dumps(yaml.safe_load(text), default=str))
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", NAMES)
 def test_a_starter_is_valid_and_labels_its_data(tmp_path, engine):
     spec = tmp_path / "new folder" / "my $model #1.yaml"
     assert command("new", engine, spec).status == 0
@@ -37,7 +38,7 @@ def test_a_starter_is_valid_and_labels_its_data(tmp_path, engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", NAMES)
 def test_a_starter_runs_and_recovers_the_model_behind_its_data(tmp_path, engine):
     spec = tmp_path / "model.yaml"
     command("new", engine, spec)

@@ -37,6 +37,7 @@ class Dimension:
     integration: str = "cdf"
     eviction: str = "edge"
     respell: Callable[[str], str] = field(default=str, repr=False)  # other spellings of a label, such as `Mar`
+    from_column: bool = False  # its labels are the values of a column, such as tags
 
     def __len__(self) -> int:
         return self.axis.size
@@ -194,7 +195,10 @@ def _labelled(name: str, spec: AxisSpec, labels: list[Text], rank: int) -> Dimen
     values = np.array([float(label) for label in labels]) if all(map(is_number, labels)) else None
     axis = Axis(DISCRETE + rank, str(name), len(labels))
     unit = str(spec.unit or "")
-    return Dimension(axis.name, axis, values, list(map(str, labels)), unit=unit, plus_group=spec.plus_group)
+    texts = list(map(str, labels))
+    return Dimension(
+        axis.name, axis, values, texts, unit=unit, plus_group=spec.plus_group, from_column=bool(spec.column)
+    )
 
 
 def _continuous(name: str, spec: AxisSpec, start: float, end: float, bins: int, rank: int) -> Dimension:

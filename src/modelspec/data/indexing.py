@@ -18,6 +18,7 @@ from modelspec.spec.tree import is_number
 
 BLANK = -1
 OUTSIDE = -2
+_MOST_REPEATED = 0.05  # of the rows of a census sheet
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,35 @@ def indexers(table: Table, entry: TableSpec, dimensions: Mapping[str, Dimension]
         hint = "Give it a column `time`, `date` or `year`; or `year` and `month` for monthly steps."
         raise fault(Code.WRONG_VALUE, f"`lag` needs one series of times in {table.file}", hint=hint)
     faults = Faults()
-    for name, dimension in dimensions.items():
-        if name in columns and dimension.axis not in clock.axes:
-            with faults.gather():
-                positions = positions_on(table, columns[name], dimension, pooled=entry.tally is not None)
-                found.append(Indexer(dimension, (columns[name],), positions))
+    timed = list(found)
+    for name, dimension in sorted(dimensions.items(), key=lambda item: not item[1].from_column):
+        if name not in columns or dimension.axis in clock.axes:
+            continue
+        tags = [each for each in found if each.dimension.from_column and each.dimension.name in mapped]
+        if name not in mapped and not entry.tally and _is_measured(table, columns[name], timed, tags):
+            continue
+        with faults.gather():
+            positions = positions_on(table, columns[name], dimension, pooled=entry.tally is not None)
+            found.append(Indexer(dimension, (columns[name],), positions))
     faults.raise_any()
     return sorted(found, key=lambda indexer: indexer.dimension.axis)
+
+
+def _is_measured(table: Table, column: str, timed: list[Indexer], tags: list[Indexer]) -> bool:
+    """Whether a column that is named like an axis holds measurements, as `size` or `stage` does in a census sheet.
+
+    There, tags and times tell the rows apart already, and the column changes in the life of an individual.
+    A few repeated rows are then a mistake, which is reported as such.
+    """
+    if not (timed and tags):
+        return False
+    rows = np.stack([each.positions for each in (*tags, *timed)], axis=1)
+    codes = table.labels(column)[0]
+    placed = (rows >= 0).all(axis=1)
+    if len(np.unique(rows[placed], axis=0)) < (1 - _MOST_REPEATED) * placed.sum():
+        return False
+    individuals = rows[placed, : len(tags)]
+    return len(np.unique(np.column_stack([individuals, codes[placed]]), axis=0)) > len(np.unique(individuals, axis=0))
 
 
 def _time_indexers(table: Table, columns: Mapping[str, str], clock: Clock, lag: int) -> list[Indexer]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from modelspec.errors import Code, fault
 from modelspec.formula.distributions import Distribution, Multinomial, Univariate
+from modelspec.formula.removals import Removals
 from modelspec.graph.algebra import total
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Node, constant, shape
@@ -38,7 +39,8 @@ def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Ar
             cause = f"with no data, nothing says how many individuals a sample of `{observation.name}` holds"
             raise fault(Code.OBSERVATION, cause, observation.place, "Write `multinomial(n, p)`.")
         distribution = replace(distribution, args=(size, *distribution.args))
-    values = run.value(distribution.quantile(constant(random.standard_normal(shape(axes)), axes)), axes)
+    draw = distribution.draw if isinstance(distribution, Removals) else distribution.quantile
+    values = run.value(draw(constant(random.standard_normal(shape(axes)), axes)), axes)
     return np.where(observation.planned, values, np.nan)
 
 

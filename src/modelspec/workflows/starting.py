@@ -1,6 +1,6 @@
 """Writing a starter: a spec from the folder `spec/starters`, its sample data, and the JSON Schema for editors.
 
-A starter is ENGINE.yaml with ENGINE-simulated.csv. To add one, add those two files.
+A starter is NAME.yaml with NAME-simulated.csv, or with several NAME-TABLE-simulated.csv. To add one, add those files.
 """
 
 from __future__ import annotations
@@ -26,18 +26,19 @@ def write_starter(engine: str, file: Path) -> list[Path]:
     """Writes a starter, and returns its files, the spec first. It replaces nothing, and writes all or none."""
     known = sorted(path.stem for path in STARTERS.glob("*.yaml"))
     if engine not in known:
-        raise fault(Code.OPTION, f"there is no starter for `{engine}`", hint=suggest(engine, known, "engines"))
+        raise fault(Code.OPTION, f"there is no starter for `{engine}`", hint=suggest(engine, known, "starters"))
     if file.name in ("", "..", json_schema.FILE):
         raise fault(Code.OPTION, f"`{file}` cannot be the name of a spec", hint="Give one such as model.yaml.")
     # The data's name stands in the spec, so it keeps only what is plain text to YAML and to the grid.
-    sample, stem = f"{engine}-simulated.csv", re.sub(r"\W+", "-", file.stem).strip("-") or engine
-    table, schema = file.with_name(f"{stem}-simulated.csv"), file.with_name(json_schema.FILE)
-    spec = (STARTERS / f"{engine}.yaml").read_text(encoding="utf-8").replace(sample, table.name)
-    contents = {
-        file: f"# yaml-language-server: $schema={schema.name}\n{spec}",
-        table: (STARTERS / sample).read_text(encoding="utf-8"),
-        schema: schema_text(),
-    }
+    stem = re.sub(r"\W+", "-", file.stem).strip("-") or engine
+    schema = file.with_name(json_schema.FILE)
+    spec = (STARTERS / f"{engine}.yaml").read_text(encoding="utf-8")
+    tables = {}
+    for sample in sorted(STARTERS.glob(f"{engine}-*.csv")):
+        table = file.with_name(stem + sample.name.removeprefix(engine))
+        tables[table] = sample.read_text(encoding="utf-8")
+        spec = spec.replace(f" {sample.name}", f" {table.name}")
+    contents = {file: f"# yaml-language-server: $schema={schema.name}\n{spec}", **tables, schema: schema_text()}
     written: list[Path] = []
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

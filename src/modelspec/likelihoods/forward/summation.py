@@ -20,6 +20,7 @@ from modelspec.likelihoods.forward.refusals import BoundReached, TooLarge, requi
 from modelspec.likelihoods.forward.structure import NONE, Structure
 from modelspec.likelihoods.forward.terms import is_by_census, plain_terms, summed_terms
 from modelspec.likelihoods.forward.values import Bounds, PossibleValues
+from modelspec.likelihoods.forward.weights import refuse_weights_of_groups
 
 # A bound holds if, given the data, the top quarter of the values below it has next to no probability. That beyond it is
 # then far smaller still, and it is what the log-likelihood lacks.
@@ -122,7 +123,9 @@ def _bound_loop(loop: Loop, bind: Bind) -> Loop:
 
 def summation_of(network: Network) -> Summation:
     """The sum whose bounds hold at the model's starting values. Raises `CannotSum` if there is none."""
-    summation = _first_summation(Structure(network))
+    structure = Structure(network)
+    refuse_weights_of_groups(structure)
+    summation = _first_summation(structure)
     if summation.largest_table > _MOST_TERMS_OF_STATES and not network.model.discrete_effects:
         raise TooLarge(f"{summation.enumeration.names} can take too many values for the sum to be quick")
     start = starting_point(network.model)

@@ -12,7 +12,8 @@ from modelspec.graph.nodes import BASIS, Node, constant
 from modelspec.likelihoods.censuses import Census
 from modelspec.likelihoods.moments.covariances import MatrixLoadings
 from modelspec.likelihoods.moments.evidence import Evidence
-from modelspec.likelihoods.moments.marginals import Tilt
+from modelspec.likelihoods.moments.marginals import Tilt, unchanged
+from modelspec.likelihoods.moments.normals import given_normal
 from modelspec.likelihoods.moments.prediction import Dense, EndToEnd
 from modelspec.likelihoods.moments.readings import Reading, held_variable
 from modelspec.likelihoods.moments.scales import Scales
@@ -36,6 +37,8 @@ def with_readings(
     kept = [*natural, *held, *(reading.stand_in for reading in readings)]
 
     def tilt(reading: Reading) -> Tilt:
+        if reading.normal:
+            return partial(given_normal, guide=reading.normal.map(census), then=unchanged)
         log_density = at_means(census(reading.log_density, kept))
         evidence = Evidence(lambda z: substitute(log_density, {reading.stand_in: z}), census(reading.seen))
         return partial(reading.marginal.tilted, evidence=evidence)

@@ -33,8 +33,10 @@ from modelspec.graph.algebra import (
     where,
     without_names,
 )
+from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import BASIS, Axis, Node, Sum, Take, constant, dependents, depends_on, in_order, variable
 from modelspec.graph.structure import is_linear
+from modelspec.likelihoods.guides import Guide
 from modelspec.likelihoods.moments.evidence import inputs_of
 from modelspec.likelihoods.moments.marginals import CellShape
 from modelspec.likelihoods.moments.normals import Normal
@@ -47,6 +49,8 @@ Link = tuple[Callable[[Node], Node], Callable[[Node], Node]]
 _IDENTITY: Link = (lambda x: x, lambda z: z)
 _LOG: Link = (bounded_log, exp)
 _LOGIT: Link = (lambda p: bounded_log(p) - bounded_log(1 - p), lambda z: apply("invlogit", z))
+_CENTRED = ("normal", "lognormal", "poisson", "negative_binomial")  # the first argument is the centre, or its log
+_MANY = 30
 _LINKS = {"positive": _LOG, "zero or more": _LOG, "from 0 to 1": _LOGIT}
 
 
@@ -63,6 +67,7 @@ class Reading:
     seen: Node
     marginal: CellShape
     rest: Node = ZERO
+    normal: Guide | None = None  # if it is seen once, with a normal error, so that its update has a closed form
 
 
 def held_variable(state_variable: Node) -> Node:
@@ -81,7 +86,8 @@ def reading_of(scales: Scales, observation: Observation, bind: Bind) -> Reading:
         found = _of_composition(scales, observation, observation.distribution)
     # A reading that nothing was seen of may rest on data that are missing.
     node = found.node if found.seen.constant and scales.at_start(found.seen).all() else where(found.seen, found.node, 1)
-    return replace(found, node=bind(node), log_density=bind(found.log_density), rest=bind(found.rest))
+    normal = found.normal and found.normal.map(bind)
+    return replace(found, node=bind(node), log_density=bind(found.log_density), rest=bind(found.rest), normal=normal)
 
 
 def _stand_in(observation: Observation, node: Node) -> Node:
@@ -93,21 +99,42 @@ def _counted(observation: Observation) -> Node:
 
 
 def _of_number(scales: Scales, observation: Observation, distribution: Univariate) -> Reading:
-    node, (link, inverse), marginal = _choose(scales, distribution)
+    node, (link, inverse), marginal = _choose(scales, distribution, _is_of_many(scales, observation))
     z = _stand_in(observation, node)
     others = set(observation.axes) - set(node.axes)
     log_density = masked_density(observation, without_names({node: inverse(z)}))
-    return Reading(link(node), z, total(log_density, others), less(0, total(_counted(observation), others)), marginal)
+    found = Reading(link(node), z, total(log_density, others), less(0, total(_counted(observation), others)), marginal)
+    gaussian = distribution.gaussian()
+    if not gaussian or others or observation.weights is not None or marginal != Normal():
+        return found
+    on_log, mean, sd = gaussian
+    if on_log or mean is not found.node or depends_on(sd, scales.model.variables):
+        return found
+    seen = _counted(observation)
+    target, sd = (where(seen, each, 1) for each in (observation.observed, sd))
+    return replace(found, normal=Guide(False, seen, target, sd, (), exact=True, guides_initial=True))
 
 
-def _choose(scales: Scales, distribution: Univariate) -> tuple[Node, Link, CellShape]:
+def _is_of_many(scales: Scales, observation: Observation) -> bool:
+    """Whether the data show a total to be so large, at every census, that it need not be summed over whole numbers."""
+    distribution = observation.distribution
+    if distribution.name not in _CENTRED or distribution != Univariate(distribution.name, distribution.args):
+        return False
+    centre = distribution.args[0]
+    if distribution.name == "lognormal" and is_operation(centre, "log"):
+        centre = centre.args[0]
+    values = evaluate_on(observation.observed, observation.axes)[observation.counted]
+    return _only_adds(centre, scales) and bool((values >= _MANY).all())
+
+
+def _choose(scales: Scales, distribution: Univariate, of_many: bool) -> tuple[Node, Link, CellShape]:
     """What to read, and on which scale: the one on which it is most nearly a straight line in the states."""
     model = scales.model
     varying = [node for node in distribution.nodes if depends_on(node, model.variables)]
     node = _bottleneck(scales, varying)
     seen = [state for state in model.states if depends_on(node or varying[0], [state.variable])]
     if node and is_linear([node], model.variables) and not any(map(scales.on_log, seen)):
-        if all(is_count(state.noise) for state in seen) and _only_adds(node, scales):
+        if all(is_count(state.noise) for state in seen) and _only_adds(node, scales) and not of_many:
             return node, _IDENTITY, Count()
         needs_positive = distribution.name not in ("normal", "student_t")
         return node, _IDENTITY, Gamma() if needs_positive and scales.is_positive(node) else Normal()
