@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from modelspec import limits
+from modelspec.build.demographic_noise import demographic_states
 from modelspec.build.distribution_calls import require_whole_counts
 from modelspec.build.parameters import require_whole
 from modelspec.build.scope import Scope
@@ -19,6 +20,7 @@ from modelspec.data.codes import gap_codes
 from modelspec.data.dimensions import refuse_twins
 from modelspec.errors import Code, Doubt, Faults, Place, fault, how_many, listing
 from modelspec.formula.distributions import Covariance, Dirichlet, Distribution, Multinomial, Multivariate, Univariate
+from modelspec.formula.removals import Removals
 from modelspec.graph.algebra import ONE, apply, equal, is_operation, less, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate, evaluate_on
 from modelspec.graph.nodes import (
@@ -31,6 +33,7 @@ from modelspec.graph.nodes import (
     Take,
     cells,
     constant,
+    depends_on,
     in_order,
     shape,
     union,
@@ -57,6 +60,8 @@ def observation(scope: Scope, key: Text, spec: ObservationSpec) -> Observation:
     usable = where(presence(datum), 1 - _zeros(scope, datum), 0) if spec.zeros else presence(datum)
     observed, present, when, times, *aligned = scope.clock.align([datum, usable, when, times, *distribution.nodes])
     distribution = _checked(distribution.map(dict(zip(distribution.nodes, aligned)).__getitem__), observed, key)
+    if type(distribution) is Multinomial and _is_of_hidden_count(scope, distribution):
+        distribution = Removals.of(distribution, observed)
     axes = union(observed.axes, when.axes, distribution.axes)
     limits.enforce(cells(axes), limits.ARRAY_CELLS, "cells in one array")
     refuse_twins(axes, f"the observation `{key}`")
@@ -143,6 +148,13 @@ def _checked(distribution: Distribution, observed: Node, key: Text) -> Distribut
         distribution = replace(distribution, axis=distribution.axis or observed.axes[-1])
         require_whole(distribution)
     return distribution
+
+
+def _is_of_hidden_count(scope: Scope, sample: Multinomial) -> bool:
+    """Whether its n is a number of individuals that is not known, and so is no effective sample size."""
+    counts = [unknown.variable for unknown in scope.unknowns if unknown.prior.discrete]
+    counts += [scope.states[name] for name in demographic_states(scope) if name in scope.states]
+    return any(depends_on(n, counts) for n in sample.args[:-1])
 
 
 def _require_axes(scope: Scope, key: Text, spec: ObservationSpec, datum: Node, axes: Axes) -> None:

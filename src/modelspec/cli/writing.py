@@ -19,7 +19,9 @@ from modelspec.errors import Code, fault
 
 
 def new(
-    engine: Annotated[str, Argument(metavar="ENGINE", help="ipm, matrix, mar or age.")],
+    engine: Annotated[
+        str, Argument(metavar="ENGINE", help="ipm, matrix, mar or age; or census or integrated, for field data.")
+    ],
     file: Annotated[Path, Argument(metavar="FILE", help="The spec to write, such as model.yaml.")],
     json: bool = flag(options.JSON),
 ) -> None:

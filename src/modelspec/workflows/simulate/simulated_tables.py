@@ -30,6 +30,7 @@ from modelspec.graph.nodes import (
     in_order,
     shape,
 )
+from modelspec.graph.structure import presence
 from modelspec.model.parts import Model, Observation
 from modelspec.results.frames import coordinate
 
@@ -52,7 +53,7 @@ _UNDO: dict[str, tuple[Callable[..., Array], ...]] = {
 
 
 @dataclass(frozen=True)
-class _Recovery:
+class Recovery:
     """How to get a column of data back from an observed quantity, such as `count` from `log(count + 1)`.
 
     `steps` are the operations that lead from the quantity down to the column, each with the argument followed.
@@ -67,6 +68,22 @@ class _Recovery:
         """The arguments that must be known."""
         return [arg for node, i in self.steps if not _is_logit(node) for j, arg in enumerate(node.args) if j != i]
 
+    @property
+    def positions(self) -> Integers:
+        """For each cell of the observation, the flat cell of the column that it gives."""
+        own = self.column.axes
+        numbering = constant(np.arange(cells(own)).reshape(shape(own)), own)
+        views = [node for node, _ in self.steps if isinstance(node, Take)]
+        return evaluate_on(_through(views, numbering), self.observation.axes).astype(int)
+
+    @property
+    def reached(self) -> Mask:
+        """The cells of the observation that would have a value if no column had gaps. A `lead` has none at the end."""
+        observed = without_names()(self.observation.observed)
+        columns = [node for node in in_order([observed]) if isinstance(node, Constant) and "." in node.name]
+        whole = substitute(observed, {column: constant(1.0, column.axes) for column in columns})
+        return evaluate_on(presence(whole), self.observation.axes) > 0
+
     def values(self, observed: Array, simulated: Bindings) -> tuple[Array, int]:
         """The column that gives `observed`, with the columns of `simulated` replaced; and how many values it cannot."""
         axes = self.observation.axes
@@ -74,9 +91,7 @@ class _Recovery:
         views: list[Take] = []
 
         def as_seen(inner: Node) -> Array:
-            for view in reversed(views):
-                inner = rebuild(view, [inner])
-            return evaluate_on(substitute(inner, simulated), axes)
+            return evaluate_on(substitute(_through(views, inner), simulated), axes)
 
         undone = observed
         with np.errstate(all="ignore"):
@@ -88,7 +103,7 @@ class _Recovery:
                 elif isinstance(node, Apply):
                     undone = _UNDO[node.operation][i](undone, *map(as_seen, node.args[:i] + node.args[i + 1 :]))
         own = self.column.axes
-        positions = as_seen(constant(np.arange(cells(own)).reshape(shape(own)), own)).astype(int)
+        positions = self.positions
 
         def column_at(kept: Mask) -> Array:
             column = np.full(cells(own), np.nan)
@@ -102,12 +117,19 @@ class _Recovery:
         return column_at(kept), int((planned & ~kept).sum())
 
 
+def _through(views: list[Take], inner: Node) -> Node:
+    """`inner`, read by each of some look-ups, the last first."""
+    for view in reversed(views):
+        inner = rebuild(view, [inner])
+    return inner
+
+
 def _is_logit(node: Node) -> bool:
     first = node.args[0]
     return is_operation(node, "subtract") and is_operation(first, "log") and node is logit(first.args[0])
 
 
-def _recovery(model: Model, observation: Observation) -> _Recovery | None:
+def recovery_of(model: Model, observation: Observation) -> Recovery | None:
     """The way to the first column of an observed quantity, if each operation on the way can be undone."""
     node = without_names()(observation.observed)
     steps = []
@@ -121,17 +143,22 @@ def _recovery(model: Model, observation: Observation) -> _Recovery | None:
             return None
         steps.append((node, followed))
         node = node.args[0].args[0] if _is_logit(node) else node.args[followed]
-    found = _Recovery(observation, steps, node)
+    found = Recovery(observation, steps, node)
     tables = [table for table, _ in sources(model.tables, node)]
     as_written = tables and not (tables[0].entry.standardize or tables[0].entry.lag)
     return found if as_written and node not in in_order(found.others) else None
 
 
-def simulated_tables(model: Model, observations: Mapping[str, Array], notes: list[str]) -> dict[str, Columns]:
-    """The tables that give `observations`, by name. What they cannot hold is added to `notes`."""
+def simulated_tables(
+    model: Model, observations: Mapping[str, Array], notes: list[str], followed: Mapping[Constant, Array] | None = None
+) -> dict[str, Columns]:
+    """The tables that give `observations`, by name, and hold the columns that were `followed` through time.
+
+    What they cannot hold is added to `notes`.
+    """
     given = [observation for observation in model.observations if observation.name in observations]
-    pending = list(filter(None, (_recovery(model, observation) for observation in given)))
-    simulated: dict[Constant, Array] = {}
+    pending = list(filter(None, (recovery_of(model, observation) for observation in given)))
+    simulated = dict(followed or {})
     lost = [observation.name for observation in given]
     found: list[str] = []
     # In `later - earlier`, the earlier column may be simulated too, and must then come first.
@@ -151,16 +178,17 @@ def simulated_tables(model: Model, observations: Mapping[str, Array], notes: lis
         if model.tables[table].entry.tally and (np.abs(values - np.abs(values).round()) > 1e-6).any():
             found.append(f"`{column.name}` counts rows, so its simulated values were rounded to counts.")
     notes += [note for note in found if note not in notes]
-    return {name: _table(model.tables[name], columns) for name, columns in by_table.items()}
+    of_series = {column.name.partition(".")[0] for column in followed or ()}
+    return {name: _table(model.tables[name], columns, name in of_series) for name, columns in by_table.items()}
 
 
-def _ready(pending: list[_Recovery]) -> list[_Recovery]:
+def _ready(pending: list[Recovery]) -> list[Recovery]:
     """Those that need no column which has yet to be simulated."""
     awaited = {each.column for each in pending}
     return [each for each in pending if awaited.isdisjoint(in_order(each.others))]
 
 
-def _remarks(recovery: _Recovery, unwritten: int) -> Iterator[str]:
+def _remarks(recovery: Recovery, unwritten: int) -> Iterator[str]:
     """Notes on where a recovered column falls short of the simulation."""
     name = recovery.observation.name
     column = recovery.column
@@ -186,8 +214,11 @@ def _rows_for(table: BoundTable, flat: Integers) -> Columns:
     return {header: x for pair in zip(table.indexers, positions) for header, x in _index_columns(*pair).items()}
 
 
-def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
-    """The table with its simulated `columns` in place, and a new row for each simulated cell that had none."""
+def _table(table: BoundTable, columns: Mapping[str, Array], drops_emptied: bool) -> Columns:
+    """The table with its simulated `columns` in place, and a new row for each simulated cell that had none.
+
+    If it `drops_emptied` rows, it has none where the real columns had a value and the simulated ones have none.
+    """
     if table.entry.tally:
         counts = np.nan_to_num(next(iter(columns.values()))).round().clip(0).ravel()
         hint = "A table with `tally` has a row for each individual. Simulate fewer."
@@ -200,6 +231,10 @@ def _table(table: BoundTable, columns: Mapping[str, Array]) -> Columns:
     }
     rows = np.flatnonzero(table.cell_of_row >= 0)
     simulated = np.any([~np.isnan(values) for values in by_header.values()], axis=0)
+    if drops_emptied:
+        real = [_by_header(table, table.columns[name], table.columns[name].node.values) for name in columns]
+        recorded = np.any([~np.isnan(values) for each in real for values in each.values()], axis=0)
+        rows = rows[(simulated | ~recorded)[table.cell_of_row[rows]]]
     new = np.setdiff1d(np.flatnonzero(simulated), table.cell_of_row)
     index = _rows_for(table, new)
     flat = np.concatenate([table.cell_of_row[rows], new])

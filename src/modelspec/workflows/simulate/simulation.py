@@ -37,6 +37,7 @@ from modelspec.spec.schema import Spec
 from modelspec.spec.tree import Text
 from modelspec.workflows import notebook
 from modelspec.workflows.simulate.blank_tables import blank_tables
+from modelspec.workflows.simulate.following import Followed, Follower
 from modelspec.workflows.simulate.simulated_histories import SimulatedHistories
 from modelspec.workflows.simulate.simulated_tables import simulated_tables
 
@@ -55,6 +56,7 @@ class Simulation:
     seed: int
     notes: list[str]
     _histories: dict[str, SimulatedHistories] = field(default_factory=dict, repr=False)  # of the first replicate
+    _followed: Followed | None = field(default=None, repr=False)  # likewise
 
     @classmethod
     def of(cls, runs: Iterable[Run], random: np.random.Generator, seed: int, tolerant: bool) -> Simulation:
@@ -66,23 +68,28 @@ class Simulation:
         points = []
         broken = []
         first_histories: dict[str, SimulatedHistories] = {}
+        first_followed = None
+        follower_of = cache(Follower)
         for run in runs:
             model = run.model
+            followed = follower_of(model).draw(run, random)
+            first_followed = first_followed or followed
             parts["states"].append(states_of(run))
             parts["outputs"].append(outputs_of(run))
-            observations, histories = _drawn_data(run, random, every_animal=not points)
+            observations, histories = _drawn_data(run, random, followed, every_animal=not points)
             parts["observations"].append(observations)
             first_histories = first_histories or histories
             points.append(
                 {name: float(x) for u in model.unknowns for name, x in zip(u.names, run.point[u.variable].ravel())}
             )
-            breakdown = _breakdown(model, parts["states"][-1], parts["observations"][-1], tolerant)
+            breakdown = _breakdown(model, parts["states"][-1], parts["observations"][-1], followed, tolerant)
             if breakdown:
                 broken.append(breakdown)
         notes = [*model.notes, *(note for each in first_histories.values() for note in each.remarks())]
+        notes += follower_of(model).notes if first_followed else ()
         if broken:
             notes.append(f"{len(broken)} of {len(points)} draws broke down; in the first, {broken[0]}.")
-        return cls(model, parts, points, seed, notes, first_histories)
+        return cls(model, parts, points, seed, notes, first_histories, first_followed)
 
     def _repr_html_(self) -> str | None:
         return notebook.html_of(self)
@@ -136,8 +143,10 @@ class Simulation:
         import pandas as pd
 
         first = self._parts["observations"][0]
-        observations = {name: values for name, (_, values) in first.items() if name not in self._histories}
-        tables = simulated_tables(self._model, observations, self.notes)
+        followed = self._followed or Followed({}, {}, {})
+        done = {*self._histories, *followed.values}
+        observations = {name: values for name, (_, values) in first.items() if name not in done}
+        tables = simulated_tables(self._model, observations, self.notes, followed.columns)
         tables |= {each.table.name: each.columns() for each in self._histories.values()}
         return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
@@ -185,12 +194,15 @@ def _free_name(table: str, taken: Iterable[str]) -> str:
 
 
 def _drawn_data(
-    run: Run, random: np.random.Generator, every_animal: bool
+    run: Run, random: np.random.Generator, followed: Followed | None, every_animal: bool
 ) -> tuple[Recorded, dict[str, SimulatedHistories]]:
     """New values of each observation; and for those that are capture histories, the animals behind them."""
     observations = {}
     histories = {}
     for each in run.model.observations:
+        if followed and each.name in followed.values:
+            observations[each.name] = (each.axes, followed.values[each.name])
+            continue
         if isinstance(each, ObservedHistories):
             histories[each.name] = SimulatedHistories.of(run, each, random, every_animal)
         values = histories[each.name].seen if each.name in histories else drawn(run, each, random)
@@ -198,9 +210,12 @@ def _drawn_data(
     return observations, histories
 
 
-def _breakdown(model: Model, states: Recorded, observations: Recorded, tolerant: bool) -> str | None:
+def _breakdown(
+    model: Model, states: Recorded, observations: Recorded, followed: Followed | None, tolerant: bool
+) -> str | None:
     """Where one run is not finite, if anywhere. Unless `tolerant`, that is an error."""
     planned = {observation.name: observation.planned for observation in model.observations}
+    planned.update(followed.made if followed else {})
     for name, (axes, values) in (*states.items(), *observations.items()):
         bad = ~np.isfinite(values) & planned.get(name, True)
         if not bad.any():
