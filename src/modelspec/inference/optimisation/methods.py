@@ -149,8 +149,9 @@ def laplace(posterior: Posterior, settings: Settings, modes: Modes | None = None
     estimate.details["improper_posterior"] = bool((gaussian.at_bound & posterior.improper).any())
 
     weighed = weigh_draws(posterior, gaussian, scores)
-    estimate.details["pareto_k"] = weighed.k
-    if weighed.k <= psis.DOUBTFUL:
+    threshold = psis.threshold(len(weighed.scores))
+    estimate.details |= {"pareto_k": weighed.k, "pareto_k_threshold": threshold}
+    if weighed.k <= threshold:
         predictive = _weighted_criteria(density, positions, weighed, settings.random(16))
         estimate.positions = positions[_resampled(weighed.weights, random)]
     else:
