@@ -136,9 +136,25 @@ def _solve_lower(lower: Any, vector: Any) -> Any:
     return np.linalg.solve(np.tril(lower), vector[..., None])[..., 0]
 
 
+def _multinomial_counts(level: Any, individuals: Any, shares: Any) -> Any:
+    """Its compiled twin draws from the same distribution, but not the same numbers. `level` only seeds the draw."""
+    batch = level.ndim - 1
+    sources = individuals.ndim
+    chances = shares.reshape(*shares.shape[:sources], -1)
+    is_defined = np.isfinite(
+        individuals + chances.sum(axis=-1) + level.reshape(level.shape + (1,) * (sources - batch - 1))
+    )
+    chances = np.nan_to_num(chances / chances.sum(axis=-1, keepdims=True))
+    random = np.random.default_rng(int(np.nansum(level) * 2**32))
+    counts = random.multinomial(np.where(is_defined, individuals, 0).astype(np.int64), chances)
+    arrivals = np.where(is_defined[..., None], counts, np.nan).sum(axis=tuple(range(batch, sources)))
+    return arrivals.reshape(*arrivals.shape[:batch], *shares.shape[sources:])
+
+
 # Routines that are not listed here run only when compiled.
 ROUTINES: dict[str, Function] = {
     "recurrence": _recurrence,
     "cholesky": _cholesky,
     "solve_lower": _solve_lower,
+    "multinomial_counts": _multinomial_counts,
 }

@@ -18,8 +18,9 @@ import numpy as np
 
 from modelspec.equations.observed_density import masked_density
 from modelspec.equations.trajectory import floored, independent_axes, looks_across_time, observed_nodes
+from modelspec.formula.demographic import Demographic
 from modelspec.formula.distributions import Multivariate, Univariate
-from modelspec.graph.algebra import Rewrite, add_up, total, without_names
+from modelspec.graph.algebra import Rewrite, add_up, apply, total, without_names
 from modelspec.graph.evaluate import Values, evaluate, evaluate_on
 from modelspec.graph.nodes import (
     PARTICLES,
@@ -151,13 +152,20 @@ def _steps(model: Model, particle: Axis, random: np.random.Generator) -> tuple[l
     """Each state as it leaves a step in each particle, and the normal scores that decide its noise."""
     bind = without_names()
     leaving = []
-    scores = {}
+    scores: dict[Variable, Array] = {}
+
+    def score(name: str, axes: Axes) -> Node:
+        own = variable(f"<score of {name}>", [model.clock.axis, *axes, particle])
+        if own not in scores:
+            scores[own] = random.standard_normal(shape(own.axes))
+        return own
+
     for state in model.states:
-        value = bind(state.predicted)
-        if state.noise:
-            score = variable(f"<score of {state.name}>", [*state.variable.axes, particle])
-            scores[score] = random.standard_normal(shape(score.axes))
-            value = state.noise.map(bind).quantile(score)
+        noise = state.noise and state.noise.map(bind)
+        if isinstance(noise, Demographic):
+            value = noise.draw(lambda name, axes: apply("normal_cdf", score(f"fate, {name}", axes)))
+        else:
+            value = noise.quantile(score(state.name, state.axes)) if noise else bind(state.predicted)
         leaving.append(floored(state, value, bind))
     return leaving, scores
 
@@ -193,7 +201,7 @@ def _separate_axes(model: Model) -> Axes:
     """The axes of the states along which neither one step's noise nor any observation joins cells."""
     distributions = [*(s.noise for s in model.states if s.noise), *(each.distribution for each in model.observations)]
     if not all(isinstance(each, Univariate | Multivariate) for each in distributions):
-        return ()
+        return independent_axes(model)
     shared = set.intersection(*(set(state.axes) for state in model.states if state.noise))
     for observation in model.observations:
         shared &= set(observation.axes) if sees_states(model, observation) else shared
@@ -207,6 +215,8 @@ def _work_of(roots: Sequence[Node], model: Model) -> int:
 
 
 def _work_of_noise(state: State) -> int:
+    if isinstance(state.noise, Demographic):
+        return state.variable.axes[0].size * state.noise.work * _COUNT_WORK
     return cells(state.variable.axes) * (_COUNT_WORK if state.noise and state.noise.discrete else 5)
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelspec.errors import ModelspecError
 from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.evaluate import evaluate
 from modelspec.graph.nodes import shape
@@ -21,11 +20,11 @@ from modelspec.results.prediction import Prediction
 
 
 def check_fit(prediction: Prediction) -> tuple[Verdict, ...]:
-    """Every check of every series. A fit whose residuals cannot be had is still a fit, so that is only reported."""
+    """Every check of every series."""
     model = prediction.model
     try:
         series = residuals_of(prediction)
-    except (ModelspecError, np.linalg.LinAlgError):
+    except Exception:  # whatever went wrong, it must not cost the user the fit
         series = dict.fromkeys((each.name for each in model.observations), Obstacle.UNDEFINED)
     verdicts = []
     for name, residuals in series.items():

@@ -26,7 +26,7 @@ from modelspec.inference.methods import METHODS
 from modelspec.likelihoods.censuses import sees_states
 from modelspec.likelihoods.one_step import PredictedStates, predicted_states
 from modelspec.likelihoods.simulator import Run
-from modelspec.model.parts import Model, Observation
+from modelspec.model.parts import Model, Observation, Unknown
 from modelspec.results.checks.chances import Chances, chances_of, one_by_one
 from modelspec.results.checks.histories import pooled_recaptures
 from modelspec.results.checks.timing import positions_of, time_axis_of
@@ -76,13 +76,11 @@ def _drawn_run(prediction: Prediction, random: np.random.Generator) -> Run:
     model = prediction.model
     estimate = prediction.estimate
     effects = {name for unknown in model.unknowns if unknown.random_effect for name in unknown.names}
-    point = point_of(model, estimate.point)
     if effects or estimate.paths or not METHODS[estimate.method].optimises:
         allowed = estimate.path_draws.astype(int) if estimate.paths else np.arange(len(estimate.flat_draws))
-        nearest = _most_central(estimate.flat_draws[allowed][:, [name not in effects for name in estimate.names]])
-        point = prediction.point(int(allowed[nearest]))
-        if estimate.paths:
-            return Run(model, point, {name: paths[nearest] for name, paths in estimate.paths.items()})
+        parameters = [i for i, name in enumerate(estimate.names) if name not in effects]
+        return prediction.run(_most_central(estimate.flat_draws[np.ix_(allowed, parameters)]), random)
+    point = point_of(model, estimate.point)
     assert prediction.smoother
     return Run(model, point, prediction.smoother.path(point, random))
 
@@ -203,12 +201,23 @@ def _scores(chances: Chances, rows: Integers, random: np.random.Generator) -> Ar
 
 def _of_effects(run: Run, random: np.random.Generator) -> Iterator[Residuals]:
     """The residuals of random effects by time, which would hide a trend or autocorrelation from those of the data."""
-    for unknown in run.model.continuous_unknowns:
-        axes = unknown.variable.axes
-        if unknown.random_effect and isinstance(unknown.prior, Univariate) and time_axis_of(run.model, axes):
-            every = np.ones(shape(axes), dtype=bool)
-            chances = chances_of(Conditionals(unknown.prior, unknown.variable), axes, every, run.point)
-            cells = np.flatnonzero(np.isfinite(chances.below + chances.above))
-            yield Residuals(
-                unknown.parameter, unknown.prior, axes, Basis.EFFECT, cells, _scores(chances, cells, random)
-            )
+    model = run.model
+    effects = [each for each in model.continuous_unknowns if each.random_effect and isinstance(each.prior, Univariate)]
+    for name in dict.fromkeys(each.parameter for each in effects):
+        written = model.parameters[name].written
+        if not (written and time_axis_of(model, written.axes)):
+            continue
+        numbers = {cell: i for i, cell in enumerate(written.names(name, np.ones(shape(written.axes), dtype=bool)))}
+        parts = [each for each in effects if each.parameter == name]
+        cells = np.array([numbers[cell] for each in parts for cell in each.names])
+        scores = np.concatenate([_scores_of_effect(each, run, random) for each in parts])
+        is_defined = np.isfinite(scores)
+        yield Residuals(name, parts[-1].prior, written.axes, Basis.EFFECT, cells[is_defined], scores[is_defined])
+
+
+def _scores_of_effect(effect: Unknown, run: Run, random: np.random.Generator) -> Array:
+    assert isinstance(effect.prior, Univariate)
+    axes = effect.variable.axes
+    every = np.ones(shape(axes), dtype=bool)
+    chances = chances_of(Conditionals(effect.prior, effect.variable), axes, every, run.point)
+    return _scores(chances, np.arange(every.size), random)

@@ -14,7 +14,7 @@ import numpy as np
 from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.graph.operations import OPERATIONS
 from modelspec.results.checks.timing import Timeline
-from modelspec.results.checks.verdicts import Obstacle
+from modelspec.results.checks.verdicts import LEVEL, Obstacle
 
 _FEWEST_VALUES = 5
 _FEWEST_TIMES = 4  # in one line
@@ -93,25 +93,42 @@ def _centred(timeline: Timeline) -> _Lines | None:
 
 
 def autocorrelation(timeline: Timeline, parameters: int) -> Finding | Obstacle:
-    """The correlation of each residual with the next in its line, over all lines, in either direction.
+    """The correlation of each residual with the next, in either direction: within lines, and of their sum at each time.
 
-    In a line of n, it has mean -1 / n and variance (n - 2)^2 / (n^2 (n - 1)). Each fitted parameter can lower it by as
-    much as the line's own mean does, so a negative one must pass that too.
+    The second finds a weak pattern that all the lines share. The two tests share the level.
     """
     if not (lines := _centred(timeline)):
         return Obstacle.TOO_FEW_TIMES
+    found = [_serial_correlation(lines, parameters)]
+    if len(lines.numbers) > 1 and (together := _centred(_summed(timeline, lines))):
+        found.append(_serial_correlation(together, parameters))
+    clearest = min(found, key=lambda each: each.p_value)
+    return clearest._replace(n=len(lines.scores), p_value=min(len(found) * clearest.p_value, 1))
+
+
+def _summed(timeline: Timeline, lines: _Lines) -> Timeline:
+    """One line, of the sum of the centred `lines` at each time."""
+    return Timeline.summed(timeline.time, timeline.times[np.isin(timeline.lines, lines.numbers)], lines.scores)
+
+
+def _serial_correlation(lines: _Lines, parameters: int) -> Finding:
+    """In a line of n, the correlation at lag 1 has mean -1 / n and variance (n - 2)^2 / (n^2 (n - 1)).
+
+    Each fitted parameter can lower it by as much as the line's own mean does, so a negative one must pass that too.
+    """
     scores = lines.scores
     n = lines.lengths.astype(float)
     squares = lines.sums(scores**2)
-    if not squares.sum() > 0:
-        return Obstacle.UNDEFINED
+    whole = float(squares.sum())
+    if not whole > 1e-100:
+        return Finding(len(scores), 0.0, 0.0, 1.0)
     products = float((scores[1:] * scores[:-1]) @ (lines.which[1:] == lines.which[:-1]))
     excess = products + float((squares / n).sum())
     sd = math.sqrt(float((squares**2 * (n - 2) ** 2 / (n**2 * (n - 1))).sum()))
-    sd *= max(_LEAST_VARIANCE * float((n - 1).sum() / squares.sum()), 1)
-    allowance = parameters * float(squares.sum()) / len(scores)
+    sd *= max(_LEAST_VARIANCE * float((n - 1).sum()) / whole, 1)
+    allowance = parameters * whole / len(scores)
     score = max(excess, -excess - allowance, 0) / sd
-    return Finding(len(scores), excess / float(squares.sum()), 0.0, 2 * _normal_tail(score))
+    return Finding(len(scores), excess / whole, 0.0, 2 * _normal_tail(score))
 
 
 def trend(timeline: Timeline) -> Finding | Obstacle:
@@ -137,8 +154,8 @@ def trend(timeline: Timeline) -> Finding | Obstacle:
         return Finding(n, slope * float(np.ptp(lines.times)), 0.0, shared)
     explained = products**2 / spreads
     separate = p_value(float(explained.sum()), count)
-    if shared <= separate or separate > 0.5:
-        return Finding(n, slope * float(np.ptp(timeline.times)), 0.0, min(2 * shared, 1))
+    if shared <= separate or 2 * separate >= LEVEL:
+        return Finding(n, slope * float(np.ptp(timeline.times)), 0.0, min(2 * shared, 2 * separate, 1))
     worst = int(explained.argmax())
     change = float(products[worst] / spreads[worst] * np.ptp(lines.times[lines.which == worst]))
     return Finding(n, change, 0.0, 2 * separate, int(lines.numbers[worst]))

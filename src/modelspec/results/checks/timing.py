@@ -29,6 +29,12 @@ class Timeline:
     times: Integers
     scores: Array
 
+    @classmethod
+    def summed(cls, time: Axis, times: Integers, scores: Array) -> Timeline:
+        """One line, of the sum of the `scores` at each of their `times`, scaled back to a standard normal."""
+        distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+        return cls(time, (), np.zeros_like(distinct), distinct, np.bincount(which, scores) / np.sqrt(counts))
+
 
 def time_axis_of(model: Model, axes: Axes) -> Axis | None:
     """The one of `axes` along which time passes: the steps, or else the years. Months and seasons only recur."""
@@ -48,7 +54,7 @@ def timeline_of(model: Model, residuals: Residuals) -> Timeline | None:
     """None if the residuals are not in time.
 
     Records that each name their time, and cells that stand for many individuals, make no lines of their own. Those of
-    one time are then summed, and scaled back to a standard normal.
+    one time are then summed.
     """
     cells = residuals.cells
     time = time_axis_of(model, residuals.axes)
@@ -59,10 +65,7 @@ def timeline_of(model: Model, residuals: Residuals) -> Timeline | None:
         order = np.lexsort((times, lines))
         return Timeline(time, across, lines[order], times[order], residuals.scores[order])
     found = (time, positions_of(cells, residuals.axes, [time])) if time else _times_of_records(model, residuals)
-    if not found:
-        return None
-    times, which, counts = np.unique(found[1], return_inverse=True, return_counts=True)
-    return Timeline(found[0], (), np.zeros_like(times), times, np.bincount(which, residuals.scores) / np.sqrt(counts))
+    return Timeline.summed(*found, residuals.scores) if found else None
 
 
 def _times_of_records(model: Model, residuals: Residuals) -> tuple[Axis, Integers] | None:

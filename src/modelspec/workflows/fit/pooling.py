@@ -25,19 +25,24 @@ from modelspec.results import wording
 
 
 def fit_imputations(build: Callable[[BuildOptions], Model], method: Method, settings: Settings) -> Estimate:
-    """Fits each completed data set, and pools the fits.
-
-    The last part of the seed is the variant's. Leaving it out gives every variant the same completed data.
-    """
+    """Fits each completed data set, and pools the fits."""
 
     def fit(i: int) -> Estimate:
         def progress(stage: str, done: float) -> None:
             settings.progress(f"imputation {i + 1} of {settings.imputations}: {stage}", done)
 
-        posterior = Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))), settings.integrate)
+        posterior = imputed_posterior(build, settings, i)
         return method.run(posterior, replace(settings, seed=(*settings.seed, i), progress=progress), None)
 
     return pooled([fit(i) for i in range(settings.imputations)])
+
+
+def imputed_posterior(build: Callable[[BuildOptions], Model], settings: Settings, i: int) -> Posterior:
+    """The posterior for completed data set `i`.
+
+    The last part of the seed is the variant's. Leaving it out gives every variant the same completed data.
+    """
+    return Posterior.of(build(BuildOptions(imputation=(*settings.seed[:-1], i))), settings.integrate)
 
 
 def pooled(fits: Sequence[Estimate]) -> Estimate:
