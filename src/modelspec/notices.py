@@ -72,6 +72,8 @@ class Kind(StrEnum):
     THIN_PARTICLES = auto()
     POOLED = auto()
     OF_ONE_IMPUTATION = auto()
+    NO_POINTWISE = auto()
+    NOISY_POINTWISE = auto()
 
     # Notes on one value of a likelihood.
     ROUGH_FILTER = auto()

@@ -105,6 +105,9 @@ PROPOSAL = Option(
     "proposal", "block", "For pmcmc; single is delayed rejection.", "block|single", _one_of("block", "single")
 )
 IMPUTATIONS = Option("imputations", 10, "Completed data sets, for `fill: draw` and `se`.", allowed=_AT_LEAST_ONE)
+STORE_POINTWISE = Option(
+    "store_pointwise", False, "Keep each draw's log-likelihood terms and new data, for ArviZ. Files grow."
+)
 TUNING: tuple[Option[Any], ...] = (
     STARTS,
     CHAINS,
@@ -202,7 +205,14 @@ class Tuning(TypedDict, total=False):
     imputations: int | None
 
 
-def settings_for(seed: int, jobs: int | None, progress: Progress | None, integrate: str, tuning: Tuning) -> Settings:
+def settings_for(
+    seed: int,
+    jobs: int | None,
+    progress: Progress | None,
+    integrate: str,
+    tuning: Tuning,
+    store_pointwise: bool = False,
+) -> Settings:
     """What a fitting method is asked: the options that were given, once checked, and the defaults of the rest."""
     from modelspec.inference.estimate import Settings
     from modelspec.workflows.sweep.workers import cores
@@ -220,7 +230,7 @@ def settings_for(seed: int, jobs: int | None, progress: Progress | None, integra
     SEED.check(seed)
     if progress:
         values["progress"] = progress
-    return Settings((seed,), jobs=jobs or cores(), integrate=integrate, **values)
+    return Settings((seed,), jobs=jobs or cores(), integrate=integrate, store_pointwise=store_pointwise, **values)
 
 
 def holdout_for(peels: int | None, folds: int | str | None, seed: int) -> Holdout | None:

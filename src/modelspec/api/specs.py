@@ -241,6 +241,7 @@ class ModelSpec:
         data: Changes = None,
         real: bool = False,
         out: str | Path | None = None,
+        store_pointwise: bool = options.STORE_POINTWISE.default,
         overwrite: bool = False,
         seed: int = options.SEED.default,
         jobs: int | None = None,
@@ -254,7 +255,7 @@ class ModelSpec:
         from modelspec.workflows.sweep.planning import Plan
 
         loaded, chosen = self._one_variant(variant, pick, set, data, real)
-        settings = settings_for(seed, jobs, progress, integrate, tuning)
+        settings = settings_for(seed, jobs, progress, integrate, tuning, store_pointwise)
         plan = Plan(Job(method, settings), [chosen], jobs=settings.jobs, overwrite=overwrite, single=True)
         return Fit(UnsavedFit(loaded, plan)) if out is None else run_plan(loaded, plan, out).fit()
 
@@ -271,6 +272,7 @@ class ModelSpec:
         data: Changes = None,
         real: bool = False,
         out: str | Path | None = None,
+        store_pointwise: bool = options.STORE_POINTWISE.default,
         overwrite: bool = False,
         stepwise: bool = False,
         refits: int = options.REFITS.default,
@@ -292,7 +294,7 @@ class ModelSpec:
         options.TIME_LIMIT.check(time_limit)
         options.REFITS.check(refits)
         loaded = changed(self._loaded, data, set, real)
-        settings = settings_for(seed, jobs, progress, integrate, tuning)
+        settings = settings_for(seed, jobs, progress, integrate, tuning, store_pointwise)
         plan = Plan(
             Job(method, settings),
             self._variants(variant, pick),

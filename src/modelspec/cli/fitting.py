@@ -17,7 +17,15 @@ from modelspec.errors import Code, ComputationError, fault
 if TYPE_CHECKING:
     from modelspec.api.results import Results
 
-_FITTING = (*options.TUNING, options.METHOD, options.INTEGRATE, options.OVERWRITE, options.SEED, options.JOBS)
+_FITTING = (
+    *options.TUNING,
+    options.METHOD,
+    options.INTEGRATE,
+    options.STORE_POINTWISE,
+    options.OVERWRITE,
+    options.SEED,
+    options.JOBS,
+)
 _SWEEPING = (options.VARIANT, options.BY, options.STEPWISE, options.REFITS, options.TIME_LIMIT, options.SCHEDULER)
 
 
@@ -41,6 +49,7 @@ def fit(
     particles: int | None = flag(options.PARTICLES),
     proposal: str = flag(options.PROPOSAL),
     imputations: int = flag(options.IMPUTATIONS),
+    store_pointwise: bool = flag(options.STORE_POINTWISE),
     overwrite: bool = flag(options.OVERWRITE),
     seed: int = flag(options.SEED),
     jobs: int | None = flag(options.JOBS),
@@ -91,6 +100,7 @@ def sweep(
     particles: int | None = flag(options.PARTICLES),
     proposal: str = flag(options.PROPOSAL),
     imputations: int = flag(options.IMPUTATIONS),
+    store_pointwise: bool = flag(options.STORE_POINTWISE),
     overwrite: bool = flag(options.OVERWRITE),
     seed: int = flag(options.SEED),
     jobs: int | None = flag(options.JOBS),

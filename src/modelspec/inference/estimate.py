@@ -31,12 +31,22 @@ class Settings:
     proposal: str = "block"
     imputations: int = 10
     integrate: str = "auto"
+    store_pointwise: bool = False
     jobs: int = 1
     progress: Callable[[str, float], None] = field(default=lambda stage, done: None, compare=False, repr=False)
 
     def random(self, *purpose: int) -> np.random.Generator:
         """A stream of random numbers that depends only on the seed and on `purpose`, which tells its uses apart."""
         return np.random.default_rng([*self.seed, *purpose])
+
+
+@dataclass(frozen=True)
+class TermDraws:
+    """The log-likelihood's terms, as (chain, draw, term). `meaning` says what they are, if not one for each value."""
+
+    values: Array
+    labels: Sequence[str]
+    meaning: str | None
 
 
 @dataclass
@@ -67,6 +77,9 @@ class Estimate:
     # Where hidden quantities have a mode: the states there, and the standard errors of the states and the outputs.
     best_path: dict[str, Array] = field(default_factory=dict)
     standard_errors: dict[str, Array] = field(default_factory=dict)
+    # Only under `store_pointwise`. Each observation's new data are (chain, draw, cell that counts).
+    term_draws: TermDraws | None = None
+    replicates: Sequence[Array] = ()
     # Only while fitting, on the unconstrained scale: the draws; and an optimum with a square root of its covariance.
     positions: Array = field(default_factory=lambda: np.zeros((0, 0)))
     gaussian: tuple[Array, Array] | None = None

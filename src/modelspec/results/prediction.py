@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from modelspec.equations.point import Point, point_of
-from modelspec.formula.distributions import Distribution, Multinomial, Univariate
+from modelspec.formula.distributions import Distribution, Univariate
 from modelspec.graph.algebra import log
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, Variable, cells
@@ -28,7 +28,7 @@ from modelspec.likelihoods.table import smoother_of
 from modelspec.model.parts import Model, Observation, State, output_axes
 from modelspec.results import frames
 from modelspec.results.outputs import output_draws
-from modelspec.results.run_values import Recorded, drawn, expected, is_plain_poisson, outputs_of, states_of
+from modelspec.results.run_values import Recorded, expected, outputs_of, replicated, states_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,14 +68,18 @@ class Prediction:
         """Joint draws of the parameters and the states."""
         estimate = self.estimate
         random = np.random.default_rng([self.seed, 9])
+        for i in evenly(len(estimate.path_draws if estimate.paths else estimate.flat_draws), count):
+            yield self.run(i, random)
+
+    def run(self, i: int, random: np.random.Generator) -> Run:
+        """One joint draw: the `i`th of those whose paths the fit kept, or of all if it kept none."""
+        estimate = self.estimate
         if estimate.paths:
-            for i in evenly(len(estimate.path_draws), count):
-                paths = {name: values[i] for name, values in estimate.paths.items()}
-                yield Run(self.model, self.point(int(estimate.path_draws[i])), paths)
-            return
+            paths = {name: values[i] for name, values in estimate.paths.items()}
+            return Run(self.model, self.point(int(estimate.path_draws[i])), paths)
         assert self.smoother
-        for point in map(self.point, evenly(len(estimate.flat_draws), count)):
-            yield Run(self.model, point, self.smoother.path(point, random))
+        point = self.point(i)
+        return Run(self.model, point, self.smoother.path(point, random))
 
     @cached_property
     def _draws(self) -> list[Run]:
@@ -215,14 +219,8 @@ class Prediction:
         axes = observation.axes
         node = expected(observation)
         means = np.array([run.value(node, axes) for run in self._draws])
-        if is_plain_poisson(observation.distribution) and (np.abs(means[:, observation.counted]) < 1e15).all():
-            new = random.poisson(np.where(observation.counted, means, 0).clip(0)).astype(float)  # quantiles are slow
-        else:
-            new = np.array([drawn(run, observation, random) for run in self._draws])
+        new = np.array([replicated(run, observation, random) for run in self._draws])
         with np.errstate(all="ignore"):
-            if isinstance(observation.distribution, Multinomial):
-                along = axes.index(observation.distribution.along) + 1
-                new = new / new.sum(axis=along, keepdims=True) * means.sum(axis=along, keepdims=True)
             intervals = [*equal_tailed(means), *equal_tailed(new)]
         best = self._best_for(node)
         fitted = best.value(node, axes) if best else means.mean(axis=0)

@@ -44,6 +44,22 @@ def drawn(run: Run, observation: Observation, random: np.random.Generator) -> Ar
     return np.where(observation.planned, values, np.nan)
 
 
+def replicated(run: Run, observation: Observation, random: np.random.Generator) -> Array:
+    """New values to set beside the observed ones: so a composition is on the scale that it is given in."""
+    distribution = observation.distribution
+    if is_plain_poisson(distribution):
+        means = np.where(observation.counted, run.value(distribution.mean(), observation.axes), 0)
+        if (np.abs(means) < 1e15).all():
+            return np.asarray(random.poisson(means.clip(0)), dtype=float)  # quantiles are slow
+    new = drawn(run, observation, random)
+    if not isinstance(distribution, Multinomial):
+        return new
+    along = observation.axes.index(distribution.along)
+    observed = evaluate_on(observation.observed, observation.axes)
+    with np.errstate(all="ignore"):
+        return np.asarray(new * (observed.sum(axis=along, keepdims=True) / new.sum(axis=along, keepdims=True)))
+
+
 def expected(observation: Observation) -> Node:
     """An observation's mean; for a composition, on the scale that it is given in."""
     distribution: Distribution = observation.distribution

@@ -173,6 +173,13 @@ _NOTES: dict[Kind, Callable[..., str]] = {
         "R-hat and ESS are the worst within one, and criteria their mean."
     ),
     Kind.OF_ONE_IMPUTATION: lambda number, note: f"Imputation {number}: {words(note)}",
+    Kind.NO_POINTWISE: lambda values, limit: (
+        f"Nothing pointwise is stored, as {values:,} values are past the limit of {limit:,}. Ask for fewer `--draws`."
+    ),
+    Kind.NOISY_POINTWISE: lambda: (
+        "The stored `log_likelihood` is from a particle filter, whose noise makes a LOO or WAIC of it look worse. "
+        "This fit's own are corrected for that."
+    ),
     Kind.ROUGH_FILTER: lambda place, effective: (
         f"The estimate is rough, and probably too low: at {place} the filter rests on {effective:.1f} "
         "effective particles. Use more `--particles`."

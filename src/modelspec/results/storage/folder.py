@@ -201,6 +201,8 @@ def _differences(old: Manifest, new: Manifest) -> list[str]:
     if "integrate" not in old["run"] and new["run"]["integrate"] not in ("auto", "none"):
         found.append("`integrate`")
     found += [f"`{key}`" for key in ("peels", "folds") if key not in old["run"] and new["run"].get(key)]
+    if new["run"].get("store_pointwise") and "store_pointwise" not in old["run"]:
+        found.append("`store_pointwise`")
     return found + [f"`{key}`" for key, value in new["run"].items() if old["run"].get(key, value) != value]
 
 

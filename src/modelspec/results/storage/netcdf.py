@@ -1,7 +1,8 @@
 """One variant's fit as a NetCDF file, in ArviZ's layout.
 
 Groups: `posterior` and `sample_stats` (chain, draw), `observed_data`, `pointwise` (each criterion's
-terms), `states` (paths of the latent states), and `at_mode` (see `_write_at_mode`).
+terms), `states` (paths of the latent states), and `at_mode` (see `_write_at_mode`). With `--store-pointwise`,
+also `log_likelihood` and `posterior_predictive`.
 The root's attribute `summary` is the JSON of `fit`.
 A NetCDF file is HDF5 with dimension scales. h5py writes it several times as fast as h5netcdf does.
 """
@@ -20,8 +21,8 @@ import numpy as np
 from modelspec.errors import Code, Place, fault
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, shape
-from modelspec.inference.estimate import Estimate
-from modelspec.model.parts import Model
+from modelspec.inference.estimate import Estimate, TermDraws
+from modelspec.model.parts import Model, Observation
 from modelspec.results.frames import coordinate, dimension_name
 from modelspec.results.ranking import NOT_INTEGRATED
 from modelspec.results.record import PARAMETER_COLUMNS, FitRecord
@@ -64,16 +65,16 @@ def _axes(group: Any, model: Model, axes: Axes) -> list[str]:
     return [_coordinate(group, name, coordinate(model.dimension(axis))) for name, axis in zip(names, axes)]
 
 
-def _by_draw(root: Any, name: str, estimate: Estimate) -> Any:
-    """A new group with the dimensions `chain` and `draw`."""
+def _by_draw(root: Any, name: str, draws: Array) -> Any:
+    """A new group with the dimensions `chain` and `draw`, as long as the first two of `draws`."""
     group = _group(root, name)
-    for dimension, size in zip(_DRAWS, estimate.draws.shape):
+    for dimension, size in zip(_DRAWS, draws.shape):
         _coordinate(group, dimension, np.arange(size))
     return group
 
 
 def _write_posterior(root: Any, model: Model, estimate: Estimate) -> None:
-    group = _by_draw(root, "posterior", estimate)
+    group = _by_draw(root, "posterior", estimate.draws)
     column = {name: i for i, name in enumerate(estimate.names)}
     for parameter in dict.fromkeys(unknown.parameter for unknown in model.unknowns):
         unknowns = [unknown for unknown in model.unknowns if unknown.parameter == parameter]
@@ -103,7 +104,9 @@ def to_bytes(record: FitRecord, model: Model | None = None, estimate: Estimate |
             _write_posterior(root, model, estimate)
             if estimate.sample_stats:
                 _write_sample_stats(root, estimate)
-            _write_observed_data(root, model)
+            _write_observed_data(root, model, estimate)
+            if estimate.term_draws:
+                _write_log_likelihood(root, model, estimate, estimate.term_draws)
             _write_pointwise(root, estimate)
             if estimate.paths:
                 _write_states(root, model, estimate)
@@ -123,7 +126,7 @@ def with_record(content: bytes, record: FitRecord) -> bytes:
 
 
 def _write_sample_stats(root: Any, estimate: Estimate) -> None:
-    group = _by_draw(root, "sample_stats", estimate)
+    group = _by_draw(root, "sample_stats", estimate.draws)
     for name, values in estimate.sample_stats.items():
         if name == "diverging":  # NetCDF has no booleans, and this is how xarray marks them
             _put(group, name, _DRAWS, values.astype(np.int8)).attrs["dtype"] = "bool"
@@ -131,15 +134,48 @@ def _write_sample_stats(root: Any, estimate: Estimate) -> None:
             _put(group, name, _DRAWS, values)
 
 
-def _write_observed_data(root: Any, model: Model) -> None:
+def _write_observed_data(root: Any, model: Model, estimate: Estimate) -> None:
+    """The data, and any new data drawn like them. ArviZ cannot plot those around gaps, which are then left out."""
     group = _group(root, "observed_data")
-    for i, observation in enumerate(model.observations, 1):
+    predictive = estimate.replicates and _by_draw(root, "posterior_predictive", estimate.replicates[0])
+    for i, observation in enumerate(model.observations):
         values = np.where(observation.counted, evaluate_on(observation.observed, observation.axes), np.nan)
         dimensions = _axes(group, model, observation.axes)
         name = re.sub(r"[^\w.]+", "_", observation.name).strip("_.")
-        if name in group or not name:
-            name = f"{name}_{i}"
-        _put(group, name, dimensions, values).attrs["formula"] = observation.name
+        if name in group or name in _DRAWS or not name:
+            name = f"{name}_{i + 1}"
+        if predictive:
+            _put_cells(group, name, model, observation, values[observation.counted])
+            _put_cells(predictive, name, model, observation, estimate.replicates[i])
+        else:
+            _put(group, name, dimensions, values).attrs["formula"] = observation.name
+
+
+def _put_cells(group: Any, name: str, model: Model, observation: Observation, values: Array) -> None:
+    """Adds values whose last dimension is the cells that count: on the observation's axes, unless it has gaps."""
+    if observation.counted.all():
+        dimensions = _axes(group, model, observation.axes)
+        values = values.reshape((*values.shape[:-1], *observation.counted.shape))
+    else:
+        cells = [
+            model.describe(dict(zip(observation.axes, cell))) for cell in np.argwhere(observation.counted).tolist()
+        ]
+        dimensions = [_coordinate(group, f"{name}_cell", np.array(cells, dtype=object))]
+    dimensions = [*_DRAWS, *dimensions][2 + len(dimensions) - values.ndim :]
+    _put(group, name, dimensions, values).attrs["formula"] = observation.name
+
+
+def _write_log_likelihood(root: Any, model: Model, estimate: Estimate, terms: TermDraws) -> None:
+    """One variable, so that ArviZ need not be told which. It lies as the data do, if it has a term for each value."""
+    group = _by_draw(root, "log_likelihood", estimate.draws)
+    first, *others = model.observations
+    if not (others or terms.meaning) and first.weights is None and len(terms.labels) == first.counted.sum():
+        name = next(name for name, each in root["observed_data"].items() if "formula" in each.attrs)
+        _put_cells(group, name, model, first, terms.values)
+        return
+    variable = _put(group, "terms", [*_DRAWS, _coordinate(group, "term", np.arange(len(terms.labels)))], terms.values)
+    variable.attrs.update({"coordinates": "label", "meaning": terms.meaning or "densities, by observation"})
+    _put(group, "label", ["term"], np.array(terms.labels, dtype=object))
 
 
 def _write_pointwise(root: Any, estimate: Estimate) -> None:

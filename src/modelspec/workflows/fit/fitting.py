@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
+from functools import partial
 
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.observed_cells import left_out_fingerprint
@@ -22,6 +23,7 @@ from modelspec.results.record import FitRecord, ParameterRow
 from modelspec.results.sign_evidence import sign_evidence
 from modelspec.results.strict_json import json_ready
 from modelspec.spec.grid import Variant
+from modelspec.workflows.fit.pointwise import add_pointwise
 from modelspec.workflows.fit.pooling import fit_imputations
 
 SCREENER = "laplace"  # the method that a sweep can run without its checks
@@ -43,13 +45,15 @@ class Effort(IntEnum):
 class Job:
     """How to fit: a method's name or `auto`, and its settings.
 
-    Without `allow_mle`, `auto` chooses a Bayesian method even if no prior is proper.
+    Without `allow_mle`, `auto` chooses a Bayesian method even if no prior is proper. A fit that is only a means to
+    an end, and so not `is_reported`, gets no checks of its residuals and no pointwise draws.
     """
 
     method: str
     settings: Settings
     effort: Effort = Effort.FULL
     allow_mle: bool = True
+    is_reported: bool = True
 
     @property
     def is_automatic(self) -> bool:
@@ -80,6 +84,7 @@ def fit_variant(
     method, why = job.resolve(posterior)
 
     fits = settings.imputations if model.imputed else 1
+    build = partial(loaded.model, variant, strict=False)
 
     def run(name: str, fitted: Posterior) -> Estimate:
         chosen = methods.SCREENING if job.effort is Effort.SCREEN and name == SCREENER else methods.METHODS[name]
@@ -87,7 +92,7 @@ def fit_variant(
         own = _sparing(settings) if is_sparing else settings
         if not model.imputed:
             return chosen.run(fitted, own, modes if fitted is posterior else None)
-        return fit_imputations(lambda options: loaded.model(variant, options, strict=False), chosen, own)
+        return fit_imputations(build, chosen, own)
 
     goes_on = job.is_automatic and job.effort >= Effort.MEND
     fitted = posterior
@@ -118,8 +123,10 @@ def fit_variant(
     if why:
         estimate.notes.insert(0, notice(Kind.METHOD_CHOSEN, method=estimate.method, reason=why))
     prediction = Prediction(model, estimate, likelihood=posterior.likelihood)
+    if settings.store_pointwise and job.is_reported:
+        add_pointwise(prediction, posterior, build, settings)
     record = _record(model, variant, estimate, prediction.r_squared())
-    return replace(record, checks=check_fit(prediction)), estimate
+    return replace(record, checks=check_fit(prediction) if job.is_reported else None), estimate
 
 
 def _sparing(settings: Settings) -> Settings:

@@ -117,7 +117,8 @@ class _SplitFit:
 
     def record(self) -> FitRecord:
         held_out = self.held_out
-        record, estimate = fit_variant(self.spec, self.task.variant, self.posterior, self.job, self._modes())
+        job = replace(self.job, is_reported=False)
+        record, estimate = fit_variant(self.spec, self.task.variant, self.posterior, job, self._modes())
         problems = self._gaps(record, estimate)
         found: dict[str, Any] = {"n": held_out.scoring.n - held_out.training.n, "dropped": held_out.dropped}
         if not has_kind(problems, Kind.LEFT_WITHOUT_DATA, Kind.NEEDS_HELD_OUT_SUMMARY):
