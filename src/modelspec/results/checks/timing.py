@@ -15,6 +15,8 @@ from modelspec.model.parts import Model
 if TYPE_CHECKING:
     from modelspec.results.checks.residuals import Residuals
 
+_MOST_EARLY_ENDS = 4
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -28,6 +30,12 @@ class Timeline:
     lines: Integers
     times: Integers
     scores: Array
+
+    @property
+    def early_ends(self) -> int:
+        """How many lines end before the last time."""
+        is_last = np.diff(self.lines, append=-1) != 0
+        return int((self.times[is_last] < self.times.max(initial=0)).sum())
 
     @classmethod
     def summed(cls, time: Axis, times: Integers, scores: Array) -> Timeline:
@@ -54,7 +62,8 @@ def timeline_of(model: Model, residuals: Residuals) -> Timeline | None:
     """None if the residuals are not in time.
 
     Records that each name their time, and cells that stand for many individuals, make no lines of their own. Those of
-    one time are then summed.
+    one time are then summed. So are lines that end at many different times, as the lives of individuals do: one that
+    ends because of its last value always seems to fall.
     """
     cells = residuals.cells
     time = time_axis_of(model, residuals.axes)
@@ -63,7 +72,9 @@ def timeline_of(model: Model, residuals: Residuals) -> Timeline | None:
         lines = positions_of(cells, residuals.axes, across)
         times = positions_of(cells, residuals.axes, [time])
         order = np.lexsort((times, lines))
-        return Timeline(time, across, lines[order], times[order], residuals.scores[order])
+        timeline = Timeline(time, across, lines[order], times[order], residuals.scores[order])
+        if timeline.early_ends <= _MOST_EARLY_ENDS:
+            return timeline
     found = (time, positions_of(cells, residuals.axes, [time])) if time else _times_of_records(model, residuals)
     return Timeline.summed(*found, residuals.scores) if found else None
 
