@@ -53,6 +53,7 @@ def test_trends_that_cancel_are_found_and_one_is_named(tmp_path):
     y = np.random.default_rng(2).normal(size=(30, 3)) + np.outer(np.linspace(-1, 1, 30), [1, -2.5, 1.5])
     found = verdicts(spec_of(tmp_path, "observe: {d.y: 'normal(0, 1)'}", 30, 3, y=y))[Check.TREND]
     assert (found.failed, found.where, found.value < 0) == (True, "site 2", True)
+    assert found.remedies[0] == Remedy(Change.SEPARATE_TRENDS, ("site",))
 
 
 def test_lives_that_end_show_no_trend(tmp_path):
@@ -106,12 +107,12 @@ HISTORIES = """
 modelspec: 1
 engine: matrix
 time: {from: 1, to: 10}
-data: {d: {file: d.csv, histories: ch}}
+data: {d: {file: d.csv, histories: bird}}
 states:
-  bird[d]: {initial: 1}
+  alive[bird]: {marked: d.seen}
 transitions:
-  live: {from: bird, rate: 0.8}
-observe: {d.seen: 'recapture(bird, 0.5)'}
+  live: {from: alive, rate: 0.8}
+observe: {d.seen: 'recapture(alive, 0.5)'}
 """
 
 
@@ -129,6 +130,7 @@ def test_capture_histories_show_transients(tmp_path, transients):
     assert transients or not failures(found.values())
 
 
+@pytest.mark.slow
 def test_an_overdispersed_leader_is_told_of_and_keeps_its_status(tmp_path):
     y = CASES["plain"].draw(np.random.default_rng(6), "overdispersion")
     body = "rates: {m: {link: log, intercept: flat(), time: $time, trend: flat()}}\nobserve: {d.y: poisson(m)}\n"
@@ -146,7 +148,7 @@ def test_an_overdispersed_leader_is_told_of_and_keeps_its_status(tmp_path):
     row = fit.checks.set_index("check").loc["overdispersion"]
     assert row.outcome == "failed"
     assert row.value == pytest.approx((fit.residuals().residual ** 2).mean())
-    assert "residuals" in fit.figures
+    assert "residuals" in fit.figures()
     assert "negative_binomial" in command("fit", tmp_path / "spec.yaml").out
 
 

@@ -12,9 +12,10 @@ from modelspec.formula.distributions import (
     Univariate,
 )
 from modelspec.formula.zero_inflation import ZeroInflated
-from modelspec.graph.nodes import Node, in_order
+from modelspec.graph.nodes import Axes, Node, in_order
 from modelspec.model.parts import Model, State, state_nodes
 from modelspec.results.checks.residuals import Residuals
+from modelspec.results.checks.timing import time_axis_of
 from modelspec.results.checks.verdicts import Basis, Change, Check, Remedy, Verdict
 from modelspec.spec.schema import FormSpec
 
@@ -39,6 +40,8 @@ def remedies_for(model: Model, residuals: Residuals, verdict: Verdict, failed: C
         found = _for_zeros(residuals.distribution, Check.OVERDISPERSION in failed)
     elif verdict.check is Check.AUTOCORRELATION:
         found = _for_autocorrelation(model, residuals.distribution, verdict)
+    elif verdict.where:
+        found = _for_separate_trends(model, residuals.axes)
     else:
         found = _for_trend(model, residuals.distribution)
     return tuple(found)[:2]
@@ -99,6 +102,12 @@ def _for_trend(model: Model, distribution: Distribution) -> Iterator[Remedy]:
         yield Remedy(Change.TRENDING_RATE, rates)
     elif rates := _with_form(forms, "trend", "random"):
         yield Remedy(Change.WANDERING_RATE, rates)
+    yield Remedy(Change.COVARIATE)
+
+
+def _for_separate_trends(model: Model, axes: Axes) -> Iterator[Remedy]:
+    across = [axis for axis in axes if axis != time_axis_of(model, axes) and axis.size > 1]
+    yield Remedy(Change.SEPARATE_TRENDS, tuple(model.dimension(axis).name for axis in across))
     yield Remedy(Change.COVARIATE)
 
 

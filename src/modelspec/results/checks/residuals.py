@@ -15,6 +15,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from modelspec.equations.observed_density import fingerprint
 from modelspec.equations.point import point_of
 from modelspec.equations.recapture.distribution import Recapture
 from modelspec.errors import SpecError
@@ -60,7 +61,8 @@ class Residuals:
 def residuals_of(prediction: Prediction) -> dict[str, Residuals | Obstacle]:
     """The residuals of each observation, or why it has none; and then of each random effect that varies by time."""
     model = prediction.model
-    random = np.random.default_rng(1_759)  # the same for all variants, so that chance does not tell them apart
+    # The data seed the draws. So they are the same for all variants, and no one lucky stream serves every data set.
+    random = np.random.default_rng(int(fingerprint(model), 16))
     with np.errstate(all="ignore"):
         run = _drawn_run(prediction, random)
         observed = [each for each in model.observations if each.counted.any()]

@@ -73,13 +73,14 @@ class Change(StrEnum):
     FEEDBACK = auto()
     TRENDING_RATE = auto()
     WANDERING_RATE = auto()
+    SEPARATE_TRENDS = auto()
     TREND_BESIDE_EFFECT = auto()
     COVARIATE = auto()
 
 
 @dataclass(frozen=True)
 class Remedy:
-    """A change to the spec, and the `names` of the states, rates or arguments that it could be made to."""
+    """A change to the spec, and the `names` of the states, rates, axes or arguments that it could be made to."""
 
     change: Change
     names: tuple[str, ...] = ()

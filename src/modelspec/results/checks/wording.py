@@ -56,6 +56,7 @@ _CHANGES: dict[Change, Callable[[str], str]] = {
     Change.FEEDBACK: lambda _: "allow for more observation error, or for density dependence that overshoots",
     Change.TRENDING_RATE: lambda rates: f"give {rates or 'a rate'} `time: trend`",
     Change.WANDERING_RATE: lambda rates: f"give {rates} `time: random_walk` or `time: step`",
+    Change.SEPARATE_TRENDS: lambda axes: f"let a rate change through time separately for each {axes}",
     Change.TREND_BESIDE_EFFECT: lambda _: "add a term in `t` beside these effects",
     Change.COVARIATE: lambda _: "add a covariate that changes with time",
 }
