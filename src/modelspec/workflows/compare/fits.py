@@ -23,6 +23,7 @@ from modelspec.inference.sampling import evenly
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, notice
 from modelspec.results import ranking
+from modelspec.results.checks.weights import too_sure
 from modelspec.results.notes import notes_on_simulated_data
 from modelspec.results.record import CROSS_VALIDATION, FitRecord
 from modelspec.results.storage.stored import StoredFit, model_of
@@ -223,7 +224,7 @@ def _doubts(labelled: Sequence[tuple[_Candidate, ranking.RankingRow]]) -> list[N
     found = doubtful[:5]
     if unranked := [candidate.label for candidate, row in labelled if not row.ranked]:
         found.append(notice(Kind.LEFT_OUT_OF_WEIGHTS, models=unranked))
-    return found
+    return found + too_sure([row for _, row in labelled])
 
 
 class _Differences:
