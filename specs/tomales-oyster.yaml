@@ -104,6 +104,7 @@ labels:
   recruits: recruitment
   adult_mortality: adult mortality
   juvenile_mortality: juvenile mortality
+  adult: share that count as adults
   mortality: mortality, per year
   next_size: length next year (mm)
   grow: survival and growth

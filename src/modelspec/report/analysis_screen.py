@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from modelspec.workflows.analyze.analyses import Analysis
 
 _MOST_SCENARIOS = 12
-_MEANINGS = {
+TRANSIENTS = "Transients, relative to stable growth"
+MEANINGS = {
     "Growth": {
         "seasonal_lambda": "long-run growth per step, over the cycle of the rates",
         "lambda": "long-run growth per step",
@@ -46,7 +47,7 @@ _MEANINGS = {
         "stationary_reactivity": "the mean change in a departure's squared size",
         "worst_reactivity": "the greatest such change",
     },
-    "Transients, relative to stable growth": {
+    TRANSIENTS: {
         "reactivity": "the most after one step",
         "first_step_attenuation": "the least after one step",
         "max_amplification": "the most at any step",
@@ -131,13 +132,13 @@ def _measures(analysis: Analysis, found: AnalysisJson) -> Iterator[str]:
     defined = [name for name in analysis.measures if found[name] is not None]
     if linear and "density_dependence" in defined:
         defined.remove("density_dependence")
-    explained = {name for meanings in _MEANINGS.values() for name in meanings} | _DRIFT.keys()
-    sections = _MEANINGS | {"Other measures": {name: "" for name in defined if name not in explained}}
+    explained = {name for meanings in MEANINGS.values() for name in meanings} | _DRIFT.keys()
+    sections = MEANINGS | {"Other measures": {name: "" for name in defined if name not in explained}}
     if "seasonal_lambda" in found:
         sections["Growth"] = sections["Growth"] | {"lambda": "what it would be with the cycle averaged away"}
     if analysis._model.states_are_logs:  # lambda is then no growth rate
         sections = {"Return to equilibrium" if title == "Growth" else title: each for title, each in sections.items()}
-        sections["Return to equilibrium"] = _MEANINGS["Growth"] | _OF_DEPARTURES
+        sections["Return to equilibrium"] = MEANINGS["Growth"] | _OF_DEPARTURES
         sections = {"Growth": _DRIFT} | sections
     if "survivorship" in found:
         sections = {"Marked animals": _OF_MARKED}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from modelspec.report.context import ReportContext
-from modelspec.report.findings import effects, growth, hypotheses, trend
+from modelspec.report.findings import effects, growth, hypotheses, marked, trend
 from modelspec.report.findings.statements import Statement
 
 Part = Callable[[ReportContext], Iterable[Statement]]
@@ -30,7 +30,8 @@ def findings(context: ReportContext, on_error: Callable[[Exception], None], brie
     found = attempt(trend.of_trend)
     if not (brief and (found or growth.is_large(context.model))):
         found += attempt(growth.of_long_run)
-    of_population = bool(found)
-    found += attempt(hypotheses.of_hypotheses)
+    supported = attempt(hypotheses.of_hypotheses)
     estimates = attempt(effects.of_effects) or attempt(effects.of_vital_rates)
-    return found + (estimates if estimates or of_population else attempt(effects.of_first_parameters))
+    if found:
+        return [*found, *supported, *estimates]
+    return [*attempt(marked.of_marked), *(estimates or attempt(effects.of_first_parameters)), *supported]

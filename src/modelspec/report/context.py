@@ -156,6 +156,12 @@ class ReportContext:
         return notes_on_simulated_data(self.notes)
 
     @property
+    def simulated_tables(self) -> dict[str, bool]:
+        """Whether each table is simulated or invented."""
+        tables = {} if self.failed else self.model.tables
+        return {name: self.loaded.library.is_simulated(name, table.entry) for name, table in tables.items()}
+
+    @property
     def other_notes(self) -> list[str]:
         """The notes that are neither about simulated data nor given as warnings, each once."""
         warned = {caution.fields.get("text") for caution in self.cautions}

@@ -85,7 +85,7 @@ class Gallery:
                 seen[plot.name] += 1
                 name = plot.name if seen[plot.name] == 1 else f"{plot.name}-{seen[plot.name]}"
                 self.plots[name] = plot
-                self.sections[name] = section
+                self.sections[name] = plot.section or section
 
     def _offered_by(self, kind: Callable[[ReportContext], Iterable[Plot]]) -> list[Plot]:
         try:

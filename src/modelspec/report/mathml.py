@@ -29,18 +29,21 @@ _SIGNS = {
 }
 _IN_WORDS = {r"\backslash": "\\", r"\wedge": "^", r"\sim": "~", r"\prime": "′", "^": "", "{": "", "}": ""}
 _SPACES = {r"\quad": "1em", "\\ ": "0.3em"}
-_BREAKS = ("<mo>+</mo>", "<mo>−</mo>", "<mo>⋅</mo>")  # a long equation may go on to a new line before these
+_BREAKS = ("<mo>+</mo>", "<mo>−</mo>", "<mo>⋅</mo>", "<mo>∼</mo>")  # a line may break before these
+_LONG = 45  # letters; brackets that hold more are opened, so that a line can break within them
 
 
 def mathml(latex: str) -> str:
     """An equation as a run of `math` elements, between which a line may break."""
     pieces: list[list[str]] = [[]]
     for element in _row(deque(_TOKEN.findall(latex))):
-        if element in _BREAKS and pieces[-1] and not pieces[-1][-1].startswith("<mo>"):
+        if element in _BREAKS:
             pieces.append([element.replace("<mo>", '<mo form="infix">')])
         else:
             pieces[-1].append(element)
-    return "<wbr>".join(f'<math displaystyle="true">{"".join(piece)}</math>' for piece in pieces)
+        if element == "<mo>,</mo>":
+            pieces.append([])
+    return "<wbr>".join(f'<math displaystyle="true">{"".join(piece)}</math>' for piece in pieces if piece)
 
 
 def _row(tokens: deque[str]) -> list[str]:
@@ -50,9 +53,25 @@ def _row(tokens: deque[str]) -> list[str]:
         if tokens[0] in ("^", "_") and elements:
             tag = "msup" if tokens.popleft() == "^" else "munder"
             elements[-1] = f"<{tag}>{elements[-1]}{_element(tokens)}</{tag}>"
+        elif tokens[0] == r"\left":
+            elements += _bracketed(tokens)
+        elif tokens[0] == "-" and (not elements or elements[-1].startswith("<mo>")):
+            elements.append(_sign(tokens.popleft(), ' form="prefix"'))
         else:
             elements.append(_element(tokens))
     return elements
+
+
+def _bracketed(tokens: deque[str]) -> list[str]:
+    """A pair of brackets with what they hold: as one element, unless that is long."""
+    tokens.popleft()
+    opening = tokens.popleft()
+    inside = _row(tokens)
+    tokens.popleft()
+    closing = tokens.popleft()
+    if len(re.sub("<[^>]*>", "", "".join(inside))) <= _LONG:
+        return [f"<mrow>{_sign(opening)}{''.join(inside)}{_sign(closing)}</mrow>"]
+    return [_sign(opening, ' stretchy="false"'), *inside, _sign(closing, ' stretchy="false"')]
 
 
 def _element(tokens: deque[str]) -> str:
@@ -61,11 +80,6 @@ def _element(tokens: deque[str]) -> str:
         inside = "".join(_row(tokens))
         tokens.popleft()
         return f"<mrow>{inside}</mrow>"
-    if token == r"\left":
-        opening = _sign(tokens.popleft())
-        inside = "".join(_row(tokens))
-        tokens.popleft()
-        return f"<mrow>{opening}{inside}{_sign(tokens.popleft())}</mrow>"
     if token == r"\frac":
         return f"<mfrac>{_element(tokens)}{_element(tokens)}</mfrac>"
     if token == r"\sqrt":
@@ -81,8 +95,8 @@ def _element(tokens: deque[str]) -> str:
     return f"<mi>{_greek(token[1:]) if len(token) > 1 else token}</mi>"
 
 
-def _sign(token: str) -> str:
-    return f"<mo>{html.escape(_SIGNS.get(token, token))}</mo>"
+def _sign(token: str, attributes: str = "") -> str:
+    return f"<mo{attributes}>{html.escape(_SIGNS.get(token, token))}</mo>"
 
 
 def _greek(name: str) -> str:

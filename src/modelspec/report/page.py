@@ -117,7 +117,7 @@ class Report:
             self.problems["findings"].append(f"Part of the findings could not be made: {reason(error)}.")
 
         self.findings = conclusion.findings(context, note)
-        origin = [] if context.failed else hypotheses.of_origin(context)
+        origin = hypotheses.of_origin(context)
         self.basis = [*hypotheses.of_leader(context), *origin, *trust.of_basis(context)]
         self.advice = trust.warnings(context)
 

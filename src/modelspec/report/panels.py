@@ -250,7 +250,9 @@ class PanelGrid:
         names = [literal(label, 24 if self._below >= 0.8 else 12) for label in labels]
         every = math.ceil(len(names) * _LETTER * (max(map(len, names)) + 0.5) / self.panel_width)
         if every > 1 and len(names) <= 6 * self.panel_width:
-            panel.set_xticks(range(len(names)), names, rotation=30, ha="right", rotation_mode="anchor")
+            panel.set_xticks(
+                range(len(names)), names, rotation=40 if self._below >= 1 else 30, ha="right", rotation_mode="anchor"
+            )
             panel.set_xlabel("")
         else:
             panel.set_xticks(range(0, len(names), every), names[::every])

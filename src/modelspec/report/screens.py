@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from modelspec.errors import OriginNote, how_many, listing
+from modelspec.errors import how_many, listing
 from modelspec.report import conclusion, sentences
 from modelspec.report.context import ReportContext
 from modelspec.report.display import SCREEN_WIDTH, screen_text, wrapped
@@ -96,8 +96,7 @@ def of_ranking(results: StoredResults, top: int, out: Path | None) -> Iterator[s
         yield from ("", *support.lines(SCREEN_WIDTH))
     if shares := rankings.partition(results):
         yield from ("", "Shares of r-squared:", *shares.lines(SCREEN_WIDTH))
-    origins = [] if context.failed else list(of_origin(context))
-    if origins := origins or [Statement(note) for note in context.simulated if isinstance(note, OriginNote)]:
+    if origins := of_origin(context):
         yield from ("", *of_statements(origins))
     passed = sum(row.ok for row in rows)
     screened = sum(row.record.screened_out for row in rows)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _TELLING_WEIGHT = 0.05  # doubtful variants with less than this are left to the ranking's remarks
 _UNFINISHED_SEARCHES = (Kind.OPTIMISER_NOT_CONVERGED, Kind.NOT_A_MAXIMUM, Kind.CHAINS_NOT_CONVERGED)
+_LOW_R_SQUARED = 0.5
 _METHODS = {
     "mle": "maximum likelihood",
     "laplace": "a Laplace approximation to the posterior",
@@ -53,6 +54,10 @@ def of_basis(context: ReportContext) -> list[Statement]:
     if record.r_squared is not None:
         predictions = "predictions, a step ahead," if context.model.latent else "predictions"
         parts.append(f"Its {predictions} account for {record.r_squared:.0%} of the variation in the data (r²).")
+        if record.r_squared < _LOW_R_SQUARED and any(record.discrete or ()):
+            parts.append(
+                "That can be low for small counts and for the fates of individuals, even if the model is true."
+            )
     return [Statement(" ".join(parts)), Statement(_of_residuals(record))]
 
 

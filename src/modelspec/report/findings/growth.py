@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from modelspec.analysis.findings import Findings, LambdaAt
+from modelspec.analysis.findings import Findings, LambdaAt, joined
 from modelspec.equations.point import Point
+from modelspec.errors import listing
 from modelspec.graph.nodes import cells, in_order
 from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.model.parts import Model
@@ -102,11 +103,15 @@ def _of_growth(context: ReportContext, measure: str) -> Iterator[Statement]:
     factor = _with_interval(context, measure)
     text = f"{_where(context)}, {_growth_words(context, measure, factor)}."
     if factor.has_interval and not factor.excludes(1):
-        text += " So the data do not settle whether it grows or declines."
-    if factor.has_interval:
-        caveat = " is a linear approximation, and" if is_large(context.model) else ""
-        text += f" The interval{caveat} treats whatever the spec fixes as known."
+        text = f"The data do not settle whether the population grows or declines in the long run. {text}"
     yield Statement(text)
+    in_step = set(in_order(state.predicted for state in context.model.states))
+    fixed = [name for name, each in context.model.parameters.items() if each.node.constant and each.node in in_step]
+    fixed = [name for name in fixed if name in context.loaded.declared("parameters")]
+    caveats = ["is a linear approximation"] if is_large(context.model) else []
+    caveats += [f"takes no account of doubt about {listing(map(context.names.in_prose, fixed), 3)}"] if fixed else []
+    if factor.has_interval and caveats:
+        yield Statement(f"That interval {', and '.join(caveats)}{', which the spec fixes' if fixed else ''}.")
 
 
 def _of_scenarios(context: ReportContext) -> Iterator[Statement]:
@@ -114,10 +119,11 @@ def _of_scenarios(context: ReportContext) -> Iterator[Statement]:
     labels = context.loaded.document.labels
     rates = {each.variant.number: (each, growth_measure(each.findings)) for each in context.scenarios}
     growing = [(each, name, each.findings.measures[name]) for each, name in rates.values() if name]
-    opening = f"At the values in the spec, in the {len(rates):,} scenarios of its grid:"
+    rising = sum(value > 1 for _, _, value in growing)
+    outcome = f"grows in {rising:,} of" if rising < len(growing) else "grows in all"
+    opening = f"At the values in the spec, the population {outcome if rising else 'grows in none of'} {len(growing):,}"
+    opening += " scenarios" + (". The lowest and the highest:" if len(growing) > _MOST_LISTED else ":")
     if len(growing) > _MOST_LISTED:
-        rising = sum(value > 1 for _, _, value in growing)
-        opening = f"The population grows in {rising:,} of {len(growing):,} scenarios. The lowest and the highest:"
         growing = [choose(growing, key=lambda each: each[2]) for choose in (min, max)]
     items = [
         f"{variant_words(labels, each.variant.levels)}: {_growth_words(each, name, Estimated(value))}"
@@ -137,9 +143,12 @@ def _of_elasticities(context: ReportContext) -> Iterator[Statement]:
         f"survival and growth account for {1 - births:.0%} of the elasticity of λ, and reproduction for {births:.0%}."
     )
     if 1 < len(survival) <= _SMALL and np.isfinite(survival).all() and not context.analyzer.layout.continuous:
-        most = int(np.argmax(survival))
-        text += f" A proportional gain does most for λ in the survival of {context.class_names[most]}"
-        text += f" ({survival[most]:.0%})."
+        leading = [
+            f"{context.class_names[i]} ({survival[i]:.0%})" for i in np.argsort(-survival)[:3] if survival[i] > 0
+        ]
+        text += (
+            f" A proportional gain in survival would do most for λ among {joined(leading, 'and')}." if leading else ""
+        )
     yield Statement(f"In {context.variant}, {text}" if context.scenarios else capitalised(text))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from modelspec.errors import OriginNote
 from modelspec.report.context import ReportContext
 from modelspec.report.findings.statements import Statement, share
 from modelspec.report.naming import level_words, variant_words
@@ -76,17 +77,16 @@ def of_leader(context: ReportContext) -> Iterator[Statement]:
     yield Statement(f"{text} The estimates given are from {context.variant} alone.")
 
 
-def of_origin(context: ReportContext) -> Iterator[Statement]:
-    """How the variant that made the simulated data has fared in the ranking."""
+def of_origin(context: ReportContext) -> list[Statement]:
+    """Which variant made the simulated data; if it is in the ranking, with how it has fared."""
     document = context.loaded.document
-    library = context.loaded.library
-    origins = {library.made_by(name, table.entry) for name, table in context.model.tables.items()}
+    tables = {} if context.failed else context.model.tables
+    origins = {context.loaded.library.made_by(name, table.entry) for name, table in tables.items()}
     for place, row in enumerate(context.ranked.ranking if context.ranked else [], 1):
         if (document.name, row.variant) in origins:
-            text = (
-                f"The simulated data were made by {named(row)} ({variant_words(document.labels, row.record.levels)})."
-            )
+            levels = variant_words(document.labels, row.record.levels)
+            fate = "ranks first" if row.ranked else "could not be ranked"
             if place > 1 and row.ranked:
-                yield Statement(f"{text} It ranks number {place:,}, and is {row.delta:,.1f} behind the best.")
-            else:
-                yield Statement(f"{text} It {'ranks first' if row.ranked else 'could not be ranked'}.")
+                fate = f"ranks number {place:,}, and is {row.delta:,.1f} behind the best"
+            return [Statement(f"The data were simulated from {named(row)} ({levels}). It {fate}.")]
+    return [Statement(note) for note in context.simulated if isinstance(note, OriginNote)]

@@ -139,7 +139,7 @@ def _of_logs(context: ReportContext, periods: Periods, state: State, between: st
     return Statement(f"{between}{some}:", items)
 
 
-def _of_total(context: ReportContext, periods: Periods, states: list[State], between: str, who: str) -> Statement:
+def _of_total(context: ReportContext, periods: Periods, states: list[State], between: str, who: str) -> list[Statement]:
     """The trend of the sum of these states over all their classes. `who` is its name, if a rate of change suits it."""
     names = context.names
 
@@ -153,9 +153,9 @@ def _of_total(context: ReportContext, periods: Periods, states: list[State], bet
     course = f"{capitalised(what)} went {_course(band, periods)}."
     factor = _cell(_rate_of_change(context, periods, lambda run: np.log(total(run))))
     if not who or not 0 < factor.value < np.inf:
-        return Statement(course)
-    uneven = ", from end to end, with ups and downs between" if _swings(band.centre, periods) else ""
-    return Statement(f"{between}, {who} {_trend_words(factor, periods)}{uneven}. {course}")
+        return [Statement(course)]
+    uneven = " That is the net change: it had large ups and downs between." if _swings(band.centre, periods) else ""
+    return [Statement(f"{between}, {who} {_trend_words(factor, periods)}.{uneven}"), Statement(course)]
 
 
 def _of_states(context: ReportContext, periods: Periods) -> Iterator[Statement]:
@@ -170,13 +170,16 @@ def _of_states(context: ReportContext, periods: Periods) -> Iterator[Statement]:
         together = [numbers] if model.flows or len(numbers) == 1 else [[state] for state in numbers[:_MOST_SERIES]]
         for each in together:
             who = "the population" if len(together) == 1 else context.names.in_prose(each[0].name)
-            yield _of_total(context, periods, each, between, who)
+            yield from _of_total(context, periods, each, between, who)
     elif len(states) == 1 and states[0].name in logarithms(model):
         yield _of_logs(context, periods, states[0], between)
     elif len(states) == 1 and states[0].noise and states[0].noise.discrete:
-        yield _of_total(context, periods, states, between, f"the total of {context.names.in_prose(states[0].name)}")
+        yield from _of_total(
+            context, periods, states, between, f"the total of {context.names.in_prose(states[0].name)}"
+        )
     else:
-        yield from (_of_total(context, periods, [state], between, "") for state in states if not state.axes)
+        for state in (state for state in states if not state.axes):
+            yield from _of_total(context, periods, [state], between, "")
 
 
 def _of_outputs(context: ReportContext, periods: Periods) -> Iterator[Statement]:

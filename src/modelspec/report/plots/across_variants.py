@@ -18,7 +18,7 @@ from modelspec.report.context import ReportContext
 from modelspec.report.naming import Names
 from modelspec.report.panels import PanelGrid, folded
 from modelspec.report.plots.plot import Plot, capped
-from modelspec.report.plots.variants import STYLES, variant_label
+from modelspec.report.plots.variants import STYLES, variant_labels
 from modelspec.results.storage.stored import StoredFit, StoredResults
 
 _MOST_PANELS = 12
@@ -88,7 +88,7 @@ def _chosen_panels(fits: list[StoredFit]) -> list[_CellGroup]:
 def _interval(fit: StoredFit, name: str) -> list[float]:
     """The centre, and the lower and upper ends; NaN for what the fit lacks."""
     row = fit.record.parameters.get(name)
-    if row is None:
+    if row is None or (row.lower is None and row.upper is None and name in fit.estimate.held):
         return [np.nan] * 3
     centre, lower, upper = (np.nan if value is None else value for value in (row.estimate, row.lower, row.upper))
     if not METHODS[fit.record.method].optimises:
@@ -108,7 +108,7 @@ def _draw(results: StoredResults, numbers: list[int]) -> Figure:
         if panel.ticks == [_WHOLE]:
             axes.set_xticks([])
         grid.label(axes, folded(title, grid.letters))
-    labels = [variant_label(fit.variant, 130 // len(fits) - 5, results.loaded.document.labels) for fit in fits]
+    labels = variant_labels([fit.variant for fit in fits], 135 - 6 * len(fits), results.loaded.document.labels)
     marks = [panels.stroke(style.colour, marker=style.marker, markersize=4, linestyle="none") for style in STYLES]
     grid.key(dict(zip(labels, marks)))
     return grid.figure

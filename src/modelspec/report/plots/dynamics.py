@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from modelspec.analysis.findings import joined
 from modelspec.graph.nodes import Array, Axes, Node, cells
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
+from modelspec.report.findings.trend import observed_periods
 from modelspec.report.panels import PanelGrid, folded
 from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, is_long
 
@@ -56,6 +58,10 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     for name, offered, addable in (("states", states, counts), ("outputs", outputs, [])):
         if shown := [series for series in offered if not series.summed or series.name in addable]:
             caption = "As fitted to all the data, with 95% intervals."
+            if name == "states" and not observed_periods(model):
+                caption = "A projection from the spec's `initial` at the fitted rates, with 95% intervals."
+            summed = dict.fromkeys(context.names.of(model.dimension(a).name) for each in shown for a in each.summed)
+            caption += f" Numbers are summed over {joined(list(summed), 'and')}." if summed else ""
             caption += capped(sum(cells(series.apart) for series in shown), MOST_PANELS, "series")
             if left_out := [context.names.in_prose(series.name) for series in offered if series not in shown]:
                 caption += f" Left out, since a sum over its classes may mean nothing: {', '.join(left_out)}."
@@ -71,7 +77,7 @@ def _draw(context: ReportContext, shown: list[Series]) -> Figure:
     unused = iter(grid.panels)
     for series in shown:
         band = context.band(series.values)
-        what = context.names.of(series.name) + (", in all" if series.summed else "")
+        what = context.names.of(series.name)
         for (i, cell), panel in zip(enumerate(context.cell_names(series.apart)), unused):
             own = band.map(partial(np.take, indices=i, axis=0))
             panels.curve(panel, grid.along(panel, context.names.axis(model.clock.time)), own)

@@ -137,11 +137,20 @@ def _maps(context: ReportContext, dimension: Dimension | None) -> Figure:
     width, right = (panels.WIDTH, 0.8) if len(maps) > 1 else (panels.NARROW, 1.6)
     height = 2.1 if len(maps) == 3 else 3
     grid = PanelGrid(
-        len(maps), 3, height, left=left, below=0.55 if continuous else 1.0, gap=left + 0.65, right=right, width=width
+        len(maps),
+        3,
+        height,
+        left=left,
+        below=0.55 if continuous else 1.2,
+        gap=1.25 if continuous else 0.7,
+        right=right,
+        width=width,
     )
     for panel, (name, matrix) in zip(grid.panels, maps.items()):
         _map(grid, panel, matrix, bins, _WARM if name == "elasticity" else _COOL, continuous)
         grid.label(panel, literal(name + _of_group(context), grid.letters + 6))
+        if not continuous and panel is not grid.panels[0]:  # its rows are those of the first
+            panel.set(yticks=[], ylabel="")
     return grid.figure
 
 
@@ -165,6 +174,7 @@ def _map(grid: PanelGrid, panel: Axes, matrix: Array, bins: Bins, colours: tuple
         grid.label(panel, x="from", y="to")
         for i, j in np.argwhere(matrix > 0) if len(matrix) <= _MOST_WRITTEN else ():
             text = f"{matrix[i, j]:.3g}" if matrix[i, j] >= 1 else f"{matrix[i, j]:.2g}"
+            text = text if matrix[i, j] >= 0.001 else f"{matrix[i, j]:.0e}".replace("e-0", "e−")
             colour = "white" if matrix[i, j] > 0.4 * top else panels.INK
             panel.text(j, i, text, ha="center", va="center", fontsize=7, color=colour)
     bar = grid.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))

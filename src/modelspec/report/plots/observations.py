@@ -153,7 +153,7 @@ def _series(survey: Survey, time: Dimension) -> Figure:
     fitted = survey.totals()
     new = survey.replicated()
     observed = survey.observed.sum(axis=2)
-    what = folded(survey.name + (", in all" if survey.classes else ""), grid.upright)
+    what = folded(survey.name, grid.upright)
     for panel, group in zip(grid.panels, groups):
         seen = survey.sampled[group]
         where_seen = operator.itemgetter((group, seen))
@@ -252,7 +252,15 @@ def _stack(panel: Axes, x: Array, joined: int, pairs: list[tuple[Array, Array] |
 
 
 def _is_binary(survey: Survey) -> bool:
-    return survey.observation.distribution.name == "bernoulli"
+    return survey.observation.distribution.discrete and set(survey.observed[survey.counted].tolist()) <= {0, 1}
+
+
+def _alike(values: Array) -> list[np.ndarray]:
+    """The positions of the values, in up to ten groups of similar ones. Equal values stay together."""
+    order = np.argsort(values, kind="stable")
+    ranked = values[order].round(12)
+    starts = np.unique(np.searchsorted(ranked, ranked[np.linspace(0, len(order), 10, endpoint=False).astype(int)]))
+    return np.split(order, starts[1:])
 
 
 def _observed_against_fitted(surveys: list[Survey]) -> Figure:
@@ -272,8 +280,13 @@ def _observed_against_fitted(surveys: list[Survey]) -> Figure:
         fitted = survey.centre(ahead=kind != "fitted")[survey.counted]
         observed = survey.observed[survey.counted]
         if _is_binary(survey):
-            tenths = np.array_split(np.argsort(fitted, kind="stable"), min(10, len(fitted)))
-            fitted, observed = (np.array([each[tenth].mean() for tenth in tenths]) for each in (fitted, observed))
+            tenths = _alike(fitted)
+            given = survey.observation.weights
+            weights = np.ones(len(fitted)) if given is None else survey.laid_out(given)[survey.counted]
+            means = (
+                [np.average(each[tenth], weights=weights[tenth]) for tenth in tenths] for each in (fitted, observed)
+            )
+            fitted, observed = map(np.array, means)
         shown = evenly(len(fitted), _MOST_POINTS)
         _scatter(panel, fitted[shown], observed[shown])
         grid.label(panel, folded(survey.name, grid.letters), kind, "observed")
@@ -283,7 +296,7 @@ def _observed_against_fitted(surveys: list[Survey]) -> Figure:
 def _scatter(panel: Axes, fitted: Array, observed: Array) -> None:
     both = np.concatenate([fitted, observed])
     many = len(fitted) > 400
-    ends = [np.nanmin(both), np.nanmax(both)]
+    ends = [np.nanmin(fitted), np.nanmax(fitted)]
     panel.plot(ends, ends, color=panels.GREY, linewidth=0.8)
     style = {"markersize": 2.5, "alpha": 0.4} if many else {"markersize": 4, "alpha": 0.75}
     panel.plot(fitted, observed, "o", color=panels.BLUE, markeredgewidth=0, rasterized=len(fitted) > 1_000)[0].set(

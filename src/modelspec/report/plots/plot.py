@@ -23,6 +23,7 @@ class Plot:
     title: str
     caption: str
     draw: Callable[[], Figure]
+    section: str | None = None  # of the page, if it is not that of its kind
 
 
 def is_long(dimension: Dimension) -> bool:

@@ -22,7 +22,7 @@ from modelspec.report.naming import Names
 from modelspec.report.panels import PanelGrid, folded, literal
 from modelspec.report.plots.plot import Plot, capped
 
-_MOST_DENSITIES = 16
+_MOST_DENSITIES = 12
 _MOST_TRACES = 6
 _MOST_CHAINS = 4
 _TRACE_POINTS = 300
@@ -86,9 +86,7 @@ def _densities(model: Model, estimate: Estimate, names: Names) -> Figure:
     """Draws a histogram of each element's draws, with its prior as a line."""
     elements = _in_turn(model, estimate)
     long_names = max(len(names.of(unknown.names[i])) for unknown, i in elements) > 28
-    grid = PanelGrid(
-        len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5 if long_names else 0.35, gap=0.35, keyed=True
-    )
+    grid = PanelGrid(len(elements), 3 if long_names else 4, 0.9, left=0.3, below=0.5, gap=0.35, keyed=True)
     for panel, (unknown, i) in zip(grid.panels, elements):
         draws = estimate.flat_draws[:, estimate.names.index(unknown.names[i])]
         ends = np.quantile(draws, [0.002, 0.998])

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from modelspec.data.dimensions import Dimension
+from modelspec.equations.point import point_of
 from modelspec.graph.algebra import substitute
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import CORE, Array, Axis, Node, cells, constant, depends_on
@@ -124,11 +125,22 @@ def _averages(context: ReportContext, curves: list[RateCurve]) -> Figure:
         elif dimension.values is None:
             _points(panel, grid.along(panel, dimension), band)
         else:
-            panels.curve(panel, grid.along(panel, dimension), band)
+            panels.curve(panel, grid.along(panel, dimension), _where_estimated(context, curve, band))
         if band.lower.min() >= 0:
             panel.set_ylim(0, 1.04 * panel.get_ylim()[1])
         grid.label(panel, folded(context.names.of(curve.name), grid.letters))
     return grid.figure
+
+
+def _where_estimated(context: ReportContext, curve: RateCurve, band: IntervalBand) -> IntervalBand:
+    """A band without the cells that only hold a starting value, such as survival after the last census."""
+    if not context.fit or not context.fit.estimate.held or depends_on(curve.node, context.model.variables):
+        return band
+    estimate = context.fit.estimate
+    axes = (curve.dimension.axis, *(axis for axis in curve.node.axes if axis != curve.dimension.axis))
+    points = (context.point, point_of(context.model, estimate.point_with_held_moved()))
+    before, after = (evaluate_on(curve.node, axes, point).reshape(axes[0].size, -1) for point in points)
+    return band.map(partial(np.where, (before != after).any(axis=1), np.nan))
 
 
 def _points(panel: Axes, x: Array, band: IntervalBand) -> None:
@@ -195,7 +207,14 @@ def _curves(context: ReportContext, curves: list[RateCurve]) -> Figure:
         shown = evenly(cells(others), _MOST_LINES if cells(others) <= _MOST_LINES else _FEW_LINES)
         for i, style in zip(shown, STYLES):
             if (band.lower[i] < band.upper[i]).any():
-                panel.fill_between(x, band.lower[i], band.upper[i], color=style.colour, alpha=0.2, linewidth=0)
+                panel.fill_between(
+                    x,
+                    band.lower[i],
+                    band.upper[i],
+                    color=style.colour,
+                    alpha=0.25 if len(shown) <= 3 else 0.1,
+                    linewidth=0,
+                )
             panel.plot(x, band.centre[i], color=style.colour, linestyle=style.line, linewidth=1.3)
         if panels.spans_decades(band.centre[shown], 1e4) and band.centre.max() > 1:
             panels.log_scale(panel, "y", band.centre[shown])

@@ -21,7 +21,7 @@ from modelspec.report.context import ReportContext
 from modelspec.report.panels import PanelGrid, literal
 from modelspec.report.plots.kernels import bins_of
 from modelspec.report.plots.plot import Plot, capped, is_long
-from modelspec.report.plots.variants import STYLES, variant_label
+from modelspec.report.plots.variants import STYLES, variant_labels
 
 _MOST_VARIANTS = len(STYLES)
 _MOST_AXES = 3
@@ -51,9 +51,8 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     caption += capped(len(others) + 1, _MOST_VARIANTS, "variants", "With this one, the first")
     caption += capped(len(dimensions), _MOST_AXES, "axes")
     title = "Structure and elasticities of each variant" if others else "Structure and elasticities"
-    yield Plot(
-        "structure", title, caption, partial(_draw, context, others[: _MOST_VARIANTS - 1], dimensions[:_MOST_AXES])
-    )
+    draw = partial(_draw, context, others[: _MOST_VARIANTS - 1], dimensions[:_MOST_AXES])
+    yield Plot("structure", title, caption, draw, "scenarios" if others else None)
 
 
 def totals_along(context: ReportContext, dimension: Dimension) -> dict[str, Array]:
@@ -79,9 +78,7 @@ def _draw(shown: ReportContext, others: list[ReportContext], dimensions: list[Di
             panel = next(unused)
             _curves(grid, panel, shown.names.axis(dimension), [of_variant.get(name) for of_variant in by_variant])
             grid.label(panel, literal(f"{title}, by {shown.names.of(dimension.name)}", grid.letters))
-    letters = 130 // len(contexts) - 12
-    words = shown.loaded.document.labels
-    labels = [variant_label(each.variant, letters, words) for each in contexts]
+    labels = variant_labels([each.variant for each in contexts], 135 - 14 * len(contexts), shown.names.labels)
     if len(contexts) <= 4:
         labels = [f"{label}, λ {each.findings.measures['lambda']:.3f}" for label, each in zip(labels, contexts)]
     grid.key({label: panels.stroke(style.colour, linestyle=style.line) for label, style in zip(labels, STYLES)})

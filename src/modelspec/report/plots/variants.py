@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from modelspec.report import panels
@@ -29,13 +30,17 @@ STYLES = (
 )
 
 
-def variant_label(variant: Variant, letters: int, labels: Labels) -> str:
-    """Its number, with its name or else its levels if they fit into so many letters."""
+def variant_labels(variants: Sequence[Variant], letters: int, labels: Labels) -> list[str]:
+    """Each one's number, with its name or else its levels if those of all fit into so many letters in all."""
+    full = [f"{variant.number}: {_words(variant, labels)}" for variant in variants]
+    if sum(map(len, full)) <= letters and all(variant.levels for variant in variants):
+        return [panels.literal(label, letters) for label in full]
+    each = letters // len(variants)
+    return [panels.literal(text, each) if v.name else f"variant {v.number}" for v, text in zip(variants, full)]
+
+
+def _words(variant: Variant, labels: Labels) -> str:
     levels = [labels.of_level(*level) for level in variant.levels.items()]
-    words = variant.name or ", ".join(levels)
     if len(levels) == 1 and not variant.name and levels == list(variant.levels.values()):
-        words = f"{labels.of(next(iter(variant.levels)))} {words}"
-    label = f"{variant.number}: {words}"
-    if variant.name or (words and len(label) <= letters):
-        return panels.literal(label, letters)
-    return f"variant {variant.number}"
+        return f"{labels.of(next(iter(variant.levels)))} {levels[0]}"
+    return variant.name or ", ".join(levels)

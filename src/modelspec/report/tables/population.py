@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from modelspec.analysis.findings import LambdaAt
+from modelspec.report.analysis_screen import MEANINGS, TRANSIENTS
 from modelspec.report.context import ReportContext
 from modelspec.report.display import DisplayTable, TableColumn, columns_for
 from modelspec.report.naming import variant_words
@@ -16,6 +18,8 @@ _NAMES = {
     "msy": "maximum sustainable yield",
 }
 _OF_MEAN_RATES = {"lambda": "λ of the mean rates"}
+_OF_OPEN = {"lambda": "λ, if nothing arrived from outside", "seasonal_lambda": "the same, over the cycle"}
+_ABOUT_EQUILIBRIUM = {"lambda": "λ of departures from equilibrium", "seasonal_lambda": "the same, over the cycle"}
 _OF_DEPARTURES = {"lambda": "largest eigenvalue of B, λ", "seasonal_lambda": "the same, over the cycle"}
 _GROWTH = ("growth_rate", "seasonal_lambda", "lambda")
 _LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
@@ -30,6 +34,14 @@ def measures(context: ReportContext) -> DisplayTable:
     step = clock.unit if clock.unit and clock.every == 1 else "step"
     units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "drift", "msy"], f"per {step}")
     names = _NAMES | (_OF_MEAN_RATES if "seasonal_lambda" in found else {})
+    if context.findings.facts["open"] and context.model.has_kernel:
+        names |= _OF_OPEN
+    elif LambdaAt.of_fact(context.findings.facts.get("lambda_at", "")) is LambdaAt.EQUILIBRIUM:
+        names |= _ABOUT_EQUILIBRIUM
+    meanings = {name: words for section in MEANINGS.values() for name, words in section.items() if name not in _GROWTH}
+    meanings |= {
+        name: f"of any starting structure, {words}, over stable growth" for name, words in MEANINGS[TRANSIENTS].items()
+    }
     order = dict.fromkeys([*_LEADING, *found])
     if context.model.states_are_logs:
         names |= _OF_DEPARTURES
@@ -39,6 +51,7 @@ def measures(context: ReportContext) -> DisplayTable:
             "measure": names.get(name, name.replace("_", " ").replace("msy", "MSY")),
             "value": float(found[name]),
             "unit": units.get(name, ""),
+            "meaning": meanings.get(name),
         }
         for name in order
         if math.isfinite(found.get(name, math.nan))
