@@ -1,7 +1,7 @@
 """Where the kernels of BFGS and NUTS, and their drivers, keep the numbers that they share."""
 
 # The integers that say how to evaluate a density; then, in a chain's plan, the rest.
-SIZE, EXECUTOR, TAPE_LENGTH, RESULT, DENSE, MAX_DEPTH, ADAPTING, KEY, COUNTER = range(9)
+SIZE, EXECUTOR, TAPE_LENGTH, RESULT, DENSE, MAX_DEPTH, HALVINGS, ADAPTING, KEY, COUNTER = range(10)
 
 # The state of a run of BFGS, and how it can end. REACH limits a step's first trial; FRESH says that the covariance is
 # still the first guess; CALM counts the latest steps in a row at which little more gain was expected.
@@ -18,5 +18,6 @@ STATS = len(STAT_NAMES)
 END_VECTORS, TREE_VECTORS = 3, 5
 
 DIVERGENT = 1000.0  # an error in the energy this large ends a trajectory
+ROUGH = 2.0  # a step that changes the energy by more is halved, in a chain that may do so
 LONGEST_STEP = 1.25  # three such steps take a standard normal just over half way round its orbit
 FAR_BELOW_KNEE = -36.0  # below this, log(softplus(v)) is v to the last digit

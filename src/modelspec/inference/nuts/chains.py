@@ -13,7 +13,7 @@ import numpy as np
 from modelspec.compiler.kernels import Handwritten, padded_to_lanes
 from modelspec.compiler.program import aligned
 from modelspec.compiler.tape import function
-from modelspec.graph.nodes import Array, Mask
+from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.inference import kernel_layout as at
 from modelspec.inference.diagnostics import far_apart
 from modelspec.inference.nuts.metric import Metric
@@ -38,12 +38,27 @@ class ChainSegment:
     gradients: Array
     stats: Array
 
+    def only(self, chosen: Mask | Integers) -> ChainSegment:
+        return ChainSegment(self.draws[chosen], self.gradients[chosen], self.stats[chosen])
+
+
+def joined(segments: Sequence[ChainSegment]) -> ChainSegment:
+    """The segments, end to end."""
+    return ChainSegment(
+        np.concatenate([segment.draws for segment in segments]),
+        np.concatenate([segment.gradients for segment in segments]),
+        np.concatenate([segment.stats for segment in segments]),
+    )
+
 
 class Chain:
     """One chain of NUTS, with its own copy of the density.
 
     `key` seeds its random numbers. Its step size is tuned towards an acceptance rate of `target`.
     """
+
+    halvings = 0  # how often it may halve a step that is too rough
+    bends_sharply = False
 
     def __init__(self, density: Density, start: Array, metric: Metric, key: int, target: float) -> None:
         self.density = density.copy()
@@ -53,8 +68,9 @@ class Chain:
         self._tuning = np.zeros(at.LOG_MEAN_STEP + 1)
         self._plan[: at.DENSE] = density.plan
         self._plan[at.DENSE] = metric.dense
+        self._plan[at.HALVINGS] = self.halvings
         self._plan[at.KEY] = key
-        self._ends = np.zeros(2 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
+        self._ends = np.zeros(3 * at.END_VECTORS * size + (MAX_DEPTH + 2) * (at.TREE_VECTORS * size + 2))
         self._sample = function(_SAMPLE)
         self._batch = 1
         self.target = target
@@ -63,9 +79,21 @@ class Chain:
     def use(self, metric: Metric, step: float) -> None:
         """Changes to this metric, and starts tuning the step size afresh from `step`."""
         self.metric = metric
-        self._ends[: self.density.size] = metric.whitened(self.position)
+        padding = (0, padded_to_lanes(metric.dense) - metric.dense)
+        roots = np.pad([metric.root.T, metric.root], [(0, 0), padding, padding])
+        scratch = np.zeros(4 * roots.shape[1] + self.density.size)
+        self._geometry = (aligned(roots), metric.scale, metric.bend.powers, metric.bend.knees, scratch)
+        self.move_to(self.position)
         self._tuning[[at.STEP, at.SHRINK_TO, at.LOG_MEAN_STEP]] = step, math.log(1.5 * step), math.log(step)
         self._tuning[[at.TUNED, at.MEAN_SHORTFALL]] = 0
+
+    def move_to(self, position: Array) -> None:
+        self.position = position
+        self._ends[: self.density.size] = self.metric.whitened(position)
+
+    def teach(self, group: Sequence[Chain], found: ChainSegment, bounded: Mask, correlated: bool) -> None:
+        """Gives a `group` of chains, this one among them, the metric that suits what they have `found`."""
+        _give_metric(group, self.metric.learnt(found.draws, found.gradients, bounded, correlated, self.bends_sharply))
 
     @property
     def tuned_step(self) -> float:
@@ -84,15 +112,11 @@ class Chain:
         draws, gradients = np.empty((2, count, density.size))
         stats = np.empty((count, at.STATS))
         done = 0
-        padding = (0, padded_to_lanes(metric.dense) - metric.dense)
-        roots = np.pad([metric.root.T, metric.root], [(0, 0), padding, padding])
-        scratch = np.zeros(4 * roots.shape[1] + density.size)
-        geometry = (aligned(roots), metric.scale, metric.bend.powers, metric.bend.knees, scratch)
         while done < count:
             batch = min(self._batch, count - done)
             began = time.monotonic()
             arrays = (self._plan, self._tuning, draws[done:], gradients[done:], stats[done:], self._ends)
-            self._sample(batch, *(array.ctypes.data for array in (*arrays, *density.memory, *geometry)))
+            self._sample(batch, *(array.ctypes.data for array in (*arrays, *density.memory, *self._geometry)))
             affordable = int(_BATCH_SECONDS * batch / max(time.monotonic() - began, 1e-6))
             self._batch = max(1, min(2 * self._batch, 128, affordable))
             done = done + batch
@@ -122,13 +146,10 @@ def warm_up(chains: Sequence[Chain], count: int, bounded: Mask, stage: Stage, se
         done += length
         recent = [*recent[-1:], latest] if is_refining else [latest]
         for group in _groups(latest, len(bounded), pool=is_refining):
-            segments = [window[i] for window in recent for i in group]
-            draws = np.concatenate([segment.draws for segment in segments])
-            gradients = np.concatenate([segment.gradients for segment in segments])
-            metric = chains[group[0]].metric.learnt(draws, gradients, bounded, correlated=share >= _SEARCHING[-1])
-            _give_metric([chains[i] for i in group], metric)
+            found = joined([window[i] for window in recent for i in group])
+            chains[group[0]].teach([chains[i] for i in group], found, bounded, correlated=share >= _SEARCHING[-1])
     stage.run([partial(chain.run, count=count - done, adapting=True) for chain in chains])
-    for metric in {id(chain.metric): chain.metric for chain in chains}.values():
+    for metric in dict.fromkeys(chain.metric for chain in chains):
         _give_metric([chain for chain in chains if chain.metric is metric], metric)
 
 

@@ -42,6 +42,7 @@ from modelspec.inference.kernel_layout import (
     ENERGY,
     EXECUTOR,
     FAR_BELOW_KNEE,
+    HALVINGS,
     KEY,
     LEAVES,
     LOG_DENSITY,
@@ -50,6 +51,7 @@ from modelspec.inference.kernel_layout import (
     MAX_DEPTH,
     MEAN_SHORTFALL,
     RESULT,
+    ROUGH,
     SHRINK_TO,
     SIZE,
     STATS,
@@ -153,6 +155,43 @@ def _leapfrog(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: flo
 
 
 @native
+def _in_parts(plan: Pointer, model: tuple[Pointer, ...], end: Pointer, step: float, parts: int) -> tuple[float, float]:
+    """As `_leapfrog`, in so many equal parts."""
+    log_density, energy = -inf, inf
+    for _ in range(parts):
+        log_density, energy = _leapfrog(plan, model, end, step / parts)
+        if energy == inf:
+            break
+    return log_density, energy
+
+
+@native
+def _careful_leapfrog(
+    plan: Pointer, model: tuple[Pointer, ...], end: Pointer, spare: Pointer, step: float, before: float
+) -> tuple[float, float, bool]:
+    """As `_leapfrog`, but halved until it keeps the energy near that `before` it (Bou-Rabee et al. 2025).
+
+    If no halving will do, the energy is infinite. It also returns whether the step is reversible, which it is unless
+    fewer halvings would do on the way back.
+    """
+    size = END_VECTORS * plan[SIZE]
+    copy(size, spare, end)
+    halvings = 0
+    log_density, energy = _leapfrog(plan, model, end, step)
+    while not -ROUGH < energy - before < ROUGH:
+        if halvings == plan[HALVINGS]:
+            return log_density, inf, True
+        halvings += 1
+        copy(size, end, spare)
+        log_density, energy = _in_parts(plan, model, end, step, 1 << halvings)
+    for fewer in range(halvings):
+        copy(size, spare, end)
+        if -ROUGH < _in_parts(plan, model, spare, -step, 1 << fewer)[1] - energy < ROUGH:
+            return log_density, energy, False
+    return log_density, energy, True
+
+
+@native
 def _merge(n: int, older: Pointer, newer: Pointer, chance: float, favour_newer: bool) -> bool:
     """Joins the subtree `newer` to the far end of `older`, and returns whether they make a U-turn.
 
@@ -195,11 +234,12 @@ def _transition(
 ) -> None:
     """Makes one transition of NUTS, and records it in `stats`.
 
-    The new position and gradient replace those in the first of the two `ends`. The stack of subtrees lies after
-    them.
+    The new position and gradient replace those in the first of the two `ends`. A spare end lies after them, and
+    then the stack of subtrees.
     """
     n = plan[SIZE]
-    tree = offset(ends, 2 * END_VECTORS * n)
+    spare = offset(ends, 2 * END_VECTORS * n)
+    tree = offset(ends, 3 * END_VECTORS * n)
     tree_size = TREE_VECTORS * n + 2
     p = offset(ends, 2 * n)
     fill_with_normals(n, p, uint64(_random_bits(plan)))
@@ -210,23 +250,34 @@ def _transition(
     leaves = 0
     accepted = 0.0
     forwards = True
+    leaf_energy = energy
+    energy_at_other_end = energy
     stopped = False
     divergent = False
     while depth < plan[MAX_DEPTH] and not stopped:
         if (uniform(_random_bits(plan)) < 0.5) != forwards:  # the tree's "last" end is always the one that grows
             forwards = not forwards
+            leaf_energy, energy_at_other_end = energy_at_other_end, leaf_energy
             for i in range(n):
                 tree[i], tree[n + i] = tree[n + i], tree[i]
         end = offset(ends, END_VECTORS * n * forwards)
         top = tree
         for leaf in range(1 << depth):
-            log_density, leaf_energy = _leapfrog(plan, model, end, step if forwards else -step)
+            signed_step = step if forwards else -step
+            if plan[HALVINGS]:
+                log_density, leaf_energy, is_reversible = _careful_leapfrog(
+                    plan, model, end, spare, signed_step, leaf_energy
+                )
+            else:
+                log_density, leaf_energy = _leapfrog(plan, model, end, signed_step)
+                is_reversible = True
             log_weight = energy - leaf_energy
             top = offset(top, tree_size)
             _make_leaf(n, top, end, log_weight, log_density)
             leaves += 1
             accepted += exp(minimum(log_weight, 0.0))
-            stopped = divergent = log_weight < -DIVERGENT
+            divergent = log_weight < -DIVERGENT
+            stopped = divergent or not is_reversible
             carries = leaf
             while carries & 1 and not stopped:
                 top = offset(top, -tree_size)

@@ -16,9 +16,10 @@ from modelspec.inference.criteria.of_draws import add_criteria
 from modelspec.inference.diagnostics import Diagnosis
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.nuts.chains import MAX_DEPTH, Chain, warm_up
+from modelspec.inference.nuts.jumping_chains import MOST_COORDINATES, Flock, JumpingChain
 from modelspec.inference.nuts.metric import Metric
-from modelspec.inference.optimisation.gaussian import gaussian_at
-from modelspec.inference.optimisation.modes import Modes, confirmed_modes
+from modelspec.inference.optimisation.gaussian import Gaussian, gaussian_at
+from modelspec.inference.optimisation.modes import Mode, Modes, confirmed_modes
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import (
     Stage,
@@ -122,19 +123,24 @@ def sample(
     """Warms up and samples. Returns the sampler, the diagnosis of its draws, and the cap that there was on them."""
     random = settings.random(3)
     names = posterior.coordinates.names
+    joins_modes = False
     if target.ends:
         starts = _dispersed_starts(posterior, target.density, random)
     else:
-        starts = _starts_near_modes(posterior, confirmed_modes(posterior, True, settings, modes), random)
+        modes = confirmed_modes(posterior, True, settings, modes)
+        starts = _starts_near_modes(posterior, modes, random)
+        # Chains that agree by jumping would hide a mode that none of them has started in.
+        joins_modes = len(_worth_a_chain(modes)) <= settings.chains
     chains = _chains(target, starts, settings, random)
     first, _ = draw_limits(settings, DRAWS, MAX_DRAWS)
-    sampler = NutsSampler(posterior, chains, settings, searching=bool(target.ends))
+    sampler = NutsSampler(posterior, chains, settings, searching=bool(target.ends), joins_modes=joins_modes)
     for acceptance in (each for each in CAUTIOUS_ACCEPTANCES if each > settings.target_accept):
         if sampler.runs_smoothly(first):
             break
+        sampler.flock.disband()
         for chain in chains:
             chain.target = acceptance
-        sampler = NutsSampler(posterior, chains, settings, searching=False)
+        sampler = NutsSampler(posterior, chains, settings, searching=False, joins_modes=joins_modes)
     sampler.extend_to(first)
     affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
     _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
@@ -167,25 +173,34 @@ def _other_modes(posterior: Posterior, target: Target, settings: Settings, diagn
 def _chains(
     target: Target, starts: Iterator[tuple[Array, Metric]], settings: Settings, random: np.random.Generator
 ) -> list[Chain]:
+    is_costly = not (target.ends or is_cheap_to_sample(target.density))
+    kind = JumpingChain if is_costly and target.density.size <= MOST_COORDINATES else Chain
     return [
-        Chain(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
+        kind(target.density, *next(starts), int(random.integers(2**62)), settings.target_accept)
         for _ in range(settings.chains)
     ]
+
+
+def _worth_a_chain(modes: Modes) -> list[Mode]:
+    return [mode for mode in modes.found if mode.log_density > modes.log_density - _WORTH_A_CHAIN]
 
 
 def _starts_near_modes(
     posterior: Posterior, modes: Modes, random: np.random.Generator
 ) -> Iterator[tuple[Array, Metric]]:
-    """Endless starts for chains, each with a metric: around the best mode and its rivals, in turn.
+    """Endless starts for chains, around the best mode and its rivals in turn, each with that mode's metric.
 
     A chain is slow to leave a poor mode, so none starts at one.
     """
-    gaussian = gaussian_at(posterior, modes, with_prior=True)
     density = posterior.density()
-    centres = [np.array(mode.position) for mode in modes.found if mode.log_density > modes.log_density - _WORTH_A_CHAIN]
     lowest = modes.log_density - 20 - 3 * density.size
+    gaussians: dict[int, Gaussian] = {}
     while True:
-        for centre in centres:
+        for number, mode in enumerate(_worth_a_chain(modes)):
+            if number not in gaussians:
+                gaussians[number] = gaussian_at(posterior, Modes([mode]), with_prior=True)
+            gaussian = gaussians[number]
+            centre = np.array(mode.position)
             step = 1.5 * gaussian.root @ random.standard_normal(density.size)
             trials = (centre + step / 2**halvings for halvings in range(40))
             start = next((trial for trial in trials if density.value_and_gradient(trial)[0] > lowest), centre)
@@ -237,7 +252,9 @@ def _bendable(posterior: Posterior, density: Density) -> Mask:
 class NutsSampler:
     """A set of chains, warmed up when it is made. It keeps every draw of the parameters, and a few of the noise."""
 
-    def __init__(self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool) -> None:
+    def __init__(
+        self, posterior: Posterior, chains: list[Chain], settings: Settings, searching: bool, joins_modes: bool = False
+    ) -> None:
         self.coordinates = posterior.coordinates
         self.chains = chains
         self.settings = settings
@@ -249,11 +266,13 @@ class NutsSampler:
         count = settings.warmup or WARMUP
         stage = Stage(settings, "warm-up", count * len(chains))
         warm_up(chains, count, _bendable(posterior, chains[0].density), stage, searching)
+        self.flock = Flock([chain for chain in chains if isinstance(chain, JumpingChain)], joins_modes)
 
     def extend_to(self, total: int) -> Array:
         """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""
         count = total - self.positions.shape[1]
         if count > 0:
+            self.flock.renew_jumps()
             tasks = [partial(self._extend, chain, count) for chain in range(len(self.chains))]
             positions, stats = zip(*sampling_stage(self.settings, total, count).run(tasks))
             self.positions = np.concatenate([self.positions, positions], axis=1)

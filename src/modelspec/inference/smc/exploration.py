@@ -18,13 +18,13 @@ import numpy as np
 
 from modelspec.graph.nodes import Array, Integers
 from modelspec.inference.estimate import Settings
-from modelspec.inference.nuts.chains import Chain, ChainSegment, warm_up
+from modelspec.inference.nuts.chains import Chain, ChainSegment, joined, warm_up
 from modelspec.inference.nuts.metric import Metric
 from modelspec.inference.nuts.sampler import Target
 from modelspec.inference.optimisation.optimise import Optimum, bfgs
 from modelspec.inference.posterior import Posterior
 from modelspec.inference.sampling import Stage
-from modelspec.inference.smc.regions import joined, regions_of, separating
+from modelspec.inference.smc.regions import regions_of, separating
 from modelspec.inference.smc.runs import Population, Tempering
 from modelspec.inference.smc.tempered import Reference
 from modelspec.likelihoods.explain import no_finite_likelihood

@@ -10,7 +10,7 @@ import numpy as np
 from modelspec.graph.nodes import Array, Integers, Mask
 from modelspec.inference import kernel_layout as at
 from modelspec.inference.diagnostics import far_apart
-from modelspec.inference.nuts.chains import MAX_DEPTH, Chain, ChainSegment
+from modelspec.inference.nuts.chains import MAX_DEPTH, Chain, ChainSegment, joined
 from modelspec.inference.nuts.metric import Metric
 from modelspec.inference.sampling import Tick, evenly
 from modelspec.likelihoods.density import Density
@@ -67,7 +67,8 @@ class ConfinedChain(Chain):
         self.region = region
         self.exits = np.zeros(len(region.means))
 
-    def move_to(self, position: Array) -> None:
+    def restart_at(self, position: Array) -> None:
+        """Moves there, and starts tuning the step size afresh."""
         self.position = position
         self.use(self.metric, self.tuned_step)
 
@@ -90,16 +91,7 @@ class ConfinedChain(Chain):
             return segment
         last = int(inside.argmin())
         self.exits[self.region.owners(segment.draws[[last]])] += 1
-        self.move_to(segment.draws[last - 1].copy() if last else before)
+        self.restart_at(segment.draws[last - 1].copy() if last else before)
         segment.draws[last] = self.position
         segment.stats[last, at.LOG_DENSITY], segment.gradients[last] = self.density.value_and_gradient(self.position)
         return ChainSegment(segment.draws[: last + 1], segment.gradients[: last + 1], segment.stats[: last + 1])
-
-
-def joined(segments: Sequence[ChainSegment]) -> ChainSegment:
-    """The segments, end to end."""
-    return ChainSegment(
-        np.concatenate([segment.draws for segment in segments]),
-        np.concatenate([segment.gradients for segment in segments]),
-        np.concatenate([segment.stats for segment in segments]),
-    )

@@ -82,7 +82,7 @@ class Tempering:
             chain.density.set_temperature(taken[-1])
             moved = [starts]
             for start in starts:
-                chain.move_to(start)
+                chain.restart_at(start)
                 moved.append(chain.run(lambda units: tick(0), population.length - 1).draws)
             particles = np.concatenate(moved)
 

@@ -22,6 +22,7 @@ from modelspec.inference import kernel_layout as at
 from modelspec.inference.criteria.of_draws import add_criteria
 from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.nuts import sampler as nuts
+from modelspec.inference.nuts.chains import joined
 from modelspec.inference.nuts.sampler import NutsSampler, Target
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.optimisation.modes import Modes, confirmed_modes
@@ -36,7 +37,7 @@ from modelspec.inference.sampling import (
     sample_until_converged,
 )
 from modelspec.inference.smc.exploration import Exploration, ScoutedMode
-from modelspec.inference.smc.regions import ConfinedChain, Region, joined, regions_of, separating
+from modelspec.inference.smc.regions import ConfinedChain, Region, regions_of, separating
 from modelspec.inference.smc.runs import TemperedRun, Tempering
 from modelspec.inference.smc.shares import Masses, independent_runs
 from modelspec.inference.smc.tempered import Reference
@@ -124,7 +125,7 @@ class _ModeSampler:
         """Moves each chain to where a different run ended, so that R-hat compares the runs too."""
         ends = [run.draw for run in runs if run.draw is not None]
         for chain, end in zip(self.chains, ends):
-            chain.move_to(end)
+            chain.restart_at(end)
 
 
 class _Mixture:
