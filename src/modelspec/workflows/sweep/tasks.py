@@ -24,6 +24,7 @@ from modelspec.workflows.validate.refits import RefitTask, Refitter
 STARTS_IN_A_GRID = 3  # fewer than for a lone fit, since every neighbour adds one
 _KEPT_VARIANTS = 256
 _KEPT_BYTES = 250_000_000
+_WORTH_KEEPING = 0.2  # of the grid; room for fewer variants saves too little time for the memory that it takes
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,12 @@ class Worker:
         self._kept[variant.number] = posterior
         return posterior
 
+    def _drop_if_large(self, variant: Variant) -> None:
+        """Drops a variant that has been compiled, if only a small part of a grid of its like could be kept."""
+        wanted = _WORTH_KEEPING * min(len(self.loaded.document.grid.variants), _KEPT_VARIANTS)
+        if wanted * self._kept[variant.number].bytes > _KEPT_BYTES:
+            del self._kept[variant.number]
+
     def attempt(self, task: Task) -> SearchResult | FitResult:
         """Does a task. One variant's failure, whatever it is, is that variant's result."""
         transient = False
@@ -156,6 +163,7 @@ class Worker:
         random = settings.random(11, task.round)
         for _ in range(task.restarts * starts // STARTS_IN_A_GRID):
             search.restart(random)
+        self._drop_if_large(task.variant)
         return SearchResult(modes, [posterior.elements_of(modes.position)])
 
     def finish(self, task: FitTask) -> FitResult:
