@@ -71,8 +71,6 @@ def _centre_and_root(estimate: Estimate) -> tuple[Array, Array]:
 
 def add_hidden_quantities(estimate: Estimate, posterior: Posterior, with_prior: bool, settings: Settings) -> None:
     """Puts the random effects among the fit's parameters, and gives it the states."""
-    if not len(estimate.positions):
-        return
     centre, root = _centre_and_root(estimate)
     # Outputs get their errors from the delta method, so an optimum needs paths only for intervals and forecasts.
     with_paths = evenly(len(estimate.positions), 2 * PATHS if estimate.gaussian else paths_to_keep(posterior.model))

@@ -44,30 +44,18 @@ class Method:
 
     def run(self, posterior: Posterior, settings: Settings, modes: Modes | None = None) -> Estimate:
         """The whole fit: the method's own work, the checks on its likelihood, and what that integrates out."""
-        if self.optimises or self._samples_marginal(posterior, settings):
+        if self.optimises or (self.uses_gradient and _samples_marginal(posterior, settings.integrate)):
             estimate = self._checked_fit(posterior, settings, modes)
             if self.checks_approximation:
                 check_approximation(estimate, posterior, self.uses_priors, settings)
-            add_hidden_quantities(estimate, posterior, self.uses_priors, settings)
+            if len(estimate.positions):
+                add_hidden_quantities(estimate, posterior, self.uses_priors, settings)
         else:
             estimate = self._checked_fit(posterior.joint, settings, modes if posterior.joint is posterior else None)
         add_discrete_effects(estimate, posterior, self.optimises, settings)
         if settings.integrate == NONE:
             estimate.integrated_by = NONE
         return estimate
-
-    def _samples_marginal(self, posterior: Posterior, settings: Settings) -> bool:
-        """A sampler leaves hidden quantities to an approximation if it is told to, or has no way round it.
-
-        From a diffuse start, the states' noise would make a very poor set of coordinates.
-        """
-        if not (self.uses_gradient and posterior.has_gradient):
-            return False
-        model = posterior.model
-        if settings.integrate != AUTO or model.diffuse or posterior.likelihood.accuracy != Accuracy.APPROXIMATE:
-            return True
-        can_sample_states = has_smooth_noise(model) and not _has_floored_noise(model)
-        return not (posterior.likelihood.integrates_effects or can_sample_states)
 
     def _checked_fit(self, posterior: Posterior, settings: Settings, modes: Modes | None) -> Estimate:
         """Fits, and fits again for as long as a shortcut that was taken proves wrong where the fit has ended up."""
@@ -82,6 +70,21 @@ class Method:
             else:
                 leave_out_idle(estimate, posterior, self.uses_priors)
                 return estimate
+
+
+def _samples_marginal(posterior: Posterior, integrate: str) -> bool:
+    """Whether a sampler with gradients leaves hidden quantities to the likelihood, or else samples them too.
+
+    It leaves them to an approximation if it is told to, or has no way round it. From a diffuse start, the states'
+    noise would make a very poor set of coordinates.
+    """
+    if not posterior.has_gradient:
+        return False
+    model = posterior.model
+    if integrate != AUTO or model.diffuse or posterior.likelihood.accuracy != Accuracy.APPROXIMATE:
+        return True
+    can_sample_states = has_smooth_noise(model) and not _has_floored_noise(model)
+    return not (posterior.likelihood.integrates_effects or can_sample_states)
 
 
 def _has_floored_noise(model: Model) -> bool:
@@ -179,7 +182,7 @@ def without_approximation(posterior: Posterior, reason: Notice) -> SecondTry:
     return SecondTry("nuts" if joint.has_gradient else _sampler_of_states(posterior.model)[0], joint, reason)
 
 
-def second_try(estimate: Estimate, posterior: Posterior, fits: int) -> SecondTry | None:
+def second_try(estimate: Estimate, posterior: Posterior, fits: int, integrate: str = AUTO) -> SecondTry | None:
     """What `auto` goes on to from this fit, if anything. It would have to run that `fits` times."""
     if not estimate.names:
         return None
@@ -193,9 +196,9 @@ def second_try(estimate: Estimate, posterior: Posterior, fits: int) -> SecondTry
         return None
     if estimate.problems:
         # Chains start in every rival mode, and often pass between them. Where tempering is costly, that is tried first.
-        tempers = needs_tempering(estimate.problems) and is_quick_to_sample(posterior, fits)
+        tempers = needs_tempering(estimate.problems) and is_quick_to_sample(posterior, fits, integrate)
         return SecondTry("smc" if tempers else "nuts", posterior, failed)
-    if not estimate.details["exactly_gaussian"] and is_quick_to_sample(posterior, fits):
+    if not estimate.details["exactly_gaussian"] and is_quick_to_sample(posterior, fits, integrate):
         return SecondTry("nuts", posterior, notice(Kind.SAMPLING_IS_CHEAP))
     return None
 
@@ -206,10 +209,9 @@ def needs_tempering(problems: Sequence[Notice]) -> bool:
     return has_kind(problems, *_OF_SEVERAL_MODES) or any(map(needs_tempering, of_imputations))
 
 
-def is_quick_to_sample(posterior: Posterior, fits: int) -> bool:
+def is_quick_to_sample(posterior: Posterior, fits: int, integrate: str = AUTO) -> bool:
     """Whether so many runs of NUTS take only seconds."""
-    is_marginal = posterior.model.diffuse or not posterior.likelihood.integrates_effects
-    sampled = posterior if is_marginal else posterior.joint
+    sampled = posterior if _samples_marginal(posterior, integrate) else posterior.joint
     return sampled.has_gradient and is_cheap_to_sample(sampled.density(), fits)
 
 
