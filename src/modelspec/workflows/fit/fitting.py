@@ -88,7 +88,9 @@ def fit_variant(
 
     def run(name: str, fitted: Posterior) -> Estimate:
         chosen = methods.SCREENING if job.effort is Effort.SCREEN and name == SCREENER else methods.METHODS[name]
-        is_sparing = job.effort is Effort.MEND and not (chosen.optimises or methods.is_quick_to_sample(fitted, fits))
+        is_sparing = job.effort is Effort.MEND and not (
+            chosen.optimises or methods.is_quick_to_sample(fitted, fits, settings.integrate)
+        )
         own = _sparing(settings) if is_sparing else settings
         if not model.imputed:
             return chosen.run(fitted, own, modes if fitted is posterior else None)
@@ -109,7 +111,7 @@ def fit_variant(
         first = run(instead.method, fitted)
     estimate = first
     while goes_on and (estimate.problems or job.effort is Effort.FULL):
-        second = methods.second_try(estimate, fitted, fits)
+        second = methods.second_try(estimate, fitted, fits, settings.integrate)
         if second is None:
             break
         fitted = second.posterior
