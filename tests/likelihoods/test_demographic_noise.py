@@ -213,3 +213,45 @@ def test_a_prior_may_still_be_called_demographic(tmp_path):
         states: {x: {initial: 0, next: x, noise: demographic}}
     """
     assert build(tmp_path, text).states[0].noise.name == "normal"
+
+
+RARE = """
+    modelspec: 1
+    engine: matrix
+    time: {from: 1, to: 3, census: end}
+    data: {d: {file: d.csv, rows: trial}}
+    parameters: {other: flat(), survival: 0.5, young: 0.4}
+    states:
+      N: {initial: 2, noise: demographic}
+    transitions:
+      live: {from: N, rate: "where(t < 3, 1, survival)"}
+      breed: {from: N, rate: "where(t < 3, 0, young)", kind: reproduction}
+    observe:
+      d.y: normal(other, 1)
+    scenarios:
+      barren: {set: {young: 0}}
+      helped: {add: {N: 1.5}}
+"""
+
+
+@pytest.mark.slow
+def test_a_forecast_gives_the_risk_of_extinction_under_each_scenario(tmp_path):
+    """Nothing happens to two individuals until the forecast begins."""
+    forecast = load(tmp_path, RARE, d="y\n1\n2\n3\n").fit().forecast(steps=4, below={"N": 1}, draws=4000)
+    risks = forecast.risks.set_index("scenario")["below_at_end"]
+    extinct = 0
+    for _ in range(4):
+        extinct = (0.5 + 0.5 * extinct) * np.exp(0.4 * (extinct - 1))
+    expected = {"baseline": extinct**2, "barren": (1 - 0.5**4) ** 2, "helped": 0}
+    assert risks.to_dict() == pytest.approx(expected, abs=4 * np.sqrt(0.25 / 4000))
+    helped = forecast.table.query("scenario == 'helped'")["mean"]
+    assert helped.iloc[0] == pytest.approx(2 * 0.9 + 1.5, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("written", ["normal(sum(N, stage), 6)", "poisson(sum(N, stage))"])
+def test_large_totals_need_no_sum_over_whole_numbers(tmp_path, written):
+    text = TINY.replace("poisson(sum(N, stage) + 0.5)", written).replace("young: 3, adult: 4", "young: 30, adult: 40")
+    spec = load(tmp_path, text.replace("0.05", "0.005"), d="time,y\n1,66\n2,85\n3,\n4,80\n5,104\n6,99\n7,121\n")
+    by_moments, by_particles = spec.loglik(), spec.loglik(particles=20_000)
+    assert by_moments.loglik == pytest.approx(by_particles.loglik, abs=0.1)

@@ -19,10 +19,10 @@ parameters:                     # a number is fixed; a distribution is a prior, 
   survival[age]: beta(1, 1)
   p: beta(1, 1)
   brood_size: lognormal(1, 1)
-  immigrants: half_normal(20)
+  immigrants: lognormal(2.5, 1)
 
 values:                         # used by `analyze` and `simulate`, and a fit starts here
-  {survival: {juvenile: 0.2, adult: 0.55}, p: 0.6, brood_size: 3, immigrants: 15}
+  {survival: {juvenile: 0.15, adult: 0.5}, p: 0.6, brood_size: 3, immigrants: 20}
 
 states:
   females:                      # counted just before they breed
