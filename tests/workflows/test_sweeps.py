@@ -258,7 +258,8 @@ def test_auto_refits_doubtful_contenders_within_its_budget(tmp_path):
     assert "allows 2" in outcome.err
 
 
-def test_an_unreachable_scheduler_is_a_plain_error(alone, tmp_path):
+def test_an_unreachable_scheduler_is_a_plain_error(alone, tmp_path, monkeypatch):
+    monkeypatch.setattr("modelspec.workflows.sweep.cluster._PATIENCE", 1)
     with socket.socket() as held:  # bound, and not listening
         held.bind(("127.0.0.1", 0))
         outcome = command(

@@ -18,7 +18,7 @@ from modelspec.workflows.sweep.tasks import Task, Worker, failed
 from modelspec.workflows.sweep.transport import installed_version, packed
 from modelspec.workflows.sweep.workers import Outcome, Processes
 
-_PATIENCE = 5  # seconds, to reach the scheduler
+_PATIENCE = 10  # seconds, to reach the scheduler, which imports several libraries for its first caller
 _WAIT_FOR_FIRST_WORKER = 600  # seconds; a batch system may have a queue
 _WAIT_FOR_RETURN = 60  # seconds, after the last worker has left
 _RESUME = "What was finished is kept. Once the cluster is mended, the same command resumes."
