@@ -65,7 +65,7 @@ class Simulation:
         If `tolerant`, as for draws from a prior, a path that is not finite is only counted.
         """
         parts: dict[str, list[Recorded]] = {"states": [], "outputs": [], "observations": []}
-        points = []
+        points: list[dict[str, float]] = []
         broken = []
         first_histories: dict[str, SimulatedHistories] = {}
         first_followed = None
