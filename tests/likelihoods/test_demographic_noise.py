@@ -8,12 +8,14 @@ import pytest
 from building import build, refusal
 from demographic_cases import CASES
 from scipy import optimize, stats
+from state_space import model_of
 from support import load
 
 from modelspec.equations.point import initial_values, starting_point
 from modelspec.graph.algebra import without_names
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import BASIS, Axis, cells, constant, shape
+from modelspec.likelihoods.moments.smoothing import MomentSmoother
 from modelspec.likelihoods.particles.filtering import ParticleFilter
 from modelspec.likelihoods.simulator import Simulator
 
@@ -213,6 +215,18 @@ def test_a_prior_may_still_be_called_demographic(tmp_path):
         states: {x: {initial: 0, next: x, noise: demographic}}
     """
     assert build(tmp_path, text).states[0].noise.name == "normal"
+
+
+@pytest.mark.slow
+def test_paths_from_a_vague_start_keep_the_total_that_was_counted(tmp_path):
+    """The prior of the total is a triangle that rises in proportion to it, which moves its mean by 4^2 / 70."""
+    text = TINY.replace("poisson(sum(N, stage) + 0.5)", "normal(sum(N, stage), 4)").replace("0.05", "0.005")
+    text = text.replace("{young: 3, adult: 4}", '"discrete_uniform(1, 300)"')
+    model = model_of(load(tmp_path, text, d="time,y\n1,70\n"))
+    smoother, random = MomentSmoother(model), np.random.default_rng(1)
+    totals = np.array([smoother.path(starting_point(model), random)["N"][0].sum() for _ in range(150)])
+    assert totals.mean() == pytest.approx(70.2, abs=4 * 4 / np.sqrt(150))
+    assert totals.std() == pytest.approx(4, abs=4 * 4 / np.sqrt(300))
 
 
 RARE = """

@@ -24,7 +24,7 @@ from modelspec.equations.trajectory import Bind, independent_axes, looks_across_
 from modelspec.formula.distributions import Multivariate
 from modelspec.graph.algebra import ZERO, add_up, fill, log, take, total, where, without_names
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Carry, Loop, Mask, Node, cells, constant, variable
+from modelspec.graph.nodes import Carry, Loop, Mask, Node, cells, constant, depends_on, variable
 from modelspec.likelihoods.censuses import Census, observed_censuses, sees_states
 from modelspec.likelihoods.density import LikelihoodGraph
 from modelspec.likelihoods.guides import find_guides
@@ -116,6 +116,11 @@ class MomentFilter:
         if size > MOST_CELLS or size**2 * cells([self.time, *self.apart]) > _MOST_COVARIANCES:
             raise Unsuited(f"the covariances of {size:,} cells that interact are too large to keep for every step")
         return Dense(self._stand_ins, self.apart)
+
+    def first_total_is_seen(self, state: State) -> bool:
+        """Whether the first census sees several cells of `state` together, before any step."""
+        seen = [each for each in self._across_cells if each.counted[0].any()] if self.lag else []
+        return any(depends_on(node, [state.variable]) for each in seen for node in each.distribution.nodes)
 
     @cached_property
     def _start(self) -> Start:

@@ -207,7 +207,19 @@ class MomentSmoother(Smoother):
             scores = (drawn - mean) / sd
             is_random = (sd > 1e-9 * np.abs(mean) + 1e-25) & (mean > floor)
             bent = _as_count(scores, mean, sd) if is_count(state.noise) else _as_floored(scores, mean, sd, floor)
-        return np.asarray(np.maximum(np.where(is_random & np.isfinite(floor), bent, drawn), floor))
+        found = np.asarray(np.maximum(np.where(is_random & np.isfinite(floor), bent, drawn), floor))
+        if self._filter.first_total_is_seen(state) and is_random[0].all() and not floor[0].any():
+            # A vague start leaves each cell far less sure than their total, and bending them apart would lose that.
+            own = tuple(i for i, axis in enumerate(state.axes) if axis not in self._filter.apart)
+            scaled = _with_totals_of(drawn[0], found[0], mean[0], own)
+            found[0] = np.round(scaled) if is_count(state.noise) else scaled
+        return found
+
+
+def _with_totals_of(drawn: Array, bent: Array, mean: Array, axes: tuple[int, ...]) -> Array:
+    """The `bent` cells, scaled to the totals over `axes` that were `drawn`. If all are 0, they share as their means."""
+    sizes = np.where(bent.any(axis=axes, keepdims=True), bent, mean)
+    return np.asarray(sizes / sizes.sum(axes, keepdims=True) * np.maximum(drawn.sum(axes, keepdims=True), 0))
 
 
 def _as_floored(scores: Array, mean: Array, sd: Array, floor: Array) -> Array:
