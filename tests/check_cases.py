@@ -13,9 +13,12 @@ from support import load
 
 from modelspec.equations.point import starting_point
 from modelspec.inference.estimate import Estimate
+from modelspec.results.checks.judging import check_fit
 from modelspec.results.prediction import Prediction
 
 YEARS, SITES = 50, 4
+# Hidden quantities take up the weak pattern about half of the time.
+AUTOCORRELATED_SDS = {"autocorrelation": 1.0, "weak autocorrelation": 0.4}
 
 
 def table(axes, **columns):
@@ -46,10 +49,10 @@ def at_values(spec):
 def shocks(random, fault, sd):
     """What moves all sites in each year. The model takes these for independent, with this sd."""
     values = random.normal(0, 1, YEARS)
-    if fault == "autocorrelation":
+    if fault in AUTOCORRELATED_SDS:
         for t in range(1, YEARS):
             values[t] = 0.8 * values[t - 1] + 0.6 * values[t]
-        return max(sd, 0.4) * values
+        return AUTOCORRELATED_SDS[fault] * values
     return sd * values + (fault == "trend") * np.linspace(-0.5, 0.5, YEARS)
 
 
@@ -96,18 +99,21 @@ def immigration(random, fault):
 
 @dataclass(frozen=True)
 class Case:
-    """A model, how to fit it, and a function that draws data given a generator and a fault."""
+    """A model, and a function that draws data given a generator and a fault."""
 
     body: str
     draw: object
-    integrate: str = "auto"
+    is_refitted: bool = True  # if not, it is checked at the true values, since a fit takes seconds
     faults: tuple = ("overdispersion", "excess_zeros", "autocorrelation", "trend")
 
     def spec(self, folder, random, fault=None):
         return spec_of(folder, self.body, y=self.draw(random, fault))
 
-    def fit(self, folder, random, fault=None):
-        return self.spec(folder, random, fault).fit(method="mle", integrate=self.integrate, starts=1, draws=100, jobs=1)
+    def verdicts(self, folder, random, fault=None):
+        spec = self.spec(folder, random, fault)
+        if not self.is_refitted:
+            return check_fit(at_values(spec))
+        return spec.fit(method="mle", starts=1, draws=100, jobs=1).record.checks
 
 
 CASES = {
@@ -140,6 +146,6 @@ CASES = {
         "states: {N: {initial: 40, next: 0.3 * N + b, noise: poisson(predicted)}}\n"
         "observe: {d.y: poisson(0.1 * N)}",
         immigration,
-        "moments",
+        is_refitted=False,
     ),
 }

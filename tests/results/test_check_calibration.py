@@ -16,7 +16,7 @@ TRUE_SETS, FAULTY_SETS = 40, 5
 def alarms(case, folder, sets, fault=None):
     """For each series and check, the number of data sets in which it fails."""
     random = np.random.default_rng(0)
-    verdicts = [each for _ in range(sets) for each in case.fit(folder, random, fault).record.checks]
+    verdicts = [each for _ in range(sets) for each in case.verdicts(folder, random, fault)]
     assert all(each.obstacle in (None, Obstacle.NOT_COUNTS) for each in verdicts)
     return Counter((each.series, each.check) for each in verdicts if each.failed)
 

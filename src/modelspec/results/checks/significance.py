@@ -93,42 +93,59 @@ def _centred(timeline: Timeline) -> _Lines | None:
 
 
 def autocorrelation(timeline: Timeline, parameters: int) -> Finding | Obstacle:
-    """The correlation of each residual with the next, in either direction: within lines, and of their sum at each time.
+    """The correlation of each residual with the next, in either direction, over all lines.
 
-    The second finds a weak pattern that all the lines share. The two tests share the level.
+    Two more tests share the level: of the lines' sum at each time, which finds a weak pattern that they have in common;
+    and of each long line, which finds a pattern in one alone.
     """
     if not (lines := _centred(timeline)):
         return Obstacle.TOO_FEW_TIMES
-    found = [_serial_correlation(lines, parameters)]
-    if len(lines.numbers) > 1 and (together := _centred(_summed(timeline, lines))):
-        found.append(_serial_correlation(together, parameters))
-    clearest = min(found, key=lambda each: each.p_value)
-    return clearest._replace(n=len(lines.scores), p_value=min(len(found) * clearest.p_value, 1))
+    each = _SerialSums.of(lines)
+    found = [each.pooled().clearest(parameters)]
+    if len(lines.numbers) > 1:
+        times = timeline.times[np.isin(timeline.lines, lines.numbers)]
+        if together := _centred(Timeline.summed(timeline.time, times, lines.scores)):
+            found.append(_SerialSums.of(together).clearest(parameters))
+        if (is_long := lines.lengths >= _FEWEST_IN_TIME).any():
+            found.append(_SerialSums(*(part[is_long] for part in each)).clearest(parameters))
+    p_value, correlation = min(found)
+    return Finding(len(lines.scores), correlation, 0.0, min(len(found) * p_value, 1))
 
 
-def _summed(timeline: Timeline, lines: _Lines) -> Timeline:
-    """One line, of the sum of the centred `lines` at each time."""
-    return Timeline.summed(timeline.time, timeline.times[np.isin(timeline.lines, lines.numbers)], lines.scores)
+class _SerialSums(NamedTuple):
+    """For each line: its degrees of freedom, its sum of squares, and its sum of products at lag 1 with their variance.
 
-
-def _serial_correlation(lines: _Lines, parameters: int) -> Finding:
-    """In a line of n, the correlation at lag 1 has mean -1 / n and variance (n - 2)^2 / (n^2 (n - 1)).
-
-    Each fitted parameter can lower it by as much as the line's own mean does, so a negative one must pass that too.
+    In a line of n, the correlation has mean -1 / n, which is taken off, and variance (n - 2)^2 / (n^2 (n - 1)).
     """
-    scores = lines.scores
-    n = lines.lengths.astype(float)
-    squares = lines.sums(scores**2)
-    whole = float(squares.sum())
-    if not whole > 1e-100:
-        return Finding(len(scores), 0.0, 0.0, 1.0)
-    products = float((scores[1:] * scores[:-1]) @ (lines.which[1:] == lines.which[:-1]))
-    excess = products + float((squares / n).sum())
-    sd = math.sqrt(float((squares**2 * (n - 2) ** 2 / (n**2 * (n - 1))).sum()))
-    sd *= max(_LEAST_VARIANCE * float((n - 1).sum()) / whole, 1)
-    allowance = parameters * whole / len(scores)
-    score = max(excess, -excess - allowance, 0) / sd
-    return Finding(len(scores), excess / whole, 0.0, 2 * _normal_tail(score))
+
+    freedom: Array
+    squares: Array
+    products: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, lines: _Lines) -> _SerialSums:
+        n = lines.lengths.astype(float)
+        squares = lines.sums(lines.scores**2) + 1e-100
+        following = np.append(lines.scores[1:] * (lines.which[1:] == lines.which[:-1]), 0)
+        products = lines.sums(lines.scores * following) + squares / n
+        return cls(n - 1, squares, products, squares**2 * (n - 2) ** 2 / (n**2 * (n - 1)))
+
+    def pooled(self) -> _SerialSums:
+        return _SerialSums(*(part.sum(keepdims=True) for part in self))
+
+    def clearest(self, parameters: int) -> tuple[float, float]:
+        """The least p-value, times the number of lines, and that line's correlation.
+
+        Each fitted parameter can lower a correlation by as much as a line's mean does, so a negative one must pass
+        that too. It is taken for an ordinary correlation of the same variance, whose square is a beta.
+        """
+        correlations = self.products / self.squares
+        size = np.maximum(correlations, -correlations - parameters / self.freedom).clip(0, 0.999)
+        size *= np.minimum(self.squares / self.freedom / _LEAST_VARIANCE, 1)
+        scores = np.sqrt((1.5 - self.squares**2 / self.variance) * np.log1p(-(size**2)))
+        line = int(scores.argmax())
+        return 2 * _normal_tail(float(scores[line])) * len(scores), float(correlations[line])
 
 
 def trend(timeline: Timeline) -> Finding | Obstacle:
