@@ -82,8 +82,9 @@ def test_held_out_values_are_standardised_by_the_rest(case):
 def test_a_value_whose_predictor_is_held_out_is_neither_fitted_nor_scored():
     found = validated(TABLE, "lag", folds="block")
     before = TABLE.y.shift(len(SITES))
-    scored = (TABLE.block == 0) & before.notna()
-    training = ~scored & ~scored.shift(len(SITES), fill_value=False) & before.notna()
+    held = TABLE.block == 0
+    scored = held & before.notna()
+    training = ~held & ~held.shift(len(SITES), fill_value=False)
     assert found["folds"][0]["elpd"] == pytest.approx(regression_score(TABLE.y, before, training, scored), abs=1e-3)
     assert "Values that depend on held-out ones are left out of the refits too: up to 12 in a fold." in found.notes
 

@@ -1,9 +1,10 @@
 """Peels and folds, against closed forms and against refitting by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from support import SHARED, command, needs_shared
+from support import SHARED, command, needs_shared, write
 from validation_cases import (
     RANDOM_WALK,
     REGRESSION,
@@ -62,6 +63,7 @@ def test_a_sampled_poisson_rate_has_its_closed_form(method):
     assert scores(found) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_whole_weights_are_dealt_out_as_so_many_values():
     table = TABLE.head(3).assign(times=[1, 2, 3])
     observe = {"d.y": {"as": "normal(a + b * d.x, 1)", "weights": "d.times"}}
@@ -81,7 +83,7 @@ def walk_by_hand(training):
     return -best.fun, walk_covariance(TABLE, *np.exp(best.x)), np.exp(best.x[1])
 
 
-@pytest.mark.parametrize("integrate", ["auto", "laplace", "moments"])
+@pytest.mark.parametrize("integrate", ["auto", "laplace", pytest.param("moments", marks=pytest.mark.slow)])
 def test_a_state_space_model_equals_refitting_by_hand(integrate):
     table = TABLE.assign(block=(TABLE.year + np.arange(len(TABLE))) % 3)  # gaps within every series
     found = spec(table, **RANDOM_WALK).validate(folds="block", integrate=integrate, jobs=1)
@@ -261,3 +263,106 @@ def test_what_cannot_be_held_out_is_refused(options, words):
 def test_data_with_no_time_have_no_peels():
     with pytest.raises(modelspec.SpecError, match="nothing here is observed through time"):
         spec(TABLE, data={"d": {"file": "d.csv", "rows": "record"}}, **REGRESSION).validate(peels=1)
+
+
+def monthly_survey():
+    """SIMULATED: a value for each month of four years."""
+    table = pd.DataFrame(
+        [(year, month) for year in range(2001, 2005) for month in range(1, 13)], columns=["year", "month"]
+    )
+    return table.assign(y=np.random.default_rng(5).normal(2, 1, len(table)))
+
+
+@pytest.mark.parametrize(
+    ("folds", "first"),
+    [("year", "year == 2001"), ("season", "month in (12, 1, 2)"), ("future:3", "year == 2004 and month == 10")],
+)
+def test_a_monthly_series_is_split_by_any_axis_of_its_calendar(folds, first):
+    table = monthly_survey()
+    time = {"from": "2001-01", "to": "2004-12", "step": "month"}
+    model = spec(table, time=time, axes={}, parameters={"a": "flat()"}, observe={"d.y": "normal(a, 1)"})
+    held = table.eval(first)
+    training = ~held.cummax() if "future" in folds else ~held
+    expected = stats.norm(table.y[training].mean()).logpdf(table.y[held]).sum()
+    assert scores(model.validate(folds=folds, jobs=1))[0] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "observed", [{"d.y": {"as": "normal(n, 1)", "when": "month == 8"}}, {"d.y": "normal(mean(n, month), 1)"}]
+)
+def test_yearly_data_on_a_monthly_clock_are_peeled_by_years(observed):
+    table = TABLE[TABLE.site == "A"].drop(columns="site")
+    time = {"from": "2001-01", "to": "2012-12", "step": "month"}
+    states = {"n": {"initial": "a", "next": "n"}}
+    found = spec(table, time=time, axes={}, parameters={"a": "flat()"}, states=states, observe=observed)
+    found = found.validate(peels=2, jobs=1)
+    means = [table.y[table.year <= last].mean() for last in (2011, 2010)]
+    assert found.peels.n.tolist() == [11, 10]
+    assert found.mohns_rho["n"] == pytest.approx(np.mean(means) / table.y.mean() - 1, abs=1e-5)
+
+
+def test_each_series_is_peeled_from_its_own_end():
+    table = TABLE.assign(walk=TABLE.walk.where(TABLE.year < 2010))
+    model = spec(table, parameters={"a": "flat()"}, observe={"d.y": "normal(a, 1)", "d.walk": "normal(a, 1)"})
+    found = model.validate(peels=2, jobs=1)
+    assert found.peels.n.tolist() == [3 * (11 + 8), 3 * (10 + 7)]
+    assert found.peels.last_step.tolist() == ["2011", "2010"]
+
+
+@pytest.mark.slow
+def test_a_composition_is_held_out_whole():
+    model = spec(TABLE, parameters={"share[site]": "dirichlet(1)"}, observe={"d.count": "multinomial(share)"})
+    counts = TABLE.pivot(index="year", columns="site", values="count")
+    expected = [stats.dirichlet_multinomial(1 + counts.sum() - row, row.sum()).logpmf(row) for row in counts.to_numpy()]
+    found = model.validate(folds=12, method="laplace", jobs=1)
+    assert sorted(scores(found)) == pytest.approx(sorted(expected), abs=0.01)
+    with pytest.raises(modelspec.SpecError, match="counts whole along `site`"):
+        model.validate(folds="site")
+
+
+@pytest.mark.slow
+def test_each_imputation_predicts_with_its_own_covariates():
+    table = TABLE.assign(x_se=0.3)
+    data = {"d": {"file": "d.csv", "se": {"x": "x_se"}}}
+    model = spec(table, data=data, parameters={"a": "normal(0, 5)"}, observe={"d.y": "normal(a + d.x, 1)"})
+    found = model.validate(folds="future:1", method="laplace", imputations=40, draws=100, jobs=1)
+    training, scored = table.year < 2012, table.year == 2012
+    errors = table.y - table.x
+    # No fit can revise the covariates, so their errors add to the spread of the estimate of `a`.
+    variance = 1 / (1 / 25 + training.sum())
+    spread = variance + variance**2 * 0.09 * training.sum()
+    expected = stats.multivariate_normal(cov=spread + 1.09 * np.eye(3)).logpdf(
+        errors[scored] - variance * errors[training].sum()
+    )
+    assert found["mcse"] < 0.15
+    assert found.elpd == pytest.approx(expected, abs=3 * found["mcse"])
+
+
+def test_a_site_with_a_diffuse_start_cannot_be_predicted_from_the_others():
+    states = {"level[site]": RANDOM_WALK["states"]["level[site]"] | {"initial": "flat()"}}
+    found = spec(TABLE, **RANDOM_WALK | {"states": states}).validate(folds="site", jobs=1)
+    assert [fold["elpd"] for fold in found["folds"]] == [None] * 3
+    assert "level" in found.status
+
+
+@pytest.mark.slow
+def test_the_command_fits_a_screen_and_leaves_a_folder(tmp_path):
+    TABLE.to_csv(tmp_path / "d.csv", index=False)
+    text = """
+        modelspec: 1
+        time: {from: 2001, to: 2012, step: year}
+        axes: {site: [A, B, C]}
+        data: {d: d.csv}
+        parameters: {a: flat()}
+        observe: {d.y: "normal(a, 1)"}
+        outputs: [a]
+        labels: {a: the mean height}
+    """
+    arguments = ("validate", write(tmp_path, "spec.yaml", text), "--peels", 2, "--folds", "site", "--jobs", 1)
+    screen = command(*arguments).out
+    assert "the mean height" in screen
+    assert max(map(len, screen.splitlines())) <= 100
+    found = command(*arguments, "--json").json
+    assert command(*arguments, "--out", tmp_path / "out", "--json").json == found
+    assert modelspec.open_results(tmp_path / "out").ranking.cv.tolist() == [found["cv"]]
+    assert "Mohn" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

@@ -12,8 +12,8 @@ from modelspec.api import options
 from modelspec.cli import flags, screen
 from modelspec.cli.flags import Repeated, SpecArgument, flag
 
-_REFITTING = (options.PEELS, options.FOLDS, options.METHOD, options.INTEGRATE, *options.TUNING)
-_RUNNING = (options.OVERWRITE, options.TIME_LIMIT, options.SCHEDULER, options.SEED, options.JOBS)
+_REFITTING = (*options.TUNING, options.PEELS, options.FOLDS, options.METHOD, options.INTEGRATE)
+_RUNNING = (options.OVERWRITE, options.TIME_LIMIT, options.SCHEDULER)
 
 
 def validate(
@@ -49,7 +49,7 @@ def validate(
     from modelspec.api import validating
 
     loaded = flags.load(spec, set_, data, real)
-    given = flags.given(command, *_REFITTING, *_RUNNING)
+    given = flags.given(command, *_REFITTING, *_RUNNING, options.SEED, options.JOBS)
     with screen.progress() as progress:
         found = validating.validate(loaded, variant, pick=flags.picks(pick), out=out, progress=progress, **given)
     screen.notes(note for note in found.notes if note not in found.warnings)

@@ -43,6 +43,7 @@ class Posterior:
         self.coordinates = likelihood.coordinates
         self._densities: dict[bool, LikelihoodDensity] = {}
         self._idle: Mask | None = None
+        self.wants_intervals = True  # if not, a fit profiles only the coordinates that may have no estimate at all
         self.bound_reached: BoundReached | None = None  # set if the bound on a count could not be raised enough
 
     @classmethod

@@ -22,6 +22,7 @@ from modelspec.inference.work import profiles_affordable
 _LEVEL_DEPTH = 0.3  # a profile that gets no deeper than this, however far it is followed, is level
 _CLOSE = 0.25  # a Wald limit stands if the profile's is within this share of its distance from the estimate
 _PLAINLY_CLOSE = 0.1  # of the depth expected at a Wald limit; within this, the profile's limit is not sought
+_MAY_BE_LEVEL = 3.0  # likewise. A side that is level makes the Wald interval so wide that the other is far too deep
 _SAFE_ON_A_LOG_SCALE, _FAR_ON_A_LOG_SCALE = 15.0, 40.0
 _LOSES_DIGITS = 25.0  # a little further out on a logit scale, a chance cannot be told from 1
 _FAR_ALONG_A_RIDGE, _FAR_ON_A_PLATEAU = 64.0, 4096.0  # in first steps; a curved ridge is hard to follow for long
@@ -315,6 +316,8 @@ def check_by_profile(posterior: Posterior, gaussian: Gaussian, with_prior: bool)
         return max(abs(side.depth_on_a_line() / Z95 - 1) for side in sides_of(i))
 
     discrepancies = {i: discrepancy(i) for i in np.flatnonzero(wanted).tolist()}
+    if not posterior.wants_intervals:
+        discrepancies = {i: each for i, each in discrepancies.items() if each > _MAY_BE_LEVEL}
     ordered = sorted(discrepancies, key=lambda i: -discrepancies[i])
     affordable = profiles_affordable(posterior.density(with_prior)) if ordered else 0
     unchecked = np.zeros_like(wanted)

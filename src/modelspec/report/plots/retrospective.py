@@ -34,7 +34,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 
 def _peels(context: ReportContext, found: Mapping[str, Any], names: list[str]) -> Figure:
-    grid = PanelGrid(len(names), 3, 2.2, keyed=True)
+    grid = PanelGrid(len(names), 2, 2.2, keyed=True)
     shortest = min(found["times"].index(peel["last_step"]) for peel in found["peels"])
     first = max(shortest - max(_FEWEST_STEPS, _STEPS_FOR_A_PEEL * len(found["peels"])), 0)
     for panel, name in zip(grid.panels, names):

@@ -41,8 +41,8 @@ class HiddenColumns:
         if not column.headers:  # a tally, whose cells are no one row's
             return
         count = len(table.table)
-        numbered = _laid_out(table, column, np.arange(len(column.headers) * count).reshape(-1, count))
-        marked = np.isin(np.arange(len(column.headers) * count), numbered[hidden]).reshape(-1, count)
+        numbers = np.arange(len(column.headers) * count, dtype=np.float64).reshape(-1, count)
+        marked = np.isin(numbers, _laid_out(table, column, numbers)[hidden])
         rows = self._rows.setdefault(table.table.digest, {})
         for header, own in zip(column.headers, marked):
             rows[header] = own | rows.get(header, False)

@@ -27,7 +27,7 @@ from modelspec.workflows.sweep.progress import Tally
 from modelspec.workflows.sweep.tasks import FitResult, FitTask, Task, failed, silently
 from modelspec.workflows.sweep.workers import Outcome, WorkerPool
 from modelspec.workflows.validate.held_out import require_no_leak
-from modelspec.workflows.validate.refits import RefitTask, unidentified
+from modelspec.workflows.validate.refits import RefitTask
 from modelspec.workflows.validate.splits import Splits
 from modelspec.workflows.validate.summaries import with_refits
 
@@ -173,11 +173,8 @@ class RefittingPool:
                 yield from self._finish(own)
 
     def _tasks(self, own: _Unfinished) -> list[RefitTask]:
-        point = own.whole.estimate.point
-        tangled = unidentified(own.whole.record)
-        return [
-            RefitTask(own.task.variant, self._holdout, *key, point, tangled, own.task.effort) for key in own.lacking
-        ]
+        fit = own.task
+        return [RefitTask(fit.variant, self._holdout, *key, own.whole.record, fit.effort) for key in own.lacking]
 
     def _finish(self, own: _Unfinished) -> Iterator[Outcome]:
         """Gives the complete fit. Once the sweep has kept that, the pieces are needed only to retry a refit."""

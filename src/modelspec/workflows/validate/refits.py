@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.build.scope import BuildOptions
 from modelspec.errors import ModelspecError, SpecError
-from modelspec.inference.estimate import Elements, Estimate, Settings
+from modelspec.inference.estimate import Estimate, Settings
 from modelspec.inference.methods import METHODS
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.optimisation.modes import SAME_MODE, Modes, Search
@@ -21,7 +20,7 @@ from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, has_kind, notice
 from modelspec.results.prediction import Prediction
 from modelspec.results.record import FitRecord
-from modelspec.results.strict_json import json_ready
+from modelspec.results.strict_json import json_ready, number
 from modelspec.spec.grid import Variant
 from modelspec.spec.schema import Spec
 from modelspec.workflows.fit.fitting import Effort, Job, fit_variant
@@ -33,21 +32,21 @@ from modelspec.workflows.validate.splits import Holdout, Peels, Split, Splits
 SCORE = "held_out"  # the key of a refit's diagnostics under which its score is
 _STARTS_OF_A_PEEL = 1  # its data are nearly the whole fit's, whose search has been wide
 _STARTS_OF_A_FOLD = 3
+_NEGLIGIBLE_ERROR = 0.3  # in log-likelihood
 
 
 @dataclass(frozen=True)
 class RefitTask:
     """The fit of one variant to split number `index` of set number `scheme` of `holdout`.
 
-    `whole` is the estimate from all the data, and `unidentified` the parameters that even those cannot tell apart.
+    `whole` is the record of the fit to all the data.
     """
 
     variant: Variant
     holdout: Holdout
     scheme: int
     index: int
-    whole: Elements
-    unidentified: Sequence[str]
+    whole: FitRecord
     effort: Effort | None = None
 
 
@@ -72,7 +71,13 @@ class _TrainingSpec(LoadedSpec):
         return held_out.training
 
 
-def unidentified(record: FitRecord) -> list[str]:
+def _has_negligible_error(record: FitRecord) -> bool:
+    """Whether a fit's approximate likelihood passed its check with so much to spare that its peels need none."""
+    error = [number(record.diagnostics.get(key)) for key in ("approximation_error", "approximation_error_se")]
+    return record.ok and abs(error[0]) + error[1] < _NEGLIGIBLE_ERROR
+
+
+def _unidentified(record: FitRecord) -> list[str]:
     """The parameters that a fit could not tell apart."""
     return [name for each in record.problems if each.kind is Kind.NOT_IDENTIFIED for name in each.fields["names"]]
 
@@ -93,8 +98,8 @@ class Refitter:
 
     def refit(self, task: RefitTask) -> FitRecord:
         """The record of the fit, with the problems of its score among its own, and the score under `SCORE`."""
-        job = replace(self._job, effort=task.effort or self._job.effort)
-        job = replace(job, settings=replace(job.settings, progress=lambda stage, done: None))
+        quiet = replace(self._job.settings, progress=lambda stage, done: None)
+        job = replace(self._job, settings=quiet, effort=task.effort or self._job.effort, is_reported=False)
         try:
             return _SplitFit(self._loaded, job, task, self._splits(task)).record()
         except ModelspecError as error:  # one refit's failure leaves the others worth having
@@ -106,19 +111,21 @@ class _SplitFit:
     """One refit in progress."""
 
     def __init__(self, loaded: LoadedSpec, job: Job, task: RefitTask, splits: Splits) -> None:
+        if isinstance(splits, Peels):  # by the whole fit's method, or rho might set a mean against a mode
+            job = replace(job, method=task.whole.method, trusts_approximation=_has_negligible_error(task.whole))
         self.job = job
         self.task = task
         self.splits = splits
         self.settings = job.for_variant(task.variant)
         self.spec = _TrainingSpec(loaded.document, loaded.library, loaded.settings, splits, splits.split(task.index))
         self.posterior = Posterior.of(self.spec.model(task.variant), self.settings.integrate)
+        self.posterior.wants_intervals = False
         self.held_out = self.spec.built.pop(None)
         self.notes: list[Notice] = []
 
     def record(self) -> FitRecord:
         held_out = self.held_out
-        job = replace(self.job, is_reported=False)
-        record, estimate = fit_variant(self.spec, self.task.variant, self.posterior, job, self._modes())
+        record, estimate = fit_variant(self.spec, self.task.variant, self.posterior, self.job, self._modes())
         problems = self._gaps(record, estimate)
         found: dict[str, Any] = {"n": held_out.scoring.n - held_out.training.n, "dropped": held_out.dropped}
         if not has_kind(problems, Kind.LEFT_WITHOUT_DATA, Kind.NEEDS_HELD_OUT_SUMMARY):
@@ -148,14 +155,15 @@ class _SplitFit:
         usual = _STARTS_OF_A_PEEL if isinstance(self.splits, Peels) else _STARTS_OF_A_FOLD
         settings = replace(self.settings, starts=self.settings.starts or usual)
         modes = Search(posterior, method.uses_priors).from_own_starts(settings, restart=False)
+        whole = {name: number(row.estimate) for name, row in self.task.whole.parameters.items()}
         rival = Search(posterior, method.uses_priors)
-        rival.optimise(posterior.position_of(self.task.whole))
+        rival.optimise(posterior.position_of(whole))
         if rival.modes.log_density < modes.log_density + SAME_MODE:
             return modes
         self.notes.append(
             notice(Kind.CLIMBED_FROM_WHOLE_FIT, refits=self.splits.called(self.splits.labels[self.task.index]))
         )
-        return Search(posterior, method.uses_priors, modes).from_neighbours([self.task.whole])
+        return Search(posterior, method.uses_priors, modes).from_neighbours([whole])
 
     def _gaps(self, record: FitRecord, estimate: Estimate) -> list[Notice]:
         """What the predictions need and the training data do not give."""
@@ -169,7 +177,7 @@ class _SplitFit:
             lacking = [name for name in idle if name in needed]
         if from_prior := [name for name in lacking if name not in estimate.held]:
             found.append(notice(Kind.SCORED_FROM_PRIOR, names=from_prior))
-        tangled = [name for name in unidentified(record) if name not in self.task.unidentified]
+        tangled = [name for name in _unidentified(record) if name not in _unidentified(self.task.whole)]
         if unknown := [name for name in lacking if name in estimate.held] + tangled:
             found.append(notice(Kind.LEFT_WITHOUT_DATA, names=unknown))
         return found

@@ -16,6 +16,7 @@ import numpy as np
 
 from modelspec.equations.point import point_of
 from modelspec.formula.distributions import Multinomial
+from modelspec.graph.algebra import exp
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Axes, Mask, Node, cells
 from modelspec.likelihoods.forward.network import has_discrete_quantities
@@ -74,11 +75,14 @@ def followed_series(estimates: PointEstimates, held_out: HeldOut | None = None) 
     """
     model = estimates.model
     clock = model.clock
+    followed: dict[str, tuple[Node, Axes]]
     followed = {name: (each.node, output_axes(model, each)) for name, each in model.outputs.items()}
     varies = any(clock.varies(node) for node, _ in followed.values())
     for state in model.visible_states:
         if state.name in model.spec.outputs or not varies:
             followed[state.name] = (state.variable, state.variable.axes)
+        if model.states_are_logs and not varies:  # a share of a log would depend on the units
+            followed[f"exp({state.name})"] = (exp(state.variable), state.variable.axes)
     found = {}
     for name, (node, own) in followed.items():
         others = tuple(axis for axis in own if axis not in clock.axes)

@@ -167,7 +167,8 @@ class Predictor:
             bias = float(np.nan_to_num(np.cov(below, below - above)[0, 1]))
             sd = float(np.nan_to_num(np.std(above - below), nan=math.inf))
             repeated = np.resize(positions, (_FILTERED_DRAWS, positions.shape[1]))
-            mean = _Mean.of(np.array([np.subtract(*both(position)) for position in repeated]))
+            above, below = np.transpose([both(position) for position in repeated])
+            mean = _Mean.of(above - below)
         rough = [notice(Kind.ROUGH_CRITERIA, particles=scoring.particles, sd=sd)] if sd > _ROUGH_FILTER_SD else []
         return mean.score(-bias, rough)
 

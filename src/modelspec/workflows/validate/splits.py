@@ -89,9 +89,9 @@ class Splits(ABC):
     @abstractmethod
     def split(self, index: int) -> Split: ...
 
-    def called(self, label: str) -> str:
-        """A split in words, such as `fold 3` or `fold site E1`."""
-        return f"{self.noun} {label}"
+    def called(self, *labels: str) -> str:
+        """Some splits in words, such as `peels 1, 2` or `fold site E1`."""
+        return f"{self.noun}{'s' * (len(labels) > 1)} {listing(labels, 6)}"
 
     def always_fitted(self) -> list[str]:
         """The observations of which no split holds out anything."""
@@ -300,7 +300,8 @@ class LabelFolds(Splits):
             return None
         positions = numbering((dimension.axis,))
         if name == "time" and dimension.axis not in observation.axes:
-            return dimension.labels, steps_of(self.model, observation).astype(float)
+            steps = steps_of(self.model, observation)
+            return (dimension.labels, steps.astype(float)) if (steps != NO_LABEL).any() else None
         aligned = clock.align([positions, constant(0, observation.axes)])[0]
         is_laid_on_it = set(aligned.axes) <= set(observation.axes)
         return (dimension.labels, evaluate_on(aligned, observation.axes)) if is_laid_on_it else None

@@ -18,7 +18,7 @@ from modelspec.workflows.validate.refits import SCORE
 from modelspec.workflows.validate.retrospective import PointEstimates, Row, followed_series, forecast_skill, mohns_rho
 from modelspec.workflows.validate.splits import Peels, Splits
 
-_MOST_TOLD = 3  # refits whose troubles are spelt out in a status
+_MOST_TOLD = 3  # different troubles that are spelt out in a status
 
 
 def with_refits(record: FitRecord, whole: StoredFit, splits: Splits, refits: Sequence[FitRecord]) -> FitRecord:
@@ -54,14 +54,21 @@ def _problems(refit: FitRecord) -> list[Notice]:
 
 
 def _troubles(splits: Splits, refits: Sequence[FitRecord]) -> list[Notice]:
-    """The troubles of the first few refits that have any, those with no score first; and the names of the rest."""
+    """The first few troubles, each with the refits that have it, those with no score first; and the rest by name."""
     troubled = [(label, refit) for label, refit in zip(splits.labels, refits) if _problems(refit)]
     troubled.sort(key=lambda each: _score(each[1]).get("elpd") is not None)
-    found = [
-        notice(Kind.TROUBLED_REFIT, refit=splits.called(label), problems=_problems(refit))
-        for label, refit in troubled[:_MOST_TOLD]
-    ]
-    if rest := [label for label, _ in troubled[_MOST_TOLD:]]:
+    alike: list[tuple[list[Notice], list[str]]] = []
+    rest = []
+    for label, refit in troubled:
+        labels = next((labels for problems, labels in alike if problems == _problems(refit)), None)
+        if labels is not None:
+            labels.append(label)
+        elif len(alike) < _MOST_TOLD:
+            alike.append((_problems(refit), [label]))
+        else:
+            rest.append(label)
+    found = [notice(Kind.TROUBLED_REFIT, refit=splits.called(*labels), problems=problems) for problems, labels in alike]
+    if rest:
         found.append(notice(Kind.MORE_TROUBLED_REFITS, noun=splits.noun, count=len(rest), labels=listing(rest, 6)))
     return found
 
@@ -78,7 +85,7 @@ def _notes(splits: Splits, refits: Sequence[FitRecord]) -> list[Notice]:
         found.append(notice(Kind.DEPENDENT_VALUES_DROPPED, noun=splits.noun, count=dropped))
     climbed = [label for label, each in zip(splits.labels, refits) if has_kind(each.notes, Kind.CLIMBED_FROM_WHOLE_FIT)]
     if climbed:
-        found.append(notice(Kind.CLIMBED_FROM_WHOLE_FIT, refits=listing(map(splits.called, climbed), 6)))
+        found.append(notice(Kind.CLIMBED_FROM_WHOLE_FIT, refits=splits.called(*climbed)))
     return found
 
 
