@@ -218,6 +218,14 @@ def tmb(bench):
         figure("  memory", cold.megabytes, "MB", 500)
 
 
+def peels(bench):
+    """All that `validate --peels 5` does for cod, its own whole fit included, beside three whole fits."""
+    ours = measured(sys.executable, HERE / "peels.py", "--shared", bench.arguments.shared).json
+    of_tmb = (-134.534, -132.176, -132.445, -129.689, -126.600)
+    bench.require(all(abs(a - b) < 1e-3 for a, b in zip(ours["logliks"], of_tmb)), "the maxima of cod's peels")
+    ratio("cod, a fit and five peels; three fits", ours["peels_cpu_seconds"], 3 * ours["fit_cpu_seconds"], "s", 1)
+
+
 def multistate(bench):
     """20,000 simulated histories at three sites. Each side pools those that are alike, and is compiled already."""
     script = HERE / "multistate.py"
@@ -292,6 +300,7 @@ CASES = {
         counts,
         seal,
         tmb,
+        peels,
         multistate,
         shrimp,
         estuary,

@@ -65,8 +65,8 @@ def run_options(run: RunSpec, options: Mapping[str, Any]) -> dict[str, Any]:
         **{str(name): value for name, value in run.options.items()},
     }
     given = {key: value for key, value in options.items() if value is not None and value != {}}
-    if given.get("method", run.method) != run.method:
-        own["by"] = None  # another method may not give the entry's criterion
+    if given.get("method", run.method) != run.method or "folds" in given:
+        own["by"] = None  # another method may not give the entry's criterion, and folds bring their own
     given.pop("real", None)  # `run_spec` has applied it
     return own | given
 

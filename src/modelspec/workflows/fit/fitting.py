@@ -54,6 +54,7 @@ class Job:
     effort: Effort = Effort.FULL
     allow_mle: bool = True
     is_reported: bool = True
+    trusts_approximation: bool = False  # because a fit to much the same data found its error negligible
 
     @property
     def is_automatic(self) -> bool:
@@ -88,6 +89,7 @@ def fit_variant(
 
     def run(name: str, fitted: Posterior) -> Estimate:
         chosen = methods.SCREENING if job.effort is Effort.SCREEN and name == SCREENER else methods.METHODS[name]
+        chosen = replace(chosen, checks_approximation=False) if job.trusts_approximation else chosen
         is_sparing = job.effort is Effort.MEND and not (
             chosen.optimises or methods.is_quick_to_sample(fitted, fits, settings.integrate)
         )
