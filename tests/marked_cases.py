@@ -237,6 +237,17 @@ CASES = {
         lambda t, row: PSI * [0.6, 0.7, 0.8] * (1 - (t + 1) / 10),
         lambda t, row: 0.5,
     ),
+    "delayed density dependence, at the end of a step": Case(
+        estimated({"r": 0.5, "p": 0.6})
+        | {
+            "time": {"from": 1, "to": STEPS, "census": "end"},
+            "states": alive()["states"] | {"N": {"initial": 1, "next": "N + r"}},
+            "transitions": {"live": {"from": "alive", "rate": "2 / (N + lag(N))"}},
+        },
+        "1",
+        lambda t, row: 2 / (2.5 + t),
+        lambda t, row: 0.6,
+    ),
     "density dependence": Case(
         estimated({"r": 0.5, "p": 0.6})
         | {

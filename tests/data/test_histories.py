@@ -147,6 +147,12 @@ def test_what_may_be_a_mistake_is_a_warning(file, text, steps, words):
     assert any(words in warning for warning in model_of(file(text), steps=steps).warnings)
 
 
+def test_a_label_with_a_stray_point_is_a_warning(file):
+    table = model_of(file("ch,sex\n1010,male\n0110,male.\n")).tables["birds"]
+    assert table.equals("sex", "male").values.tolist() == [1, 0]
+    assert "birds.csv:3: `male.` and `male`" in table.notes[0]
+
+
 def test_each_cell_of_an_m_array_is_a_history_that_ends_at_its_recapture(file):
     text = "age,release,2002,2003,2004,never\nj,2001,3,,1,7\na,2003,,,2,0\n"
     found = read(file(text), key="marray")

@@ -138,6 +138,20 @@ def test_a_survival_above_one_has_no_likelihood():
     assert np.isnan(evaluate(summed(terms_of(model)), point))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("survival", ["where(z, 0.9, phi)", "phi * z"])
+def test_a_discrete_effect_of_each_animal_is_summed_out(survival):
+    histories = CONSTANT.histories(60, seed=1).assign(freq=1)
+    parameters = {"phi": "uniform(0, 1)", "p": "uniform(0, 1)", "z[bird]": "bernoulli(0.3)"}
+    model = model_of(CONSTANT.loaded(histories, **alive(next=f"alive * {survival}"), parameters=parameters))
+    cases = [replace(CONSTANT, moves=lambda t, row, x=x: x) for x in ((0.7, 0.9) if "where" in survival else (0, 0.7))]
+    with np.errstate(all="ignore"):
+        each = [[case.by_enumeration(row) for case in cases] for row in histories.to_dict("records")]
+    likelihood = choose_likelihood(model)
+    value, _ = likelihood.density().value_and_gradient(likelihood.coordinates.of(starting_point(model)))
+    assert value == pytest.approx(logsumexp(each, b=[0.7, 0.3], axis=1).sum(), rel=1e-10)
+
+
 def with_effect(axis, histories, sd):
     parameters = {"p": "uniform(0, 1)", "sd": "uniform(0, 3)", f"effect[{axis}]": "normal(0, sd)"}
     changes = alive(next="alive * plogis(0.8 + effect)") | {"parameters": parameters, "values": {"p": 0.4, "sd": sd}}

@@ -10,6 +10,8 @@ from marked_cases import CASES, CONSTANT, PSI, alive, estimated
 from scipy import stats
 from support import command, load
 
+import modelspec
+
 FEW = pd.DataFrame({"ch": ["10100", "01101", "00110"], "freq": [1, 2, 1], "sex": ["f", "m", "f"], "x": [1, np.nan, 2]})
 SEXES = {"axes": {"sex": ["f", "m"]}}
 BY_SEX = estimated({"phi[sex]": [0.5, 0.75], "p": 0.4}) | SEXES
@@ -103,6 +105,18 @@ def test_simulated_histories_come_as_often_as_their_likelihood_says(name, tmp_pa
     assert table["ch"].str.fullmatch(rf"0{case.codes[1]}\w\.\w").all()
     assert stats.chisquare(table["freq"], expected).pvalue > 1e-3
     assert case.loaded(tmp_path / "birds.csv").check().observations > 20_000
+
+
+def test_on_a_longer_clock_the_histories_keep_their_occasions():
+    states = CONSTANT.spec["states"] | {"N": {"initial": 1, "next": "N * (phi + 0.5)"}}
+    simulated = CONSTANT.loaded(FEW, states=states).simulate(steps=8)
+    assert simulated.states["N"].values[-1] == pytest.approx(1.2**7)
+    assert set(simulated.tables["birds"]["ch"].str.len()) == {5}
+
+
+def test_a_saved_fit_keeps_a_frame_of_histories(tmp_path):
+    fit = CONSTANT.loaded(CONSTANT.histories(60, seed=1)).fit(method="mle", out=tmp_path / "fit")
+    assert modelspec.open_results(tmp_path / "fit").fit(1).fitted().equals(fit.fitted())
 
 
 def test_a_simulated_m_array_keeps_its_releases(tmp_path):

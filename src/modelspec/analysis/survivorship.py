@@ -137,7 +137,7 @@ class _Lives:
         classes = animals.classes
         moves = evaluate_on(animals.moves, [animals.axis, classes, classes.twin], point)[:, :-1, :-1]
         start = evaluate_on(animals.start, [animals.axis, classes], point)[:, :-1]
-        is_known = np.isfinite(moves).all(axis=(1, 2)) & np.isfinite(start).all(axis=1)
+        is_known = np.isfinite(moves.sum(axis=(1, 2)) + start.sum(axis=1))
         self.weights = np.where(is_known, animals.counts, 0)
         self._moves = np.where(is_known[:, None, None], moves, 0)
         self._start = np.where(is_known[:, None], start, 0)

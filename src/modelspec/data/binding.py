@@ -324,6 +324,7 @@ class BoundTable:
         header = require_column(self.table, name)
         self.labels_used.add(header)
         codes, texts = self.table.labels(header, keep=[label])
+        self._notes += doubts.of_stray_punctuation(self.table, header)
         matches = np.array([label_key(text) == label_key(label) for text in texts])
         if not matches.any():
             hint = suggest(label, texts, "labels")

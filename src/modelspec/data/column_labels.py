@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from modelspec import limits
+from modelspec.data.doubts import of_stray_punctuation
 from modelspec.data.indexing import require_column
 from modelspec.data.numbers import label_key
 from modelspec.data.tables import Table
@@ -59,6 +60,7 @@ def _distinct_labels(table: Table, header: str) -> list[str]:
                 "If they are two, put a letter before each."
             )
             table.notes.append(Doubt(warning))
+    table.notes += of_stray_punctuation(table, header)
     return list(spellings.values())
 
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from modelspec.data.cells import quoted
 from modelspec.data.codes import gap_codes
+from modelspec.data.numbers import label_key
 from modelspec.data.summaries import is_unmistakable
 from modelspec.data.tables import Table
 from modelspec.errors import Doubt, listing
 from modelspec.graph.nodes import Integers, Mask
 
+_STRAY = ".,;:?"
 _TOTALS = ("total", "totals", "subtotal", "sub-total", "grand total")
 
 
@@ -43,6 +45,18 @@ def of_summary_rows(table: Table, passing_over: Collection[str] = ()) -> Iterato
                 "more individual. If it summarises other rows, delete it."
             )
             yield header, Doubt(warning)
+
+
+def of_stray_punctuation(table: Table, header: str) -> Iterator[Doubt]:
+    """A warning if two labels of a column differ only by a mark at the end, as `male.` and `male` do."""
+    codes, texts = table.labels(header)
+    marked = [(code, text) for code, text in enumerate(texts) if text.endswith(tuple(_STRAY))]
+    plain = {label_key(text): text for text in texts} if marked else {}
+    for code, text in marked:
+        if twin := plain.get(label_key(text.rstrip(_STRAY))):
+            place = table.place(int(np.argmax(codes == code)))
+            yield Doubt(f"{place}: {quoted(text)} and {quoted(twin)} in column `{header}` are taken as two labels.")
+            return
 
 
 def _names_a_summary(text: str) -> bool:

@@ -72,8 +72,8 @@ def _terms(observation: Observation, seen: Bind) -> Terms:
     if isinstance(distribution, Recapture):
         animal = distribution.coding.animal
         by_row = evaluate_on(_weights(observation), [animal])
-        each, first_rows, animals, whole = distribution.map(seen).pooled_terms(counted, by_row)
-        return Terms(observation.name, animals * each, {animal: first_rows}, animals, {animals * each: whole})
+        each, first_rows, animals, of_all = distribution.pooled_terms(counted, by_row, seen)
+        return Terms(observation.name, animals * each, {animal: first_rows}, animals, {animals * each: of_all})
     # A vector is observed whole; and so is a long row with no gaps, which is quicker than cell by cell.
     whole = [distribution.along] if isinstance(distribution, Multivariate) else []
     if not whole and len(axes) > 1 and axes[-1].size >= _LONG and (counted.any(axis=-1) == counted.all(axis=-1)).all():

@@ -22,6 +22,7 @@ from modelspec.graph.algebra import ONE, substitute, take, where
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Node, cells, constant, shape, variables_in
 from modelspec.graph.structure import presence
+from modelspec.model.lagged_states import state_and_lag
 from modelspec.model.parts import Marked
 from modelspec.spec.document import base_name
 from modelspec.spec.schema import ObservationSpec
@@ -126,9 +127,8 @@ def _moves(scope: Scope, marked: Marked) -> Node:
     time = scope.clock.axis
     steps = np.arange(time.size)
     before = {time: constant((steps - 1).clip(0), [time])}
-    moves = substitute(
-        moves, {each: take(each, before) for each in variables_in(moves) if each in scope.states.values()}
-    )
+    states = [each for each in variables_in(moves) if state_and_lag(each)[0] in scope.states.values()]
+    moves = substitute(moves, {each: take(each, before) for each in states})
     return take(moves, {time: constant((steps + 1).clip(max=time.size - 1), [time])})
 
 

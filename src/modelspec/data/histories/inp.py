@@ -69,7 +69,7 @@ def parse_inp(text: str, file: str, covariates: Sequence[str] | None, notes: lis
     if not len(rows):
         raise fault(Code.UNINFORMATIVE_COLUMN, "every frequency is 0", Place(file), "Give the numbers of animals.")
     kept = [records[row] for row in rows]
-    columns = [frequencies[rows, in_group], in_group + 1.0, *numbers[rows, groups:].T]
+    columns: list[Array] = [frequencies[rows, in_group], (in_group + 1).astype(float), *numbers[rows, groups:].T]
     texts = [[record.history for record in kept], *map(_as_cells, columns)]
     return Content(headers, list(map(column_of, texts)), np.array([record.line for record in kept]))
 
@@ -134,7 +134,7 @@ def _count_groups(records: list[_Record], numbers: Array, file: str, notes: list
 
     Where there are covariates, each record is one animal: it has a single 1 or -1 among its frequencies.
     """
-    width = numbers.shape[1]
+    width: int = numbers.shape[1]
     whole = int(np.cumprod((numbers == np.round(numbers)).all(axis=0)).sum())
     animals = np.cumsum(np.abs(numbers[:, :whole]), axis=1)
     in_one_group = np.cumsum(numbers[:, :whole] != 0, axis=1) == 1

@@ -69,7 +69,7 @@ class Histories:
         columns = [self.table.column_at(self.table.columns.index(header)) for header in self.covariates]
         columns.sort(key=lambda column: len(column.texts), reverse=True)
         history = numbered([self.lost.astype(np.int64), *(self.codes.T + 1)])[0]
-        return np.lexsort([*(column.codes for column in columns), history])
+        return np.lexsort(np.vstack([*(column.codes for column in columns), history]))
 
     def place_of_code(self, code: int) -> Place:
         """The first line that has a code."""

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from modelspec.data.histories.records import NOT_LOOKED_FOR, NOT_SEEN, Histories
-from modelspec.equations.recapture.forward import Chances, Forward
+from modelspec.equations.recapture.forward import Forward, MarkedRates
+from modelspec.equations.trajectory import Bind
 from modelspec.formula.distributions import Multivariate
 from modelspec.graph.algebra import apply, less, log, total, where
 from modelspec.graph.evaluate import Values, evaluate_on
@@ -49,7 +50,7 @@ class PooledTerms(NamedTuple):
 
 @dataclass(frozen=True)
 class Recapture(Multivariate):
-    """Its arguments are the `moves`, the `detection` and the `start` of `Chances`, and its axis is time.
+    """Its arguments are the `moves`, the `detection` and the `start` of `MarkedRates`, and its axis is time.
 
     The values that it gives a density are those of its `coding`. Cell by cell, as in `mean` and `quantile`, it is the
     distribution of being seen or not, given the history until then. `draw` gives whole histories.
@@ -66,10 +67,10 @@ class Recapture(Multivariate):
         return True
 
     @property
-    def chances(self) -> Chances:
+    def chances(self) -> MarkedRates:
         moves, detection, start = self.args
         coding = self.coding
-        return Chances(moves, detection, start, coding.seen_in, self.along, coding.animal, coding.classes)
+        return MarkedRates(moves, detection, start, coding.seen_in, self.along, coding.animal, coding.classes)
 
     @property
     def recorded(self) -> Mask:
@@ -89,20 +90,21 @@ class Recapture(Multivariate):
     def log_density(self, x: Node) -> Node:
         return total(self.log_terms(self.recorded), [self.along])
 
-    def pooled_terms(self, counted: Mask, weights: Array) -> PooledTerms:
+    def pooled_terms(self, counted: Mask, weights: Array, bind: Bind) -> PooledTerms:
         """The log-likelihoods of sets of like animals, given a weight for each row.
 
         The sets are runs in an order that depends on the table alone, so that rival models can be compared animal by
-        animal, even if they pool differently.
+        animal, even if they pool differently. They do not depend on `bind`, which may hide what tells animals apart, as
+        it does in putting all a discrete effect's values in place of each animal's own.
         """
-        forward = self.forward(counted)
+        pool_of = self.forward(counted).pool_of
         order = self.coding.histories.order
-        order = order[counted.any(axis=0)[order]]
-        starts = np.flatnonzero(np.diff(forward.pool_of[order], prepend=-1))
+        order = order[counted[:, order].any(axis=0)]
+        starts = np.flatnonzero(np.diff(pool_of[order], prepend=-1))
         axis = Axis(CELLS + 5, "<observed>", len(starts))
         rows = order[starts]
         together = np.add.reduceat(weights[order], starts)
-        each, whole = forward.log_likelihoods(rows, together, axis)
+        each, whole = self.map(bind).forward(counted).log_likelihoods(rows, together, axis)
         return PooledTerms(each, constant(rows, [axis]), constant(together, [axis]), whole)
 
     def mean(self) -> Node:

@@ -38,7 +38,7 @@ def _rows(name: str, size: int) -> Axis:
 
 
 @dataclass(frozen=True)
-class Chances:
+class MarkedRates:
     """What becomes of marked animals. Each node lies on `classes`, is 0 for death, and may vary by step and animal.
 
     `moves` leads from each class at one occasion to each on the twin axis at the next. `detection` is the chance of
@@ -74,7 +74,7 @@ class Forward:
     Animals with one history and the same rates are pooled: `pool_of` numbers them, and `animals` has one of each pool.
     """
 
-    def __init__(self, chances: Chances, codes: Integers, first: Integers) -> None:
+    def __init__(self, chances: MarkedRates, codes: Integers, first: Integers) -> None:
         self.chances = chances
         self._classes = chances.classes
         self._telling = {
@@ -95,12 +95,12 @@ class Forward:
         chances = self.chances
         classes = self._classes
         alive = np.arange(classes.size) < classes.size - 1
-        can_move = self._anywhere(chances.moves, [classes, classes.twin]) | ~alive
-        can_be_seen = chances.seen_in & self._anywhere(chances.detection, [classes])
+        can_move = _anywhere(support(chances.moves), [classes, classes.twin]) | ~alive
+        can_be_seen = chances.seen_in & _anywhere(support(chances.detection), [classes])
         allowed = np.vstack([np.ones_like(alive), can_be_seen, np.ones_like(alive)])  # by code
         pools = _rows("pools", len(self.animals))
         index = {chances.animal: constant(self.animals, [pools]), chances.time: constant(self._first, [pools])}
-        possible = evaluate_on(take(support(chances.start), index), [pools, classes]) > 0
+        possible = _anywhere(take(support(chances.start), index), [pools, classes])
         certain = np.full(self._codes.shape, -1)
         impossible = np.zeros(self._codes.shape, dtype=bool)
         # Few sets of possible classes occur, so each is followed once.
@@ -119,11 +119,6 @@ class Forward:
             certain[:, step] = np.where(count == 1, sets.argmax(axis=1), -1)[set_of]
             impossible[:, step] = moving & (count == 0)[set_of]
         return certain, impossible
-
-    def _anywhere(self, node: Node, axes: list[Axis]) -> Mask:
-        """Where on `axes` a node can be other than 0, for some step and animal."""
-        possible = support(node)
-        return evaluate_on(total(possible, set(possible.axes) - set(axes)), axes) > 0
 
     @property
     def impossible(self) -> Mask:
@@ -294,6 +289,11 @@ class Forward:
         axes = [self.chances.animal, self.chances.time]
         looked_for = constant(self._codes[self.pool_of] != NOT_LOOKED_FOR, axes)
         return where(looked_for, take(joined, {rows: constant(nodes[self.pool_of], axes)}), MISSING)
+
+
+def _anywhere(possible: Node, axes: list[Axis]) -> Mask:
+    """Where on `axes` a support is above 0, for some cell of its other axes."""
+    return evaluate_on(total(possible, set(possible.axes) - set(axes)), axes) > 0
 
 
 def _joined(parts: Sequence[tuple[Node, Axis]]) -> tuple[Node, Axis]:
