@@ -196,7 +196,7 @@ def _of_state(scope: Scope, name: Text, what: str, distribution: Distribution) -
 
 
 def _observations(scope: Scope, marked: dict[str, Marked], faults: Faults) -> tuple[Observation, ...]:
-    found = []
+    found: list[Observation] = []
     for key, spec in scope.spec.observe.items():
         with faults.gather(key.place):
             if is_recapture(spec):

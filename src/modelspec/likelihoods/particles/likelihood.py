@@ -25,6 +25,11 @@ PARTICLES, FILTERS = 1_000, 10
 _ROUGH = 0.6  # a standard error that deserves a note
 _HOPELESS = 5.0  # an sd of one population's runs at which their mean is too low by an unknown amount
 
+_MARKED_HINT = (
+    "If the rates of marked animals use a state, give that state continuous noise, such as `lognormal`; "
+    "or let the rates use its counts, as data."
+)
+
 
 class ParticleLikelihood(NoisyLikelihood):
     """For any latent states that can be simulated, if each observation sees only one step."""
@@ -58,7 +63,7 @@ class ParticleLikelihood(NoisyLikelihood):
             raise fault(
                 Code.METHOD,
                 f"no likelihood applies to this model: {obstacle}",
-                hint="Keep the running total in a state.",
+                hint=_MARKED_HINT if self.model.marked else "Keep the running total in a state.",
             )
         particles = particles or PARTICLES
         runs = ParticleFilter(self.model, without_names(), list(point), particles, kind=self._kind)

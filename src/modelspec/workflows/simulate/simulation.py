@@ -15,6 +15,7 @@ import numpy as np
 
 from modelspec import limits
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.build.scope import BuildOptions
 from modelspec.build.trial import check_run, suspect_datum
 from modelspec.data.clock import Clock
 from modelspec.data.library import SIMULATION_RECORD
@@ -281,7 +282,7 @@ def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
         cause = "a simulation needs `from` and `to` under `time`"
         raise fault(Code.TIME, cause, loaded.document.place, "Add them, or give `--steps N`.")
     blank = blank_tables(loaded, spec)
-    model = loaded.changed(blank).model(variant, spec=spec)
+    model = loaded.changed(blank).model(variant, _options(written, steps), spec=spec)
     notes = [
         f"`{spec.data[Text(name)].file}` does not exist, so every cell of `{name}` is simulated." for name in blank
     ]
@@ -289,6 +290,13 @@ def _model(loaded: LoadedSpec, variant: Variant, steps: int | None) -> Model:
         added = constant(np.arange(steps) >= Clock(written.time).steps, [model.clock.axis])
         model = replace(model, observations=tuple(_continued(each, added) for each in model.observations))
     return replace(model, notes=(*model.notes, *notes))
+
+
+def _options(written: Spec, steps: int | None) -> BuildOptions:
+    """On a longer clock, capture histories still cover only the steps of their study."""
+    has_histories = any(entry.histories or entry.marray for entry in written.data.values())
+    study = Clock(written.time).steps if steps and has_histories else None
+    return BuildOptions(fitted_steps=study if steps and study and study < steps else None)
 
 
 def _with_steps(spec: Spec, steps: int) -> Spec:
