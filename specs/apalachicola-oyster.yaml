@@ -145,6 +145,11 @@ labels:
   mortality_anomaly: mortality anomaly
   U: share of legal oysters harvested a month
   S: natural survival a month
+  L0: shell length on an unfished reef (mm)
+  S0: natural survival a month on an unfished reef
+  v0: share of legal size on an unfished reef
+  unfished: oysters on an unfished reef
+  fished: oysters in 1986
   catch: monthly catch (pounds of meat)
   biomass: legal biomass (pounds of meat)
   recruits: recruits a month

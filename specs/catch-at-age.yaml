@@ -74,6 +74,10 @@ labels:
   q: catchability in the survey
   M: natural mortality
   selected: selectivity
+  Z: total mortality
+  weight: weight (kg)
+  mature: share that are mature
+  unfished: fish in an unfished stock (thousands)
   catch: catch (tonnes)
   spawners: spawning biomass (tonnes)
   depletion: spawning biomass, as a share of the unfished

@@ -62,6 +62,9 @@ labels:
   F: fishing mortality
   M: natural mortality
   selected: selectivity
+  Z: total mortality
+  weight: weight (kg)
+  mature: share that are mature
   catch: catch (tonnes)
   spawners: spawning biomass (tonnes)
   typical_recruits: median recruitment (thousands)

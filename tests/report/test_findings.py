@@ -193,3 +193,21 @@ def test_equations_are_mathml_whose_names_stay_text():
     root = ElementTree.fromstring(f"<p>{mathml(latex(parse(formula).tree)).replace('<wbr>', '')}</p>")
     assert {"mfrac", "msup", "msqrt", "munder"} <= {element.tag for element in root.iter()}
     assert "".join(root.itertext()) == "−α2<b> and _{x}+(∑agen[age=1])⋅|Λ|"
+
+
+def test_two_chance_ends_are_not_taken_for_a_trend(tmp_path):
+    spec = """
+        modelspec: 1
+        engine: mar
+        time: {from: 2001, to: 2008, step: year, census: end}
+        data: {survey: survey.csv}
+        parameters: {"level[year]": flat()}
+        states:
+          x: {initial: 0}
+        mar: {growth: level, density: -1}
+        observe:
+          survey.y: normal(x, 0.01)
+    """
+    survey = "year,y\n" + "".join(f"{2001 + i},{y}\n" for i, y in enumerate([0, 2, 0, 2, 0, 1, 0, 0.7]))
+    first = findings_of(load(tmp_path, spec, survey=survey).fit(method="mle", starts=1, jobs=1))[0]
+    assert "fluctuated with no steady trend" in first and "net change was +10.5% a year" in first  # exp(0.7 / 7)

@@ -138,7 +138,7 @@ def test_the_ranking_and_the_partition_are_shown(page):
 
 def test_the_page_needs_nothing_else(page, swept):
     addresses = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
-    assert len(page.all("img")) == 4
+    assert len(page.all("img")) == 5
     assert all(address.startswith(("data:", "#")) for address in addresses)
     assert not re.search(r"url\(|@import", page.text)
     assert str(swept.folder.parent) not in page.text
@@ -174,7 +174,7 @@ def test_figures_are_saved_and_no_label_becomes_a_path(swept, kind, start):
     before = set(project.parent.rglob("*"))
     files = swept.save_figures(project / kind, kind)
     assert [file.name for file in files] == [
-        f"{name}.{kind}" for name in ("support", "across-variants", "series", "fitted")
+        f"{name}.{kind}" for name in ("support", "across-variants", "series", "fitted", "residuals")
     ]
     assert set(project.parent.rglob("*")) - before == {project / kind, *files}
     assert all(file.read_bytes().startswith(start) for file in files)
@@ -215,7 +215,7 @@ def test_a_figure_that_cannot_be_drawn_becomes_a_line(swept, tmp_path, monkeypat
     monkeypatch.setitem(gallery.KINDS, "data", (broken,))
     page = read(swept.report(tmp_path / "page.html"))
     assert "could not be made: ZeroDivisionError: <b>nothing to see</b>." in page.text
-    assert len(page.all("img")) == 2 and page.column("parameter")
+    assert len(page.all("img")) == 3 and page.column("parameter")
 
 
 def test_doubtful_and_failed_fits_are_warned_of(swept, tmp_path):
@@ -292,4 +292,4 @@ def test_a_browser_sorts_the_ranking(swept, tmp_path):
     by_aic = sorted(AIC, key=AIC.get)
     # More terms never lower the likelihood, and only variant 2 has a name: blanks come last either way.
     assert seen["orders"] == [by_aic, by_aic[::-1], [1, 3, 2, 4], [1, 2, 3, 4], [2, 1, 3, 4], [2, 1, 3, 4]]
-    assert seen["drawn"] == [True] * 4
+    assert seen["drawn"] == [True] * 5

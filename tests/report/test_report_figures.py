@@ -71,7 +71,7 @@ def elasticities(kernel):
     ("name", "expected"),
     [
         ("loggerhead", ["life-cycle", "kernel", "stable"]),
-        ("pacific-oyster", ["kernel", "stable", "structure", "rates-by-class"]),
+        ("pacific-oyster", ["scenarios", "kernel", "stable", "structure", "rates-by-class"]),
         ("tomales-oyster", ["kernel", "rates-by-class"]),
         ("brown-shrimp", ["life-cycle", "kernel"]),
         ("estuary-food-web", ["food-web", "covariates"]),
@@ -205,7 +205,7 @@ def surveyed(tmp_path_factory):
 
 
 def test_size_distributions_by_site_and_year(surveyed):
-    assert surveyed.figures() == ["distributions", "series", "fitted", "gradient", "posteriors", "traces"]
+    assert surveyed.figures() == ["distributions", "series", "fitted", "residuals", "gradient", "posteriors", "traces"]
     panels = surveyed.plot("distributions").axes
     assert [panel.get_title("left") for panel in panels] == ["near", "mid", "far"]
     assert [texts(panel) for panel in panels] == [["25", "25"], ["50", "not sampled"], ["200", "200"]]

@@ -97,7 +97,7 @@ def _analysed(loaded: LoadedSpec, run: RunSpec, folder: Path, options: Mapping[s
     spec = ModelSpec(loaded)
     analyses = {v.number: spec.analyze(v.number).to_dict() for v in loaded.variants(options["pick"])}
     write_atomically(writable_folder(folder) / ANALYSES, to_json(without_folders_in(list(analyses.values()))).encode())
-    spec.report(folder / REPORT, next(iter(analyses)))
+    spec.report(folder / REPORT, next(iter(analyses)), pick=options["pick"])
     published = []
     for figure in run.published:
         number = loaded.variant(figure.variant).number

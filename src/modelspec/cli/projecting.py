@@ -108,7 +108,7 @@ def forecast(
     else:
         from modelspec.report import screens
 
-        screen.say(*screens.of_forecast(found))
+        screen.say(*screens.of_forecast(found, fit._stored.loaded.document.labels))
 
 
 def _thresholds(items: list[str] | None) -> dict[str, float]:

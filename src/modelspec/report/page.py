@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from markupsafe import Markup
 
+from modelspec.analysis.findings import UndefinedWarning
 from modelspec.inference.methods import METHODS
 from modelspec.report import conclusion, panels, trust
 from modelspec.report.context import ReportContext
@@ -61,7 +62,11 @@ class Equation:
         if line.relation == PROSE:  # such as `axis size`
             return cls(line.text, None, names.labelled(line.left.rpartition(" ")[2]))
         meaning = names.labels.get(line.left) or names.labelled(base_name(line.left).replace("`", ""))
-        return cls(line.text, Markup(mathml(line.latex)), meaning)
+        bare = replace(line, cells="", remark="")
+        aside = line.text.removeprefix(bare.text)  # as plain text, which can wrap
+        return cls(
+            line.text, Markup(mathml(bare.latex)) + Markup('<span class="quiet">{}</span>').format(aside), meaning
+        )
 
 
 @dataclass
@@ -155,18 +160,20 @@ class Report:
         remedies = Remedies(context, context.commands)
         fitted = ["--fit", context.commands.folder] if context.commands.folder else []
         facts = context.findings.facts
+        guesses = growth.rests_on_guesses(context)
+        doubts = without_folders_in(list(dict.fromkeys(guesses + context.findings.warnings)))
         return {
             "pace": growth.of_pace(context),
             "scenarios": population.scenarios(context),
             "variants": len(context.among),
             "command": context.commands.line("analyze", *remedies.variant(context.variant.number), *fitted),
+            "arbitrary": bool(guesses),
             "measures": population.measures(context),
             "elasticities": population.elasticities(context),
             "seasons": population.seasons(context),
             "environment": facts.get("environment"),
-            "warnings": without_folders_in(
-                list(dict.fromkeys(growth.rests_on_guesses(context) + context.findings.warnings))
-            ),
+            "warnings": [text for text in doubts if not isinstance(text, UndefinedWarning)],
+            "undefined": [text for text in doubts if isinstance(text, UndefinedWarning)],
             "lambda_at": facts.get("lambda_at"),
             "lambda_of": facts.get("lambda_of"),
             "open": facts["open"] and context.model.has_kernel,

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Remedy = tuple[str, str]  # the sentence, which ends in a colon, and the command
 
+_PEELS = 5
+_FOLDS = 5
 # What is asked of a second try, if the first was given no number.
 _MORE = {"starts": 64, "max_draws": 40_000, "warmup": 2_000, "particles": 4_000}
 
@@ -80,7 +82,7 @@ class Remedies:
         method = self._run["method"]
         criterion = by or results.criterion
         ranks = ["--by", criterion] if method == "auto" or criterion in (*METHODS[method].criteria, CV) else []
-        ranks += ["--folds", self._run["folds"]] if self._run.get("folds") else []
+        ranks += ["--folds", self._run.get("folds") or _FOLDS] if criterion == CV or self._run.get("folds") else []
         return self.commands.line("sweep", *picks, *self._method(method), *ranks, "--out", "resweep")
 
     def after_a_change(self) -> Remedy:
@@ -93,7 +95,9 @@ class Remedies:
     def validation(self, record: FitRecord, *options: object) -> str:
         """The command that tests a fit's predictions: on the run's own folds and peels, if it had any."""
         held_out = [word for key in ("peels", "folds") if self._run.get(key) for word in (f"--{key}", self._run[key])]
-        usual = ["--folds", "future" if self._context.model.latent else 5]
+        model = self._context.model
+        peels = min(_PEELS, model.clock.steps // 4) if model.latent else 0
+        usual = ["--peels", peels] if peels else ["--folds", min(_FOLDS, model.n)]
         return self.commands.line(
             "validate", *self.variant(record.variant), *self._method(record.method), *(held_out or usual), *options
         )

@@ -19,6 +19,7 @@ from modelspec.results.storage.folder import RANKING, REPORT
 if TYPE_CHECKING:
     from modelspec.results.record import FitRecord
     from modelspec.results.storage.stored import StoredFit, StoredResults
+    from modelspec.spec.labels import Labels
     from modelspec.workflows.compare.result import Comparison
     from modelspec.workflows.forecast.forecasts import Forecast
     from modelspec.workflows.profile.profiles import Profile
@@ -118,9 +119,9 @@ def of_profile(profile: Profile) -> Iterator[str]:
     yield from ("", sentences.of_profile(profile))
 
 
-def of_forecast(forecast: Forecast) -> Iterator[str]:
+def of_forecast(forecast: Forecast, labels: Labels) -> Iterator[str]:
     title, at_end = projections.forecast_end(forecast)
-    yield from (title, "", *at_end.lines())
+    yield from (title, "", *projections.with_meanings(at_end, labels).lines_with_meanings())
     if risks := projections.forecast_risks(forecast):
         yield from ("", *risks.lines())
 

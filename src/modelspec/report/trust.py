@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from modelspec.analysis.findings import joined
 from modelspec.errors import how_many
+from modelspec.inference.methods import METHODS
 from modelspec.notices import Kind, has_kind
 from modelspec.report import sentences
 from modelspec.report.commands import Commands
@@ -15,7 +16,7 @@ from modelspec.report.findings.statements import Statement, share
 from modelspec.report.remedies import Advice, Remedies
 from modelspec.results.checks import wording as check_words
 from modelspec.results.checks.verdicts import Outcome, failures
-from modelspec.results.ranking import Standing
+from modelspec.results.ranking import CV, Standing
 from modelspec.results.wording import words
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 _TELLING_WEIGHT = 0.05  # doubtful variants with less than this are left to the ranking's remarks
 _UNFINISHED_SEARCHES = (Kind.OPTIMISER_NOT_CONVERGED, Kind.NOT_A_MAXIMUM, Kind.CHAINS_NOT_CONVERGED)
+_FEW_VALUES = 3  # for each parameter
+_MANY_TERMS = 0.1
 _LOW_R_SQUARED = 0.5
 _METHODS = {
     "mle": "maximum likelihood",
@@ -50,6 +53,9 @@ def of_basis(context: ReportContext) -> list[Statement]:
     method = _METHODS.get(record.method, record.method)
     size = how_many(record.k or 0, "parameter")
     parts = [f"{what} was fitted to {record.n:,} observed values by {method}, with {size}, {verdict}."]
+    if record.k and (record.n or 0) < _FEW_VALUES * record.k:
+        rests_on = "the priors and on " if METHODS[record.method].uses_priors else ""
+        parts.append(f"With so few values for each parameter, the results lean on {rests_on}the model's assumptions.")
     parts += sentences.of_integration(record.integrated_by)
     if record.r_squared is not None:
         predictions = "predictions, a step ahead," if context.model.latent else "predictions"
@@ -87,6 +93,7 @@ def warnings(
         found.append(Advice(context.names.explained(check_words.words(verdict)), *remedies.after_a_change()))
     found += [Advice(words(caution), *remedies.of_ranking(caution)) for caution in context.cautions]
     if context.ranked:
+        found += _about_loo(context, context.ranked, remedies)
         found += _about_rivals(context.ranked, context.variant.number, remedies)
     return _each_remedy_once(found)
 
@@ -97,6 +104,14 @@ def _each_remedy_once(advice: list[Advice]) -> list[Advice]:
     for each in advice:
         texts.setdefault((each.step, each.command), []).append(each.text)
     return [Advice("\n".join(dict.fromkeys(own)), *remedy) for remedy, own in texts.items()]
+
+
+def _about_loo(context: ReportContext, results: StoredResults, remedies: Remedies) -> Iterator[Advice]:
+    """A warning if the ranking is by LOO, and that is unreliable for many of the terms."""
+    for note in context.fit.record.notes if context.fit and results.criterion == "looic" else ():
+        if note.kind is Kind.DOUBTFUL_LOO and note.fields["count"] >= _MANY_TERMS * note.fields["total"]:
+            step = "Small gaps in the ranking are therefore unsure. Rank by refitting without the held-out data:"
+            yield Advice(words(note), step, remedies.resweep(by=CV))
 
 
 def _about_rivals(results: StoredResults, shown: int, remedies: Remedies) -> Iterator[Advice]:

@@ -157,9 +157,10 @@ def _of_yield(context: ReportContext) -> Iterator[Statement]:
     harvest = context.model.spec.harvest
     if harvest and math.isfinite(measures.get("msy", math.nan)):
         names = context.names
+        unsure = " Both are uncertain; `analyze --fit` gives their intervals." if context.fit else ""
         text = f"{_where(context)}, the largest sustainable yield is {rough(measures['msy'])}"
         text += f" a {step_name(context.model)}, measured as {names.in_prose(harvest.catch)}. It is taken when"
-        yield Statement(f"{text} {names.in_prose(harvest.rate)} is {rough(measures['msy_rate'])}.")
+        yield Statement(f"{text} {names.in_prose(harvest.rate)} is {rough(measures['msy_rate'])}.{unsure}")
 
 
 def rests_on_guesses(context: ReportContext) -> list[str]:

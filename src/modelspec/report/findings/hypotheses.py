@@ -74,6 +74,8 @@ def of_leader(context: ReportContext) -> Iterator[Statement]:
         text += f" It is no clear winner: {who} within {_RIVAL:g} of it."
     else:
         text += f" The next, {named(others[0])}, is {others[0].delta:,.1f} behind."
+    if (whole := len(context.loaded.document.grid.variants)) > count:
+        text += f" The grid's other {whole - count:,} were not fitted."
     yield Statement(f"{text} The estimates given are from {context.variant} alone.")
 
 

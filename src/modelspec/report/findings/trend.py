@@ -2,7 +2,7 @@
 
 The rate of change is that between the first and the last period: (last / first)^(1 / periods). Its interval is over
 joint draws of the parameters and the states. On a calendar of months, weeks or days, a period is a whole year, so that
-seasons are not taken for a trend.
+seasons are not taken for a trend. Nor is a change called growth or decline if the years between do not bear it out.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ from modelspec.report.naming import capitalised
 
 _MOST_SERIES = 8
 _MOST_OUTPUTS = 4
+_FEWEST_PERIODS = 5  # in which to tell a trend from fluctuation
+_STEADY = 0.6  # the least correlation of log abundance with time, for a change to be called a trend
 _SWING = 1.25  # a peak or a trough is named if it passes both ends by this factor
 
 
@@ -90,12 +92,23 @@ def _rate_of_change(context: ReportContext, periods: Periods, logs: Callable[[Ru
     return context.band(log_factor).map(np.exp)
 
 
-def _trend_words(factor: Estimated, periods: Periods) -> str:
+def _is_steady(logs: Array) -> bool:
+    """Whether a series moves from its first value to its last along a line that stands out from its ups and downs."""
+    if len(logs) < _FEWEST_PERIODS or not np.isfinite(logs).all() or not np.ptp(logs):
+        return True
+    correlation = np.corrcoef(np.arange(len(logs)), logs)[0, 1]
+    return bool(correlation * np.sign(logs[-1] - logs[0]) >= _STEADY)
+
+
+def _trend_words(factor: Estimated, periods: Periods, logs: Array) -> str:
+    """A population's change. `logs` are its fitted log abundances, which tell a trend from two chance ends."""
     per = f"a {periods.unit}"
+    net = f"{percent(factor.value - 1, '+')} {per}"
+    net += f" (95% interval {signed_interval(factor)})" if factor.has_interval else ""
+    if not _is_steady(logs):
+        return f"fluctuated with no steady trend; from first to last, the net change was {net}"
     if factor.has_interval and not factor.excludes(1):
-        return (
-            f"showed no clear change: {percent(factor.value - 1, '+')} {per} (95% interval {signed_interval(factor)})"
-        )
+        return f"showed no clear change: {net}"
     return change_words(factor, "grew", "declined", per)
 
 
@@ -130,8 +143,13 @@ def _by_step(run: Run, node: Node) -> Array:
 
 def _of_logs(context: ReportContext, periods: Periods, state: State, between: str) -> Statement:
     """The trend of each population whose log abundance is a cell of `state`."""
-    band = _rate_of_change(context, periods, lambda run: periods.means(_by_step(run, state.variable)))
-    trends = [_trend_words(_cell(band, i), periods) for i in range(min(cells(state.axes), _MOST_SERIES))]
+
+    def logs(run: Run) -> Array:
+        return periods.means(_by_step(run, state.variable))
+
+    band = _rate_of_change(context, periods, logs)
+    fitted = context.centre(logs).T[:_MOST_SERIES]
+    trends = [_trend_words(_cell(band, i), periods, own) for i, own in enumerate(fitted)]
     if not state.axes:
         return Statement(f"{between}, the population {trends[0]}.")
     items = [f"{name} {trend}" for name, trend in zip(context.cell_names(state.axes), trends)]
@@ -154,8 +172,13 @@ def _of_total(context: ReportContext, periods: Periods, states: list[State], bet
     factor = _cell(_rate_of_change(context, periods, lambda run: np.log(total(run))))
     if not who or not 0 < factor.value < np.inf:
         return [Statement(course)]
-    uneven = " That is the net change: it had large ups and downs between." if _swings(band.centre, periods) else ""
-    return [Statement(f"{between}, {who} {_trend_words(factor, periods)}.{uneven}"), Statement(course)]
+    logs = np.log(band.centre)
+    uneven = (
+        " That is the net change, with ups and downs between."
+        if _swings(band.centre, periods) and _is_steady(logs)
+        else ""
+    )
+    return [Statement(f"{between}, {who} {_trend_words(factor, periods, logs)}.{uneven}"), Statement(course)]
 
 
 def _of_states(context: ReportContext, periods: Periods) -> Iterator[Statement]:

@@ -16,10 +16,11 @@ from modelspec.inference.methods import METHODS
 from modelspec.report import panels
 from modelspec.report.context import ReportContext
 from modelspec.report.naming import Names
-from modelspec.report.panels import PanelGrid, folded
+from modelspec.report.panels import PanelGrid, folded, literal
 from modelspec.report.plots.plot import Plot, capped
 from modelspec.report.plots.variants import STYLES, variant_labels
 from modelspec.results.storage.stored import StoredFit, StoredResults
+from modelspec.spec.tree import is_number
 
 _MOST_PANELS = 12
 _CELLS_IN_A_PANEL = 5
@@ -100,7 +101,7 @@ def _interval(fit: StoredFit, name: str) -> list[float]:
 def _draw(results: StoredResults, numbers: list[int]) -> Figure:
     fits = [results.fit(number) for number in numbers]
     chosen = _chosen_panels(fits)
-    grid = PanelGrid(max(len(chosen), 1), 3, 1.45, left=0.65, below=0.8, keyed=True)
+    grid = PanelGrid(max(len(chosen), 1), 3, 1.45, left=0.65, below=0.9, keyed=True)
     for axes, panel in zip(grid.panels, chosen):
         _intervals(axes, panel, fits)
         title, ticks = _in_words(panel, fits)
@@ -124,7 +125,7 @@ def _in_words(panel: _CellGroup, fits: list[StoredFit]) -> tuple[str, list[str]]
         if names.labelled(name):
             *leading, last = names.places(name) or [_WHOLE]
             title = names.of(name.partition("[")[0]) + (f" ({', '.join(leading)})" if leading else "")
-            ticks[i] = last
+            ticks[i] = ticks[i] if is_number(ticks[i]) and last.endswith(f" {ticks[i]}") else literal(last, 20)
     return title, ticks
 
 

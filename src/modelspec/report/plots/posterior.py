@@ -125,7 +125,7 @@ def _traces(estimate: Estimate, names: Names) -> Figure:
         shown = estimate.draws[: len(colours), steps, column]
         if panels.spans_decades(shown, 100):
             panels.log_scale(panel, "y", shown)
-        name = literal(names.of(estimate.names[column]), grid.letters - 14)
-        grid.label(panel, f"{name}   R-hat {rhat[column]:.3f}", "draw")
+        name = literal(names.of(estimate.names[column]), grid.letters)
+        grid.label(panel, name, f"draw; R-hat {rhat[column]:.3f}")
     grid.key({f"chain {i}": panels.stroke(colour) for i, colour in enumerate(colours, 1)})
     return grid.figure

@@ -18,8 +18,11 @@ _NAMES = {
     "msy": "maximum sustainable yield",
 }
 _OF_MEAN_RATES = {"lambda": "λ of the mean rates"}
-_OF_OPEN = {"lambda": "λ, if nothing arrived from outside", "seasonal_lambda": "the same, over the cycle"}
-_ABOUT_EQUILIBRIUM = {"lambda": "λ of departures from equilibrium", "seasonal_lambda": "the same, over the cycle"}
+_OF_OPEN = {
+    "lambda": "λ, if nothing arrived from outside",
+    "seasonal_lambda": "growth over the cycle, if nothing arrived",
+}
+_ABOUT_EQUILIBRIUM = {"lambda": "λ at the equilibrium", "seasonal_lambda": "growth over the cycle, at equilibrium"}
 _OF_DEPARTURES = {"lambda": "largest eigenvalue of B, λ", "seasonal_lambda": "the same, over the cycle"}
 _GROWTH = ("growth_rate", "seasonal_lambda", "lambda")
 _LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")

@@ -8,6 +8,7 @@ from modelspec.report.display import DisplayTable, TableColumn, columns_for
 from modelspec.report.tables.columns import INTERVAL
 
 if TYPE_CHECKING:
+    from modelspec.spec.labels import Labels
     from modelspec.workflows.forecast.forecasts import Forecast
     from modelspec.workflows.profile.profiles import Profile
     from modelspec.workflows.simulate.simulation import Simulation
@@ -26,6 +27,13 @@ def forecast_end(forecast: Forecast) -> tuple[str, DisplayTable]:
     at_end = sorted((row for row in rows if row["time"] == end), key=lambda row: row["quantity"])
     columns = [TableColumn("quantity"), TableColumn("scenario"), TableColumn("median"), *INTERVAL]
     return f"At {end}, from {forecast.draws} draws:", DisplayTable(at_end, columns)
+
+
+def with_meanings(table: DisplayTable, labels: Labels) -> DisplayTable:
+    """A forecast's table, with the spec's words for each quantity beside its first row."""
+    meanings = {row["quantity"]: labels.get(str(row["quantity"]).partition("[")[0]) for row in table.rows}
+    rows = [{**row, "meaning": meanings.pop(row["quantity"], None)} for row in table.rows]
+    return DisplayTable(rows, [*table.columns, TableColumn("meaning")])
 
 
 def forecast_risks(forecast: Forecast) -> DisplayTable:
