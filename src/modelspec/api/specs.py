@@ -343,7 +343,7 @@ class ModelSpec:
     def _report_context(self, variant: Which, pick: Picks | None) -> ReportContext:
         from modelspec.report.context import ReportContext
 
-        return ReportContext.of_spec(self._loaded, self._loaded.variant(variant, pick))
+        return ReportContext.of_spec(self._loaded, self._loaded.variant(variant, pick), self._loaded.variants(pick))
 
     def report(self, file: str | Path, variant: Which = None, *, pick: Picks | None = None) -> Path:
         """Writes one self-contained HTML page of the analysis at `values`."""

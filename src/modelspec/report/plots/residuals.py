@@ -54,7 +54,7 @@ def _draw(context: ReportContext, series: Sequence[Residuals], failed: Sequence[
     labels = context.loaded.document.labels
     for residuals, left, right in zip(series, grid.panels[::2], grid.panels[1::2]):
         own = [verdict for verdict in failed if verdict.series == residuals.name]
-        name = panels.literal(labels.of(residuals.name), grid.letters // 2)
+        name = panels.literal(labels.of(residuals.name), grid.letters // 2 if own else grid.letters)
         of_shape = failures(own, Check.OVERDISPERSION, Check.EXCESS_ZEROS)
         _against_normal(left, residuals.scores, panels.ORANGE if of_shape else panels.BLUE)
         grid.label(left, _title(name, of_shape), "normal quantile", "residual")
