@@ -32,20 +32,23 @@ cod <- function() {
 
 multistate <- function() {
   ch <- read.csv(file.path(data_folder, "histories-simulated.csv"), colClasses = "character")$ch
-  freq <- table(ch)
-  codes <- do.call(rbind, lapply(strsplit(names(freq), ""), match, c("A", "B", "C"), nomatch = 0L))
-  data <- list(
-    codes = codes, freq = as.numeric(freq),
-    first = max.col(codes > 0, "first") - 1L, last = max.col(codes > 0, "last") - 1L
-  )
-  list(data = data, parameters = list(logit_phi = rep(0, 3), logit_p = rep(0, 3), log_odds = matrix(0, 3, 2)))
+  pooled <- function() {
+    distinct <- unique(ch)
+    codes <- matrix(match(unlist(strsplit(distinct, "")), c("A", "B", "C"), 0L), length(distinct), byrow = TRUE)
+    list(
+      codes = codes, freq = tabulate(match(ch, distinct)),
+      first = max.col(codes > 0, "first") - 1L, last = max.col(codes > 0, "last") - 1L
+    )
+  }
+  list(data = pooled, parameters = list(logit_phi = rep(0, 3), logit_p = rep(0, 3), log_odds = matrix(0, 3, 2)))
 }
 
 cpu_seconds <- function() sum(proc.time()[1:2])
 
 fit <- function(model) {
   began <- cpu_seconds()
-  objective <- MakeADFun(model$data, model$parameters, random = model$random, DLL = name, silent = TRUE)
+  data <- if (is.function(model$data)) model$data() else model$data  # pooling is part of the set-up
+  objective <- MakeADFun(data, model$parameters, random = model$random, DLL = name, silent = TRUE)
   taped <- cpu_seconds()
   optimum <- nlminb(objective$par, objective$fn, objective$gr)
   report <- sdreport(objective)

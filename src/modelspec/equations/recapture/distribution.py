@@ -7,7 +7,7 @@ state, like those of a regression, and they can stand beside any model of counts
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,10 @@ class Coding:
     codes: Integers
     labels: tuple[str, ...]
     seen_in: Mask
+
+    @cached_property
+    def recorded(self) -> Mask:
+        return np.ascontiguousarray((self.histories.followed & (self.codes != NOT_LOOKED_FOR)).T)
 
 
 class PooledTerms(NamedTuple):
@@ -75,11 +79,11 @@ class Recapture(Multivariate):
     @property
     def recorded(self) -> Mask:
         """By step and animal, the cells that have a chance: the animal was at large, and was looked for."""
-        return np.asarray(self.coding.histories.followed & (self.coding.codes != NOT_LOOKED_FOR)).T
+        return self.coding.recorded
 
     def forward(self, counted: Mask) -> Forward:
         """The forward algorithm, for which an animal was not looked for where its cell is not `counted`."""
-        return _forward(self, constant(counted & self.recorded, self.axes))
+        return _forward(self, np.packbits(counted & self.recorded).tobytes())
 
     def log_terms(self, counted: Mask) -> Node:
         """The log chance of each `counted` cell given those before it; 0 for the others."""
@@ -155,9 +159,10 @@ class Recapture(Multivariate):
 
 
 @lru_cache(maxsize=4)  # a fit asks for one graph several times
-def _forward(distribution: Recapture, counted: Constant) -> Forward:
+def _forward(distribution: Recapture, counted_bits: bytes) -> Forward:
     coding = distribution.coding
-    codes = np.where(counted.values.T > 0, coding.codes, NOT_LOOKED_FOR)
+    counted = np.unpackbits(np.frombuffer(counted_bits, dtype=np.uint8), count=coding.codes.size)
+    codes = np.where(counted.reshape(coding.recorded.shape).T, coding.codes, NOT_LOOKED_FOR)
     return Forward(distribution.chances, codes, coding.histories.first)
 
 
