@@ -1,7 +1,7 @@
 """Five peels of the cod assessment, beside whole fits of it, in CPU time.
 
-Both are by `mle` on one core, with their kernels cached. A whole fit is all that `modelspec fit` does, with its
-intervals and checks. The peels are all that `modelspec validate --peels 5` does, which includes one whole fit.
+Both are by `mle` on one core, with their kernels cached. A whole fit has its search, intervals and checks. `validate`
+makes one of those before its five peels, so their own time is its time less one whole fit's.
 """
 
 import argparse
@@ -27,7 +27,7 @@ def main():
     spec = parser.parse_args().shared / "targets" / "cod.yaml"
 
     def fit():
-        return modelspec.load(spec).fit(method="mle", jobs=1).to_dict()
+        return modelspec.load(spec).fit(method="mle", jobs=1)
 
     def peel():
         return modelspec.validate(spec, peels=5, method="mle", jobs=1).to_dict()
@@ -38,7 +38,7 @@ def main():
     found = rounds[-1][1][1]
     figures = {
         "fit_cpu_seconds": statistics.median(whole[0] for whole, _ in rounds),
-        "peels_cpu_seconds": statistics.median(peels[0] for _, peels in rounds),
+        "validate_cpu_seconds": statistics.median(peels[0] for _, peels in rounds),
         "logliks": [each["loglik"] for each in found["peels"]],
         "mohns_rho": found["mohns_rho"],
     }

@@ -15,6 +15,7 @@ from modelspec.inference.methods import METHODS
 from modelspec.inference.optimisation.gaussian import named
 from modelspec.inference.optimisation.modes import SAME_MODE, Modes, Search
 from modelspec.inference.posterior import Posterior
+from modelspec.likelihoods.forward.network import has_discrete_quantities
 from modelspec.likelihoods.table import choose_likelihood
 from modelspec.model.parts import Model
 from modelspec.notices import Kind, Notice, has_kind, notice
@@ -32,6 +33,7 @@ from modelspec.workflows.validate.splits import Holdout, Peels, Split, Splits
 SCORE = "held_out"  # the key of a refit's diagnostics under which its score is
 _STARTS_OF_A_PEEL = 1  # its data are nearly the whole fit's, whose search has been wide
 _STARTS_OF_A_FOLD = 3
+_UNUSED_DRAWS = 20  # for a peel of which everything is read at its estimate
 _NEGLIGIBLE_ERROR = 0.3  # in log-likelihood
 
 
@@ -77,6 +79,14 @@ def _has_negligible_error(record: FitRecord) -> bool:
     return record.ok and abs(error[0]) + error[1] < _NEGLIGIBLE_ERROR
 
 
+def _job_of_peel(job: Job, whole: FitRecord, model: Model) -> Job:
+    """A peel is fitted by the whole fit's method, or Mohn's rho might set a posterior mean against a mode."""
+    settings = job.settings
+    if not (METHODS[whole.method].uses_priors or has_discrete_quantities(model) or model.imputed):
+        settings = replace(settings, draws=_UNUSED_DRAWS)
+    return replace(job, method=whole.method, settings=settings, trusts_approximation=_has_negligible_error(whole))
+
+
 def _unidentified(record: FitRecord) -> list[str]:
     """The parameters that a fit could not tell apart."""
     return [name for each in record.problems if each.kind is Kind.NOT_IDENTIFIED for name in each.fields["names"]]
@@ -111,9 +121,7 @@ class _SplitFit:
     """One refit in progress."""
 
     def __init__(self, loaded: LoadedSpec, job: Job, task: RefitTask, splits: Splits) -> None:
-        if isinstance(splits, Peels):  # by the whole fit's method, or rho might set a mean against a mode
-            job = replace(job, method=task.whole.method, trusts_approximation=_has_negligible_error(task.whole))
-        self.job = job
+        self.job = _job_of_peel(job, task.whole, splits.model) if isinstance(splits, Peels) else job
         self.task = task
         self.splits = splits
         self.settings = job.for_variant(task.variant)
