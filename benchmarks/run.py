@@ -219,11 +219,13 @@ def tmb(bench):
 
 
 def peels(bench):
-    """All that `validate --peels 5` does for cod, its own whole fit included, beside three whole fits."""
+    """Five peels of cod, each with its forecasts and their score, beside three whole fits."""
     ours = measured(sys.executable, HERE / "peels.py", "--shared", bench.arguments.shared).json
     of_tmb = (-134.534, -132.176, -132.445, -129.689, -126.600)
     bench.require(all(abs(a - b) < 1e-3 for a, b in zip(ours["logliks"], of_tmb)), "the maxima of cod's peels")
-    ratio("cod, a fit and five peels; three fits", ours["peels_cpu_seconds"], 3 * ours["fit_cpu_seconds"], "s", 1)
+    fit, validate = ours["fit_cpu_seconds"], ours["validate_cpu_seconds"]
+    ratio("cod, five peels; three whole fits", validate - fit, 3 * fit, "s", 1)
+    ratio("  with the whole fit that they are set against", validate, 3 * fit, "s", None)
 
 
 def multistate(bench):
