@@ -20,6 +20,7 @@ from modelspec.compiler.addressing import (
     rows_of,
 )
 from modelspec.compiler.kernels import LANES, LISTED, RUN, Argument, Handwritten, Kernel, Native, Statement
+from modelspec.compiler.on_demand import slot_of
 from modelspec.compiler.schedule import Operation, product_axes
 from modelspec.compiler.tape import Instruction
 from modelspec.graph.algebra import core_of
@@ -36,6 +37,12 @@ ROUTINES = {
     **dict.fromkeys(["poisson_weights", "poisson_draws", "binned_weights", "binned_draws"], "adapted"),
     "kalman": "kalman",
     "low_rank_path": "low_rank",
+}
+# The rare case of a routine, which is compiled on demand. Its slot is passed after the routine's sizes.
+_VAGUE = "modelspec.compiler.native.kalman_vague"
+_RARE_CASES = {
+    "kalman": Handwritten(_VAGUE, "vague_forward", "iii" + "p" * 11, direct=True),
+    "kalman_backward": Handwritten(_VAGUE, "vague_backward", "iii" + "p" * 17, direct=True),
 }
 _THIN_PRODUCT = Handwritten("modelspec.compiler.native.thin", "thin_product", "i" * 10 + "pppp")
 _MOST_THIN_ROWS = 2 * LANES
@@ -267,10 +274,13 @@ class RoutineCall(Lowered):
 
     def _call(self, suffix: str, adjoints: Sequence[tuple[Rows, bool]]) -> list[Instruction]:
         pointers = [(rows, False) for rows in self.rows] + list(adjoints)
-        signature = "i" * len(self.node.sizes) + "p" * len(pointers)
+        name = self.node.name + suffix
+        numbers = list(self.node.sizes)
+        if name in _RARE_CASES:
+            numbers.append(slot_of(_RARE_CASES[name]).address)
         module = f"modelspec.compiler.native.{ROUTINES[self.node.name]}"
-        native = Handwritten(module, self.node.name + suffix, signature)
-        return [self.call(native, self.node.sizes, pointers)]
+        native = Handwritten(module, name, "i" * len(numbers) + "p" * len(pointers))
+        return [self.call(native, numbers, pointers)]
 
     def forward(self) -> list[Instruction]:
         return self._call("", [])

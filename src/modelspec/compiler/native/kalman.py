@@ -8,13 +8,15 @@ A mean and its covariance, (a, P), are stored one after the other, and so are th
 the matrix A, and `d_x` is the adjoint of x: the derivative of the result with respect to it.
 
 The first state is a0 + root' e, for standard normal e. If it is so vague that P has lost digits in shrinking to fit
-the data, the filter is run again by `kalman_vague`, which is slower and loses none.
+the data, the filter is run again by `kalman_vague`, which is slower and loses none. That is rare, so it is compiled on
+demand: `vague` is its slot.
 """
 
 from __future__ import annotations
 
 from modelspec.compiler.native.arithmetic import add_scaled, clear, copy
-from modelspec.compiler.native.intrinsics import Pointer, native, offset
+from modelspec.compiler.native.elementary import nan
+from modelspec.compiler.native.intrinsics import Pointer, call, native, offset
 from modelspec.compiler.native.kalman_steps import (
     A_VARIES,
     CENSUS_AT_END,
@@ -28,7 +30,7 @@ from modelspec.compiler.native.kalman_steps import (
     update,
     update_backward,
 )
-from modelspec.compiler.native.kalman_vague import vague_backward, vague_forward
+from modelspec.compiler.native.on_demand import address_in
 
 _MOST_SHRINKAGE = 1e6  # a variance that shrinks by this factor keeps ten digits
 
@@ -56,7 +58,7 @@ def _has_lost_digits(steps: int, d: int, m: int, scratch: Pointer, h_step: int, 
 
 @native
 def kalman(
-    steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
+    steps: int, d: int, m: int, vague: int, terms: Pointer, scratch: Pointer,
     layout: Pointer, a0: Pointer, root: Pointer, a: Pointer, c: Pointer, q: Pointer,
     h: Pointer, y: Pointer, r: Pointer, present: Pointer,
 ) -> None:  # fmt: skip
@@ -91,12 +93,16 @@ def kalman(
     is_vague = step_record(scratch, steps, d, m)
     is_vague[0] = _has_lost_digits(steps, d, m, scratch, int(layout[H_VARIES]) * m * d, h, present)
     if is_vague[0]:
-        vague_forward(steps, d, m, terms, scratch, layout, root, a, c, q, h, y, r, present)
+        forward = address_in(vague)
+        if forward:
+            call(forward, (steps, d, m, terms, scratch, layout, root, a, c, q, h, y, r, present))
+        else:
+            terms[0] = nan
 
 
 @native
 def kalman_backward(
-    steps: int, d: int, m: int, terms: Pointer, scratch: Pointer,
+    steps: int, d: int, m: int, vague: int, terms: Pointer, scratch: Pointer,
     layout: Pointer, a0: Pointer, root: Pointer, a: Pointer, c: Pointer, q: Pointer,
     h: Pointer, y: Pointer, r: Pointer, present: Pointer,
     d_terms: Pointer, d_layout: Pointer, d_a0: Pointer, d_root: Pointer, d_a: Pointer, d_c: Pointer, d_q: Pointer,
@@ -107,9 +113,12 @@ def kalman_backward(
     For the smoother, it leaves in each record, in place of the filtered (a, P), the adjoint of the predicted.
     """
     if step_record(scratch, steps, d, m)[0]:
-        vague_backward(
-            steps, d, m, scratch, layout, root, a, h, y, r, present, d_terms, d_a0, d_root, d_a, d_c, d_q, d_h, d_y, d_r
-        )
+        backward = address_in(vague)
+        adjoints = (d_terms, d_a0, d_root, d_a, d_c, d_q, d_h, d_y, d_r)
+        if backward:
+            call(backward, (steps, d, m, scratch, layout, root, a, h, y, r, present) + adjoints)  # noqa: RUF005
+        else:
+            d_c[0] = nan
         return
     size = d + d * d
     lag = 0 if layout[CENSUS_AT_END] else 1
