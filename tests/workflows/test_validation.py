@@ -192,6 +192,7 @@ def test_folds_and_peels_of_capture_histories_equal_refitting_by_hand():
         held = np.array(columns["sex"]) == fold["fold"].split()[1]
         histories = np.array(columns["ch"])
         assert fold["elpd"] == pytest.approx(loglik(fitted(histories[~held]).x, histories[held]), abs=2e-3)
+    assert found.mase == {}
     at_random = modelspec.validate(path, folds=3, method="mle", jobs=1)
     assert at_random.folds.n_predicted.sum() == 426
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from modelspec.equations.point import point_of
+from modelspec.equations.recapture.distribution import ObservedHistories
 from modelspec.formula.distributions import Multinomial
 from modelspec.graph.algebra import exp
 from modelspec.graph.evaluate import evaluate_on
@@ -111,11 +112,12 @@ def mohns_rho(whole: Mapping[str, Array], peels: Sequence[Mapping[str, float | N
 def forecasts(estimates: PointEstimates, held_out: HeldOut) -> Iterator[Row]:
     """Each scored value beside its forecast and the naive one; lognormal data as logs.
 
-    A value whose forecast would use a held-out one is left out.
+    A value whose forecast would use a held-out one is left out. So are capture histories, for which "no change" is
+    no forecast: their predictive density scores them.
     """
     model = estimates.model
     for observation, scored in zip(model.observations, held_out.scored):
-        if not scored.any():
+        if not scored.any() or isinstance(observation, ObservedHistories):
             continue
         axes = observation.axes
         observed, mean = on_the_scale_of_errors(observation)
