@@ -5,6 +5,7 @@ import pytest
 from check_cases import at_values, spec_of
 from scipy import stats
 
+from modelspec.graph.operations import ROUTINES
 from modelspec.results.checks.residuals import residuals_of
 from modelspec.results.checks.verdicts import Basis
 
@@ -139,3 +140,24 @@ def test_whole_weights_count_individuals(tmp_path):
     found = residuals(tmp_path, "observe: {d.y: {as: poisson(2.5), weights: d.w}}", y=y, w=weights)
     assert len(found.scores) == weights.sum()
     assert stats.kstest(found.scores, "norm").pvalue > 0.05
+
+
+def test_individuals_are_spread_over_classes_as_a_multinomial():
+    """The filter draws demographic noise by NumPy, with this twin of a compiled routine."""
+    individuals = np.array([30.0, 10.0])
+    shares = np.array([[0.5, 0.3, 0.2], [0.0, 0.1, 0.9]])
+    copies = 20_000
+    level = np.random.default_rng(7).random((copies, 1))
+    counts = ROUTINES["multinomial_counts"](level, np.tile(individuals, (copies, 1)), shares[None])
+    mean = individuals @ shares
+    assert (counts.sum(axis=1) == 40).all()
+    assert counts.mean(axis=0) == pytest.approx(mean, abs=0.1)
+    assert np.cov(counts.T) == pytest.approx(np.diag(mean) - shares.T * individuals @ shares, abs=0.4)
+
+
+def test_random_effects_by_time_have_residuals_of_their_own(tmp_path):
+    body = "parameters:\n  s: positive()\n  u[time]: normal(1, s)\nvalues: {s: 2, u: [3, 1, -2, 0]}\n"
+    spec = spec_of(tmp_path, body + "observe: {d.y: poisson(exp(u))}", 4, 2, y=np.ones((4, 2)))
+    found = residuals_of(at_values(spec))
+    assert found["d.y"].basis is Basis.GIVEN_DRAW
+    assert found["u"].scores == pytest.approx([1, 0, -1.5, -0.5])

@@ -149,7 +149,7 @@ class _SerialSums(NamedTuple):
 
 
 def trend(timeline: Timeline) -> Finding | Obstacle:
-    """The regression of the residuals on time, with one slope for all lines and with one for each.
+    """The regression of the residuals on time, with one slope for all lines; and whether their own slopes differ.
 
     The second finds trends that cancel, or that are in one line alone. The two tests share the level.
     """
@@ -161,21 +161,23 @@ def trend(timeline: Timeline) -> Finding | Obstacle:
     products = lines.sums(lines.times * lines.scores)
     whole = float(lines.scores @ lines.scores)
 
-    def p_value(explained: float, slopes: int) -> float:
-        left = n - count - slopes
-        return _f_tail(explained / slopes / max((whole - explained) / left, _LEAST_VARIANCE), slopes, left)
-
     slope = float(products.sum() / spreads.sum())
-    shared = p_value(slope * float(products.sum()), 1)
+    together = slope * float(products.sum())
+    shared = _f_test(together, 1, whole - together, n - count - 1)
     if count == 1:
         return Finding(n, slope * float(np.ptp(lines.times)), 0.0, shared)
-    explained = products**2 / spreads
-    separate = p_value(float(explained.sum()), count)
+    apart = (products - slope * spreads) ** 2 / spreads
+    separate = _f_test(float(apart.sum()), count - 1, whole - together - float(apart.sum()), n - 2 * count)
     if shared <= separate or 2 * separate >= LEVEL:
         return Finding(n, slope * float(np.ptp(timeline.times)), 0.0, min(2 * shared, 2 * separate, 1))
-    worst = int(explained.argmax())
-    change = float(products[worst] / spreads[worst] * np.ptp(lines.times[lines.which == worst]))
-    return Finding(n, change, 0.0, 2 * separate, int(lines.numbers[worst]))
+    steepest = int((products**2 / spreads).argmax())
+    change = float(products[steepest] / spreads[steepest] * np.ptp(lines.times[lines.which == steepest]))
+    return Finding(n, change, 0.0, 2 * separate, int(lines.numbers[steepest]))
+
+
+def _f_test(explained: float, slopes: int, unexplained: float, left: int) -> float:
+    """The p-value of a sum of squares that some `slopes` explain, beside the rest with `left` degrees of freedom."""
+    return _f_tail(explained / slopes / max(unexplained / left, _LEAST_VARIANCE), slopes, left)
 
 
 def _normal_tail(score: float) -> float:
