@@ -56,6 +56,12 @@ def test_trends_that_cancel_are_found_and_one_is_named(tmp_path):
     assert found.remedies[0] == Remedy(Change.SEPARATE_TRENDS, ("site",))
 
 
+def test_a_series_that_is_followed_closely_is_not_checked_in_time(tmp_path):
+    y = 0.1 * np.sin(np.arange(30) / 5)[:, None]
+    found = verdicts(spec_of(tmp_path, "observe: {d.y: 'normal(0, 1)'}", 30, 1, y=y))
+    assert found[Check.AUTOCORRELATION].obstacle is found[Check.TREND].obstacle is Obstacle.FOLLOWED_CLOSELY
+
+
 def test_lives_that_end_show_no_trend(tmp_path):
     deaths = np.random.default_rng(3).geometric(0.15, 300) - 1
     years = np.arange(15)[:, None]

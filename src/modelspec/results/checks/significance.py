@@ -20,7 +20,8 @@ _FEWEST_VALUES = 5
 _FEWEST_TIMES = 4  # in one line
 _FEWEST_IN_TIME = 8  # in all lines together
 # A series with a parameter for each value leaves tiny residuals, whose pattern is the fit's own and means nothing.
-_LEAST_VARIANCE = 0.5
+# So a pattern is measured against at least the first variance, and below the second it is not tested.
+_LEAST_VARIANCE, _TINY_VARIANCE = 0.5, 0.2
 
 
 class Finding(NamedTuple):
@@ -76,6 +77,10 @@ class _Lines(NamedTuple):
     times: Array
     scores: Array
 
+    @property
+    def are_tiny(self) -> bool:
+        return float(self.scores @ self.scores) < _TINY_VARIANCE * (len(self.scores) - len(self.numbers))
+
     def sums(self, values: Array) -> Array:
         return np.bincount(self.which, values).astype(float)
 
@@ -100,6 +105,8 @@ def autocorrelation(timeline: Timeline, parameters: int) -> Finding | Obstacle:
     """
     if not (lines := _centred(timeline)):
         return Obstacle.TOO_FEW_TIMES
+    if lines.are_tiny:
+        return Obstacle.FOLLOWED_CLOSELY
     each = _SerialSums.of(lines)
     found = [each.pooled().clearest(parameters)]
     if len(lines.numbers) > 1:
@@ -155,6 +162,8 @@ def trend(timeline: Timeline) -> Finding | Obstacle:
     """
     if not (lines := _centred(timeline)):
         return Obstacle.TOO_FEW_TIMES
+    if lines.are_tiny:
+        return Obstacle.FOLLOWED_CLOSELY
     n = len(lines.scores)
     count = len(lines.numbers)
     spreads = lines.sums(lines.times**2)

@@ -46,6 +46,7 @@ class Obstacle(StrEnum):
     TOO_FEW_VALUES = auto()
     TOO_FEW_TIMES = auto()
     NOT_IN_TIME = auto()
+    FOLLOWED_CLOSELY = auto()
     NOT_COUNTS = auto()
     NO_ZEROS_POSSIBLE = auto()
     BINARY = auto()

@@ -28,6 +28,7 @@ OBSTACLES = {
     Obstacle.TOO_FEW_VALUES: "it has too few values",
     Obstacle.TOO_FEW_TIMES: "it was observed at too few times",
     Obstacle.NOT_IN_TIME: "it is not observed through time",
+    Obstacle.FOLLOWED_CLOSELY: "the fit follows it so closely that any pattern left is far within its error",
     Obstacle.NOT_COUNTS: "it is not a count",
     Obstacle.NO_ZEROS_POSSIBLE: "its distribution has no zeros",
     Obstacle.BINARY: "a value that is 0 or 1 has no spread apart from its mean",
@@ -77,7 +78,7 @@ def measure(verdict: Verdict) -> str:
         Check.EXCESS_ZEROS: f"{value:,.0f} of its {verdict.n:,} values are 0, and the model expects "
         f"{verdict.expected or 0:,.1f}",
         Check.AUTOCORRELATION: f"its residuals have a correlation of {value:.2f} from one time to the next",
-        Check.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2g} standard deviations "
+        Check.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2f} standard deviations "
         "from first to last",
     }[verdict.check]
 
