@@ -153,7 +153,7 @@ labels:
   catch: monthly catch (pounds of meat)
   biomass: legal biomass (pounds of meat)
   recruits: recruits a month
-  spawners: spawning stock, as a share of the unfished
+  spawners: relative spawning stock
   counted: oysters large enough for the survey
   survey_index: survey density (oysters per m²)
   fishery.pounds: yearly landings (pounds of meat)

@@ -73,6 +73,7 @@ labels:
   age_selected: age at which half are selected
   q: catchability in the survey
   M: natural mortality
+  steepness: steepness of recruitment
   selected: selectivity
   Z: total mortality
   weight: weight (kg)

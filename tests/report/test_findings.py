@@ -157,6 +157,7 @@ def test_a_grid_that_is_only_analysed_shows_every_scenario(tmp_path):
     assert re.search(r"a poor year +0\.75 .*\n.*1\.25 .*\n.*1\.5 ", command("analyze", file).out)
 
 
+@pytest.mark.slow
 def test_the_command_of_each_warning_runs_as_it_is_pasted(tmp_path, monkeypatch):
     spec = """
         modelspec: 1
@@ -211,3 +212,25 @@ def test_two_chance_ends_are_not_taken_for_a_trend(tmp_path):
     survey = "year,y\n" + "".join(f"{2001 + i},{y}\n" for i, y in enumerate([0, 2, 0, 2, 0, 1, 0, 0.7]))
     first = findings_of(load(tmp_path, spec, survey=survey).fit(method="mle", starts=1, jobs=1))[0]
     assert "fluctuated with no steady trend" in first and "net change was +10.5% a year" in first  # exp(0.7 / 7)
+
+
+def test_growth_that_rests_on_unobserved_ages_says_so(tmp_path):
+    """With survival 1/2 and a litter of 8 at age 4 alone, lambda is 1 and each age has a quarter of the elasticity."""
+    spec = """
+        modelspec: 1
+        engine: matrix
+        time: {step: year}
+        axes: {age: {from: 1, to: 4}}
+        data: {fates: {file: fates.csv, rows: animal}}
+        parameters: {level: flat(), slope: flat()}
+        rates: {survival: invlogit(level + slope * age)}
+        states:
+          n[age]: {initial: 1}
+        transitions:
+          live: {from: n, rate: survival, to: {age: age + 1}}
+          breed: {from: n, kind: reproduction, rate: 8 * (age == 4), to: {age: 1}}
+        observe:
+          fates.alive: bernoulli(survival[age=fates.age])
+    """
+    fit = load(tmp_path, spec, fates="age,alive\n" + "1,0\n1,1\n2,0\n2,1\n" * 20).fit(method="mle", starts=1, jobs=1)
+    assert any("the data cover age from 1 to 2, and 50% of its elasticity lies" in each for each in findings_of(fit))

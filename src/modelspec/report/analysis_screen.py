@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from modelspec.workflows.analyze.analyses import Analysis
 
 _MOST_SCENARIOS = 12
-TRANSIENTS = "Transients, relative to stable growth"
 MEANINGS = {
     "Growth": {
         "seasonal_lambda": "long-run growth per step, over the cycle of the rates",
@@ -47,7 +46,7 @@ MEANINGS = {
         "stationary_reactivity": "the mean change in a departure's squared size",
         "worst_reactivity": "the greatest such change",
     },
-    TRANSIENTS: {
+    "Transients, relative to stable growth": {
         "reactivity": "the most after one step",
         "first_step_attenuation": "the least after one step",
         "max_amplification": "the most at any step",

@@ -174,9 +174,8 @@ class Report:
             "environment": facts.get("environment"),
             "warnings": [text for text in doubts if not isinstance(text, UndefinedWarning)],
             "undefined": [text for text in doubts if isinstance(text, UndefinedWarning)],
-            "lambda_at": facts.get("lambda_at"),
-            "lambda_of": facts.get("lambda_of"),
-            "open": facts["open"] and context.model.has_kernel,
+            "lambda_at": facts.get("lambda_at") if population.lambda_is_growth(context) else None,
+            "lambda_of": facts.get("lambda_of") if population.lambda_is_growth(context) else None,
         }
 
 

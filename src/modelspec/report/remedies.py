@@ -139,6 +139,15 @@ class Remedies:
         if problem.kind is Kind.AT_BOUND:
             step = f"The estimate of {what} is at the edge of its range, such as a variance of zero. That can be a true"
             step += " result, but intervals that depend on it may be too narrow. See which values the data allow:"
+        is_profiled = any(note.kind is Kind.PROFILED and name in note.fields["names"] for note in record.notes)
+        if is_profiled and problem.kind is Kind.AT_BOUND:
+            step = (
+                f"The data allow {what} to be at the edge of its range, such as a variance of zero. That can be a true"
+            )
+            step += (
+                " result, but intervals that depend on it may be too narrow. Give it a proper prior in a copy of the"
+            )
+            return f"{step} spec, and name the copy in this command:", self.refit(record.variant, "auto")
         method = self._method(record.method if METHODS[record.method].optimises else "auto")
         return step, self.commands.line("profile", name, *self.variant(record.variant), *method)
 

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from modelspec.analysis.findings import joined
-from modelspec.errors import how_many
+from modelspec.errors import how_many, listing
+from modelspec.graph.evaluate import evaluate
 from modelspec.inference.methods import METHODS
 from modelspec.notices import Kind, has_kind
 from modelspec.report import sentences
 from modelspec.report.commands import Commands
 from modelspec.report.findings.hypotheses import named
-from modelspec.report.findings.statements import Statement, share
+from modelspec.report.findings.statements import Statement, rough, share
 from modelspec.report.remedies import Advice, Remedies
 from modelspec.results.checks import wording as check_words
 from modelspec.results.checks.verdicts import Outcome, failures
@@ -43,8 +44,8 @@ def of_basis(context: ReportContext) -> list[Statement]:
     if context.failed:
         return []
     if not context.fit:
-        text = "Nothing was fitted. The numbers follow from the values in the spec, so they have no intervals, and are"
-        return [Statement(f"{text} only as good as those values.")]
+        text = "Nothing was fitted. The numbers follow from the values written in the model's file, its spec. So they"
+        return [Statement(f"{text} have no intervals, and are only as good as those values.")]
     record = context.fit.record
     what = named(record, "Variant") if len(context.loaded.document.grid.variants) > 1 else "The model"
     verdict = "and passed its numerical checks" if record.ok else "but did not pass its numerical checks"
@@ -56,6 +57,8 @@ def of_basis(context: ReportContext) -> list[Statement]:
     if record.k and (record.n or 0) < _FEW_VALUES * record.k:
         rests_on = "the priors and on " if METHODS[record.method].uses_priors else ""
         parts.append(f"With so few values for each parameter, the results lean on {rests_on}the model's assumptions.")
+    if fixed := _fixed_numbers(context):
+        parts.append(f"Its intervals treat these as known, since the spec fixes them: {listing(fixed, 6)}.")
     parts += sentences.of_integration(record.integrated_by)
     if record.r_squared is not None:
         predictions = "predictions, a step ahead," if context.model.latent else "predictions"
@@ -65,6 +68,14 @@ def of_basis(context: ReportContext) -> list[Statement]:
                 "That can be low for small counts and for the fates of individuals, even if the model is true."
             )
     return [Statement(" ".join(parts)), Statement(_of_residuals(record))]
+
+
+def _fixed_numbers(context: ReportContext) -> list[str]:
+    """The spec's parameters that are single fixed numbers, other than zero, each with its value."""
+    declared = context.loaded.declared("parameters")
+    nodes = {name: each.node for name, each in context.model.parameters.items() if name in declared}
+    values = {name: float(evaluate(node)) for name, node in nodes.items() if node.constant and not node.axes}
+    return [f"{context.names.in_prose(name)} ({rough(value)})" for name, value in values.items() if value]
 
 
 def _of_residuals(record: FitRecord) -> str:
@@ -125,7 +136,9 @@ def _about_rivals(results: StoredResults, shown: int, remedies: Remedies) -> Ite
         weight = share(total)
         text = f"{len(doubtful):,} of {count:,} fits, with {weight} of the weight, did not pass their checks."
         step, command = remedies.of_fit(others[0].record, others[0].problems)
-        yield Advice(f"{text} So the weights are uncertain. Start with {named(others[0])}.", step, command)
+        yield Advice(
+            f"{text} So the weights are uncertain until each is mended, such as {named(others[0])}.", step, command
+        )
     if unranked := [row for row in results.ranking if not row.ranked]:
         text = f"{len(unranked):,} of {count:,} variants could not be ranked; the best model may be among them."
         yield Advice(text, *remedies.of_fit(unranked[0].record, unranked[0].problems))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -56,23 +56,30 @@ def _coefficients(context: ReportContext) -> set[str]:
     model = context.model
     found = {f"{rate}.{part}" for rate in _forms(model) for part in _OF_FORMS}
     found |= set(filter(context.names.is_between_series, model.parameters))
-    return found | {name for _, name in _products(model)}
+    return (found | {name for _, name, _ in _products(model)}) - _conditional(model)
 
 
-def _products(model: Model) -> Iterator[tuple[Node, str]]:
-    """Each product of a parameter and a covariate, with that parameter's name."""
+def _products(model: Model) -> Iterator[tuple[Node, str, Node]]:
+    """Each product of a parameter and a covariate, with that parameter's name and the covariate."""
     for product in (node for node in in_order(_means(model)) if is_operation(node, "multiply")):
         for factor, other in (product.args, product.args[::-1]):
             factor = factor.args[0] if isinstance(factor, Take) else factor
             if isinstance(factor, Named) and factor.role == PARAMETER and other.axes and other.constant:
-                yield product, factor.name
+                yield product, factor.name, other
 
 
-def _has_interactions(model: Model, effects: Collection[str]) -> bool:
-    """Whether one of these parameters multiplies two covariates."""
-    terms = {product for product, name in _products(model) if name in effects}
-    products = (node.args for node in in_order(_means(model)) if is_operation(node, "multiply"))
-    return any(a in terms and b.axes and b.constant for args in products for a, b in (args, args[::-1]))
+def _conditional(model: Model) -> set[str]:
+    """The coefficients of covariates that also interact. Each is an effect only where the other covariate is zero."""
+    terms = {product: (name, covariate) for product, name, covariate in _products(model)}
+    estimated = {unknown.parameter for unknown in model.unknowns}
+    interactions = set()
+    interacting = set()
+    for product in (node for node in in_order(_means(model)) if is_operation(node, "multiply")):
+        for term, other in (product.args, product.args[::-1]):
+            if term in terms and terms[term][0] in estimated and other.axes and other.constant:
+                interactions.add(terms[term][0])
+                interacting |= {terms[term][1], other}
+    return {name for name, covariate in terms.values() if covariate in interacting} - interactions
 
 
 def _estimates(context: ReportContext) -> Iterator[tuple[Unknown, str, ParameterRow]]:
@@ -95,7 +102,7 @@ def _effect_words(context: ReportContext, name: str, effect: Estimated) -> str:
     form = _forms(context.model).get(rate)
     if names.is_between_series(parameter):
         *response, source = names.places(name)
-        whose = f"the growth of {response[0]}" if response else "growth"
+        whose = f"population growth of {response[0]}" if response else "population growth"
         return f"{whose} {'rises' if effect.value > 0 else 'falls'} with {source}, by a coefficient of {effect}"
     if form and part == "curvature" and (centre := context.fit.record.parameters.get(f"{rate}.centre")):
         turn = "lowest" if effect.value > 0 else "highest"
@@ -132,13 +139,13 @@ def of_effects(context: ReportContext) -> Iterator[Statement]:
             text = f"Of {len(effects):,} effects, {len(clear):,} have a 95% interval that excludes zero{by_chance}."
             text += " The clearest:"
         yield Statement(text, [_effect_words(context, name, effects[name]) for name in clear[:_MOST_EFFECTS]])
-        if _has_interactions(context.model, set(map(base_name, effects))):
-            yield Statement("With an interaction, a covariate's own effect is that where the other is zero.")
     if 0 < len(unclear) <= _MOST_UNCLEAR:
         items = [f"{context.names.in_prose(name)}: {effects[name]}" for name in unclear]
         yield Statement("The data do not settle the sign of these effects:", items)
     elif unclear and not clear:
         yield Statement(f"None of the {len(unclear):,} effects has a 95% interval that excludes zero.")
+    if effects and _conditional(context.model):
+        yield Statement("Covariates that interact have no one effect of their own; the figures show their curves.")
 
 
 def _range_words(context: ReportContext, what: str, cells: dict[str, Estimated]) -> str:

@@ -9,13 +9,14 @@ import numpy as np
 
 from modelspec.analysis.findings import Findings, LambdaAt, joined
 from modelspec.equations.point import Point
-from modelspec.errors import listing
 from modelspec.graph.nodes import cells, in_order
 from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.model.parts import Model
 from modelspec.report.context import ReportContext
 from modelspec.report.display import typeset
+from modelspec.report.findings.extrapolation import of_extrapolation
 from modelspec.report.findings.statements import Estimated, Statement, change_words, rough
+from modelspec.report.findings.trend import observed_periods
 from modelspec.report.naming import capitalised, variant_words
 from modelspec.results.intervals import at_draws, intervals_of, warnings_of_unestimated
 from modelspec.workflows.analyze.analyses import arbitrary_starts
@@ -102,16 +103,14 @@ def _where(context: ReportContext) -> str:
 def _of_growth(context: ReportContext, measure: str) -> Iterator[Statement]:
     factor = _with_interval(context, measure)
     text = f"{_where(context)}, {_growth_words(context, measure, factor)}."
+    if context.fit and observed_periods(context.model):
+        text = f"Projected onwards {text[0].lower()}{text[1:]}"
     if factor.has_interval and not factor.excludes(1):
         text = f"The data do not settle whether the population grows or declines in the long run. {text}"
     yield Statement(text)
-    in_step = set(in_order(state.predicted for state in context.model.states))
-    fixed = [name for name, each in context.model.parameters.items() if each.node.constant and each.node in in_step]
-    fixed = [name for name in fixed if name in context.loaded.declared("parameters")]
-    caveats = ["is a linear approximation"] if is_large(context.model) else []
-    caveats += [f"takes no account of doubt about {listing(map(context.names.in_prose, fixed), 3)}"] if fixed else []
-    if factor.has_interval and caveats:
-        yield Statement(f"That interval {', and '.join(caveats)}{', which the spec fixes' if fixed else ''}.")
+    if factor.has_interval and is_large(context.model):
+        yield Statement("That interval is a linear approximation.")
+    yield from of_extrapolation(context)
 
 
 def _of_scenarios(context: ReportContext) -> Iterator[Statement]:

@@ -46,7 +46,7 @@ def of_hypotheses(context: ReportContext) -> Iterator[Statement]:
     explained = ", each with its share of the weight of evidence"
     for text, items in (
         ("Of the hypotheses compared, the data support these", supported),
-        ("The data lean towards the first of these, without ruling out the rest", leanings),
+        ("The data favour one hypothesis here, but do not rule out its rivals", leanings),
         ("The data do not decide between these", open_questions),
     ):
         if items:
@@ -74,6 +74,8 @@ def of_leader(context: ReportContext) -> Iterator[Statement]:
         text += f" It is no clear winner: {who} within {_RIVAL:g} of it."
     else:
         text += f" The next, {named(others[0])}, is {others[0].delta:,.1f} behind."
+    if not best.ok and (sound := next((row for row in rivals if row.ok), None)):
+        text += f" Unlike it, {named(sound)} passed its checks, and is only {sound.delta:.1f} behind."
     if (whole := len(context.loaded.document.grid.variants)) > count:
         text += f" The grid's other {whole - count:,} were not fitted."
     yield Statement(f"{text} The estimates given are from {context.variant} alone.")

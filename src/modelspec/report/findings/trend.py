@@ -15,7 +15,7 @@ import numpy as np
 from modelspec.analysis.findings import joined
 from modelspec.equations.abundance import abundances, logarithms
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Integers, Node, cells, depends_on
+from modelspec.graph.nodes import Array, Integers, Mask, Node, cells, depends_on
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Model, State
 from modelspec.report.context import IntervalBand, ReportContext
@@ -37,13 +37,15 @@ class Periods:
     names: list[str]
     span: float
     unit: str
+    seen: Mask  # by step, whether anything was observed
 
     def means(self, values: Array) -> Array:
         """Values with time as their first axis, averaged within each period."""
         return np.array([values[steps].mean(axis=0) for steps in self.steps])
 
     def at(self, i: int) -> str:
-        return f"{'at time' if self.unit == 'step' else 'in'} {self.names[i]}"
+        unseen = "" if self.seen[self.steps[i]].any() else " (when nothing was observed)"
+        return f"{'at time' if self.unit == 'step' else 'in'} {self.names[i]}{unseen}"
 
 
 def observed_periods(model: Model) -> Periods | None:
@@ -58,24 +60,26 @@ def observed_periods(model: Model) -> Periods | None:
     if not clock.dated or seen.sum() < 2:
         return None
     first, last = np.flatnonzero(seen)[[0, -1]]
-    if clock.calendar and (years := _whole_years(model, first, last)):
+    if clock.calendar and (years := _whole_years(model, seen)):
         return years
     steps = range(first, last + 1)
     span = (last - first) * (clock.every if clock.unit else 1)
-    return Periods([np.array([i]) for i in steps], [clock.time.label(i) for i in steps], span, clock.unit or "step")
+    return Periods(
+        [np.array([i]) for i in steps], [clock.time.label(i) for i in steps], span, clock.unit or "step", seen
+    )
 
 
-def _whole_years(model: Model, first: int, last: int) -> Periods | None:
-    """The whole calendar years that hold these steps, if there are two or more."""
+def _whole_years(model: Model, seen: Mask) -> Periods | None:
+    """The whole calendar years from the first step that was `seen` to the last, if there are two or more."""
     clock = model.clock
     dimension = clock.dimensions["year"]
     year = evaluate_on(clock.lookups[dimension.axis], [clock.axis]).astype(int)
     is_whole = np.bincount(year) >= int(1 / (clock.years_per_step or 1))
-    whole = [i for i in range(year[first], year[last] + 1) if is_whole[i]]
+    whole = [i for i in range(year[seen][0], year[seen][-1] + 1) if is_whole[i]]
     if len(whole) < 2:
         return None
     steps = [np.flatnonzero(year == i) for i in whole]
-    return Periods(steps, list(map(dimension.label, whole)), whole[-1] - whole[0], "year")
+    return Periods(steps, list(map(dimension.label, whole)), whole[-1] - whole[0], "year", seen)
 
 
 def _cell(band: IntervalBand, i: int | tuple[()] = ()) -> Estimated:

@@ -59,7 +59,7 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         if shown := [series for series in offered if not series.summed or series.name in addable]:
             caption = "As fitted to all the data, with 95% intervals."
             if name == "states" and not observed_periods(model):
-                caption = "A projection from the spec's `initial` at the fitted rates, with 95% intervals."
+                caption = "A projection from the spec's initial numbers, at the fitted rates, with 95% intervals."
             summed = dict.fromkeys(context.names.of(model.dimension(a).name) for each in shown for a in each.summed)
             caption += f" Numbers are summed over {joined(list(summed), 'and')}." if summed else ""
             caption += capped(sum(cells(series.apart) for series in shown), MOST_PANELS, "series")

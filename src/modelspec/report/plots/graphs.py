@@ -52,7 +52,10 @@ def web_plots(context: ReportContext) -> Iterator[Plot]:
         yield Plot("food-web", "The food web", caption, partial(_food_web, context, web))
     effects = _coefficients(model, "covariates")
     if effects and max(map(len, effects.dimensions)) <= 2 * _MOST_SPECIES:
-        caption = "The change in growth for one unit of each covariate. An empty cell is not in the model."
+        caption = (
+            "The change in population growth for one unit of each covariate, which is one sd if it is standardized."
+        )
+        caption += " An empty cell is not in the model."
         caption += " A star marks a 95% interval that excludes zero." if context.fit else ""
         yield Plot("covariates", "Effects of the covariates", caption, partial(_covariates, context, effects))
 

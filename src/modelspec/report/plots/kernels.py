@@ -74,8 +74,9 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         title += " and its elasticities"
     yield Plot("kernel", title, caption, partial(_maps, context, dimension))
     if reproduces:
-        caption = "The shares that the population tends to, and each class's worth to future growth (mean 1)."
-        caption += " The point is the class above the top." if dimension and dimension.eviction == "overflow" else ""
+        caption = "The shares that the population tends to, and each class's worth to future growth."
+        caption += " The average individual is worth 1."
+        caption += " The point is all that outgrow the axis." if dimension and dimension.eviction == "overflow" else ""
         title = "Stable distribution and reproductive value"
         yield Plot("stable", title, f"{caption} {where}", partial(_stable, context, dimension))
 

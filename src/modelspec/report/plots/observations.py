@@ -13,10 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
+from modelspec.analysis.findings import joined
 from modelspec.data.dimensions import Dimension
 from modelspec.formula.distributions import Multinomial
+from modelspec.graph.algebra import is_operation, without_names
 from modelspec.graph.evaluate import evaluate_on
-from modelspec.graph.nodes import Array, Axis
+from modelspec.graph.nodes import Array, Axis, cells
 from modelspec.inference.sampling import evenly
 from modelspec.likelihoods.simulator import Run
 from modelspec.model.parts import Observation
@@ -28,6 +30,7 @@ from modelspec.report.plots.plot import MOST_PANELS, Plot, capped, is_long
 from modelspec.results.run_values import drawn, expected, is_plain_poisson
 
 _MOST_OBSERVATIONS = 6
+_MOST_APART = 50
 _MOST_POINTS = 5_000
 _MOST_COLUMNS = 8
 _MOST_TIMES = 14
@@ -40,6 +43,7 @@ class Survey:
     """One observed quantity and its fitted values, laid out as (group, time, class).
 
     A class is a size or an age; a group is a cell of all the other axes. An axis that it lacks has one cell.
+    Where groups are many, as the sites of an occupancy survey are, they are `summed` as classes would be.
     """
 
     def __init__(self, context: ReportContext, observation: Observation) -> None:
@@ -52,21 +56,27 @@ class Survey:
         self.time = next((d for d in dimensions if d.axis in model.clock.axes), None)
         self.composition = isinstance(observation.distribution, Multinomial)
         others = [] if self.of_records else [d for d in dimensions if d is not self.time]
+        values = evaluate_on(observation.observed, observation.axes)
+        if is_operation(without_names()(observation.observed), "log") or (values[observation.counted] < 0).any():
+            others = []  # logs do not add up, so each cell has its own panel
         if isinstance(observation.distribution, Multinomial):
             self.classes: Dimension | None = model.dimension(observation.distribution.along)
         else:
             self.classes = next((d for d in reversed(others) if is_long(d)), None)
-        last = [d.axis for d in (self.time, self.classes) if d is not None]
+        is_pooled = self.classes is None and cells(d.axis for d in others) > _MOST_APART
+        self.summed = [self.classes] if self.classes else others if is_pooled else []
+        last = [d.axis for d in (self.time, *self.summed) if d is not None]
         self._grouping: list[Axis] = [axis for axis in observation.axes if axis not in last]
         self._order = [observation.axes.index(axis) for axis in (*self._grouping, *last)]
         self._expected = expected(observation)
         self.counted = self._arranged(observation.counted).astype(bool)
-        self.observed = self.laid_out(evaluate_on(observation.observed, observation.axes))
+        self.observed = self.laid_out(values)
         self.sampled = np.asarray(self.counted.any(axis=2))
         self.groups = np.flatnonzero(self.sampled.any(axis=1))
 
     def _arranged(self, values: np.ndarray) -> Array:
-        times, classes = (len(dimension) if dimension else 1 for dimension in (self.time, self.classes))
+        times = len(self.time) if self.time else 1
+        classes = cells(dimension.axis for dimension in self.summed)
         return values.transpose(self._order).reshape(-1, times, classes)
 
     def laid_out(self, values: Array) -> Array:
@@ -136,7 +146,8 @@ def plots(context: ReportContext) -> Iterator[Plot]:
 
 def _series_plot(survey: Survey, time: Dimension) -> Plot:
     names = survey.context.names
-    summed = f", summed over {names.of(survey.classes.name)}" if survey.classes else ""
+    over = [names.of(dimension.name) for dimension in survey.summed]
+    summed = f", summed over {joined(over, 'and')}" if over else ""
     caption = f"{capitalised(names.in_prose(survey.observation.name))}{summed}, at the times of observation."
     caption += " Few points should lie outside the pale band."
     caption += capped(len(survey.groups), MOST_PANELS, "groups")

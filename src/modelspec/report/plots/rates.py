@@ -58,12 +58,12 @@ def plots(context: ReportContext) -> Iterator[Plot]:
             caption = f"Each rate is averaged over its other axes{intervals}."
             if any(each.covariate for each in curves):
                 title = "Rates along the gradient"
-                caption += " Points are the sites."
+                caption += " Points are the fitted rates at the sites."
             caption += capped(len(curves), _MOST_RATES, "rates")
             yield Plot(name, title, caption, partial(_averages, context, curves[:_MOST_RATES]))
     if by_class := list(_by_class(model)):
         caption = f"At {'the estimates' if context.fit else 'the `values` of the spec'}, averaged over time."
-        caption += " Bands are 95% intervals; a rate that was not estimated has none." if context.fit else ""
+        caption += " Bands are 95% intervals, for estimated rates with a few lines." if context.fit else ""
         caption += " Rates that depend on the state are left out." + capped(len(by_class), _MOST_RATES, "rates")
         title = "Rates by " + " and ".join(dict.fromkeys(context.names.of(each.dimension.name) for each in by_class))
         yield Plot("rates-by-class", title, caption, partial(_curves, context, by_class[:_MOST_RATES]))
@@ -206,7 +206,7 @@ def _curves(context: ReportContext, curves: list[RateCurve]) -> Figure:
         band = _by_cell(context, curve, others)
         shown = evenly(cells(others), _MOST_LINES if cells(others) <= _MOST_LINES else _FEW_LINES)
         for i, style in zip(shown, STYLES):
-            if (band.lower[i] < band.upper[i]).any():
+            if (band.lower[i] < band.upper[i]).any() and len(shown) <= _FEW_LINES:
                 panel.fill_between(
                     x,
                     band.lower[i],

@@ -45,9 +45,12 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     if not dimensions or (len(dimensions) == 1 and not others):
         return
     caption = "Each is summed over the other axes, and reproductive values are then scaled to sum to 1."
-    caption += " An elasticity belongs to the class that a move starts from."
+    caption += (
+        " That counts every class alike, even an empty one; for the worth of a typical individual, see the figure"
+    )
+    caption += " of the stable distribution. An elasticity belongs to the class that a move starts from."
     if any(dimension.eviction == "overflow" for dimension in dimensions):
-        caption += " The class above the top is not drawn; where it holds over 1%, its share is written."
+        caption += " Those that outgrow the top of the axis are not drawn; if over 1%, their share is written."
     caption += capped(len(others) + 1, _MOST_VARIANTS, "variants", "With this one, the first")
     caption += capped(len(dimensions), _MOST_AXES, "axes")
     title = "Structure and elasticities of each variant" if others else "Structure and elasticities"

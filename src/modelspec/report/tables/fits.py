@@ -26,7 +26,7 @@ _PARAMETER_COLUMNS = (
 )
 _SIGN_COLUMNS = (
     TableColumn("p_positive", "P(> 0)", ".3f"),
-    TableColumn("sign"),
+    TableColumn("sign", "sign tested"),
     TableColumn("odds_ratio", "odds ratio", ",.2f", screen_format=".3g", mark="bound"),
     TableColumn("evidence"),
 )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from modelspec.analysis.findings import LambdaAt
-from modelspec.report.analysis_screen import MEANINGS, TRANSIENTS
+from modelspec.report.analysis_screen import MEANINGS
 from modelspec.report.context import ReportContext
 from modelspec.report.display import DisplayTable, TableColumn, columns_for
+from modelspec.report.findings.growth import growth_measure, step_name
 from modelspec.report.naming import variant_words
 
 _NAMES = {
@@ -18,37 +18,32 @@ _NAMES = {
     "msy": "maximum sustainable yield",
 }
 _OF_MEAN_RATES = {"lambda": "λ of the mean rates"}
-_OF_OPEN = {
-    "lambda": "λ, if nothing arrived from outside",
-    "seasonal_lambda": "growth over the cycle, if nothing arrived",
-}
-_ABOUT_EQUILIBRIUM = {"lambda": "λ at the equilibrium", "seasonal_lambda": "growth over the cycle, at equilibrium"}
 _OF_DEPARTURES = {"lambda": "largest eigenvalue of B, λ", "seasonal_lambda": "the same, over the cycle"}
 _GROWTH = ("growth_rate", "seasonal_lambda", "lambda")
-_LEADING = (*_GROWTH, "R0", "generation_time", "return_time", "msy", "msy_rate", "msy_stock", "collapse_rate")
+_FROM_LAMBDA = (
+    *("seasonal_lambda", "lambda", "R0", "generation_time", "damping_ratio", "age_at_maturity"),
+    *("elasticity_survival", "elasticity_reproduction"),
+)
+_OTHERS = (
+    *("life_expectancy", "equilibrium_total", "return_time", "interaction_share"),
+    *("msy", "msy_rate", "msy_stock", "unfished_stock", "msy_threshold", "collapse_rate"),
+)
 _COMPARED = (*_GROWTH, "R0", "generation_time", "equilibrium_total", "msy", "msy_rate")
 _IN_STEPS = ("generation_time", "life_expectancy", "age_at_maturity", "return_time")
 
 
 def measures(context: ReportContext) -> DisplayTable:
-    """The measures that are defined, with their units, and with the population's growth first."""
-    clock = context.model.clock
+    """The chief measures that are defined, with their units. `analyze` has the rest.
+
+    Those that follow from lambda are left out where lambda is not the growth of the population, as they would mislead.
+    """
     found = context.findings.measures
-    step = clock.unit if clock.unit and clock.every == 1 else "step"
-    units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "drift", "msy"], f"per {step}")
+    step = step_name(context.model)
+    units = dict.fromkeys(_IN_STEPS, f"{step}s") | dict.fromkeys([*_GROWTH, "msy"], f"per {step}")
     names = _NAMES | (_OF_MEAN_RATES if "seasonal_lambda" in found else {})
-    if context.findings.facts["open"] and context.model.has_kernel:
-        names |= _OF_OPEN
-    elif LambdaAt.of_fact(context.findings.facts.get("lambda_at", "")) is LambdaAt.EQUILIBRIUM:
-        names |= _ABOUT_EQUILIBRIUM
     meanings = {name: words for section in MEANINGS.values() for name, words in section.items() if name not in _GROWTH}
-    meanings |= {
-        name: f"of any starting structure, {words}, over stable growth" for name, words in MEANINGS[TRANSIENTS].items()
-    }
-    order = dict.fromkeys([*_LEADING, *found])
-    if context.model.states_are_logs:
-        names |= _OF_DEPARTURES
-        order = dict.fromkeys(["growth_rate", "lambda", *order])
+    meanings["return_time"] = "steps for a small departure from equilibrium to shrink by a factor of e"
+    shown = ["growth_rate", *(_FROM_LAMBDA if lambda_is_growth(context) else ()), *_OTHERS]
     rows = [
         {
             "measure": names.get(name, name.replace("_", " ").replace("msy", "MSY")),
@@ -56,10 +51,14 @@ def measures(context: ReportContext) -> DisplayTable:
             "unit": units.get(name, ""),
             "meaning": meanings.get(name),
         }
-        for name in order
-        if math.isfinite(found.get(name, math.nan))
+        for name in shown
+        if math.isfinite(found.get(name, math.nan)) and (name != "return_time" or found[name] > 0)
     ]
     return DisplayTable(rows)
+
+
+def lambda_is_growth(context: ReportContext) -> bool:
+    return growth_measure(context.findings) in ("lambda", "seasonal_lambda") and not context.model.states_are_logs
 
 
 def scenarios(context: ReportContext) -> DisplayTable:
@@ -82,7 +81,7 @@ def scenarios(context: ReportContext) -> DisplayTable:
 
 def elasticities(context: ReportContext) -> DisplayTable:
     """The growth rate's elasticity to each parameter, largest first. Where rates cycle, it is that of the cycle."""
-    tables = context.findings.tables
+    tables = context.findings.tables if lambda_is_growth(context) else {}
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
     rows = [
         row | {"meaning": context.names.labelled(row["parameter"])} for row in every if abs(row["elasticity"]) > 1e-12
