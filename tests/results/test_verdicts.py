@@ -12,7 +12,7 @@ from modelspec.inference.criteria import psis
 from modelspec.results.checks import significance, wording
 from modelspec.results.checks.judging import check_fit
 from modelspec.results.checks.timing import Timeline
-from modelspec.results.checks.verdicts import LEVEL, Change, Check, Obstacle, Remedy, Verdict, failures
+from modelspec.results.checks.verdicts import LEVEL, Change, FitCheck, FitVerdict, Obstacle, Remedy, failures
 from modelspec.results.record import FitRecord
 
 
@@ -51,7 +51,7 @@ def test_the_tests_in_time_hold_their_level_whatever_the_spread_and_the_offsets(
 
 def test_trends_that_cancel_are_found_and_one_is_named(tmp_path):
     y = np.random.default_rng(2).normal(size=(30, 3)) + np.outer(np.linspace(-1, 1, 30), [1, -2.5, 1.5])
-    found = verdicts(spec_of(tmp_path, "observe: {d.y: 'normal(0, 1)'}", 30, 3, y=y))[Check.TREND]
+    found = verdicts(spec_of(tmp_path, "observe: {d.y: 'normal(0, 1)'}", 30, 3, y=y))[FitCheck.TREND]
     assert (found.failed, found.where, found.value < 0) == (True, "site 2", True)
     assert found.remedies[0] == Remedy(Change.SEPARATE_TRENDS, ("site",))
 
@@ -59,7 +59,7 @@ def test_trends_that_cancel_are_found_and_one_is_named(tmp_path):
 def test_a_series_that_is_followed_closely_is_not_checked_in_time(tmp_path):
     y = 0.1 * np.sin(np.arange(30) / 5)[:, None]
     found = verdicts(spec_of(tmp_path, "observe: {d.y: 'normal(0, 1)'}", 30, 1, y=y))
-    assert found[Check.AUTOCORRELATION].obstacle is found[Check.TREND].obstacle is Obstacle.FOLLOWED_CLOSELY
+    assert found[FitCheck.AUTOCORRELATION].obstacle is found[FitCheck.TREND].obstacle is Obstacle.FOLLOWED_CLOSELY
 
 
 def test_lives_that_end_show_no_trend(tmp_path):
@@ -68,7 +68,7 @@ def test_lives_that_end_show_no_trend(tmp_path):
     y = np.where(years > deaths, np.nan, years < deaths)
     found = verdicts(spec_of(tmp_path, "observe: {d.y: bernoulli(0.85)}", 15, 300, y=y))
     assert [each.outcome for each in found.values()] == ["not_checked", "not_checked", "passed", "passed"]
-    assert found[Check.OVERDISPERSION].obstacle is Obstacle.BINARY
+    assert found[FitCheck.OVERDISPERSION].obstacle is Obstacle.BINARY
 
 
 STATE = "states: {N: {initial: 4, next: N}}\n"
@@ -104,9 +104,9 @@ def test_a_remedy_suits_what_the_spec_has(tmp_path, head, family, check, remedie
 
 def test_every_code_has_words():
     for change in Change:
-        assert wording.advice(Verdict("y", Check.TREND, remedies=(Remedy(change, ("r",)),))).endswith(".")
+        assert wording.advice(FitVerdict("y", FitCheck.TREND, remedies=(Remedy(change, ("r",)),))).endswith(".")
     for obstacle in Obstacle:
-        assert "was not checked for trend, as " in wording.words(Verdict("y", Check.TREND, obstacle=obstacle))
+        assert "was not checked for trend, as " in wording.words(FitVerdict("y", FitCheck.TREND, obstacle=obstacle))
 
 
 HISTORIES = """
@@ -131,8 +131,8 @@ def test_capture_histories_show_transients(tmp_path, transients):
     seen = (steps == first) | ((steps > first) & (steps < first + life) & (random.random((800, 10)) < 0.5))
     rows = "".join("".join(map(str, row)) + "\n" for row in seen.astype(int))
     found = verdicts(load(tmp_path, HISTORIES, d="ch\n" + rows))
-    assert found[Check.OVERDISPERSION].p_value is not None
-    assert found[Check.OVERDISPERSION].failed == bool(transients)
+    assert found[FitCheck.OVERDISPERSION].p_value is not None
+    assert found[FitCheck.OVERDISPERSION].failed == bool(transients)
     assert transients or not failures(found.values())
 
 

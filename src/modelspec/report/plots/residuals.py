@@ -20,7 +20,7 @@ from modelspec.report.plots.plot import Plot, capped
 from modelspec.results.checks import wording
 from modelspec.results.checks.residuals import LARGEST, Residuals, residuals_of
 from modelspec.results.checks.timing import Timeline, timeline_of
-from modelspec.results.checks.verdicts import Check, Verdict, failures
+from modelspec.results.checks.verdicts import FitCheck, FitVerdict, failures
 
 _MOST_SERIES = 6
 _MOST_POINTS = 1500
@@ -48,18 +48,18 @@ def plots(context: ReportContext) -> Iterator[Plot]:
     yield Plot("residuals", "What the model leaves unexplained", caption, partial(_draw, context, shown, failed))
 
 
-def _draw(context: ReportContext, series: Sequence[Residuals], failed: Sequence[Verdict]) -> Figure:
+def _draw(context: ReportContext, series: Sequence[Residuals], failed: Sequence[FitVerdict]) -> Figure:
     model = context.model
     grid = panels.PanelGrid(2 * len(series), columns=2)
     labels = context.loaded.document.labels
     for residuals, left, right in zip(series, grid.panels[::2], grid.panels[1::2]):
         own = [verdict for verdict in failed if verdict.series == residuals.name]
         name = panels.literal(labels.of(residuals.name), grid.letters // 2 if own else grid.letters)
-        of_shape = failures(own, Check.OVERDISPERSION, Check.EXCESS_ZEROS)
+        of_shape = failures(own, FitCheck.OVERDISPERSION, FitCheck.EXCESS_ZEROS)
         _against_normal(left, residuals.scores, panels.ORANGE if of_shape else panels.BLUE)
         grid.label(left, _title(name, of_shape), "normal quantile", "residual")
         if timeline := timeline_of(model, residuals):
-            of_time = failures(own, Check.AUTOCORRELATION, Check.TREND)
+            of_time = failures(own, FitCheck.AUTOCORRELATION, FitCheck.TREND)
             _through_time(grid, right, model, timeline, panels.ORANGE if of_time else panels.BLUE)
             grid.label(right, _title(name, of_time), y="residual")
         else:
@@ -67,7 +67,7 @@ def _draw(context: ReportContext, series: Sequence[Residuals], failed: Sequence[
     return grid.figure
 
 
-def _title(name: str, failed: Sequence[Verdict]) -> str:
+def _title(name: str, failed: Sequence[FitVerdict]) -> str:
     return f"{name}: {', '.join(wording.NAMES[each.check] for each in failed)}" if failed else name
 
 

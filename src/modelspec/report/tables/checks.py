@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from modelspec.report.display import DisplayTable, TableColumn
 from modelspec.results.checks import wording
-from modelspec.results.checks.verdicts import Check, Outcome, Verdict, failures
+from modelspec.results.checks.verdicts import FitCheck, FitVerdict, Outcome, failures
 
 if TYPE_CHECKING:
     from modelspec.results.record import FitRecord
@@ -19,7 +19,7 @@ def in_brief(record: FitRecord) -> DisplayTable:
     rows: dict[str, dict[str, str]] = {}
     for verdict in record.checks or ():
         rows.setdefault(verdict.series, {"series": verdict.series})[verdict.check.value] = _OUTCOMES[verdict.outcome]
-    columns = [TableColumn("series"), *(TableColumn(check.value, wording.NAMES[check]) for check in Check)]
+    columns = [TableColumn("series"), *(TableColumn(check.value, wording.NAMES[check]) for check in FitCheck)]
     return DisplayTable(list(rows.values()), columns)
 
 
@@ -46,7 +46,7 @@ def warnings(record: FitRecord) -> list[str]:
 
 def omissions(record: FitRecord) -> list[str]:
     """A sentence for each reason that some checks were not made."""
-    by_reason: dict[str, list[Verdict]] = {}
+    by_reason: dict[str, list[FitVerdict]] = {}
     for verdict in record.checks or ():
         if verdict.outcome is Outcome.NOT_CHECKED:
             by_reason.setdefault(wording.measure(verdict), []).append(verdict)

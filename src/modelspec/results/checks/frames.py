@@ -11,7 +11,7 @@ from modelspec.graph.nodes import shape
 from modelspec.results import frames
 from modelspec.results.checks import verdict_json
 from modelspec.results.checks.residuals import Residuals, residuals_of
-from modelspec.results.checks.verdicts import Verdict
+from modelspec.results.checks.verdicts import FitVerdict
 from modelspec.results.prediction import Prediction
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _OF_VERDICTS = ("series", "check", "outcome", "value", "expected", "p_value", "n
 _OF_RESIDUALS = ("residual", "basis")
 
 
-def of_verdicts(verdicts: Sequence[Verdict] | None) -> pd.DataFrame:
+def of_verdicts(verdicts: Sequence[FitVerdict] | None) -> pd.DataFrame:
     """A row for each verdict. A fit that was saved without any has no rows."""
     import pandas as pd
 

@@ -15,11 +15,11 @@ from modelspec.results.checks.remedies import remedies_for
 from modelspec.results.checks.residuals import Residuals, residuals_of
 from modelspec.results.checks.significance import Finding
 from modelspec.results.checks.timing import Timeline, timeline_of
-from modelspec.results.checks.verdicts import Basis, Check, Obstacle, Verdict, failures
+from modelspec.results.checks.verdicts import Basis, FitCheck, FitVerdict, Obstacle, failures
 from modelspec.results.prediction import Prediction
 
 
-def check_fit(prediction: Prediction) -> tuple[Verdict, ...]:
+def check_fit(prediction: Prediction) -> tuple[FitVerdict, ...]:
     """Every check of every series."""
     model = prediction.model
     try:
@@ -29,20 +29,20 @@ def check_fit(prediction: Prediction) -> tuple[Verdict, ...]:
     verdicts = []
     for name, residuals in series.items():
         if isinstance(residuals, Obstacle):
-            verdicts += [Verdict(name, check, obstacle=residuals) for check in Check]
+            verdicts += [FitVerdict(name, check, obstacle=residuals) for check in FitCheck]
         else:
             verdicts += verdicts_on(model, residuals, prediction.estimate.k)
     return tuple(verdicts)
 
 
-def verdicts_on(model: Model, residuals: Residuals, parameters: int) -> list[Verdict]:
+def verdicts_on(model: Model, residuals: Residuals, parameters: int) -> list[FitVerdict]:
     """The verdicts on one series of a model that has so many fitted `parameters`."""
     timeline = timeline_of(model, residuals)
     findings = {} if residuals.basis is Basis.EFFECT else _of_distribution(residuals)
-    findings[Check.AUTOCORRELATION] = (
+    findings[FitCheck.AUTOCORRELATION] = (
         significance.autocorrelation(timeline, parameters) if timeline else Obstacle.NOT_IN_TIME
     )
-    findings[Check.TREND] = significance.trend(timeline) if timeline else Obstacle.NOT_IN_TIME
+    findings[FitCheck.TREND] = significance.trend(timeline) if timeline else Obstacle.NOT_IN_TIME
     verdicts = [_verdict(model, residuals, timeline, *pair) for pair in findings.items()]
     failed = [each.check for each in failures(verdicts)]
     return [
@@ -51,14 +51,14 @@ def verdicts_on(model: Model, residuals: Residuals, parameters: int) -> list[Ver
     ]
 
 
-def _of_distribution(residuals: Residuals) -> dict[Check, Finding | Obstacle]:
+def _of_distribution(residuals: Residuals) -> dict[FitCheck, Finding | Obstacle]:
     """The checks that take no account of time."""
     if _is_binary(residuals.distribution):
-        return dict.fromkeys([Check.OVERDISPERSION, Check.EXCESS_ZEROS], Obstacle.BINARY)
+        return dict.fromkeys([FitCheck.OVERDISPERSION, FitCheck.EXCESS_ZEROS], Obstacle.BINARY)
     zeros: Finding | Obstacle = Obstacle.NOT_COUNTS
     if residuals.zero is not None and residuals.is_zero is not None:
         zeros = significance.excess_zeros(residuals.zero, residuals.is_zero)
-    return {Check.OVERDISPERSION: significance.overdispersion(residuals.scores), Check.EXCESS_ZEROS: zeros}
+    return {FitCheck.OVERDISPERSION: significance.overdispersion(residuals.scores), FitCheck.EXCESS_ZEROS: zeros}
 
 
 def _is_binary(distribution: Distribution) -> bool:
@@ -70,12 +70,14 @@ def _is_binary(distribution: Distribution) -> bool:
 
 
 def _verdict(
-    model: Model, residuals: Residuals, timeline: Timeline | None, check: Check, found: Finding | Obstacle
-) -> Verdict:
+    model: Model, residuals: Residuals, timeline: Timeline | None, check: FitCheck, found: Finding | Obstacle
+) -> FitVerdict:
     if isinstance(found, Obstacle):
-        return Verdict(residuals.name, check, residuals.basis, obstacle=found)
+        return FitVerdict(residuals.name, check, residuals.basis, obstacle=found)
     where = None
     if timeline and found.line is not None:
         cell = map(int, np.unravel_index(found.line, shape(timeline.across)))
         where = model.describe(dict(zip(timeline.across, cell)))
-    return Verdict(residuals.name, check, residuals.basis, found.n, found.value, found.expected, found.p_value, where)
+    return FitVerdict(
+        residuals.name, check, residuals.basis, found.n, found.value, found.expected, found.p_value, where
+    )

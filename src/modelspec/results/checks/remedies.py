@@ -16,7 +16,7 @@ from modelspec.graph.nodes import Axes, Node, in_order
 from modelspec.model.parts import Model, State, state_nodes
 from modelspec.results.checks.residuals import Residuals
 from modelspec.results.checks.timing import time_axis_of
-from modelspec.results.checks.verdicts import Basis, Change, Check, Remedy, Verdict
+from modelspec.results.checks.verdicts import Basis, Change, FitCheck, FitVerdict, Remedy
 from modelspec.spec.schema import FormSpec
 
 # Families with no spread of their own, and the change that gives them one.
@@ -28,17 +28,19 @@ _WIDER = {
 _SPREADS = ("sd", "sdlog", "size", "shape")  # the arguments that set a family's spread
 
 
-def remedies_for(model: Model, residuals: Residuals, verdict: Verdict, failed: Collection[Check]) -> tuple[Remedy, ...]:
+def remedies_for(
+    model: Model, residuals: Residuals, verdict: FitVerdict, failed: Collection[FitCheck]
+) -> tuple[Remedy, ...]:
     """The best one or two for a failed `verdict`. `failed` are all the checks that its series failed."""
     if residuals.basis is Basis.EFFECT:
         found = _for_effect(verdict)
-    elif verdict.check is Check.OVERDISPERSION and residuals.basis is Basis.RECAPTURES:
+    elif verdict.check is FitCheck.OVERDISPERSION and residuals.basis is Basis.RECAPTURES:
         found = iter([Remedy(Change.UNLIKE_ANIMALS), Remedy(Change.RANDOM_EFFECT)])
-    elif verdict.check is Check.OVERDISPERSION:
+    elif verdict.check is FitCheck.OVERDISPERSION:
         found = _for_overdispersion(model, residuals.distribution)
-    elif verdict.check is Check.EXCESS_ZEROS:
-        found = _for_zeros(residuals.distribution, Check.OVERDISPERSION in failed)
-    elif verdict.check is Check.AUTOCORRELATION:
+    elif verdict.check is FitCheck.EXCESS_ZEROS:
+        found = _for_zeros(residuals.distribution, FitCheck.OVERDISPERSION in failed)
+    elif verdict.check is FitCheck.AUTOCORRELATION:
         found = _for_autocorrelation(model, residuals.distribution, verdict)
     elif verdict.where:
         found = _for_separate_trends(model, residuals.axes)
@@ -47,8 +49,8 @@ def remedies_for(model: Model, residuals: Residuals, verdict: Verdict, failed: C
     return tuple(found)[:2]
 
 
-def _for_effect(verdict: Verdict) -> Iterator[Remedy]:
-    yield Remedy(Change.TREND_BESIDE_EFFECT if verdict.check is Check.TREND else Change.CORRELATED_EFFECT)
+def _for_effect(verdict: FitVerdict) -> Iterator[Remedy]:
+    yield Remedy(Change.TREND_BESIDE_EFFECT if verdict.check is FitCheck.TREND else Change.CORRELATED_EFFECT)
     yield Remedy(Change.COVARIATE)
 
 
@@ -85,7 +87,7 @@ def _for_zeros(distribution: Distribution, is_overdispersed: bool) -> Iterator[R
         yield Remedy(Change.ZERO_INFLATED if counts is distribution else Change.VARY_ZEROS)
 
 
-def _for_autocorrelation(model: Model, distribution: Distribution, verdict: Verdict) -> Iterator[Remedy]:
+def _for_autocorrelation(model: Model, distribution: Distribution, verdict: FitVerdict) -> Iterator[Remedy]:
     if (verdict.value or 0) < 0:
         yield Remedy(Change.FEEDBACK)
         return

@@ -6,17 +6,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from modelspec.results.checks import wording
-from modelspec.results.checks.verdicts import Basis, Change, Check, Obstacle, Remedy, Verdict
+from modelspec.results.checks.verdicts import Basis, Change, FitCheck, FitVerdict, Obstacle, Remedy
 
 _PLAIN = ("n", "value", "expected", "p_value", "where")
 
 
-def encoded(verdicts: Sequence[Verdict] | None) -> list[dict[str, Any]] | None:
+def encoded(verdicts: Sequence[FitVerdict] | None) -> list[dict[str, Any]] | None:
     """Each verdict's codes and fields, with its `finding` and its `advice` in words."""
     return None if verdicts is None else [_encoded(verdict) for verdict in verdicts]
 
 
-def _encoded(verdict: Verdict) -> dict[str, Any]:
+def _encoded(verdict: FitVerdict) -> dict[str, Any]:
     return {
         "series": verdict.series,
         "check": verdict.check.value,
@@ -30,7 +30,7 @@ def _encoded(verdict: Verdict) -> dict[str, Any]:
     }
 
 
-def decoded(stored: Sequence[Mapping[str, Any]] | None) -> tuple[Verdict, ...] | None:
+def decoded(stored: Sequence[Mapping[str, Any]] | None) -> tuple[FitVerdict, ...] | None:
     """The inverse of `encoded`. None if the fit has no verdicts, or has codes that only a later release knows."""
     try:
         return None if stored is None else tuple(map(_decoded, stored))
@@ -38,10 +38,10 @@ def decoded(stored: Sequence[Mapping[str, Any]] | None) -> tuple[Verdict, ...] |
         return None
 
 
-def _decoded(stored: Mapping[str, Any]) -> Verdict:
-    return Verdict(
+def _decoded(stored: Mapping[str, Any]) -> FitVerdict:
+    return FitVerdict(
         series=stored["series"],
-        check=Check(stored["check"]),
+        check=FitCheck(stored["check"]),
         basis=stored["basis"] and Basis(stored["basis"]),
         obstacle=stored["obstacle"] and Obstacle(stored["obstacle"]),
         remedies=tuple(Remedy(Change(each["change"]), tuple(each["names"])) for each in stored["remedies"]),

@@ -12,7 +12,7 @@ from enum import StrEnum, auto
 LEVEL = 0.01  # the chance that one check fails a model which is true
 
 
-class Check(StrEnum):
+class FitCheck(StrEnum):
     """The faults that residuals are tested for."""
 
     OVERDISPERSION = auto()
@@ -88,7 +88,7 @@ class Remedy:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FitVerdict:
     """One check of one series, which is an entry of `observe` or a random effect by time.
 
     `value` is what was found among `n` residuals, and `expected` is what a true model gives: their mean square, the
@@ -97,7 +97,7 @@ class Verdict:
     """
 
     series: str
-    check: Check
+    check: FitCheck
     basis: Basis | None = None
     n: int = 0
     value: float | None = None
@@ -118,6 +118,6 @@ class Verdict:
         return self.outcome is Outcome.FAILED
 
 
-def failures(verdicts: Iterable[Verdict] | None, *checks: Check) -> tuple[Verdict, ...]:
+def failures(verdicts: Iterable[FitVerdict] | None, *checks: FitCheck) -> tuple[FitVerdict, ...]:
     """Those that failed: of these `checks`, if any are named."""
     return tuple(each for each in verdicts or () if each.failed and (not checks or each.check in checks))

@@ -5,13 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from modelspec.errors import listing
-from modelspec.results.checks.verdicts import LEVEL, Basis, Change, Check, Obstacle, Outcome, Remedy, Verdict, failures
+from modelspec.results.checks.verdicts import (
+    LEVEL,
+    Basis,
+    Change,
+    FitCheck,
+    FitVerdict,
+    Obstacle,
+    Outcome,
+    Remedy,
+    failures,
+)
 
 NAMES = {
-    Check.OVERDISPERSION: "overdispersion",
-    Check.EXCESS_ZEROS: "excess zeros",
-    Check.AUTOCORRELATION: "autocorrelation",
-    Check.TREND: "trend",
+    FitCheck.OVERDISPERSION: "overdispersion",
+    FitCheck.EXCESS_ZEROS: "excess zeros",
+    FitCheck.AUTOCORRELATION: "autocorrelation",
+    FitCheck.TREND: "trend",
 }
 
 # Each completes "Each value is set against ...".
@@ -67,23 +77,23 @@ def _chance(p: float | None) -> str:
     return "p < 0.0001" if (p or 0) < 1e-4 else f"p = {p:.2g}"
 
 
-def measure(verdict: Verdict) -> str:
+def measure(verdict: FitVerdict) -> str:
     """What a check measured, as a clause; or why it could not be made."""
     value = verdict.value
     if verdict.obstacle or value is None:
         return OBSTACLES[verdict.obstacle or Obstacle.UNDEFINED]
     place = f" at {verdict.where}" if verdict.where else ""
     return {
-        Check.OVERDISPERSION: f"its residuals vary {value:.2f} times as much as the model allows",
-        Check.EXCESS_ZEROS: f"{value:,.0f} of its {verdict.n:,} values are 0, and the model expects "
+        FitCheck.OVERDISPERSION: f"its residuals vary {value:.2f} times as much as the model allows",
+        FitCheck.EXCESS_ZEROS: f"{value:,.0f} of its {verdict.n:,} values are 0, and the model expects "
         f"{verdict.expected or 0:,.1f}",
-        Check.AUTOCORRELATION: f"its residuals have a correlation of {value:.2f} from one time to the next",
-        Check.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2f} standard deviations "
+        FitCheck.AUTOCORRELATION: f"its residuals have a correlation of {value:.2f} from one time to the next",
+        FitCheck.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2f} standard deviations "
         "from first to last",
     }[verdict.check]
 
 
-def finding(verdict: Verdict) -> str:
+def finding(verdict: FitVerdict) -> str:
     """A verdict as one sentence."""
     series = f"`{verdict.series}`"
     name = NAMES[verdict.check]
@@ -98,18 +108,18 @@ def _command(remedy: Remedy) -> str:
     return _CHANGES[remedy.change](listing(names, 3) if len(names) > 3 else " or ".join(names))
 
 
-def advice(verdict: Verdict) -> str:
+def advice(verdict: FitVerdict) -> str:
     """What to change in the spec, as one sentence; nothing unless the check failed."""
     commands = "; or ".join(map(_command, verdict.remedies))
     return commands and f"{commands[0].upper()}{commands[1:]}."
 
 
-def words(verdict: Verdict) -> str:
+def words(verdict: FitVerdict) -> str:
     """A verdict, and what to do about it."""
     return f"{finding(verdict)} {advice(verdict)}".rstrip()
 
 
-def summary(verdicts: Sequence[Verdict] | None) -> str:
+def summary(verdicts: Sequence[FitVerdict] | None) -> str:
     """How many checks of a fit failed, as one sentence. `verdicts` is None for a fit that was saved without any."""
     if verdicts is None:
         return "This fit was saved without checks of its residuals. Fit it again to get them."
@@ -121,7 +131,7 @@ def summary(verdicts: Sequence[Verdict] | None) -> str:
     return f"The residuals {found} checks of fit, each at the {LEVEL:.0%} level."
 
 
-def omitted(verdicts: Sequence[Verdict]) -> str:
+def omitted(verdicts: Sequence[FitVerdict]) -> str:
     """One sentence for checks that the same obstacle prevented."""
     series = dict.fromkeys(f"`{each.series}`" for each in verdicts)
     checks = " or ".join(dict.fromkeys(NAMES[each.check] for each in verdicts))
