@@ -16,7 +16,7 @@ from modelspec.inference.estimate import CRITERIA
 from modelspec.notices import Kind, Notice, has_kind, notice
 from modelspec.results import notice_json, wording
 from modelspec.results.checks import verdict_json
-from modelspec.results.checks.verdicts import Verdict, failures
+from modelspec.results.checks.verdicts import FitVerdict, failures
 from modelspec.results.folder_names import without_folders_in
 from modelspec.results.notes import as_notice, from_released
 from modelspec.results.sign_evidence import SignEvidence
@@ -97,7 +97,7 @@ class FitRecord:
     folds_fingerprint: str | None = None
     discrete: tuple[bool, ...] | None = None
     screened: FitRecord | None = None
-    checks: tuple[Verdict, ...] | None = None
+    checks: tuple[FitVerdict, ...] | None = None
 
     def __post_init__(self) -> None:
         """A record travels, so its texts name files without their folders."""
