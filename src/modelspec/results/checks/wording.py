@@ -88,8 +88,8 @@ def measure(verdict: FitVerdict) -> str:
         FitCheck.EXCESS_ZEROS: f"{value:,.0f} of its {verdict.n:,} values are 0, and the model expects "
         f"{verdict.expected or 0:,.1f}",
         FitCheck.AUTOCORRELATION: f"its residuals have a correlation of {value:.2f} from one time to the next",
-        FitCheck.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2f} standard deviations "
-        "from first to last",
+        FitCheck.TREND: f"its residuals{place} {'rise' if value > 0 else 'fall'} by {abs(value):.2f} "
+        "standard deviations from first to last",
     }[verdict.check]
 
 
