@@ -29,7 +29,7 @@ def term_draws(posteriors: Sequence[Posterior], estimate: Estimate, settings: Se
         with np.errstate(all="ignore"):
             blocks.append(np.array([terms_at(posterior.coordinates.of(point)) for point in points])[which.ravel()])
     terms = np.concatenate(blocks)
-    counts = terms.any(axis=0)  # a step with no data has a term of 0
+    counts = np.asarray(terms.any(axis=0))  # a step with no data has a term of 0
     terms = terms[:, counts]
     if has_kind(estimate.notes, Kind.CORRECTED_CRITERIA):
         terms += estimate.details["approximation_error"] / terms.shape[1]

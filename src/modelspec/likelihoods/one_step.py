@@ -187,7 +187,7 @@ def _ancestors(log_weights: Array, random: np.random.Generator) -> Integers:
     cumulative = np.exp(rows - rows.max(axis=1, keepdims=True)).cumsum(axis=1)
     offsets = np.arange(len(rows))[:, None]  # so that one search serves all the populations
     found = np.searchsorted((cumulative / cumulative[:, -1:] + offsets).ravel(), random.random(rows.shape) + offsets)
-    ancestors = np.clip(found - count * offsets, 0, count - 1)
+    ancestors: Integers = np.clip(found - count * offsets, 0, count - 1)
     ancestors[:, 0] = 0
     return ancestors
 

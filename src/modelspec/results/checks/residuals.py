@@ -81,7 +81,7 @@ def _drawn_run(prediction: Prediction, random: np.random.Generator) -> Run:
     if effects or estimate.paths or not METHODS[estimate.method].optimises:
         allowed = estimate.path_draws.astype(int) if estimate.paths else np.arange(len(estimate.flat_draws))
         parameters = [i for i, name in enumerate(estimate.names) if name not in effects]
-        return prediction.run(_most_central(estimate.flat_draws[np.ix_(allowed, parameters)]), random)
+        return prediction.run(_most_central(estimate.flat_draws[allowed][:, parameters]), random)
     point = point_of(model, estimate.point)
     assert prediction.smoother
     return Run(model, point, prediction.smoother.path(point, random))
