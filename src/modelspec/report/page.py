@@ -50,7 +50,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Equation:
+class TypesetLine:
     """A line of the model as it stands on the page: as text, typeset unless it is prose, and with its meaning."""
 
     text: str
@@ -58,7 +58,7 @@ class Equation:
     meaning: str | None
 
     @classmethod
-    def of(cls, line: Line, names: Names) -> Equation:
+    def of(cls, line: Line, names: Names) -> TypesetLine:
         if line.relation == PROSE:  # such as `axis size`
             return cls(line.text, None, names.labelled(line.left.rpartition(" ")[2]))
         meaning = names.labels.get(line.left) or names.labelled(base_name(line.left).replace("`", ""))
@@ -147,10 +147,10 @@ class Report:
             if drawn := self._attempt(section, f"The figure `{name}`", picture, name):
                 self.pictures[section].append(drawn)
 
-    def _equations(self) -> list[tuple[str, list[Equation]]]:
+    def _equations(self) -> list[tuple[str, list[TypesetLine]]]:
         context = self.context
         sections = describe(context.loaded, context.variant, context.model).sections
-        return [(title, [Equation.of(line, context.names) for line in lines]) for title, lines in sections]
+        return [(title, [TypesetLine.of(line, context.names) for line in lines]) for title, lines in sections]
 
     def _population(self) -> dict[str, Any] | None:
         """What the template shows of the analysis, if the model has states."""

@@ -153,10 +153,14 @@ class Remedies:
 
     def sample(self, record: FitRecord, problem: Notice) -> Remedy:
         step = "The intervals and criteria rest on an approximation, and may be off. Sample the posterior instead:"
+        if problem.kind is Kind.MISPLACED_INTERVALS and len(record.problems) == 1:
+            idle = {name for note in record.notes if note.kind is Kind.IDLE for name in note.fields["names"]}
+            minor = ", and the data have no bearing on what is named" if idle >= set(problem.fields["names"]) else ""
+            step = f"The other parameters' intervals passed this check{minor}. To be sure, sample the posterior:"
         return step, self.refit(record.variant, problem.fields.get("exact_by", "nuts"))
 
     def temper(self, record: FitRecord, problem: Notice) -> Remedy:
-        if not self._may_temper or record.method == "pmcmc":
+        if not self._may_temper or not METHODS[record.method].uses_gradient:
             step = "Quite different values fit about as well. Search harder, or give priors that rule some out:"
             return step, self.refit(record.variant, record.method, *self._more("starts"))
         return "Quite different values fit about as well. Weigh them all:", self.refit(record.variant, "smc")
