@@ -53,6 +53,12 @@ class Diagnosis:
     def converged(self) -> bool:
         return bool((self.rhat < RHAT).all() and (self.least_ess > ESS).all())
 
+    @property
+    def shortfall(self) -> float:
+        """Roughly how many times as long the chains must be to converge. R-hat's excess over 1 falls as ESS rises."""
+        of_each = np.maximum(ESS / np.maximum(self.least_ess, 1), (self.rhat - 1) / (RHAT - 1))
+        return float(np.nan_to_num(of_each, nan=math.inf).max(initial=1))
+
     def unsteady_sds(self, tolerance: float) -> list[str]:
         """The parameters whose sd has a relative Monte Carlo error above `tolerance`.
 

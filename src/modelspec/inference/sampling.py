@@ -18,6 +18,7 @@ from modelspec.model.parts import Model
 
 PATHS = 200  # the fewest draws of the latent states that a fit keeps
 _MOST_PATHS, _PATH_CELLS = 2000, 200_000
+_MARGIN = 1.25  # so that a chain is seldom looked at again, and stopped, just when it is lucky
 _Result = TypeVar("_Result")
 Tick = Callable[[int], None]
 
@@ -72,12 +73,18 @@ def draw_limits(settings: Settings, usual: int, affordable: int) -> tuple[int, i
 
 
 def sample_until_converged(
-    names: Sequence[str], extend_to: Callable[[int], Array], first: int, most: int, sd_error: float = math.inf
+    names: Sequence[str],
+    extend_to: Callable[[int], Array],
+    first: int,
+    most: int,
+    sd_error: float = math.inf,
+    sparingly: bool = False,
 ) -> Diagnosis:
     """Doubles the chains' length from `first` until they converge or reach `most`, and diagnoses them.
 
     `extend_to(n)` gives each chain's first n draws. `sd_error` is the relative Monte Carlo error that is wanted of
-    every sd. Chains that stay in different modes are not worth extending.
+    every sd. Chains that stay in different modes are not worth extending. To sample `sparingly`, they grow only
+    by a little more than they seem to lack.
     """
     count, was_apart = first, False
     while True:
@@ -86,7 +93,8 @@ def sample_until_converged(
         is_enough = diagnosis.converged and not diagnosis.unsteady_sds(sd_error)
         if is_enough or count >= most or (apart and was_apart):
             return diagnosis
-        count = min(2 * count, most)
+        growth = min(_MARGIN * diagnosis.shortfall, 2) if sparingly and not (diagnosis.converged or apart) else 2
+        count = min(math.ceil(growth * count), most)
         was_apart = apart
 
 

@@ -48,6 +48,7 @@ _WORTH_A_CHAIN = 6.0  # log units below the best mode
 _DEEP_IN_THE_TAIL = 8.0  # prior sds, on the unconstrained scale
 _SCOUTS, _SCOUT_DRAWS = 16, 100
 _STEADY_SD, _ROUGH_SD = 0.035, 0.07  # relative Monte Carlo errors of an sd: the aim, and the most that is `ok`
+_BETWEEN_RENEWALS = 100  # draws; a chain that strays beyond its mixture cannot jump until that is fitted again
 _STRETCH = 250  # draws whose latent noise is held in memory at once
 
 
@@ -145,7 +146,8 @@ def sample(
     affordable = int(MOST_GRADIENTS / sampler.stat("n_steps").mean()) // DRAWS * DRAWS
     _, most = draw_limits(settings, DRAWS, min(max(affordable, DRAWS), MAX_DRAWS))
     sd_error = _STEADY_SD if _insists_on_sds(posterior, target) else math.inf
-    return sampler, sample_until_converged(names, sampler.extend_to, first, most, sd_error), most
+    is_costly = bool(sampler.flock.chains)
+    return sampler, sample_until_converged(names, sampler.extend_to, first, most, sd_error, sparingly=is_costly), most
 
 
 def _insists_on_sds(posterior: Posterior, target: Target) -> bool:
@@ -271,10 +273,12 @@ class NutsSampler:
     def extend_to(self, total: int) -> Array:
         """Samples until each chain has `total` draws, and returns them on the parameters' own scales."""
         count = total - self.positions.shape[1]
-        if count > 0:
+        stage = sampling_stage(self.settings, total, count)
+        while (left := total - self.positions.shape[1]) > 0:
             self.flock.renew_jumps()
-            tasks = [partial(self._extend, chain, count) for chain in range(len(self.chains))]
-            positions, stats = zip(*sampling_stage(self.settings, total, count).run(tasks))
+            length = min(left, _BETWEEN_RENEWALS) if self.flock.chains else left
+            tasks = [partial(self._extend, chain, length) for chain in range(len(self.chains))]
+            positions, stats = zip(*stage.run(tasks))
             self.positions = np.concatenate([self.positions, positions], axis=1)
             self._stats = np.concatenate([self._stats, stats], axis=1)
             self._draws = np.concatenate([self._draws, [self.coordinates.elements(x) for x in positions]], axis=1)
