@@ -6,12 +6,15 @@ import math
 from collections.abc import Mapping
 
 from modelspec.inference import methods
+from modelspec.likelihoods.protocol import Likelihood
 from modelspec.notices import Kind
 from modelspec.results import ranking
 from modelspec.results.record import FitRecord
 
-CONTENDER = 10.0  # within this of the best, on the deviance scale
-LEAST_WEIGHT = 0.001  # a tenth of the weight that must be trusted, since a check can move a criterion by a few units
+CONTENDER = 10.0  # within this of the best, on the deviance scale; any other has under 0.7% of the weight
+# For an approximate likelihood: a tenth of the weight that must be trusted, since its check can move a criterion by a
+# few units either way.
+LEAST_WEIGHT = 0.001
 
 
 def contenders(records: Mapping[int, FitRecord], criterion: str) -> list[int]:
@@ -19,7 +22,8 @@ def contenders(records: Mapping[int, FitRecord], criterion: str) -> list[int]:
     scores = {number: ranking.score(record, criterion) for number, record in records.items()}
     best = min(scores.values(), default=math.inf)
     total = sum(math.exp((best - score) / 2) for score in scores.values() if score < math.inf)
-    reach = max(CONTENDER, -2 * math.log(LEAST_WEIGHT * max(total, 1)))
+    is_exact = all(record.integrated_by == Likelihood.integrated_by for record in records.values() if not record.failed)
+    reach = CONTENDER if is_exact else max(CONTENDER, -2 * math.log(LEAST_WEIGHT * max(total, 1)))
     near = [number for number, record in records.items() if _at_best(record, scores[number]) < best + reach]
     return sorted(near, key=lambda number: (scores[number], number))
 
