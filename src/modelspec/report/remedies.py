@@ -81,7 +81,9 @@ class Remedies:
             picks += ["--pick", f"{factor}={','.join(chosen)}"] if len(chosen) < len(levels) else []
         method = self._run["method"]
         criterion = by or results.criterion
-        ranks = ["--by", criterion] if method == "auto" or criterion in (*METHODS[method].criteria, CV) else []
+        ranks: list[object] = (
+            ["--by", criterion] if method == "auto" or criterion in (*METHODS[method].criteria, CV) else []
+        )
         ranks += ["--folds", self._run.get("folds") or _FOLDS] if criterion == CV or self._run.get("folds") else []
         return self.commands.line("sweep", *picks, *self._method(method), *ranks, "--out", "resweep")
 

@@ -50,6 +50,8 @@ def without_folders_in(value: _T) -> _T:
         found = Notice(value.kind, without_folders_in(value.fields))
     elif isinstance(value, dict):
         found = {key: without_folders_in(each) for key, each in value.items()}
-    elif type(value) is list or type(value) is tuple:
-        found = type(value)(map(without_folders_in, value))
+    elif isinstance(value, list):
+        found = [without_folders_in(each) for each in value]
+    elif isinstance(value, tuple):
+        found = tuple(without_folders_in(each) for each in value)
     return found  # type: ignore[no-any-return]

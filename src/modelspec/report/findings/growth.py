@@ -176,7 +176,7 @@ def of_long_run(context: ReportContext) -> list[Statement]:
     """Growth and yield. Growth is put into words only where a measure is that of the population itself."""
     if context.failed or not context.model.visible_states or rests_on_guesses(context):
         return []
-    found = []
+    found: list[Statement] = []
     measure = growth_measure(context.findings)
     if any(growth_measure(each.findings) for each in context.scenarios):
         found += _of_scenarios(context)

@@ -26,8 +26,8 @@ def of_hypotheses(context: ReportContext) -> Iterator[Statement]:
     """The factors that the data decide, and those that they leave open."""
     labels = context.loaded.document.labels
     supported = []
-    leanings = []
-    open_questions = []
+    leanings: list[str] = []
+    open_questions: list[str] = []
     for factor in dict.fromkeys(row["factor"] for row in context.support):
         leader, *others = sorted(
             (row for row in context.support if row["factor"] == factor), key=lambda r: -r["weight"]

@@ -140,7 +140,8 @@ def _where_estimated(context: ReportContext, curve: RateCurve, band: IntervalBan
     axes = (curve.dimension.axis, *(axis for axis in curve.node.axes if axis != curve.dimension.axis))
     points = (context.point, point_of(context.model, estimate.point_with_held_moved()))
     before, after = (evaluate_on(curve.node, axes, point).reshape(axes[0].size, -1) for point in points)
-    return band.map(partial(np.where, (before != after).any(axis=1), np.nan))
+    is_arbitrary = (before != after).any(axis=1)
+    return band.map(lambda values: np.where(is_arbitrary, np.nan, values))
 
 
 def _points(panel: Axes, x: Array, band: IntervalBand) -> None:

@@ -123,7 +123,7 @@ def _is_a_curve(x: Array, y: Array) -> bool:
     """Whether y, in the order of x, has one value at each x and turns at most twice."""
     steps = np.diff(y)
     moves = np.abs(steps) > 1e-9 * np.abs(y).max()
-    turns = np.count_nonzero(np.diff(np.sign(steps[moves])))
+    turns = int(np.count_nonzero(np.diff(np.sign(steps[moves]))))
     return len(np.unique(x)) >= _FEWEST_VALUES and not moves[np.diff(x) == 0].any() and turns <= 2
 
 

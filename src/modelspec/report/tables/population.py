@@ -83,10 +83,8 @@ def elasticities(context: ReportContext) -> DisplayTable:
     """The growth rate's elasticity to each parameter, largest first. Where rates cycle, it is that of the cycle."""
     tables = context.findings.tables if lambda_is_growth(context) else {}
     every = tables.get("seasonal_parameters", tables.get("parameters", []))
-    rows = [
-        row | {"meaning": context.names.labelled(row["parameter"])} for row in every if abs(row["elasticity"]) > 1e-12
-    ]
-    return DisplayTable(sorted(rows, key=lambda row: -abs(row["elasticity"])), most=12)
+    rows = sorted((row for row in every if abs(row["elasticity"]) > 1e-12), key=lambda row: -abs(row["elasticity"]))
+    return DisplayTable([{**row, "meaning": context.names.labelled(row["parameter"])} for row in rows], most=12)
 
 
 def seasons(context: ReportContext) -> DisplayTable:

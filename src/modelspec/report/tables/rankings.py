@@ -19,6 +19,8 @@ from modelspec.spec.labels import Labels
 if TYPE_CHECKING:
     from modelspec.results.storage.stored import StoredResults
 
+_Keyed = list[list[tuple[Hashable, str]]]  # for each row, its remarks, each after the key that equal ones share
+
 _FEW_REMARKS = 4
 _FEW_FACTORS = 2  # with more, a variant is described by how it differs from the best
 _DESCRIPTION = "hypotheses"
@@ -84,8 +86,8 @@ def short_statuses(rows: Sequence[RankingRow]) -> tuple[list[str], list[str]]:
     Statuses that differ only in their figures share a remark, which quotes the first as an example. If that leaves
     more than a few, there is one remark for each kind of problem, and a status may refer to several.
     """
-    whole = [[] if row.ok else [((row.standing, _without_figures(row.problems)), row.status)] for row in rows]
-    by_kind = [[(_kind_of(problem), words(problem)) for problem in row.problems] for row in rows]
+    whole: _Keyed = [[] if row.ok else [((row.standing, _without_figures(row.problems)), row.status)] for row in rows]
+    by_kind: _Keyed = [[(_kind_of(problem), words(problem)) for problem in row.problems] for row in rows]
     keyed = whole if len({key for each in whole for key, _ in each}) <= _FEW_REMARKS else by_kind
     texts: dict[Hashable, Counter[str]] = {}
     statuses = []
