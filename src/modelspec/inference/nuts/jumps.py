@@ -39,7 +39,8 @@ class Jumps:
 
     @cached_property
     def _log_shares(self) -> Array:
-        return np.log(np.concatenate([share * mixture.shares for share, mixture in zip(self.shares, self.mixtures)]))
+        shares: Array = np.concatenate([share * each.shares for share, each in zip(self.shares, self.mixtures)])
+        return np.asarray(np.log(shares))
 
     def _measured(self, positions: Array) -> tuple[Array, Array]:
         """As `Mixture.measured`, for the normals of all the modes."""
@@ -50,7 +51,7 @@ class Jumps:
         """The number of the mode that each position belongs to: that of the normal under which it is likeliest."""
         if len(self.mixtures) == 1:
             return np.zeros(len(positions), dtype=np.int64)
-        return self._modes[self._measured(positions)[0].argmax(axis=0)]
+        return np.asarray(self._modes[self._measured(positions)[0].argmax(axis=0)])
 
     def jump(self, density: Density, position: Array, log_density: float, random: np.random.Generator) -> Array:
         """The next position, which may be the same. `log_density` is that at `position`."""

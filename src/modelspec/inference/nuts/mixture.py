@@ -36,7 +36,7 @@ class Mixture:
     def fitted(cls, metric: Metric, draws: Array, gradients: Array) -> Mixture:
         """`draws` and `gradients` are in the model's own coordinates, which must all be dense in `metric`."""
         bent, bent_slopes = metric.bend.bent(draws, gradients)
-        q = np.linalg.solve(metric.root, bent.T).T
+        q = np.asarray(np.linalg.solve(metric.root, bent.T).T, dtype=np.float64)
         slopes = bent_slopes @ metric.root
         widest = np.linalg.eigh(np.atleast_2d(np.cov(q.T)))[1][:, ::-1][:, :_DIRECTIONS]
         count = int(np.clip(len(q) // _DRAWS_FOR_EACH, 1, _MOST_NORMALS))
