@@ -4,27 +4,22 @@ numba would optimise each function by itself, load it, and optimise it again ins
 two thirds of its time, and none of it is wanted: `machine` optimises a finished kernel once. So only numba's type
 inference and lowering are run, and a function that calls another remembers the modules that it needs.
 
-Kernels use only numbers, pointers and tuples, and own no memory. So numba need not load its arrays, strings and
-lists, nor work out when each variable dies.
+Kernels own no memory, so numba need not link its memory manager, nor work out when each variable dies.
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler, imputils, typed_passes, types, untyped_passes
+from numba.core import codegen, compiler, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import PassManager
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
-from numba.core.typing import mathdecl
-from numba.cpython import mathimpl
 
 from modelspec.compiler.translation import CompileOptions, Translation
 
@@ -38,8 +33,6 @@ _PASSES = (
     typed_passes.NativeLowering,
     typed_passes.NoPythonBackend,
 )
-_IMPLEMENTATIONS = ("builtins", "iterators", "numbers", "rangeobj", "tupleobj")  # in numba.cpython
-_signatures: dict[Any, Any] = {}
 
 
 class _UncheckedPasses(PassManager):  # type: ignore[misc]
@@ -84,43 +77,6 @@ class _Collector(codegen.JITCodeLibrary):  # type: ignore[misc]
         self.modules[defined[0].name] = module
 
 
-@contextlib.contextmanager
-def _lean_contexts() -> Iterator[tuple[Any, Any]]:
-    """numba's typing and target contexts, made to load only what kernels use, and to type each call only once.
-
-    They are put back afterwards, since the program that called us may use numba too.
-    """
-    typing, target = cpu_target.typing_context, cpu_target.target_context
-    if "refresh" in vars(target):  # this is a function that another calls
-        yield typing, target
-        return
-    resolve = typing.resolve_function_type
-
-    def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords or not isinstance(function, types.Function):
-            return resolve(function, arguments, keywords)
-        key = (function, tuple(arguments))
-        if key not in _signatures:
-            _signatures[key] = resolve(function, arguments, keywords)
-        return _signatures[key]
-
-    def refresh() -> None:
-        target.install_registry(imputils.builtin_registry)
-        target.install_registry(mathimpl.registry)
-        typing.install_registry(mathdecl.registry)
-        typing._load_builtins()
-
-    rtsys.initialize(target)
-    for name in _IMPLEMENTATIONS:
-        import_module(f"numba.cpython.{name}")
-    typing.resolve_function_type = resolve_once
-    typing.refresh = target.refresh = refresh
-    try:
-        yield typing, target
-    finally:
-        del typing.resolve_function_type, typing.refresh, target.refresh
-
-
 @cache
 def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options: CompileOptions) -> Translation:
     """`function` in LLVM's language, for arguments of these numba types."""
@@ -132,7 +88,8 @@ def translated(function: Callable[..., Any], arguments: tuple[Any, ...], options
     flags.fastmath = FastMathOptions(set(options.fast_math))
     flags.forceinline = options.inlined
     flags.noalias = options.unaliased
-    with global_compiler_lock, _lean_contexts() as contexts:
+    with global_compiler_lock:
+        contexts = cpu_target.typing_context, cpu_target.target_context
         result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
     return Translation(result.fndesc.mangled_name, library.modules, result.signature, result.fndesc)
 
