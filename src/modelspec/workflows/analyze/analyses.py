@@ -14,6 +14,7 @@ from modelspec import limits
 from modelspec.analysis.analyzer import Analyzer
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth import stochastic
+from modelspec.analysis.growth.extinction import RandomStep, demographic_extinction
 from modelspec.analysis.growth.perturbation import life_table_response
 from modelspec.analysis.maps.layout import Layout
 from modelspec.analysis.maps.operators import Map
@@ -22,7 +23,7 @@ from modelspec.analysis.survivorship import SurvivalAnalyzer
 from modelspec.build.loaded_spec import LoadedSpec
 from modelspec.data.dimensions import Dimension
 from modelspec.equations.point import Point, initial_values, starting_point
-from modelspec.errors import Code, fault, suggest
+from modelspec.errors import Code, SpecError, fault, suggest
 from modelspec.graph.nodes import Array
 from modelspec.model.parts import Model
 from modelspec.results import frames, wording
@@ -278,13 +279,18 @@ def _check(request: Request, fit: StoredFit | None) -> None:
     if request.target != Request.target and not request.solve:
         raise fault(Code.OPTION, "`--for` needs a parameter to solve for", hint="Add `--solve PARAMETER`.")
     draws_years = request.stochastic == "years" or (request.threshold is not None and not request.stochastic)
-    if draws_years and request.at not in (MEAN, MEAN_INPUTS):
-        cause = f"`--at {request.at}` fixes the rates at one time, and this analysis draws from all the years"
-        raise fault(Code.OPTION, cause, hint="Leave out `--at`.")
+    if draws_years:
+        _require_all_years(request)
     limits.enforce(request.horizon, limits.TIME_STEPS, "steps to the horizon")
     if fit and (request.against or request.stochastic == "variants"):
         cause = "`--fit` gives the values of one variant, and this analysis needs several"
         raise fault(Code.OPTION, cause, hint="Leave out `--fit`, and put the estimates in `values`.")
+
+
+def _require_all_years(request: Request) -> None:
+    if request.at not in (MEAN, MEAN_INPUTS):
+        cause = f"`--at {request.at}` fixes the rates at one time, and this analysis draws from all the years"
+        raise fault(Code.OPTION, cause, hint="Leave out `--at`.")
 
 
 def _over_draws(
@@ -352,27 +358,73 @@ def _stochastic(
     loaded: LoadedSpec, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
 ) -> None:
     """Adds the stochastic growth rate and, given a threshold, the risk of quasi-extinction."""
-    density = _size_for_structure(analyzer, point)
-    if density is None:
-        _require_projection(analyzer, "stochastic growth")
     model = analyzer.model
-    environment: stochastic.Environment
-    if request.stochastic == "variants":
-        environment = _among_variants(loaded, request.among, request.at)
-        found.facts["stochastic_over"] = f"{len(request.among):,} variants, drawn with equal weight"
-    else:
-        environment = stochastic.OwnYears(model, point, fitted, density)
-        found.facts["stochastic_over"] = str(environment)
+    threshold = request.threshold
+    has_own_risk = threshold is not None and model.demographic_noise is not None
+    if has_own_risk and not _demographic_risk(loaded, model, point, request, fitted, found):
+        return
+    try:
+        environment = _environment(loaded, analyzer, point, request, fitted, found)
+    except SpecError as error:
+        if not has_own_risk:
+            raise
+        found.mark_undefined(error.faults[0].cause, "log_stochastic_growth_rate")
+        return
     start = analyzer.layout.join(initial_values(model, point))
     random = np.random.default_rng(request.seed)
     stochastic.stochastic_growth(environment, start if start.all() else start + 1, request.steps, random, found)
-    if request.threshold is not None:
-        stochastic.quasi_extinction(environment, start, request.threshold, request.horizon, random, found)
+    if threshold is not None and not has_own_risk:
+        stochastic.quasi_extinction(environment, start, threshold, request.horizon, random, found)
     if model.latent or found.facts["open"] or analyzer.at_low_density:
+        fuller = "the risk of quasi-extinction" if has_own_risk else "`forecast`"
         found.warnings.append(
             "Stochastic growth leaves out process noise, inputs from outside and density dependence; "
-            "`forecast` has them."
+            f"{fuller} has them."
         )
+
+
+def _environment(
+    loaded: LoadedSpec, analyzer: Analyzer, point: Point, request: Request, fitted: bool, found: Findings
+) -> stochastic.Environment:
+    """The varying environment in which the population is projected. What it is goes into `found`."""
+    density = _size_for_structure(analyzer, point)
+    if density is None:
+        _require_projection(analyzer, "stochastic growth")
+    environment: stochastic.Environment
+    if request.stochastic == "variants":
+        environment = _among_variants(loaded, request.among, request.at)
+        found.facts["stochastic_over"] = _in_words(request.among)
+    else:
+        environment = stochastic.OwnYears(analyzer.model, point, fitted, density)
+        found.facts["stochastic_over"] = str(environment)
+    return environment
+
+
+def _in_words(variants: Sequence[Variant]) -> str:
+    return f"{len(variants):,} variants, drawn with equal weight"
+
+
+def _demographic_risk(
+    loaded: LoadedSpec, model: Model, point: Point, request: Request, fitted: bool, found: Findings
+) -> bool:
+    """Adds the risk of quasi-extinction under demographic noise. Returns whether stochastic growth is wanted too."""
+    assert request.threshold is not None
+    _require_all_years(request)
+    own = RandomStep(model, point, fitted)
+    steps = [own]
+    over = str(own.years) if own.years else "constant conditions"
+    if request.stochastic == "variants":
+        steps = [RandomStep(each, starting_point(each)) for each in _models_alike(loaded, request.among)]
+        over = _in_words(request.among) + (", each with its own years" if any(s.years for s in steps) else "")
+    random = np.random.default_rng([request.seed, 1])
+    demographic_extinction(own, steps, request.threshold, request.horizon, random, found)
+    found.facts["quasi_extinction_over"] = f"demographic noise and {over}"
+    if fitted:
+        found.warnings.append(
+            "The risk of quasi-extinction is from `initial`, with the parameters at their estimates. "
+            "`forecast --below` starts where the data end, and allows for doubt in the parameters."
+        )
+    return bool(request.stochastic or own.years)
 
 
 def _size_for_structure(analyzer: Analyzer, point: Point) -> Array | None:
@@ -394,8 +446,13 @@ def _one_step(analyzer: Analyzer) -> Map:
 
 def _among_variants(loaded: LoadedSpec, variants: Sequence[Variant], at: str) -> stochastic.Environment:
     """The environment in which each step is that of one of `variants`."""
-    analyzers = [Analyzer(loaded.model(variant, strict=False), at=at) for variant in variants]
-    if len(analyzers) < 2 or len({tuple(analyzer.layout.labels) for analyzer in analyzers}) > 1:
+    return stochastic.among([_one_step(Analyzer(model, at=at)) for model in _models_alike(loaded, variants)])
+
+
+def _models_alike(loaded: LoadedSpec, variants: Sequence[Variant]) -> list[Model]:
+    """The models of `variants`, which must have the same classes if a population is to pass from one to another."""
+    models = [loaded.model(variant, strict=False) for variant in variants]
+    if len(models) < 2 or len({tuple(Layout(model).labels) for model in models}) > 1:
         cause = "`--stochastic variants` needs two or more variants with the same classes"
         raise fault(Code.OPTION, cause, hint="Add a grid, with a level for each year.")
-    return stochastic.among([_one_step(analyzer) for analyzer in analyzers])
+    return models
