@@ -118,6 +118,7 @@ def _heading(found: AnalysisJson, labels: Labels) -> Iterator[str]:
         ("seasonal_lambda_of", "Growth over the cycle is highest in {}."),
         ("left_out", "For speed, this leaves out {}."),
         ("stochastic_over", "Stochastic growth is over {}."),
+        ("quasi_extinction_over", "The risk of quasi-extinction is under {}."),
     ):
         if found.get(key) not in (None, LambdaAt.ANY_DENSITY):
             yield words.format(found[key])

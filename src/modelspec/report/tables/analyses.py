@@ -21,6 +21,7 @@ AnalysisJson = dict[str, Any]  # its keys depend on the model; docs/reference/an
 
 _MOST_ROWS = 20
 _MOST_RANGES = 12
+_MOST_IN_MATRIX = 8  # classes
 _SHORT = {
     "stable_distribution": "stable share",
     "reproductive_value": "repro. value",
@@ -80,6 +81,10 @@ def _titled_rows(found: AnalysisJson) -> Iterator[tuple[str, Rows]]:
         matrix = found["matrices"]["interactions"]
         rows = [{"effect on": label} | dict(zip(labels, row)) for label, row in zip(labels, matrix)]
         yield "The matrix B: each column's effect on each row", rows if 1 < len(labels) <= 10 else []
+    if 1 < len(elasticities := found["matrices"].get("elasticity", [])) <= _MOST_IN_MATRIX:
+        labels = found["class_labels"]
+        rows = [{"to class": label} | dict(zip(labels, row)) for label, row in zip(labels, elasticities)]
+        yield "Elasticities of lambda to each entry of the matrix, from columns to rows", rows
     yield "Effects on lambda, by transition", found.get("transitions", [])
     yield "Effects on lambda, by parameter", _by_effect(found.get("parameters", []))
     if ltre := found.get("ltre"):
