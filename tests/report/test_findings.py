@@ -89,10 +89,10 @@ def test_seasons_are_not_taken_for_a_trend(tmp_path):
           x: {initial: 0}
         mar: {growth: "swing * cos(2 * pi * (month - 7) / 12)", density: -1}
         observe:
-          survey.y: normal(x, 0.1)
+          survey.log_y: normal(x, 0.1)
     """
     months = np.arange("2001-07", "2005-02", dtype="M8[M]")
-    survey = "time,y\n" + "".join(f"{month},{math.cos(math.pi * i / 6)}\n" for i, month in enumerate(months))
+    survey = "time,log_y\n" + "".join(f"{month},{math.cos(math.pi * i / 6)}\n" for i, month in enumerate(months))
     first = findings_of(load(tmp_path, spec, survey=survey).fit(method="mle", starts=1, jobs=1))[0]
     assert first.startswith("Between 2002 and 2004, in yearly means") and numbers_in(first)[0] == 0
 
@@ -207,9 +207,9 @@ def test_two_chance_ends_are_not_taken_for_a_trend(tmp_path):
           x: {initial: 0}
         mar: {growth: level, density: -1}
         observe:
-          survey.y: normal(x, 0.01)
+          survey.log_y: normal(x, 0.01)
     """
-    survey = "year,y\n" + "".join(f"{2001 + i},{y}\n" for i, y in enumerate([0, 2, 0, 2, 0, 1, 0, 0.7]))
+    survey = "year,log_y\n" + "".join(f"{2001 + i},{y}\n" for i, y in enumerate([0, 2, 0, 2, 0, 1, 0, 0.7]))
     first = findings_of(load(tmp_path, spec, survey=survey).fit(method="mle", starts=1, jobs=1))[0]
     assert "fluctuated with no steady trend" in first and "net change was +10.5% a year" in first  # exp(0.7 / 7)
 

@@ -25,7 +25,7 @@ from modelspec.analysis.equilibria.harvest import Harvest
 from modelspec.analysis.findings import Findings, LambdaAt
 from modelspec.analysis.growth import demography, frequency
 from modelspec.analysis.growth.demography import Projection
-from modelspec.analysis.growth.drift import drift
+from modelspec.analysis.growth.drift import add_drift, drift
 from modelspec.analysis.growth.frequency import Scaling
 from modelspec.analysis.growth.mesh import check_mesh
 from modelspec.analysis.growth.orbits import FrequencyOrbit, NoGrowthRate, Regime
@@ -291,8 +291,7 @@ class Analyzer:
         kernel = self.projection(point, self._regime.density).kernel
         added = drift(self.timeframe, point) if self.step.linear else None
         if added is not None:
-            with np.errstate(over="ignore"):
-                found.measures |= {"growth_rate": float(np.exp(added)), "drift": added}
+            add_drift(self.model, added, found)
         demography.growth(Projection(kernel, kernel, None, self.layout.labels), found)
         caveat = "if there is one: it is the factor by which departures change"
         found.facts["lambda_at"] = LambdaAt.EQUILIBRIUM.as_fact(caveat)

@@ -139,7 +139,8 @@ def _measures(analysis: Analysis, found: AnalysisJson) -> Iterator[str]:
     if analysis._model.states_are_logs:  # lambda is then no growth rate
         sections = {"Return to equilibrium" if title == "Growth" else title: each for title, each in sections.items()}
         sections["Return to equilibrium"] = MEANINGS["Growth"] | _OF_DEPARTURES
-        sections = {"Growth": _DRIFT} | sections
+        of_drift = _DRIFT if "growth_rate" in defined else {"drift": "what a step adds to the state"}
+        sections = {"Growth": of_drift} | sections
     if "survivorship" in found:
         sections = {"Marked animals": _OF_MARKED}
     values = {name: _with_interval(found, name) for name in defined}

@@ -61,8 +61,12 @@ def of_basis(context: ReportContext) -> list[Statement]:
         parts.append(f"Its intervals treat these as known, since the spec fixes them: {listing(fixed, 6)}.")
     parts += sentences.of_integration(record.integrated_by)
     if record.r_squared is not None:
-        predictions = "predictions, a step ahead," if context.model.latent else "predictions"
+        predictions = "predictions from the fitted states of the step before" if context.model.latent else "predictions"
         parts.append(f"Its {predictions} account for {record.r_squared:.0%} of the variation in the data (r²).")
+        if context.model.latent:
+            parts.append(
+                "Those states have seen all the data, later ones too, so true forecasts would tend to do worse."
+            )
         if record.r_squared < _LOW_R_SQUARED and any(record.discrete or ()):
             parts.append(
                 "That can be low for small counts and for the fates of individuals, even if the model is true."

@@ -227,8 +227,9 @@ class Prediction:
         return [evaluate_on(observation.observed, axes), fitted, *intervals]
 
     def r_squared(self) -> float:
-        """The squared correlation of the data with what was predicted from the states one step before.
+        """The squared correlation of the data with what was predicted from the smoothed states of the step before.
 
+        Those states have seen all the data, so this is no measure of forecasts, which tend to do worse.
         Lognormal data are compared as logs. With several observations, it is the mean of theirs.
         """
         means = [expected(observation) for observation in self.model.observations]

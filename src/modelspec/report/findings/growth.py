@@ -9,6 +9,7 @@ import numpy as np
 
 from modelspec.analysis.findings import Findings, LambdaAt, joined
 from modelspec.equations.point import Point
+from modelspec.equations.state_scale import StateScale, state_scale
 from modelspec.graph.nodes import cells, in_order
 from modelspec.inference.optimisation.gaussian import Z95
 from modelspec.model.parts import Model
@@ -176,6 +177,8 @@ def of_long_run(context: ReportContext) -> list[Statement]:
     """Growth and yield. Growth is put into words only where a measure is that of the population itself."""
     if context.failed or not context.model.visible_states or rests_on_guesses(context):
         return []
+    if context.model.states_are_logs and state_scale(context.model) is not StateScale.LOG:
+        return list(_of_yield(context))
     found: list[Statement] = []
     measure = growth_measure(context.findings)
     if any(growth_measure(each.findings) for each in context.scenarios):

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from modelspec.analysis.findings import joined
 from modelspec.equations.abundance import abundances, logarithms
+from modelspec.equations.state_scale import StateScale, state_scale
 from modelspec.graph.evaluate import evaluate_on
 from modelspec.graph.nodes import Array, Integers, Mask, Node, cells, depends_on
 from modelspec.likelihoods.simulator import Run
@@ -161,6 +163,17 @@ def _of_logs(context: ReportContext, periods: Periods, state: State, between: st
     return Statement(f"{between}{some}:", items)
 
 
+def _of_each_series(context: ReportContext, periods: Periods, state: State) -> Statement:
+    """The course of each cell of a state, on its own scale."""
+    band = context.band(lambda run: periods.means(_by_step(run, state.variable)))
+    names = context.cell_names(state.axes)[:_MOST_SERIES]
+    items = [
+        f"{name}: {_course(band.map(partial(np.take, indices=i, axis=1)), periods)}" for i, name in enumerate(names)
+    ]
+    some = f", in the first {_MOST_SERIES} of {cells(state.axes):,} series" if cells(state.axes) > len(items) else ""
+    return Statement(f"{capitalised(context.names.in_prose(state.name))} went as follows{some}:", items)
+
+
 def _of_total(context: ReportContext, periods: Periods, states: list[State], between: str, who: str) -> list[Statement]:
     """The trend of the sum of these states over all their classes. `who` is its name, if a rate of change suits it."""
     names = context.names
@@ -198,6 +211,12 @@ def _of_states(context: ReportContext, periods: Periods) -> Iterator[Statement]:
         for each in together:
             who = "the population" if len(together) == 1 else context.names.in_prose(each[0].name)
             yield from _of_total(context, periods, each, between, who)
+    elif model.states_are_logs and state_scale(model) is not StateScale.LOG:
+        for state in states:
+            if state.axes:
+                yield _of_each_series(context, periods, state)
+            else:
+                yield from _of_total(context, periods, [state], between, "")
     elif len(states) == 1 and states[0].name in logarithms(model):
         yield _of_logs(context, periods, states[0], between)
     elif len(states) == 1 and states[0].noise and states[0].noise.discrete:

@@ -96,7 +96,7 @@ class Survey:
         return self.laid_out(run.value(self._expected, self.observation.axes))
 
     def centre(self, ahead: bool = False) -> Array:
-        """The fitted means; or, if `ahead`, those predicted from the states one step before."""
+        """The fitted means; or, if `ahead`, those predicted from the smoothed states of the step before."""
         return self.context.centre(lambda run: self._mean(run.expected() if ahead else run))
 
     @cached_property
@@ -137,7 +137,8 @@ def plots(context: ReportContext) -> Iterator[Plot]:
         if any(map(_is_binary, surveys)):
             caption += " Outcomes of 0 or 1 are averaged in up to ten groups of similar fitted value."
         if context.model.latent:
-            caption += " Fitted states have seen these data, so the prediction from the step before is the harder test."
+            caption += " On the right, each value is predicted from the fitted state of the step before. That is the"
+            caption += " harder test, but it is no forecast: fitted states have seen all the data, later ones too."
         if any(survey.counted.sum() > _MOST_POINTS for survey in surveys):
             caption += f" At most {_MOST_POINTS:,} evenly spaced values of each are shown."
         caption += capped(len(observations), _MOST_OBSERVATIONS, "observations")
@@ -275,8 +276,8 @@ def _alike(values: Array) -> list[np.ndarray]:
 
 
 def _observed_against_fitted(surveys: list[Survey]) -> Figure:
-    """Draws observed against fitted values; for a model with process noise, against one-step predictions too."""
-    kinds = ("fitted", "predicted a step ahead") if surveys[0].context.model.latent else ("fitted",)
+    """Draws observed against fitted values; with process noise, also against those from the previous fitted state."""
+    kinds = ("fitted", "from the previous fitted state") if surveys[0].context.model.latent else ("fitted",)
     count = len(surveys) * len(kinds)
     columns = 2 if len(kinds) == 2 else 3
     alone = count == 1

@@ -186,7 +186,8 @@ def _on_common_scale(found: Findings, years_per_step: float | None) -> Row:
     with np.errstate(over="ignore"):
         if "drift" in measures:  # a random walk on the log scale grows by its mean step
             at = LambdaAt.ANY_DENSITY.as_fact()
-            per_step = float(np.exp(measures["drift"]))
+            per_step = measures["growth_rate"]
+            reasons["growth_rate"] = found.undefined.get("growth_rate", "it is not finite")
             reasons["return_time"] = _UNREGULATED
         elif LambdaAt.of_fact(at) is LambdaAt.EQUILIBRIUM:
             at = ""

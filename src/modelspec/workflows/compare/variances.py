@@ -16,6 +16,7 @@ import numpy as np
 from modelspec.analysis.findings import Findings
 from modelspec.analysis.growth.drift import log_abundances
 from modelspec.equations.point import Point
+from modelspec.equations.state_scale import StateScale, state_scale
 from modelspec.formula.distributions import Distribution, MultivariateNormal, Univariate
 from modelspec.formula.zero_inflation import ZeroInflated
 from modelspec.graph.algebra import diagonal
@@ -54,7 +55,7 @@ class Variances:
             and each.planned.any()
             and any(depends_on(node, model.variables) for node in each.distribution.nodes)
         ]
-        self.logarithms = log_abundances(model)
+        self.logarithms = set() if state_scale(model) is StateScale.OWN else log_abundances(model)
 
     @cached_property
     def _simulator(self) -> Simulator:

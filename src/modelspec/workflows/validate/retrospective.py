@@ -16,6 +16,7 @@ import numpy as np
 
 from modelspec.equations.point import point_of
 from modelspec.equations.recapture.distribution import ObservedHistories
+from modelspec.equations.state_scale import StateScale, state_scale
 from modelspec.formula.distributions import Multinomial
 from modelspec.graph.algebra import exp
 from modelspec.graph.evaluate import evaluate_on
@@ -82,7 +83,7 @@ def followed_series(estimates: PointEstimates, held_out: HeldOut | None = None) 
     for state in model.visible_states:
         if state.name in model.spec.outputs or not varies:
             followed[state.name] = (state.variable, state.variable.axes)
-        if model.states_are_logs and not varies:  # a share of a log would depend on the units
+        if state_scale(model) is StateScale.LOG and not varies:  # a share of a log would depend on the units
             followed[f"exp({state.name})"] = (exp(state.variable), state.variable.axes)
     found = {}
     for name, (node, own) in followed.items():
