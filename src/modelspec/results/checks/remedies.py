@@ -62,7 +62,7 @@ def _for_overdispersion(model: Model, distribution: Distribution) -> Iterator[Re
         name, node = spread
         yield Remedy(Change.ESTIMATE_SPREAD if node.constant else Change.LOOSEN_SPREAD, (name,))
     yield from _process_noise(model, distribution)
-    yield Remedy(Change.RANDOM_EFFECT)
+    yield Remedy(Change.RANDOM_EFFECT if model.clock.dated else Change.EFFECT_BY_RECORD)
 
 
 def _spread_of(distribution: Distribution) -> tuple[str, Node] | None:

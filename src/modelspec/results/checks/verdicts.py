@@ -64,6 +64,7 @@ class Change(StrEnum):
     ESTIMATE_SPREAD = auto()
     LOOSEN_SPREAD = auto()
     RANDOM_EFFECT = auto()
+    EFFECT_BY_RECORD = auto()
     UNLIKE_ANIMALS = auto()
     ZERO_INFLATED = auto()
     VARY_ZEROS = auto()
@@ -116,6 +117,11 @@ class FitVerdict:
     @property
     def failed(self) -> bool:
         return self.outcome is Outcome.FAILED
+
+    @property
+    def rests_on_a_draw(self) -> bool:
+        """Whether its residuals are those of one random draw of the hidden quantities."""
+        return self.basis in (Basis.GIVEN_DRAW, Basis.ONE_STEP_FROM_DRAW, Basis.EFFECT)
 
 
 def failures(verdicts: Iterable[FitVerdict] | None, *checks: FitCheck) -> tuple[FitVerdict, ...]:

@@ -47,6 +47,8 @@ OBSTACLES = {
     Obstacle.TOO_LARGE: "its residuals are too costly to work out",
 }
 
+_OF_A_DRAW = "rests on one random draw of the hidden quantities, and another draw can give another verdict"
+
 # Each is a command, given the names that it could apply to, joined by "or".
 _CHANGES: dict[Change, Callable[[str], str]] = {
     Change.NEGATIVE_BINOMIAL: lambda _: "replace `poisson(mean)` with `negative_binomial(mean, size)`",
@@ -55,6 +57,7 @@ _CHANGES: dict[Change, Callable[[str], str]] = {
     Change.ESTIMATE_SPREAD: lambda argument: f"estimate its {argument}, which is fixed",
     Change.LOOSEN_SPREAD: lambda argument: f"widen the prior of its {argument}",
     Change.RANDOM_EFFECT: lambda _: "add a random effect, such as `time: random` or `space: random` in a rate",
+    Change.EFFECT_BY_RECORD: lambda _: "add a random effect with a value for each record",
     Change.UNLIKE_ANIMALS: lambda _: (
         "let survival or detection differ by occasion, for newly marked animals, or for those that were just caught"
     ),
@@ -94,13 +97,14 @@ def measure(verdict: FitVerdict) -> str:
 
 
 def finding(verdict: FitVerdict) -> str:
-    """A verdict as one sentence."""
+    """A verdict as one sentence; with a second, if it rests on a random draw."""
     series = f"`{verdict.series}`"
     name = NAMES[verdict.check]
     if verdict.outcome is Outcome.NOT_CHECKED:
         return f"{series} was not checked for {name}, as {measure(verdict)}."
     shows = "shows" if verdict.failed else "shows no clear"
-    return f"{series} {shows} {name}: {measure(verdict)} ({_chance(verdict.p_value)})."
+    caveat = f" That {_OF_A_DRAW}." if verdict.rests_on_a_draw else ""
+    return f"{series} {shows} {name}: {measure(verdict)} ({_chance(verdict.p_value)}).{caveat}"
 
 
 def _command(remedy: Remedy) -> str:
@@ -129,6 +133,13 @@ def summary(verdicts: Sequence[FitVerdict] | None) -> str:
     failed = len(failures(verdicts))
     found = f"fail {failed} of {made}" if failed else f"pass {made} of {made}"
     return f"The residuals {found} checks of fit, each at the {LEVEL:.0%} level."
+
+
+def about_draws(verdicts: Sequence[FitVerdict] | None) -> list[str]:
+    """A sentence on the series whose verdicts rest on a random draw, if there are any."""
+    made = (each for each in verdicts or () if each.outcome is not Outcome.NOT_CHECKED)
+    series = dict.fromkeys(f"`{each.series}`" for each in made if each.rests_on_a_draw)
+    return [f"Each check of {listing(series, 4)} {_OF_A_DRAW}."] if series else []
 
 
 def omitted(verdicts: Sequence[FitVerdict]) -> str:
