@@ -69,6 +69,8 @@ def compare(
     else:
         comparison = compare_systems(members, draws, progress)
     comparison.notes += notes
+    if way != "specs":
+        comparison._fitted = [member for member in members if isinstance(member, Fitted)]
     return comparison
 
 

@@ -63,6 +63,9 @@ def compare(
 
         screen.say(*screens.of_comparison(comparison))
     screen.notes(comparison.warnings, "warning")
+    for member in comparison._fitted:
+        if not (member.records[0].ok or member.records[0].failed):
+            screen.advise_on_source(member.best)
     screen.notes(comparison.notes)
 
 

@@ -75,7 +75,12 @@ def grid(
     if json:
         screen.as_json({"factors": loaded._loaded.document.grid.factors, "variants": rows})
     else:
+        from modelspec.report.naming import key_to_levels
+
+        document = loaded._loaded.document
         screen.table(rows)
+        for line in key_to_levels(document.labels, document.grid.factors):
+            screen.say(line)
 
 
 COMMANDS: dict[str, Callable[..., None]] = {"list": list_bundled, "check": check, "grid": grid}

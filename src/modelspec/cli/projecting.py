@@ -100,6 +100,7 @@ def forecast(
     fit = open_results(folder).fit(variant, pick=flags.picks(pick))
     found = fit.forecast(steps, scenarios=scenarios, below=_thresholds(below), draws=draws, seed=seed)
     screen.remarks(found.notes, found.warnings)
+    screen.advise_on_source(fit._stored)
     if csv:
         rows = found.to_dict()["forecast"]
         write_csv(csv, {column: [row[column] for row in rows] for column in rows[0]})

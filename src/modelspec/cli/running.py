@@ -64,6 +64,10 @@ def analyze(
             for line in scenario_lines(loaded._loaded, analysis, flags.picks(pick)):
                 screen.say(line)
     screen.notes(found["warnings"], "warning")
+    if fit:
+        from modelspec.api.results import open_results
+
+        screen.advise_on_source(open_results(fit).fit(variant, pick=flags.picks(pick))._stored)
 
 
 def simulate(

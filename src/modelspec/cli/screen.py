@@ -51,6 +51,14 @@ def advise(
     notes(map(str, trust.warnings(ReportContext.of_fit(fit, results), commands, options)), "warning")
 
 
+def advise_on_source(fit: StoredFit) -> None:
+    """The command that mends the fit behind a result, if that fit did not pass its checks."""
+    if fit.record.problems:
+        from modelspec.report import trust
+
+        note(str(trust.about_source(fit)), "warning")
+
+
 def as_json(value: Any) -> None:
     from modelspec.results.strict_json import to_json
 

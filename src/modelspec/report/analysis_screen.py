@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from modelspec.analysis.findings import LambdaAt
 from modelspec.report.display import SCREEN_WIDTH, screen_text, wrapped
-from modelspec.report.naming import Names, capitalised
+from modelspec.report.naming import Names, capitalised, key_to_levels
 from modelspec.report.tables import analyses
 from modelspec.report.tables.analyses import AnalysisJson, with_meanings
 
@@ -81,7 +81,10 @@ def analysis_lines(analysis: Analysis, found: AnalysisJson, labels: Labels) -> I
     yield from _undefined(found)
     names = Names(labels, analysis._model)
     for title, table in analyses.details(found):
-        yield from ("", title, *with_meanings(table, names).lines_with_meanings())
+        explained = with_meanings(table, names)
+        yield from ("", title, *explained.lines_with_meanings())
+        if not explained.shows_meanings:
+            yield from key_to_levels(labels, analyses.axes_listed(table, found))
 
 
 def scenario_lines(loaded: LoadedSpec, analysis: Analysis, picks: Picks) -> Iterator[str]:

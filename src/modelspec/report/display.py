@@ -100,9 +100,20 @@ class DisplayTable:
 
     def lines_with_meanings(self) -> list[str]:
         """The table as text, with its column `meaning` wrapped to fit the screen, or left out if it has no room."""
-        bare = replace(self, columns=[column for column in self._filled_columns() if column.key != "meaning"])
-        has_room = SCREEN_WIDTH - bare.width - 2 >= _LEAST_FOR_MEANINGS
-        return self.lines(SCREEN_WIDTH, only="meaning") if has_room else bare.lines()
+        return self.lines(SCREEN_WIDTH, only="meaning") if self._has_room_for_meanings else self._bare.lines()
+
+    @property
+    def shows_meanings(self) -> bool:
+        """Whether `lines_with_meanings` has a column of them."""
+        return self._has_room_for_meanings and any(row.get("meaning") for row in self.rows)
+
+    @property
+    def _bare(self) -> DisplayTable:
+        return replace(self, columns=[column for column in self._filled_columns() if column.key != "meaning"])
+
+    @property
+    def _has_room_for_meanings(self) -> bool:
+        return SCREEN_WIDTH - self._bare.width - 2 >= _LEAST_FOR_MEANINGS
 
     def __html__(self) -> str:
         if not self._shown:

@@ -50,6 +50,13 @@ def variant_words(labels: Labels, levels: Mapping[str, str], factors: Iterable[s
     return "; ".join(level_words(labels, factor, levels[factor]) for factor in (levels if factors is None else factors))
 
 
+def key_to_levels(labels: Labels, levels: Mapping[str, Iterable[object]]) -> list[str]:
+    """Lines to go under a table, with the words for each of these levels of factors or axes that has some."""
+    named = ((of, str(level)) for of, each in levels.items() for level in each)
+    lines = [f"  {of} = {level}: {words}" for of, level in named if (words := labels.get_level(of, level))]
+    return ["", *lines] if lines else []
+
+
 class Names:
     """The words for the quantities, cells and axes of one model."""
 

@@ -58,8 +58,8 @@ def of_fit(fit: StoredFit, outputs: Mapping[str, Mapping[str, float | None]]) ->
     yield from sentences.of_integration(record.integrated_by)
     yield from _diagnostics(record)
     yield from ("", check_words.summary(record.checks), *checks.in_brief(record).lines(SCREEN_WIDTH))
-    for omission in checks.omissions(record):
-        yield from wrapped(omission)
+    for remark in [*check_words.about_draws(record.checks), *checks.omissions(record)]:
+        yield from wrapped(remark)
 
 
 def _diagnostics(record: FitRecord) -> Iterator[str]:
@@ -133,10 +133,11 @@ def of_comparison(comparison: Comparison) -> Iterator[str]:
 def _compared_fits(comparison: Comparison) -> Iterator[str]:
     yield f"Fits to the same data, ranked by {comparison.facts['criterion']}"
     yield from ("", *comparisons.ranking(comparison).lines(SCREEN_WIDTH))
-    if support := rankings.support(comparison.tables["factor_support"]):
-        yield from ("", "Support for each level", "", *support.lines())
-    if averaged := comparisons.averaged(comparison):
-        yield from ("", "Estimates, averaged over the models that have them", "", *averaged.lines())
+    labels = comparisons.shared_labels(comparison)
+    if support := rankings.support(comparison.tables["factor_support"], labels):
+        yield from ("", "Support for each level", "", *support.lines_with_meanings())
+    if averaged := comparisons.averaged(comparison, labels):
+        yield from ("", "Estimates, averaged over the models that have them", "", *averaged.lines_with_meanings())
 
 
 def _compared_specs(comparison: Comparison) -> Iterator[str]:

@@ -12,6 +12,7 @@ from modelspec.inference.methods import METHODS
 from modelspec.notices import Kind, has_kind
 from modelspec.report import sentences
 from modelspec.report.commands import Commands
+from modelspec.report.context import ReportContext
 from modelspec.report.findings.hypotheses import named
 from modelspec.report.findings.statements import Statement, rough, share
 from modelspec.report.remedies import Advice, Remedies
@@ -21,9 +22,8 @@ from modelspec.results.ranking import CV, Standing
 from modelspec.results.wording import words
 
 if TYPE_CHECKING:
-    from modelspec.report.context import ReportContext
     from modelspec.results.record import FitRecord
-    from modelspec.results.storage.stored import StoredResults
+    from modelspec.results.storage.stored import StoredFit, StoredResults
 
 _TELLING_WEIGHT = 0.05  # doubtful variants with less than this are left to the ranking's remarks
 _UNFINISHED_SEARCHES = (Kind.OPTIMISER_NOT_CONVERGED, Kind.NOT_A_MAXIMUM, Kind.CHAINS_NOT_CONVERGED)
@@ -88,7 +88,7 @@ def _of_residuals(record: FitRecord) -> str:
     text = check_words.summary(record.checks)
     if made:
         text += f" They look for {joined([name for name in check_words.NAMES.values() if name in made], 'and')}."
-    return text
+    return " ".join([text, *check_words.about_draws(record.checks)])
 
 
 def warnings(
@@ -111,6 +111,14 @@ def warnings(
         found += _about_loo(context, context.ranked, remedies)
         found += _about_rivals(context.ranked, context.variant.number, remedies)
     return _each_remedy_once(found)
+
+
+def about_source(fit: StoredFit) -> Advice:
+    """What to do about a fit that did not pass its checks, for a command that builds on it."""
+    record = fit.record
+    remedies = Remedies(ReportContext.of_fit(fit), Commands.of_loaded(fit.loaded))
+    text = f"This rests on a fit of {fit.loaded.document.name}, variant {record.variant}, that did not pass its checks."
+    return Advice(text, *remedies.of_fit(record, [record.failure] if record.failure else record.problems))
 
 
 def _each_remedy_once(advice: list[Advice]) -> list[Advice]:

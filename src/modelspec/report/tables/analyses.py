@@ -64,6 +64,17 @@ def with_meanings(table: DisplayTable, names: Names) -> DisplayTable:
     return DisplayTable(rows, columns_for(rows), table.most)
 
 
+def axes_listed(table: DisplayTable, found: AnalysisJson) -> dict[str, list[str]]:
+    """The short axes whose labels the first column of one of `details` lists, each with those labels."""
+    key = next(iter(table.rows[0]))
+    is_by_class = key == "class" and found["classes"] <= _MOST_ROWS
+    return {
+        axis: [screen_text(label) for label in labels]
+        for axis, labels in found["axes"].items()
+        if (is_by_class or axis == key) and len(labels) <= _MOST_ROWS
+    }
+
+
 def _titled_rows(found: AnalysisJson) -> Iterator[tuple[str, Rows]]:
     yield "By season: growth per step, and the elasticities of the whole cycle's growth", _by_season(found)
     yield "Effects on seasonal_lambda, by parameter", _by_effect(found.get("seasonal_parameters", []))

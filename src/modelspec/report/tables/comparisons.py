@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from modelspec.report.display import DisplayTable, TableColumn, TableRow, columns_for, screen_text
 from modelspec.report.tables.columns import INTERVAL, WEIGHT, criterion_name
 from modelspec.results.ranking import factor_column
+from modelspec.spec.labels import Labels
 
 if TYPE_CHECKING:
     from modelspec.workflows.compare.result import Comparison
@@ -45,9 +46,17 @@ def ranking(comparison: Comparison) -> DisplayTable:
     return DisplayTable(comparison.tables["ranking"], columns, _MOST_ROWS)
 
 
-def averaged(comparison: Comparison) -> DisplayTable:
+def shared_labels(comparison: Comparison) -> Labels:
+    """The labels of the spec that was fitted. Different specs may mean different things by a name, so they get none."""
+    documents = {each.loaded.document.name: each.loaded.document for each in comparison._fitted}
+    return documents.popitem()[1].labels if len(documents) == 1 else Labels()
+
+
+def averaged(comparison: Comparison, labels: Labels | None = None) -> DisplayTable:
     """Estimates, averaged over the models that have them."""
     rows = comparison.tables["averaged"]
+    if labels:
+        rows = [{**row, "meaning": labels.get(str(next(iter(row.values()))))} for row in rows]
     return DisplayTable(rows, columns_for(rows, WEIGHT, *INTERVAL), _MOST_ROWS)
 
 

@@ -12,6 +12,8 @@ from modelspec.workflows import notebook
 if TYPE_CHECKING:
     import pandas as pd
 
+    from modelspec.workflows.compare.members import Fitted
+
 Row = dict[str, Any]
 
 
@@ -27,6 +29,7 @@ class Comparison:
     facts: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _fitted: list[Fitted] = field(default_factory=list, compare=False)  # the results that were compared
 
     def table(self, name: str | None = None) -> pd.DataFrame:
         """One of `tables`; by default, the main one."""
