@@ -1,10 +1,11 @@
-"""One fit that goes to no folder. It is put into the form of a file only if more than its record is asked for."""
+"""One fit that goes to no folder. It is put into the form of a file only if that is asked for."""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 from modelspec.build.loaded_spec import LoadedSpec
+from modelspec.inference.estimate import Estimate
 from modelspec.inference.posterior import Posterior
 from modelspec.results.storage import netcdf
 from modelspec.results.storage.stored import StoredFit
@@ -21,6 +22,10 @@ class UnsavedFit(StoredFit):
         self.model = posterior.model
         self.seed = plan.job.settings.seed[0]
         self.record, self._fresh = fit_variant(loaded, plan.variants[0], posterior, plan.job)
+
+    @property
+    def estimate(self) -> Estimate:
+        return self._fresh
 
     @cached_property
     def content(self) -> bytes:  # type: ignore[override]
