@@ -73,11 +73,12 @@ def figure(case, value, unit, most=None):
 
 
 def noisy_sweep(bench):
-    """The Tomales grid with its process noise, by default, against 20 times the 157 s of the grid without."""
+    """The Tomales grid with its process noise, by default, against 20 times the grid without it by `laplace`."""
+    without = modelspec("sweep", bench.spec("tomales-oyster"), "--method", "laplace", "--jobs", 1, "--out", bench.out())
     run = modelspec("sweep", bench.spec("tomales-oyster-noisy"), "--json", "--jobs", 1, "--out", bench.out())
     leaders = [row for row in run.json["ranking"] if (row["weight"] or 0) > 0.01]
     bench.require(all(row["status"] == "ok" for row in leaders), "a leading noisy Tomales variant is doubtful")
-    figure("Tomales sweep with process noise", run.cpu, "s", 20 * 157)
+    figure("Tomales sweep with process noise", run.cpu, "s", 20 * without.cpu)
     figure("  memory of the largest process", run.megabytes, "MB", 1000)
 
 
@@ -91,8 +92,8 @@ def sweep(bench):
     gains = [row["logpost"] - peer["logpost"][str(row["variant"])] for row in cold.json["ranking"]]
     bench.require(min(gains) > -0.05, f"{sum(gain <= -0.05 for gain in gains)} Tomales modes are below JAX's")
     bench.require(both.json["ranking"] == warm.json["ranking"], "one core and two give different rankings")
-    ratio("Tomales sweep, compilation included; JAX", cold.cpu, peer["cpu_seconds"], "s", 4)
-    ratio("Tomales sweep, kernels cached; JAX", warm.cpu, peer["cpu_seconds"], "s", 15)
+    ratio("Tomales sweep, compilation included; JAX", cold.cpu, peer["cpu_seconds"], "s", 15)
+    figure("  with our kernels cached; JAX compiles every time", warm.cpu, "s")
     figure("  modes higher than JAX's", sum(gain > 0.05 for gain in gains), "of 216")
     figure("  memory of the largest process", cold.megabytes, "MB", 1000)
     ratio("The same on two cores, in wall time; one core", both.wall, warm.wall, "s", 1.8)

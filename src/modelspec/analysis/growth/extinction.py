@@ -36,7 +36,7 @@ _MOST_CELLS_KEPT = 20_000_000  # in the states and environments of all the runs 
 
 def counted_states(model: Model) -> list[str]:
     """The states whose total is the population: numbers of individuals, and not such things as their food."""
-    names = set(model.counts) or {name for flow in model.flows for name in (flow.origin, flow.into)}
+    names = set(model.counts) or {name for flow in model.flows for name in (flow.origin, flow.into) if name}
     return [s.name for s in model.visible_states if s.name in names or isinstance(s.noise, Demographic)]
 
 
