@@ -321,7 +321,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--peers", required=True, help="a Python that has benchmarks/requirements.txt installed")
-    parser.add_argument("--shared", type=Path, default=HERE.parents[1] / "shared")
+    parser.add_argument("--shared", type=Path, default=HERE.parents[1] / "shared", help="holds the data and the specs")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the peers' results, to use again")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():

@@ -155,7 +155,7 @@ def test_an_overdispersed_leader_is_told_of_and_keeps_its_status(tmp_path):
     assert row.outcome == "failed"
     assert row.value == pytest.approx((fit.residuals().residual ** 2).mean())
     assert "residuals" in fit.figures()
-    assert "negative_binomial" in command("fit", tmp_path / "spec.yaml").out
+    assert "negative_binomial" in command("fit", tmp_path / "spec.yaml").err  # the advice is a warning
 
 
 def test_a_record_from_before_the_checks_has_none():
