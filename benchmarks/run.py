@@ -232,7 +232,7 @@ def peels(bench):
 def multistate(bench):
     """20,000 simulated histories at three sites. Each side pools those that are alike, and is compiled already."""
     script = HERE / "multistate.py"
-    if shutil.which("Rscript"):
+    if has_r_package("TMB"):
         folder = bench.out()
         measured(sys.executable, script, "write", folder)
         theirs = ("Rscript", HERE / "peers" / "tmb" / "fit.R", "multistate", folder, bench.arguments.keep or folder)
@@ -246,8 +246,6 @@ def multistate(bench):
         ratio("  with set-up, or taping", 1e3 * (ours["set_up_seconds"] + ours["fit_seconds"]), whole, "ms", None)
         process = modelspec("fit", Path(folder, "multistate.yaml"), "--method", "mle", "--starts", 1, "--json")
         ratio("  the whole process", process.cpu, measured(*theirs).cpu, "s", None)
-    else:
-        print("R is not installed (Debian's `r-cran-tmb`), so TMB is left out.")
     print(measured(sys.executable, script, "scaling").output, end="", flush=True)
 
 
